@@ -1,0 +1,164 @@
+"""Simulated coverage, bounded on both sides. Each trial draws its own calibration set."""
+
+import math
+from fractions import Fraction
+
+import pytest
+import torch
+
+from torch_p2e import ConformalClassifier, ConformalRegressor
+from torch_p2e.baselines import COLA, ScoreRatio
+from torch_p2e.metrics import Coverage
+from torch_p2e.scores import APS, LAC, RAPS, SAPS, NormalizedResidual, QuantileResidual
+
+from . import methods, reference
+
+
+def assert_coverage(trial, low, high, trials=120):
+    found = torch.tensor([float(trial()) for _ in range(trials)])
+    error = 3.5 * found.std() / math.sqrt(trials)
+    assert error < 0.03, "the simulation is too noisy to show anything"
+    assert low - error <= found.mean() <= high + error
+
+
+def share_covered(sets, y):
+    return Coverage().to(y.device)(sets, y)
+
+
+# Exact e-values under a uniform threshold cover 1 - E[min(1, alpha E)], barely above 1 - alpha.
+@pytest.mark.parametrize(
+    ("method", "low", "high"),
+    [
+        ("eccp", 0.8, 0.805),
+        ("aon", 0.8, 1 - 8 / 41),
+        ("log", 0.8, 0.815),
+        ("sqrt", 0.8, 0.86),
+        ("linear", 0.8, 0.81),
+        ("fixed", 0.8, 0.92),
+        ("exch", 0.8, 0.82),
+        ("ur-exch", 0.8, 0.82),
+        ("cross", 0.6, 0.83),
+        ("mod", 0.6, 0.85),
+        ("e-mod", 0.6, 0.8),
+        ("u-mod", 0.6, 0.76),
+        ("eu-mod", 0.6, 0.72),
+        ("mean-p", 0.8, 0.95),
+        ("vote", 0.8, 0.92),
+        ("random-vote", 0.8, 0.9),
+    ],
+)
+def test_folds_of_a_linear_model(device, method, low, high):
+    def trial():
+        x = torch.randn(360, 12)
+        y = x[:, 0] + torch.randn(360)
+        folds = torch.arange(160).chunk(4)
+        rest = [torch.cat(folds[:k] + folds[k + 1 :]) for k in range(4)]
+        fits = [(x @ torch.linalg.lstsq(x[rows], y[rows]).solution).to(device) for rows in rest]
+        cp = methods.build(method, 0.2).calibrate(
+            [f[r] for f, r in zip(fits, folds, strict=True)], [y[r] for r in folds]
+        )
+        return share_covered(cp([fit[160:] for fit in fits]), y[160:].to(device))
+
+    assert_coverage(trial, low, high)
+
+
+@pytest.mark.parametrize("randomized", [False, True])
+def test_one_member(randomized):
+    def trial():
+        cp = ConformalRegressor(0.19, randomized=randomized).calibrate(torch.zeros(14), torch.randn(14))
+        return share_covered(cp(torch.zeros(200)), torch.randn(200))
+
+    alpha = Fraction(19, 100)
+    rejected = [min(1, alpha * reference.p2e(Fraction(r, 15), 14, alpha)) for r in range(1, 16)]
+    exact = float(1 - sum(rejected) / 15) if randomized else 1 - 2 / 15
+    assert_coverage(trial, exact, exact, trials=500)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: ConformalRegressor(0.2, weights="tuned", randomized=False),
+        lambda: ConformalRegressor(0.2, weights="tuned"),
+        lambda: ConformalRegressor(0.2, weights="tuned", blend=True),
+        lambda: COLA(0.2),
+    ],
+    ids=["weca", "ur-weca", "blend", "cola"],
+)
+@pytest.mark.parametrize("masked", [False, True])
+def test_choosing_among_equally_good_members_does_not_leak(build, masked):
+    """Choosing on the rows that calibrate would pick the luckiest of 16 members, and cover about 0.7."""
+
+    def trial():
+        y = torch.randn(280) * 0.1
+        preds = y + torch.randn(16, 280)
+        mask = list(torch.rand(16, 80) < 0.99) if masked else None
+        cp = build().calibrate(list(preds[:, :80]), y[:80], mask=mask)
+        return share_covered(cp(list(preds[:, 80:])), y[80:])
+
+    assert_coverage(trial, 0.8, 0.83 if not isinstance(build(), COLA) else 0.88, trials=100)
+
+
+def test_score_ratio():
+    def trial():
+        cp = ScoreRatio(0.5).calibrate(torch.zeros(400), torch.randn(400))
+        return share_covered(cp(torch.zeros(200)), torch.randn(200))
+
+    limit = math.erf(2 * math.sqrt(2 / math.pi) / math.sqrt(2))
+    assert_coverage(trial, limit, limit)
+
+
+@pytest.mark.parametrize("score", [NormalizedResidual(), QuantileResidual()], ids=repr)
+def test_scores_with_two_parameters(score):
+    def trial():
+        scale = torch.rand(260) + 0.1
+        y = scale * torch.randn(260)
+        first = 0.1 * torch.randn(3, 260) - (scale if isinstance(score, QuantileResidual) else 0)
+        preds = torch.stack([first, scale.expand(3, -1)], dim=-1)
+        cp = ConformalRegressor(0.2, score=score).calibrate(list(preds[:, :60]), y[:60])
+        return share_covered(cp(list(preds[:, 60:])), y[60:])
+
+    assert_coverage(trial, 0.8, 0.805)
+
+
+@pytest.mark.parametrize("options", [{}, {"merge": "exchangeable"}, {"weights": "tuned", "blend": True}], ids=str)
+@pytest.mark.parametrize("score", [LAC(), APS(), APS(randomized=True), RAPS(), SAPS(randomized=True)], ids=repr)
+def test_label_sets(score, options):
+    def trial():
+        logits = torch.randn(280, 8)
+        y = torch.multinomial(logits.softmax(-1), 1)[:, 0]
+        preds = logits + 0.3 * torch.randn(3, 280, 8)
+        cp = ConformalClassifier(0.2, score=score, **options).calibrate(list(preds[:, :80]), y[:80])
+        return share_covered(cp(list(preds[:, 80:])), y[80:])
+
+    assert_coverage(trial, 0.8, 0.82, trials=60)
+
+
+def test_count_targets_with_many_ties():
+    def trial():
+        y = torch.poisson(torch.full((250,), 2.0))
+        preds = [torch.full((250,), 2.0), torch.full((250,), 1.0)]
+        cp = ConformalRegressor(0.2).calibrate([p[:50] for p in preds], y[:50].long())
+        return share_covered(cp([p[50:] for p in preds]), y[50:])
+
+    assert_coverage(trial, 0.8, 0.95)
+
+
+@pytest.mark.parametrize(("joint", "high"), [(True, 0.84), ("max", 0.83)])
+def test_joint_coverage(joint, high):
+    def trial():
+        y, preds = torch.randn(300, 4), 0.05 * torch.randn(2, 300, 4)
+        cp = ConformalRegressor(0.2, joint=joint).calibrate(list(preds[:, :100]), y[:100])
+        return Coverage(joint=True)(cp(list(preds[:, 100:])), y[100:])
+
+    assert_coverage(trial, 0.8, high)
+
+
+def test_the_noisy_stratum_is_covered():
+    def trial():
+        strata = torch.arange(200) % 4 // 3
+        cp = ConformalRegressor(0.2).calibrate(
+            list(0.1 * torch.randn(2, 200)), torch.randn(200) * (1 + 9 * strata), strata=strata
+        )
+        return share_covered(cp(list(0.1 * torch.randn(2, 200)), strata=torch.ones(200)), 10 * torch.randn(200))
+
+    assert_coverage(trial, 0.8, 0.805)

@@ -1,0 +1,30 @@
+"""Conformal prediction sets with a 1 - alpha guarantee, built from set-preserving e-values."""
+
+from pkgutil import extend_path
+
+from ._alerts import ConformalWarning
+from ._calibrators import P2ECalibrator
+from ._ensemble import ConformalEnsemble
+from ._evidence import log_e_product, post_hoc_p_values
+from ._merging import ConformalClassifier, ConformalRegressor
+from ._predictor import ConformalPredictor
+from ._ranks import conformal_p_values
+from ._sets import IntervalSet
+
+__all__ = [
+    "ConformalClassifier",
+    "ConformalEnsemble",
+    "ConformalPredictor",
+    "ConformalRegressor",
+    "ConformalWarning",
+    "IntervalSet",
+    "P2ECalibrator",
+    "conformal_p_values",
+    "log_e_product",
+    "post_hoc_p_values",
+]
+
+__version__ = "0.1.0"
+
+# Inside a clone this folder shadows the installed package, which alone holds `callbacks`.
+__path__ = extend_path(__path__, __name__)

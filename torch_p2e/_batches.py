@@ -1,0 +1,94 @@
+"""Reading inputs, targets and strata out of a data loader's batches."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeAlias
+
+import torch
+from torch import Tensor, nn
+from torch.utils._pytree import tree_map
+
+from ._inputs import as_tensor
+
+PredictFn: TypeAlias = Callable[[Any, Any], Tensor]
+BatchFn: TypeAlias = Callable[[Any], Any]
+
+
+@dataclass(frozen=True)
+class BatchReader:
+    """The user's functions, and the defaults for a batch of the form (x, y)."""
+
+    predict_fn: PredictFn | None = None
+    target_fn: BatchFn | None = None
+    strata_fn: BatchFn | None = None
+
+    def predict(self, model: nn.Module, batch: Any) -> Tensor:
+        if self.predict_fn is not None:
+            output = self.predict_fn(model, batch)
+        else:
+            output = model(batch[0] if isinstance(batch, list | tuple) else batch)
+        if not isinstance(output, Tensor):
+            raise TypeError(
+                f"Expected the model's output to be one tensor, but got {type(output).__name__}. Pass "
+                "predict_fn=(model, batch) -> tensor; join (mean, scale) or (low, high) on a last axis."
+            )
+        return output[None] if output.ndim == 0 else output  # .squeeze() on a batch of one row
+
+    def target(self, batch: Any) -> Tensor:
+        if self.target_fn is not None:
+            return as_tensor(self.target_fn(batch), "the result of target_fn")
+        if isinstance(batch, list | tuple) and (len(batch) == 2 or self._ends_in_strata(batch)):
+            return as_tensor(batch[1], "the batch's target")
+        found = f"{type(batch).__name__} of {len(batch)}" if isinstance(batch, list | tuple) else type(batch).__name__
+        keys = f" with keys {list(batch)}" if isinstance(batch, Mapping) else ""
+        raise TypeError(
+            f"Expected batches of the form (x, y), but got a {found}{keys}. "
+            "Pass target_fn=(batch) -> target and predict_fn=(model, batch) -> preds."
+        )
+
+    def _ends_in_strata(self, batch: Any) -> bool:
+        return len(batch) == 3 and self.strata_fn is not None and self.strata_fn(batch) is batch[2]
+
+    def strata(self, batch: Any) -> Tensor | None:
+        return None if self.strata_fn is None else as_tensor(self.strata_fn(batch), "the result of strata_fn")
+
+
+class Scored(NamedTuple):
+    """Some rows' outputs, one tensor per model, with their targets and strata. All on the host."""
+
+    outputs: list[Tensor]
+    target: Tensor
+    strata: Tensor | None
+
+    @staticmethod
+    def of_batch(outputs: list[Tensor], target: Tensor, strata: Tensor | None) -> "Scored":
+        for output in outputs:
+            if output.shape[:1] != target.shape[:1]:
+                raise ValueError(
+                    f"Expected one output per row of the batch, but got outputs of shape {tuple(output.shape)} for "
+                    f"targets of shape {tuple(target.shape)}. Check predict_fn and target_fn, and that the "
+                    "model does not squeeze away a batch of one row."
+                )
+        # Copies, because a loader or a compiled model may reuse its buffers.
+        scored: Scored = map_tensors(Scored(outputs, target, strata), lambda t: t.detach().to("cpu", copy=True))
+        return scored
+
+    @staticmethod
+    def join(batches: Iterable["Scored"]) -> "Scored":
+        parts = list(batches)
+        if not parts:
+            raise ValueError("Expected the calibration loader to give at least one batch, but it gave none.")
+        outputs = [torch.cat(list(column)) for column in zip(*(part.outputs for part in parts), strict=True)]
+        strata = [part.strata for part in parts if part.strata is not None]
+        return Scored(outputs, torch.cat([part.target for part in parts]), torch.cat(strata) if strata else None)
+
+
+def map_tensors(batch: Any, function: Callable[[Tensor], Tensor]) -> Any:
+    if isinstance(batch, Tensor):
+        return function(batch)
+    return tree_map(lambda leaf: function(leaf) if isinstance(leaf, Tensor) else leaf, batch)
+
+
+def to_device(batch: Any, device: torch.device) -> Any:
+    """Move tensors, and objects such as graph batches that know how to move themselves."""
+    return tree_map(lambda leaf: leaf.to(device) if callable(getattr(leaf, "to", None)) else leaf, batch)

@@ -1,0 +1,55 @@
+"""Blends: non-negative combinations of the members' outputs that act as further members."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ._calibration import Rows
+from ._tasks import Classification, Task
+
+
+def apply_blends(outputs: Tensor, blends: Tensor) -> Tensor:
+    """Outputs (K, R, ...) and coefficients (blends, K) give (blends, R, ...).
+
+    Terms are added one by one: `sum` and `matmul` round differently at different batch sizes, which would break
+    ties between calibration and test rows.
+    """
+    coefficients = blends.view(*blends.shape, *[1] * (outputs.ndim - 1))
+    total = coefficients[:, 0] * outputs[0]
+    for k in range(1, outputs.shape[0]):
+        total = total + coefficients[:, k] * outputs[k]
+    return total
+
+
+def fit_blends(task: Task, pool: list[Rows], tuning: Tensor) -> list[list[float]]:
+    """The mean, and the non-negative least-squares blend on the tuning rows that every member may use."""
+    from scipy.optimize import nnls  # slow to import, and not needed to serve
+
+    mean = [1 / len(pool)] * len(pool)
+    rows = tuning & _usable_by_all(pool, mean)
+    if not rows.any():
+        return [mean, mean]
+    outputs = torch.stack([member.outputs[rows].flatten(0, 1) for member in pool])
+    regressors, responses = task.least_squares_problem(outputs, pool[0].target[rows].flatten())
+    fitted, _ = nnls(regressors.double().numpy(), responses.double().numpy(), maxiter=100 * len(pool))
+    if not fitted.any():
+        return [mean, mean]
+    return [mean, (fitted / np.sum(fitted) if isinstance(task, Classification) else fitted).tolist()]
+
+
+def blended_rows(pool: list[Rows], blends: list[list[float]]) -> list[Rows]:
+    outputs = torch.stack([member.outputs for member in pool])
+    mixed = apply_blends(outputs, outputs.new_tensor(blends))
+    return [
+        pool[0]._replace(outputs=output, usable=_usable_by_all(pool, blend))
+        for output, blend in zip(mixed, blends, strict=True)
+    ]
+
+
+def _usable_by_all(pool: list[Rows], blend: list[float]) -> Tensor:
+    """A row may be masked because a member trained on it, and then it is spoiled for that member's blends."""
+    usable = pool[0].target.new_ones(len(pool[0].target), dtype=torch.bool)
+    for member, coefficient in zip(pool, blend, strict=True):
+        if coefficient and member.usable is not None:
+            usable &= member.usable
+    return usable

@@ -1,0 +1,210 @@
+"""Prediction sets on the real line."""
+
+import json
+from collections.abc import Iterable
+from itertools import pairwise
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils import _pytree
+
+from ._inputs import Array, align_candidates, as_float, as_tensor, move, working_dtype
+from ._region import Region, holds
+from ._sweep import Summary, stretches
+from .scores import QuantileResidual, RegressionScore
+
+
+class IntervalSet:
+    """A batch of closed subsets of the line, each of which may be empty, in pieces, or unbounded.
+
+    Predictors return these; `from_bounds` makes one from plain intervals. Each attribute has shape (B,), or
+    (B, ...) with several outputs. A row whose prediction is not finite has NaN in them and contains nothing.
+
+    >>> sets = IntervalSet.from_bounds(torch.tensor([0.0, 2.0]), torch.tensor([1.0, 5.0]))
+    >>> sets.length, sets.contains(torch.tensor([1.0, 1.0]))
+    (tensor([1., 3.]), tensor([ True, False]))
+    """
+
+    def __init__(self, summary: Summary, region: Region, score: RegressionScore) -> None:
+        self._summary, self._region, self._score = summary, region, score
+
+    @classmethod
+    def from_bounds(cls, lower: Array, upper: Array) -> "IntervalSet":
+        """The intervals [lower, upper]. Crossed bounds give an empty set."""
+        lower, upper = as_float(lower, "lower"), as_float(upper, "upper")
+        if lower.shape != upper.shape or lower.ndim == 0:
+            raise ValueError(
+                f"Expected bounds of one shape (B, ...), but got {tuple(lower.shape)} and {tuple(upper.shape)}."
+            )
+        pieces = torch.stack([lower, upper], dim=-1).reshape(1, lower.numel(), 2)
+        middle, empty = (lower + upper) / 2, lower > upper
+        lower, upper = torch.where(empty, middle, lower), torch.where(empty, middle, upper)
+        return _union(Summary(lower, upper, upper - lower, empty, middle), pieces)
+
+    @property
+    def lower(self) -> Tensor:
+        """The lowest point; for an empty set, the point prediction."""
+        return self._summary.lower
+
+    @property
+    def upper(self) -> Tensor:
+        """The highest point; for an empty set, the point prediction."""
+        return self._summary.upper
+
+    @property
+    def length(self) -> Tensor:
+        """The total length of the pieces, without the gaps between them."""
+        return self._summary.length
+
+    @property
+    def is_empty(self) -> Tensor:
+        return self._summary.is_empty
+
+    @property
+    def prediction(self) -> Tensor:
+        """The weighted mean of the members' point predictions. It need not lie in the set."""
+        return self._summary.prediction
+
+    @property
+    def shape(self) -> torch.Size:
+        return self.lower.shape
+
+    @property
+    def device(self) -> torch.device:
+        return self.lower.device
+
+    def contains(self, y: Array) -> Tensor:
+        """Whether each set holds `y`: one number, the sets' shape, or that with a last axis of candidates."""
+        values = move(as_tensor(y, "y"), self.device, self.lower.dtype)
+        values, shape = align_candidates(values, tuple(self.shape), "y")
+        probe = self.length.reshape(-1, 1) + values
+        return (holds(self._region, self._score, values) & (probe == probe)).view(shape)
+
+    def pieces(self) -> list[Any]:
+        """Per set, its (lower, upper) pairs from left to right, in lists nested like the sets' shape."""
+        nested: list[Any] = self._flat_pieces()
+        for size in reversed(self.shape[1:]):
+            nested = [nested[start : start + size] for start in range(0, len(nested), size)]
+        return nested
+
+    def _flat_pieces(self) -> list[list[tuple[float, float]]]:
+        unknown = self.length.flatten().isnan().tolist()
+        pieces: list[list[tuple[float, float]]] = [[] for _ in unknown]
+        for chunk in self._region.chunks(2 * self._region.gains[..., 0].numel()) or [slice(0, len(pieces))]:
+            edges, kept = stretches(self._region.rows(chunk), self._score)
+            beyond, outside = edges.new_full((len(edges), 1), torch.inf), torch.zeros_like(kept[:, :1])
+            edges = torch.cat([-beyond, edges, beyond], dim=1)
+            turns = torch.cat([outside, kept[:, -1:], kept, outside], dim=1).diff(dim=1)
+            rows, ends = turns.nonzero()[::2, 0] + chunk.start, edges[turns].view(-1, 2)
+            for row, (low, high) in zip(rows.tolist(), ends.tolist(), strict=True):
+                if not unknown[row]:
+                    pieces[row].append((low, high))
+        return pieces
+
+    def to(self, device: torch.device | str | int, non_blocking: bool = False) -> "IntervalSet":
+        if isinstance(device, torch.dtype):
+            raise TypeError(f"Expected a device, but got {device}: casting would move the sets' bounds.")
+        moved: IntervalSet = _pytree.tree_map_only(Tensor, lambda t: t.to(device, non_blocking=non_blocking), self)
+        return moved
+
+    def cpu(self) -> "IntervalSet":
+        return self.to("cpu")
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, index: Any) -> "IntervalSet":
+        """Index as a tensor of the sets' shape would be. A whole number gives a batch of one row."""
+        chosen = torch.arange(self.lower.numel(), device=self.device).view(self.shape)[index]
+        if isinstance(index, int) or chosen.ndim == 0:
+            chosen = chosen[None]
+        summary = Summary(*(part.reshape(-1)[chosen] for part in self._summary))
+        return IntervalSet(summary, self._region.rows(chosen.flatten()), self._score)
+
+    @staticmethod
+    def cat(sets: Iterable["IntervalSet"]) -> "IntervalSet":
+        """Join batches along their rows."""
+        parts = list(sets)
+        if not parts or not all(isinstance(part, IntervalSet) for part in parts):
+            raise TypeError(f"Expected one or more IntervalSets, but got {[type(p).__name__ for p in parts]}.")
+        if len({part.shape[1:] for part in parts}) > 1:
+            raise ValueError(f"Expected sets with the same outputs, but got {[tuple(p.shape) for p in parts]}.")
+        summary = Summary(*(torch.cat(column) for column in zip(*(part._summary for part in parts), strict=True)))
+        if not all(left._shares_table_with(right) for left, right in pairwise(parts)):
+            rows = [pieces for part in parts for pieces in part._flat_pieces()]
+            most = max([1, *map(len, rows)])
+            padded = summary.lower.new_tensor([row + [(1.0, -1.0)] * (most - len(row)) for row in rows])
+            return _union(summary, padded.view(len(rows), most, 2).transpose(0, 1))
+        regions = [part._region for part in parts]
+        cells = [region.cell for region in regions if region.cell is not None]
+        outputs, deficit = (
+            torch.cat([r.outputs for r in regions], 1),
+            torch.cat([r.deficit for r in regions], 1),
+        )
+        region = Region(outputs, deficit, torch.cat(cells) if cells else None, *regions[0][3:])
+        return IntervalSet(summary, region, parts[0]._score)
+
+    def _shares_table_with(self, other: "IntervalSet") -> bool:
+        mine, theirs = self._region, other._region
+        return (
+            self._score == other._score
+            and (mine.outputs.dtype, len(mine.deficit)) == (theirs.outputs.dtype, len(theirs.deficit))
+            and all(a is b or torch.equal(a, b) for a, b in zip(mine[3:], theirs[3:], strict=True))
+        )
+
+    def __repr__(self) -> str:
+        return f"IntervalSet(lower={self.lower},\n            upper={self.upper},\n            length={self.length})"
+
+
+def _union(summary: Summary, pieces: Tensor) -> IntervalSet:
+    """Sets given by pieces (P, R, 2): each piece is a member whose vote alone keeps a candidate."""
+    count, rows, _ = pieces.shape
+    zero = pieces.new_zeros(count, 1, 1, dtype=working_dtype(pieces.dtype))
+    one = torch.ones_like(zero, dtype=torch.int64)
+    return IntervalSet(summary, Region(pieces, one.new_zeros(1, rows), None, zero, zero, one), QuantileResidual())
+
+
+def _flatten(sets: IntervalSet) -> tuple[list[Tensor], tuple[RegressionScore, bool]]:
+    tensors = [part for part in (*sets._summary, *sets._region) if part is not None]
+    return tensors, (sets._score, sets._region.cell is not None)
+
+
+def _unflatten(tensors: Iterable[Any], context: tuple[RegressionScore, bool]) -> IntervalSet:
+    score, has_cells = context
+    parts, count = list(tensors), len(Summary._fields)
+    if not has_cells:
+        parts.insert(count + Region._fields.index("cell"), None)
+    return IntervalSet(Summary(*parts[:count]), Region(*parts[count:]), score)
+
+
+def _dump_context(context: tuple[RegressionScore, bool]) -> str:
+    score, has_cells = context
+    return json.dumps([type(score).__name__, score._settings(), has_cells])
+
+
+def _load_context(dumped: str) -> tuple[RegressionScore, bool]:
+    name, settings, has_cells = json.loads(dumped)
+    known: list[type[Any]] = [RegressionScore]
+    for kind in known:
+        known.extend(kind.__subclasses__())
+        if kind.__name__ == name:
+            score: RegressionScore = object.__new__(kind)
+            vars(score).update(settings)
+            return score, has_cells
+    raise ValueError(f"Expected the score {name} to be defined, but it is not. Import it before loading.")
+
+
+# This lets an exported program, saved or not, return sets.
+_pytree.register_pytree_node(
+    IntervalSet,
+    _flatten,
+    _unflatten,
+    serialized_type_name="torch_p2e.IntervalSet",
+    to_dumpable_context=_dump_context,
+    from_dumpable_context=_load_context,
+    flatten_with_keys_fn=lambda sets: (
+        [(_pytree.SequenceKey(i), tensor) for i, tensor in enumerate(_flatten(sets)[0])],
+        _flatten(sets)[1],
+    ),
+)

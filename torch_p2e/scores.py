@@ -1,0 +1,234 @@
+"""Nonconformity scores: how badly a candidate fits one model's output. Larger is worse.
+
+A score holds settings only. To write your own, subclass `RegressionScore` or `ClassificationScore`.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+__all__ = [
+    "APS",
+    "LAC",
+    "RAPS",
+    "SAPS",
+    "AbsoluteResidual",
+    "ClassificationScore",
+    "NormalizedResidual",
+    "QuantileResidual",
+    "RegressionScore",
+    "Score",
+]
+
+
+class Score:
+    """What all scores share: they are identified by their class and their plain attributes."""
+
+    def _settings(self) -> dict[str, Any]:
+        values = {name: v.tolist() if hasattr(v, "tolist") else v for name, v in vars(self).items()}
+        return {name: v for name, v in values.items() if isinstance(v, int | float | str | list | tuple)}
+
+    def __repr__(self) -> str:
+        settings = ", ".join(f"{name}={value!r}" for name, value in self._settings().items())
+        return f"{type(self).__name__}({settings})"
+
+    def __eq__(self, other: object) -> bool:
+        return type(self) is type(other) and repr(self) == repr(other)
+
+    def __hash__(self) -> int:
+        return hash(repr(self))
+
+
+class RegressionScore(Score, ABC):
+    """A score for which {y : score(output, y) <= threshold} is an interval.
+
+    All methods work element by element and must broadcast. `output` has a last axis of `width` entries,
+    or no such axis when `width` is None.
+
+    >>> class Overshoot(RegressionScore):
+    ...     def __call__(self, output, target):
+    ...         return torch.maximum(target - output, 2 * (output - target))
+    ...     def bounds(self, output, threshold):
+    ...         return output - threshold / 2, output + threshold
+    >>> Overshoot()(torch.tensor(0.0), torch.tensor([-1.0, 1.0]))
+    tensor([2., 1.])
+    """
+
+    width: ClassVar[int | None] = None
+    # Thresholds are raised by this many float steps before `bounds`, so that bounds round outwards.
+    _slack: ClassVar[int] = 8
+    _can_be_empty: ClassVar[bool] = True
+
+    @abstractmethod
+    def __call__(self, output: Tensor, target: Tensor) -> Tensor:
+        """The score of `target`."""
+
+    @abstractmethod
+    def bounds(self, output: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
+        """The ends of {y : score <= threshold}; a lower end above the upper one means empty."""
+
+    def center(self, output: Tensor) -> Tensor:
+        """The point prediction."""
+        return output if self.width is None else output[..., 0]
+
+    def _doubt(self, output: Tensor) -> str | None:
+        """A warning about calibration outputs, if one is due."""
+        return None
+
+
+class AbsoluteResidual(RegressionScore):
+    """|y - prediction|.
+
+    >>> AbsoluteResidual()(torch.tensor([1.0]), torch.tensor([4.0]))
+    tensor([3.])
+    """
+
+    _slack = 1
+    _can_be_empty = False
+
+    def __call__(self, output: Tensor, target: Tensor) -> Tensor:
+        return (target - output).abs()
+
+    def bounds(self, output: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
+        return output - threshold, output + threshold
+
+
+class NormalizedResidual(RegressionScore):
+    """|y - mean| / max(scale, eps), for outputs whose last axis is (mean, scale).
+
+    >>> NormalizedResidual()(torch.tensor([[1.0, 2.0]]), torch.tensor([4.0]))
+    tensor([1.5000])
+    """
+
+    width = 2
+    _can_be_empty = False
+
+    def __init__(self, eps: float = 1e-12) -> None:
+        if not 1e-30 <= eps < math.inf:
+            raise ValueError(f"Expected eps to be finite and at least 1e-30, but got {eps}.")
+        self.eps = float(eps)
+
+    def __call__(self, output: Tensor, target: Tensor) -> Tensor:
+        return (target - output[..., 0]).abs() / output[..., 1].clamp(min=self.eps)
+
+    def bounds(self, output: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
+        radius = threshold * output[..., 1].clamp(min=self.eps)
+        return output[..., 0] - radius, output[..., 0] + radius
+
+    def _doubt(self, output: Tensor) -> str | None:
+        count = int((output[..., 1] <= 0).sum())
+        if not count:
+            return None
+        return (
+            f"{count} calibration scale(s) are zero or negative and are floored at eps={self.eps}, which "
+            "can make sets very long. Pass a positive scale, such as a softplus or exp of the network's output."
+        )
+
+
+class QuantileResidual(RegressionScore):
+    """max(low - y, y - high), for outputs whose last axis is (low, high): conformalised quantile regression.
+
+    >>> QuantileResidual()(torch.tensor([[0.0, 2.0]]), torch.tensor([0.5]))
+    tensor([-0.5000])
+    """
+
+    width = 2
+    _slack = 1
+
+    def __call__(self, output: Tensor, target: Tensor) -> Tensor:
+        return torch.maximum(output[..., 0] - target, target - output[..., 1])
+
+    def bounds(self, output: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
+        return output[..., 0] - threshold, output[..., 1] + threshold
+
+    def center(self, output: Tensor) -> Tensor:
+        return (output[..., 0] + output[..., 1]) / 2
+
+
+class ClassificationScore(Score, ABC):
+    """A score for every class, from probabilities of shape (..., C).
+
+    `noise` is 1, or when `randomized` is set, a uniform draw of shape (..., 1).
+    """
+
+    randomized: bool = False
+
+    @abstractmethod
+    def __call__(self, probabilities: Tensor, noise: Tensor | float = 1.0) -> Tensor:
+        """Scores of shape (..., C)."""
+
+
+class LAC(ClassificationScore):
+    """1 - the class's probability, which gives the smallest sets on average.
+
+    >>> LAC()(torch.tensor([0.25, 0.75]))
+    tensor([0.7500, 0.2500])
+    """
+
+    def __call__(self, probabilities: Tensor, noise: Tensor | float = 1.0) -> Tensor:
+        return 1 - probabilities
+
+
+class _RankedScore(ClassificationScore):
+    """A score that is defined on classes sorted by falling probability, ties in label order."""
+
+    def __call__(self, probabilities: Tensor, noise: Tensor | float = 1.0) -> Tensor:
+        ranked, order = probabilities.sort(dim=-1, descending=True, stable=True)
+        rank = torch.arange(1, ranked.shape[-1] + 1, device=ranked.device, dtype=ranked.dtype)
+        return torch.empty_like(ranked).scatter(-1, order, self._of_ranked(ranked, rank, noise))
+
+    @abstractmethod
+    def _of_ranked(self, ranked: Tensor, rank: Tensor, noise: Tensor | float) -> Tensor: ...
+
+
+class APS(_RankedScore):
+    """The mass of the likelier classes, plus `noise` times the class's own.
+
+    >>> APS()(torch.tensor([0.25, 0.625, 0.125]))
+    tensor([0.8750, 0.6250, 1.0000])
+    """
+
+    def __init__(self, *, randomized: bool = False) -> None:
+        self.randomized = randomized
+
+    def _of_ranked(self, ranked: Tensor, rank: Tensor, noise: Tensor | float) -> Tensor:
+        # An integer running sum is exact, and so the same on every device.
+        mass = (ranked * 2.0**60).long().cumsum(dim=-1).to(ranked.dtype) / 2.0**60
+        return mass - (1 - noise) * ranked
+
+
+class RAPS(APS):
+    """APS + penalty * max(0, rank - k_reg), which trims the tail of unlikely classes.
+
+    >>> RAPS(penalty=1.0, k_reg=2)(torch.tensor([0.25, 0.625, 0.125]))
+    tensor([0.8750, 0.6250, 2.0000])
+    """
+
+    def __init__(self, penalty: float = 0.01, k_reg: int = 1, *, randomized: bool = False) -> None:
+        if not (0 <= penalty < math.inf and k_reg >= 0):
+            raise ValueError(f"Expected penalty and k_reg of 0 or more, but got {penalty} and {k_reg}.")
+        self.penalty, self.k_reg = float(penalty), k_reg
+        super().__init__(randomized=randomized)
+
+    def _of_ranked(self, ranked: Tensor, rank: Tensor, noise: Tensor | float) -> Tensor:
+        return super()._of_ranked(ranked, rank, noise) + self.penalty * (rank - self.k_reg).clamp(min=0)
+
+
+class SAPS(_RankedScore):
+    """noise * p_max for the top class, and p_max + weight * (rank - 2 + noise) for the others.
+
+    >>> SAPS(weight=0.5)(torch.tensor([0.25, 0.625, 0.125]))
+    tensor([1.1250, 0.6250, 1.6250])
+    """
+
+    def __init__(self, weight: float = 0.2, *, randomized: bool = False) -> None:
+        if not 0 < weight < math.inf:
+            raise ValueError(f"Expected a positive weight, but got {weight}.")
+        self.weight, self.randomized = float(weight), randomized
+
+    def _of_ranked(self, ranked: Tensor, rank: Tensor, noise: Tensor | float) -> Tensor:
+        top = ranked[..., :1]
+        return torch.where(rank == 1, noise * top, top + self.weight * (rank - 2 + noise))
