@@ -68,8 +68,8 @@ class P2ECalibrator(nn.Module):
         p = as_float(p, "p")
         if math.inf == self.C:
             return _all_or_nothing(p, self.alpha).log()
-        sigmoid: Tensor = nn.functional.logsigmoid(self.C * (self.s - p))
-        return sigmoid + self._log_height
+        log_e: Tensor = nn.functional.logsigmoid(self.C * (self.s - p)) + self._log_height
+        return log_e
 
     def inverse(self, e: Array) -> Tensor:
         """The smallest p in [0, 1] with F(p) <= e, or 1 when there is none."""

@@ -128,6 +128,8 @@ class ConformalEnsemble(nn.Module):
     ) -> IntervalSet | Tensor:
         """Sets for inputs x, or for a batch like the loader's, whose target may be left out."""
         self.conformal._require_plan()
+        if strata is None and self._reader.strata_fn is not None and self._is_bare_input(batch):
+            raise ValueError("Expected strata= with bare inputs, or a whole batch for strata_fn, but got x alone.")
         batch = self._as_batch(batch)
         strata = self._reader.strata(batch) if strata is None else strata
         sets: IntervalSet | Tensor = self.conformal(self.predictions(batch), u, generator, strata=strata)
@@ -143,20 +145,28 @@ class ConformalEnsemble(nn.Module):
         if isinstance(batch, np.ndarray):
             batch = as_tensor(batch, "x").to(self.conformal.scores.device)
         # Otherwise a predict_fn that takes batch[0] would get the first row of x.
-        wrap = isinstance(batch, Tensor) and self._conditions is not None and self._conditions.tuple_batches
-        return (batch,) if wrap else batch
+        return (batch,) if self._is_bare_input(batch) else batch
+
+    def _is_bare_input(self, batch: Any) -> bool:
+        return (
+            isinstance(batch, Tensor | np.ndarray) and self._conditions is not None and self._conditions.tuple_batches
+        )
 
     def _device(self) -> torch.device:
         weights = () if self._offload else chain(self.models.parameters(), self.models.buffers())
         return next(iter(weights), self.conformal.scores).device
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        if not self._offload:
-            super()._apply(fn, recurse)  # type: ignore[no-untyped-call]
-            return self
         super()._apply(fn, recurse=False)  # type: ignore[no-untyped-call]
         self.conformal._apply(fn)
-        self.models._apply(lambda tensor: tensor.to("cpu", fn(tensor.new_empty(0)).dtype))  # type: ignore[no-untyped-call]
+        if self._offload:
+            self.models._apply(lambda tensor: tensor.to("cpu", fn(tensor.new_empty(0)).dtype))
+            return self
+        before = self._device()
+        self.models._apply(fn)
+        if (device := self._device()) != before:
+            for model in self.models:  # a LightningModule learns of a move only through its own `to`
+                model.to(device)
         return self
 
     def _load_from_state_dict(

@@ -40,8 +40,9 @@ class _Call(nn.Module):
         super().__init__()
         self.model, self.reader = model, reader
 
-    def forward(self, batch: Any) -> Tensor:
-        return self.reader.predict(self.model, batch)
+    def forward(self, batch: Any, device: torch.device) -> Tensor:
+        # The weights are there already. This tells modules that keep track of their device, as Lightning's do.
+        return self.reader.predict(self.model.to(device), batch)
 
 
 def run_member(
@@ -64,7 +65,10 @@ def run_member(
             return reader.predict(model, batch)
         call = _Call(model, reader)
         weights = {name: value.to(device) for name, value in chain(call.named_parameters(), call.named_buffers())}
-        output: Tensor = torch.func.functional_call(call, weights, (batch,))
+        try:
+            output: Tensor = torch.func.functional_call(call, weights, (batch, device))
+        finally:
+            model.cpu()
         return output
 
 

@@ -85,12 +85,12 @@ def _survey(
 
 
 def _candidate_weights(count: int, generator: torch.Generator) -> Tensor:
-    """The vertices, points on the way from each to the uniform point, that point, and random ones."""
+    """The uniform point, which wins ties; the vertices; points on the way between; and random ones."""
     vertices, uniform = np.eye(count), np.full((1, count), 1 / count)
     shaded = [(1 - share) * vertices + share * uniform for share in (0.01, 0.1, 0.5)]
     seed = int(torch.randint(1 << 31, (), generator=generator, device=generator.device))
     sampled = np.random.default_rng(seed).dirichlet(np.ones(count), RANDOM_CANDIDATES)
-    return torch.from_numpy(np.concatenate([vertices, *shaded, uniform, sampled]))
+    return torch.from_numpy(np.concatenate([uniform, vertices, *shaded, sampled]))
 
 
 def tune_weights(

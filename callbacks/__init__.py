@@ -1,0 +1,7 @@
+"""Lightning callbacks that calibrate after training, and `load_predictor` to serve what they saved."""
+
+from ._aggregation import ConformalAggregation
+from ._cross import CrossConformal
+from ._serving import load_predictor
+
+__all__ = ["ConformalAggregation", "CrossConformal", "load_predictor"]

@@ -1,0 +1,59 @@
+"""Reading and atomically writing files, local or on any file system that Lightning can checkpoint to."""
+
+import os
+import uuid
+from typing import Any
+
+import torch
+from fsspec.core import url_to_fs
+
+
+def exists(path: str) -> bool:
+    file_system, inner = url_to_fs(path)
+    return bool(file_system.exists(inner))
+
+
+def absolute(path: str | os.PathLike[str]) -> str:
+    return os.fspath(path) if "://" in os.fspath(path) else os.path.abspath(os.path.expanduser(path))
+
+
+def write(content: object, path: str) -> None:
+    """A reader sees the old file or the new one, never a part."""
+    file_system, inner = url_to_fs(path)
+    file_system.makedirs(os.path.dirname(inner), exist_ok=True)
+    partial = f"{inner}.{uuid.uuid4().hex[:8]}.tmp"
+    try:
+        with file_system.open(partial, "wb") as file:
+            torch.save(content, file)
+            if "://" not in path:
+                file.flush()
+                os.fsync(file.fileno())
+        file_system.mv(partial, inner)
+    finally:
+        if file_system.exists(partial):
+            file_system.rm(partial)
+
+
+def read(path: str, *, trusted: bool = False) -> Any:
+    """Load onto the CPU, with `weights_only=True` unless this very run wrote the file."""
+    file_system, inner = url_to_fs(path)
+    with file_system.open(inner, "rb") as file:
+        try:
+            return torch.load(file, map_location="cpu", weights_only=not trusted)
+        except Exception as error:
+            raise ValueError(
+                f"Expected {path} to be a whole checkpoint of tensors and plain values, but it is damaged or "
+                f"holds other objects ({type(error).__name__}). Nothing was loaded."
+            ) from error
+
+
+def holds_only_weights(path: str) -> bool:
+    file_system, inner = url_to_fs(path)
+    with file_system.open(inner, "rb") as file:
+        return not torch.serialization.get_unsafe_globals_in_checkpoint(file)
+
+
+def remove(path: str) -> None:
+    file_system, inner = url_to_fs(path)
+    if file_system.exists(inner):
+        file_system.rm(inner, recursive=True)

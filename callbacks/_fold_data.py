@@ -1,0 +1,153 @@
+"""The user's training data, checked and laid out as folds."""
+
+import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import lightning.pytorch as L
+import numpy as np
+import torch
+from torch import nn
+from torch.utils.data import DataLoader, Subset
+
+from torch_p2e import ConformalPredictor
+from torch_p2e._tasks import Layout
+
+from ._folds import Fold, split_into_folds, thinned
+from ._lightning import flatten_loaders, is_fast_dev_run, own_loaders
+from ._loaders import Indices, LoaderRows, OpaqueLoaderError, read_loader, require_indexed, through_subsets
+from ._overlap import repeated_rows, shared_rows
+from ._preflight import DEV_RUN_ROWS
+from ._scoring import Scorer
+
+
+@dataclass
+class FoldData:
+    source: LoaderRows
+    folds: list[Fold]
+    validation: Any
+    scoring_dataset: Any
+    scoring_rows: Indices  # the training rows, as indices of the scoring dataset
+    loader_factory: Callable[..., Any] | None
+    batch_norm_ranks: int  # over how many ranks a batch norm's batches are spread; 0 without batch norm
+    first_batch: Any = None
+
+    def training_loader(self, fold: int) -> DataLoader[Any]:
+        source = self.source
+        rows = source.rows[self.folds[fold].training]
+        if self.loader_factory is not None:
+            loader: DataLoader[Any] = self.loader_factory(Subset(source.dataset, rows.tolist()))
+            return loader
+        # Batch norm cannot train on the single row that a fold's last batch may happen to have.
+        stranded = bool(self.batch_norm_ranks) and -(-len(rows) // self.batch_norm_ranks) % source.batch_size == 1
+        return source.for_training(rows, drop_last=source.drop_last or stranded)
+
+    def scoring_loader(self, fold: int, scorer: Scorer) -> DataLoader[Any]:
+        rows = scorer.share(self.scoring_rows[self.folds[fold].held_out])
+        return self.source.for_scoring(rows, self.scoring_dataset)
+
+    def digest(self) -> str:
+        _, rows = through_subsets(self.source.dataset, self.source.rows)
+        parts = [rows[part].astype("<i8").tobytes() for fold in self.folds for part in fold]
+        return hashlib.sha256(b"|".join(parts)).hexdigest()
+
+
+def plan_folds(
+    trainer: L.Trainer,
+    scorer: Scorer,
+    conformal: ConformalPredictor,
+    *,
+    count: int,
+    seed: int,
+    groups: Any,
+    scoring_dataset: Any,
+    loader_factory: Callable[..., Any] | None,
+) -> FoldData:
+    source = _training_rows(own_loaders(trainer, "train"), loader_factory)
+    validation = own_loaders(trainer, "val")
+    _refuse_steering_by_training_rows(trainer, source, validation)
+    if groups is not None:
+        labels = np.asarray(groups.cpu() if isinstance(groups, torch.Tensor) else groups)
+        if labels.ndim != 1:
+            raise ValueError(f"Expected groups to hold one label per row, but got shape {labels.shape}.")
+        groups = labels[_aligned_rows(source, len(labels), "groups")]
+    elif repeats := repeated_rows(source):
+        raise ValueError(
+            f"Expected each training row once, but {repeats} are repeats, which would land on both sides of a "
+            "fold. Oversample with a WeightedRandomSampler, or pass groups= with one label for all copies of a row."
+        )
+    folds = split_into_folds(len(source.rows), count, seed, groups, equal=conformal._needs_exchangeable_members())
+    if is_fast_dev_run(trainer):
+        folds = thinned(folds, max(DEV_RUN_ROWS, conformal._rows_needed(count, conformal._level(Layout((), 0)))), seed)
+    plain = source.dataset if scoring_dataset is None else scoring_dataset
+    has_batch_norm = any(isinstance(m, nn.modules.batchnorm._BatchNorm) for m in trainer.lightning_module.modules())
+    rows = _aligned_rows(source, len(plain), "scoring_dataset")
+    data = FoldData(source, folds, validation, plain, rows, loader_factory, trainer.world_size * has_batch_norm)
+    data.first_batch = next(iter(source.for_scoring(rows, plain, workers=False)))
+    if scoring_dataset is not None:
+        _require_same_targets(source, data.first_batch, scorer)
+    _require_batches(data, trainer.world_size)
+    return data
+
+
+def _training_rows(loader: Any, loader_factory: Callable[..., Any] | None) -> LoaderRows:
+    try:
+        require_indexed(loader)
+    except OpaqueLoaderError as error:
+        raise ValueError(
+            f"Expected a training loader that can be split into folds, but {error}. "
+            "Use one DataLoader over a map-style Dataset, or ConformalAggregation with held-out data."
+        ) from None
+    try:
+        return read_loader(loader)
+    except OpaqueLoaderError as error:
+        if loader_factory is None:
+            raise ValueError(
+                f"Expected a training loader that can be rebuilt for a fold, but {error}. Pass "
+                "loader_factory=(subset) -> DataLoader; every row of the dataset then counts as a training row."
+            ) from None
+    batch_size = loader.batch_size or len(next(iter(loader.batch_sampler)))
+    return LoaderRows(loader, np.arange(len(loader.dataset)), batch_size)
+
+
+def _aligned_rows(source: LoaderRows, length: int, name: str) -> Indices:
+    """The training rows in something that lines up with the loader's dataset, or with the one under its Subsets."""
+    whole, rows = through_subsets(source.dataset, source.rows)
+    if length == len(source.dataset):
+        return source.rows
+    if length == len(whole):
+        return rows
+    raise ValueError(f"Expected {name} to have the training dataset's {len(source.dataset)} rows, but got {length}.")
+
+
+def _require_same_targets(source: LoaderRows, plain_batch: Any, scorer: Scorer) -> None:
+    """A scoring dataset in another order would have folds score rows that they trained on."""
+    loader = source.for_scoring(source.rows, workers=False)
+    first, again = (scorer.prepare(next(iter(loader)))[1] for _ in range(2))
+    if torch.equal(first, again) and not torch.equal(first, scorer.prepare(plain_batch)[1]):
+        raise ValueError(
+            "Expected scoring_dataset to hold the training rows in the same order, but its first targets differ."
+        )
+
+
+def _require_batches(data: FoldData, ranks: int) -> None:
+    smallest = min(range(len(data.folds)), key=lambda fold: len(data.folds[fold].training))
+    rows, loader = len(data.folds[smallest].training), data.training_loader(smallest)
+    if data.loader_factory is not None:
+        if not isinstance(loader, DataLoader) or len(loader.dataset) > rows:  # type: ignore[arg-type]
+            raise ValueError("Expected loader_factory to return a DataLoader over the Subset that it is given.")
+    elif data.source.drop_last and -(-rows // ranks) < data.source.batch_size:
+        raise ValueError(
+            f"Expected a fold's {rows} training rows to fill a batch of {data.source.batch_size} on each rank, "
+            "but drop_last=True leaves none. Use smaller batches or more folds."
+        )
+
+
+def _refuse_steering_by_training_rows(trainer: L.Trainer, source: LoaderRows, validation: Any) -> None:
+    steers = trainer.early_stopping_callbacks or any(c.reduce_on_plateau for c in trainer.lr_scheduler_configs)
+    if steers and any(shared_rows(loader, source.loader) for loader in flatten_loaders(trainer, validation)):
+        raise ValueError(
+            "Expected validation rows apart from the training rows, but they overlap. Early stopping or the "
+            "scheduler would then fit each fold's model to its held-out rows. Use a separate validation set."
+        )

@@ -1,0 +1,39 @@
+"""Dividing the training rows into folds."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ._loaders import Indices
+
+
+class Fold(NamedTuple):
+    """Places among the training rows."""
+
+    training: Indices
+    held_out: Indices
+
+
+def split_into_folds(rows: int, count: int, seed: int, groups: NDArray[Any] | None, *, equal: bool) -> list[Fold]:
+    """Random folds that keep each group together.
+
+    With `equal` the folds are exchangeable: each has as many groups and scores as many rows as the others, and
+    the spare groups train every model and calibrate none.
+    """
+    rng = np.random.default_rng(seed)
+    group = np.arange(rows) if groups is None else np.unique(groups, return_inverse=True)[1]
+    units = int(group.max(initial=-1)) + 1
+    if units < count:
+        kind = "rows" if groups is None else "groups"
+        raise ValueError(f"Expected at least n_folds={count} training {kind}, but got {units}. Lower n_folds.")
+    place = rng.permutation(units)[group]
+    fold_of = np.where(equal & (place >= units - units % count), -1, place % count)
+    folds = [Fold(np.flatnonzero(fold_of != k), np.flatnonzero(fold_of == k)) for k in range(count)]
+    return thinned(folds, min(len(fold.held_out) for fold in folds), seed) if equal else folds
+
+
+def thinned(folds: list[Fold], most: int, seed: int) -> list[Fold]:
+    """Score a random `most` rows of each fold."""
+    rng = np.random.default_rng([seed, 1])
+    return [fold._replace(held_out=np.sort(rng.permutation(fold.held_out)[:most])) for fold in folds]

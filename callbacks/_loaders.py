@@ -1,0 +1,122 @@
+"""Finding which rows a user's loader reads, and building loaders like it over some of them."""
+
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch.utils.data import (
+    BatchSampler,
+    DataLoader,
+    Dataset,
+    DistributedSampler,
+    IterableDataset,
+    RandomSampler,
+    SequentialSampler,
+    Subset,
+    SubsetRandomSampler,
+    WeightedRandomSampler,
+)
+
+Indices: TypeAlias = NDArray[np.int64]
+
+
+class OpaqueLoaderError(ValueError):
+    """The loader's rows cannot be listed."""
+
+
+@dataclass(frozen=True)
+class LoaderRows:
+    """A loader, the rows of its dataset that it reads, and how it batches them."""
+
+    loader: DataLoader[Any]
+    rows: Indices
+    batch_size: int
+    drop_last: bool = False
+    sampler: Any = None
+
+    @property
+    def dataset(self) -> Any:
+        return self.loader.dataset
+
+    @property
+    def in_fixed_order(self) -> bool:
+        """Whether iterating the loader gives each row once, always in the same order."""
+        ordered = isinstance(self.sampler, SequentialSampler | list | range) or not getattr(
+            self.sampler, "shuffle", True
+        )
+        return ordered and not self.drop_last and not getattr(self.sampler, "drop_last", False)
+
+    def for_scoring(
+        self, rows: Indices, dataset: Dataset[Any] | None = None, *, workers: bool = True
+    ) -> DataLoader[Any]:
+        """Each of `rows` once and in order."""
+        subset = Subset(self.dataset if dataset is None else dataset, rows.tolist())
+        return self._like(subset, workers, generator=torch.Generator().manual_seed(0))
+
+    def for_training(self, rows: Indices, *, drop_last: bool) -> DataLoader[Any]:
+        """Sample `rows` as the user's loader samples all of its own."""
+        subset, old = Subset(self.dataset, rows.tolist()), self.sampler
+        sampler: Any = None
+        if isinstance(old, DistributedSampler):
+            sampler = DistributedSampler(subset, old.num_replicas, old.rank, old.shuffle, old.seed, old.drop_last)
+        elif isinstance(old, WeightedRandomSampler | RandomSampler | SubsetRandomSampler):
+            draws = max(1, len(old) * len(rows) // len(self.rows))
+            if isinstance(old, WeightedRandomSampler):
+                sampler = WeightedRandomSampler(old.weights[rows].tolist(), draws, old.replacement)
+            else:
+                sampler = RandomSampler(subset, getattr(old, "replacement", False), draws)
+        return self._like(subset, True, sampler=sampler, drop_last=drop_last)
+
+    def _like(self, dataset: Dataset[Any], workers: bool, **options: Any) -> DataLoader[Any]:
+        names = ["collate_fn", "pin_memory"]
+        if workers and self.loader.num_workers:
+            names += ["num_workers", "worker_init_fn", "multiprocessing_context", "timeout", "prefetch_factor"]
+            names += ["persistent_workers"]
+        return DataLoader(dataset, self.batch_size, **{name: getattr(self.loader, name) for name in names}, **options)
+
+
+def require_indexed(loader: Any) -> DataLoader[Any]:
+    if not isinstance(loader, DataLoader):
+        raise OpaqueLoaderError(f"it is a {type(loader).__name__}, not one DataLoader")
+    if isinstance(loader.dataset, IterableDataset):
+        raise OpaqueLoaderError("its dataset is an IterableDataset, whose rows have no indices")
+    if loader.batch_sampler is None:
+        raise OpaqueLoaderError("it has batch_size=None, so its items are whole batches")
+    return loader
+
+
+def read_loader(loader: Any) -> LoaderRows:
+    """Only samplers of torch's own exact types are understood: a subclass may draw any rows."""
+    batches = require_indexed(loader).batch_sampler
+    if type(loader).__iter__ is not DataLoader.__iter__:
+        raise OpaqueLoaderError(f"it is a {type(loader).__name__} with its own __iter__")
+    if type(batches) is not BatchSampler:
+        raise OpaqueLoaderError(f"it has the batch sampler {type(batches).__name__}")
+    sampler: Any = batches.sampler
+    if type(sampler) in (SequentialSampler, RandomSampler):
+        rows = np.arange(len(sampler.data_source))
+    elif type(sampler) is DistributedSampler:
+        rows = np.arange(len(sampler.dataset))
+    elif type(sampler) is WeightedRandomSampler:
+        rows = np.flatnonzero(sampler.weights.cpu().numpy() > 0)
+    elif type(sampler) in (SubsetRandomSampler, list, range):
+        rows = np.unique(np.asarray(getattr(sampler, "indices", sampler), dtype=np.int64) % len(loader.dataset))  # type: ignore[arg-type]
+    else:
+        raise OpaqueLoaderError(f"it has the sampler {type(sampler).__name__}")
+    return LoaderRows(loader, rows, batches.batch_size, batches.drop_last, sampler)
+
+
+def try_read_loader(loader: Any) -> LoaderRows | None:
+    try:
+        return read_loader(loader)
+    except OpaqueLoaderError:
+        return None
+
+
+def through_subsets(dataset: Any, rows: Indices) -> tuple[Any, Indices]:
+    """The dataset under any Subsets, and these rows' indices in it."""
+    while isinstance(dataset, Subset):
+        dataset, rows = dataset.dataset, np.asarray(dataset.indices, dtype=np.int64)[rows]
+    return dataset, rows

@@ -1,0 +1,49 @@
+"""Getting a callback's results out of the processes that `ddp_spawn` starts, which Lightning does not do."""
+
+import os
+import shutil
+import tempfile
+import uuid
+import weakref
+from typing import Any
+
+from . import _files
+
+
+class Mailbox:
+    """A private temporary file, whose name the children inherit. It is removed with its owner."""
+
+    def __init__(self) -> None:
+        self._folder = os.path.join(tempfile.gettempdir(), f"torch_p2e-{uuid.uuid4().hex}")
+        self._file = os.path.join(self._folder, "letter")
+        self._seen: tuple[int, int] | None = None
+        weakref.finalize(self, _remove, self._folder, os.getpid())
+
+    def __deepcopy__(self, memo: object) -> "Mailbox":
+        return Mailbox()
+
+    def send(self, letter: dict[str, Any]) -> None:
+        os.makedirs(self._folder, mode=0o700, exist_ok=True)
+        _files.write(letter, self._file)
+        self._seen = self._stamp()
+
+    def collect(self) -> dict[str, Any] | None:
+        """The letter, if this process has not read it yet."""
+        stamp = self._stamp()
+        if stamp in (None, self._seen):
+            return None
+        letter: dict[str, Any] = _files.read(self._file, trusted=True)
+        self._seen = stamp
+        return letter
+
+    def _stamp(self) -> tuple[int, int] | None:
+        try:
+            status = os.stat(self._file)
+        except FileNotFoundError:
+            return None
+        return status.st_ino, status.st_mtime_ns
+
+
+def _remove(folder: str, owner: int) -> None:
+    if os.getpid() == owner:
+        shutil.rmtree(folder, ignore_errors=True)

@@ -1,0 +1,66 @@
+"""Seeing whether two loaders read the same rows, where that can be seen."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch.utils.data import ConcatDataset, IterableDataset, TensorDataset
+
+from ._loaders import Indices, LoaderRows, through_subsets, try_read_loader
+
+#: Tensors larger than this are compared by address alone, and not by content.
+MOST_COMPARED = 1 << 24
+
+
+def _sources(dataset: Any, rows: Indices) -> Iterator[tuple[Any, Indices]]:
+    """The innermost datasets that hold these rows, each with its indices of them."""
+    dataset, rows = through_subsets(dataset, rows)
+    if not isinstance(dataset, ConcatDataset):
+        yield dataset, rows
+        return
+    for part, end in zip(dataset.datasets, dataset.cumulative_sizes, strict=True):
+        start = end - len(part)  # type: ignore[arg-type]
+        yield from _sources(part, rows[(rows >= start) & (rows < end)] - start)
+
+
+def _identities(loader: LoaderRows) -> list[tuple[int, int]]:
+    found = []
+    for dataset, rows in _sources(loader.dataset, loader.rows):
+        owner = id(dataset)
+        if type(dataset) is TensorDataset and (x := dataset.tensors[0]).layout == torch.strided and x.stride(0):
+            # Slices of one tensor are different datasets, but their rows keep their addresses.
+            owner, rows = 0, x.data_ptr() + rows * x.stride(0) * x.element_size()
+        found += [(owner, row) for row in rows.tolist()]
+    return found
+
+
+def _contents(loader: LoaderRows) -> list[bytes]:
+    found: list[bytes] = []
+    for dataset, rows in _sources(loader.dataset, loader.rows):
+        if type(dataset) is not TensorDataset or not len(rows):
+            continue
+        if all(t.layout == torch.strided and t.numel() <= MOST_COMPARED for t in dataset.tensors):
+            columns = [t.detach()[rows].cpu().reshape(len(rows), -1).view(torch.uint8) for t in dataset.tensors]
+            found += map(np.ndarray.tobytes, torch.cat(columns, dim=1).numpy())
+    return found
+
+
+def repeated_rows(loader: LoaderRows) -> int:
+    identities = _identities(loader)
+    return len(identities) - len(set(identities))
+
+
+def shared_rows(first: Any, second: Any) -> int:
+    """How many rows of the first loader the second also reads; 0 when that cannot be seen."""
+    one, other = try_read_loader(first), try_read_loader(second)
+    if one is None or other is None:
+        stream = getattr(first, "dataset", None)
+        return int(first is second or (isinstance(stream, IterableDataset) and stream is getattr(second, "dataset", 0)))
+    if shared := len(set(_identities(one)) & set(_identities(other))):
+        return shared
+    # Copies of rows have new addresses. Equal values prove something only where rows do not otherwise repeat.
+    mine, theirs = _contents(one), _contents(other)
+    distinct = len(set(mine)) == len(mine) and len(set(theirs)) == len(theirs)
+    copies = len(set(mine) & set(theirs))
+    return copies if distinct and copies >= max(5, len(mine) // 10) else 0

@@ -1,0 +1,36 @@
+"""Showing how far the folds have got."""
+
+from typing import Any
+
+import lightning.pytorch as L
+from lightning.pytorch.utilities import rank_zero_info
+from tqdm.auto import tqdm
+
+from ._lightning import Callback
+
+
+class FoldProgress(Callback):
+    """A bar over the folds, or a logged line for each when the Trainer has no progress bar."""
+
+    def __init__(self, trainer: L.Trainer, label: str, folds: int) -> None:
+        self._label, self._folds, self._speaks = label, folds, trainer.is_global_zero
+        outer: Any = trainer.progress_bar_callback
+        shown = self._speaks and outer is not None and getattr(outer, "is_enabled", True)
+        self._bar: Any = tqdm(total=folds, unit="fold", miniters=0, disable=not shown)
+
+    def begin_fold(self, fold: int) -> None:
+        description = f"{self._label}: fold {fold + 1}/{self._folds}"
+        self._bar.set_description(description)
+        if self._bar.disable and self._speaks:
+            rank_zero_info(description)
+
+    def end_fold(self) -> None:
+        self._bar.update()
+
+    def close(self) -> None:
+        self._bar.close()
+
+    def on_train_batch_end(self, trainer: L.Trainer, *args: Any) -> None:
+        if not self._bar.disable:
+            self._bar.set_postfix_str(f"epoch {trainer.current_epoch}, step {trainer.global_step}", refresh=False)
+            self._bar.update(0)
