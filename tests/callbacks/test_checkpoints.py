@@ -1,0 +1,132 @@
+import shutil
+from pathlib import Path
+
+import pytest
+import torch
+from lightning.pytorch.callbacks import ModelCheckpoint
+
+from torch_p2e import ConformalWarning
+from torch_p2e.callbacks import ConformalAggregation, CrossConformal, load_predictor
+
+from .project import FITS, Net, bounds, loader, trainer
+from .test_aggregation import assert_scored
+
+
+def fit(callback, model=None, **options):
+    # The best checkpoint is the first epoch's, so it differs from the final weights.
+    kept = ModelCheckpoint("out", monitor="val_loss", mode="max", save_last=True, **options)
+    model, run = model or Net(), trainer(callback, kept, max_epochs=3)
+    run.fit(model, loader(40), loader(9, seed=3))
+    return model, run, {"best": kept.best_model_path, "last": kept.last_model_path, "own": callback.checkpoint_path}
+
+
+def opened(callback, path, model=None, **options):
+    trainer(callback).test(model or Net(), loader(8), ckpt_path=path, verbose=False, **options)
+    return callback
+
+
+@pytest.mark.parametrize("which", ["best", "last", "own"])
+def test_every_checkpoint_leads_to_the_folds_even_when_moved(which):
+    callback = CrossConformal(2)
+    *_, paths = fit(callback)
+    shutil.move("out", "elsewhere")
+    path = Path("elsewhere", Path(paths[which]).name)
+    assert bounds(opened(CrossConformal(2), path).predictor) == bounds(callback.predictor)
+    assert bounds(load_predictor(path, Net)) == bounds(callback.predictor)
+    assert len(FITS) == 3
+    assert all(torch.load(file, weights_only=True)["callbacks"] for file in Path("elsewhere").iterdir())
+
+
+@pytest.mark.parametrize("weights_only", [False, True])
+@pytest.mark.parametrize("new_callback", [False, True])
+def test_an_aggregation_follows_the_loaded_weights(weights_only, new_callback):
+    held_out = loader(30, seed=1)
+    callback = ConformalAggregation(held_out)
+    *_, paths = fit(callback, save_weights_only=weights_only)
+    final, model = bounds(callback.predictor), Net()
+    callback = opened(ConformalAggregation(held_out) if new_callback else callback, paths["best"], model)
+    assert_scored(callback, 0, model, held_out)
+    assert bounds(callback.predictor) != final
+    assert bounds(opened(callback, paths["own"]).predictor) == final
+
+
+def test_recalibrating_on_another_split_warns():
+    *_, paths = fit(ConformalAggregation(loader(30, seed=1)))
+    with pytest.warns(ConformalWarning, match="seed the split"):
+        opened(ConformalAggregation(loader(30, seed=2)), paths["best"])
+
+
+@pytest.mark.parametrize("weights_only", [False, True])
+def test_folds_in_memory_outlast_a_checkpoint(weights_only):
+    callback = CrossConformal(2)
+    model, run, _ = fit(callback, save_weights_only=weights_only)
+    assert run.test(model, loader(30), verbose=False) == run.test(None, loader(30), ckpt_path="best", verbose=False)
+
+
+def test_a_checkpoint_of_another_run_never_gets_this_runs_folds():
+    first, second = CrossConformal(2), CrossConformal(2)
+    *_, paths = fit(first)
+    fit(second)
+    assert bounds(opened(second, paths["best"]).predictor) == bounds(first.predictor)
+    Path(paths["own"]).unlink()
+    with pytest.raises(ValueError, match="to be calibrated"):
+        opened(CrossConformal(2), paths["best"])
+
+
+def test_hyperparameters_that_need_pickle_do_not_hide_the_calibration():
+    model, callback = Net(), CrossConformal(2)
+    model.hparams.folder = Path("data")
+    *_, paths = fit(callback, model)
+    assert bounds(opened(CrossConformal(2), paths["best"], weights_only=False).predictor) == bounds(callback.predictor)
+    assert bounds(load_predictor(paths["own"], Net)) == bounds(callback.predictor)
+
+
+@pytest.mark.parametrize(
+    ("fault", "message"),
+    [("alpha", "alpha=0.2"), ("folds", "member"), ("version", "newer"), ("scores", "checksum"), ("cut", "damaged")],
+)
+def test_a_state_that_does_not_fit_changes_nothing(fault, message):
+    *_, paths = fit(CrossConformal(2))
+    callback = CrossConformal(3 if fault == "folds" else 2, 0.2 if fault == "alpha" else 0.1)
+    fit(callback)
+    before, checkpoint = bounds(callback.predictor), torch.load(paths["own"])
+    state = checkpoint["callbacks"]["CrossConformal[conformal]"]
+    state["format_version"] += fault == "version"
+    state["predictor"]["conformal.scores"][0] += fault == "scores"
+    torch.save(checkpoint, paths["own"])
+    if fault == "cut":
+        Path(paths["own"]).write_bytes(Path(paths["own"]).read_bytes()[:999])
+    with pytest.raises(ValueError, match=message):
+        opened(callback, paths["best"])
+    assert bounds(callback.predictor) == before
+
+
+def test_resuming_a_finished_run_retrains_folds_only_for_a_longer_one():
+    first = CrossConformal(2)
+    *_, paths = fit(first)
+    for epochs, folds in ((3, 0), (4, 2)):
+        FITS.clear()
+        model, callback = Net(), CrossConformal(2)
+        trainer(callback, max_epochs=epochs).fit(model, loader(40), loader(9, seed=3), ckpt_path=paths["own"])
+        assert sum(f["module"] is not model for f in FITS) == folds
+        assert (bounds(callback.predictor) == bounds(first.predictor)) == (folds == 0)
+
+
+class FailsInSecondFold(Net):
+    def on_train_start(self):
+        super().on_train_start()
+        if len(FITS) == 3:
+            raise MemoryError
+
+
+@pytest.mark.filterwarnings("ignore:.*is damaged")
+@pytest.mark.parametrize(("change", "trained"), [("nothing", 1), ("data", 2), ("file", 2), ("new fit", 2)])
+def test_a_saved_fold_is_reused_only_for_the_same_run_and_data(change, trained):
+    with pytest.raises(MemoryError):
+        trainer(CrossConformal(2), ModelCheckpoint("out", save_last=True)).fit(FailsInSecondFold(), loader(40))
+    if change == "file":
+        next(Path("out").glob("*.folds/fold-0.pt")).write_bytes(b"half a file")
+    FITS.clear()
+    model, path = Net(), None if change == "new fit" else "out/last.ckpt"
+    trainer(CrossConformal(2, dirpath="out")).fit(model, loader(40, seed=int(change == "data")), ckpt_path=path)
+    assert sum(f["module"] is not model for f in FITS) == trained

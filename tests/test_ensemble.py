@@ -1,0 +1,66 @@
+import pytest
+import torch
+from torch import nn
+from torch.utils.data import DataLoader, TensorDataset
+
+from torch_p2e import ConformalEnsemble, ConformalRegressor
+
+
+def networks(device="cpu"):
+    return [
+        nn.Sequential(nn.Linear(3, 4), nn.BatchNorm1d(4), nn.Dropout(), nn.Linear(4, 1)).to(device) for _ in range(2)
+    ]
+
+
+@pytest.mark.parametrize("own_loaders", [False, True])
+@pytest.mark.parametrize("offload", [False, True])
+def test_it_equals_calibrating_by_hand(device, own_loaders, offload):
+    models, x, y = networks(), torch.randn(50, 3), torch.randn(50)
+    models[0][1].eval()
+    modes = [m.training for model in models for m in model.modules()]
+    parts = [slice(20), slice(20, 50)] if own_loaders else [slice(50)] * 2
+    loaders = [DataLoader(TensorDataset(x[part], y[part]), 7) for part in parts]
+    ensemble = ConformalEnsemble(models, offload=offload).to(device).calibrate(loaders if own_loaders else loaders[0])
+    sets = ensemble(x.to(device), u=0.5)
+    assert [m.training for model in models for m in model.modules()] == modes
+    preds = [model.cpu().eval()(x) for model in models]
+    cp = ConformalRegressor().calibrate([p[part] for p, part in zip(preds, parts, strict=True)], [y[p] for p in parts])
+    torch.testing.assert_close(sets.upper.cpu(), cp(preds, u=0.5).upper)
+
+
+def test_models_keep_the_autocast_of_their_calibration():
+    batches, x = [(torch.randn(30, 3), torch.randn(30))], torch.randn(5, 3)
+    plain, mixed = ConformalEnsemble(networks()).calibrate(batches), ConformalEnsemble(networks())
+    with torch.autocast("cpu", torch.bfloat16):
+        mixed.calibrate(batches)
+        assert plain.predictions(x)[0].dtype == torch.float32
+    assert mixed.predictions(x)[0].dtype == torch.bfloat16
+
+
+def test_strata_as_a_third_item_or_an_argument():
+    y, strata = torch.tensor([1.0, 1.0, 5.0, 5.0]), torch.tensor([0, 0, 1, 1])
+    ensemble = ConformalEnsemble(nn.Identity(), ConformalRegressor(0.5), strata_fn=lambda batch: batch[-1])
+    ensemble.calibrate([(y * 0, y, strata)])
+    assert (
+        ensemble((y * 0, strata)).upper.tolist()
+        == ensemble(y * 0, strata=strata).upper.tolist()
+        == pytest.approx(y.tolist())
+    )
+    with pytest.raises(ValueError, match="strata="):
+        ensemble(y * 0)
+
+
+@pytest.mark.parametrize(
+    ("loader", "message"),
+    [
+        ([], "none"),
+        (torch.zeros(30, 3), "loader of"),
+        ([{"x": torch.zeros(30, 3)}], "target_fn"),
+        ([(torch.zeros(30, 3),) * 3], "target_fn"),
+        ([(torch.zeros(30, 3), torch.zeros(29))], "one output per row"),
+        ([DataLoader([1])] * 3, "each of 2"),
+    ],
+)
+def test_bad_loaders_are_refused(loader, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        ConformalEnsemble(networks()).calibrate(loader)
