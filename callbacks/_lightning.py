@@ -14,7 +14,13 @@ T = TypeVar("T")
 if TYPE_CHECKING:
     Callback = L.Callback
 else:
-    import pytorch_lightning  # installed with lightning
+    from lightning_utilities.core import rank_zero
+
+    # The package is installed with lightning. Importing it takes over the logger that the two share.
+    shared_logger = rank_zero.log
+    import pytorch_lightning
+
+    rank_zero.log = shared_logger
 
     class Callback(L.Callback, pytorch_lightning.Callback):
         """A callback that the Trainers of both packages accept."""

@@ -75,7 +75,7 @@ def test_cola_equals_a_literal_search(seed):
 
     best = min(lengths(a, first)[first].mean() for a in itertools.product(range(10), repeat=3) if sum(a) <= 9)
     chosen = (9 * cp.member_weights).round().long().tolist()
-    assert lengths(chosen, first)[first].mean() == pytest.approx(best, rel=1e-5)
+    assert lengths(chosen, first)[first].mean() == pytest.approx(best.item(), rel=1e-5)
     torch.testing.assert_close(cp(list(preds)).length, lengths(chosen, later))
 
 

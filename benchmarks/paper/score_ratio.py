@@ -1,0 +1,52 @@
+"""Split conformal beside the score-ratio e-value, on a 60/20/20 split."""
+
+from pathlib import Path
+
+import numpy as np
+from sklearn.datasets import load_breast_cancer, load_digits
+from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
+from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.neural_network import MLPClassifier, MLPRegressor
+
+from torch_p2e import ConformalClassifier, ConformalRegressor
+from torch_p2e.baselines import ScoreRatio
+from torch_p2e.metrics import Coverage, IntervalLength, SetSize
+from torch_p2e.scores import LAC
+
+from ..datasets import load, standardize
+from ..report import over_seeds, print_table
+
+
+def trial(x: np.ndarray, y: np.ndarray, seed: int, classes: bool, quick: bool) -> dict:
+    train, pool, test = np.split(np.random.default_rng(seed).permutation(len(x)), [len(x) * 3 // 5, len(x) * 4 // 5])
+    x, effort = standardize(x, x[train]), 5 if quick else 100
+    models = {
+        "linear": LogisticRegression(max_iter=1000) if classes else LinearRegression(),
+        "MLP": (MLPClassifier if classes else MLPRegressor)(max_iter=5 * effort, random_state=seed),
+        "forest": (RandomForestClassifier if classes else RandomForestRegressor)(effort, random_state=seed),
+    }
+    methods = (
+        [ConformalClassifier(0.1), ScoreRatio(0.1, score=LAC())]
+        if classes
+        else [ConformalRegressor(0.1), ScoreRatio(0.1)]
+    )
+    results = {}
+    for name, model in models.items():
+        model.fit(x[train], y[train])
+        outputs = np.log(model.predict_proba(x).clip(1e-300)) if classes else model.predict(x)
+        sets = [cp.calibrate(outputs[pool], y[pool])(outputs[test]) for cp in methods]
+        size = SetSize if classes else IntervalLength
+        results[name] = [float(metric()(s, y[test])) for s in sets for metric in (Coverage, size)]
+    return results
+
+
+def table(folder: Path, quick: bool) -> None:
+    data = {name: (*load(folder, name), False) for name in ("boston", "concrete", "airfoil")}
+    data["breast_cancer"] = (*load_breast_cancer(return_X_y=True), True)
+    data["digits"] = (*load_digits(return_X_y=True), True)
+    rows = []
+    for name, (x, y, classes) in data.items():
+        results = over_seeds(name, range(1 if quick else 10), lambda s, x=x, y=y, c=classes: trial(x, y, s, c, quick))
+        rows += [[name, model, *found.mean(axis=0)] for model, found in results.items()]
+    header = ["Data", "Model", "Split: coverage", "Size", "Score ratio: coverage", "Size"]
+    print_table("The score-ratio e-value", header, rows)

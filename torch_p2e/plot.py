@@ -1,0 +1,152 @@
+"""Pictures of sets, levels and e-values. Each function draws on `ax`, or on a new one, and returns it."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ._calibrators import CLASSICAL, P2ECalibrator
+from ._inputs import Array, as_members, as_tensor, one_per_row
+from ._merging import ConformalClassifier, ConformalRegressor
+from ._predictor import ConformalPredictor
+from ._sets import IntervalSet
+from .metrics import Coverage, IntervalLength, SetSize
+
+try:
+    import matplotlib.pyplot as plt
+    from matplotlib.axes import Axes
+except ImportError as error:
+    raise ImportError("torch_p2e.plot needs matplotlib: install it, or this project with its [plot] extra.") from error
+
+__all__ = ["plot_calibrator", "plot_e_values", "plot_levels", "plot_sets"]
+
+# From the Okabe-Ito palette, which colour-blind readers can tell apart.
+BLUE, SKY, ORANGE, RED, GREY = "#0072B2", "#56B4E9", "#E69F00", "#D55E00", "#555555"
+
+
+def _axes(ax: Axes | None) -> Axes:
+    return ax or plt.subplots(figsize=(7, 4), layout="constrained")[1]
+
+
+def _legend_above(ax: Axes, columns: int, *others: Axes) -> None:
+    handles = [handle for axes in (ax, *others) for handle in axes.get_legend_handles_labels()[0]]
+    ax.legend(handles=handles, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=columns, frameon=False)
+
+
+def plot_sets(sets: IntervalSet, target: Array, *, ax: Axes | None = None) -> Axes:
+    """Each row's set against its target, in order of prediction. Unbounded sets run to the edge of the picture."""
+    if not isinstance(sets, IntervalSet) or len(sets.shape) != 1:
+        raise TypeError("Expected an IntervalSet with one output per row. Choose an output with sets[:, d].")
+    sets, y = sets.cpu(), one_per_row(as_tensor(target, "target").cpu(), len(sets), "target")
+    order = sets.prediction.argsort()
+    sets, y = sets[order], y[order]
+    covered, empty, pieces = sets.contains(y).numpy(), sets.is_empty.numpy(), sets.pieces()
+    values, centres, place = y.double().numpy(), sets.prediction.numpy(), np.arange(len(y))
+    finite = [v for v in (*values, *centres, *(e for row in pieces for p in row for e in p)) if math.isfinite(v)] or [0]
+    margin = 0.05 * (max(finite) - min(finite)) or 1
+    bottom, top = min(finite) - margin, max(finite) + margin
+
+    ax = _axes(ax)
+    width = min(6, 260 / max(1, len(y)))
+    for several, colour, label in ((False, SKY, "set"), (True, ORANGE, "set in pieces")):
+        bars = [(i, *p) for i, row in enumerate(pieces) if (len(row) > 1) == several for p in row]
+        if bars:
+            rows, low, high = np.array(bars).T
+            ax.vlines(rows, low.clip(bottom), high.clip(max=top), colour, linewidth=width, label=label)
+    ax.plot(place[covered], values[covered], "o", color="black", markersize=3, label=f"covered ({covered.sum()})")
+    ax.plot(place[~covered], values[~covered], "X", color=RED, markersize=7, label=f"missed ({(~covered).sum()})")
+    if empty.any():
+        ax.plot(place[empty], centres[empty], "o", color=GREY, fillstyle="none", label="empty set")
+    ax.set(xlabel="rows, in order of prediction", ylabel="target", ylim=(bottom, top))
+    _legend_above(ax, 5)
+    return ax
+
+
+def plot_levels(
+    conformal: ConformalPredictor,
+    preds: Array,
+    target: Array,
+    alphas: Sequence[float] = (0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5),
+    *,
+    strata: Array | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Coverage of test rows against alpha, and on a second y axis their mean length or set size."""
+    levels, coverage, size = sorted(alphas), [], []
+    if not levels:
+        raise ValueError("Expected at least one level in alphas, but got none.")
+    for alpha in levels:
+        # The same U at every level makes the curves smooth.
+        sets = conformal.with_alpha(alpha)(preds, generator=torch.Generator().manual_seed(0), strata=strata).cpu()
+        coverage.append(float(Coverage()(sets, target)))
+        size.append(float((SetSize() if isinstance(sets, Tensor) else IntervalLength())(sets)))
+    name = "mean set size" if isinstance(sets, Tensor) else "mean length"
+    ax = _axes(ax)
+    ax.plot(levels, coverage, "o-", color=BLUE, label="coverage")
+    ax.plot(levels, [1 - alpha for alpha in levels], "--", color=GREY, label="1 - alpha")
+    ax.set(xlabel="alpha", ylabel="coverage")
+    right: Axes = ax.twinx()
+    right.plot(levels, size, "s-", color=ORANGE, label=f"{name} (right{', where finite' if math.inf in size else ''})")
+    right.set(ylabel=name, ylim=(0, None))
+    _legend_above(ax, 3, right)
+    return ax
+
+
+def plot_e_values(
+    conformal: ConformalRegressor,
+    preds: Array,
+    row: int = 0,
+    *,
+    u: float = 1.0,
+    strata: Array | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """One row's merged e-value as a function of the candidate, with the threshold u / alpha and the set below it."""
+    if isinstance(conformal, ConformalClassifier) or not hasattr(conformal, "merged_e_values"):
+        raise TypeError(f"Expected a ConformalRegressor, but got {type(conformal).__name__}.")
+    plan = conformal._require_plan()
+    if plan.layout.shape:
+        raise ValueError(f"Expected one output per row, but got outputs of shape {plan.layout.shape}.")
+    members = [member[row][None] for member in as_members(preds, "preds")]
+    stratum = None if strata is None else as_tensor(strata, "strata")[row][None]
+    u = u if plan.randomized else 1.0
+    sets = conformal(members, u=u, strata=stratum)
+    ends = conformal(members, u=1.0, strata=stratum).pieces()[0]
+    centre, reach = float(sets.prediction), float(conformal.scores.abs().max()) or 1
+    finite = [end for piece in ends for end in piece if math.isfinite(end)] or [centre - reach, centre + reach]
+    margin = 0.3 * (max(finite) - min(finite)) or 1
+    y = np.linspace(min(finite) - margin, max(finite) + margin, 2000)
+    merged = conformal.merged_e_values(members, y[None], strata=stratum)[0].cpu()
+
+    ax = _axes(ax)
+    ax.plot(y, merged, color=BLUE, label="merged e-value")
+    first_only = conformal._needs_exchangeable_members() and u < 1
+    if first_only:  # this rule holds the first member to u / alpha, and the prefix means to 1 / alpha
+        ax.plot(
+            y, conformal.e_values(members, y[None], strata=stratum)[0, :, 0].cpu(), color=ORANGE, label="first member"
+        )
+        ax.axhline(1 / conformal.alpha, color=BLUE, linestyle=":", label="1 / alpha")
+    ax.axhline(u / conformal.alpha, color=RED, linestyle="--", label=f"{u:.2g} / alpha")
+    for index, (low, high) in enumerate(sets.pieces()[0]):
+        ax.axvspan(max(low, y[0]), min(high, y[-1]), color=SKY, alpha=0.3, linewidth=0, label=None if index else "set")
+    ax.set(xlabel="candidate y", ylabel="e-value", xlim=(y[0], y[-1]))
+    _legend_above(ax, 5)
+    return ax
+
+
+def plot_calibrator(calibrator: P2ECalibrator, *, ax: Axes | None = None) -> Axes:
+    """The calibrator beside the classical ones. It alone, with all-or-nothing, reaches 1 / alpha at p = alpha."""
+    alpha = calibrator.alpha
+    p = torch.linspace(1e-4, min(1, 4 * alpha), 2000, dtype=torch.float64, device="cpu")
+    ax = _axes(ax)
+    ax.plot(p, calibrator(p), color=BLUE, linewidth=2.5, label=f"P2E (n = {calibrator.n})")
+    ax.plot(p, (p <= alpha) / alpha, "--", color="black", linewidth=1, label="all-or-nothing")
+    styles = {"log": ("-log p", ORANGE), "sqrt": ("$p^{-1/2} - 1$", RED), "linear": ("2 (1 - p)", SKY)}
+    for name, (label, colour) in styles.items():
+        ax.plot(p, CLASSICAL[name](p), color=colour, label=label)
+    ax.plot([alpha], [1 / alpha], "o", color="black", label="(alpha, 1 / alpha)")
+    ax.set(xlabel="p-value", ylabel="e-value", xlim=(0, float(p[-1])), ylim=(0, 1.2 * float(calibrator(p[0]))))
+    _legend_above(ax, 3)
+    return ax
