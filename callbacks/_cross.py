@@ -207,7 +207,7 @@ class CrossConformal(ConformalCallback):
                 if finished is None:
                     with isolated_rng(derived_seed(self._seed, fold, 0)):
                         model = self._new_fold_model(trainer, module)
-                        training.fit(model, data.training_loader(fold), data.validation, [progress])
+                        training.fit(model, data.training_loader(fold), data.validation, progress.watchers())
                     finished = model, score(fold, model)
                     files.save(fold, *finished)
                 models.append(finished[0])

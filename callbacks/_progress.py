@@ -24,6 +24,10 @@ class FoldProgress(Callback):
         if self._bar.disable and self._speaks:
             rank_zero_info(description)
 
+    def watchers(self) -> list[Callback]:
+        """For a fold's Trainer. Every callback slows each step a little, so there is none without a bar."""
+        return [] if self._bar.disable else [self]
+
     def end_fold(self) -> None:
         self._bar.update()
 
@@ -31,6 +35,5 @@ class FoldProgress(Callback):
         self._bar.close()
 
     def on_train_batch_end(self, trainer: L.Trainer, *args: Any) -> None:
-        if not self._bar.disable:
-            self._bar.set_postfix_str(f"epoch {trainer.current_epoch}, step {trainer.global_step}", refresh=False)
-            self._bar.update(0)
+        self._bar.set_postfix_str(f"epoch {trainer.current_epoch}, step {trainer.global_step}", refresh=False)
+        self._bar.update(0)

@@ -149,26 +149,34 @@ def test_members_that_all_sit_at_the_threshold_reject(members):
 
 
 @pytest.mark.parametrize("score", methods.REGRESSION_SCORES)
-@pytest.mark.parametrize("method", ["eccp", "fixed", "linear", "random-vote"])
+@pytest.mark.parametrize("method", ["eccp", "fixed", "aon", "random-vote"])
 @settings(max_examples=6)
-@given(seed=seeds, members=st.integers(2, 24), rows=st.integers(512, 6000))
+@given(seed=seeds, members=st.integers(2, 24), rows=st.sampled_from([500, 20_000]))
 def test_many_rows_at_once_equal_a_few_at_a_time(device, method, score, seed, members, rows):
-    """Large batches take the sorting network and are cut into chunks."""
+    """Large batches take the quorum shortcut and are cut into chunks."""
     rng = np.random.default_rng(seed)
 
     def draw(count, spread):
         return [torch.tensor(draw_outputs(rng, score, count, spread), device=device).float() for _ in range(members)]
 
+    sizes = rng.integers(100, 103, members) if method == "eccp" else [int(rng.choice([24, 100]))] * members
     cp = methods.build(method, 0.2, methods.REGRESSION_SCORES[score])
-    cp.calibrate(draw(26, 4), torch.tensor(rng.integers(-20, 21, 26) / 4).float())
-    preds, u = draw(rows, 20), torch.rand(rows)
+    cp.calibrate(
+        [draw(n, 4)[0] for n in sizes],
+        [torch.tensor(rng.integers(-200, 201, n) / 32).float() for n in sizes],
+        strata=[torch.zeros(n) for n in sizes] if seed % 2 else None,
+    )
+    preds, u, strata = draw(rows, 20), torch.rand(rows), torch.arange(rows) % 9 // 8
     preds[0][5], preds[1][6] = torch.nan, -torch.inf
-    whole = cp(preds, u=u)
-    for start in (0, rows - 300):
-        part = cp([p[start : start + 300] for p in preds], u=u[start : start + 300])
+
+    def sets_of(part):
+        return cp([p[part] for p in preds], u=u[part], strata=strata[part] if seed % 2 else None)
+
+    whole = sets_of(slice(None))
+    for start in (0, 250, rows - 250):
+        part = slice(start, start + 250)
         for name in ("lower", "upper", "is_empty", "length"):
-            found = getattr(whole, name)[start : start + 300]
-            torch.testing.assert_close(found, getattr(part, name), equal_nan=True)
+            torch.testing.assert_close(getattr(whole, name)[part], getattr(sets_of(part), name), equal_nan=True)
 
 
 @given(seed=seeds, n=st.integers(1, 60), alpha=alphas)

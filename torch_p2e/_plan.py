@@ -50,7 +50,7 @@ def make_plan(calibration: Calibration, groups: list[GroupSteps]) -> tuple[Plan,
         stratified=calibration.strata is not None,
         randomized=randomized,
         single_threshold=single,
-        bounded=bool((steps.deficit - steps.slope.clamp(min=0) >= 0).any(dim=0).all()),
+        bounded=bool((steps.deficit + steps.slope.clamp(max=0) >= 0).any(dim=0).all()),
     )
     return plan, tables
 

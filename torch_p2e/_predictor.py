@@ -25,7 +25,7 @@ from ._inputs import (
 )
 from ._levels import exact_alpha, rows_for_level
 from ._plan import Plan, make_plan, small_groups
-from ._random import draw_uniform, read_uniform
+from ._random import threshold_ticks
 from ._ranks import count_below, rank_to_p
 from ._sets import IntervalSet
 from ._steps import GroupSteps, Steps, deficit_at
@@ -139,9 +139,9 @@ class ConformalPredictor(nn.Module):
         cell = self._cell(self._group(plan, rows, strata, labels), rows)
         deficit = steps.deficit[..., None] if cell is None else steps.deficit[:, cell]
         if plan.randomized:
-            u = draw_uniform((rows,), device, generator) if u is None else read_uniform(u, rows, device)
+            ticks = threshold_ticks(u, rows, device, generator)
             slope = steps.slope[..., None] if cell is None else steps.slope[:, cell]
-            deficit = deficit_at(deficit, slope, _per_set(u, layout))
+            deficit = deficit_at(deficit, slope, _per_set(ticks, layout))
         return self._task.sets(
             Query(
                 members=members,
@@ -261,7 +261,8 @@ class ConformalPredictor(nn.Module):
         return self._plan
 
     def _table(self, name: str) -> Tensor:
-        table: Tensor = getattr(self, f"_table_{name}")
+        table = self._buffers[f"_table_{name}"]  # `getattr` on a module is slow enough to show in small batches
+        assert table is not None
         return table
 
     def _read_preds(self, preds: Array) -> tuple[Plan, list[Tensor], torch.dtype]:

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ._inputs import Array, Shape, as_tensor, can_inspect, move, one_per_row
+from ._rules import ONE
 
 
 def draw_uniform(shape: Shape, device: torch.device, generator: torch.Generator | None) -> Tensor:
@@ -13,7 +14,16 @@ def draw_uniform(shape: Shape, device: torch.device, generator: torch.Generator 
     return (1 - torch.rand(shape, device=generator.device, dtype=torch.float32, generator=generator)).to(device)
 
 
-def read_uniform(u: Array, rows: int, device: torch.device) -> Tensor:
+def threshold_ticks(u: Array | None, rows: int, device: torch.device, generator: torch.Generator | None) -> Tensor:
+    """One U per row in fixed point, from 1 to ONE: the caller's, rounded up, or a draw."""
+    if u is not None:
+        return (_read_uniform(u, rows, device) * ONE).ceil_().long()
+    if generator is None:
+        return torch.randint(1, ONE + 1, (rows,), device=device)
+    return torch.randint(1, ONE + 1, (rows,), device=generator.device, generator=generator).to(device)
+
+
+def _read_uniform(u: Array, rows: int, device: torch.device) -> Tensor:
     """The caller's own U, one number or one per row, as (rows,)."""
     if isinstance(u, int | float):
         if not 0 < u <= 1:

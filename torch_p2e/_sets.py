@@ -92,10 +92,10 @@ class IntervalSet:
         unknown = self.length.flatten().isnan().tolist()
         pieces: list[list[tuple[float, float]]] = [[] for _ in unknown]
         for chunk in self._region.chunks(2 * self._region.gains[..., 0].numel()) or [slice(0, len(pieces))]:
-            edges, kept = stretches(self._region.rows(chunk), self._score)
-            beyond, outside = edges.new_full((len(edges), 1), torch.inf), torch.zeros_like(kept[:, :1])
+            edges, dropped = stretches(self._region.rows(chunk), self._score)
+            beyond, outside = edges.new_full((len(edges), 1), torch.inf), torch.ones_like(dropped[:, :1])
             edges = torch.cat([-beyond, edges, beyond], dim=1)
-            turns = torch.cat([outside, kept[:, -1:], kept, outside], dim=1).diff(dim=1)
+            turns = torch.cat([outside, dropped[:, -1:], dropped, outside], dim=1).diff(dim=1)
             rows, ends = turns.nonzero()[::2, 0] + chunk.start, edges[turns].view(-1, 2)
             for row, (low, high) in zip(rows.tolist(), ends.tolist(), strict=True):
                 if not unknown[row]:

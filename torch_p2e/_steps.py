@@ -40,7 +40,7 @@ class Steps(NamedTuple):
     thresholds: Tensor  # (K, S, cells), ascending in S
     gains: Tensor  # (K, S, cells)
     deficit: Tensor  # (L, cells), at U = 0
-    slope: Tensor  # (L, cells), by how much the deficit falls from U = 0 to U = 1
+    slope: Tensor  # (L, cells), the deficit's change from U = 0 to U = 1
 
 
 def member_steps(sorted_scores: Tensor, penalty: Penalty) -> MemberSteps:
@@ -84,7 +84,7 @@ def pack(groups: Sequence[GroupSteps]) -> Steps:
                 gains[k, :count, g] = member.gains
         tops = np.cumsum([member.top for member in members])[len(members) - len(limits) :]
         deficits.append([int(top) - limit.base for top, limit in zip(tops, limits, strict=True)])
-        slopes.append([limit.slope for limit in limits])
+        slopes.append([-limit.slope for limit in limits])
     per_group = (gains, gains.new_tensor(deficits).T, gains.new_tensor(slopes).T)
     # Adding 0 turns -0.0 into 0.0, whose sign bit is read elsewhere.
     return Steps(thresholds.flatten(2) + 0.0, *(part.repeat_interleave(columns, dim=-1) for part in per_group))
@@ -95,10 +95,9 @@ def at_cells(table: Tensor, cell: Tensor | None) -> Tensor:
     return table if cell is None else table[..., cell]
 
 
-def deficit_at(deficit: Tensor, slope: Tensor, u: Tensor) -> Tensor:
-    """deficit - ceil(slope * u), in integers."""
-    ticks = (u * ONE).ceil_().long()
-    return deficit + (slope * ticks).neg_().bitwise_right_shift_(BITS)
+def deficit_at(deficit: Tensor, slope: Tensor, ticks: Tensor) -> Tensor:
+    """deficit + floor(slope * U), for U = ticks / ONE."""
+    return (slope * ticks).bitwise_right_shift_(BITS).add_(deficit)
 
 
 def collected_gains(scores: Tensor, thresholds: Tensor, gains: Tensor, cell: Tensor | None) -> Tensor:

@@ -1,12 +1,13 @@
 """Exact sets: sort the ends of all members' intervals, sum the gains along the line, keep what is above."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from . import _network
 from ._inputs import can_inspect
+from ._quorum import MIN_ROWS, Quorum
 from ._region import Region, member_intervals
 from ._steps import at_cells
 from .scores import RegressionScore
@@ -21,43 +22,50 @@ class Summary(NamedTuple):
 
 
 def stretches(region: Region, score: RegressionScore) -> tuple[Tensor, Tensor]:
-    """Sorted edges (R, 2 K S), and whether the stretch after each is kept. The last one is unbounded."""
+    """Sorted edges (R, 2 K S), and whether the stretch after each is left out. The last stretch is unbounded."""
     low, high, gains = member_intervals(region, score)
     # Lower ends come first and the sort is stable, so intervals that only touch still overlap.
     edges, order = torch.cat([low.T, high.T], dim=1).sort(dim=1, stable=True)
     jumps = torch.cat([gains, -gains]).T.expand_as(order).gather(1, order)
     deficit = region.deficit[..., None]
-    kept = jumps.cumsum(dim=1) > deficit[-1]
+    dropped = jumps.cumsum(dim=1) <= deficit[-1]
     if deficit.shape[0] > 1:
         member = order % low.shape[0] // region.gains.shape[1]
         for last in range(deficit.shape[0] - 1):
-            kept = kept & ((jumps * (member <= last)).cumsum(dim=1) > deficit[last])
-    return edges, kept
+            dropped |= (jumps * (member <= last)).cumsum(dim=1) <= deficit[last]
+    return edges, dropped
 
 
-def _measure(region: Region, score: RegressionScore) -> tuple[Tensor, Tensor, Tensor]:
+def _measure(region: Region, score: RegressionScore) -> tuple[Tensor, ...]:
     """The hull and length between the outermost edges; (inf, -inf, 0) for an empty set."""
-    if _suits_network(region):
-        return _network.measure(*member_intervals(region, score), region.deficit[0])
-    edges, kept = stretches(region, score)
-    dropped, starts, ends = ~kept[:, :-1], edges[:, :-1], edges[:, 1:]
+    edges, dropped = stretches(region, score)
+    dropped, starts, ends = dropped[:, :-1], edges[:, :-1], edges[:, 1:]
     return (
         starts.masked_fill(dropped, torch.inf).amin(dim=1),
         ends.masked_fill(dropped, -torch.inf).amax(dim=1),
-        (ends - starts).masked_fill(dropped, 0).nansum(dim=1),  # a score with one-sided bounds gives inf - inf
+        (ends - starts).masked_fill_(dropped, 0).nansum(dim=1),  # a score with one-sided bounds gives inf - inf
     )
 
 
-def _suits_network(region: Region) -> bool:
+def _in_chunks(
+    measure: Callable[[Region, RegressionScore], tuple[Tensor, ...]], region: Region, score: RegressionScore, edges: int
+) -> tuple[Tensor, ...]:
+    chunks = region.chunks(edges)
+    if chunks is None:
+        return measure(region, score)
+    return tuple(map(torch.cat, zip(*(measure(region.rows(chunk), score) for chunk in chunks), strict=True)))
+
+
+def _measure_all(region: Region, score: RegressionScore) -> tuple[Tensor, ...]:
     members, depth, _ = region.gains.shape
-    return (
-        can_inspect(region.outputs)
-        and region.outputs.shape[1] >= _network.MIN_ROWS
-        and 2 * members * depth <= _network.MAX_EDGES
-        and region.outputs.dtype == torch.float32
-        and region.deficit.shape[0] == 1
-        and max(int(region.gains.sum(dim=(0, 1)).max()), int(region.deficit.abs().max())) < 1 << 31
-    )
+    many = can_inspect(region.outputs) and region.outputs.shape[1] >= MIN_ROWS
+    if not (many and region.deficit.shape[0] == 1 and (quorum := Quorum(region)).is_worthwhile):
+        return _in_chunks(_measure, region, score, 2 * members * depth)
+    *measures, undecided = _in_chunks(quorum.measure, region, score, members)
+    rest = undecided.nonzero()[:, 0]
+    for found, exact in zip(measures, _in_chunks(_measure, region.rows(rest), score, 2 * members * depth), strict=True):
+        found.index_copy_(0, rest, exact)
+    return tuple(measures)
 
 
 def point_prediction(outputs: Tensor, score: RegressionScore, weights: Tensor | None) -> Tensor:
@@ -71,14 +79,7 @@ def point_prediction(outputs: Tensor, score: RegressionScore, weights: Tensor | 
 
 def sweep(region: Region, score: RegressionScore, weights: Tensor, bounded: bool) -> Summary:
     """Summarise every set. `bounded` promises that no deficit is negative, which saves a few kernels."""
-    members, depth, _ = region.gains.shape
-    chunks = region.chunks(2 * members * depth)
-    if chunks is None:
-        lower, upper, length = _measure(region, score)
-    else:
-        lower, upper, length = (region.outputs.new_empty(region.outputs.shape[1]) for _ in range(3))
-        for chunk in chunks:
-            lower[chunk], upper[chunk], length[chunk] = _measure(region.rows(chunk), score)
+    lower, upper, length = _measure_all(region, score)
     if not bounded:
         whole = (region.deficit < 0).all(dim=0)
         lower, upper = lower.masked_fill(whole, -torch.inf), upper.masked_fill(whole, torch.inf)

@@ -1,0 +1,102 @@
+"""Races against bare torch operations, and the library against itself at other sizes."""
+
+import math
+from collections.abc import Iterator
+
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from torch_p2e import ConformalRegressor
+from torch_p2e.metrics import Coverage, IntervalLength
+
+from ..report import print_table
+from .measuring import Race, Work, peak_megabytes, read, require, timings
+
+
+def eccp(members: int, scores_each: int, rows: int) -> tuple[ConformalRegressor, list[torch.Tensor]]:
+    cp = ConformalRegressor(0.1).calibrate(
+        list(torch.zeros(members, scores_each)), list(torch.randn(members, scores_each))
+    )
+    return cp, list(torch.randn(rows) + 0.1 * torch.randn(members, rows))
+
+
+def sets_of(members: int, scores_each: int, rows: int) -> Work:
+    cp, preds = eccp(members, scores_each, rows)
+    return lambda: read(cp(preds))
+
+
+def sweep(shrink: int) -> Iterator[Race]:
+    rows = 200_000 // shrink
+    cp, preds = eccp(10, 1000, rows)
+    table, title = torch.stack(preds, dim=1), f"ECCP from predictions: K = 10, {rows:,} rows"
+    yield Race(title, lambda: read(cp(preds)), "`torch.sort` of (B, K)", table.sort, 8)
+    if shrink == 1:  # compiling takes half a minute
+        compiled, u = torch.compile(cp, fullgraph=True), torch.rand(rows)
+        require(torch.allclose(compiled(preds, u).length, cp(preds, u).length, atol=1e-5), "compiled sets")
+        yield Race(
+            "The same, compiled",
+            lambda: read(compiled(preds)),
+            "`torch.sort` of (B, K)",
+            table.sort,
+            None,
+            "equal to eager",
+        )
+
+
+def scaling(shrink: int) -> Iterator[Race]:
+    rows = 100_000 // shrink
+    many = 1_000_000 // shrink
+    yield Race(
+        f"{many:,} scores per member, K = 10", sets_of(10, many, rows), "1,000 scores", sets_of(10, 1000, rows), 1.5
+    )
+    for members in (10, 20, 50):
+        allowed = members * math.log(members) / (5 * math.log(5))
+        yield Race(
+            f"K = {members}, {rows:,} rows", sets_of(members, 1000, rows), "K = 5", sets_of(5, 1000, rows), allowed
+        )
+
+
+def calibration(shrink: int) -> Iterator[Race]:
+    preds, y = torch.randn(2, 1_000_000 // shrink)
+    scores = (y - preds).abs()
+    yield Race(
+        f"`calibrate`, {len(y):,} scores",
+        lambda: ConformalRegressor().calibrate(preds, y),
+        "`torch.sort`",
+        scores.sort,
+        2,
+    )
+
+
+class KernelCount(TorchDispatchMode):
+    """Counts the operations that compute, and apart from them the views, which launch nothing."""
+
+    kernels = views = 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        self.views += func.is_view
+        self.kernels += not func.is_view
+        return func(*args, **(kwargs or {}))
+
+
+def small_batch(rounds: int) -> None:
+    (cp, preds), y = eccp(10, 1000, 64), torch.randn(64)
+    coverage, length, sets = Coverage(), IntervalLength(), cp(preds)
+
+    def update(sets: object) -> None:
+        coverage.update(sets, y)
+        length.update(sets)
+
+    works = {"sets": lambda: read(cp(preds)), "both updates": lambda: update(sets), "all": lambda: update(cp(preds))}
+    rows = []
+    for (name, work), seconds in zip(works.items(), timings(list(works.values()), rounds), strict=True):
+        with KernelCount() as count:
+            work()
+        rows.append([name, f"{1e6 * torch.tensor(seconds).median():.0f}", count.kernels, count.views])
+    print_table("A batch of 64 rows, K = 10", ["Work", "Microseconds", "Operations", "Views"], rows)
+
+
+def memory(shrink: int) -> None:
+    sizes = [rows // shrink for rows in (250_000, 500_000, 1_000_000)]
+    rows = [[f"{size:,}", f"{peak_megabytes(sets_of(10, 1000, size)):.0f}"] for size in sizes]
+    print_table("Memory beyond the inputs, K = 10", ["Rows", "Peak MB"], rows)
