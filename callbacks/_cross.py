@@ -13,6 +13,7 @@ from torch import nn
 
 from torch_p2e import ConformalPredictor, ConformalRegressor
 from torch_p2e._batches import BatchReader, Scored
+from torch_p2e._inputs import require_finite
 
 from . import _lightning, _untrained
 from ._base import ConformalCallback, chosen_conformal
@@ -117,12 +118,9 @@ class CrossConformal(ConformalCallback):
                     trainer, None if _lightning.is_fast_dev_run(trainer) else self._trainer_factory
                 )
 
-    def on_load_checkpoint(self, trainer: L.Trainer, pl_module: L.LightningModule, checkpoint: dict[str, Any]) -> None:
-        _untrained.mark_trained(pl_module)
-
-    def _refresh(self, trainer: L.Trainer, module: L.LightningModule) -> None:
-        if trainer.ckpt_path is not None:  # a weights-only checkpoint calls no hook
-            _untrained.mark_trained(module)
+    def on_exception(self, trainer: L.Trainer, pl_module: L.LightningModule, exception: BaseException) -> None:
+        _note_loaded_weights(trainer, pl_module)
+        super().on_exception(trainer, pl_module, exception)
 
     def on_train_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         _untrained.mark_trained(pl_module)
@@ -209,6 +207,8 @@ class CrossConformal(ConformalCallback):
                         model = self._new_fold_model(trainer, module)
                         training.fit(model, data.training_loader(fold), data.validation, progress.watchers())
                     finished = model, score(fold, model)
+                    # A diverged fold should stop the run now, and not after all the others have trained.
+                    require_finite(finished[1].outputs[0], f"the held-out preds of fold {fold + 1}")
                     files.save(fold, *finished)
                 models.append(finished[0])
                 scored.append(finished[1])
@@ -216,6 +216,7 @@ class CrossConformal(ConformalCallback):
         self._install(run, models, scored, scorer.conditions(data.first_batch), basis)
 
     def teardown(self, trainer: L.Trainer, pl_module: L.LightningModule, stage: str) -> None:
+        _note_loaded_weights(trainer, pl_module)
         if self._template is not None and _lightning.runs_in_child_processes(trainer):
             self._inherited = self._template
         super().teardown(trainer, pl_module, stage)
@@ -226,6 +227,12 @@ class CrossConformal(ConformalCallback):
     def _read_letter(self, letter: dict[str, Any]) -> None:
         super()._read_letter(letter)
         self._inherited = letter["untrained"]
+
+
+def _note_loaded_weights(trainer: L.Trainer, module: L.LightningModule) -> None:
+    """`on_load_checkpoint` would not do: a weights-only checkpoint does not call it."""
+    if trainer.ckpt_path is not None:
+        _untrained.mark_trained(module)
 
 
 def _require_no_arguments(factory: Callable[..., Any] | None, name: str) -> None:

@@ -40,7 +40,7 @@ INHERITED = (
     "gradient_clip_algorithm",
     "precision",
 )
-#: Callbacks that report, save or search. All others may shape training, so folds get copies of them.
+#: Callbacks that report, save or search. Any other with a training hook may shape training, so folds get a copy.
 LEFT_OUT = {
     "BasePredictionWriter",
     "BatchSizeFinder",
@@ -54,13 +54,20 @@ LEFT_OUT = {
     "SaveConfigCallback",
     "ThroughputMonitor",
 }
+TRAINING_HOOKS = ("setup", "on_fit_start", "on_train_", "on_validation_", "on_before_", "on_after_")
 
 _UNUSED: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
 _THE_MODULE = object()
 
 
 def _is_kept(callback: object) -> bool:
-    return callback is not None and not is_kind(callback, *LEFT_OUT)
+    if callback is None or is_kind(callback, *LEFT_OUT):
+        return False
+    if any(is_kind(value, "ConformalCallback") for value in vars(callback).values()):
+        return False  # it waits for the calibration, which a fold does not have
+    own = [kind for kind in type(callback).__mro__ if kind.__name__ not in ("Callback", "object")]
+    hooks = {name for holder in (callback, *own) for name in vars(holder)}
+    return any(name.startswith(TRAINING_HOOKS) for name in hooks)
 
 
 def _unused_copy(callback: Any, trainer: L.Trainer) -> Any:
@@ -108,16 +115,23 @@ class FoldTraining:
                 f"if there are several, but got {inner.num_devices} device(s) and {type(inner.strategy).__name__}."
             )
 
+    def _settings_for(self, batches: int) -> dict[str, Any]:
+        """A fold has fewer batches than the outer run, and Lightning refuses limits that then leave none."""
+        settings = {name: value for name, value in self.settings.items() if name != "precision"}
+        limit, interval = settings["limit_train_batches"], settings.get("val_check_interval")
+        if isinstance(limit, float) and 0 < limit * batches < 1:
+            limit = settings["limit_train_batches"] = 1
+        batches = int(limit * batches) if isinstance(limit, float) else min(limit, batches)
+        if isinstance(interval, int) and settings["check_val_every_n_epoch"] is not None:
+            settings["val_check_interval"] = max(1, min(interval, batches))
+        return settings
+
     def _new_trainer(self, model: L.LightningModule, batches: int) -> Any:
         if self._factory is not None:
             inner = self._factory()
             inner.callbacks = [c for c in inner.callbacks if not is_kind(c, "ConformalCallback")]
             return inner
-        outer, lightning, settings = self._outer, package(self._outer), dict(self.settings)
-        interval = settings.get("val_check_interval")
-        if isinstance(interval, int) and settings["check_val_every_n_epoch"] is not None:
-            settings["val_check_interval"] = max(1, min(interval, batches))  # a fold has fewer batches
-        del settings["precision"]
+        outer, lightning = self._outer, package(self._outer)
         return lightning.Trainer(
             accelerator=type(outer.accelerator)(),
             devices=outer.num_devices if outer.strategy.root_device.type == "cpu" else outer.device_ids,
@@ -133,7 +147,7 @@ class FoldTraining:
             enable_model_summary=False,
             enable_progress_bar=False,
             num_sanity_val_steps=0,
-            **settings,
+            **self._settings_for(batches),
         )
 
     def fit(self, model: L.LightningModule, loader: DataLoader[Any], validation: Any, watchers: Sequence[Any]) -> None:

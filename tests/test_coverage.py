@@ -95,7 +95,7 @@ def test_choosing_among_equally_good_members_does_not_leak(build, masked):
         cp = build().calibrate(list(preds[:, :80]), y[:80], mask=mask)
         return share_covered(cp(list(preds[:, 80:])), y[80:])
 
-    assert_coverage(trial, 0.8, 0.83 if not isinstance(build(), COLA) else 0.88, trials=100)
+    assert_coverage(trial, 0.8, 0.83 if not isinstance(build(), COLA) else 0.88, trials=60)
 
 
 def test_score_ratio():

@@ -64,3 +64,8 @@ def test_strata_as_a_third_item_or_an_argument():
 def test_bad_loaders_are_refused(loader, message):
     with pytest.raises((ValueError, TypeError), match=message):
         ConformalEnsemble(networks()).calibrate(loader)
+
+
+def test_numpy_inputs():
+    ensemble, x = ConformalEnsemble(networks()).calibrate([(torch.randn(30, 3), torch.randn(30))]), torch.randn(5, 3)
+    assert ensemble(x.double().numpy(), u=0.5).pieces() == ensemble(x, u=0.5).pieces()

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from . import _state
 from ._batches import BatchFn, BatchReader, PredictFn, Scored, to_device
 from ._calibration import on_host
-from ._inputs import Array, as_tensor
+from ._inputs import Array, as_tensor, move
 from ._members import current_autocast, run_member
 from ._merging import ConformalRegressor
 from ._predictor import ConformalPredictor
@@ -143,7 +143,9 @@ class ConformalEnsemble(nn.Module):
 
     def _as_batch(self, batch: Any) -> Any:
         if isinstance(batch, np.ndarray):
-            batch = as_tensor(batch, "x").to(self.conformal.scores.device)
+            x, weight = as_tensor(batch, "x"), next(self.models.parameters(), None)
+            dtype = weight.dtype if weight is not None and x.is_floating_point() else x.dtype  # NumPy's is float64
+            batch = move(x, self.conformal.scores.device, dtype)
         # Otherwise a predict_fn that takes batch[0] would get the first row of x.
         return (batch,) if self._is_bare_input(batch) else batch
 

@@ -14,6 +14,8 @@ Shape: TypeAlias = tuple[int, ...]
 
 def as_tensor(value: Array, name: str) -> Tensor:
     """`value` as a real tensor that holds no graph."""
+    if isinstance(value, int | float):  # without NumPy, which `torch.compile` cannot trace here
+        return torch.tensor(value, dtype=torch.float64 if isinstance(value, float) else None, device="cpu")
     if not isinstance(value, Tensor):
         try:
             # The copy also mends read-only arrays and negative strides, which torch rejects.

@@ -350,7 +350,7 @@ class ConformalPredictor(nn.Module):
 
         def move_only(tensor: Tensor) -> Tensor:
             probe = fn(tensor.new_empty(0))
-            moved = fn(tensor) if probe.dtype == tensor.dtype and not tensor.is_meta else tensor.to(probe.device)
+            moved = fn(tensor) if probe.dtype == tensor.dtype else tensor.to(probe.device)
             return moved.clone() if moved.is_inference() else moved
 
         with torch.inference_mode(False):

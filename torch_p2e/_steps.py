@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from ._ranks import count_below
-from ._rules import BITS, ONE, Limit, Penalty, Rule
+from ._rules import BITS, Limit, Penalty, Rule
 
 #: With more steps per member than this, a search beats comparing with each.
 FEW_STEPS = 12

@@ -53,7 +53,7 @@ for name in (name for name in RACES if name in arguments.only):
     results += [race.run(rounds) for race in RACES[name](shrink)]
 print_table("Speed", HEADER, results)
 if "latency" in arguments.only:
-    primitives.small_batch(rounds)
+    primitives.small_batch(shrink, rounds)
 if "memory" in arguments.only:
     primitives.memory(shrink)
 if arguments.plot:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 
+import numpy as np
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -79,7 +80,7 @@ class KernelCount(TorchDispatchMode):
         return func(*args, **(kwargs or {}))
 
 
-def small_batch(rounds: int) -> None:
+def small_batch(shrink: int, rounds: int) -> None:
     (cp, preds), y = eccp(10, 1000, 64), torch.randn(64)
     coverage, length, sets = Coverage(), IntervalLength(), cp(preds)
 
@@ -92,7 +93,12 @@ def small_batch(rounds: int) -> None:
     for (name, work), seconds in zip(works.items(), timings(list(works.values()), rounds), strict=True):
         with KernelCount() as count:
             work()
-        rows.append([name, f"{1e6 * torch.tensor(seconds).median():.0f}", count.kernels, count.views])
+        rows.append([name, f"{1e6 * np.median(seconds):.0f}", count.kernels, count.views])
+    if shrink == 1:
+        compiled = torch.compile(cp, fullgraph=True, dynamic=False)
+        rows.append(
+            ["sets, compiled", f"{1e6 * np.median(timings([lambda: read(compiled(preds))], rounds)):.0f}", "", ""]
+        )
     print_table("A batch of 64 rows, K = 10", ["Work", "Microseconds", "Operations", "Views"], rows)
 
 

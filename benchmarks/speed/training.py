@@ -38,26 +38,27 @@ def folds(shrink: int) -> Iterator[Race]:
     data, epochs = TensorDataset(torch.randn(2000, 10), torch.randn(2000)), max(1, 10 // shrink)
     quiet = dict.fromkeys(["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False)
 
-    def fit(rows: object, *callbacks: L.Callback, **options: object) -> None:
-        trainer = L.Trainer(max_epochs=epochs, accelerator="cpu", callbacks=list(callbacks), **quiet, **options)
+    def fit(rows: object, *callbacks: L.Callback) -> None:
+        trainer = L.Trainer(max_epochs=epochs, accelerator="cpu", callbacks=list(callbacks), **quiet)
         trainer.fit(MLP(), DataLoader(rows, batch_size=64, shuffle=True))
 
     class SkipMainFit(L.Callback):
-        """Stops the outer fit after one step, so that what is timed is the callback. Its copies do nothing."""
+        """Stops the outer fit after one step, so that what is timed is the callback."""
+
+        def __init__(self, cross: CrossConformal) -> None:
+            self.cross = cross  # holding it keeps this callback out of the folds
 
         def on_train_batch_end(self, trainer: L.Trainer, *args: object) -> None:
             trainer.should_stop = True
 
-        def __deepcopy__(self, memo: dict) -> L.Callback:
-            return L.Callback()
-
     def ours() -> None:
         with tempfile.TemporaryDirectory() as folder:
-            fit(data, CrossConformal(FOLDS, dirpath=folder), SkipMainFit())
+            cross = CrossConformal(FOLDS, dirpath=folder)
+            fit(data, cross, SkipMainFit(cross))
 
     def plain() -> None:
         for fold in range(FOLDS):
-            fit(Subset(data, [row for row in range(len(data)) if row % FOLDS != fold]), L.Callback())
+            fit(Subset(data, [row for row in range(len(data)) if row % FOLDS != fold]))
 
     title = f"`CrossConformal`: K = 5, 2,000 rows, {epochs} epochs, checks, scoring and saving included"
     yield Race(title, ours, "five plain fits of that size", plain, 1.1)

@@ -77,9 +77,6 @@ class Witness(L.Callback):
         }
         Path(f"rank-{trainer.global_rank}.json").write_text(json.dumps(seen))
 
-    def __deepcopy__(self, memo):
-        return L.Callback()
-
 
 METRICS = {
     "coverage": metrics.Coverage,

@@ -80,11 +80,17 @@ def test_a_second_fit_starts_from_the_untrained_module(second_callback_is_new):
     assert_each_scored_once_unseen(callback, range(41))
 
 
-def test_a_checkpoint_loaded_before_the_first_fit_does_not_reach_the_folds():
-    train, first = DataLoader(numbered(41), 8), CrossConformal(3, dirpath="out")
-    trainer(first).fit(Memoriser(), train)
-    model, callback = Memoriser(), CrossConformal(3)
-    trainer(callback).predict(model, train, ckpt_path=first.checkpoint_path)
+@pytest.mark.parametrize("weights_only", [False, True])
+def test_a_checkpoint_loaded_before_the_first_fit_does_not_reach_the_folds(weights_only):
+    class Validated(Memoriser):
+        def validation_step(self, batch):
+            pass
+
+    train, first = DataLoader(numbered(41), 8), trainer()
+    first.fit(Memoriser(), train)
+    first.save_checkpoint("trained.ckpt", weights_only=weights_only)
+    model, callback = Validated(), CrossConformal(3)
+    trainer(callback).validate(model, train, ckpt_path="trained.ckpt")
     trainer(callback).fit(model, train)
     assert_each_scored_once_unseen(callback, range(41))
 

@@ -44,6 +44,8 @@ def test_folds_start_with_fresh_weights_optimiser_and_callbacks():
         ({"limit_train_batches": 2}, 4),
         ({"accumulate_grad_batches": 2, "gradient_clip_val": 0.5}, 4),
         ({"val_check_interval": 8}, 8),
+        ({"limit_train_batches": 0.2}, 2),
+        ({"limit_train_batches": 0.5, "val_check_interval": 4}, 4),
     ],
 )
 def test_folds_inherit_the_training_settings(options, steps):
@@ -245,3 +247,13 @@ def test_an_unsupported_strategy_is_refused():
 
     with pytest.raises(ValueError, match="got Sharded"):
         trainer(CrossConformal(2), strategy=Sharded()).fit(Net(), loader(40))
+
+
+def test_callbacks_that_only_use_the_result_stay_out_of_the_folds():
+    cross, sizes = CrossConformal(2), []
+
+    def export(*args):
+        sizes.append(cross.predictor.conformal.calibration_sizes)
+
+    trainer(cross, L.pytorch.callbacks.LambdaCallback(on_fit_end=export)).fit(Net(), loader(40))
+    assert sizes == [[20, 20]]

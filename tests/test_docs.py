@@ -1,0 +1,84 @@
+"""The code in the README, the docs, the docstrings and the examples."""
+
+import doctest
+import importlib
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import lightning
+import pytest
+import torch
+
+from .callbacks import project
+from .processes import ROOT, run_python
+
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+SOURCES = {f"torch_p2e.{path.stem}": path for path in (ROOT / "torch_p2e").glob("*.py")}
+SOURCES |= {f"torch_p2e.callbacks.{path.stem}": path for path in (ROOT / "callbacks").glob("*.py")}
+
+
+@pytest.mark.parametrize("name", sorted(name for name, path in SOURCES.items() if ">>>" in path.read_text()))
+def test_docstrings(name):
+    result = doctest.testmod(importlib.import_module(name), extraglobs={"torch": torch, "lightning": lightning})
+    assert (result.failed, result.attempted > 0) == (0, True)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda p: p.name)
+def test_the_code_on_each_page_runs(page):
+    """A page may assume the reader's own module and loaders, under these names."""
+    loaders = {
+        f"{name}_loader": project.loader(120, seed) for seed, name in enumerate(["train", "calibration", "test"])
+    }
+    names = {"MyModule": project.Net, "model": project.Net(), "x": torch.randn(4, 3), **loaders}
+    for block in re.findall(r"```python\n(.*?)```", page.read_text(), flags=re.DOTALL):
+        exec(compile(block, page.name, "exec"), names)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\(([^):#]+)(?:#[^)]*)?\)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+EXAMPLES = {
+    "quickstart": r"cross-conformal +0\.[89]\d+ +\d+\.\d\nsplit conformal +0\.[89]",
+    "deep_ensemble": r"conformal/coverage\W+0\.[89][\s\S]*fitted blend +weight",
+    "classification": r"conformal/coverage\W+0\.9[\s\S]*a doubtful \d: \[\d",
+    "quantile_regression": r"conformal/coverage\W+0\.[89][\s\S]*lengths run from",
+    "plain_torch": r"Coverage +0\.[89]",
+    "pictures": r"wrote calibrator.png",
+}
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_examples(name, monkeypatch, capsys):
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    monkeypatch.setattr(sys, "argv", [name, "--quick"])
+    monkeypatch.setenv("PL_GLOBAL_SEED", "0")  # so that it is undone afterwards
+    runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+    assert re.search(EXAMPLES[name], capsys.readouterr().out)
+
+
+def test_the_serving_example():
+    assert re.search(r"coverage: \[-?\d+, \d+\]", run_python(ROOT / "examples" / "serving.py", "--quick"))
+
+
+def test_the_ddp_example():
+    script = ROOT / "examples" / "ddp_cli.py"
+    output = run_python(script, "--config", script.with_suffix(".yaml"), "--trainer.max_epochs=2")
+    assert re.search(r"cross/coverage\W+0\.[89][\s\S]*split/coverage\W+0\.[89]", output)
+    assert len(list(Path().glob("lightning_logs/*/checkpoints/*.ckpt"))) == 3
+
+
+def test_imports_have_no_side_effects():
+    script = """
+import sys, torch_p2e, torch_p2e.baselines
+print(sorted({"lightning", "pytorch_lightning", "matplotlib"} & set(sys.modules)))
+import logging, lightning, torch_p2e.callbacks
+logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
+logging.getLogger("pytorch_lightning").addHandler(logging.StreamHandler(sys.stdout))
+lightning.Trainer()
+"""
+    assert run_python("-c", script) == "[]\n"
