@@ -13,6 +13,8 @@ SHAPES = {
     "concrete": (1030, 9),
     "solar_flare": (1066, 11),
 }
+#: The places of the columns that OpenML types as categories.
+CATEGORIES = {"abalone": [0], "solar_flare": [0, 1, 2, 3, 5, 6, 7, 8]}
 
 
 def load(folder: Path, name: str, *, numeric_only: bool = False) -> tuple[np.ndarray, np.ndarray]:
@@ -23,11 +25,11 @@ def load(folder: Path, name: str, *, numeric_only: bool = False) -> tuple[np.nda
         table = pd.read_csv(path).dropna(how="all")
     except (OSError, ValueError) as error:
         raise SystemExit(f"Cannot read {path} as comma-separated UTF-8: {error}. {advice}") from error
-    if table.shape != SHAPES[name] or table.isna().any(axis=None):
-        raise SystemExit(f"Expected {path} to hold {SHAPES[name]} values and no gaps, but got {table.shape}. {advice}")
-    table.columns = table.columns.str.strip().str.lower()
-    categories = {"abalone": ["sex"], "solar_flare": table.columns[:-1].difference(["evolution", "area_largest"])}
-    labels = table[list(categories.get(name, []))].astype(str).apply(lambda column: column.str.strip().str.lower())
+    if table.shape != SHAPES[name]:
+        raise SystemExit(f"Expected {path} to have {SHAPES[name]} rows and columns, but got {table.shape}. {advice}")
+    if (gaps := table.isna().any(axis=1)).any():
+        raise SystemExit(f"Expected no missing values in {path}, but data row {gaps.idxmax() + 1} has one. {advice}")
+    labels = table.iloc[:, CATEGORIES.get(name, [])].astype(str).apply(lambda column: column.str.strip().str.lower())
     try:
         numbers = table.drop(columns=labels.columns).to_numpy(float)
     except ValueError as error:

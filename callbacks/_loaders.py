@@ -102,7 +102,8 @@ def read_loader(loader: Any) -> LoaderRows:
     elif type(sampler) is WeightedRandomSampler:
         rows = np.flatnonzero(sampler.weights.cpu().numpy() > 0)
     elif type(sampler) in (SubsetRandomSampler, list, range):
-        rows = np.unique(np.asarray(getattr(sampler, "indices", sampler), dtype=np.int64) % len(loader.dataset))  # type: ignore[arg-type]
+        length = len(loader.dataset)  # type: ignore[arg-type]
+        rows = np.unique(np.asarray(getattr(sampler, "indices", sampler), dtype=np.int64) % length)
     else:
         raise OpaqueLoaderError(f"it has the sampler {type(sampler).__name__}")
     return LoaderRows(loader, rows, batches.batch_size, batches.drop_last, sampler)

@@ -5,7 +5,8 @@ import torch
 from torch import Tensor
 
 from ._calibration import Rows
-from ._tasks import Classification, Task
+from ._classification import Classification
+from ._tasks import Task
 
 
 def apply_blends(outputs: Tensor, blends: Tensor) -> Tensor:

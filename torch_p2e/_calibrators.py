@@ -57,7 +57,7 @@ class P2ECalibrator(nn.Module):
     def forward(self, p: Array) -> Tensor:
         """F(p), in the shape of `p`."""
         p = as_float(p, "p")
-        if math.inf == self.C:
+        if math.isinf(self.C):
             return _all_or_nothing(p, self.alpha)
         e = self.log(p).exp()
         # Rounding must not pull a rejected p-value under the threshold.
@@ -66,7 +66,7 @@ class P2ECalibrator(nn.Module):
     def log(self, p: Array) -> Tensor:
         """log F(p), which stays finite where F underflows."""
         p = as_float(p, "p")
-        if math.inf == self.C:
+        if math.isinf(self.C):
             return _all_or_nothing(p, self.alpha).log()
         log_e: Tensor = nn.functional.logsigmoid(self.C * (self.s - p)) + self._log_height
         return log_e
@@ -74,10 +74,10 @@ class P2ECalibrator(nn.Module):
     def inverse(self, e: Array) -> Tensor:
         """The smallest p in [0, 1] with F(p) <= e, or 1 when there is none."""
         e = as_float(e, "e")
-        if math.inf == self.C:
+        if math.isinf(self.C):
             return torch.where(e.isnan(), e, (e < 1 / self.alpha).to(e.dtype) * self.alpha)
-        excess = (self._log_height - e.log()).clamp(min=0)
-        return (self.s + (excess + torch.log(-torch.expm1(-excess))) / self.C).clamp(0, 1)
+        excess = (-e.log() + self._log_height).clamp(min=0)
+        return ((excess + torch.log(-torch.expm1(-excess))) / self.C + self.s).clamp(0, 1)
 
     def _by_rank(self) -> Tensor:
         """log F at ranks 1..N, from whole ranks: at large n a rounded p would move F visibly."""
@@ -138,7 +138,7 @@ def e_table(calibrator: str | CalibratorFactory, n: int, alpha: Fraction) -> ETa
     else:
         function = calibrator(n, float(alpha))
     if type(function) is P2ECalibrator and (function.n, function.alpha) == (n, float(alpha)):
-        if math.inf == function.C:
+        if math.isinf(function.C):
             return e_table("aon", n, alpha)
         log_e = function._by_rank().numpy()
         e = np.zeros(n + 1)

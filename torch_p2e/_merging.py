@@ -13,12 +13,15 @@ from torch import Tensor
 from ._alerts import warn
 from ._calibration import Calibration
 from ._calibrators import NAMES, CalibratorFactory, ETable, e_table
+from ._classification import Classification
 from ._inputs import Array, as_tensor
 from ._levels import rows_for_level
-from ._predictor import ConformalPredictor, Ranks
+from ._lookup import Ranks
+from ._predictor import ConformalPredictor
+from ._regression import Regression
 from ._rules import exchangeable_rule, mean_rule
 from ._steps import GroupSteps, group_steps
-from ._tasks import Classification, Regression, Task
+from ._tasks import Task
 from ._tuning import Choice, Pool, tune_weights
 from .scores import LAC, AbsoluteResidual, ClassificationScore, RegressionScore
 

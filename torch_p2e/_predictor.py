@@ -3,49 +3,31 @@
 import copy
 from collections.abc import Callable, Mapping, Sequence
 from fractions import Fraction
-from typing import Any, ClassVar, Literal, NamedTuple, Self
+from typing import Any, ClassVar, Literal, Self
 
 import torch
 from torch import Tensor, nn
 
 from . import _state
 from ._alerts import warn
-from ._blends import apply_blends
 from ._calibration import Calibration, on_host, read_rows, score_rows, sort_into_groups
 from ._inputs import (
     Array,
-    Shape,
     align_candidates,
-    as_integers,
     as_members,
     as_tensor,
     is_member_list,
-    one_per_row,
     working_dtype,
 )
 from ._levels import exact_alpha, rows_for_level
+from ._lookup import Lookup, Ranks
 from ._plan import Plan, make_plan, small_groups
 from ._random import threshold_ticks
-from ._ranks import count_below, rank_to_p
+from ._ranks import rank_to_p
 from ._sets import IntervalSet
 from ._steps import GroupSteps, Steps, deficit_at
 from ._tasks import Layout, Query, Task
 from ._tuning import Choice, Pool
-
-
-class Ranks(NamedTuple):
-    """Candidates' ranks among each member's scores."""
-
-    rank: Tensor  # (K, R, G)
-    group: Tensor  # broadcasts to (R, G)
-    unknown: Tensor  # (K, R, G): the score is NaN
-    shape: Shape  # of one result per candidate
-    dtype: torch.dtype
-    listed: bool  # the members came as a list
-
-    def per_member(self, values: Tensor) -> Tensor:
-        values = values.to(self.dtype).masked_fill(self.unknown, torch.nan).permute(1, 2, 0)
-        return values.reshape(*self.shape, values.shape[-1]) if self.listed else values.reshape(self.shape)
 
 
 class ConformalPredictor(nn.Module):
@@ -136,17 +118,18 @@ class ConformalPredictor(nn.Module):
         rows, device, layout = members[0].shape[0], members[0].device, plan.layout
         steps = Steps(*[self._table(name) for name in Steps._fields])
         labels = torch.arange(layout.classes, device=device)[None] if self._task.class_conditional else None
-        cell = self._cell(self._group(plan, rows, strata, labels), rows)
+        lookup = self._lookup()
+        cell = lookup.cell(lookup.group(rows, strata, labels), rows)
         deficit = steps.deficit[..., None] if cell is None else steps.deficit[:, cell]
         if plan.randomized:
             ticks = threshold_ticks(u, rows, device, generator)
             slope = steps.slope[..., None] if cell is None else steps.slope[:, cell]
-            deficit = deficit_at(deficit, slope, _per_set(ticks, layout))
+            deficit = deficit_at(deficit, slope, lookup.per_set(ticks))
         return self._task.sets(
             Query(
                 members=members,
                 layout=layout,
-                select=self._active_outputs,
+                select=lookup.active_outputs,
                 weights=self._table("active_weights"),
                 steps=steps,
                 reach=self._table("reach"),
@@ -286,62 +269,18 @@ class ConformalPredictor(nn.Module):
             )
         return plan, members, working_dtype(scores.dtype, *[member.dtype for member in members])
 
-    def _with_blends(self, outputs: Tensor) -> Tensor:
-        blends = self._table("blends")
-        return torch.cat([outputs, apply_blends(outputs, blends)]) if blends.shape[0] else outputs
-
-    def _active_outputs(self, outputs: Tensor) -> Tensor:
-        plan = self._require_plan()
-        if plan.active[-1] >= plan.members:
-            outputs = self._with_blends(outputs)
-        return outputs if len(plan.active) == outputs.shape[0] else outputs.index_select(0, self._table("active"))
-
-    def _group(self, plan: Plan, rows: int, strata: Array | None, labels: Tensor | None) -> Tensor | None:
-        """Each set's group, (R, 1), or with candidate labels each candidate's. None when there is one group."""
-        if plan.stratified != (strata is not None):
-            raise ValueError(
-                "Expected strata= in both calibrate and this call, or in neither, but got it in "
-                f"{'calibrate' if plan.stratified else 'this call'} alone."
-            )
-        if strata is None:
-            return labels
-        known = self._table("strata")
-        given = one_per_row(as_integers(strata, "strata"), rows, "strata").to(known.device).contiguous()
-        place = torch.searchsorted(known, given)
-        seen = known[place.clamp(max=known.shape[0] - 1)] == given
-        stratum = _per_set(torch.where(seen, place, known.shape[0]), plan.layout)
-        return stratum if labels is None else stratum * plan.layout.classes + labels
-
-    def _column(self, rows: int) -> Tensor:
-        """Each set's column of the scores, (R, 1)."""
-        columns = self.scores.shape[1]
-        return torch.arange(columns, device=self.scores.device).expand(rows, columns).reshape(-1, 1)
-
-    def _cell(self, group: Tensor | None, rows: int) -> Tensor | None:
-        columns = self.scores.shape[1]
-        if columns == 1:
-            return group
-        return self._column(rows) if group is None else group * columns + self._column(rows)
+    def _lookup(self) -> Lookup:
+        return Lookup(self._require_plan(), self.scores, self._table)
 
     def _ranks(self, preds: Array, y: Array, strata: Array | None, generator: torch.Generator | None) -> Ranks:
         plan, members, dtype = self._read_preds(preds)
-        rows, known = members[0].shape[0], self.scores
-        y = self._task.read_candidates(as_tensor(y, "y"), plan.layout, dtype, "y").to(known.device)
+        rows, lookup = members[0].shape[0], self._lookup()
+        y = self._task.read_candidates(as_tensor(y, "y"), plan.layout, dtype, "y").to(members[0].device)
         y, shape = align_candidates(y, (rows, *plan.layout.shape), "y")
-        outputs = self._with_blends(self._task.stack(members, plan.layout, dtype))
+        outputs = lookup.with_blends(self._task.stack(members, plan.layout, dtype))
         scores = self._task.score_candidates(outputs, y, generator)
-        group = self._group(plan, rows, strata, y if self._task.class_conditional else None)
-        columns = known.shape[1]
-        index = known.new_zeros((1, 1), dtype=torch.int64) if group is None else group
-        sizes = self._table("sizes")[:, index]
-        if group is None and columns == 1:
-            runs = known[:, 0].to(dtype).split([counts[0] for counts in plan.counts])
-            below = torch.stack([torch.searchsorted(run, scores[k].contiguous()) for k, run in enumerate(runs)])
-        else:
-            start = self._table("starts")[:, index] * columns + (self._column(rows) if columns > 1 else 0)
-            most = max([max(counts) for counts in plan.counts])
-            below = count_below(known.flatten(), scores, start, sizes, columns, most)
-        return Ranks(sizes + 1 - below, index, scores.isnan(), shape, dtype, is_member_list(preds))
+        rank, group = lookup.rank(scores, lookup.group(rows, strata, y if self._task.class_conditional else None), rows)
+        return Ranks(rank, group, scores.isnan(), shape, dtype, is_member_list(preds))
 
     # nn.Module's own machinery.
 
@@ -383,9 +322,3 @@ class ConformalPredictor(nn.Module):
     def extra_repr(self) -> str:
         settings = [f"{name}={value}" for name, value in self._config(None).items() if name != "kind"]
         return ", ".join([*settings, f"sizes={self.calibration_sizes}" if self._plan else "not calibrated"])
-
-
-def _per_set(per_row: Tensor, layout: Layout) -> Tensor:
-    """(B,) -> (R, 1)."""
-    column = per_row[:, None]
-    return column.expand(-1, layout.outputs).reshape(-1, 1) if layout.shape else column

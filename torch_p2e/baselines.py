@@ -14,11 +14,12 @@ from torch import Tensor
 
 from ._alerts import warn
 from ._calibration import Calibration
+from ._classification import Classification
 from ._levels import last_rejected_rank, rows_for_level
 from ._predictor import ConformalPredictor
+from ._regression import Regression
 from ._rules import ONE, Limit, Rule, p_mean_rule, pooled_rule, vote
 from ._steps import GroupSteps, MemberSteps, group_steps
-from ._tasks import Classification, Regression
 from ._tuning import COLA_PARTS, Choice, Pool, allocate_levels
 from .scores import AbsoluteResidual, ClassificationScore, Score
 
