@@ -66,9 +66,9 @@ class ConformalAggregation(ConformalCallback):
         prefix: str = "conformal",
         offload: bool = False,
     ) -> None:
-        alone = isinstance(models, str | os.PathLike | nn.Module) and not isinstance(models, nn.ModuleList)
+        alone = isinstance(models, (str, os.PathLike, nn.Module)) and not isinstance(models, nn.ModuleList)
         self._models: list[Any] = [models] if alone else list(models or ())
-        if not all(isinstance(m, str | os.PathLike | nn.Module) for m in self._models) or self._models.count(TOP_K) > 1:
+        if not all(isinstance(m, (str, os.PathLike, nn.Module)) for m in self._models) or self._models.count(TOP_K) > 1:
             raise TypeError(
                 f"Expected models to hold modules, checkpoint paths and at most one 'top_k', but got {models}."
             )

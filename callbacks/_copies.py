@@ -32,7 +32,7 @@ def copy_module(module: M, advice: str) -> M:
     memo: dict[int, Any] = {}
     for part in module.modules():
         for name, value in vars(part).items():
-            if isinstance(value, Dataset | DataLoader) or is_kind(value, "LightningDataModule"):
+            if isinstance(value, (Dataset, DataLoader)) or is_kind(value, "LightningDataModule"):
                 memo[id(value)] = value
             elif is_kind(value, "Trainer", "ConformalCallback") or (name == "_compiler_ctx" and value):
                 memo[id(value)] = None
@@ -63,7 +63,7 @@ def _redirect_closures(original: nn.Module, twin: nn.Module, memo: dict[int, Any
             value = value.__self__
         if id(value) in owned or not depth:
             return id(value) in owned
-        inner = list(value) if isinstance(value, list | tuple) and len(value) < 1000 else []
+        inner = list(value) if isinstance(value, (list, tuple)) and len(value) < 1000 else []
         if isinstance(value, FunctionType):
             inner = [*map(_contents, value.__closure__ or ()), *(value.__defaults__ or ())]
         return any(reaches_original(item, depth - 1) for item in inner)

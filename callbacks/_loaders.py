@@ -61,7 +61,7 @@ class LoaderRows:
         sampler: Any = None
         if isinstance(old, DistributedSampler):
             sampler = DistributedSampler(subset, old.num_replicas, old.rank, old.shuffle, old.seed, old.drop_last)
-        elif isinstance(old, WeightedRandomSampler | RandomSampler | SubsetRandomSampler):
+        elif isinstance(old, (WeightedRandomSampler, RandomSampler, SubsetRandomSampler)):
             draws = max(1, len(old) * len(rows) // len(self.rows))
             if isinstance(old, WeightedRandomSampler):
                 sampler = WeightedRandomSampler(old.weights[rows].tolist(), draws, old.replacement)
@@ -120,4 +120,5 @@ def through_subsets(dataset: Any, rows: Indices) -> tuple[Any, Indices]:
     """The dataset under any Subsets, and these rows' indices in it."""
     while isinstance(dataset, Subset):
         dataset, rows = dataset.dataset, np.asarray(dataset.indices, dtype=np.int64)[rows]
+        rows = rows % len(dataset)  # indices may be negative
     return dataset, rows

@@ -24,15 +24,16 @@ def _sources(dataset: Any, rows: Indices) -> Iterator[tuple[Any, Indices]]:
         yield from _sources(part, rows[(rows >= start) & (rows < end)] - start)
 
 
-def _identities(loader: LoaderRows) -> list[tuple[int, int]]:
-    found = []
+def _identities(loader: LoaderRows) -> dict[int, Indices]:
+    """Numbers that identify the rows, by the object that gives them meaning."""
+    found: dict[int, list[Indices]] = {}
     for dataset, rows in _sources(loader.dataset, loader.rows):
         owner = id(dataset)
         if type(dataset) is TensorDataset and (x := dataset.tensors[0]).layout == torch.strided and x.stride(0):
             # Slices of one tensor are different datasets, but their rows keep their addresses.
             owner, rows = 0, x.data_ptr() + rows * x.stride(0) * x.element_size()
-        found += [(owner, row) for row in rows.tolist()]
-    return found
+        found.setdefault(owner, []).append(rows)
+    return {owner: np.concatenate(parts) for owner, parts in found.items()}
 
 
 def _contents(loader: LoaderRows) -> list[bytes]:
@@ -47,8 +48,7 @@ def _contents(loader: LoaderRows) -> list[bytes]:
 
 
 def repeated_rows(loader: LoaderRows) -> int:
-    identities = _identities(loader)
-    return len(identities) - len(set(identities))
+    return sum(len(rows) - len(np.unique(rows)) for rows in _identities(loader).values())
 
 
 def shared_rows(first: Any, second: Any) -> int:
@@ -57,7 +57,8 @@ def shared_rows(first: Any, second: Any) -> int:
     if one is None or other is None:
         stream = getattr(first, "dataset", None)
         return int(first is second or (isinstance(stream, IterableDataset) and stream is getattr(second, "dataset", 0)))
-    if shared := len(set(_identities(one)) & set(_identities(other))):
+    these, those = _identities(one), _identities(other)
+    if shared := sum(len(np.intersect1d(these[owner], those[owner])) for owner in these.keys() & those.keys()):
         return shared
     # Copies of rows have new addresses. Equal values prove something only where rows do not otherwise repeat.
     mine, theirs = _contents(one), _contents(other)

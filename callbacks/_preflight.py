@@ -35,7 +35,7 @@ class Preflight:
         except ValueError:
             raise
         except Exception as error:
-            if last_chance or isinstance(error, TypeError | KeyError | NotImplementedError):
+            if last_chance or isinstance(error, (TypeError, KeyError, NotImplementedError)):
                 raise TypeError(
                     f"Expected to get predictions from a batch, but got {type(error).__name__}: {error} "
                     "Pass predict_fn=(model, batch) -> preds if the model is not called as model(batch[0])."

@@ -14,6 +14,9 @@ from torch_p2e.baselines import CrossPValue
 from torch_p2e.scores import APS, SAPS, NormalizedResidual, QuantileResidual
 
 
+traces = pytest.mark.skipif(torch.__version__ < "2.13", reason="older tracers reject parts of the forward pass")
+
+
 class OnlyOnDevice(TorchDispatchMode):
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         result = func(*args, **(kwargs or {}))
@@ -106,6 +109,7 @@ def test_offloaded_members_visit_the_device_one_at_a_time():
     assert not any(model.weight.is_meta for model in models)
 
 
+@traces
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.usefixtures("deterministic")
 def test_compile_and_export_with_a_dynamic_batch(device, name):
@@ -124,6 +128,7 @@ def test_compile_and_export_with_a_dynamic_batch(device, name):
             torch.testing.assert_close(tensors_of(traced(preds, u, **options)), tensors_of(cp(preds, u, **options)))
 
 
+@traces
 def test_an_ensemble_compiles_and_its_export_can_be_saved():
     models = [nn.Sequential(nn.Linear(2, 1), nn.Dropout()) for _ in range(2)]
     ensemble, x = ConformalEnsemble(models).calibrate([(torch.randn(30, 2), torch.randn(30))]), torch.randn(9, 2)

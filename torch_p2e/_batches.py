@@ -26,7 +26,7 @@ class BatchReader:
         if self.predict_fn is not None:
             output = self.predict_fn(model, batch)
         else:
-            output = model(batch[0] if isinstance(batch, list | tuple) else batch)
+            output = model(batch[0] if isinstance(batch, (list, tuple)) else batch)
         if not isinstance(output, Tensor):
             raise TypeError(
                 f"Expected the model's output to be one tensor, but got {type(output).__name__}. Pass "
@@ -37,9 +37,9 @@ class BatchReader:
     def target(self, batch: Any) -> Tensor:
         if self.target_fn is not None:
             return as_tensor(self.target_fn(batch), "the result of target_fn")
-        if isinstance(batch, list | tuple) and (len(batch) == 2 or self._ends_in_strata(batch)):
+        if isinstance(batch, (list, tuple)) and (len(batch) == 2 or self._ends_in_strata(batch)):
             return as_tensor(batch[1], "the batch's target")
-        found = f"{type(batch).__name__} of {len(batch)}" if isinstance(batch, list | tuple) else type(batch).__name__
+        found = f"{type(batch).__name__} of {len(batch)}" if isinstance(batch, (list, tuple)) else type(batch).__name__
         keys = f" with keys {list(batch)}" if isinstance(batch, Mapping) else ""
         raise TypeError(
             f"Expected batches of the form (x, y), but got a {found}{keys}. "

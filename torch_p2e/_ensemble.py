@@ -76,7 +76,7 @@ class ConformalEnsemble(nn.Module):
         autocast, kinds = current_autocast(device), set()
 
         def score(members: list[nn.Module], batch: Any) -> Scored:
-            kinds.add(isinstance(batch, list | tuple))
+            kinds.add(isinstance(batch, (list, tuple)))
             batch = to_device(batch, device)
             target = self._reader.target(batch)
             outputs = [run_member(model, batch, self._reader, device, autocast, self._offload) for model in members]
@@ -151,7 +151,7 @@ class ConformalEnsemble(nn.Module):
 
     def _is_bare_input(self, batch: Any) -> bool:
         return (
-            isinstance(batch, Tensor | np.ndarray) and self._conditions is not None and self._conditions.tuple_batches
+            isinstance(batch, (Tensor, np.ndarray)) and self._conditions is not None and self._conditions.tuple_batches
         )
 
     def _device(self) -> torch.device:
@@ -207,9 +207,9 @@ def _fits(stored: object, own: object) -> bool:
 
 def loaders_per_model(loader: Iterable[Any], models: int) -> Sequence[Iterable[Any]] | None:
     """`loader` if it is a list of loaders, or None if it is one loader (which a list of batches is)."""
-    if not isinstance(loader, Iterable) or isinstance(loader, Tensor | np.ndarray | str):
+    if not isinstance(loader, Iterable) or isinstance(loader, (Tensor, np.ndarray, str)):
         raise TypeError(f"Expected a loader of (x, y) batches, such as [(x, y)], but got {type(loader).__name__}.")
-    if not (isinstance(loader, list | tuple) and loader and all(map(_is_loader, loader))):
+    if not (isinstance(loader, (list, tuple)) and loader and all(map(_is_loader, loader))):
         return None
     if len(loader) != models:
         raise ValueError(f"Expected one loader, or one for each of {models} model(s), but got {len(loader)}.")
@@ -218,5 +218,5 @@ def loaders_per_model(loader: Iterable[Any], models: int) -> Sequence[Iterable[A
 
 def _is_loader(item: object) -> bool:
     if isinstance(item, list):
-        return all(isinstance(batch, list | tuple | Mapping) for batch in item)
-    return isinstance(item, Iterable) and not (isinstance(item, tuple | Mapping | np.ndarray) or hasattr(item, "to"))
+        return all(isinstance(batch, (list, tuple, Mapping)) for batch in item)
+    return isinstance(item, Iterable) and not (isinstance(item, (tuple, Mapping, np.ndarray)) or hasattr(item, "to"))

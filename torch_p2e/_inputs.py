@@ -14,7 +14,7 @@ Shape: TypeAlias = tuple[int, ...]
 
 def as_tensor(value: Array, name: str) -> Tensor:
     """`value` as a real tensor that holds no graph."""
-    if isinstance(value, int | float):  # without NumPy, which `torch.compile` cannot trace here
+    if isinstance(value, (int, float)):  # without NumPy, which `torch.compile` cannot trace here
         return torch.tensor(value, dtype=torch.float64 if isinstance(value, float) else None, device="cpu")
     if not isinstance(value, Tensor):
         try:
@@ -32,7 +32,7 @@ def as_tensor(value: Array, name: str) -> Tensor:
 
 def is_member_list(value: Array) -> bool:
     """Whether `value` is a list or tuple of arrays, one per member, rather than one array."""
-    return isinstance(value, list | tuple) and (not value or getattr(value[0], "ndim", 0) > 0)
+    return isinstance(value, (list, tuple)) and (not value or getattr(value[0], "ndim", 0) > 0)
 
 
 def as_members(value: Array, name: str) -> list[Tensor]:

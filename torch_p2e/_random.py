@@ -25,7 +25,7 @@ def threshold_ticks(u: Array | None, rows: int, device: torch.device, generator:
 
 def _read_uniform(u: Array, rows: int, device: torch.device) -> Tensor:
     """The caller's own U, one number or one per row, as (rows,)."""
-    if isinstance(u, int | float):
+    if isinstance(u, (int, float)):
         if not 0 < u <= 1:
             raise ValueError(f"Expected u in (0, 1], but got {u}.")
         return torch.full((rows,), u, device=device, dtype=torch.float32)

@@ -29,7 +29,7 @@ class Score:
 
     def _settings(self) -> dict[str, Any]:
         values = {name: v.tolist() if hasattr(v, "tolist") else v for name, v in vars(self).items()}
-        return {name: v for name, v in values.items() if isinstance(v, int | float | str | list | tuple)}
+        return {name: v for name, v in values.items() if isinstance(v, (int, float, str, list, tuple))}
 
     def __repr__(self) -> str:
         settings = ", ".join(f"{name}={value!r}" for name, value in self._settings().items())

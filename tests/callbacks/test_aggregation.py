@@ -102,9 +102,10 @@ X, Y = ALL.tensors
         (data.Subset(ALL, range(50)), data.Subset(ALL, range(49, 80))),
         (TensorDataset(X[:50], Y[:50]), TensorDataset(X[49:], Y[49:])),
         (data.ConcatDataset([rows(9, 3), ALL]), data.Subset(ALL, range(20))),
+        (data.Subset(ALL, [-1]), data.Subset(ALL, range(49, 80))),
         (ALL, TensorDataset(X[:20].clone(), Y[:20].clone())),
     ],
-    ids=["same", "subsets", "slices", "concatenated", "copies"],
+    ids=["same", "subsets", "slices", "concatenated", "negative index", "copies"],
 )
 def test_calibrating_on_training_rows_is_refused(train, held_out):
     with pytest.raises(ValueError, match="shares rows with the training"):

@@ -47,7 +47,7 @@ def test_predict_goes_on_drawing_new_u():
 
 def test_the_modules_own_steps_and_several_loaders():
     class Tested(Net):
-        def test_step(self, batch, batch_idx, *dataloader_idx):
+        def test_step(self, batch, batch_idx, dataloader_idx=0):  # noqa: PT028 (a hook, not a test)
             self.log("own", 1.0)
 
     model, run = fitted(CrossConformal(3, conformal=ConformalRegressor(randomized=False)), Tested())
