@@ -92,7 +92,7 @@ def measure(cp: ConformalPredictor, data: Split, fits: list, rows: np.ndarray | 
 def main_tables(folder: Path, quick: bool) -> None:
     runs = [
         ("boston", 15, {"ols": 100, "lasso": 100, "forest": 20}),
-        ("abalone", 15, {"ols": 100, "lasso": 100, "forest": 5}),
+        ("abalone", 15, {"ols": 100, "lasso": 100, "forest": 15}),
         ("parkinsons", 20, {"ols": 100, "lasso": 100, "forest": 5}),
         ("boston", 10, {"forest": 20}),
         ("abalone", 10, {"forest": 5}),
