@@ -98,11 +98,11 @@ def read_loader(loader: Any) -> LoaderRows:
     if type(sampler) in (SequentialSampler, RandomSampler):
         rows = np.arange(len(sampler.data_source))
     elif type(sampler) is DistributedSampler:
-        rows = np.arange(len(sampler.dataset))
+        rows = np.arange(len(sampler.dataset))  # type: ignore[arg-type]
     elif type(sampler) is WeightedRandomSampler:
         rows = np.flatnonzero(sampler.weights.cpu().numpy() > 0)
     elif type(sampler) in (SubsetRandomSampler, list, range):
-        length = len(loader.dataset)  # type: ignore[arg-type]
+        length = len(loader.dataset)
         rows = np.unique(np.asarray(getattr(sampler, "indices", sampler), dtype=np.int64) % length)
     else:
         raise OpaqueLoaderError(f"it has the sampler {type(sampler).__name__}")

@@ -73,10 +73,10 @@ class P2ECalibrator(nn.Module):
 
     def inverse(self, e: Array) -> Tensor:
         """The smallest p in [0, 1] with F(p) <= e, or 1 when there is none."""
-        e = as_float(e, "e")
+        values = as_float(e, "e")
         if math.isinf(self.C):
-            return torch.where(e.isnan(), e, (e < 1 / self.alpha).to(e.dtype) * self.alpha)
-        excess = (-e.log() + self._log_height).clamp(min=0)
+            return torch.where(values.isnan(), values, (values < 1 / self.alpha).to(values.dtype) * self.alpha)
+        excess = (-values.log() + self._log_height).clamp(min=0)
         return ((excess + torch.log(-torch.expm1(-excess))) / self.C + self.s).clamp(0, 1)
 
     def _by_rank(self) -> Tensor:
