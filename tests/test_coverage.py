@@ -95,7 +95,7 @@ def test_choosing_among_equally_good_members_does_not_leak(build, masked):
         cp = build().calibrate(list(preds[:, :80]), y[:80], mask=mask)
         return share_covered(cp(list(preds[:, 80:])), y[80:])
 
-    assert_coverage(trial, 0.8, 0.83 if not isinstance(build(), COLA) else 0.88, trials=60)
+    assert_coverage(trial, 0.8, 0.83 if not isinstance(build(), COLA) else 0.88, trials=100)
 
 
 def test_score_ratio():
@@ -130,7 +130,7 @@ def test_label_sets(score, options):
         cp = ConformalClassifier(0.2, score=score, **options).calibrate(list(preds[:, :80]), y[:80])
         return share_covered(cp(list(preds[:, 80:])), y[80:])
 
-    assert_coverage(trial, 0.8, 0.82, trials=60)
+    assert_coverage(trial, 0.8, 0.82, trials=100)
 
 
 def test_count_targets_with_many_ties():
