@@ -86,7 +86,7 @@ def test_one_member(randomized):
 )
 @pytest.mark.parametrize("masked", [False, True])
 def test_choosing_among_equally_good_members_does_not_leak(build, masked):
-    """Choosing on the rows that calibrate would pick the luckiest of 16 members, and cover about 0.7."""
+    """Choosing on the rows that calibrate would pick the luckiest of 16 members, and cover about 0.64."""
 
     def trial():
         y = torch.randn(280) * 0.1
