@@ -12,14 +12,13 @@ from torch_p2e import ConformalPredictor, ConformalRegressor
 from torch_p2e._alerts import warn
 from torch_p2e._batches import BatchReader
 from torch_p2e._ensemble import loaders_per_model
-from torch_p2e._tasks import Layout
 
 from . import _files, _lightning
 from ._base import ConformalCallback, chosen_conformal
 from ._copies import copy_module, fingerprint, load_weights
 from ._loaders import try_read_loader
 from ._overlap import shared_rows
-from ._preflight import DEV_RUN_ROWS, Preflight
+from ._preflight import DEV_RUN_ROWS, Preflight, rows_needed
 from ._rng import derived_seed, isolated_rng
 from ._runs import Run, values_digest
 from ._scoring import Scorer
@@ -171,7 +170,7 @@ class ConformalAggregation(ConformalCallback):
 
     def _own_batches(self, trainer: L.Trainer, scorer: Scorer, loader: Any) -> Iterable[Any]:
         """This rank's share. Rank 0 alone reads a loader whose rows cannot be listed, so that none is read twice."""
-        enough = max(DEV_RUN_ROWS, 4 * self._conformal._rows_needed(1, self._conformal._level(Layout((), 0))))
+        enough = max(DEV_RUN_ROWS, 4 * rows_needed(self._conformal, 1))
         most = enough if _lightning.is_fast_dev_run(trainer) else None
         if (rows := try_read_loader(loader)) is not None:
             return rows.for_scoring(scorer.share(rows.rows[:most]))

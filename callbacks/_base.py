@@ -71,6 +71,9 @@ class ConformalCallback(_lightning.Callback):
     def predictor(self) -> ConformalEnsemble:
         """The calibrated models: `predictor(x)` gives sets. It is on the CPU whenever no Trainer is using it."""
         self._collect_mail()
+        return self._require_predictor()
+
+    def _require_predictor(self) -> ConformalEnsemble:
         if self._run is None or self._run.predictor is None:
             raise ValueError(
                 f"Expected {self._KIND} to be calibrated, but it is not. Run trainer.fit with it first, or give "
@@ -318,7 +321,8 @@ def _no_step(*args: Any, **kwargs: Any) -> None:
 
 def _predict_step(callbacks: list[ConformalCallback]) -> Callable[..., Any]:
     def predict_step(batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Any:
-        sets = {callback._prefix: callback.predictor(batch, generator=callback._generator) for callback in callbacks}
+        # Not `predictor`, which would look at the file system for every batch.
+        sets = {c._prefix: c._require_predictor()(batch, generator=c._generator) for c in callbacks}
         return sets if len(sets) > 1 else sets.popitem()[1]
 
     return predict_step

@@ -12,13 +12,12 @@ from torch import nn
 from torch.utils.data import DataLoader, Subset
 
 from torch_p2e import ConformalPredictor
-from torch_p2e._tasks import Layout
 
 from ._folds import Fold, split_into_folds, thinned
 from ._lightning import flatten_loaders, is_fast_dev_run, own_loaders
 from ._loaders import Indices, LoaderRows, OpaqueLoaderError, read_loader, require_indexed, through_subsets
 from ._overlap import repeated_rows, shared_rows
-from ._preflight import DEV_RUN_ROWS
+from ._preflight import DEV_RUN_ROWS, rows_needed
 from ._scoring import Scorer
 
 
@@ -79,7 +78,7 @@ def plan_folds(
         )
     folds = split_into_folds(len(source.rows), count, seed, groups, equal=conformal._needs_exchangeable_members())
     if is_fast_dev_run(trainer):
-        folds = thinned(folds, max(DEV_RUN_ROWS, conformal._rows_needed(count, conformal._level(Layout((), 0)))), seed)
+        folds = thinned(folds, max(DEV_RUN_ROWS, rows_needed(conformal, count)), seed)
     plain = source.dataset if scoring_dataset is None else scoring_dataset
     has_batch_norm = any(isinstance(m, nn.modules.batchnorm._BatchNorm) for m in trainer.lightning_module.modules())
     rows = _aligned_rows(source, len(plain), "scoring_dataset")

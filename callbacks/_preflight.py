@@ -13,6 +13,12 @@ from ._scoring import Scorer
 
 #: `fast_dev_run` scores about this many rows per member, or as many as alpha needs.
 DEV_RUN_ROWS = 64
+ONE_OUTPUT = Layout((), 0)
+
+
+def rows_needed(conformal: ConformalPredictor, members: int, layout: Layout = ONE_OUTPUT) -> int:
+    """Calibration rows per member. Until a model has run its outputs are unknown, and one needs the fewest."""
+    return conformal._rows_needed(members, conformal._level(layout))
 
 
 @dataclass
@@ -28,7 +34,7 @@ class Preflight:
 
     def run(self, *, last_chance: bool) -> None:
         """A model may need state from its first training step, so some errors get a second try after it."""
-        self.require_rows(Layout((), 0))
+        self.require_rows(ONE_OUTPUT)
         self.scorer.prepare(self.batch)
         try:
             scored = [self.scorer.try_out(model, self.batch) for model in self.models]
@@ -47,7 +53,7 @@ class Preflight:
         self.passed = True
 
     def require_rows(self, layout: Layout) -> None:
-        needed = self.conformal._rows_needed(self.members, self.conformal._level(layout))
+        needed = rows_needed(self.conformal, self.members, layout)
         if self.fewest_rows is not None and self.fewest_rows < needed:
             raise ValueError(
                 f"Expected at least {needed} calibration rows per member for alpha={self.conformal.alpha}, but got "
