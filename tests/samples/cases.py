@@ -1,0 +1,119 @@
+"""What the frozen samples were made from. A change here must go on describing the files that exist."""
+
+from functools import partial
+
+import lightning as L
+import torch
+from torch import nn
+from torch.utils.data import DataLoader, TensorDataset
+
+from torch_p2e import ConformalClassifier, ConformalEnsemble, ConformalRegressor, P2ECalibrator, scores
+from torch_p2e.baselines import COLA, CrossPValue, MajorityVote, MeanPValue, ScoreRatio
+from torch_p2e.callbacks import ConformalAggregation, CrossConformal
+
+
+class Lopsided(scores.RegressionScore):
+    def __init__(self, cost=2.0):
+        self.cost = cost
+
+    def __call__(self, output, target):
+        return torch.maximum(target - output, self.cost * (output - target))
+
+    def bounds(self, output, threshold):
+        return output - threshold / self.cost, output + threshold
+
+
+class Margin(scores.ClassificationScore):
+    def __call__(self, probabilities, noise=1.0):
+        return probabilities.amax(dim=-1, keepdim=True) - probabilities
+
+
+regressor, classifier = partial(ConformalRegressor, 0.25), partial(ConformalClassifier, 0.25)
+
+#: name -> a new module, the kind of rows that it takes, and how many members
+MODULES = {
+    "split": (regressor, "points", 1),
+    "mean": (regressor, "points", 3),
+    "float64": (regressor, "doubles", 2),
+    "fixed-u": (partial(regressor, randomized=False), "points", 2),
+    "weights": (partial(regressor, weights=[1, 0, 2]), "points", 3),
+    "exchangeable": (partial(regressor, merge="exchangeable"), "points", 3),
+    "tuned": (partial(regressor, weights="tuned", tune_fraction=0.4), "points", 3),
+    "blends": (partial(regressor, weights="tuned", blend=True), "points", 3),
+    "masked": (regressor, "masked", 2),
+    "strata": (regressor, "strata", 2),
+    "outputs": (regressor, "outputs", 2),
+    "joint": (partial(regressor, joint=True), "outputs", 2),
+    "joint-max": (partial(regressor, joint="max"), "outputs", 1),
+    **{name: (partial(regressor, calibrator=name), "points", 2) for name in ("aon", "log", "sqrt", "linear")},
+    "own-calibrator": (partial(regressor, calibrator=partial(P2ECalibrator, w=0.2)), "points", 2),
+    "normalized": (partial(regressor, score=scores.NormalizedResidual(1e-3)), "scales", 2),
+    "quantile": (partial(regressor, score=scores.QuantileResidual()), "quantiles", 2),
+    "own-regression-score": (partial(regressor, score=Lopsided(3.0)), "points", 2),
+    "lac": (classifier, "logits", 1),
+    "confident": (classifier, "confident", 1),
+    "binary": (classifier, "binary", 2),
+    "probabilities": (partial(classifier, inputs="probabilities"), "probabilities", 2),
+    "aps": (partial(classifier, score=scores.APS()), "logits", 2),
+    "random-aps": (partial(classifier, score=scores.APS(randomized=True)), "logits", 2),
+    "raps": (partial(classifier, score=scores.RAPS(0.1, 2)), "logits", 2),
+    "saps": (partial(classifier, score=scores.SAPS(0.3)), "logits", 2),
+    "own-class-score": (partial(classifier, score=Margin()), "logits", 2),
+    "class-blends": (partial(classifier, weights="tuned", blend=True), "logits", 3),
+    "class-conditional": (partial(classifier, class_conditional=True), "logits", 2),
+    "class-strata": (classifier, "class strata", 2),
+    **{name: (partial(CrossPValue, 0.25, name), "points", 3) for name in ("cross", "mod", "e-mod", "u-mod", "eu-mod")},
+    "mean-p": (partial(MeanPValue, 0.25), "points", 3),
+    "vote": (partial(MajorityVote, 0.25), "points", 3),
+    "random-vote": (partial(MajorityVote, 0.25, randomized=True), "points", 3),
+    "class-vote": (partial(MajorityVote, 0.25, score=scores.LAC()), "logits", 3),
+    "cola": (partial(COLA, 0.25), "points", 3),
+    "score-ratio": (partial(ScoreRatio, 0.25), "points", 1),
+}
+
+
+def sets_of(module, inputs):
+    """Label masks, or each set's ends, length and pieces, all as tensors."""
+    sets = module(**inputs, generator=torch.Generator().manual_seed(0))
+    if isinstance(sets, torch.Tensor):
+        return [sets]
+    pieces = [end for row in sets[torch.ones(sets.shape, dtype=torch.bool)].pieces() for pair in row for end in pair]
+    return [sets.lower, sets.upper, sets.length, sets.lower.new_tensor(pieces)]
+
+
+def ensemble():
+    return ConformalEnsemble([nn.Linear(2, 1), nn.Linear(2, 1)], regressor())
+
+
+class Line(L.LightningModule):
+    def __init__(self):
+        super().__init__()
+        self.net = nn.Linear(2, 1)
+
+    def forward(self, x):
+        return self.net(x)[:, 0]
+
+    def training_step(self, batch):
+        return nn.functional.mse_loss(self(batch[0]), batch[1])
+
+    def configure_optimizers(self):
+        return torch.optim.SGD(self.parameters(), 0.1)
+
+
+def loader(first, count=36):
+    """Rows from a formula, so that they do not depend on a random generator."""
+    row = torch.arange(first, first + count, dtype=torch.float64)
+    x = torch.stack([row.sin(), (2.3 * row).cos()], dim=1)
+    return DataLoader(TensorDataset(x.float(), (x.sum(dim=1) + (7.7 * row).sin() / 2).float()), 12)
+
+
+CALLBACKS = {
+    "cross": lambda: CrossConformal(3, 0.25),
+    "aggregation": lambda: ConformalAggregation(loader(100, 48), [Line()], 0.25),
+}
+
+
+def trainer(callback, folder):
+    quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
+    last = L.pytorch.callbacks.ModelCheckpoint(folder, save_last=False, filename="last")
+    return L.Trainer(max_epochs=2, accelerator="cpu", callbacks=[callback, last], **quiet)
