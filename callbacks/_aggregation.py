@@ -13,15 +13,16 @@ from torch_p2e._alerts import warn
 from torch_p2e._batches import BatchReader
 from torch_p2e._ensemble import loaders_per_model
 
-from . import _files, _lightning
-from ._base import ConformalCallback, chosen_conformal
+from ._checks.overlap import shared_rows
+from ._checks.rehearsal import DEV_RUN_ROWS, Preflight, rows_needed
 from ._copies import copy_module, fingerprint, load_weights
+from ._life_cycle import ConformalCallback, chosen_conformal
+from ._lightning import internals as _lightning
 from ._loaders import try_read_loader
-from ._overlap import shared_rows
-from ._preflight import DEV_RUN_ROWS, Preflight, rows_needed
 from ._rng import derived_seed, isolated_rng
-from ._runs import Run, values_digest
 from ._scoring import Scorer
+from ._store import files as _files
+from ._store.runs import Run, values_digest
 
 TOP_K = "top_k"
 ADVICE = "Use ConformalEnsemble, which holds models without copying them."

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 from torch.utils.data import DataLoader, Dataset
 
-from ._lightning import is_kind
+from ._lightning.internals import is_kind
 
 M = TypeVar("M", bound=nn.Module)
 

@@ -15,17 +15,18 @@ from torch_p2e import ConformalPredictor, ConformalRegressor
 from torch_p2e._batches import BatchReader, Scored
 from torch_p2e._inputs import require_finite
 
-from . import _lightning, _untrained
-from ._base import ConformalCallback, chosen_conformal
+from ._checks.rehearsal import Preflight
 from ._copies import copy_module, fingerprint
-from ._fold_data import FoldData, plan_folds
-from ._fold_files import FoldFiles
-from ._fold_training import FoldTraining
-from ._preflight import Preflight
-from ._progress import FoldProgress
+from ._folds import starting_weights as _untrained
+from ._folds.data import FoldData, plan_folds
+from ._folds.one_by_one import FoldTraining
+from ._folds.progress import FoldProgress
+from ._life_cycle import ConformalCallback, chosen_conformal
+from ._lightning import internals as _lightning
 from ._rng import derived_seed, isolated_rng
-from ._runs import Run, values_digest
 from ._scoring import Scorer
+from ._store.fold_files import FoldFiles
+from ._store.runs import Run, values_digest
 
 
 class CrossConformal(ConformalCallback):

@@ -13,7 +13,7 @@ from torchmetrics import Metric
 from torch_p2e import ConformalEnsemble
 from torch_p2e.metrics import Coverage, EmptyRate, IntervalLength, SetSize
 
-from ._lightning import flatten_loaders, own_loaders, rounds_batches
+from ._lightning.internals import flatten_loaders, own_loaders, rounds_batches
 from ._loaders import try_read_loader
 from ._rng import derived_seed, isolated_rng
 from ._scoring import Scorer

@@ -12,7 +12,7 @@ from torch_p2e._batches import BatchReader, Scored
 from torch_p2e._ensemble import Conditions
 from torch_p2e._members import current_autocast, evaluating, run_member
 
-from ._lightning import from_all_ranks, rounds_batches, transfer_batch
+from ._lightning.internals import from_all_ranks, rounds_batches, transfer_batch
 from ._loaders import Indices
 
 

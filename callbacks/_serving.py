@@ -12,8 +12,9 @@ from torch_p2e import ConformalEnsemble, ConformalPredictor, baselines, scores
 from torch_p2e._batches import BatchFn, PredictFn
 from torch_p2e._state import decode, under_prefix
 
-from . import _files, _runs
 from ._copies import copy_module, load_weights
+from ._store import files as _files
+from ._store import runs as _runs
 
 
 def load_predictor(

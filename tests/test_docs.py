@@ -5,6 +5,7 @@ import importlib
 import re
 import runpy
 import sys
+import tomllib
 from pathlib import Path
 
 import lightning
@@ -15,8 +16,16 @@ from .callbacks import project
 from .processes import ROOT, run_python
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
-SOURCES = {f"torch_p2e.{path.stem}": path for path in (ROOT / "torch_p2e").glob("*.py")}
-SOURCES |= {f"torch_p2e.callbacks.{path.stem}": path for path in (ROOT / "callbacks").glob("*.py")}
+SOURCES = {
+    ".".join([package, *path.relative_to(ROOT / folder).with_suffix("").parts]): path
+    for folder, package in (("torch_p2e", "torch_p2e"), ("callbacks", "torch_p2e.callbacks"))
+    for path in (ROOT / folder).rglob("*.py")
+}
+
+
+def test_every_folder_of_source_is_installed():
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    assert set(listed) == {name.rpartition(".")[0] for name in SOURCES}
 
 
 @pytest.mark.parametrize("name", sorted(name for name, path in SOURCES.items() if ">>>" in path.read_text()))

@@ -13,12 +13,12 @@ from torch.utils.data import DataLoader, Subset
 
 from torch_p2e import ConformalPredictor
 
-from ._folds import Fold, split_into_folds, thinned
-from ._lightning import flatten_loaders, is_fast_dev_run, own_loaders
-from ._loaders import Indices, LoaderRows, OpaqueLoaderError, read_loader, require_indexed, through_subsets
-from ._overlap import repeated_rows, shared_rows
-from ._preflight import DEV_RUN_ROWS, rows_needed
-from ._scoring import Scorer
+from .._checks.overlap import repeated_rows, shared_rows
+from .._checks.rehearsal import DEV_RUN_ROWS, rows_needed
+from .._lightning.internals import flatten_loaders, is_fast_dev_run, own_loaders
+from .._loaders import Indices, LoaderRows, OpaqueLoaderError, read_loader, require_indexed, through_subsets
+from .._scoring import Scorer
+from .splitting import Fold, split_into_folds, thinned
 
 
 @dataclass

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch_p2e import ConformalEnsemble
 from torch_p2e._state import FORMAT_VERSION, damaged, require_known_format
 
-from . import _files
+from . import files as _files
 
 WHAT = "the callback's state"
 #: Beside a checkpoint whose hyperparameters need `weights_only=False`, a file with the callbacks' state alone.

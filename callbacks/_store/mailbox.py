@@ -7,7 +7,7 @@ import uuid
 import weakref
 from typing import Any
 
-from . import _files
+from . import files as _files
 
 
 class Mailbox:

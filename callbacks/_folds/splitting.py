@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ._loaders import Indices
+from .._loaders import Indices
 
 
 class Fold(NamedTuple):

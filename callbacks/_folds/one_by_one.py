@@ -13,7 +13,7 @@ import torch
 from lightning.fabric.utilities.warnings import PossibleUserWarning
 from torch.utils.data import DataLoader
 
-from ._lightning import (
+from .._lightning.internals import (
     callbacks_of,
     datamodule_of,
     injects_sampler,
@@ -23,7 +23,7 @@ from ._lightning import (
     runs_in_child_processes,
     syncs_batch_norm,
 )
-from ._shadow import shadowed
+from .._lightning.shadow import shadowed
 
 #: Trainer arguments that shape training, and that a Trainer keeps under their own names.
 INHERITED = (

@@ -9,7 +9,7 @@ from torch import nn
 from torch_p2e import ConformalPredictor
 from torch_p2e._tasks import Layout
 
-from ._scoring import Scorer
+from .._scoring import Scorer
 
 #: `fast_dev_run` scores about this many rows per member, or as many as alpha needs.
 DEV_RUN_ROWS = 64

@@ -12,9 +12,9 @@ from torch_p2e._alerts import warn
 from torch_p2e._batches import Scored
 from torch_p2e._state import FORMAT_VERSION, require_known_format
 
-from . import _files
-from ._copies import load_weights
-from ._lightning import on_rank_zero
+from .._copies import load_weights
+from .._lightning.internals import on_rank_zero
+from . import files as _files
 
 
 class FoldFiles:

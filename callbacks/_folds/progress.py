@@ -6,7 +6,7 @@ import lightning.pytorch as L
 from lightning.pytorch.utilities import rank_zero_info
 from tqdm.auto import tqdm
 
-from ._lightning import Callback
+from .._lightning.internals import Callback
 
 
 class FoldProgress(Callback):

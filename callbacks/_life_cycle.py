@@ -20,14 +20,16 @@ from torch_p2e._batches import BatchReader, Scored
 from torch_p2e._ensemble import Conditions
 from torch_p2e._state import under_prefix
 
-from . import _files, _lightning, _runs
+from ._checks.rehearsal import Preflight
 from ._evaluation import LoaderTally, start_tallies
-from ._mailbox import Mailbox
-from ._preflight import Preflight
+from ._lightning import internals as _lightning
+from ._lightning.shadow import shadowed
 from ._rng import derived_seed, isolated_rng
-from ._runs import Run
 from ._serving import restore
-from ._shadow import shadowed
+from ._store import files as _files
+from ._store import runs as _runs
+from ._store.mailbox import Mailbox
+from ._store.runs import Run
 
 # `configure_callbacks` makes a new callback for each of fit, test and predict. They find their run here.
 _RUNS: WeakKeyDictionary[nn.Module, dict[str, Run]] = WeakKeyDictionary()

@@ -8,8 +8,8 @@ from torch import nn
 
 from torch_p2e._alerts import warn
 
-from ._copies import copy_module
-from ._lightning import runs_in_child_processes
+from .._copies import copy_module
+from .._lightning.internals import runs_in_child_processes
 
 ADVICE = "Pass model_factory=, a function that builds a new untrained module."
 #: Initialisers change a parameter in place a few times; an optimiser does so at every step.

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import lightning.pytorch as L
 import torch
 
-from ._rng import isolated_rng
+from .._rng import isolated_rng
 
 T = TypeVar("T")
 

@@ -1,0 +1,1 @@
+"""Splitting the training rows, and training a model without each fold."""

@@ -1,0 +1,1 @@
+"""Runs, their files, and results from child processes."""
