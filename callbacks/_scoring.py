@@ -1,16 +1,16 @@
 """Running models over held-out rows as the Trainer would, shared between its ranks."""
 
 from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import Any
 
 import lightning.pytorch as L
 import numpy as np
-import torch
 from torch import Tensor, nn
 
 from torch_p2e._batches import BatchReader, Scored
 from torch_p2e._ensemble import Conditions
-from torch_p2e._members import current_autocast, evaluating, run_member
+from torch_p2e._members import current_autocast, run_member, with_model
 
 from ._lightning.internals import from_all_ranks, rounds_batches, transfer_batch
 from ._loaders import Indices
@@ -28,11 +28,13 @@ class Scorer:
     def prepare(self, raw: Any, dataloader_idx: int = 0) -> tuple[Any, Tensor]:
         """The batch on the device, and its target at full precision: rounded targets would shift the scores."""
         trainer = self._trainer
-        with torch.no_grad(), evaluating(trainer.lightning_module):
-            batch = exact = transfer_batch(trainer, raw, dataloader_idx=dataloader_idx)
-            if rounds_batches(trainer):
-                exact = transfer_batch(trainer, raw, cast=False, dataloader_idx=dataloader_idx)
-        return batch, self._reader.target(exact)
+
+        def transfer(cast: bool) -> Any:
+            work = partial(transfer_batch, trainer, raw, cast=cast, dataloader_idx=dataloader_idx)
+            return with_model(trainer.lightning_module, work, self.device, None, False)
+
+        batch = transfer(True)
+        return batch, self._reader.target(transfer(False) if rounds_batches(trainer) else batch)
 
     def conditions(self, raw: Any) -> Conditions:
         with self._trainer.precision_plugin.forward_context():

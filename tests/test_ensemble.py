@@ -1,3 +1,6 @@
+import time
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 import torch
 from torch import nn
@@ -69,3 +72,56 @@ def test_bad_loaders_are_refused(loader, message):
 def test_numpy_inputs():
     ensemble, x = ConformalEnsemble(networks()).calibrate([(torch.randn(30, 3), torch.randn(30))]), torch.randn(5, 3)
     assert ensemble(x.double().numpy(), u=0.5).pieces() == ensemble(x, u=0.5).pieces()
+
+
+class Pause(nn.Module):
+    """Lets other threads in, and keeps a value on itself meanwhile, as instance normalisation layers do."""
+
+    def __init__(self, keeps):
+        super().__init__()
+        self.keeps = keeps
+
+    def forward(self, x):
+        self.kept = x
+        time.sleep(0.001)
+        return self.kept if self.keeps else x
+
+
+@pytest.mark.parametrize(("training", "ensembles"), [(True, 1), (True, 2), (False, 1)])
+def test_threads_get_the_answers_of_one_thread_and_change_nothing(training, ensembles):
+    model = nn.Sequential(Pause(keeps=ensembles == 1), *networks()[0]).train(training)
+    shared = [ConformalEnsemble(model).calibrate([(torch.randn(30, 3), torch.randn(30))]) for _ in range(ensembles)]
+    inputs = torch.randn(40, 5, 3)
+
+    def call(k):
+        return shared[k % ensembles](inputs[k]).upper.tolist()
+
+    expected = list(map(call, range(40)))
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(call, range(40))) == expected
+    assert model[2].num_batches_tracked == 0
+    assert {module.training for module in model.modules()} == {training}
+
+
+def test_a_layer_that_overrides_train_is_switched_back():
+    class Adapter(nn.Identity):
+        def train(self, mode=True):
+            self.merged = not mode
+            return super().train(mode)
+
+    model = nn.Sequential(Adapter(), Adapter()).train()
+    model[1].eval()
+    ConformalEnsemble(model).calibrate([(torch.randn(30), torch.randn(30))])(torch.zeros(2))
+    assert [(layer.training, layer.merged) for layer in model] == [(True, False), (False, True)]
+
+
+def test_a_calibration_under_float16_serves_on_a_cpu_that_lacks_it():
+    class Recurrent(nn.LSTM):
+        def forward(self, x):
+            return super().forward(x)[0][:, -1, 0]
+
+    with torch.autocast("cpu", torch.float16):
+        ensemble = ConformalEnsemble(model := Recurrent(2, 3, batch_first=True))
+        ensemble.calibrate([(torch.randn(30, 4, 2), torch.randn(30))])
+    x = torch.randn(5, 4, 2)
+    torch.testing.assert_close(ensemble(x).prediction, model(x), atol=0.01, rtol=0)

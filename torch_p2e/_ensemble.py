@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import chain
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 import torch
@@ -12,10 +12,12 @@ from . import _state
 from ._batches import BatchFn, BatchReader, PredictFn, Scored, to_device
 from ._calibration import on_host
 from ._inputs import Array, as_tensor, move
-from ._members import current_autocast, run_member
+from ._members import Turns, current_autocast, run_member
 from ._merging import ConformalRegressor
 from ._predictor import ConformalPredictor
 from ._sets import IntervalSet
+
+T = TypeVar("T")
 
 
 class Conditions(NamedTuple):
@@ -29,7 +31,7 @@ class ConformalEnsemble(nn.Module):
     """Trained models and a conformal module, from inputs to sets, without Lightning.
 
     Models always run in eval mode, without gradients, and under the autocast that they were calibrated under.
-    They are held, not copied: if you train one further, calibrate again.
+    They are held, not copied: if you train one further, calibrate again. Several threads may call an ensemble.
 
     Args:
         models: One model or several.
@@ -66,6 +68,7 @@ class ConformalEnsemble(nn.Module):
         self.models = nn.ModuleList(members)
         self.conformal = ConformalRegressor() if conformal is None else conformal
         self._reader, self._offload = BatchReader(predict_fn, target_fn, strata_fn), offload
+        self._turns = Turns()  # a model may keep values on itself in the middle of a call
         self._set_conditions(None)
 
     def calibrate(
@@ -131,15 +134,27 @@ class ConformalEnsemble(nn.Module):
         if strata is None and self._reader.strata_fn is not None and self._is_bare_input(batch):
             raise ValueError("Expected strata= with bare inputs, or a whole batch for strata_fn, but got x alone.")
         batch = self._as_batch(batch)
-        strata = self._reader.strata(batch) if strata is None else strata
+        strata = self._strata(batch) if strata is None else strata
         sets: IntervalSet | Tensor = self.conformal(self.predictions(batch), u, generator, strata=strata)
         return sets
 
     def predictions(self, batch: Any) -> list[Tensor]:
         """Each model's output, to pass to `conformal.p_values` and its like."""
-        batch, device = self._as_batch(batch), self.conformal.scores.device
+        return self._outputs(self._as_batch(batch))
+
+    def _outputs(self, batch: Any) -> list[Tensor]:
+        return self._in_turn(lambda: [self._output(model, batch) for model in self.models])
+
+    def _output(self, model: nn.Module, batch: Any) -> Tensor:
+        device = self.conformal.scores.device
         autocast = current_autocast(device) if self._conditions is None else self._conditions.autocast
-        return [run_member(model, batch, self._reader, device, autocast, self._offload) for model in self.models]
+        return run_member(model, batch, self._reader, device, autocast, self._offload)
+
+    def _strata(self, batch: Any) -> Tensor | None:
+        return self._reader.strata(batch)
+
+    def _in_turn(self, work: Callable[[], T]) -> T:
+        return work() if torch.compiler.is_compiling() else self._turns.take(work)
 
     def _as_batch(self, batch: Any) -> Any:
         if isinstance(batch, np.ndarray):
