@@ -1,11 +1,16 @@
-"""Reading and atomically writing files, local or on any file system that Lightning can checkpoint to."""
+"""Reading and atomically writing files, local or on any file system that Lightning can checkpoint to.
+
+fsspec's `mv` and `rm` are avoided: they read a name such as `lr=[0.1]` as a pattern, which may match other files.
+"""
 
 import os
 import uuid
+from contextlib import suppress
 from typing import Any
 
 import torch
 from fsspec.core import url_to_fs
+from fsspec.implementations.local import LocalFileSystem
 
 
 def exists(path: str) -> bool:
@@ -25,13 +30,16 @@ def write(content: object, path: str) -> None:
     try:
         with file_system.open(partial, "wb") as file:
             torch.save(content, file)
-            if "://" not in path:
+            if isinstance(file_system, LocalFileSystem):
                 file.flush()
                 os.fsync(file.fileno())
-        file_system.mv(partial, inner)
+        if isinstance(file_system, LocalFileSystem):
+            os.replace(partial, inner)
+        else:
+            file_system.cp_file(partial, inner)
     finally:
         if file_system.exists(partial):
-            file_system.rm(partial)
+            file_system.rm_file(partial)
 
 
 def read(path: str, *, trusted: bool = False) -> Any:
@@ -54,6 +62,12 @@ def holds_only_weights(path: str) -> bool:
 
 
 def remove(path: str) -> None:
+    """Remove a file, or a folder of files."""
     file_system, inner = url_to_fs(path)
-    if file_system.exists(inner):
-        file_system.rm(inner, recursive=True)
+    if file_system.isdir(inner):
+        for file in file_system.find(inner):
+            file_system.rm_file(file)
+        with suppress(OSError):  # an object store's folders go with their last file
+            file_system.rmdir(inner)
+    elif file_system.exists(inner):
+        file_system.rm_file(inner)

@@ -1,6 +1,7 @@
 import shutil
 from pathlib import Path
 
+import fsspec
 import pytest
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
@@ -130,3 +131,13 @@ def test_a_saved_fold_is_reused_only_for_the_same_run_and_data(change, trained):
     model, path = Net(), None if change == "new fit" else "out/last.ckpt"
     trainer(CrossConformal(2, dirpath="out")).fit(model, loader(40, seed=int(change == "data")), ckpt_path=path)
     assert sum(f["module"] is not model for f in FITS) == trained
+
+
+@pytest.mark.parametrize("place", ["memory://brackets/", ""])
+@pytest.mark.parametrize("name", ["lr=[0.1]", "run*", "what?"])
+def test_a_folder_name_is_never_read_as_a_pattern(place, name):
+    callback = CrossConformal(2, dirpath=place + name)
+    trainer(callback).fit(Net(), loader(40))
+    assert bounds(load_predictor(callback.checkpoint_path, Net)) == bounds(callback.predictor)
+    file_system, folder = fsspec.core.url_to_fs(place + name)
+    assert [Path(file).name for file in file_system.find(folder)] == [Path(callback.checkpoint_path).name]
