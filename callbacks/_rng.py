@@ -1,13 +1,13 @@
-"""Keeping the callbacks' use of randomness apart from the user's."""
+"""Keeping the callbacks' use of the global generators apart from the user's."""
 
 import os
 import random
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from typing import Any
 
 import numpy as np
 import torch
-from lightning.pytorch.utilities.seed import isolate_rng
 
 # Under DDP Lightning reseeds, and seeds its samplers, from this variable.
 SEED_VARIABLE = "PL_GLOBAL_SEED"
@@ -19,17 +19,38 @@ def derived_seed(*keys: int) -> int:
 
 @contextmanager
 def isolated_rng(seed: int | None = None) -> Iterator[None]:
-    """Leave the global generators as they were found, and seed them meanwhile if a seed is given."""
-    previous = os.environ.get(SEED_VARIABLE)
-    with isolate_rng(include_cuda=torch.cuda.is_initialized()):
+    """Leave the global generators as they were found, even on an error; seed them meanwhile if a seed is given."""
+    with ExitStack() as undo:
+        undo.callback(_set_seed_variable, os.environ.get(SEED_VARIABLE))
+        undo.callback(random.setstate, random.getstate())
+        undo.callback(np.random.set_state, np.random.get_state())
+        undo.callback(torch.set_rng_state, torch.get_rng_state())
+        for backend in (torch.cuda, torch.xpu):
+            _isolate_accelerator(backend, seed, undo)
+        if torch.backends.mps.is_available():
+            undo.callback(torch.mps.set_rng_state, torch.mps.get_rng_state())
+            if seed is not None:
+                torch.mps.manual_seed(seed)
         if seed is not None:
-            os.environ[SEED_VARIABLE] = str(seed)
+            _set_seed_variable(str(seed))
             random.seed(seed)
             np.random.seed(seed)
-            torch.manual_seed(seed)
-        try:
-            yield
-        finally:
-            os.environ.pop(SEED_VARIABLE, None)
-            if previous is not None:
-                os.environ[SEED_VARIABLE] = previous
+            torch.default_generator.manual_seed(seed)
+        yield
+
+
+def _isolate_accelerator(backend: Any, seed: int | None, undo: ExitStack) -> None:
+    if backend.is_initialized():
+        undo.callback(backend.set_rng_state_all, backend.get_rng_state_all())
+        if seed is not None:
+            backend.manual_seed_all(seed)
+    elif tracker := getattr(backend, "_lazy_seed_tracker", None):
+        # Until the accelerator starts, a seed waits here, and a later one would take its place.
+        undo.callback(vars(tracker).update, dict(vars(tracker)))
+
+
+def _set_seed_variable(value: str | None) -> None:
+    if value is None:
+        os.environ.pop(SEED_VARIABLE, None)
+    else:
+        os.environ[SEED_VARIABLE] = value
