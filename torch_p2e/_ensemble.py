@@ -1,6 +1,7 @@
 """Trained models together with their calibration."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from itertools import chain
 from typing import Any, NamedTuple, Self, TypeVar
 
@@ -79,11 +80,11 @@ class ConformalEnsemble(nn.Module):
         autocast, kinds = current_autocast(device), set()
 
         def score(members: list[nn.Module], batch: Any) -> Scored:
-            kinds.add(isinstance(batch, (list, tuple)))
-            batch = to_device(batch, device)
-            target = self._reader.target(batch)
-            outputs = [run_member(model, batch, self._reader, device, autocast, self._offload) for model in members]
-            return Scored.of_batch(outputs, target, self._reader.strata(batch))
+            batches = [to_device(own, device) for own in self._for_each(members, batch, device)]
+            kinds.add(isinstance(batches[0], (list, tuple)))
+            target = self._reader.target(batches[0])
+            outputs = [self._output(*pair, device, autocast) for pair in zip(members, batches, strict=True)]
+            return Scored.of_batch(outputs, target, self._reader.strata(batches[0]))
 
         loaders = loaders_per_model(loader, len(models))
         if loaders is None:
@@ -133,25 +134,32 @@ class ConformalEnsemble(nn.Module):
         self.conformal._require_plan()
         if strata is None and self._reader.strata_fn is not None and self._is_bare_input(batch):
             raise ValueError("Expected strata= with bare inputs, or a whole batch for strata_fn, but got x alone.")
-        batch = self._as_batch(batch)
-        strata = self._strata(batch) if strata is None else strata
+        if strata is None and self._reader.strata_fn is not None:
+            first = partial(self._for_each, [self.models[0]], self._as_batch(batch), self.conformal.scores.device)
+            strata = self._reader.strata(self._in_turn(first)[0])
         sets: IntervalSet | Tensor = self.conformal(self.predictions(batch), u, generator, strata=strata)
         return sets
 
     def predictions(self, batch: Any) -> list[Tensor]:
         """Each model's output, to pass to `conformal.p_values` and its like."""
-        return self._outputs(self._as_batch(batch))
+        batch, device = self._completed(self._as_batch(batch)), self.conformal.scores.device
+        return self._in_turn(lambda: self._outputs(self._for_each(list(self.models), batch, device)))
 
-    def _outputs(self, batch: Any) -> list[Tensor]:
-        return self._in_turn(lambda: [self._output(model, batch) for model in self.models])
+    def _completed(self, batch: Any) -> Any:
+        """The batch, with whatever `_for_each` needs in place of a missing target."""
+        return batch
 
-    def _output(self, model: nn.Module, batch: Any) -> Tensor:
+    def _for_each(self, models: list[nn.Module], batch: Any, device: torch.device) -> list[Any]:
+        """The batch as each of these models takes it."""
+        return [batch] * len(models)
+
+    def _outputs(self, batches: list[Any]) -> list[Tensor]:
         device = self.conformal.scores.device
         autocast = current_autocast(device) if self._conditions is None else self._conditions.autocast
-        return run_member(model, batch, self._reader, device, autocast, self._offload)
+        return [self._output(*pair, device, autocast) for pair in zip(self.models, batches, strict=True)]
 
-    def _strata(self, batch: Any) -> Tensor | None:
-        return self._reader.strata(batch)
+    def _output(self, model: nn.Module, batch: Any, device: torch.device, autocast: str | None) -> Tensor:
+        return run_member(model, batch, self._reader, device, autocast, self._offload)
 
     def _in_turn(self, work: Callable[[], T]) -> T:
         return work() if torch.compiler.is_compiling() else self._turns.take(work)

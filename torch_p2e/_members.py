@@ -27,11 +27,6 @@ def current_autocast(device: torch.device) -> str | None:
     return str(torch.get_autocast_dtype(device.type)).removeprefix("torch.")
 
 
-def weights_dtype(model: nn.Module) -> torch.dtype | None:
-    dtypes = [weight.dtype for weight in model.parameters() if weight.is_floating_point()]
-    return dtypes[0] if dtypes else None
-
-
 def run_member(
     model: nn.Module,
     batch: Any,
@@ -41,8 +36,9 @@ def run_member(
     offload: bool,
 ) -> Tensor:
     """The model's output, under the autocast that is named, whichever is in force."""
-    if (dtype := weights_dtype(model)) is not None:
-        batch = map_tensors(batch, lambda tensor: _match_weights(tensor, dtype))
+    dtypes = [weight.dtype for weight in model.parameters() if weight.is_floating_point()]
+    if dtypes:
+        batch = map_tensors(batch, lambda tensor: _match_weights(tensor, dtypes[0]))
 
     def predict(precision: str | None) -> Tensor:
         return with_model(model, partial(reader.predict, model, batch), device, precision, offload)
