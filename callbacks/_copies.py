@@ -3,7 +3,7 @@
 import copy
 import hashlib
 from collections.abc import Callable, Mapping
-from types import CellType, FunctionType, MethodType
+from types import CellType, FunctionType
 from typing import Any, TypeVar
 
 import torch
@@ -12,7 +12,9 @@ from torch.overrides import TorchFunctionMode
 from torch.utils.data import DataLoader, Dataset
 
 from ._lightning.internals import is_kind
+from ._lightning.shadow import is_lent
 
+T = TypeVar("T")
 M = TypeVar("M", bound=nn.Module)
 
 COMPILED_METHODS = ("forward", "training_step", "validation_step", "test_step", "predict_step")
@@ -31,59 +33,62 @@ def copy_module(module: M, advice: str) -> M:
     """A copy on the CPU, uncompiled and attached to no Trainer. `advice` is the way out if there can be none."""
     memo: dict[int, Any] = {}
     for part in module.modules():
-        for name, value in vars(part).items():
-            if isinstance(value, (Dataset, DataLoader)) or is_kind(value, "LightningDataModule"):
-                memo[id(value)] = value
-            elif is_kind(value, "Trainer", "ConformalCallback") or (name == "_compiler_ctx" and value):
-                memo[id(value)] = None
+        memo |= shared_parts(part)
+        if vars(part).get("_compiler_ctx"):
+            memo[id(part._compiler_ctx)] = None
     with torch.inference_mode(False):
         for weight in module.parameters():
             if type(weight) is nn.Parameter and weight.device.type != "cpu":  # never two copies on the accelerator
                 memo[id(weight)] = nn.Parameter(weight.detach().cpu(), weight.requires_grad)
         try:
-            with _DetachWhileCopying():
-                twin = copy.deepcopy(module, memo)
+            twin = deep_copy(module, memo)
         except Exception as error:
             raise TypeError(f"Expected a module that can be copied, but got this error: {error}. {advice}") from error
         twin.cpu()
     for name, value in list(vars(twin).items()):
-        compiled = name in COMPILED_METHODS and getattr(module, "_compiler_ctx", None)
-        if compiled or (isinstance(value, FunctionType) and value.__module__.startswith(f"{__package__}.")):
+        if is_lent(value) or (name in COMPILED_METHODS and getattr(module, "_compiler_ctx", None)):
             delattr(twin, name)
-    _redirect_closures(module, twin, memo, advice)
     return twin
 
 
-def _redirect_closures(original: nn.Module, twin: nn.Module, memo: dict[int, Any], advice: str) -> None:
-    """`deepcopy` shares functions, so a lambda over `self` would go on using the original's weights."""
-    owned = {id(item) for item in (*original.modules(), *original.parameters(), *original.buffers())}
+def shared_parts(owner: object) -> dict[int, Any]:
+    """A memo by which a copy of `owner` shares its data, and drops its ties to the run."""
+    memo: dict[int, Any] = {}
+    for value in vars(owner).values():
+        if isinstance(value, (Dataset, DataLoader)) or is_kind(value, "LightningDataModule"):
+            memo[id(value)] = value
+        elif is_kind(value, "Trainer", "ConformalCallback"):
+            memo[id(value)] = None
+    return memo
 
-    def reaches_original(value: Any, depth: int = 4) -> bool:
-        if isinstance(value, MethodType):
-            value = value.__self__
-        if id(value) in owned or not depth:
-            return id(value) in owned
-        inner = list(value) if isinstance(value, (list, tuple)) and len(value) < 1000 else []
-        if isinstance(value, FunctionType):
-            inner = [*map(_contents, value.__closure__ or ()), *(value.__defaults__ or ())]
-        return any(reaches_original(item, depth - 1) for item in inner)
 
-    for part in twin.modules():
-        for holder in (vars(part), part._forward_hooks, part._forward_pre_hooks):
-            table: dict[Any, Any] = holder
-            for name, value in table.items():
-                if isinstance(value, FunctionType) and reaches_original(value):
-                    cells = [
-                        CellType(memo[i]) if (i := id(_contents(c))) in owned else c for c in value.__closure__ or ()
-                    ]
-                    value = table[name] = FunctionType(
-                        value.__code__, value.__globals__, None, value.__defaults__, tuple(cells)
-                    )
-                if reaches_original(value):
-                    raise TypeError(
-                        f"Expected a module whose copies are independent, but {type(part).__name__}.{name} "
-                        f"would still use the original's weights. {advice}"
-                    )
+def deep_copy(value: T, memo: dict[int, Any]) -> T:
+    """`deepcopy`, but a lambda over a copied object refers to the copy. `deepcopy` alone shares functions."""
+    given = {id(item) for item in memo.values()}
+    with _DetachWhileCopying():
+        twin = copy.deepcopy(value, memo)
+    for key, copied in list(memo.items()):
+        holder = copied if isinstance(copied, dict | list) else getattr(copied, "__dict__", None)
+        if key == id(memo) or id(copied) in given or not isinstance(holder, dict | list):
+            continue
+        for place, item in list(holder.items() if isinstance(holder, dict) else enumerate(holder)):
+            if isinstance(item, FunctionType) and (rebound := _rebound(item, memo)) is not item:
+                holder[place] = rebound
+    return twin
+
+
+def _rebound(function: FunctionType, memo: dict[int, Any]) -> FunctionType:
+    def is_copied(value: object) -> bool:
+        return memo.get(id(value)) is not None and memo[id(value)] is not value
+
+    cells, defaults = function.__closure__ or (), function.__defaults__ or ()
+    if not any(map(is_copied, [*map(_contents, cells), *defaults])):
+        return function
+    cells = tuple(CellType(memo[id(_contents(cell))]) if is_copied(_contents(cell)) else cell for cell in cells)
+    defaults = tuple(memo[id(value)] if is_copied(value) else value for value in defaults)
+    rebound = FunctionType(function.__code__, function.__globals__, function.__name__, defaults, cells)
+    rebound.__kwdefaults__ = function.__kwdefaults__
+    return rebound
 
 
 def _contents(cell: CellType) -> Any:
@@ -109,7 +114,7 @@ def load_weights(model: M, weights: Mapping[str, Any], source: str) -> M:
                     model.to(weights[name].dtype)
                 break
         try:
-            model.load_state_dict(weights)
+            model.eval().load_state_dict(weights)  # a layer may keep other weights in eval mode, as merged adapters do
         except RuntimeError as error:
             raise ValueError(
                 f"Expected the weights in {source} to fit {type(model).__name__}, but they do not: {error}"
@@ -125,3 +130,7 @@ def fingerprint(module: nn.Module) -> str:
             digest.update(f"{name}{value.dtype}{tuple(value.shape)}".encode())
             digest.update(value.to_dense().cpu().reshape(-1).contiguous().view(torch.uint8).numpy().data)
     return digest.hexdigest()
+
+
+def trainable_weights(module: nn.Module) -> dict[str, nn.Parameter]:
+    return {k: v for k, v in module.named_parameters() if v.requires_grad and not nn.parameter.is_lazy(v)}

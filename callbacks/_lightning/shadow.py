@@ -2,7 +2,15 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from types import FunctionType
 from typing import Any
+
+_PACKAGE = __name__.removesuffix("_lightning.shadow")
+
+
+def is_lent(value: object) -> bool:
+    """Whether this attribute is a function that the callbacks put there."""
+    return isinstance(value, FunctionType) and str(value.__module__).startswith(_PACKAGE)
 
 
 @contextmanager
