@@ -1,0 +1,138 @@
+"""Testing a finished calibration on rows that had no part in it. A leak or a shift shows, whatever its cause.
+
+On such rows a member's p-values are uniform. Two statistics look for a departure: the count of p-values up to alpha,
+which is beta-binomial, and their mean, which is Mann and Whitney's rank sum. A row counts once: its terms are
+averaged over members and outputs, and an average varies no more than one term does, however they depend on each other.
+"""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from scipy.stats import betabinom
+from torch import Tensor
+
+from torch_p2e import ConformalPredictor, IntervalSet
+from torch_p2e._alerts import warn
+from torch_p2e._batches import Scored
+
+#: The chance of a false alarm in one audit. A run has two, and a test of its starting weights at `HEAD_START_LEVEL`.
+LEVEL = 5e-4
+HEAD_START_LEVEL = 2e-4
+#: With very many rows any difference is significant. Misses must exceed alpha by this factor to be worth a warning.
+SLACK = 1.1
+#: One fold's held-out rows train the others, so the folds' scores say less than independent ones would.
+FOLD_DEPENDENCE = 2
+
+
+@dataclass(frozen=True)
+class Audit:
+    """How the sets did on rows that neither trained nor calibrated a member."""
+
+    rows: int
+    coverage: float
+    promised: float  # 1 - alpha
+    p_value: float  # how often an honest calibration would look as bad as this, at most
+    passed: bool
+
+
+class Design(NamedTuple):
+    """What the audit must know of the calibration rows."""
+
+    folds: bool = False  # each member has rows of its own
+    rows_per_group: float = 1.0
+
+    @staticmethod
+    def of(basis: Mapping[str, str]) -> "Design":
+        return Design("recipe" in basis, float(basis.get("rows_per_group", 1)))
+
+
+class Evidence(NamedTuple):
+    """Sums over rows, on the device. Those of batches, and of ranks, add up."""
+
+    totals: Tensor  # rows, covered rows, members' misses, their expected misses, and by how much p-values fall short
+    groups: Tensor  # the rows in each stratum or class
+
+
+def evidence(
+    conformal: ConformalPredictor, scored: Scored, sets: IntervalSet | Tensor, generator: torch.Generator, real: int
+) -> Evidence:
+    """From a batch and its sets. Rows from `real` on are padding, and rows with a NaN are left out."""
+    ranks, rows = conformal._ranks(scored.outputs, scored.target, scored.strata, generator), len(scored.target)
+    active, weights = conformal._table("active"), conformal._table("active_weights").float()
+    group = ranks.group.expand(ranks.rank.shape[1:]).reshape(rows, -1)
+    rank, size = ranks.rank[active].reshape(len(active), rows, -1), conformal._table("sizes")[active][:, group] + 1
+    if conformal._joint == "max":  # the calibration holds each row's largest score
+        rank, size = rank.amin(dim=2, keepdim=True), size[..., :1]
+    level = conformal._alpha.limit_denominator(10**6)
+    rejected = size * level.numerator // level.denominator
+    terms = torch.stack([(rank <= rejected).float(), rejected / size, ((size + 1) / 2 - rank) / size]).float()
+    by_row = (terms.mean(dim=3) * weights[:, None]).sum(dim=1)
+    if isinstance(sets, Tensor):
+        covered = sets.reshape(rows, -1, sets.shape[-1]).gather(2, scored.target.reshape(rows, -1, 1).long())
+    else:
+        covered = sets.contains(scored.target)
+    covered = covered.reshape(rows, -1).float()
+    covered = covered.amin(dim=1) if conformal._joint else covered.mean(dim=1)
+    unknown = ranks.unknown[active].reshape(len(active), rows, -1).any(dim=2).any(dim=0)
+    counted = (~unknown & (torch.arange(rows, device=rank.device) < real)).float()
+    totals = (torch.cat([torch.stack([counted, covered]), by_row]) * counted).sum(dim=1)
+    groups = counted.new_zeros(conformal._table("sizes").shape[1]).index_add(0, group[:, 0], counted)
+    return Evidence(totals, groups)
+
+
+def host_evidence(conformal: ConformalPredictor, scored: Scored, generator: torch.Generator) -> Evidence:
+    sets = conformal(scored.outputs, None, generator, strata=scored.strata)
+    return evidence(conformal, scored, sets, generator, len(scored.target))
+
+
+def summed(parts: Iterable[Evidence]) -> list[Evidence]:
+    """The sum on the host, as a list that is empty if there were no parts."""
+    columns = [torch.stack(column).cpu().double().sum(dim=0) for column in zip(*parts, strict=True)]
+    return [Evidence(*columns)] if columns else []
+
+
+def conclude(conformal: ConformalPredictor, parts: Sequence[Evidence], design: Design, level: float) -> Audit | None:
+    if not parts or not (found := summed(parts)[0]).totals[0]:
+        return None
+    rows, covered, misses, expected, shortfall = found.totals.tolist()
+    sizes = conformal._table("sizes")[conformal._table("active")].cpu().double()
+    weights = conformal._table("active_weights").cpu().double()[:, None]
+    # The calibration varies as one member's would with `scores` scores. A group with none has p-values of 1.
+    share = weights * (sizes > 0) / (sizes + 1)
+    spread = share.sum(dim=0)
+    if design.folds:
+        spread = torch.minimum(spread, FOLD_DEPENDENCE * (weights * share).sum(dim=0))
+    scores = 1 / max(float(((found.groups / rows) ** 2 * spread).sum()) * design.rows_per_group, 1e-12)
+    trials, rate = math.ceil(rows / design.rows_per_group), expected / rows
+    count = math.floor(misses / design.rows_per_group + 1e-3)
+    by_misses = float(betabinom.sf(count - 1, trials, rate * scores, (1 - rate) * scores)) if rate else 1.0
+    by_ranks = math.erfc(shortfall / rows / math.sqrt((1 / trials + 1 / scores) / 6)) / 2
+    p_value, coverage = min(1.0, 2 * by_misses, 2 * by_ranks), covered / rows
+    passed = p_value >= level or 1 - coverage <= SLACK * conformal.alpha
+    return Audit(round(rows), coverage, float(1 - conformal._alpha), p_value, passed)
+
+
+def report(audits: Mapping[str, Audit]) -> None:
+    for name, audit in audits.items():
+        if not audit.passed:
+            stage, _, loader = name.partition("/")
+            warn(
+                f"The audit measured a coverage of {audit.coverage:.3f} on {audit.rows} {stage} rows"
+                f"{f' ({loader})' if loader else ''}, where {audit.promised:g} is promised. That is too low to be "
+                "chance: the guarantee does not hold for rows like these. Likely causes: a leak, by which models saw "
+                "the rows that calibrate them (weights trained or loaded earlier, a hook that reads all training "
+                "rows, a split drawn again, several rows per subject); a shift, if these rows come from another "
+                "time or source; or rows that are augmented or scaled unlike those that calibrated. "
+                "callback.audit holds the figures."
+            )
+
+
+def loader_name(stage: str, index: int, loaders: int) -> str:
+    return f"{stage}/dataloader_idx_{index}" if loaders > 1 else stage
+
+
+def read_audits(stored: Mapping[str, Mapping[str, Any]]) -> dict[str, Audit]:
+    return {name: Audit(**figures) for name, figures in stored.items()}
