@@ -2,30 +2,42 @@
 
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from itertools import islice
 from typing import Any
 
 import lightning.pytorch as L
 from torch import nn
+from torch.utils.data import IterableDataset
 
 from torch_p2e import ConformalPredictor, ConformalRegressor
 from torch_p2e._alerts import warn
-from torch_p2e._batches import BatchReader
+from torch_p2e._batches import BatchReader, Scored
 from torch_p2e._ensemble import loaders_per_model
 
-from ._checks.overlap import shared_rows
-from ._checks.rehearsal import DEV_RUN_ROWS, Preflight, rows_needed
-from ._copies import copy_module, fingerprint, load_weights
+from ._checks.independence import watching
+from ._checks.overlap import refuse_rows_mixed_across_ranks, shared_rows
+from ._checks.rehearsal import DEV_RUN_ROWS, NoPredictionError, Rehearsal, rehearse_saving, rows_needed
+from ._checks.survey import warn_of_altered_rows
+from ._copies import copy_module, fingerprint
+from ._digests import RowSample, RowsDigest, item_digests
 from ._life_cycle import ConformalCallback, chosen_conformal
-from ._lightning import internals as _lightning
+from ._lightning import internals
+from ._lightning.ranks import on_all_ranks
 from ._loaders import try_read_loader
+from ._main_fit import untouched
 from ._rng import derived_seed, isolated_rng
 from ._scoring import Scorer
-from ._store import files as _files
+from ._store.checkpoint_members import from_checkpoint, top_k_callback, top_k_paths, will_be_written
 from ._store.runs import Run, values_digest
 
 TOP_K = "top_k"
 ADVICE = "Use ConformalEnsemble, which holds models without copying them."
+PLAIN_ROWS = "Give calibration_loader the transforms and the collate_fn that new rows will get."
+OTHER_ROWS = (
+    "The calibration rows differ from those of the run that trained these weights. If the data was "
+    "split again at random, they now include training rows and the guarantee is lost: seed the split."
+)
 
 
 class ConformalAggregation(ConformalCallback):
@@ -85,24 +97,42 @@ class ConformalAggregation(ConformalCallback):
                 "independent seeds, and not put in order of merit. Otherwise use the mean rule."
             )
 
+    def _forget_stage(self) -> None:
+        super()._forget_stage()
+        self._rehearses_again = False
+
+    def _users_objects(self) -> list[object]:
+        return [*super()._users_objects(), self._loader]
+
     def _loaders(self, trainer: L.Trainer) -> list[Any]:
         """One loader for all members, or one each."""
-        loader = _lightning.named_attribute(trainer, self._loader, "calibration_loader")
-        return list(loaders_per_model(loader, 1 + len(self._models)) or [loader])
+        loader = internals.named_attribute(trainer, self._loader, "calibration_loader")
+        loaders = loaders_per_model(loader, 1 + len(self._models)) or [loader]
+        return list(loaders)
 
-    def _check_fit(self, trainer: L.Trainer, module: L.LightningModule) -> Preflight:
+    def _rehearse(self, trainer: L.Trainer, module: L.LightningModule, run: Run) -> None:
         loaders = self._loaders(trainer)
         # With one loader per member, only the first belongs to the module that is being trained.
         _check_overlap(trainer, loaders[0])
         for path in self._models:
             if path == TOP_K:
-                _top_k_callback(trainer)
-            elif not isinstance(path, nn.Module) and not _will_be_written(trainer, path):
-                _from_checkpoint(trainer, module, path)
-        copy_module(module, ADVICE)
-        return self._trial(trainer, module, loaders)
+                top_k_callback(trainer)
+            elif not isinstance(path, nn.Module) and not will_be_written(trainer, path):
+                from_checkpoint(trainer, copy_module(module, ADVICE), path)
+        try:
+            self._try_out(trainer, module, loaders, run)
+        except NoPredictionError as error:
+            if isinstance(error.__cause__, TypeError | KeyError | NotImplementedError):
+                raise
+            self._rehearses_again = True  # the module may need what its first training step gives it
 
-    def _trial(self, trainer: L.Trainer, module: L.LightningModule, loaders: list[Any]) -> Preflight:
+    def on_train_batch_end(self, trainer: L.Trainer, pl_module: L.LightningModule, *args: Any, **kwargs: Any) -> None:
+        if self._rehearses_again and self._run is not None:
+            self._rehearses_again = False
+            with untouched(trainer, self._users_objects()):
+                self._try_out(trainer, pl_module, self._loaders(trainer), self._run)
+
+    def _rehearsal(self, loaders: list[Any]) -> Rehearsal:
         members = 1 + len(self._models)
         if TOP_K not in self._models:
             self._conformal._check_members(members, shared_rows=len(loaders) == 1)
@@ -111,10 +141,34 @@ class ConformalAggregation(ConformalCallback):
         sizes = [len(rows.rows) for rows in map(try_read_loader, loaders) if rows is not None]
         if self._conformal._needs_exchangeable_members() and len(set(sizes)) > 1:
             raise ValueError(f"Expected calibration loaders of equal size for an exchangeable rule, but got {sizes}.")
-        given = [_converted(trainer, m) for m in self._models if isinstance(m, nn.Module) and len(loaders) == 1]
-        scorer, advice = Scorer(trainer, self._reader), "Use more calibration rows or a larger alpha."
-        batch = _first_batch(loaders[0])
-        return Preflight(scorer, self._conformal, [module, *given], batch, members, min(sizes, default=None), advice)
+        more_rows = "Use more calibration rows or a larger alpha."
+        rehearsal = Rehearsal(self._conformal, members, min(sizes, default=None), more_rows, ADVICE)
+        rehearsal.require_rows()
+        return rehearsal
+
+    def _try_out(self, trainer: L.Trainer, module: L.LightningModule, loaders: list[Any], run: Run | None) -> None:
+        """Rehearse on copies. With the `run` of a fit that is yet to come, look at all rows and try saving too."""
+        rehearsal, own = self._rehearsal(loaders), copy_module(module, ADVICE).eval()
+        scorer, originals = Scorer(trainer, self._reader, own, offload=self._offload), self._originals(module)
+        given = [(k, _converted(trainer, m)) for k, m in enumerate(self._models, 1) if isinstance(m, nn.Module)]
+        teams = [(0, [own, *(m for _, m in given)])] if len(loaders) == 1 else [(k, [m]) for k, m in [(0, own), *given]]
+        digest = _digest_for(loaders[0])
+        for place, team in teams:
+            loader = loaders[place]
+            share = self._own_batches(scorer, loader) if run is not None and _can_be_read_again(loader) else ()
+            rehearsal.score(scorer, team, originals, _first_batch(loader), share if place else digest.reading(share))
+        if (source := try_read_loader(loaders[0])) is not None:
+            with scorer.using([]):
+                warn_of_altered_rows(scorer, source, _validation(trainer), PLAIN_ROWS)
+        if run is not None:
+            run.rows = _rows_of(trainer, loaders[0], digest)
+            if self._earlier and _differ(self._earlier.rows, run.rows):
+                warn(OTHER_ROWS)
+            if (path := run.path(".rehearsal.pt")) is not None:
+                rehearse_saving(scorer, own, None, None, path)
+
+    def _originals(self, module: L.LightningModule) -> list[nn.Module]:
+        return [module, *(model for model in self._models if isinstance(model, nn.Module))]
 
     def _blank_members(self, module: L.LightningModule, count: int) -> list[nn.Module]:
         kept = count - len(self._models)
@@ -133,9 +187,10 @@ class ConformalAggregation(ConformalCallback):
             if isinstance(model, nn.Module):
                 members.append(_converted(trainer, model))
             elif model != TOP_K:
-                members.append(_from_checkpoint(trainer, module, model))
-            elif not _lightning.is_fast_dev_run(trainer):
-                members += [_from_checkpoint(trainer, module, path, trusted=True) for path in _top_k_paths(trainer)]
+                members.append(from_checkpoint(trainer, copy_module(module, ADVICE), model))
+            elif not internals.is_fast_dev_run(trainer):
+                paths = top_k_paths(trainer)
+                members += [from_checkpoint(trainer, copy_module(module, ADVICE), path, own=True) for path in paths]
         return members
 
     def _calibrate_after_fit(self, trainer: L.Trainer, module: L.LightningModule, run: Run) -> None:
@@ -145,37 +200,76 @@ class ConformalAggregation(ConformalCallback):
         run = self._run
         if run is not None and run.basis is not None and run.basis["weights"] == fingerprint(module):
             return
-        self._trial(trainer, module, self._loaders(trainer)).run(last_chance=True)
-        fresh = self._new_run(trainer, self._dirpath) if run is None else Run(run.name, run.directory)
+        self._try_out(trainer, module, self._loaders(trainer), None)
+        if run is None:
+            fresh = self._succession.new_run(trainer, self._succession.dirpath)
+        else:
+            fresh = Run(run.name, run.directory, checkpoint_path=run.checkpoint_path, resumes=run.resumes)
         self._calibrate(trainer, module, fresh, self._members(trainer, module, run))
-        if run is not None and run.basis and fresh.basis and run.basis["targets"] != fresh.basis["targets"]:
-            warn(
-                "The calibration rows differ from those of the run that trained these weights. If the data was "
-                "split again at random, they now include training rows and the guarantee is lost: seed the split."
-            )
-        fresh.checkpoint_path = None if run is None else run.checkpoint_path
+        if run is not None:
+            targets = [(one.basis or {}).get("targets") for one in (run, fresh)]
+            if _differ(run.rows, fresh.rows) or _differ(*targets):
+                warn(OTHER_ROWS)
         self._adopt(fresh, trainer)
         if run is None:
             self._save(trainer, fresh)
 
     def _calibrate(self, trainer: L.Trainer, module: L.LightningModule, run: Run, members: list[nn.Module]) -> None:
-        loaders, scorer = self._loaders(trainer), Scorer(trainer, self._reader, self._offload)
+        loaders, scorer = self._loaders(trainer), Scorer(trainer, self._reader, members[0], offload=self._offload)
         teams = [members] if len(loaders) == 1 else [[member] for member in members]
+        digest, first = _digest_for(loaders[0]), _first_batch(loaders[0])
+        scored: list[Scored] = []
         with isolated_rng(derived_seed(self._seed, 4)):
-            scored = [
-                scorer.score(team, self._own_batches(trainer, scorer, loader))
-                for team, loader in zip(teams, loaders, strict=True)
-            ]
+            for team, loader in zip(teams, loaders, strict=True):
+                batches, watch = (
+                    self._own_batches(scorer, loader),
+                    partial(watching, team, self._originals(module), ADVICE),
+                )
+                scored.append(scorer.score(team, batches if scored else digest.reading(batches), watch))
+        run.rows = _rows_of(trainer, loaders[0], digest)
         basis = {"weights": fingerprint(module), "targets": values_digest(scored[0].target)}
-        self._install(run, members, scored, scorer.conditions(_first_batch(loaders[0])), basis)
+        self._install(run, scorer, members, scored, basis, first, _validation(trainer))
 
-    def _own_batches(self, trainer: L.Trainer, scorer: Scorer, loader: Any) -> Iterable[Any]:
+    def _own_batches(self, scorer: Scorer, loader: Any) -> Iterable[Any]:
         """This rank's share. Rank 0 alone reads a loader whose rows cannot be listed, so that none is read twice."""
         enough = max(DEV_RUN_ROWS, 4 * rows_needed(self._conformal, 1))
-        most = enough if _lightning.is_fast_dev_run(trainer) else None
+        most = enough if internals.is_fast_dev_run(scorer.trainer) else None
         if (rows := try_read_loader(loader)) is not None:
             return rows.for_scoring(scorer.share(rows.rows[:most]))
-        return islice(loader, most) if trainer.is_global_zero else ()
+        return islice(loader, most) if scorer.trainer.is_global_zero else ()
+
+
+def _validation(trainer: L.Trainer) -> Any:
+    """Outside a fit, a datamodule may not have set its validation rows up."""
+    return internals.own_loaders(trainer, "val") if trainer.state.fn == "fit" else None
+
+
+def _digest_for(loader: Any) -> RowsDigest:
+    source = try_read_loader(loader)
+    return RowsDigest(RowSample.of(source).steady if source else item_digests(loader[0]) if _is_list(loader) else ())
+
+
+def _is_list(loader: Any) -> bool:
+    return isinstance(loader, list | tuple) and bool(loader)
+
+
+def _rows_of(trainer: L.Trainer, loader: Any, digest: RowsDigest) -> str | None:
+    """None for a stream, which may rightly give new rows each time."""
+    known = try_read_loader(loader) is not None or _is_list(loader)
+    return RowsDigest.of_ranks(on_all_ranks(trainer, lambda: digest.sums)) if known else None
+
+
+def _differ(first: str | None, second: str | None) -> bool:
+    return None not in (first, second) and first != second
+
+
+def _can_be_read_again(loader: Any) -> bool:
+    """A stream that goes on where it left off would have no rows left to calibrate on."""
+    if not isinstance(getattr(loader, "dataset", loader), IterableDataset):
+        return True
+    with isolated_rng():
+        first = item_digests(_first_batch(loader))
+    return first == item_digests(_first_batch(loader))
 
 
 def _first_batch(loader: Any) -> Any:
@@ -186,16 +280,18 @@ def _first_batch(loader: Any) -> Any:
 
 
 def _check_overlap(trainer: L.Trainer, calibration: Any) -> None:
-    def shares_rows_with(stage: str) -> bool:
-        loaders = _lightning.flatten_loaders(trainer, _lightning.own_loaders(trainer, stage))
-        return any(shared_rows(calibration, loader) for loader in loaders)
-
-    if shares_rows_with("train"):
+    training, validation = (
+        internals.flatten_loaders(trainer, internals.own_loaders(trainer, s)) for s in ("train", "val")
+    )
+    if any(on_all_ranks(trainer, lambda: any(shared_rows(calibration, loader) for loader in training))):
         raise ValueError(
             "Expected calibration_loader to hold rows that the module does not train on, but it shares rows with "
             "the training loader, which voids the guarantee. Hold rows out, or use CrossConformal."
         )
-    if shares_rows_with("val"):
+    for source in map(try_read_loader, training):
+        if source is not None and (held_out := try_read_loader(calibration)) is not None:
+            refuse_rows_mixed_across_ranks(trainer, held_out, source)
+    if any(shared_rows(calibration, loader) for loader in validation):
         warn(
             "calibration_loader shares rows with the validation loader. If validation picks the checkpoint, stops "
             "training or drives a scheduler, the guarantee is lost. Hold out separate rows for calibration."
@@ -204,41 +300,3 @@ def _check_overlap(trainer: L.Trainer, calibration: Any) -> None:
 
 def _converted(trainer: L.Trainer, model: nn.Module) -> nn.Module:
     return trainer.precision_plugin.convert_module(copy_module(model, ADVICE)).eval()
-
-
-def _top_k_callback(trainer: L.Trainer) -> Any:
-    found = [c for c in trainer.checkpoint_callbacks if getattr(c, "save_top_k", 0) and getattr(c, "monitor", None)]
-    if not found and not _lightning.is_fast_dev_run(trainer):
-        raise ValueError("Expected a ModelCheckpoint(monitor=..., save_top_k=k) for models=['top_k'], but got none.")
-    return found[0] if found else None
-
-
-def _top_k_paths(trainer: L.Trainer) -> list[str]:
-    checkpoints = _top_k_callback(trainer)
-    kept = checkpoints.best_k_models
-    if not kept:
-        raise ValueError("Expected models=['top_k'] to find this run's checkpoints, but there are none. Fit first.")
-    ranked = sorted(kept, key=lambda path: float(kept[path]), reverse=checkpoints.mode == "max")
-    return _lightning.on_rank_zero(trainer, lambda: ranked)
-
-
-def _will_be_written(trainer: L.Trainer, path: str | os.PathLike[str]) -> bool:
-    folders = [getattr(callback, "dirpath", None) for callback in trainer.checkpoint_callbacks]
-    parent = os.path.realpath(os.path.dirname(_files.absolute(path)))
-    inside = any(folder and os.path.realpath(folder) == parent for folder in folders)
-    return inside and not _lightning.on_rank_zero(trainer, lambda: _files.exists(_files.absolute(path)))
-
-
-def _from_checkpoint(
-    trainer: L.Trainer, module: L.LightningModule, path: str | os.PathLike[str], *, trusted: bool = False
-) -> nn.Module:
-    location = _files.absolute(path)
-
-    def read() -> Any:
-        if not _files.exists(location):
-            raise ValueError(f"Expected each path in models to be a checkpoint, but {location} does not exist.")
-        checkpoint = _files.read(location, trusted=trusted)
-        return checkpoint.get("state_dict", checkpoint)
-
-    model = load_weights(copy_module(module, ADVICE), _lightning.on_rank_zero(trainer, read), location)
-    return trainer.precision_plugin.convert_module(model)

@@ -12,21 +12,40 @@ import lightning.pytorch as L
 from torch import nn
 
 from torch_p2e import ConformalPredictor, ConformalRegressor
+from torch_p2e._alerts import warn
 from torch_p2e._batches import BatchReader, Scored
 from torch_p2e._inputs import require_finite
 
-from ._checks.rehearsal import Preflight
-from ._copies import copy_module, fingerprint
-from ._folds import starting_weights as _untrained
+from ._checks.audit import Design
+from ._checks.independence import TrainedWeights, keeping_weights, watching
+from ._checks.rehearsal import Rehearsal, rehearse_saving
+from ._checks.survey import warn_of_altered_rows
+from ._checks.validation import has_head_start
+from ._copies import copy_module
+from ._folds import starting_weights
+from ._folds.contract import FoldTrainer, fold_name, naming
 from ._folds.data import FoldData, plan_folds
-from ._folds.one_by_one import FoldTraining
+from ._folds.one_by_one import OneByOne
 from ._folds.progress import FoldProgress
+from ._folds.starting_weights import ADVICE, StartingPoint
 from ._life_cycle import ConformalCallback, chosen_conformal
-from ._lightning import internals as _lightning
+from ._lightning import internals
+from ._lightning.fold_trainers import FoldTrainers
+from ._lightning.ranks import on_rank_zero
+from ._lightning.stand_in import overridden_hooks
+from ._loaders import try_read_loader
+from ._main_fit import untouched
 from ._rng import derived_seed, isolated_rng
 from ._scoring import Scorer
 from ._store.fold_files import FoldFiles
 from ._store.runs import Run, values_digest
+
+PLAIN_ROWS = "Pass scoring_dataset=, the same rows unaltered: a Dataset, or a DataLoader with a plain collate_fn."
+SHARED_TIME = (
+    "The main fit has max_time to itself, and the folds share what it leaves and as much again, so the whole can "
+    "take twice max_time. A fold that is stopped early keeps the guarantee, but gives longer sets. To set the "
+    "folds' own limits, pass trainer_factory=."
+)
 
 
 class CrossConformal(ConformalCallback):
@@ -44,7 +63,8 @@ class CrossConformal(ConformalCallback):
         trainer_factory: Builds a fold's Trainer. By default the outer one's settings and callbacks are copied.
         loader_factory: Builds a training loader over a `Subset`, for samplers that cannot be rebuilt.
         groups: A label per row of the training dataset. Rows with one label stay in one fold.
-        scoring_dataset: The training dataset, row for row, without random augmentation.
+        scoring_dataset: The training dataset, row for row, without random augmentation; or a DataLoader over it,
+            if the training loader's `collate_fn` alters rows too.
             This and `groups` may also be the name of an attribute of the datamodule or module.
         predict_fn: (model, batch) -> preds. By default the model is called on the batch's first item.
         target_fn: (batch) -> target. By default a batch is (x, y).
@@ -101,139 +121,217 @@ class CrossConformal(ConformalCallback):
 
     def _forget_stage(self) -> None:
         super()._forget_stage()
-        self._training: FoldTraining | None = None
+        self._trainers: FoldTrainers | None = None
+        self._start: StartingPoint | None = None
         self._data: FoldData | None = None
-        self._template: L.LightningModule | None = None
-        self._factory_weights: str | None = None
+        self._epoch_lengths: set[int] = set()
+
+    def _users_objects(self) -> list[object]:
+        factories = [self._model_factory, self._trainer_factory, self._loader_factory]
+        return [*super()._users_objects(), self._scoring_dataset, *factories]
 
     def setup(self, trainer: L.Trainer, pl_module: L.LightningModule, stage: str) -> None:
         super().setup(trainer, pl_module, stage)
         if self._model_factory is None:
             # Now is the last moment before a checkpoint's weights are restored.
             if self._inherited is not None:
-                _untrained.adopt(pl_module, self._inherited)
-            _untrained.remember(trainer, pl_module, for_fit=stage == "fit")
-        if stage == "fit" and not _lightning.is_tuning(trainer):
+                starting_weights.adopt(pl_module, self._inherited)
+            starting_weights.remember(trainer, pl_module, for_fit=stage == "fit")
+        if stage == "fit" and not internals.is_tuning(trainer):
+            factory = None if internals.is_fast_dev_run(trainer) else self._trainer_factory
             with isolated_rng():
-                self._training = FoldTraining(
-                    trainer, None if _lightning.is_fast_dev_run(trainer) else self._trainer_factory
-                )
+                self._trainers = FoldTrainers(trainer, factory, self._n_folds)
 
     def on_exception(self, trainer: L.Trainer, pl_module: L.LightningModule, exception: BaseException) -> None:
         _note_loaded_weights(trainer, pl_module)
         super().on_exception(trainer, pl_module, exception)
 
     def on_train_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
-        _untrained.mark_trained(pl_module)
+        starting_weights.mark_trained(pl_module)
 
-    def _check_fit(self, trainer: L.Trainer, module: L.LightningModule) -> Preflight:
-        scorer = Scorer(trainer, self._reader)
-        data = self._data = plan_folds(
+    def on_train_epoch_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        if self._data is not None:
+            loader: Any = trainer.train_dataloader
+            with suppress(TypeError):  # a sampler need not have a length
+                self._epoch_lengths.add(len(getattr(loader.batch_sampler, "sampler", loader.dataset)))
+
+    def _last_loaders(self, trainer: L.Trainer, planned: FoldData) -> tuple[Any, Any]:
+        """The loaders that the fit has ended with. They are not asked for again, which might draw a new split."""
+        if len(self._epoch_lengths) <= 1 and not internals.reloads_loaders(trainer):
+            return planned.source.loader, planned.validation
+        readable = self._loader_factory is not None or try_read_loader(trainer.train_dataloader) is not None
+        training = trainer.train_dataloader if readable else internals.own_loaders(trainer, "train")
+        return training, planned.validation if trainer.val_dataloaders is None else trainer.val_dataloaders
+
+    def _plan(self, trainer: L.Trainer, training: Any, validation: Any) -> FoldData:
+        return plan_folds(
             trainer,
-            scorer,
             self._conformal,
+            training,
+            validation,
             count=self._n_folds,
             seed=self._seed,
-            groups=_lightning.named_attribute(trainer, self._groups, "groups"),
-            scoring_dataset=_lightning.named_attribute(trainer, self._scoring_dataset, "scoring_dataset"),
+            groups=internals.named_attribute(trainer, self._groups, "groups"),
+            scoring_dataset=internals.named_attribute(trainer, self._scoring_dataset, "scoring_dataset"),
             loader_factory=self._loader_factory,
         )
-        if self._model_factory is None:
-            self._template = _untrained.template_for(module)
-        else:
-            sample = self._from_factory(trainer, [module])
-            self._factory_weights = fingerprint(sample)
-            self._from_factory(trainer, [sample])
-        fewest = min(len(fold.held_out) for fold in data.folds)
-        advice = "Use fewer folds, more rows or a larger alpha."
-        return Preflight(scorer, self._conformal, [module], data.first_batch, self._n_folds, fewest, advice)
 
-    def _from_factory(self, trainer: L.Trainer, others: list[nn.Module]) -> L.LightningModule:
-        assert self._model_factory is not None
-        model: L.LightningModule = self._model_factory()
-        lightning = _lightning.package(trainer)
-        if not issubclass(type(model), lightning.LightningModule):
-            raise TypeError(
-                f"Expected model_factory to return a {lightning.__name__}.LightningModule, but got {type(model)}."
-            )
-        taken = {id(weight) for other in others for weight in other.parameters() if weight.requires_grad}
-        if any(model is other for other in others) or any(id(weight) in taken for weight in model.parameters()):
-            raise ValueError(
-                "Expected model_factory to build a new module each time, but its modules share trainable weights "
-                "with each other or with the one being fitted, so they would see their held-out rows."
-            )
-        return model
+    def _fold_trainer(self, data: FoldData, run: Run) -> FoldTrainer:
+        assert self._trainers is not None
+        assert self._start is not None
+        return OneByOne(self._trainers, self._start, data, run, self._seed)
 
-    def _new_fold_model(self, trainer: L.Trainer, module: L.LightningModule) -> L.LightningModule:
-        if self._template is not None:
-            return copy_module(self._template, _untrained.ADVICE)
-        model = self._from_factory(trainer, [module])
-        if self._factory_weights != fingerprint(model) == fingerprint(module):
-            raise ValueError(
-                "Expected model_factory to return untrained weights, but it copies those of the fitted module, "
-                "which has seen every fold. Copy the module once before fitting, and copy that."
-            )
-        return model
+    def _scorer(self, trainer: L.Trainer, reference: nn.Module) -> Scorer:
+        return Scorer(trainer, self._reader, reference, folds=True)
 
     def _blank_members(self, module: L.LightningModule, count: int) -> list[nn.Module]:
         return [self._blank(module) for _ in range(self._n_folds)]
 
     def _blank(self, module: L.LightningModule) -> nn.Module:
-        return copy_module(module, _untrained.ADVICE) if self._model_factory is None else self._model_factory()
+        return copy_module(module, ADVICE) if self._model_factory is None else self._model_factory()
+
+    # Before the main fit.
+
+    def _rehearse(self, trainer: L.Trainer, module: L.LightningModule, run: Run) -> None:
+        data = self._data = self._plan(trainer, *(internals.own_loaders(trainer, stage) for stage in ("train", "val")))
+        start = self._start = StartingPoint(trainer, self._model_factory, run.initial)
+        rehearsal = self._rehearsal(data)
+        if not overridden_hooks(module):  # its hooks may need what training gives it
+            self._scorer(trainer, module).target(data.first_batch)
+        if (model := self._fold_trainer(data, run).rehearse()) is not None:
+            scorer = self._scorer(trainer, model if type(model) is type(module) else _hook_owner(module))
+            share = (raw for fold in range(self._n_folds) for raw in data.scoring_loader(fold, scorer))
+            rehearsal.score(scorer, [model], [module], data.first_batch, share)
+            with scorer.using([]):
+                data.require_same_targets(scorer)
+                warn_of_altered_rows(scorer, data.plain, data.validation, PLAIN_ROWS)
+            if (path := run.path(".rehearsal.pt")) is not None:
+                rehearse_saving(scorer, model, start.new_model, data.first_batch, path)
+        if start.suspect or self._has_head_start(trainer, start.new_model(), data):
+            warn(
+                "The module seems to be trained already, and the folds will start from its weights. If it has seen "
+                f"these training rows, the guarantee is lost. {ADVICE}"
+            )
+        if self._runs_on_time_alone():
+            warn(SHARED_TIME)
+        if start.template is not None:
+            run.initial = start.weights()
+            FoldFiles(trainer, run).save_initial(run.initial)
+
+    def _rehearsal(self, data: FoldData) -> Rehearsal:
+        fewest = min(len(fold.held_out) for fold in data.folds)
+        more_rows = "Use fewer folds, more rows or a larger alpha."
+        rehearsal = Rehearsal(self._conformal, self._n_folds, fewest, more_rows, ADVICE)
+        rehearsal.require_rows()
+        return rehearsal
+
+    def _has_head_start(self, trainer: L.Trainer, model: L.LightningModule, data: FoldData) -> bool:
+        scorer, design = (
+            self._scorer(trainer, trainer.precision_plugin.convert_module(model)),
+            Design(False, data.rows_per_group),
+        )
+        return has_head_start(scorer, self._conformal, model, self._n_folds, data.plain, data.validation, design)
+
+    def _runs_on_time_alone(self) -> bool:
+        assert self._trainers is not None
+        limits = (self._trainers.settings["max_epochs"], self._trainers.settings["max_steps"])
+        return self._trainers.shares_time and limits == (-1, -1)
+
+    # After it.
 
     def _calibrate_after_fit(self, trainer: L.Trainer, module: L.LightningModule, run: Run) -> None:
-        training, data, earlier = self._training, self._data, self._earlier
-        assert training is not None
-        assert data is not None
-        recipe = hashlib.sha256(f"{training.settings}{self._seed}{data.digest()}".encode()).hexdigest()
-        scorer, files = Scorer(trainer, self._reader), FoldFiles(trainer, run.path(".folds"), recipe)
-        basis = {"recipe": recipe, "targets": values_digest(scorer.prepare(data.first_batch)[1])}
-        if earlier and _lightning.on_rank_zero(trainer, lambda: basis.items() <= (earlier.basis or {}).items()):
-            run.predictor, run.basis = earlier.predictor, earlier.basis
+        assert self._trainers is not None
+        assert self._data is not None
+        with untouched(trainer, self._users_objects()):
+            data = self._plan(trainer, *self._last_loaders(trainer, self._data))
+        self._rehearsal(data)
+        if len(self._epoch_lengths) > 1 or self._data.sample.holds_other_rows(data.sample):
+            warn(
+                "The training rows changed during the fit, as under a curriculum. The folds are made from those of "
+                "the last epoch, so the guarantee holds only for new rows like them. If they are not typical, "
+                "end on all rows, or use ConformalAggregation with held-out rows."
+            )
+        recipe = hashlib.sha256(f"{self._trainers.settings}{self._seed}{data.digest()}".encode()).hexdigest()
+        scorer, earlier = self._scorer(trainer, _hook_owner(module)), self._earlier
+        with scorer.using([]):
+            basis = {"recipe": recipe, "targets": values_digest(scorer.target(data.first_batch))}
+        if earlier and on_rank_zero(trainer, lambda: basis.items() <= (earlier.basis or {}).items()):
+            run.predictor, run.basis, run.audits = earlier.predictor, earlier.basis, earlier.audits
             return
-        if self._template is not None:
-            files.keep_initial_weights(self._template)
+        with keeping_weights(module):
+            members = self._members(scorer, data, run, recipe)
+        models, scored = [model for model, _ in members], [rows for _, rows in members]
+        basis["rows_per_group"] = str(data.rows_per_group)
+        self._install(run, scorer, models, scored, basis, data.first_batch, data.validation)
+
+    def _members(self, scorer: Scorer, data: FoldData, run: Run, recipe: str) -> list[tuple[nn.Module, Scored]]:
+        """Each fold's model and its held-out rows: from the run's files where it is finished, or else trained now."""
+        trainer, module, count = scorer.trainer, scorer.trainer.lightning_module, self._n_folds
+        files, fold_trainer, trained = FoldFiles(trainer, run), self._fold_trainer(data, run), TrainedWeights(module)
+        members: dict[int, tuple[nn.Module, Scored]] = {}
 
         def score(fold: int, model: nn.Module) -> Scored:
-            with isolated_rng(derived_seed(self._seed, fold, 1)):
-                return scorer.score([model], data.scoring_loader(fold, scorer))
+            watch = partial(watching, [model], [module, *(other for other, _ in members.values())], ADVICE)
+            with naming(f"the scoring of {fold_name(fold, count)}"), isolated_rng(derived_seed(self._seed, fold, 1)):
+                scored = scorer.score([model], data.scoring_loader(fold, scorer), watch)
+            # A diverged fold should stop the run now, and not after all the others have trained.
+            require_finite(scored.outputs[0], f"the held-out preds of {fold_name(fold, count)}")
+            return scored
 
-        models, scored = [], []
-        with closing(FoldProgress(trainer, self._prefix, self._n_folds)) as progress:
-            for fold in range(self._n_folds):
-                progress.begin_fold(fold)
-                finished = files.load(fold, partial(self._blank, module), partial(score, fold))
-                if finished is None:
-                    with isolated_rng(derived_seed(self._seed, fold, 0)):
-                        model = self._new_fold_model(trainer, module)
-                        training.fit(model, data.training_loader(fold), data.validation, progress.watchers())
-                    finished = model, score(fold, model)
-                    # A diverged fold should stop the run now, and not after all the others have trained.
-                    require_finite(finished[1].outputs[0], f"the held-out preds of fold {fold + 1}")
-                    files.save(fold, *finished)
-                models.append(finished[0])
-                scored.append(finished[1])
+        with closing(FoldProgress(trainer, self._prefix, count)) as progress:
+            for fold in range(count):
+                if saved := files.load(fold, recipe, partial(self._blank, module), partial(score, fold)):
+                    members[fold] = saved
+                    progress.end_fold()
+            for fold, model in fold_trainer.train([fold for fold in range(count) if fold not in members], progress):
+                members[fold] = model, score(fold, model)
+                files.save(fold, recipe, *members[fold])
                 progress.end_fold()
-        self._install(run, models, scored, scorer.conditions(data.first_batch), basis)
+        for fold in range(count) if self._trains_on_many_rows(data) else ():
+            trained.add(fold_name(fold, count), members[fold][0], partial(self._untrained, fold))
+        if fold_trainer.short_of_time and not self._runs_on_time_alone():
+            warn(f"A fold ran out of time. {SHARED_TIME}")
+        return [members[fold] for fold in range(count)]
+
+    def _untrained(self, fold: int) -> nn.Module:
+        assert self._start is not None
+        with isolated_rng(derived_seed(self._seed, fold, 0)):
+            return self._start.new_model()
+
+    def _trains_on_many_rows(self, data: FoldData) -> bool:
+        """Folds that train on their first few rows alone may have those in common, and rightly end alike."""
+        assert self._trainers is not None
+        rows, size = len(data.folds[0].training), data.source.batch_size
+        steps, limit = self._trainers.settings["max_steps"], self._trainers.settings["limit_train_batches"]
+        seen = min(steps * size if steps > 0 else rows, limit * (size if isinstance(limit, int) else rows))
+        return bool(seen >= min(rows, 20 * self._n_folds))
 
     def teardown(self, trainer: L.Trainer, pl_module: L.LightningModule, stage: str) -> None:
         _note_loaded_weights(trainer, pl_module)
-        if self._template is not None and _lightning.runs_in_child_processes(trainer):
-            self._inherited = self._template
+        if self._start is not None and internals.runs_in_child_processes(trainer):
+            self._inherited = self._start.template
         super().teardown(trainer, pl_module, stage)
 
-    def _letter(self, run: Run) -> dict[str, Any]:
-        return super()._letter(run) | {"untrained": self._inherited}
+    def _extras_for_parent(self) -> dict[str, Any]:
+        return {"untrained": self._inherited}
 
     def _read_letter(self, letter: dict[str, Any]) -> None:
         super()._read_letter(letter)
-        self._inherited = letter["untrained"]
+        self._inherited = letter.get("untrained")
+
+
+def _hook_owner(module: L.LightningModule) -> nn.Module:
+    """A copy to run the module's batch hooks on, since they may change it."""
+    if overridden_hooks(module):
+        with suppress(TypeError):  # a module that cannot be copied must lend itself
+            return copy_module(module, ADVICE)
+    return module
 
 
 def _note_loaded_weights(trainer: L.Trainer, module: L.LightningModule) -> None:
     """`on_load_checkpoint` would not do: a weights-only checkpoint does not call it."""
     if trainer.ckpt_path is not None:
-        _untrained.mark_trained(module)
+        starting_weights.mark_trained(module)
 
 
 def _require_no_arguments(factory: Callable[..., Any] | None, name: str) -> None:
@@ -243,6 +341,6 @@ def _require_no_arguments(factory: Callable[..., Any] | None, name: str) -> None
         if isinstance(factory, nn.Module):
             raise TypeError("it is a module already")
         with suppress(ValueError):  # some built-in callables have no signature
-            inspect.signature(factory).bind()
+            inspect.signature(factory, follow_wrapped=False).bind()
     except TypeError as error:
         raise TypeError(f"Expected {name} to be a function of no arguments, but {error}.") from error

@@ -1,5 +1,6 @@
-"""Coverage and size during `trainer.test`, the same whatever the batch size, order or number of ranks."""
+"""`trainer.test` and `trainer.predict`. The figures are the same whatever the batch size, order or number of ranks."""
 
+from contextlib import ExitStack
 from itertools import islice
 from typing import Any
 
@@ -10,20 +11,53 @@ from torch import Tensor
 from torch.utils.data import DistributedSampler
 from torchmetrics import Metric
 
-from torch_p2e import ConformalEnsemble
+from torch_p2e._alerts import warn
+from torch_p2e._batches import Scored
 from torch_p2e.metrics import Coverage, EmptyRate, IntervalLength, SetSize
 
+from ._checks.audit import Evidence, evidence, summed
 from ._lightning.internals import flatten_loaders, own_loaders, rounds_batches
+from ._lightning.stand_in import overridden_hooks
+from ._lightning.steps import seeing_raw_batches
 from ._loaders import try_read_loader
+from ._predictor import Predictor
 from ._rng import derived_seed, isolated_rng
 from ._scoring import Scorer
+from ._treatment import own_copy
+
+
+class LoopReader:
+    """Runs the predictor on the batches of a test or predict loop, which have been through the user's hooks."""
+
+    def __init__(self, trainer: L.Trainer, predictor: Predictor, undo: ExitStack) -> None:
+        self.trainer, self.predictor = trainer, predictor
+        self.scorer = Scorer(trainer, predictor._reader, trainer.lightning_module)
+        self._raw: Any = None
+        if predictor.treatment.per_member:
+            undo.enter_context(seeing_raw_batches(trainer, self._keep))
+        if missing := set(predictor.treatment.datamodule_hooks) - set(overridden_hooks(self.scorer.datamodule)):
+            warn(
+                f"The calibration went through the datamodule's {' and '.join(sorted(missing))}, and these batches do "
+                "not. Unless they are prepared in the same way, the guarantee is lost: pass the datamodule."
+            )
+
+    def _keep(self, raw: Any) -> None:
+        self._raw = own_copy(raw)
+
+    def read(self, batch: Any, dataloader_idx: int) -> tuple[list[Tensor], Tensor | None]:
+        if self._raw is None:
+            return self.predictor.read(batch)
+        return self.predictor.read_raw(self._raw, self.scorer.datamodule, dataloader_idx)
 
 
 class LoaderTally:
     """The metrics of one test loader. A row's U depends on its place in the data and on nothing else."""
 
-    def __init__(self, trainer: L.Trainer, predictor: ConformalEnsemble, seed: int, index: int) -> None:
-        self._trainer, self._predictor, self._index = trainer, predictor, index
+    def __init__(self, reader: LoopReader, seed: int, index: int) -> None:
+        trainer, predictor = reader.trainer, reader.predictor
+        self._trainer, self._reader, self._conformal, self._index = trainer, reader, predictor.conformal, index
+        self._evidence: list[Evidence] = []
+        self._audit_noise = torch.Generator().manual_seed(derived_seed(seed, index, trainer.global_rank, 6))
         self._uniforms = np.random.default_rng([seed, index, 2])
         self._score_noise = torch.Generator().manual_seed(derived_seed(seed, index, trainer.global_rank))
         self._metrics: dict[str, Metric] = {"coverage": Coverage()}
@@ -50,31 +84,40 @@ class LoaderTally:
 
     def see(self, batch: Any) -> None:
         if self._replay is None:
-            self._update(batch, self._predictor._reader.target(batch))
+            with self._trainer.precision_plugin.forward_context():
+                outputs, strata = self._reader.read(batch, self._index)
+            self._update(Scored(outputs, self._reader.scorer.reader.target(batch), strata))
 
-    def _update(self, batch: Any, target: Tensor) -> None:
-        rank, ranks, rows = self._trainer.global_rank, self._trainer.world_size, len(target)
-        u = torch.from_numpy(1 - self._uniforms.random(rows * ranks)[rank::ranks])
-        with self._trainer.precision_plugin.forward_context():
-            sets = self._predictor(batch, u, self._score_noise)
+    def _update(self, scored: Scored) -> None:
+        rank, ranks, target = self._trainer.global_rank, self._trainer.world_size, scored.target
+        u = torch.from_numpy(1 - self._uniforms.random(len(target) * ranks)[rank::ranks])
+        sets, real = self._conformal(scored.outputs, u, self._score_noise, strata=scored.strata), len(target)
+        whole = sets
         if self._real_rows is not None:
-            real = min(rows, self._real_rows)
+            real = min(real, self._real_rows)
             sets, target, self._real_rows = sets[:real], target[:real], self._real_rows - real
         for metric in self._metrics.values():
             metric.update(sets, target)
+        if real:
+            self._evidence.append(evidence(self._conformal, scored, whole, self._audit_noise, real))
 
-    def results(self) -> dict[str, Tensor]:
+    def results(self) -> tuple[dict[str, Tensor], list[Evidence]]:
+        """The metrics over all ranks, and this rank's evidence for the audit."""
         if self._replay is not None:
-            trainer, scorer = self._trainer, Scorer(self._trainer, self._predictor._reader)
+            trainer, scorer = self._trainer, self._reader.scorer
             unlimited = repr(trainer.limit_test_batches) == "1.0"  # the integer 1 means one batch
             with isolated_rng():
                 for raw in islice(self._replay, None if unlimited else int(trainer.num_test_batches[self._index])):
-                    self._update(*scorer.prepare(raw, self._index))
-        return {name: metric.compute() for name, metric in self._metrics.items()}
+                    target = scorer.target(raw, self._index)
+                    with trainer.precision_plugin.forward_context():
+                        outputs, strata = self._reader.predictor.read_raw(raw, scorer.datamodule, self._index)
+                    self._update(Scored(outputs, target, strata))
+        return {name: metric.compute() for name, metric in self._metrics.items()}, summed(self._evidence)
 
 
-def start_tallies(trainer: L.Trainer, predictor: ConformalEnsemble, seed: int) -> list[LoaderTally]:
-    tallies = [LoaderTally(trainer, predictor, seed, index) for index in range(len(trainer.num_test_batches))]
+def start_tallies(reader: LoopReader, seed: int) -> list[LoaderTally]:
+    trainer = reader.trainer
+    tallies = [LoaderTally(reader, seed, index) for index in range(len(trainer.num_test_batches))]
     running = flatten_loaders(trainer, trainer.test_dataloaders)
     given = running if trainer.world_size == 1 else flatten_loaders(trainer, own_loaders(trainer, "test"))
     if len(running) == len(tallies):  # otherwise a CombinedLoader zips them into one

@@ -2,14 +2,9 @@
 
 import copy
 import os
-import pickle
-import re
-import uuid
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import replace
 from typing import Any, ClassVar
-from weakref import WeakKeyDictionary
 
 import lightning.pytorch as L
 import torch
@@ -17,33 +12,39 @@ from torch import nn
 
 from torch_p2e import ConformalEnsemble, ConformalPredictor
 from torch_p2e._batches import BatchReader, Scored
-from torch_p2e._ensemble import Conditions
+from torch_p2e._members import Turns
 from torch_p2e._state import under_prefix
 
-from ._checks.rehearsal import Preflight
-from ._evaluation import LoaderTally, start_tallies
-from ._lightning import internals as _lightning
-from ._lightning.shadow import shadowed
+from ._checks.audit import LEVEL, Audit, Design, conclude, loader_name, report
+from ._checks.validation import audit_validation
+from ._evaluation import LoaderTally, LoopReader, start_tallies
+from ._lightning import internals
+from ._lightning.ranks import on_all_ranks
+from ._lightning.signals import answering_signals
+from ._lightning.steps import StepLender
+from ._main_fit import Rescue, untouched
+from ._predictor import Predictor
 from ._rng import derived_seed, isolated_rng
+from ._scoring import Scorer
 from ._serving import restore
-from ._store import files as _files
-from ._store import runs as _runs
+from ._store import files
+from ._store.fold_files import FoldFiles
 from ._store.mailbox import Mailbox
-from ._store.runs import Run
+from ._store.memory import memory_of
+from ._store.returning import read_run, send_run
+from ._store.runs import Run, check_state
+from ._store.succession import Succession, ending
 
-# `configure_callbacks` makes a new callback for each of fit, test and predict. They find their run here.
-_RUNS: WeakKeyDictionary[nn.Module, dict[str, Run]] = WeakKeyDictionary()
 
-
-class ConformalCallback(_lightning.Callback):
+class ConformalCallback(StepLender):
     _KIND: ClassVar[str]
 
     # These last for one call of the Trainer.
-    _undo: ExitStack
     _starting_fit: bool
+    _earlier: Run | None  # the run that a fit resumes
+    _error: Exception | None  # from the calibration, held back until the main fit has ended in full
+    _loop_reader: LoopReader | None
     _tallies: list[LoaderTally]
-    _preflight: Preflight | None
-    _earlier: Run | None  # what a resumed run had already finished
     _generator: torch.Generator | None
 
     def __init__(
@@ -62,11 +63,13 @@ class ConformalCallback(_lightning.Callback):
         if not isinstance(prefix, str) or not prefix.strip("/"):
             raise ValueError(f"Expected prefix to be a name such as 'conformal', but got {prefix!r}.")
         self._conformal, self._reader = copy.deepcopy(conformal).cpu(), reader
-        self._dirpath = None if dirpath is None else _files.absolute(dirpath)
         self._seed, self._prefix, self._offload = seed, prefix.strip("/"), offload
+        self._succession = Succession(
+            self._prefix, self.state_key, None if dirpath is None else files.absolute(dirpath)
+        )
         self._run: Run | None = None
         self._loaded: Mapping[str, Any] | None = None  # waits for a module to build the members from
-        self._mailbox = Mailbox()
+        self._mailbox, self._turns = Mailbox(), Turns()
         self._forget_stage()
 
     @property
@@ -75,14 +78,24 @@ class ConformalCallback(_lightning.Callback):
         self._collect_mail()
         return self._require_predictor()
 
-    def _require_predictor(self) -> ConformalEnsemble:
+    def _require_predictor(self) -> Predictor:
         if self._run is None or self._run.predictor is None:
-            raise ValueError(
-                f"Expected {self._KIND} to be calibrated, but it is not. Run trainer.fit with it first, or give "
-                "trainer.test or trainer.predict the ckpt_path= of such a run. A weights-only checkpoint does not "
-                "lead to the calibration: use the callback's own. Without a Trainer, use load_predictor."
+            advice = (self._run and self._run.failure) or (
+                "Run trainer.fit with it first, or give trainer.test or trainer.predict the ckpt_path= of such a "
+                "run. A weights-only checkpoint does not lead to the calibration: use the callback's own. Without "
+                "a Trainer, use load_predictor."
             )
+            raise ValueError(f"Expected {self._KIND} to be calibrated, but it is not. {advice}")
         return self._run.predictor
+
+    @property
+    def audit(self) -> dict[str, Audit]:
+        """How the sets did on the "validation" rows, and on the "test" rows of the latest `trainer.test`.
+
+        Each has `rows`, `coverage`, `promised`, `p_value` and `passed`. A key is missing where there were no such rows.
+        """
+        self._collect_mail()
+        return {} if self._run is None else dict(self._run.audits)
 
     @property
     def checkpoint_path(self) -> str | None:
@@ -92,7 +105,7 @@ class ConformalCallback(_lightning.Callback):
 
     # What each callback defines.
 
-    def _check_fit(self, trainer: L.Trainer, module: L.LightningModule) -> Preflight:
+    def _rehearse(self, trainer: L.Trainer, module: L.LightningModule, run: Run) -> None:
         """Refuse what cannot work, before any training."""
         raise NotImplementedError
 
@@ -109,71 +122,82 @@ class ConformalCallback(_lightning.Callback):
     # Fitting.
 
     def setup(self, trainer: L.Trainer, pl_module: L.LightningModule, stage: str) -> None:
-        _lightning.require_supported_strategy(trainer)
+        internals.require_supported_strategy(trainer)
         if sum(peer._prefix == self._prefix for peer in _peers(trainer)) > 1:
             raise ValueError(
                 f"Expected each conformal callback to have its own prefix=, but two have {self._prefix!r}."
             )
         self._collect_mail()
-        if self._run is None and (run := _RUNS.get(pl_module, {}).get(self.state_key)) and run.predictor:
-            same = run.predictor.conformal._config(None) == self._conformal._config(None)
+        if self._run is None and (run := memory_of(pl_module).get(self.state_key)):
+            same = run.predictor is None or run.predictor.conformal._config(None) == self._conformal._config(None)
             self._run = run if same else None
-        if _lightning.runs_in_child_processes(trainer):
-            _require_picklable(type(pl_module))
         self._starting_fit = stage == "fit"
 
     def on_fit_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
-        with isolated_rng():
-            self._preflight = self._check_fit(trainer, pl_module)
-            self._preflight.run(last_chance=False)
-            resumed = self._loaded is not None and trainer.ckpt_path is not None
-            if resumed:
-                self._open_loaded(trainer, pl_module)
-        self._loaded, self._starting_fit = None, False
-        if resumed and self._run is not None:
-            # Checkpoints written from here on must not carry a calibration of earlier weights.
-            self._earlier, directory = self._run, self._run.directory or self._default_directory(trainer)
-            self._adopt(Run(self._run.name, directory), trainer)
-        else:
-            self._adopt(self._new_run(trainer, self._default_directory(trainer)), trainer)
+        with answering_signals(trainer, None), untouched(trainer, self._users_objects()):
+            earlier = self._earlier = self._resumed_run(trainer, pl_module)
+            run = self._succession.next_run(trainer, earlier)
+            self._rehearse(trainer, pl_module, run)
+        if earlier and earlier.finished and earlier.finished["limits"] == ending(trainer)["limits"]:
+            trainer.should_stop = True  # Lightning forgets that a fit has stopped early
+        self._starting_fit = False
+        self._adopt(run, trainer)
 
-    def on_train_batch_end(self, trainer: L.Trainer, *args: Any, **kwargs: Any) -> None:
-        if self._preflight is not None and not self._preflight.passed:
-            with isolated_rng():
-                self._preflight.run(last_chance=True)
+    def _users_objects(self) -> list[object]:
+        return list(vars(self._reader).values())
+
+    def _resumed_run(self, trainer: L.Trainer, module: L.LightningModule) -> Run | None:
+        """The run of the checkpoint; or the last one, if its calibration failed and the same fit is called again."""
+        state, self._loaded, run = self._loaded, None, self._run
+        if trainer.ckpt_path is not None:
+            return None if state is None else self._open(trainer, module, state)
+        return run if run and run.finished and trainer.global_step and run.finished == ending(trainer) else None
 
     def on_fit_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
-        assert self._run is not None
+        run = self._run
+        assert run is not None
+        finished = run.finished = ending(trainer)
         with isolated_rng():
-            self._calibrate_after_fit(trainer, pl_module, self._run)
-        self._save(trainer, self._run)
-
-    def _default_directory(self, trainer: L.Trainer) -> str | None:
-        found = self._dirpath or getattr(trainer.checkpoint_callback, "dirpath", None)
-        return None if not found or _lightning.is_fast_dev_run(trainer) else _files.absolute(found)
-
-    def _new_run(self, trainer: L.Trainer, directory: str | None) -> Run:
-        label = re.sub(r"[^\w.-]", "-", self._prefix)
-        return Run(_lightning.on_rank_zero(trainer, lambda: f"{label}-{uuid.uuid4().hex[:12]}"), directory)
+            rescue = Rescue(trainer, run)
+            try:
+                with answering_signals(trainer, rescue.checkpoint):
+                    self._calibrate_after_fit(trainer, pl_module, run)
+                    run.finished = None
+                    self._save(trainer, run)
+            except BaseException as error:
+                run.finished = finished
+                self._error = rescue.from_error(error)
+        report(run.audits)
 
     def _adopt(self, run: Run, trainer: L.Trainer) -> None:
         self._run = run
-        if _lightning.overrides(trainer, trainer.lightning_module, "configure_callbacks"):
-            _RUNS.setdefault(trainer.lightning_module, {})[self.state_key] = run
+        # `configure_callbacks` makes a new callback for each of fit, test and predict.
+        if internals.overrides(trainer, trainer.lightning_module, "configure_callbacks"):
+            memory_of(trainer.lightning_module)[self.state_key] = run
 
-    def _new_predictor(self, models: Sequence[nn.Module]) -> ConformalEnsemble:
+    def _new_predictor(self, models: Sequence[nn.Module]) -> Predictor:
         with torch.inference_mode(False):
             conformal = copy.deepcopy(self._conformal)
-        return ConformalEnsemble(models, conformal, **vars(self._reader), offload=self._offload).eval()
+        return Predictor(models, conformal, **vars(self._reader), offload=self._offload).eval()
 
     def _install(
-        self, run: Run, models: Sequence[nn.Module], scored: list[Scored], conditions: Conditions, basis: dict[str, str]
+        self,
+        run: Run,
+        scorer: Scorer,
+        models: Sequence[nn.Module],
+        scored: list[Scored],
+        basis: dict[str, str],
+        first_batch: Any,
+        validation: Any,
     ) -> None:
-        """Calibrate on rows that every rank holds in full, so that every rank ends with the same result."""
-        predictor = self._new_predictor(models)
+        """Calibrate on rows that every rank holds in full, so that every rank ends with the same result; and audit."""
+        predictor, (conditions, treatment) = self._new_predictor(models), scorer.describe(models, first_batch)
         predictor._calibrate_on(scored, conditions, None, torch.Generator().manual_seed(derived_seed(self._seed, 3)))
+        audits = audit_validation(scorer, predictor.conformal, models, validation, Design.of(basis), self._seed)
+        predictor.treat_batches(treatment, internals.datamodule_of(scorer.trainer), scorer.trainer)
         functions = [name for name in ("predict_fn", "strata_fn") if getattr(self._reader, name)]
-        run.predictor, run.basis = predictor, basis | {"functions": " ".join(functions)}
+        basis = basis | {"functions": " ".join(functions), "treatment": treatment.stored()}
+        run.predictor, run.basis, run.audits = predictor, basis, audits
 
     # Stored state.
 
@@ -189,80 +213,74 @@ class ConformalCallback(_lightning.Callback):
         return {} if self._run is None or self._starting_fit else self._run.state()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        _runs.check_state(state_dict)
+        check_state(state_dict)
         if "predictor" in state_dict:
             self._conformal._read_state(under_prefix(state_dict["predictor"], "conformal."))
         self._loaded = state_dict
 
-    def _open_loaded(self, trainer: L.Trainer, module: L.LightningModule) -> None:
-        """Make the run that the loaded checkpoint belongs to the current one, with its calibration if it has one."""
-        state, self._loaded = self._loaded, None
-        if state is None:
-            return
-        if self._run and self._run.predictor and self._run.name == state["run"] and "predictor" not in state:
-            return
-
-        def look() -> tuple[Run, Mapping[str, Any] | None]:
-            beside = None if trainer.ckpt_path is None else os.path.dirname(_files.absolute(trainer.ckpt_path))
-            run = Run(state["run"], _runs.find_directory(state, self._dirpath, beside))
-            path = run.path(".ckpt")
-            run.checkpoint_path = path if path and _files.exists(path) else None
-            return run, None if "predictor" in state else _runs.calibrated_state(state, self.state_key, path)
-
-        run, found = _lightning.on_rank_zero(trainer, look)
-        if "predictor" in (calibrated := found or state):
-            blank = self._new_predictor(self._blank_members(module, calibrated["members"]))
-            run.predictor, run.basis = restore(blank, calibrated), calibrated["basis"]
-        self._adopt(run, trainer)
+    def _open(self, trainer: L.Trainer, module: L.LightningModule, state: Mapping[str, Any]) -> Run:
+        """The run that a loaded checkpoint belongs to, with its calibration if it has one."""
+        run = self._run
+        if run and run.predictor and state["run"] in (run.name, *run.resumes) and "predictor" not in state:
+            return run
+        run, fullest = self._succession.locate(trainer, state)
+        if "predictor" in fullest:
+            blank = self._new_predictor(self._blank_members(module, fullest["members"]))
+            run.predictor = restore(blank, fullest, internals.datamodule_of(trainer), trainer)
+        return run
 
     def _save(self, trainer: L.Trainer, run: Run) -> None:
-        if (path := run.path(".ckpt")) is not None:
-            checkpoint = _lightning.full_checkpoint(trainer)
-            _lightning.on_rank_zero(trainer, lambda: _runs.write_checkpoint(checkpoint, self.state_key, path))
-            run.checkpoint_path = path
-            _lightning.on_rank_zero(trainer, lambda: _files.remove(str(run.path(".folds"))))
+        if run.directory is not None:
+            self._succession.save(trainer, run, internals.full_checkpoint(trainer))
+        FoldFiles(trainer, run).remove()
 
-    def _letter(self, run: Run) -> dict[str, Any]:
-        assert run.predictor is not None
-        return {"run": replace(run, predictor=None), "models": list(run.predictor.models), "state": run.state()}
+    def _extras_for_parent(self) -> dict[str, Any]:
+        return {}
 
     def _read_letter(self, letter: dict[str, Any]) -> None:
-        self._run = replace(letter["run"], predictor=restore(self._new_predictor(letter["models"]), letter["state"]))
+        self._run = read_run(letter, self._new_predictor)
 
     def _collect_mail(self) -> None:
-        if (letter := self._mailbox.collect()) is not None:
-            self._read_letter(letter)
+        def collect() -> None:
+            if (letter := self._mailbox.collect()) is not None:
+                self._read_letter(letter)
+
+        self._turns.take(collect)
 
     def __getstate__(self) -> dict[str, Any]:
         self._collect_mail()
-        return {name: value for name, value in vars(self).items() if name not in ("_log", "log_dict")}
+        return super().__getstate__()
 
     # Testing and predicting.
 
-    @property
-    def log(self) -> Any:
-        return self._log
+    def _predict_step_for(self, trainer: L.Trainer) -> Callable[..., Any] | None:
+        callbacks = _peers(trainer)
 
-    @log.setter
-    def log(self, log: Any) -> None:
-        """Lightning assigns this just before it insists on a `test_step`, and calls no hook any earlier."""
-        self._log = log
-        module = getattr(log, "__self__", None)
-        if module is None or (trainer := module.trainer) is None or _peers(trainer)[:1] != [self]:
-            return
-        if trainer.state.fn == "test" and not _lightning.overrides(trainer, module, "test_step"):
-            self._undo.enter_context(shadowed(module, test_step=_no_step))
-        elif trainer.state.fn == "predict":
-            self._undo.enter_context(shadowed(module, predict_step=_predict_step(_peers(trainer))))
+        def predict_step(batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Any:
+            sets = {callback._prefix: callback._sets(batch, dataloader_idx) for callback in callbacks}
+            return sets if len(sets) > 1 else sets.popitem()[1]
 
-    def _start_using(self, trainer: L.Trainer, module: L.LightningModule) -> ConformalEnsemble:
+        return predict_step if callbacks[:1] == [self] else None
+
+    def _sets(self, batch: Any, dataloader_idx: int) -> Any:
+        assert self._loop_reader is not None
+        outputs, strata = self._loop_reader.read(batch, dataloader_idx)
+        return self._loop_reader.predictor.conformal(outputs, None, self._generator, strata=strata)
+
+    def _start_using(self, trainer: L.Trainer, module: L.LightningModule) -> LoopReader:
         with torch.inference_mode(False), torch.no_grad(), isolated_rng():
-            self._open_loaded(trainer, module)
+            state, self._loaded = self._loaded, None
+            if state is not None:
+                self._adopt(self._open(trainer, module, state), trainer)
             self._refresh(trainer, module)
-            return self.predictor.to(trainer.strategy.root_device)
+            predictor = self._require_predictor().to(trainer.strategy.root_device)
+            if predictor.treatment.needs_datamodule and predictor.datamodule is None:
+                predictor.treat_batches(predictor.treatment, internals.datamodule_of(trainer), trainer)
+        self._loop_reader = LoopReader(trainer, predictor, self._undo)
+        return self._loop_reader
 
     def on_test_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
-        self._tallies = start_tallies(trainer, self._start_using(trainer, pl_module), self._seed)
+        self._tallies = start_tallies(self._start_using(trainer, pl_module), self._seed)
 
     def on_test_batch_end(
         self,
@@ -276,27 +294,36 @@ class ConformalCallback(_lightning.Callback):
         self._tallies[dataloader_idx].see(batch)
 
     def on_test_epoch_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        run, conformal, loaders = self._run, self._require_predictor().conformal, len(self._tallies)
+        assert run is not None
+        audits = {}
         for index, tally in enumerate(self._tallies):
-            suffix = f"/dataloader_idx_{index}" if len(self._tallies) > 1 else ""
-            results = {f"{self._prefix}/{name}{suffix}": value for name, value in tally.results().items()}
+            figures, own = tally.results()
+            results = {loader_name(f"{self._prefix}/{name}", index, loaders): v for name, v in figures.items()}
             pl_module.log_dict(results, add_dataloader_idx=False, batch_size=1, sync_dist=True)
+            parts = [part for share in on_all_ranks(trainer, own.copy) for part in share]
+            if audit := conclude(conformal, parts, Design.of(run.basis or {}), LEVEL / loaders):
+                audits[loader_name("test", index, loaders)] = audit
+        run.audits = {name: audit for name, audit in run.audits.items() if not name.startswith("test")} | audits
+        report(audits)
 
     def on_predict_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         self._start_using(trainer, pl_module)
-        if _lightning.is_ddp(trainer):
+        if internals.is_ddp(trainer):
             # DDP resets the global seed at every call, which would repeat the same U for ever.
             self._generator = torch.Generator()
             self._generator.seed()
 
+    # Ending a call of the Trainer.
+
     def teardown(self, trainer: L.Trainer, pl_module: L.LightningModule, stage: str) -> None:
+        error = self._error
         self._end_stage()
-        if (
-            _lightning.runs_in_child_processes(trainer)
-            and trainer.local_rank == 0
-            and self._run
-            and self._run.predictor
-        ):
-            self._mailbox.send(self._letter(self._run))
+        if internals.runs_in_child_processes(trainer):
+            if trainer.local_rank == 0 and self._run is not None:
+                send_run(self._mailbox, self._run, self._extras_for_parent())
+        elif error is not None:
+            internals.raise_after_teardown(trainer, error)
 
     def on_exception(self, trainer: L.Trainer, pl_module: L.LightningModule, exception: BaseException) -> None:
         self._loaded = None
@@ -310,34 +337,11 @@ class ConformalCallback(_lightning.Callback):
 
     def _forget_stage(self) -> None:
         self._undo, self._tallies, self._starting_fit = ExitStack(), [], False
-        self._preflight = self._earlier = self._generator = None
+        self._earlier = self._error = self._loop_reader = self._generator = None
 
 
 def _peers(trainer: L.Trainer) -> list[ConformalCallback]:
-    return [callback for callback in _lightning.callbacks_of(trainer) if isinstance(callback, ConformalCallback)]
-
-
-def _no_step(*args: Any, **kwargs: Any) -> None:
-    """The callback's own hook does the testing."""
-
-
-def _predict_step(callbacks: list[ConformalCallback]) -> Callable[..., Any]:
-    def predict_step(batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Any:
-        # Not `predictor`, which would look at the file system for every batch.
-        sets = {c._prefix: c._require_predictor()(batch, generator=c._generator) for c in callbacks}
-        return sets if len(sets) > 1 else sets.popitem()[1]
-
-    return predict_step
-
-
-def _require_picklable(kind: type) -> None:
-    try:
-        pickle.dumps(kind)
-    except (pickle.PicklingError, AttributeError) as error:
-        raise TypeError(
-            f"Expected {kind.__name__} to be defined at the top level of a module, so that the predictor can "
-            "return from the child processes. Move it there, or use strategy='ddp'."
-        ) from error
+    return [callback for callback in internals.callbacks_of(trainer) if isinstance(callback, ConformalCallback)]
 
 
 def chosen_conformal(

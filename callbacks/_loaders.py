@@ -48,16 +48,22 @@ class LoaderRows:
         )
         return ordered and not self.drop_last and not getattr(self.sampler, "drop_last", False)
 
-    def for_scoring(
-        self, rows: Indices, dataset: Dataset[Any] | None = None, *, workers: bool = True
-    ) -> DataLoader[Any]:
-        """Each of `rows` once and in order."""
-        subset = Subset(self.dataset if dataset is None else dataset, rows.tolist())
-        return self._like(subset, workers, generator=torch.Generator().manual_seed(0))
+    def sample(self, most: int) -> Indices:
+        """Rows from all over the loader's, the same at every call."""
+        places = np.random.default_rng(0).choice(len(self.rows), min(most, len(self.rows)), replace=False)
+        return self.rows[np.sort(places)]
 
-    def for_training(self, rows: Indices, *, drop_last: bool) -> DataLoader[Any]:
-        """Sample `rows` as the user's loader samples all of its own."""
-        subset, old = Subset(self.dataset, rows.tolist()), self.sampler
+    def for_scoring(self, rows: Indices, *, workers: bool = True) -> DataLoader[Any]:
+        """Each of `rows` once and in order."""
+        return self._like(Subset(self.dataset, rows.tolist()), workers, generator=torch.Generator().manual_seed(0))
+
+    def reading(self, dataset: Any, rows: Indices, collate_fn: Any) -> "LoaderRows":
+        """Rows of another dataset, batched like these."""
+        return LoaderRows(self._like(dataset, True, collate_fn=collate_fn), rows, self.batch_size)
+
+    def for_training(self, subset: Subset[Any], rows: Indices, *, drop_last: bool, workers: bool) -> DataLoader[Any]:
+        """Sample `subset`, which holds `rows`, as the user's loader samples all of its own."""
+        old = self.sampler
         sampler: Any = None
         if isinstance(old, DistributedSampler):
             sampler = DistributedSampler(subset, old.num_replicas, old.rank, old.shuffle, old.seed, old.drop_last)
@@ -67,14 +73,14 @@ class LoaderRows:
                 sampler = WeightedRandomSampler(old.weights[rows].tolist(), draws, old.replacement)
             else:
                 sampler = RandomSampler(subset, getattr(old, "replacement", False), draws)
-        return self._like(subset, True, sampler=sampler, drop_last=drop_last)
+        return self._like(subset, workers, sampler=sampler, drop_last=drop_last)
 
     def _like(self, dataset: Dataset[Any], workers: bool, **options: Any) -> DataLoader[Any]:
         names = ["collate_fn", "pin_memory"]
         if workers and self.loader.num_workers:
             names += ["num_workers", "worker_init_fn", "multiprocessing_context", "timeout", "prefetch_factor"]
             names += ["persistent_workers"]
-        return DataLoader(dataset, self.batch_size, **{name: getattr(self.loader, name) for name in names}, **options)
+        return DataLoader(dataset, self.batch_size, **{name: getattr(self.loader, name) for name in names} | options)
 
 
 def require_indexed(loader: Any) -> DataLoader[Any]:

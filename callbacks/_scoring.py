@@ -1,65 +1,174 @@
 """Running models over held-out rows as the Trainer would, shared between its ranks."""
 
-from collections.abc import Iterable, Sequence
-from functools import partial
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import replace
 from typing import Any
 
 import lightning.pytorch as L
 import numpy as np
+import torch
 from torch import Tensor, nn
 
 from torch_p2e._batches import BatchReader, Scored
 from torch_p2e._ensemble import Conditions
-from torch_p2e._members import current_autocast, run_member, with_model
+from torch_p2e._members import current_autocast, run_member
 
-from ._lightning.internals import from_all_ranks, rounds_batches, transfer_batch
+from ._digests import item_digests
+from ._lightning.internals import datamodule_of, hooking_datamodule, rounds_batches
+from ._lightning.ranks import on_all_ranks
+from ._lightning.stand_in import FACTS, TrainerStandIn, overridden_hooks
 from ._loaders import Indices
+from ._rng import isolated_rng
+from ._treatment import Treatment, has_hooks, module_hooks, placeholders_for, prepare, with_placeholders
 
 
 class Scorer:
-    def __init__(self, trainer: L.Trainer, reader: BatchReader, offload: bool = False) -> None:
-        self._trainer, self._reader, self._offload = trainer, reader, offload
-        self.device = trainer.strategy.root_device
+    """Targets go through the batch hooks of `reference`, which stands for the user's module, and so are in its units.
+
+    So do inputs, but for `folds`: each of those has trained with its own hooks, which have not seen its held-out rows.
+    """
+
+    def __init__(
+        self,
+        trainer: L.Trainer,
+        reader: BatchReader,
+        reference: nn.Module,
+        *,
+        folds: bool = False,
+        offload: bool = False,
+    ) -> None:
+        self.trainer, self.reader, self._reference = trainer, reader, reference
+        self.device, self._folds, self._offload = trainer.strategy.root_device, folds, offload
+        self._facts = {name: getattr(trainer, name) for name in FACTS}
+        self._stand_in = TrainerStandIn(self._facts, datamodule_of(trainer), trainer)
+        self.datamodule = None if hooking_datamodule(trainer) is None else self._stand_in.held_datamodule
 
     def share(self, rows: Indices) -> Indices:
         """This rank's part of the rows, with no padding."""
-        return np.array_split(rows, self._trainer.world_size)[self._trainer.global_rank]
+        return np.array_split(rows, self.trainer.world_size)[self.trainer.global_rank]
 
-    def prepare(self, raw: Any, dataloader_idx: int = 0) -> tuple[Any, Tensor]:
-        """The batch on the device, and its target at full precision: rounded targets would shift the scores."""
-        trainer = self._trainer
-
-        def transfer(cast: bool) -> Any:
-            work = partial(transfer_batch, trainer, raw, cast=cast, dataloader_idx=dataloader_idx)
-            return with_model(trainer.lightning_module, work, self.device, None, False)
-
-        batch = transfer(True)
-        return batch, self._reader.target(transfer(False) if rounds_batches(trainer) else batch)
-
-    def conditions(self, raw: Any) -> Conditions:
-        with self._trainer.precision_plugin.forward_context():
-            autocast = current_autocast(self.device)
-        return Conditions(autocast, isinstance(self.prepare(raw)[0], list | tuple))
-
-    def _score_batch(self, models: Sequence[nn.Module], raw: Any) -> Scored:
-        batch, target = self.prepare(raw)
-        with self._trainer.precision_plugin.forward_context():
-            autocast = current_autocast(self.device)
-            outputs = [run_member(m, batch, self._reader, self.device, autocast, self._offload) for m in models]
-        return Scored.of_batch(outputs, target, self._reader.strata(batch))
-
-    def try_out(self, model: nn.Module, raw: Any) -> Scored:
-        """Score one batch on this rank alone. Only the Trainer's own module is on the device already."""
-        scorer = Scorer(self._trainer, self._reader, offload=model is not self._trainer.lightning_module)
-        return scorer._score_batch([model], raw)
-
-    def score(self, models: Sequence[nn.Module], own_batches: Iterable[Any]) -> Scored:
-        """Score this rank's batches, and return those of all ranks. The models end on the CPU."""
-        for model in models:
-            model.to("cpu" if self._offload else self.device)
+    @contextmanager
+    def using(self, models: Sequence[nn.Module]) -> Iterator[None]:
+        """Have these models, and the reference if its hooks run, ready on the device. They end on the CPU."""
+        needed = [*models, *[self._reference] * bool(module_hooks(self._reference, self.datamodule))]
         try:
-            batches = [self._score_batch(models, raw) for raw in own_batches]
+            for model in needed:
+                if model is not self.trainer.lightning_module:
+                    self._stand_in.serve(model)
+                model.to("cpu" if self._offload else self.device)
+            yield
         finally:
-            for model in models:
+            for model in needed:
                 model.cpu()
-        return Scored.join(from_all_ranks(self._trainer, [Scored.join(batches)] if batches else []))
+
+    def _prepare(self, raw: Any, owner: nn.Module, dataloader_idx: int = 0, *, exact: bool = False) -> Any:
+        precision = None if exact and rounds_batches(self.trainer) else self._facts["precision"]
+        return prepare(
+            raw,
+            owner,
+            self.datamodule,
+            self.device,
+            precision=precision,
+            offload=self._offload,
+            dataloader_idx=dataloader_idx,
+        )
+
+    def target(self, raw: Any, dataloader_idx: int = 0) -> Tensor:
+        """At full precision: rounded targets would shift the scores."""
+        # A hook that draws must draw the same for the inputs.
+        with isolated_rng() if has_hooks(self._reference, self.datamodule) else nullcontext():
+            return self.reader.target(self._prepare(raw, self._reference, dataloader_idx, exact=True))
+
+    def _owner(self, models: Sequence[nn.Module]) -> nn.Module:
+        has_own = self._folds and any(module_hooks(m, self.datamodule) for m in (models[0], self._reference))
+        return models[0] if has_own else self._reference
+
+    def _autocast(self) -> str | None:
+        with self.trainer.precision_plugin.forward_context():
+            return current_autocast(self.device)
+
+    def _outputs(self, models: Sequence[nn.Module], batch: Any) -> list[Tensor]:
+        with self.trainer.precision_plugin.forward_context():
+            autocast = current_autocast(self.device)
+            return [run_member(m, batch, self.reader, self.device, autocast, self._offload) for m in models]
+
+    def score_batch(self, models: Sequence[nn.Module], raw: Any, dataloader_idx: int = 0) -> Scored:
+        """Inside `using`. Folds are scored one at a time."""
+        owner = self._owner(models)
+        apart = owner is not self._reference or rounds_batches(self.trainer)
+        target = self.target(raw, dataloader_idx) if apart else None
+        batch = self._prepare(raw, owner, dataloader_idx)
+        target = self.reader.target(batch) if target is None else target
+        return Scored.of_batch(self._outputs(models, batch), target, self.reader.strata(batch))
+
+    def score_here(self, models: Sequence[nn.Module], batches: list[Any], seed: int, dataloader_idx: int = 0) -> Scored:
+        """All models on the same batches, on this rank alone."""
+        parts = []
+        for team in [[model] for model in models] if self._folds else [models]:
+            with self.using(team), isolated_rng(seed):
+                parts.append(Scored.join(self.score_batch(team, raw, dataloader_idx) for raw in batches))
+        return parts[0]._replace(outputs=[output for part in parts for output in part.outputs])
+
+    def score(
+        self, models: Sequence[nn.Module], own_batches: Iterable[Any], watch: Callable[[], AbstractContextManager[None]]
+    ) -> Scored:
+        """Score this rank's batches, the first of them inside the context `watch()`, and return those of all ranks."""
+
+        def own_share() -> list[Scored]:
+            parts: list[Scored] = []
+            with self.using(models):
+                for raw in own_batches:
+                    with nullcontext() if parts else watch():
+                        parts.append(self.score_batch(models, raw))
+            return [Scored.join(parts)] if parts else []
+
+        return Scored.join(part for share in on_all_ranks(self.trainer, own_share) for part in share)
+
+    def describe(self, models: Sequence[nn.Module], raw: Any) -> tuple[Conditions, Treatment]:
+        """How these members have been given their batches, as one batch shows it."""
+
+        def hooked(owner: nn.Module, batch: Any = raw) -> Any:
+            with isolated_rng(0):
+                return self._prepare(batch, owner)
+
+        with self.using([]):
+            batch = hooked(self._reference)
+        conditions = Conditions(self._autocast(), isinstance(batch, list | tuple))
+        treatment = Treatment(
+            module_hooks=module_hooks(models[0], self.datamodule),
+            datamodule_hooks=overridden_hooks(self.datamodule),
+            reads_datamodule=self._stand_in.asked_for_datamodule and self._stand_in.held_datamodule is not None,
+            container="list" if isinstance(raw, list) else "tuple" if isinstance(raw, tuple) else "other",
+            trainer=self._facts,
+        )
+        for model in models if self._owner(models) is not self._reference else ():
+            with self.using([model]):
+                if item_digests(hooked(model)) != item_digests(batch):
+                    treatment = replace(treatment, per_member=True)
+        if has_hooks(models[0], self.datamodule) and (placeholders := placeholders_for(raw)):
+            with self.using(models[:1]):
+                filled: list[Any] = [with_placeholders(raw, placeholders, value) for value in (0, 1)]
+                filled = filled if isinstance(raw, list) else list(map(tuple, filled))
+                blind = self._predicts_alike(models[0], [raw, *filled])
+            treatment = replace(treatment, placeholders=placeholders if blind else None, needs_whole_batch=not blind)
+        return conditions, treatment
+
+    def _predicts_alike(self, model: nn.Module, batches: list[Any]) -> bool:
+        outputs = []
+        try:
+            for raw in batches:
+                with isolated_rng(0):
+                    outputs += self._outputs([model], self._prepare(raw, self._owner([model])))
+        except Exception:  # the hooks refuse a placeholder
+            return False
+        return all(nearly_equal(outputs[0], other) for other in outputs[1:])
+
+
+def nearly_equal(first: Tensor, second: Tensor) -> bool:
+    """Equal, up to the rounding of other hardware."""
+    if first.shape != second.shape:
+        return False
+    tolerance = 0.02 if first.dtype in (torch.float16, torch.bfloat16) else 1e-3
+    first, second = first.cpu().double().nan_to_num(), second.cpu().double().nan_to_num()
+    return bool(((first - second).abs() <= tolerance * first.std(correction=0) + 1e-6 * first.abs()).all())

@@ -12,9 +12,12 @@ from torch_p2e import ConformalEnsemble, ConformalPredictor, baselines, scores
 from torch_p2e._batches import BatchFn, PredictFn
 from torch_p2e._state import decode, under_prefix
 
+from ._checks.audit import read_audits, report
 from ._copies import copy_module, load_weights
-from ._store import files as _files
-from ._store import runs as _runs
+from ._lightning.stand_in import overridden_hooks
+from ._predictor import WITHOUT_DATAMODULE, Predictor
+from ._store import files, runs
+from ._treatment import Treatment
 
 
 def load_predictor(
@@ -26,6 +29,8 @@ def load_predictor(
     predict_fn: PredictFn | None = None,
     strata_fn: BatchFn | None = None,
     offload: bool = False,
+    datamodule: Any = None,
+    batch_hooks: bool = True,
 ) -> ConformalEnsemble:
     """The calibrated predictor of the run that wrote this checkpoint, on the CPU.
 
@@ -36,11 +41,13 @@ def load_predictor(
         prefix: Which callback to load, if the checkpoint holds several.
         conformal: A module configured like the saved one. Only a score or calibrator of your own needs it.
         predict_fn, strata_fn, offload: As given to the callback. Functions are not stored.
+        datamodule: Needed if the calibration went through its batch hooks, or read it. Set it up as in training.
+        batch_hooks: False if you prepare each batch yourself, as the hooks would.
     """
-    path = _files.absolute(path)
+    path = files.absolute(path)
     states = {
         key: state
-        for key, state in _runs.callback_states(path).items()
+        for key, state in runs.callback_states(path).items()
         if key.startswith(("CrossConformal[", "ConformalAggregation["))
         and key.endswith(f"[{prefix}]" if prefix else "")
     }
@@ -50,9 +57,9 @@ def load_predictor(
             "or if there is none, load the callback's checkpoint_path."
         )
     ((key, state),) = states.items()
-    _runs.check_state(state)
-    own = _runs.Run(state["run"], _runs.find_directory(state, os.path.dirname(path))).path(".ckpt")
-    calibrated = _runs.calibrated_state(state, key, own)
+    runs.check_state(state)
+    own = runs.Run(state["run"], runs.find_directory(state, os.path.dirname(path))).path(".ckpt")
+    calibrated = runs.calibrated_state(state, key, own)
     if calibrated is None:
         raise ValueError(f"Expected the calibration {state['run']}.ckpt beside {path}, but it is not there.")
     weights = calibrated["predictor"]
@@ -61,17 +68,34 @@ def load_predictor(
         raise ValueError(f"Expected {' and '.join(missing)}, which the callback was given and which is not stored.")
     models = model if isinstance(model, Sequence) else [model] * calibrated["members"]
     blanks = [copy_module(m, "Pass a function that builds it.") if isinstance(m, nn.Module) else m() for m in models]
-    predictor = ConformalEnsemble(
+    predictor = Predictor(
         blanks,
         _configured_like(weights) if conformal is None else conformal.with_alpha(conformal.alpha),
         predict_fn=predict_fn,
         strata_fn=strata_fn,
         offload=offload,
     )
-    return restore(predictor, calibrated)
+    _require_hooks(Treatment.of(calibrated["basis"]), blanks[0], datamodule, batch_hooks)
+    restore(predictor, calibrated, datamodule, hooks=batch_hooks)
+    report(read_audits(calibrated.get("audits", {})))
+    return predictor
 
 
-def restore(blank: ConformalEnsemble, state: Mapping[str, Any]) -> ConformalEnsemble:
+def _require_hooks(treatment: Treatment, model: nn.Module, datamodule: Any, batch_hooks: bool) -> None:
+    if datamodule is None and (treatment.reads_datamodule or (treatment.datamodule_hooks and batch_hooks)):
+        raise ValueError(WITHOUT_DATAMODULE)
+    owners = {"model": (model, treatment.module_hooks), "datamodule": (datamodule, treatment.datamodule_hooks)}
+    for argument, (owner, hooks) in owners.items() if batch_hooks else ():
+        if missing := [name for name in hooks if name not in overridden_hooks(owner)]:
+            raise ValueError(
+                f"Expected a {argument} with the batch hooks that the calibration used, but {type(owner).__name__} "
+                f"lacks {' and '.join(missing)}. If you prepare batches yourself, pass batch_hooks=False."
+            )
+
+
+def restore(
+    blank: Predictor, state: Mapping[str, Any], datamodule: Any, trainer: Any = None, *, hooks: bool = True
+) -> Predictor:
     """Fill an ensemble of throw-away models from a callback's state."""
     if len(blank.models) != state["members"]:
         raise ValueError(
@@ -81,6 +105,10 @@ def restore(blank: ConformalEnsemble, state: Mapping[str, Any]) -> ConformalEnse
     for k, model in enumerate(blank.models):
         load_weights(model, under_prefix(state["predictor"], f"models.{k}."), f"member {k} of the stored predictor")
     blank.load_state_dict(state["predictor"])
+    treatment = Treatment.of(state["basis"])
+    if "treatment" not in state["basis"]:  # it was not recorded, so the datamodule that is given is taken on trust
+        treatment = Treatment(datamodule_hooks=overridden_hooks(datamodule))
+    blank.treat_batches(treatment, datamodule, trainer, hooks=hooks)
     return blank.eval()
 
 

@@ -1,12 +1,15 @@
-"""Seeing whether two loaders read the same rows, where that can be seen."""
+"""Seeing whether two loaders, or two ranks, read the same rows, where that can be seen."""
 
 from collections.abc import Iterator
 from typing import Any
 
+import lightning.pytorch as L
 import numpy as np
 import torch
 from torch.utils.data import ConcatDataset, IterableDataset, TensorDataset
 
+from .._digests import RowSample
+from .._lightning.ranks import on_all_ranks
 from .._loaders import Indices, LoaderRows, through_subsets, try_read_loader
 
 #: Tensors larger than this are compared by address alone, and not by content.
@@ -65,3 +68,24 @@ def shared_rows(first: Any, second: Any) -> int:
     distinct = len(set(mine)) == len(mine) and len(set(theirs)) == len(theirs)
     copies = len(set(mine) & set(theirs))
     return copies if distinct and copies >= max(5, len(mine) // 10) else 0
+
+
+def refuse_rows_mixed_across_ranks(trainer: L.Trainer, calibration: LoaderRows, training: LoaderRows | None) -> None:
+    """Ranks must hold the same rows in the same order, or shards with no row in common.
+
+    With `training` None, the calibration rows are the training rows, which each rank splits by their places.
+    """
+    if trainer.world_size == 1:
+        return
+    samples = on_all_ranks(trainer, lambda: RowSample.of(calibration))
+    if not any(map(samples[0].differs_at_all, samples)):
+        return
+    held_out = on_all_ranks(trainer, lambda: samples[0].identities(calibration))
+    trained = held_out if training is None else on_all_ranks(trainer, lambda: samples[0].identities(training))
+    uneven = training is None and len({sample.count for sample in samples}) > 1
+    if uneven or any(a & b for i, a in enumerate(held_out) for j, b in enumerate(trained) if i != j):
+        raise ValueError(
+            "Expected all ranks to hold the same rows in the same order, but they differ, so that one rank would "
+            "train on rows that another holds out. Seed the split and any shuffling of the dataset: call "
+            "seed_everything, or give random_split a generator with the same seed on every rank."
+        )

@@ -9,53 +9,87 @@ import lightning.pytorch as L
 import numpy as np
 import torch
 from torch import nn
-from torch.utils.data import DataLoader, Subset
+from torch.utils.data import DataLoader
 
 from torch_p2e import ConformalPredictor
 
-from .._checks.overlap import repeated_rows, shared_rows
+from .._checks.overlap import refuse_rows_mixed_across_ranks, repeated_rows, shared_rows
 from .._checks.rehearsal import DEV_RUN_ROWS, rows_needed
-from .._lightning.internals import flatten_loaders, is_fast_dev_run, own_loaders
+from .._digests import Digests, RowSample, item_digests
+from .._lightning.internals import flatten_loaders, is_fast_dev_run
 from .._loaders import Indices, LoaderRows, OpaqueLoaderError, read_loader, require_indexed, through_subsets
+from .._rng import isolated_rng
 from .._scoring import Scorer
 from .splitting import Fold, split_into_folds, thinned
+from .view import fold_view
 
 
 @dataclass
 class FoldData:
     source: LoaderRows
+    plain: LoaderRows  # the same rows, as they are scored
+    sample: RowSample
     folds: list[Fold]
     validation: Any
-    scoring_dataset: Any
-    scoring_rows: Indices  # the training rows, as indices of the scoring dataset
     loader_factory: Callable[..., Any] | None
     batch_norm_ranks: int  # over how many ranks a batch norm's batches are spread; 0 without batch norm
-    first_batch: Any = None
+    rows_per_group: float  # as a row finds it, on average
+    first_batch: Any
 
-    def training_loader(self, fold: int) -> DataLoader[Any]:
+    def training_loader(self, fold: int, *, workers: bool = True) -> DataLoader[Any]:
         source = self.source
         rows = source.rows[self.folds[fold].training]
+        subset = fold_view(source.dataset, rows)
         if self.loader_factory is not None:
-            loader: DataLoader[Any] = self.loader_factory(Subset(source.dataset, rows.tolist()))
+            loader: DataLoader[Any] = self.loader_factory(subset)
             return loader
         # Batch norm cannot train on the single row that a fold's last batch may happen to have.
         stranded = bool(self.batch_norm_ranks) and -(-len(rows) // self.batch_norm_ranks) % source.batch_size == 1
-        return source.for_training(rows, drop_last=source.drop_last or stranded)
+        return source.for_training(subset, rows, drop_last=source.drop_last or stranded, workers=workers)
 
     def scoring_loader(self, fold: int, scorer: Scorer) -> DataLoader[Any]:
-        rows = scorer.share(self.scoring_rows[self.folds[fold].held_out])
-        return self.source.for_scoring(rows, self.scoring_dataset)
+        return self.plain.for_scoring(scorer.share(self.plain.rows[self.folds[fold].held_out]))
 
     def digest(self) -> str:
         _, rows = through_subsets(self.source.dataset, self.source.rows)
         parts = [rows[part].astype("<i8").tobytes() for fold in self.folds for part in fold]
         return hashlib.sha256(b"|".join(parts)).hexdigest()
 
+    def require_rows_in_place(self) -> None:
+        if self.sample.holds_other_rows(RowSample.of(self.source, reads=1)):
+            raise ValueError(
+                "Expected each index of the training dataset to keep its row, but training has moved them, so that "
+                "a fold would meet its held-out rows. Leave shuffling and resampling to the loader's sampler, or "
+                "skip them when torch_p2e.callbacks.is_fold(trainer)."
+            )
+
+    def require_same_targets(self, scorer: Scorer) -> None:
+        """A scoring dataset in another order would have folds score rows that they trained on."""
+        if self.plain is self.source:
+            return
+        # The collate function may be what the scoring dataset is there to avoid, so both sides use the latter's.
+        source = self.source.reading(self.source.dataset, self.source.rows, self.plain.loader.collate_fn)
+
+        def first_targets(rows: LoaderRows, seed: int) -> Digests:
+            with isolated_rng(seed):
+                return item_digests(scorer.target(next(iter(rows.for_scoring(rows.rows[:16], workers=False)))))
+
+        try:
+            trained, scored = ([first_targets(rows, seed) for seed in range(4)] for rows in (source, self.plain))
+        except Exception:  # the training rows do not suit that collate function
+            return
+        steady = all(reads.count(reads[0]) == len(reads) for reads in (trained, scored))
+        if steady and trained != scored:
+            raise ValueError(
+                "Expected scoring_dataset to hold the training rows in the same order, but its first targets differ."
+            )
+
 
 def plan_folds(
     trainer: L.Trainer,
-    scorer: Scorer,
     conformal: ConformalPredictor,
+    training: Any,
+    validation: Any,
     *,
     count: int,
     seed: int,
@@ -63,14 +97,15 @@ def plan_folds(
     scoring_dataset: Any,
     loader_factory: Callable[..., Any] | None,
 ) -> FoldData:
-    source = _training_rows(own_loaders(trainer, "train"), loader_factory)
-    validation = own_loaders(trainer, "val")
+    source = _training_rows(training, loader_factory)
     _refuse_steering_by_training_rows(trainer, source, validation)
+    rows_per_group = 1.0
     if groups is not None:
         labels = np.asarray(groups.cpu() if isinstance(groups, torch.Tensor) else groups)
         if labels.ndim != 1:
             raise ValueError(f"Expected groups to hold one label per row, but got shape {labels.shape}.")
         groups = labels[_aligned_rows(source, len(labels), "groups")]
+        rows_per_group = float((np.unique(groups, return_counts=True)[1] ** 2).sum() / max(1, len(groups)))
     elif repeats := repeated_rows(source):
         raise ValueError(
             f"Expected each training row once, but {repeats} are repeats, which would land on both sides of a "
@@ -79,15 +114,28 @@ def plan_folds(
     folds = split_into_folds(len(source.rows), count, seed, groups, equal=conformal._needs_exchangeable_members())
     if is_fast_dev_run(trainer):
         folds = thinned(folds, max(DEV_RUN_ROWS, rows_needed(conformal, count)), seed)
-    plain = source.dataset if scoring_dataset is None else scoring_dataset
+    plain = source if scoring_dataset is None else _plain_rows(source, scoring_dataset)
+    refuse_rows_mixed_across_ranks(trainer, plain, None)
     has_batch_norm = any(isinstance(m, nn.modules.batchnorm._BatchNorm) for m in trainer.lightning_module.modules())
-    rows = _aligned_rows(source, len(plain), "scoring_dataset")
-    data = FoldData(source, folds, validation, plain, rows, loader_factory, trainer.world_size * has_batch_norm)
-    data.first_batch = next(iter(source.for_scoring(rows, plain, workers=False)))
-    if scoring_dataset is not None:
-        _require_same_targets(source, data.first_batch, scorer)
+    data = FoldData(
+        source=source,
+        plain=plain,
+        sample=RowSample.of(source),
+        folds=folds,
+        validation=validation,
+        loader_factory=loader_factory,
+        batch_norm_ranks=trainer.world_size * has_batch_norm,
+        rows_per_group=rows_per_group,
+        first_batch=next(iter(plain.for_scoring(plain.rows, workers=False))),
+    )
     _require_batches(data, trainer.world_size)
     return data
+
+
+def _plain_rows(source: LoaderRows, given: Any) -> LoaderRows:
+    loader = given if isinstance(given, DataLoader) else source.loader
+    dataset: Any = given.dataset if loader is given else given
+    return source.reading(dataset, _aligned_rows(source, len(dataset), "scoring_dataset"), loader.collate_fn)
 
 
 def _training_rows(loader: Any, loader_factory: Callable[..., Any] | None) -> LoaderRows:
@@ -118,16 +166,6 @@ def _aligned_rows(source: LoaderRows, length: int, name: str) -> Indices:
     if length == len(whole):
         return rows
     raise ValueError(f"Expected {name} to have the training dataset's {len(source.dataset)} rows, but got {length}.")
-
-
-def _require_same_targets(source: LoaderRows, plain_batch: Any, scorer: Scorer) -> None:
-    """A scoring dataset in another order would have folds score rows that they trained on."""
-    loader = source.for_scoring(source.rows, workers=False)
-    first, again = (scorer.prepare(next(iter(loader)))[1] for _ in range(2))
-    if torch.equal(first, again) and not torch.equal(first, scorer.prepare(plain_batch)[1]):
-        raise ValueError(
-            "Expected scoring_dataset to hold the training rows in the same order, but its first targets differ."
-        )
 
 
 def _require_batches(data: FoldData, ranks: int) -> None:

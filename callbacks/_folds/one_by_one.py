@@ -1,199 +1,125 @@
-"""Training one fold's model in a Trainer of its own, set up like the outer one."""
+"""The fold trainer that gives each fold a Trainer of its own, one after another."""
 
-import copy
-import logging
-import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import lightning.pytorch as L
 import torch
-from lightning.fabric.utilities.warnings import PossibleUserWarning
-from torch.utils.data import DataLoader
+from lightning.pytorch.utilities import rank_zero_info
 
-from .._lightning.internals import (
-    callbacks_of,
-    datamodule_of,
-    injects_sampler,
-    is_kind,
-    nested_strategy,
-    package,
-    runs_in_child_processes,
-    syncs_batch_norm,
-)
-from .._lightning.shadow import shadowed
-
-#: Trainer arguments that shape training, and that a Trainer keeps under their own names.
-INHERITED = (
-    "max_epochs",
-    "min_epochs",
-    "max_steps",
-    "min_steps",
-    "limit_train_batches",
-    "limit_val_batches",
-    "val_check_interval",
-    "check_val_every_n_epoch",
-    "accumulate_grad_batches",
-    "gradient_clip_val",
-    "gradient_clip_algorithm",
-    "precision",
-)
-#: Callbacks that report, save or search. Any other with a training hook may shape training, so folds get a copy.
-LEFT_OUT = {
-    "BasePredictionWriter",
-    "BatchSizeFinder",
-    "Checkpoint",
-    "ConformalCallback",
-    "DeviceStatsMonitor",
-    "LearningRateFinder",
-    "LearningRateMonitor",
-    "ModelSummary",
-    "ProgressBar",
-    "SaveConfigCallback",
-    "ThroughputMonitor",
-}
-TRAINING_HOOKS = ("setup", "on_fit_start", "on_train_", "on_validation_", "on_before_", "on_after_")
-
-_UNUSED: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
-_THE_MODULE = object()
+from .._checks.independence import DependenceError, watching
+from .._lightning.curtain import Curtain
+from .._lightning.fold_trainers import FoldTrainers, is_in_step, ran_out_of_time, serving_one_fold
+from .._lightning.internals import callbacks_of, detached_loaders, hooking_datamodule
+from .._lightning.private_files import PrivateFiles
+from .._lightning.ranks import all_ranks_failed, failing_together, on_all_ranks, on_rank_zero
+from .._rng import derived_seed, isolated_rng
+from .._snapshots import keeping_attributes
+from .._store.runs import Run
+from .contract import FoldTrainer, fold_name, naming
+from .data import FoldData
+from .progress import FoldProgress
+from .starting_weights import ADVICE, StartingPoint
 
 
-def _is_kept(callback: object) -> bool:
-    if callback is None or is_kind(callback, *LEFT_OUT):
-        return False
-    if any(is_kind(value, "ConformalCallback") for value in vars(callback).values()):
-        return False  # it waits for the calibration, which a fold does not have
-    own = [kind for kind in type(callback).__mro__ if kind.__name__ not in ("Callback", "object")]
-    hooks = {name for holder in (callback, *own) for name in vars(holder)}
-    return any(name.startswith(TRAINING_HOOKS) for name in hooks)
+class OneByOne(FoldTrainer):
+    def __init__(self, trainers: FoldTrainers, start: StartingPoint, data: FoldData, run: Run, seed: int) -> None:
+        self._trainers, self._start, self._data, self._run, self._seed = trainers, start, data, run, seed
+        self._outer = trainers.outer
+        self.short_of_time = False
 
+    def train(self, folds: Sequence[int], progress: FoldProgress) -> Iterator[tuple[int, L.LightningModule]]:
+        for fold in folds:
+            progress.begin_fold(fold)
+            with naming(fold_name(fold, len(self._data.folds))):
+                model = self._fit(fold, progress.watchers())
+            yield fold, model
 
-def _unused_copy(callback: Any, trainer: L.Trainer) -> Any:
-    """The callback as it was before its first fit. It keeps a slot where it pointed to the module."""
-    known = _UNUSED.get(callback) if callback.__hash__ else None
-    if known is None:
-        memo = {id(trainer): None, id(trainer.lightning_module): _THE_MODULE}
-        memo |= {id(vars(callback)[name]): None for name in ("log", "log_dict") if name in vars(callback)}
-        try:
-            known = copy.deepcopy(callback, memo)
-        except Exception as error:
-            raise TypeError(
-                f"Expected callbacks that can be copied for the folds, but {type(callback).__name__} cannot: "
-                f"{error}. Pass trainer_factory=, a function that builds a fold's Trainer."
-            ) from error
-        if isinstance(known, package(trainer).callbacks.EarlyStopping):  # it may come from an earlier fit
-            known.wait_count = known.stopped_epoch = 0
-            known.best_score = torch.tensor(torch.inf if known.mode == "min" else -torch.inf)
-        if callback.__hash__:
-            _UNUSED[callback] = known
-    return known
+    def rehearse(self) -> L.LightningModule | None:
+        curtain = Curtain()
+        with naming(f"the rehearsal of {fold_name(0, len(self._data.folds))}, before the main fit"):
+            try:
+                return self._fit(0, [curtain], rehearsal=True, watched=True)
+            except torch.OutOfMemoryError:
+                if self._outer.world_size > 1:
+                    raise
+                rank_zero_info("There is no rehearsal of a fold, since it does not fit in memory beside the module.")
+                return None
+            except Exception as error:
+                if isinstance(error, DependenceError) or not curtain.cut_short or not all_ranks_failed(self._outer):
+                    raise
+                rank_zero_info(
+                    f"The short rehearsal of a fold raised {type(error).__name__}: {error}. A hook may need more "
+                    "steps than it had, so it is rehearsed in full before the main fit starts."
+                )
+            return self._fit(0, [], rehearsal=True)
 
+    def _fit(self, fold: int, extra: list[Any], *, rehearsal: bool = False, watched: bool = False) -> L.LightningModule:
+        """Train the fold, and once more if its hooks turn out to want its checkpoints."""
+        with self._private_files(rehearsal) as files:
+            try:
+                model = self._attempt(fold, extra, files, rehearsal, watched)
+            except Exception:
+                if not (all_ranks_failed(self._outer) and self._needs_checkpoints(files)):
+                    raise
+            else:
+                if not self._needs_checkpoints(files):
+                    return model
+        self._trainers.save_checkpoints = True
+        return self._fit(fold, extra, rehearsal=rehearsal, watched=watched)
 
-class FoldTraining:
-    """Made at set-up, before the outer fit has changed its settings or its callbacks."""
+    def _needs_checkpoints(self, files: PrivateFiles) -> bool:
+        return not self._trainers.save_checkpoints and any(on_all_ranks(self._outer, lambda: files.missed_checkpoints))
 
-    def __init__(self, trainer: L.Trainer, factory: Callable[[], Any] | None) -> None:
-        self._outer, self._factory = trainer, factory
-        self.settings = {name: getattr(trainer, name) for name in INHERITED if hasattr(trainer, name)}
-        self._callbacks = [] if factory else [_unused_copy(c, trainer) for c in callbacks_of(trainer) if _is_kept(c)]
-        self._precision = None if factory else copy.deepcopy(trainer.precision_plugin)
-        if factory is not None:
-            with _quiet():
-                self._require_nestable(factory())
-
-    def _require_nestable(self, inner: Any) -> None:
-        outer = self._outer
-        if not isinstance(inner, package(outer).Trainer) or inner is outer:
-            raise TypeError(
-                f"Expected trainer_factory to return a new {package(outer).__name__}.Trainer, but got {inner!r}."
-            )
-        if runs_in_child_processes(inner) or inner.num_devices * inner.num_nodes != outer.world_size:
-            raise ValueError(
-                f"Expected trainer_factory to use the outer run's {outer.world_size} process(es), with strategy='ddp' "
-                f"if there are several, but got {inner.num_devices} device(s) and {type(inner.strategy).__name__}."
-            )
-
-    def _settings_for(self, batches: int) -> dict[str, Any]:
-        """A fold has fewer batches than the outer run, and Lightning refuses limits that then leave none."""
-        settings = {name: value for name, value in self.settings.items() if name != "precision"}
-        limit, interval = settings["limit_train_batches"], settings.get("val_check_interval")
-        if isinstance(limit, float) and 0 < limit * batches < 1:
-            limit = settings["limit_train_batches"] = 1
-        batches = int(limit * batches) if isinstance(limit, float) else min(limit, batches)
-        if isinstance(interval, int) and settings["check_val_every_n_epoch"] is not None:
-            settings["val_check_interval"] = max(1, min(interval, batches))
-        return settings
-
-    def _new_trainer(self, model: L.LightningModule, batches: int) -> Any:
-        if self._factory is not None:
-            inner = self._factory()
-            inner.callbacks = [c for c in inner.callbacks if not is_kind(c, "ConformalCallback")]
-            return inner
-        outer, lightning = self._outer, package(self._outer)
-        return lightning.Trainer(
-            accelerator=type(outer.accelerator)(),
-            devices=outer.num_devices if outer.strategy.root_device.type == "cpu" else outer.device_ids,
-            num_nodes=outer.num_nodes,
-            strategy=nested_strategy(outer),
-            sync_batchnorm=syncs_batch_norm(outer),
-            use_distributed_sampler=injects_sampler(outer),
-            plugins=[copy.deepcopy(self._precision)],
-            callbacks=copy.deepcopy(self._callbacks, {id(_THE_MODULE): model}),
-            logger=lightning.loggers.logger.DummyLogger(),  # a module may use self.logger
-            default_root_dir=outer.default_root_dir,
-            enable_checkpointing=False,
-            enable_model_summary=False,
-            enable_progress_bar=False,
-            num_sanity_val_steps=0,
-            **self._settings_for(batches),
-        )
-
-    def fit(self, model: L.LightningModule, loader: DataLoader[Any], validation: Any, watchers: Sequence[Any]) -> None:
-        """Train `model` in place. It validates on the user's validation data, never on its held-out rows."""
-        configure = model.configure_callbacks
-
-        def configure_callbacks() -> list[Any]:
-            found = configure()
-            return [c for c in (found if isinstance(found, Sequence) else [found]) if _is_kept(c)]
-
-        methods: dict[str, Any] = {"configure_callbacks": configure_callbacks}
-        if compiler := getattr(self._outer.lightning_module, "_compiler_ctx", None):
-            methods["training_step"] = compiler["dynamo_ctx"](model.training_step)
-        with _quiet(), shadowed(model, **methods):
-            inner = self._new_trainer(model, len(loader) // self._outer.world_size)
-            inner.callbacks.extend(watchers)
-            if (datamodule := datamodule_of(self._outer)) is None:
+    def _attempt(
+        self, fold: int, extra: list[Any], files: PrivateFiles, rehearsal: bool, watched: bool
+    ) -> L.LightningModule:
+        outer, data = self._outer, self._data
+        module, datamodule = outer.lightning_module, hooking_datamodule(outer)
+        with ExitStack() as stack:
+            stack.enter_context(isolated_rng(derived_seed(self._seed, fold, 0)))
+            shared = [data.source.loader, data.validation, datamodule]
+            stack.enter_context(keeping_attributes(shared, [module, *callbacks_of(outer)]))
+            stack.enter_context(files.in_force())
+            stack.enter_context(failing_together(outer))
+            model, loader = self._start.new_model(), data.training_loader(fold, workers=not watched)
+            validation = detached_loaders(outer, data.validation, workers=not watched)
+            batches = len(loader) // outer.world_size
+            inner = stack.enter_context(self._trainers.trainer_for(model, batches, files, rehearsal=rehearsal))
+            inner.callbacks[:0] = extra
+            if watched:
+                stack.enter_context(watching([model], [module], ADVICE, lambda: is_in_step(model)))
+            if datamodule is None:
                 inner.fit(model, loader, validation)
             else:
-                inner.fit(model, datamodule=_with_loaders(datamodule, loader, validation))
-        model.trainer = None
+                inner.fit(model, datamodule=serving_one_fold(datamodule, loader, validation, data.source.dataset))
+            self.short_of_time |= self._trainers.shares_time and ran_out_of_time(inner)
+            data.require_rows_in_place()
         model.zero_grad()
-        model.eval()
+        return model.eval()
 
+    @contextmanager
+    def _private_files(self, rehearsal: bool) -> Iterator[PrivateFiles]:
+        """Beside the run's other files if those are local, since all ranks can reach them and there is room."""
 
-def _with_loaders(datamodule: Any, loader: DataLoader[Any], validation: Any) -> Any:
-    """The user's datamodule, with its batch hooks and attributes, serving one fold."""
-    twin = copy.copy(datamodule)
-    twin.train_dataloader = lambda: loader
-    if validation is not None:
-        twin.val_dataloader = lambda: validation
-    twin.prepare_data = twin.setup = twin.teardown = lambda *args, **kwargs: None
-    return twin
+        def make_root() -> str:
+            # No checkpoint names the run yet, so nothing would clear up after a rehearsal that is killed.
+            beside = None if rehearsal and self._outer.num_nodes == 1 else self._run.working_path(".scratch")
+            if beside is not None and "://" not in beside:
+                shutil.rmtree(beside, ignore_errors=True)  # left by a killed run
+                with suppress(OSError):
+                    os.makedirs(beside, mode=0o700)
+                    return beside
+            return tempfile.mkdtemp(prefix="torch_p2e-fold-")
 
-
-@contextmanager
-def _quiet() -> Iterator[None]:
-    """The outer Trainer has already printed Lightning's notices and tips."""
-    names = ("lightning.pytorch", "lightning.fabric", "pytorch_lightning", "lightning_fabric")
-    levels = {logger: logger.level for logger in map(logging.getLogger, names)}
-    for logger, level in levels.items():
-        logger.setLevel(max(level, logging.WARNING))
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", PossibleUserWarning)
-            yield
-    finally:
-        for logger, level in levels.items():
-            logger.setLevel(level)
+        root = on_rank_zero(self._outer, make_root)
+        os.makedirs(root, mode=0o700, exist_ok=True)  # on another machine
+        try:
+            yield PrivateFiles(root, self._run.began)
+        finally:
+            if self._outer.local_rank == 0:
+                shutil.rmtree(root, ignore_errors=True)

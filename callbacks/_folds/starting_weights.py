@@ -1,18 +1,20 @@
-"""Remembering each module as it was before training, for the folds to start from."""
+"""Where a fold's model comes from: the user's module as it was before training, or their factory."""
 
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
-from weakref import WeakKeyDictionary
+from typing import Any
 
 import lightning.pytorch as L
+import torch
 from torch import nn
 
-from torch_p2e._alerts import warn
-
-from .._copies import copy_module
-from .._lightning.internals import runs_in_child_processes
+from .._copies import copy_module, trainable_weights
+from .._lightning.internals import package, resumed_steps, runs_in_child_processes
+from .._store.memory import memory_of
 
 ADVICE = "Pass model_factory=, a function that builds a new untrained module."
-#: Initialisers change a parameter in place a few times; an optimiser does so at every step.
+#: Initialisers change a parameter in place a few times; most optimisers do so at every step.
 MOST_INITIAL_WRITES = 12
 
 
@@ -23,37 +25,27 @@ class Untrained:
     outdated: bool = False  # the live module has since been trained or loaded
 
 
-# By module and not by callback, since `configure_callbacks` makes a new callback for every fit.
-_KNOWN: WeakKeyDictionary[nn.Module, Untrained] = WeakKeyDictionary()
-
-
 def remember(trainer: L.Trainer, module: L.LightningModule, *, for_fit: bool) -> None:
     """Copy the module as it is now, unless it has been trained or loaded since the last copy.
 
     Other stages than `fit` copy it too, since they may load trained weights that a later `fit` would start from.
     """
-    known = _KNOWN.get(module)
+    known = memory_of(module).get("untrained")
     if known is None or not known.outdated:
-        suspect = _looks_trained(trainer, module) if known is None else known.suspect
+        suspect = _bears_traces_of_training(trainer, module) if known is None else known.suspect
         try:
-            known = _KNOWN[module] = Untrained(copy_module(module, ADVICE), suspect)
+            memory_of(module)["untrained"] = Untrained(copy_module(module, ADVICE), suspect)
         except TypeError:
             if for_fit:
                 raise
-            return
-    if for_fit and known.suspect:
-        warn(
-            "The module seems to be trained already, and the folds will start from its weights. If it has seen "
-            f"these training rows, the guarantee is lost. {ADVICE}"
-        )
 
 
-def _looks_trained(trainer: L.Trainer, module: nn.Module) -> bool:
+def _bears_traces_of_training(trainer: L.Trainer, module: nn.Module) -> bool:
+    """Without validation rows, on which a head start would show, these are all that there is to go by."""
     best_path: str = getattr(trainer.checkpoint_callback, "best_model_path", "")
     if best_path and runs_in_child_processes(trainer):
         return True  # the only trace that an earlier spawned fit leaves
-    weights = [weight for weight in module.parameters() if weight.requires_grad and not nn.parameter.is_lazy(weight)]
-    return any(weight.grad is not None or weight._version > MOST_INITIAL_WRITES for weight in weights)
+    return any(w.grad is not None or w._version > MOST_INITIAL_WRITES for w in trainable_weights(module).values())
 
 
 def adopt(module: L.LightningModule, template: L.LightningModule) -> None:
@@ -62,17 +54,91 @@ def adopt(module: L.LightningModule, template: L.LightningModule) -> None:
         {k: v.shape for k, v in m.named_parameters() if not nn.parameter.is_lazy(v)} for m in (module, template)
     )
     if type(template) is type(module) and expected.items() <= shapes.items():
-        _KNOWN.setdefault(module, Untrained(template, outdated=True))
+        memory_of(module).setdefault("untrained", Untrained(template, outdated=True))
 
 
 def mark_trained(module: nn.Module) -> None:
-    if module in _KNOWN:
-        _KNOWN[module].outdated = True
+    if known := memory_of(module).get("untrained"):
+        known.outdated = True
 
 
-def template_for(module: L.LightningModule) -> L.LightningModule:
+class StartingPoint:
+    """Made as a fit starts. `initial` are the starting weights of the run that it resumes, if they are known."""
+
+    def __init__(
+        self, trainer: L.Trainer, factory: Callable[..., Any] | None, initial: Mapping[str, Any] | None
+    ) -> None:
+        self._trainer, self._factory, module = trainer, factory, trainer.lightning_module
+        self.template: L.LightningModule | None = None
+        if factory is None:
+            known: Untrained = memory_of(module)["untrained"]
+            self.template = _with_current_settings(known.template, module)
+            # A new process may start elsewhere: it is unseeded, or has loaded the module from the very checkpoint.
+            shapes = {name: value.shape for name, value in self.weights().items() if isinstance(value, torch.Tensor)}
+            initial = {k: v for k, v in (initial or {}).items() if k in shapes and shapes[k] == v.shape}
+            if initial:
+                self.template.load_state_dict(initial, strict=False)
+            self.suspect = known.suspect and not trainable_weights(self.template).keys() <= initial.keys()
+        else:
+            self._require_new_weights(module)
+            self.suspect = False
+        if resumed_steps(trainer):
+            self.suspect |= _has_weights_of(self.template or self.new_model(), module)
+
+    def weights(self) -> dict[str, Any]:
+        state = {} if self.template is None else self.template.state_dict()
+        return {name: value for name, value in state.items() if not nn.parameter.is_lazy(value)}
+
+    def new_model(self) -> L.LightningModule:
+        if self.template is not None:
+            return copy_module(self.template, ADVICE)
+        assert self._factory is not None
+        model: L.LightningModule = self._factory()
+        lightning = package(self._trainer)
+        if not issubclass(type(model), lightning.LightningModule):
+            raise TypeError(
+                f"Expected model_factory to return a {lightning.__name__}.LightningModule, but got {type(model)}."
+            )
+        return model
+
+    def _require_new_weights(self, module: L.LightningModule) -> None:
+        """Whatever the factory takes from the module, or from its own last result, comes out marked."""
+        first = self.new_model()
+        with _marked(module), _marked(first):
+            second = self.new_model()
+            taken = any(weight.numel() and weight.isnan().all() for weight in trainable_weights(second).values())
+        if taken or second is first or second is module:
+            raise ValueError(
+                "Expected model_factory to build a new module each time, with untrained weights, but it shares or "
+                "copies those of its other modules or of the one being fitted, which see every fold's rows. "
+                "Copy the module once before fitting, and copy that."
+            )
+
+
+@contextmanager
+def _marked(module: nn.Module) -> Iterator[None]:
+    """Have the trainable weights read as NaN. Their memory is set aside, and not touched."""
+    real = [(weight, weight.data) for weight in trainable_weights(module).values() if type(weight) is nn.Parameter]
+    try:
+        for weight, data in real:
+            weight.data = data.new_full((), torch.nan).expand_as(data)
+        yield
+    finally:
+        for weight, data in real:
+            weight.data = data
+
+
+def _has_weights_of(start: nn.Module, resumed: nn.Module) -> bool:
+    """Whether the folds would start from the checkpoint. Buffers count, for a model that learns only in those."""
+    own, other = start.state_dict(), resumed.state_dict()
+    tensors = [k for k, v in own.items() if isinstance(v, torch.Tensor) and k in other and not nn.parameter.is_lazy(v)]
+    equal = all(torch.equal(own[k].to_dense().to(other[k]), other[k].to_dense()) for k in tensors)
+    return equal and bool(trainable_weights(start))
+
+
+def _with_current_settings(untrained: L.LightningModule, module: L.LightningModule) -> L.LightningModule:
     """A copy of the untrained module, with settings that a Tuner or the user has changed since."""
-    template = copy_module(_KNOWN[module].template, ADVICE)
+    template = copy_module(untrained, ADVICE)
     plain = (int, float, str)
     template.hparams.update({k: v for k, v in module.hparams.items() if isinstance(v, plain)})
     for name in ("lr", "learning_rate"):

@@ -1,13 +1,17 @@
 """The seam with Lightning: its two import names, and every use of its private attributes on a Trainer."""
 
+import copy
 import importlib
-from collections.abc import Callable
+import inspect
+from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import lightning.pytorch as L
-import torch
+from lightning_utilities.core.apply_func import apply_to_collection
+from torch.utils.data import DataLoader
 
 from .._rng import isolated_rng
+from .shadow import shadowed
 
 T = TypeVar("T")
 
@@ -50,10 +54,6 @@ def is_ddp(trainer: L.Trainer) -> bool:
     return isinstance(trainer.strategy, package(trainer).strategies.DDPStrategy)
 
 
-def injects_sampler(trainer: L.Trainer) -> bool:
-    return trainer._accelerator_connector.use_distributed_sampler
-
-
 def is_kind(value: object, *class_names: str) -> bool:
     """`isinstance` by class name, so that the classes of both packages count."""
     return any(kind.__name__ in class_names for kind in type(value).__mro__)
@@ -61,22 +61,6 @@ def is_kind(value: object, *class_names: str) -> bool:
 
 def runs_in_child_processes(trainer: L.Trainer) -> bool:
     return getattr(trainer.strategy, "_start_method", "popen") != "popen"
-
-
-def nested_strategy(trainer: L.Trainer) -> Any:
-    """A strategy for a Trainer inside this one. Under DDP it reuses the processes and their group."""
-    outer: Any = trainer.strategy
-    if not is_ddp(trainer):
-        return "auto"
-    return type(outer)(
-        cluster_environment=outer.cluster_environment,
-        process_group_backend=outer.process_group_backend,
-        **outer._ddp_kwargs,
-    )
-
-
-def syncs_batch_norm(trainer: L.Trainer) -> bool:
-    return getattr(trainer.strategy, "_layer_sync", None) is not None
 
 
 def is_tuning(trainer: L.Trainer) -> bool:
@@ -91,6 +75,10 @@ def callbacks_of(trainer: L.Trainer) -> list[Any]:
 
 def is_fast_dev_run(trainer: L.Trainer) -> bool:
     return bool(trainer.fast_dev_run)  # type: ignore[attr-defined]
+
+
+def reloads_loaders(trainer: L.Trainer) -> bool:
+    return bool(trainer.reload_dataloaders_every_n_epochs)  # type: ignore[attr-defined]
 
 
 def datamodule_of(trainer: L.Trainer) -> Any:
@@ -125,15 +113,65 @@ def named_attribute(trainer: L.Trainer, value: Any, argument: str) -> Any:
     )
 
 
-def transfer_batch(trainer: L.Trainer, batch: Any, *, cast: bool = True, dataloader_idx: int = 0) -> Any:
-    """Take a batch through the precision cast and the transfer hooks, as the test loop does."""
-    stage, trainer.testing = trainer.state.stage, True
-    try:
-        batch = trainer.precision_plugin.convert_input(batch) if cast else batch
-        batch = trainer.lightning_module._on_before_batch_transfer(batch, dataloader_idx)
-        return trainer.strategy.batch_to_device(batch, dataloader_idx=dataloader_idx)
-    finally:
-        trainer.state.stage = stage
+def hooking_datamodule(trainer: L.Trainer) -> Any:
+    """The datamodule of this call. `trainer.datamodule` may be left over from an earlier one."""
+    return getattr(trainer._data_connector._datahook_selector, "datamodule", None)
+
+
+def data_sources(trainer: L.Trainer) -> list[Any]:
+    """The loaders that `fit` was given, or the datamodule or module that makes them."""
+    return [trainer.fit_loop._data_source.instance, trainer.fit_loop.epoch_loop.val_loop._data_source.instance]
+
+
+def detached_loaders(trainer: L.Trainer, loaders: Any, *, workers: bool = True) -> Any:
+    """Loaders like these that share no persistent workers with them, and that Lightning may change."""
+
+    def detached(loader: Any) -> Any:
+        if not isinstance(loader, DataLoader):
+            return loader
+        twin = copy.copy(loader)
+        vars(twin)["_iterator"] = None
+        if not workers:
+            vars(twin).update(num_workers=0, persistent_workers=False, timeout=0)
+        return twin
+
+    if isinstance(loaders, combined := package(trainer).utilities.CombinedLoader):
+        return combined(apply_to_collection(loaders.iterables, DataLoader, detached), loaders._mode)
+    if isinstance(loaders, dict):
+        return {name: detached(loader) for name, loader in loaders.items()}
+    return list(map(detached, loaders)) if isinstance(loaders, list | tuple) else detached(loaders)
+
+
+def resumed_steps(trainer: L.Trainer) -> int:
+    """In `on_fit_start`, how many steps lie behind the checkpoint that is being restored."""
+    return int(trainer._checkpoint_connector._loaded_checkpoint.get("global_step", 0))
+
+
+def read_with_own_io(trainer: L.Trainer, path: str, *, trusted: bool) -> Any:
+    """A checkpoint in whatever form the Trainer's `CheckpointIO` gives it."""
+    load = trainer.strategy.checkpoint_io.load_checkpoint
+    return load(path, weights_only=not trusted) if "weights_only" in inspect.signature(load).parameters else load(path)
+
+
+def has_own_io(trainer: L.Trainer) -> bool:
+    return type(trainer.strategy.checkpoint_io) is not package(trainer).plugins.TorchCheckpointIO
+
+
+def write_with_own_io(trainer: L.Trainer, checkpoint: dict[str, Any], path: str) -> None:
+    """Write from this rank alone, and wait for a writer that works in the background."""
+    trainer.strategy.checkpoint_io.save_checkpoint(checkpoint, path)
+    trainer.strategy.checkpoint_io.teardown()
+
+
+def raise_after_teardown(trainer: L.Trainer, error: Exception) -> None:
+    """Raise once the teardown hooks of the module and of all callbacks have run. The profiler's report comes last."""
+    undo = ExitStack()
+
+    def describe() -> None:
+        undo.close()
+        raise error
+
+    undo.enter_context(shadowed(trainer.profiler, describe=describe))  # type: ignore[attr-defined]
 
 
 def rounds_batches(trainer: L.Trainer) -> bool:
@@ -144,29 +182,3 @@ def rounds_batches(trainer: L.Trainer) -> bool:
 def full_checkpoint(trainer: L.Trainer) -> dict[str, Any]:
     """What `save_checkpoint` would write. That method is not atomic across file systems, and may be asynchronous."""
     return trainer._checkpoint_connector.dump_checkpoint(weights_only=False)
-
-
-def on_rank_zero(trainer: L.Trainer, work: Callable[[], T]) -> T:
-    """Run `work` on rank 0, and give every rank its result or its error."""
-    if trainer.world_size == 1:
-        return work()
-    outcome: tuple[Any, Exception | None] = (None, None)
-    if trainer.is_global_zero:
-        try:
-            outcome = (work(), None)
-        except Exception as raised:
-            outcome = (None, raised)
-    result, error = trainer.strategy.broadcast(outcome)
-    if error is not None:
-        raise error
-    typed: T = result
-    return typed
-
-
-def from_all_ranks(trainer: L.Trainer, items: list[T]) -> list[T]:
-    """Every rank's items, in rank order."""
-    if trainer.world_size == 1:
-        return items
-    gathered: list[list[T]] = [[] for _ in range(trainer.world_size)]
-    torch.distributed.all_gather_object(gathered, items)
-    return [item for part in gathered for item in part]

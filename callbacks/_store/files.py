@@ -22,14 +22,14 @@ def absolute(path: str | os.PathLike[str]) -> str:
     return os.fspath(path) if "://" in os.fspath(path) else os.path.abspath(os.path.expanduser(path))
 
 
-def write(content: object, path: str) -> None:
+def write(content: object, path: str, **options: Any) -> None:
     """A reader sees the old file or the new one, never a part."""
     file_system, inner = url_to_fs(path)
     file_system.makedirs(os.path.dirname(inner), exist_ok=True)
     partial = f"{inner}.{uuid.uuid4().hex[:8]}.tmp"
     try:
         with file_system.open(partial, "wb") as file:
-            torch.save(content, file)
+            torch.save(content, file, **options)
             if isinstance(file_system, LocalFileSystem):
                 file.flush()
                 os.fsync(file.fileno())

@@ -1,13 +1,16 @@
 """Getting a callback's results out of the processes that `ddp_spawn` starts, which Lightning does not do."""
 
 import os
+import pickle
 import shutil
 import tempfile
 import uuid
 import weakref
 from typing import Any
 
-from . import files as _files
+import cloudpickle
+
+from . import files
 
 
 class Mailbox:
@@ -24,7 +27,10 @@ class Mailbox:
 
     def send(self, letter: dict[str, Any]) -> None:
         os.makedirs(self._folder, mode=0o700, exist_ok=True)
-        _files.write(letter, self._file)
+        try:
+            files.write(letter, self._file)
+        except (pickle.PicklingError, AttributeError, TypeError):  # a lambda, or a class from a function
+            files.write(letter, self._file, pickle_module=cloudpickle)
         self._seen = self._stamp()
 
     def collect(self) -> dict[str, Any] | None:
@@ -32,7 +38,7 @@ class Mailbox:
         stamp = self._stamp()
         if stamp in (None, self._seen):
             return None
-        letter: dict[str, Any] = _files.read(self._file, trusted=True)
+        letter: dict[str, Any] = files.read(self._file, trusted=True)
         self._seen = stamp
         return letter
 

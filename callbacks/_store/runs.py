@@ -3,21 +3,24 @@
 import hashlib
 import os
 import re
+import time
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-from torch_p2e import ConformalEnsemble
 from torch_p2e._state import FORMAT_VERSION, damaged, require_known_format
 
-from . import files as _files
+from .._checks.audit import Audit, read_audits
+from .._predictor import Predictor
+from . import files
 
 WHAT = "the callback's state"
 #: Beside a checkpoint whose hyperparameters need `weights_only=False`, a file with the callbacks' state alone.
 STATE_SUFFIX = ".state"
+CALIBRATION_KEYS = {"members", "basis", "predictor"}
 
 
 @dataclass
@@ -26,19 +29,42 @@ class Run:
 
     name: str
     directory: str | None
-    predictor: ConformalEnsemble | None = None
+    began: float = field(default_factory=time.time)
+    rows: str | None = None  # a digest of the rows that are held out from the fit
+    initial: dict[str, Any] | None = None  # the weights that folds start from
+    finished: dict[str, str] | None = None  # how the main fit ended, for as long as the calibration is owed
+    predictor: Predictor | None = None
     basis: dict[str, str] | None = None
+    audits: dict[str, Audit] = field(default_factory=dict)
+    # The rest is not stored.
     checkpoint_path: str | None = None
+    spare_directory: str | None = None  # for work in progress, where a requeue must find it and nothing else is saved
+    resumes: tuple[str, ...] = ()  # the earlier runs whose checkpoints this one has taken over
+    failure: str | None = None
 
     def path(self, suffix: str) -> str | None:
         return None if self.directory is None else os.path.join(self.directory, self.name + suffix)
 
+    def working_path(self, suffix: str) -> str | None:
+        spare = self.spare_directory and os.path.join(self.spare_directory, self.name + suffix)
+        return self.path(suffix) or spare
+
     def state(self) -> dict[str, Any]:
         state: dict[str, Any] = {"format_version": FORMAT_VERSION, "run": self.name, "directory": self.directory}
+        state |= {"began": self.began, "rows": self.rows, "finished": self.finished}
+        if self.finished or self.predictor is not None:  # the user's own checkpoints stay small
+            state["initial"] = self.initial
         if self.predictor is not None:
             state |= {"members": len(self.predictor.models), "basis": self.basis}
+            state["audits"] = {name: asdict(audit) for name, audit in self.audits.items()}
             state["predictor"] = self.predictor.state_dict()
         return state
+
+    def take_over(self, state: Mapping[str, Any]) -> None:
+        """All that a state says of its run, but for the predictor."""
+        for name in ("began", "rows", "initial", "finished", "basis"):
+            setattr(self, name, state.get(name, getattr(self, name)))
+        self.audits = read_audits(state.get("audits", {}))
 
 
 def values_digest(target: Tensor) -> str:
@@ -48,7 +74,7 @@ def values_digest(target: Tensor) -> str:
 
 def check_state(state: Mapping[str, Any]) -> None:
     require_known_format(state.get("format_version"), WHAT)
-    expected = {"run", "directory"} | ({"members", "basis", "predictor"} if len(state) > 3 else set())
+    expected = {"run", "directory"} | (CALIBRATION_KEYS if CALIBRATION_KEYS & state.keys() else set())
     if missing := expected - state.keys():
         raise damaged(WHAT, f"it lacks {sorted(missing)}")
     if not re.fullmatch(r"[\w.-]+", str(state["run"])):
@@ -56,31 +82,31 @@ def check_state(state: Mapping[str, Any]) -> None:
 
 
 def callback_states(path: str) -> dict[str, Any]:
-    checkpoint = _files.read(path + STATE_SUFFIX if _files.exists(path + STATE_SUFFIX) else path)
+    checkpoint = files.read(path + STATE_SUFFIX if files.exists(path + STATE_SUFFIX) else path)
     return dict(checkpoint.get("callbacks") or {}) if isinstance(checkpoint, Mapping) else {}
 
 
 def write_checkpoint(checkpoint: dict[str, Any], key: str, path: str) -> None:
-    _files.remove(path + STATE_SUFFIX)
-    _files.write(checkpoint, path)
-    if not _files.holds_only_weights(path):
-        _files.write({"callbacks": {key: checkpoint["callbacks"][key]}}, path + STATE_SUFFIX)
+    files.remove(path + STATE_SUFFIX)
+    files.write(checkpoint, path)
+    if not files.holds_only_weights(path):
+        files.write({"callbacks": {key: checkpoint["callbacks"][key]}}, path + STATE_SUFFIX)
 
 
 def find_directory(state: Mapping[str, Any], *others: str | None) -> str | None:
     """Where the run's files are. They may have been moved, along with the checkpoint that names them."""
     places = [place for place in (*others, state["directory"]) if place]
     for place in places:
-        if any(_files.exists(os.path.join(place, state["run"] + suffix)) for suffix in (".ckpt", ".folds")):
+        if any(files.exists(os.path.join(place, state["run"] + suffix)) for suffix in (".ckpt", ".folds")):
             return str(place)
-    return str(state["directory"]) if state["directory"] and _files.exists(state["directory"]) else None
+    return str(state["directory"]) if state["directory"] and files.exists(state["directory"]) else None
 
 
 def calibrated_state(state: Mapping[str, Any], key: str, path: str | None) -> Mapping[str, Any] | None:
     """`state` if it holds a calibration, or else the one in the run's own checkpoint at `path`, if any."""
     if "predictor" in state:
         return state
-    if path is None or not _files.exists(path):
+    if path is None or not files.exists(path):
         return None
     found: Mapping[str, Any] = callback_states(path).get(key, {})
     check_state(found)

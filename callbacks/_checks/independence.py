@@ -1,0 +1,135 @@
+"""Seeing that a member owes nothing to the user's module or to another member, however they might be linked."""
+
+import hashlib
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from itertools import chain
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from torch_p2e._alerts import warn
+
+from .._copies import trainable_weights
+from .._digests import item_digests
+
+
+class DependenceError(TypeError):
+    """A copy uses the weights of another model."""
+
+
+def _address(tensor: Tensor) -> tuple[torch.device, int] | None:
+    try:
+        return (tensor.device, start) if (start := tensor.untyped_storage().data_ptr()) else None
+    except (RuntimeError, NotImplementedError, ValueError):  # sparse, lazy or wrapped
+        return None
+
+
+def _by_address(tensors: dict[str, Tensor]) -> dict[Any, str]:
+    return {address: name for name, tensor in tensors.items() if (address := _address(tensor))}
+
+
+def _same(first: Tensor | None, second: Tensor) -> bool:
+    return first is not None and item_digests(first.reshape(1, -1)) == item_digests(second.reshape(1, -1))
+
+
+class _Watch(TorchDispatchMode):
+    """Sees every operation on tensors, and stops one on another model's memory before it runs."""
+
+    supports_higher_order_operators = True
+
+    def __init__(self, learned: dict[Any, str], held: dict[Any, str], predicting: Callable[[], bool], advice: str):
+        super().__init__()  # type: ignore[no-untyped-call]
+        self._learned, self._held, self._predicting, self._advice = learned, held, predicting, advice
+        self.error: DependenceError | None = None
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        writes = getattr(getattr(func, "_schema", None), "is_mutable", False)
+        if writes or self._predicting():
+            read = [self._learned.get(_address(t)) for t in tree_leaves((args, kwargs)) if isinstance(t, Tensor)]
+            written = [self._held.get(_address(t)) for t in tree_leaves(args[:1]) if writes and isinstance(t, Tensor)]
+            if name := next(filter(None, read + written), None):
+                self.error = DependenceError(
+                    f"Expected a copy of the module to be independent, but it uses the weights {name!r} of the "
+                    "original or of another member. A global variable, a closure or a compiled function that refers "
+                    f"to one particular module does that: reach layers through self. {self._advice}"
+                )
+                raise self.error
+        return func(*args, **(kwargs or {}))
+
+
+@contextmanager
+def watching(
+    models: Sequence[nn.Module], others: Sequence[nn.Module], advice: str, predicting: Callable[[], bool] = lambda: True
+) -> Iterator[None]:
+    """Refuse if the others' memory is written to, or if what they have learned is copied or goes into a prediction."""
+    learned: dict[Any, str] = {}
+    held: dict[Any, str] = {}
+    own = {name: buffer for model in models for name, buffer in model.named_buffers() if _address(buffer)}
+    for other in others:
+        # A buffer that equals the model's own has learned nothing, and may be a constant that both refer to.
+        buffers = {name: b for name, b in other.named_buffers() if _address(b) and not _same(own.get(name), b)}
+        learned |= _by_address({**buffers, **trainable_weights(other)})
+        held |= _by_address(dict(chain(other.named_parameters(), other.named_buffers())))
+    watch = _Watch(learned, held, predicting, advice)
+    try:
+        with torch.compiler.set_stance("force_eager"), watch:  # compiled kernels would pass unseen
+            yield
+    finally:
+        if watch.error is not None:  # the user's code may have caught it
+            raise watch.error
+
+
+@contextmanager
+def keeping_weights(module: nn.Module) -> Iterator[None]:
+    """Put back the module's weights if anything changes them, and then refuse to go on."""
+    tensors = dict(chain(module.named_parameters(), module.named_buffers()))
+    kept = {name: tensor.detach().to("cpu", copy=True) for name, tensor in tensors.items() if _address(tensor)}
+    try:
+        yield
+    finally:
+        changed = [name for name, before in kept.items() if not _same(before, tensors[name])]
+        for name in changed:
+            tensors[name].data = kept[name].to(tensors[name].device)
+    if changed:
+        raise DependenceError(
+            f"Expected the folds to leave the fitted module alone, but they changed {changed[:3]}, which is now put "
+            "back. A hook refers to that one module: use the module that it is given, or check is_fold(trainer)."
+        )
+
+
+class TrainedWeights:
+    """Models that trained on different rows end with different weights."""
+
+    def __init__(self, fitted: nn.Module) -> None:
+        self._owners = {self._digest(fitted): "the fitted module"}
+        self._warned = False
+
+    @staticmethod
+    def _digest(model: nn.Module) -> str:
+        weights = [weight.reshape(1, -1) for weight in trainable_weights(model).values() if _address(weight)]
+        return hashlib.sha256(repr(item_digests(weights)).encode()).hexdigest()
+
+    def add(self, name: str, model: nn.Module, untrained: Callable[[], nn.Module]) -> None:
+        owner = self._owners.setdefault(self._digest(model), name)
+        if owner != name and not self._warned and not _moved_blindly(untrained(), model):
+            self._warned = True
+            warn(
+                f"The model of {name} has ended with the very weights of {owner}, which has trained on its held-out "
+                "rows, so the guarantee is lost. A hook may be loading weights, or the module may be reading its "
+                "rows from elsewhere than its batches. Skip such code when torch_p2e.callbacks.is_fold(trainer)."
+            )
+
+
+def _moved_blindly(start: nn.Module, end: nn.Module) -> bool:
+    """Whether every weight moved by one amount, or not at all. Adam's first step does that on any rows."""
+    before = trainable_weights(start)
+    if not (after := trainable_weights(end)):
+        return True
+    if before.keys() != after.keys() or any(before[name].shape != after[name].shape for name in after):
+        return False
+    steps = torch.cat([(after[name].detach().cpu() - before[name].detach().cpu()).abs().flatten() for name in after])
+    return bool(((steps == 0) | (steps > 0.99 * steps.max())).all())

@@ -1,0 +1,102 @@
+"""What the validation rows reveal: they train no member and calibrate none."""
+
+import copy
+import warnings
+from collections.abc import Iterable, Sequence
+from itertools import islice
+from typing import Any
+
+import lightning.pytorch as L
+import torch
+from lightning.pytorch.utilities import rank_zero_info
+from torch import nn
+
+from torch_p2e import ConformalPredictor, ConformalWarning
+from torch_p2e._batches import Scored
+
+from .._lightning.internals import detached_loaders, flatten_loaders
+from .._lightning.ranks import on_all_ranks
+from .._loaders import LoaderRows, try_read_loader
+from .._rng import derived_seed, isolated_rng
+from .._scoring import Scorer
+from .audit import HEAD_START_LEVEL, LEVEL, Audit, Design, Evidence, conclude, host_evidence, loader_name, summed
+
+MOST_AUDITED_ROWS = 1000
+HEAD_START_ROWS = 256
+BATCHES_AT_ONCE = 16
+
+
+def validation_loaders(trainer: L.Trainer, validation: Any) -> list[Any]:
+    return flatten_loaders(trainer, detached_loaders(trainer, validation)) if trainer.limit_val_batches else []
+
+
+def audit_validation(
+    scorer: Scorer,
+    conformal: ConformalPredictor,
+    models: Sequence[nn.Module],
+    validation: Any,
+    design: Design,
+    seed: int,
+) -> dict[str, Audit]:
+    trainer, audits = scorer.trainer, {}
+    loaders = validation_loaders(trainer, validation)
+    for index, loader in enumerate(loaders):
+        name, own_seed = loader_name("validation", index, len(loaders)), derived_seed(seed, 5, trainer.global_rank)
+
+        def own_evidence(index: int = index, loader: Any = loader, seed: int = own_seed) -> list[Evidence]:
+            parts: list[Evidence] = []
+            generator = torch.Generator().manual_seed(seed)
+            with isolated_rng(seed):
+                batches = iter(_own_batches(scorer, loader))
+                while some := list(islice(batches, BATCHES_AT_ONCE)):
+                    scored = scorer.score_here(models, some, derived_seed(seed, len(parts)), index)
+                    parts.append(host_evidence(conformal, scored, generator))
+            return summed(parts)
+
+        try:
+            parts = [part for own in on_all_ranks(trainer, own_evidence) for part in own]
+        except Exception as error:  # validation batches may be of any form, and the calibration is sound without them
+            rank_zero_info(f"The {name} rows cannot be read as calibration rows, so there is no audit on them: {error}")
+            continue
+        if audit := conclude(conformal, parts, design, LEVEL / len(loaders)):
+            audits[name] = audit
+    return audits
+
+
+def _own_batches(scorer: Scorer, loader: Any) -> Iterable[Any]:
+    """This rank's share of a random sample, since the first rows of sorted data would look like a shift."""
+    trainer = scorer.trainer
+    if (source := try_read_loader(loader)) is not None:
+        return source.for_scoring(scorer.share(source.sample(MOST_AUDITED_ROWS)))
+    limit = trainer.limit_val_batches
+    return islice(loader, limit if isinstance(limit, int) else None) if trainer.is_global_zero else ()
+
+
+def has_head_start(
+    scorer: Scorer,
+    conformal: ConformalPredictor,
+    model: nn.Module,
+    members: int,
+    training: LoaderRows,
+    validation: Any,
+    design: Design,
+) -> bool:
+    """Whether a model that is meant to be untrained already fits the training rows better than the validation rows."""
+    sources = [source for source in map(try_read_loader, validation_loaders(scorer.trainer, validation)) if source]
+    if not sources:
+        return False
+
+    def scored(source: LoaderRows) -> Scored:
+        part = scorer.score_here([model], list(source.for_scoring(source.sample(HEAD_START_ROWS), workers=False)), 0)
+        return part._replace(outputs=part.outputs * members)
+
+    generator = torch.Generator().manual_seed(0)
+    try:
+        with warnings.catch_warnings(action="ignore", category=ConformalWarning):
+            known = scored(training)
+            trial = copy.deepcopy(conformal).calibrate(known.outputs, known.target, strata=known.strata)
+        found = host_evidence(trial, scored(sources[0]), generator)
+    except Exception:  # it cannot predict before it has trained, so it has not
+        return False
+    audit = conclude(trial, [found], design._replace(folds=False), HEAD_START_LEVEL)
+    return audit is not None and not audit.passed

@@ -1,0 +1,106 @@
+"""Telling rows apart by what they hold, inputs and targets alike."""
+
+import hashlib
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ._loaders import LoaderRows
+from ._rng import isolated_rng
+
+SAMPLED_ROWS = 32
+#: For each tensor or list of strings in a batch, by its place there, a number per row.
+Digests: TypeAlias = dict[str, list[int]]
+
+
+def _items(batch: Any, place: str = "", depth: int = 6) -> Iterator[tuple[str, Any]]:
+    if isinstance(batch, Tensor | np.ndarray):
+        yield place, batch
+    elif isinstance(batch, list | tuple) and batch and all(isinstance(item, str) for item in batch):
+        yield place, np.array(batch, dtype=object)
+    elif depth:
+        parts = batch.to_dict() if callable(getattr(batch, "to_dict", None)) else batch  # a graph, or a data frame
+        parts = dict(enumerate(parts)) if isinstance(parts, list | tuple) else parts
+        for key, part in (parts if isinstance(parts, Mapping) else getattr(parts, "__dict__", {})).items():
+            yield from _items(part, f"{place}/{key}", depth - 1)
+
+
+def _number(content: Any) -> int:
+    return int.from_bytes(hashlib.sha256(content).digest()[:8])
+
+
+def _row_numbers(item: Any) -> list[int]:
+    if isinstance(item, Tensor):
+        if item.layout != torch.strided or item.is_nested or not item.numel():
+            return []
+        rows = torch.atleast_1d(item.detach().cpu())
+        item = rows.reshape(-1).contiguous().view(torch.uint8).view(len(rows), -1).numpy()
+    return [_number(str(row).encode() if item.dtype == object else row.tobytes()) for row in np.atleast_1d(item)]
+
+
+def item_digests(batch: Any) -> Digests:
+    return {place: _row_numbers(item) for place, item in _items(batch)}
+
+
+def _digests_of(batches: Iterable[Any]) -> Digests:
+    digests: Digests = {}
+    for batch in batches:
+        for place, numbers in item_digests(batch).items():
+            digests.setdefault(place, []).extend(numbers)
+    return digests
+
+
+@dataclass(frozen=True)
+class RowSample:
+    """A few rows at fixed places among a loader's."""
+
+    count: int
+    steady: Digests  # items that two reads give alike
+    is_random: bool  # whether there are others, as augmentation makes them
+
+    @staticmethod
+    def of(source: LoaderRows, reads: int = 2) -> "RowSample":
+        rows, found = source.sample(SAMPLED_ROWS), []
+        for seed in range(reads):
+            with isolated_rng(seed):
+                found.append(_digests_of(source.for_scoring(rows, workers=False)))
+        steady = {place: first for place, first in found[0].items() if all(f.get(place) == first for f in found)}
+        return RowSample(len(source.rows), steady, len(steady) < len(found[0]))
+
+    def _differences(self, other: "RowSample") -> list[bool]:
+        telling = [place for place, numbers in self.steady.items() if len(set(numbers)) > 1 and place in other.steady]
+        return [self.steady[place] != other.steady[place] for place in telling]
+
+    def differs_at_all(self, other: "RowSample") -> bool:
+        return self.count != other.count or any(self._differences(other))
+
+    def holds_other_rows(self, other: "RowSample") -> bool:
+        """Rows that differ in some items alone may be the same rows, resized or relabelled."""
+        differences = self._differences(other)
+        return self.count != other.count or (bool(differences) and all(differences))
+
+    def identities(self, source: LoaderRows) -> set[tuple[int, ...]]:
+        """Every row of a loader like this one's. It takes a pass over them."""
+        digests = _digests_of(source.for_scoring(source.rows))
+        return set(zip(*(digests[place] for place in self.steady if place in digests), strict=False))
+
+
+class RowsDigest:
+    """One number for all the rows that pass through `reading`, in any order and over any number of ranks."""
+
+    def __init__(self, places: Iterable[str]) -> None:
+        self._places, self.sums = set(places), Counter[str]()
+
+    def reading(self, batches: Iterable[Any]) -> Iterator[Any]:
+        for batch in batches:
+            self.sums.update({place: sum(_row_numbers(item)) for place, item in _items(batch) if place in self._places})
+            yield batch
+
+    @staticmethod
+    def of_ranks(sums: list[Counter[str]]) -> str:
+        return hashlib.sha256(repr(sorted(sum(sums, Counter[str]()).items())).encode()).hexdigest()

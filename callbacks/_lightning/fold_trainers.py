@@ -1,0 +1,275 @@
+"""A Trainer for one fold: set up like the main one, and with nothing of the main run in its reach."""
+
+import copy
+import logging
+import os
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from datetime import timedelta
+from functools import cache
+from typing import Any
+
+import lightning.pytorch as L
+import torch
+from lightning.fabric.utilities.warnings import PossibleUserWarning
+
+from .fold_callbacks import FoldCallbacks, is_kept, make_dormant, plain_checkpointing
+from .internals import callbacks_of, is_ddp, is_kind, package, runs_in_child_processes
+from .private_files import PrivateFiles
+from .shadow import shadowed
+
+#: Trainer arguments that shape training, and that a Trainer keeps under their own names.
+INHERITED = (
+    "max_epochs",
+    "min_epochs",
+    "max_steps",
+    "min_steps",
+    "limit_train_batches",
+    "limit_val_batches",
+    "val_check_interval",
+    "check_val_every_n_epoch",
+    "accumulate_grad_batches",
+    "gradient_clip_val",
+    "gradient_clip_algorithm",
+    "precision",
+)
+_MARK = "_trains_a_conformal_fold"
+
+
+def is_fold(trainer: L.Trainer) -> bool:
+    """Whether this Trainer trains a fold of `CrossConformal`, or rehearses one, and is not the user's own.
+
+    Folds run the module's hooks and copies of the callbacks. Use it to keep a side effect to the main fit.
+
+    >>> class Announce(lightning.Callback):
+    ...     def on_train_end(self, trainer, module):
+    ...         if not is_fold(trainer):
+    ...             print("trained")
+    """
+    return getattr(trainer, _MARK, False) is True
+
+
+def is_in_step(model: L.LightningModule) -> bool:
+    return model._current_fx_name == "training_step"
+
+
+def _timers(trainer: L.Trainer) -> list[Any]:
+    return [c for c in callbacks_of(trainer) if is_kind(c, "Timer") and c._duration is not None]
+
+
+def ran_out_of_time(trainer: L.Trainer) -> bool:
+    return any(timer.time_remaining() <= 0 for timer in _timers(trainer))
+
+
+class FoldTrainers:
+    """Made at set-up, before the main fit has changed its settings or its callbacks."""
+
+    def __init__(self, trainer: L.Trainer, factory: Callable[[], Any] | None, folds: int) -> None:
+        self.outer, self._factory, self._folds = trainer, factory, folds
+        self.settings = {name: getattr(trainer, name) for name in INHERITED if hasattr(trainer, name)}
+        #: Most folds need no checkpoints, which can take longer than their epochs. They get them once a hook asks.
+        self.save_checkpoints = False
+        self.shares_time = factory is None and bool(_timers(trainer))
+        self._precision = None if factory else copy.deepcopy(trainer.precision_plugin)
+        with _nested():
+            # A factory may hand out the main run's own callbacks.
+            self._callbacks = FoldCallbacks(trainer, callbacks_of(self._from_factory() if factory else trainer))
+
+    def _from_factory(self) -> Any:
+        assert self._factory is not None
+        inner, outer = self._factory(), self.outer
+        if not isinstance(inner, package(outer).Trainer) or inner is outer or is_fold(inner):
+            raise TypeError(
+                f"Expected trainer_factory to return a new {package(outer).__name__}.Trainer each time, "
+                f"but got {inner!r}."
+            )
+        if runs_in_child_processes(inner) or inner.num_devices * inner.num_nodes != outer.world_size:
+            raise ValueError(
+                f"Expected trainer_factory to use the outer run's {outer.world_size} process(es), with strategy='ddp' "
+                f"if there are several, but got {inner.num_devices} device(s) and {type(inner.strategy).__name__}."
+            )
+        setattr(inner, _MARK, True)
+        return inner
+
+    def _settings_for(self, batches: int) -> dict[str, Any]:
+        """A fold has fewer batches than the outer run, and Lightning refuses limits that then leave none."""
+        settings = {name: value for name, value in self.settings.items() if name != "precision"}
+        limit, interval = settings["limit_train_batches"], settings.get("val_check_interval")
+        if isinstance(limit, float) and 0 < limit * batches < 1:
+            limit = settings["limit_train_batches"] = 1
+        batches = int(limit * batches) if isinstance(limit, float) else min(limit, batches)
+        if (seconds := getattr(self.outer, "_val_check_time_interval", None)) is not None:
+            settings["val_check_interval"] = timedelta(seconds=seconds)
+        elif isinstance(interval, int) and settings["check_val_every_n_epoch"] is not None:
+            settings["val_check_interval"] = max(1, min(interval, batches))
+        elif repr(interval) == "1.0":
+            del settings["val_check_interval"]  # the default, which not every other setting accepts when it is given
+        return settings
+
+    def _like_outer(self, batches: int) -> Any:
+        outer: Any = self.outer
+        connector, strategy = outer._accelerator_connector, outer.strategy
+        plugins: list[Any] = [copy.deepcopy(self._precision)]
+        if is_ddp(outer):  # it reuses the processes and their group
+            options = {name: getattr(strategy, name) for name in ("cluster_environment", "process_group_backend")}
+            nested = type(strategy)(**options, **strategy._ddp_kwargs)
+        else:
+            nested, plugins = "auto", [*plugins, connector.cluster_environment]
+        inner = package(outer).Trainer(
+            accelerator=type(outer.accelerator)(),
+            devices=outer.num_devices if strategy.root_device.type == "cpu" else outer.device_ids,
+            num_nodes=outer.num_nodes,
+            strategy=nested,
+            sync_batchnorm=getattr(strategy, "_layer_sync", None) is not None,
+            use_distributed_sampler=connector.use_distributed_sampler,
+            plugins=plugins,
+            logger=False,
+            log_every_n_steps=outer.log_every_n_steps or None,
+            inference_mode=outer.test_loop.inference_mode,
+            enable_checkpointing=False,
+            enable_model_summary=False,
+            enable_progress_bar=False,
+            num_sanity_val_steps=0,
+            **self._settings_for(batches),
+        )
+        inner.callbacks = []
+        if outer.progress_bar_callback is not None:
+            inner.callbacks.append(package(outer).callbacks.TQDMProgressBar(refresh_rate=0))
+        setattr(inner, _MARK, True)
+        return inner
+
+    @contextmanager
+    def trainer_for(
+        self, model: L.LightningModule, batches: int, files: PrivateFiles, *, rehearsal: bool
+    ) -> Iterator[Any]:
+        """A Trainer to fit `model` with, inside this context."""
+        outer = self.outer
+        with _nested(), ExitStack() as undo:
+            inner = self._like_outer(batches) if self._factory is None else self._from_factory()
+            foreign = {id(item) for item in (*callbacks_of(outer), *outer.loggers)}
+            own = [c for c in inner.callbacks if id(c) not in foreign and not is_kind(c, "ConformalCallback")]
+            for callback in (callback for callback in own if is_kind(callback, "ModelCheckpoint")):
+                self._place_factorys(callback, files, rehearsal)
+            copies = [self._confined(callback, files) for callback in self._callbacks.copies_for(model)]
+            inner.callbacks = inner._callback_connector._reorder_callbacks(own + copies)
+            for timer, main in zip(_timers(inner), _timers(outer), strict=False) if self.shares_time else ():
+                timer._duration = (main._duration + max(0, main.time_remaining())) / self._folds
+                timer._offset = 0
+            if self._factory is None or rehearsal or any(id(logger) in foreign for logger in inner.loggers):
+                count = max(1, len(outer.loggers)) if self._factory is None else len(inner.loggers)
+                inner.loggers = [_silent_logger(package(outer))(files.root) for _ in range(count)]
+            inner._default_root_dir, inner.strategy.checkpoint_io = files.root, _private_io(package(outer))(files)
+            # This is how `trainer.ckpt_path = None` would say "never resume", if it could.
+            inner._checkpoint_connector._ckpt_path, inner._checkpoint_connector._user_managed = None, True
+            undo.enter_context(self._filtering_own_callbacks(inner, model, files))
+            if not rehearsal and (compiler := getattr(outer.lightning_module, "_compiler_ctx", None)):
+                step = compiler["dynamo_ctx"](model.training_step)
+                undo.enter_context(shadowed(model, training_step=step))
+            undo.callback(setattr, model, "trainer", None)
+            yield inner
+
+    def _confined(self, callback: Any, files: PrivateFiles) -> Any:
+        """A fold's copy of a callback. One that saves checkpoints does so in the fold's folder, if at all."""
+        if is_kind(callback, "ModelCheckpoint"):
+            folder, callback.dirpath = callback.dirpath, callback.dirpath and files.mirror(callback.dirpath)
+            if not self.save_checkpoints:
+                make_dormant(callback, files.miss_checkpoints)
+                files.expect_checkpoints_in(folder)
+        return callback
+
+    def _place_factorys(self, callback: Any, files: PrivateFiles, rehearsal: bool) -> None:
+        """A folder that the user has chosen for the folds stands, unless it is the main run's."""
+        if folder := callback.dirpath:
+            taken = [getattr(other, "dirpath", None) for other in self.outer.checkpoint_callbacks]
+            if rehearsal or folder in taken or "://" in folder:
+                callback.dirpath = files.mirror(folder)
+            else:
+                files.allow(folder)
+
+    def _filtering_own_callbacks(self, inner: Any, model: L.LightningModule, files: PrivateFiles) -> Any:
+        """`configure_callbacks` is replaced only while Lightning calls it, so that a hook can pickle the model."""
+        attach, configure = inner._callback_connector._attach_model_callbacks, model.configure_callbacks
+
+        def configure_callbacks() -> list[Any]:
+            found = configure()
+            kept = filter(is_kept, found if isinstance(found, Sequence) else [found])
+            plain = [plain_checkpointing(inner, c) if is_kind(c, "ModelCheckpoint") else c for c in kept]
+            if any(is_kind(callback, "ModelCheckpoint") for callback in plain):
+                # These take the place of the copies, which Lightning would not recognise by their class.
+                inner.callbacks = [c for c in inner.callbacks if not is_kind(c, "ModelCheckpoint")]
+            return [self._confined(callback, files) for callback in plain]
+
+        def attach_filtered() -> None:
+            with shadowed(model, configure_callbacks=configure_callbacks):
+                attach()
+
+        return shadowed(inner._callback_connector, _attach_model_callbacks=attach_filtered)
+
+
+@cache
+def _silent_logger(lightning: Any) -> Any:
+    class SilentLogger(lightning.loggers.logger.DummyLogger):  # type: ignore[misc]
+        """Logs nothing, and has the folders that hooks ask a logger for."""
+
+        name, version = "fold", 0
+        save_dir = log_dir = root_dir = property(lambda self: self._folder)
+
+        def __init__(self, folder: str) -> None:
+            super().__init__()
+            self._folder = folder
+
+    return SilentLogger
+
+
+@cache
+def _private_io(lightning: Any) -> Any:
+    class PrivateIO(lightning.plugins.TorchCheckpointIO):  # type: ignore[misc]
+        """Keeps whatever a fold's Trainer saves in the fold's folder, remote paths too."""
+
+        def __init__(self, files: PrivateFiles) -> None:
+            self._files = files
+
+        def save_checkpoint(self, checkpoint: dict[str, Any], path: str, storage_options: Any = None) -> None:
+            # A hook may look for a new local file where it asked for it. `PrivateFiles` removes that afterwards.
+            local = "://" not in os.fspath(path)
+            super().save_checkpoint(checkpoint, os.path.abspath(path) if local else self._files.mirror(path))
+
+        def load_checkpoint(self, path: str, *args: Any, **kwargs: Any) -> Any:
+            return super().load_checkpoint(self._files.to_read(path), *args, **kwargs)
+
+        def remove_checkpoint(self, path: str) -> None:
+            super().remove_checkpoint(self._files.mirror(path))
+
+    return PrivateIO
+
+
+def serving_one_fold(datamodule: Any, loader: Any, validation: Any, dataset: Any) -> Any:
+    """The user's datamodule, with its batch hooks and attributes. Where it held `dataset` it holds the fold's rows."""
+    twin = copy.copy(datamodule)
+    vars(twin).update({name: loader.dataset for name, value in vars(twin).items() if value is dataset})
+    twin.train_dataloader = lambda: loader
+    if validation is not None:
+        twin.val_dataloader = lambda: validation
+    twin.prepare_data = twin.setup = twin.teardown = lambda *args, **kwargs: None
+    return twin
+
+
+@contextmanager
+def _nested() -> Iterator[None]:
+    """Keep a further Trainer from repeating Lightning's notices, and from changing the settings of the process."""
+    names = ("lightning.pytorch", "lightning.fabric", "pytorch_lightning", "lightning_fabric")
+    strict, lenient = (
+        torch.are_deterministic_algorithms_enabled(),
+        torch.is_deterministic_algorithms_warn_only_enabled(),
+    )
+    with ExitStack() as undo, warnings.catch_warnings():
+        warnings.simplefilter("ignore", PossibleUserWarning)
+        for logger in map(logging.getLogger, names):
+            undo.callback(logger.setLevel, logger.level)
+            logger.setLevel(max(logger.level, logging.WARNING))
+        undo.callback(torch._C._set_deterministic_algorithms, strict, warn_only=lenient)
+        undo.callback(setattr, torch.backends.cudnn, "benchmark", torch.backends.cudnn.benchmark)
+        if "WORLD_SIZE" in os.environ:  # a DDP Trainer removes it as it ends
+            undo.callback(os.environ.update, WORLD_SIZE=os.environ["WORLD_SIZE"])
+        yield

@@ -1,0 +1,76 @@
+"""Keeping the user's own fit unchanged by the checks before it, and safe from a failure after it."""
+
+import os
+import traceback
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+import lightning.pytorch as L
+import torch
+
+from torch_p2e._alerts import warn
+
+from ._lightning.internals import (
+    callbacks_of,
+    data_sources,
+    datamodule_of,
+    full_checkpoint,
+    runs_in_child_processes,
+    write_with_own_io,
+)
+from ._lightning.ranks import all_ranks_failed
+from ._lightning.signals import requeue_signal
+from ._remarks import add_remark
+from ._rng import isolated_rng
+from ._snapshots import leaving_no_trace
+from ._store.runs import Run
+
+
+@contextmanager
+def untouched(trainer: L.Trainer, others: Iterable[object]) -> Iterator[None]:
+    """Put back all that the fit goes on to use: generators, the module, its data, its callbacks, and `others`."""
+    module, should_stop = trainer.lightning_module, trainer.should_stop
+    devices = {weight.device for weight in module.parameters()}
+    roots = [*data_sources(trainer), datamodule_of(trainer), *others, *callbacks_of(trainer), module]
+    try:
+        # Compiled code would adapt to the shapes that it meets here, and then round differently in the fit.
+        with isolated_rng(), leaving_no_trace(roots), torch.compiler.set_stance("force_eager"):
+            yield
+    finally:
+        trainer.should_stop = should_stop
+        if len(devices) == 1 and devices != {weight.device for weight in module.parameters()}:
+            module.to(*devices)  # a frozen layer that it shares with a fold has followed that to the CPU
+
+
+class Rescue:
+    """Made as the calibration begins, while all ranks are still in step."""
+
+    def __init__(self, trainer: L.Trainer, run: Run) -> None:
+        self._trainer, self._run = trainer, run
+        # Later it would be too late: a signal may come in the middle of anything, and other ranks may be stuck.
+        at_once = trainer.world_size > 1 or requeue_signal(trainer) is not None
+        self.checkpoint = full_checkpoint(trainer) if at_once else None
+
+    def from_error(self, error: BaseException) -> Exception:
+        """Save the trained module, and say how to go on. Raises unless the fit can be left to end in full."""
+        trainer, run = self._trainer, self._run
+        in_step = isinstance(error, Exception) and all_ranks_failed(trainer)
+        path = run.path(".trained.ckpt") or os.path.join(trainer.default_root_dir, f"{run.name}.trained.ckpt")
+        way_out = "call trainer.fit again on this Trainer"
+        try:
+            if trainer.is_global_zero or (isinstance(error, Exception) and not in_step):
+                write_with_own_io(trainer, self.checkpoint or full_checkpoint(trainer), path)
+            way_out += f", or on a new one with ckpt_path={path!r}"
+        except Exception as second:
+            way_out += f" (saving it failed too: {second})"
+        add_remark(
+            error,
+            f"The module is trained, and only its calibration failed. To calibrate with no more training, {way_out}.",
+        )
+        run.failure = "".join(traceback.format_exception_only(error)).strip()
+        if not isinstance(error, Exception) or not in_step:
+            raise error
+        if runs_in_child_processes(trainer) and trainer.is_global_zero:
+            # An error in a child process would keep the trained weights from returning.
+            warn("".join(traceback.format_exception(error)))
+        return error
