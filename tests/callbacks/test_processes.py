@@ -51,3 +51,26 @@ def test_two_ranks(strategy):
     found = alone.test(child.Counted(), child.evaluation_loaders(), ckpt_path=result["paths"][0], verbose=False)[0]
     assert result["test"] == pytest.approx(found, rel=1e-5)
     assert not project.FITS
+
+
+def test_a_requeue_at_any_point_ends_as_an_unbroken_run():
+    found = json.loads(run_python("-m", "tests.callbacks.requeued"))
+    unbroken = found.pop("never")
+    assert unbroken["jobs"] == 1
+    assert len(found) == 6
+    for point, outcome in found.items():
+        assert (outcome["jobs"], outcome["sets"], outcome["left"]) == (2, unbroken["sets"], []), point
+        # Within the main fit, it is Lightning that decides which batches a resumed epoch repeats.
+        assert outcome["weights"] == (outcome["without"] if point == "main" else unbroken["weights"]), point
+        assert outcome["saved"] == outcome["weights"], point
+
+
+def test_forked_ranks():
+    found = json.loads(run_python("-m", "tests.callbacks.forked").splitlines()[-1])
+    assert all("Seed the split" in found[name] for name in ("cross, other splits", "aggregation, other splits"))
+    assert found["shards"] == [20, 20]
+    assert found["lambda, hooks and best checkpoint"] == {"trained": True, "audited": 31, "served alike": True}
+    for name in ("fails on all ranks", "fails on one rank"):
+        assert found[name]["trained"]
+        assert all(part in found[name]["error"] for part in ("too late", "fold 1 of 2", "ckpt_path="))
+        assert found[name]["rescued"]
