@@ -23,6 +23,7 @@ RACES = {
     "tuning": tuning.weights,
     "folds": training.folds,
 }
+PARTS = [*RACES, "latency", "memory", "checks"]
 
 
 def plot_against_calibration_size(path: str, shrink: int, rounds: int) -> None:
@@ -39,7 +40,7 @@ def plot_against_calibration_size(path: str, shrink: int, rounds: int) -> None:
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
 parser.add_argument("--quick", action="store_true", help="small sizes: a check that it runs")
-parser.add_argument("--only", nargs="+", choices=[*RACES, "latency", "memory"], default=[*RACES, "latency", "memory"])
+parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
 parser.add_argument("--plot", metavar="FILE", help="also draw time against calibration size")
 arguments = parser.parse_args()
 shrink, rounds = (20, 1) if arguments.quick else (1, 7)
@@ -56,5 +57,7 @@ if "latency" in arguments.only:
     primitives.small_batch(shrink, rounds)
 if "memory" in arguments.only:
     primitives.memory(shrink)
+if "checks" in arguments.only:
+    training.checks(shrink)
 if arguments.plot:
     plot_against_calibration_size(arguments.plot, shrink, rounds)
