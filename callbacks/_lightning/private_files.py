@@ -14,7 +14,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from functools import partial, wraps
+from functools import wraps
 from typing import Any
 
 import torch
@@ -117,8 +117,14 @@ class PrivateFiles:
     @contextmanager
     def in_force(self) -> Iterator[None]:
         """For this thread, and for those that the fold starts."""
-        bystanders = set(threading.enumerate()) - {threading.current_thread()}
+        threads = {threading.current_thread()}
+
+        def start(real: Callable[..., Any], thread: threading.Thread) -> None:
+            threads.add(thread)
+            real(thread)
+
         patches: list[tuple[object, str, Callable[..., Any]]] = [
+            (threading.Thread, "start", start),
             (builtins, "open", self._open),
             (io, "open", self._open),
             (os, "rename", self._rename),
@@ -135,7 +141,7 @@ class PrivateFiles:
         with ExitStack() as undo:
             undo.callback(self._remove_new_files)
             for owner, name, replacement in patches:
-                undo.enter_context(_patched(owner, name, replacement, bystanders))
+                undo.enter_context(_patched(owner, name, replacement, threads))
             yield
 
     def _open(self, real: Callable[..., Any], file: Any, mode: str = "r", *args: Any, **kwargs: Any) -> Any:
@@ -227,20 +233,22 @@ def _leak_through(path: str) -> ValueError:
 
 @contextmanager
 def _patched(
-    owner: object, name: str, replacement: Callable[..., Any], bystanders: set[threading.Thread]
+    owner: object, name: str, replacement: Callable[..., Any], threads: set[threading.Thread]
 ) -> Iterator[None]:
-    real, active = getattr(owner, name), True
-    replaced = partial(replacement, real)
+    real = getattr(owner, name)
 
     @wraps(real)
     def patch(*args: Any, **kwargs: Any) -> Any:
-        applies = active and not getattr(_thread, "real", False) and threading.current_thread() not in bystanders
-        return (replaced if applies else real)(*args, **kwargs)
+        if threading.current_thread() in threads and not getattr(_thread, "real", False):
+            return replacement(real, *args, **kwargs)
+        return real(*args, **kwargs)
 
+    vars(patch)["fold_threads"] = threads
     setattr(owner, name, patch)
     try:
         yield
     finally:
-        active = False  # whoever imported the patch meanwhile, or patched over it, gets the real function
-        if getattr(owner, name) is patch:
-            setattr(owner, name, real)
+        threads.clear()  # whoever has imported the patch meanwhile gets the real function through it
+        # A fold in another thread may have patched over this one, and may have ended first or not.
+        while getattr(top := getattr(owner, name), "fold_threads", True) == set():
+            setattr(owner, name, top.__wrapped__)

@@ -158,3 +158,21 @@ def test_a_folder_that_a_factory_gives_the_folds_keeps_their_checkpoints():
         trainer(callback).fit(Net(), loader(40))
     saved = [Net.load_from_checkpoint(f"folds/{name}.ckpt") for name in ("fold", "fold-v1")]
     assert list(map(weights, saved)) == list(map(weights, callback.predictor.models))
+
+
+def test_a_thread_that_the_fold_did_not_start_saves_for_real():
+    go = threading.Event()
+
+    def other_run():
+        go.wait()
+        in_a_thread({"run": torch.ones(1)})
+
+    def let_it_save(trainer, module):
+        if is_fold(trainer):
+            go.set()
+            other.join()
+
+    os.mkdir("out")
+    (other := threading.Thread(target=other_run)).start()
+    trainer(CrossConformal(2), LambdaCallback(on_train_end=let_it_save)).fit(Net(), loader(40))
+    assert torch.load("out/model.pt") == {"run": torch.ones(1)}
