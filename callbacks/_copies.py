@@ -44,6 +44,9 @@ def copy_module(module: M, advice: str) -> M:
             twin = deep_copy(module, memo)
         except Exception as error:
             raise TypeError(f"Expected a module that can be copied, but got this error: {error}. {advice}") from error
+        for weight in twin.parameters():
+            if not weight.is_leaf:  # TorchScript copies by an operation that autograd records
+                weight.detach_().requires_grad_()
         twin.cpu()
     for name, value in list(vars(twin).items()):
         if is_lent(value) or (name in COMPILED_METHODS and getattr(module, "_compiler_ctx", None)):

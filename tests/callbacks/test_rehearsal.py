@@ -9,6 +9,7 @@ import torch
 from lightning.pytorch import callbacks as builtin
 from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.plugins import CheckpointIO
+from torch.nn.utils import parameters_to_vector
 from torch.nn.utils.rnn import pad_sequence
 from torch.utils.data import DataLoader, IterableDataset, Subset, TensorDataset
 
@@ -72,6 +73,15 @@ def test_pruning_applies_to_the_folds_own_layers(order):
     trainer(*[builtin.ModelPruning("l1_unstructured", amount=0.5), callback][::order]).fit(Net(), loader(40))
     for model in callback.predictor.models:
         assert sum(int((weight == 0).sum()) for weight in model.parameters()) == 30  # of 41, in two rounds
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script")
+def test_scripted_layers_train_in_the_folds():
+    model, callback = Net(), CrossConformal(2)
+    model.net = torch.jit.script(model.net)
+    trainer(callback).fit(model, loader(40))
+    assert all(fit["weights"] != parameters_to_vector(fit["module"].parameters()).tolist() for fit in FITS)
+    assert len(FITS) == 3
 
 
 def test_early_stopping_on_the_learning_rate():
