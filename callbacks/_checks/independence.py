@@ -101,6 +101,34 @@ def keeping_weights(module: nn.Module) -> Iterator[None]:
         )
 
 
+class FirstFoldStart:
+    """The first fold has the seed of its rehearsal, which came before the main fit. But for a leak, it starts alike."""
+
+    def __init__(self, module: nn.Module) -> None:
+        self._module = module
+        self._rehearsed: dict[str, Tensor] = {}
+
+    def see(self, model: nn.Module, *, rehearsal: bool) -> None:
+        """The model as its first step finds it, after all hooks."""
+        weights = {name: w.detach().cpu() for name, w in trainable_weights(model).items() if _address(w)}
+        if rehearsal:
+            self._rehearsed = {name: weight.clone() for name, weight in weights.items()}
+            return
+        fitted = dict(self._module.named_parameters())
+        for name, before in self._rehearsed.items():
+            if name in weights and name in fitted and weights[name].shape == fitted[name].shape == before.shape:
+                distance, earlier = ((w.double() - fitted[name].detach().cpu()).norm() for w in (weights[name], before))
+                # A few weights that are drawn afresh may come closer by chance.
+                if distance < earlier / 2 and (before.numel() >= 32 or not distance):
+                    warn(
+                        f"The first fold starts with weights {name!r} close to the fitted module's, as its rehearsal "
+                        "did not. A hook or a factory hands it what the main fit has learned from all rows, so the "
+                        "guarantee is lost. Skip such code when torch_p2e.callbacks.is_fold(trainer)."
+                    )
+                    break
+        self._rehearsed = {}
+
+
 class TrainedWeights:
     """Models that trained on different rows end with different weights."""
 

@@ -5,6 +5,7 @@ import shutil
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from typing import Any
 
 import lightning.pytorch as L
@@ -13,7 +14,7 @@ from lightning.pytorch.utilities import rank_zero_info
 
 from .._checks.independence import DependenceError, watching
 from .._lightning.curtain import Curtain
-from .._lightning.fold_trainers import FoldTrainers, is_in_step, ran_out_of_time, serving_one_fold
+from .._lightning.fold_trainers import FoldTrainers, before_first_step, is_in_step, ran_out_of_time, serving_one_fold
 from .._lightning.internals import callbacks_of, detached_loaders, hooking_datamodule
 from .._lightning.private_files import PrivateFiles
 from .._lightning.ranks import all_ranks_failed, failing_together, on_all_ranks, on_rank_zero
@@ -91,6 +92,9 @@ class OneByOne(FoldTrainer):
             batches = len(loader) // outer.world_size
             inner = stack.enter_context(self._trainers.trainer_for(model, batches, files, rehearsal=rehearsal))
             inner.callbacks[:0] = extra
+            if fold == 0:
+                see = partial(self._start.first_fold.see, model, rehearsal=rehearsal)
+                stack.enter_context(before_first_step(inner, see))
             if watched:
                 stack.enter_context(watching([model], [module], ADVICE, lambda: is_in_step(model)))
             if datamodule is None:

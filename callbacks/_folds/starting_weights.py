@@ -9,6 +9,7 @@ import lightning.pytorch as L
 import torch
 from torch import nn
 
+from .._checks.independence import FirstFoldStart
 from .._copies import copy_module, trainable_weights
 from .._lightning.internals import package, resumed_steps, runs_in_child_processes
 from .._store.memory import memory_of
@@ -70,6 +71,7 @@ class StartingPoint:
     ) -> None:
         self._trainer, self._factory, module = trainer, factory, trainer.lightning_module
         self.template: L.LightningModule | None = None
+        self.first_fold = FirstFoldStart(module)
         if factory is None:
             known: Untrained = memory_of(module)["untrained"]
             self.template = _with_current_settings(known.template, module)

@@ -5,7 +5,7 @@ import logging
 import os
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from datetime import timedelta
 from functools import cache
 from typing import Any
@@ -52,6 +52,17 @@ def is_fold(trainer: L.Trainer) -> bool:
 
 def is_in_step(model: L.LightningModule) -> bool:
     return model._current_fx_name == "training_step"
+
+
+def before_first_step(trainer: L.Trainer, work: Callable[[], None]) -> AbstractContextManager[None]:
+    """The strategy's hook follows all of the user's, and unlike a callback it adds nothing to each step."""
+    start = trainer.strategy.on_train_start
+
+    def on_train_start() -> None:
+        start()
+        work()
+
+    return shadowed(trainer.strategy, on_train_start=on_train_start)
 
 
 def _timers(trainer: L.Trainer) -> list[Any]:

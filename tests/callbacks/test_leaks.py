@@ -1,6 +1,7 @@
 """Each way to lose the guarantee gives the right result, or is named."""
 
 import copy
+import pickle
 from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
@@ -72,6 +73,20 @@ def test_a_fold_that_warm_starts_from_the_main_fit_is_refused(whole):
 
     with pytest.raises(ValueError, match=r"(?s)net\.pt, which was saved during the main fit.*fold 1 of 3"):
         fit(Resumes())
+
+
+def test_a_warm_start_by_any_other_way_is_reported():
+    class Remembers(Wide):
+        def on_train_start(self):
+            if Path("best.pickle").exists():
+                self.net[0].weight.data = torch.tensor(pickle.loads(Path("best.pickle").read_bytes()))
+
+        def on_train_epoch_end(self):
+            if self.current_epoch == 20 and not is_fold(self.trainer):
+                Path("best.pickle").write_bytes(pickle.dumps(self.net[0].weight.tolist()))
+
+    with pytest.warns(ConformalWarning, match=r"first fold starts with weights 'net\.0\.weight'"):
+        fit(Remembers())
 
 
 def test_files_from_before_the_fit_and_cached_rows_may_be_loaded():
