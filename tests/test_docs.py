@@ -38,7 +38,7 @@ def test_docstrings(name):
 def test_the_code_on_each_page_runs(page):
     """A page may assume the reader's own module and loaders, under these names."""
     loaders = {
-        f"{name}_loader": project.loader(120, seed) for seed, name in enumerate(["train", "calibration", "test"])
+        f"{name}_loader": project.loader(120, seed) for seed, name in enumerate(["train", "calibration", "test", "val"])
     }
     names = {"MyModule": project.Net, "model": project.Net(), "x": torch.randn(4, 3), **loaders}
     for block in re.findall(r"```python\n(.*?)```", page.read_text(), flags=re.DOTALL):
