@@ -12,8 +12,8 @@ from torch.utils.data import IterableDataset
 
 from torch_p2e import ConformalPredictor, ConformalRegressor
 from torch_p2e._alerts import warn
-from torch_p2e._batches import BatchReader, Scored
-from torch_p2e._ensemble import loaders_per_model
+from torch_p2e._modules.batches import BatchReader, Scored
+from torch_p2e._modules.ensemble import loaders_per_model
 
 from ._checks.independence import watching
 from ._checks.overlap import refuse_rows_mixed_across_ranks, shared_rows

@@ -13,8 +13,8 @@ from torch import nn
 
 from torch_p2e import ConformalPredictor, ConformalRegressor
 from torch_p2e._alerts import warn
-from torch_p2e._batches import BatchReader, Scored
 from torch_p2e._inputs import require_finite
+from torch_p2e._modules.batches import BatchReader, Scored
 
 from ._checks.audit import Design
 from ._checks.independence import TrainedWeights, keeping_weights, watching

@@ -12,7 +12,7 @@ from torch.utils.data import DistributedSampler
 from torchmetrics import Metric
 
 from torch_p2e._alerts import warn
-from torch_p2e._batches import Scored
+from torch_p2e._modules.batches import Scored
 from torch_p2e.metrics import Coverage, EmptyRate, IntervalLength, SetSize
 
 from ._checks.audit import Evidence, evidence, summed

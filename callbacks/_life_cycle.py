@@ -11,9 +11,9 @@ import torch
 from torch import nn
 
 from torch_p2e import ConformalEnsemble, ConformalPredictor
-from torch_p2e._batches import BatchReader, Scored
-from torch_p2e._members import Turns
-from torch_p2e._state import under_prefix
+from torch_p2e._calibration.state import under_prefix
+from torch_p2e._modules.batches import BatchReader, Scored
+from torch_p2e._modules.members import Turns
 
 from ._checks.audit import LEVEL, Audit, Design, conclude, loader_name, report
 from ._checks.validation import audit_validation

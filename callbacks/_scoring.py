@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_p2e._batches import BatchReader, Scored
-from torch_p2e._ensemble import Conditions
-from torch_p2e._members import current_autocast, run_member
+from torch_p2e._modules.batches import BatchReader, Scored
+from torch_p2e._modules.ensemble import Conditions
+from torch_p2e._modules.members import current_autocast, run_member
 
 from ._digests import item_digests
 from ._lightning.internals import datamodule_of, hooking_datamodule, rounds_batches

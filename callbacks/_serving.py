@@ -9,8 +9,8 @@ from torch import nn
 
 import torch_p2e
 from torch_p2e import ConformalEnsemble, ConformalPredictor, baselines, scores
-from torch_p2e._batches import BatchFn, PredictFn
-from torch_p2e._state import decode, under_prefix
+from torch_p2e._calibration.state import decode, under_prefix
+from torch_p2e._modules.batches import BatchFn, PredictFn
 
 from ._checks.audit import read_audits, report
 from ._copies import copy_module, load_weights

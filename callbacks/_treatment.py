@@ -13,8 +13,8 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map
 
-from torch_p2e._batches import map_tensors
-from torch_p2e._members import with_model
+from torch_p2e._modules.batches import map_tensors
+from torch_p2e._modules.members import with_model
 
 from ._lightning.stand_in import overridden_hooks, transfer
 

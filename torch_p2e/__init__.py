@@ -3,13 +3,13 @@
 from pkgutil import extend_path
 
 from ._alerts import ConformalWarning
-from ._calibrators import P2ECalibrator
-from ._ensemble import ConformalEnsemble
-from ._evidence import log_e_product, post_hoc_p_values
-from ._merging import ConformalClassifier, ConformalRegressor
-from ._predictor import ConformalPredictor
-from ._ranks import conformal_p_values
-from ._sets import IntervalSet
+from ._modules.e_values import ConformalClassifier, ConformalRegressor
+from ._modules.ensemble import ConformalEnsemble
+from ._modules.predictor import ConformalPredictor
+from ._rules.calibrators import P2ECalibrator
+from ._rules.evidence import log_e_product, post_hoc_p_values
+from ._rules.ranks import conformal_p_values
+from ._sets.interval_set import IntervalSet
 
 __all__ = [
     "ConformalClassifier",

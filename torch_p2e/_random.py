@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ._inputs import Array, Shape, as_tensor, can_inspect, move, one_per_row
-from ._rules import ONE
+from ._rules.merges import ONE
 
 
 def draw_uniform(shape: Shape, device: torch.device, generator: torch.Generator | None) -> Tensor:

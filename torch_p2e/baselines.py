@@ -13,14 +13,14 @@ import torch
 from torch import Tensor
 
 from ._alerts import warn
-from ._calibration import Calibration
-from ._classification import Classification
+from ._calibration.rows import Calibration
+from ._calibration.tuning import COLA_PARTS, Choice, Pool, allocate_levels
 from ._levels import last_rejected_rank, rows_for_level
-from ._predictor import ConformalPredictor
-from ._regression import Regression
-from ._rules import ONE, Limit, Rule, p_mean_rule, pooled_rule, vote
-from ._steps import GroupSteps, MemberSteps, group_steps
-from ._tuning import COLA_PARTS, Choice, Pool, allocate_levels
+from ._modules.predictor import ConformalPredictor
+from ._rules.merges import ONE, Limit, Rule, p_mean_rule, pooled_rule, vote
+from ._rules.steps import GroupSteps, MemberSteps, group_steps
+from ._tasks.classification import Classification
+from ._tasks.regression import Regression
 from .scores import AbsoluteResidual, ClassificationScore, Score
 
 __all__ = ["COLA", "CrossPValue", "MajorityVote", "MeanPValue", "ScoreRatio"]

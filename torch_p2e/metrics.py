@@ -14,10 +14,10 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
-from ._classification import as_labels
 from ._inputs import Array, as_integers, as_tensor, drop_unit_axes, one_per_row
 from ._levels import exact_alpha
-from ._sets import IntervalSet
+from ._sets.interval_set import IntervalSet
+from ._tasks.classification import as_labels
 
 __all__ = ["Coverage", "EmptyRate", "IntervalLength", "IntervalScore", "SetSize", "StratifiedCoverage"]
 

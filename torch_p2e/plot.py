@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._calibrators import CLASSICAL, P2ECalibrator
 from ._inputs import Array, as_members, as_tensor, one_per_row
-from ._merging import ConformalClassifier, ConformalRegressor
-from ._predictor import ConformalPredictor
-from ._sets import IntervalSet
+from ._modules.e_values import ConformalClassifier, ConformalRegressor
+from ._modules.predictor import ConformalPredictor
+from ._rules.calibrators import CLASSICAL, P2ECalibrator
+from ._sets.interval_set import IntervalSet
 from .metrics import Coverage, IntervalLength, SetSize
 
 try:

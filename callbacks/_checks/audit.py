@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torch_p2e import ConformalPredictor, IntervalSet
 from torch_p2e._alerts import warn
-from torch_p2e._batches import Scored
+from torch_p2e._modules.batches import Scored
 
 #: The chance of a false alarm in one audit. A run has two, and a test of its starting weights at `HEAD_START_LEVEL`.
 LEVEL = 5e-4

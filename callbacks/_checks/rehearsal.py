@@ -11,8 +11,8 @@ from torch import nn
 
 from torch_p2e import ConformalPredictor, ConformalWarning
 from torch_p2e._alerts import warn
-from torch_p2e._batches import Scored
-from torch_p2e._tasks import Layout
+from torch_p2e._modules.batches import Scored
+from torch_p2e._tasks.task import Layout
 
 from .._copies import load_weights
 from .._lightning.ranks import on_all_ranks, on_rank_zero

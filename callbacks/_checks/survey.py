@@ -10,7 +10,7 @@ from torch.utils._pytree import tree_leaves
 
 from torch_p2e import ConformalPredictor
 from torch_p2e._alerts import warn
-from torch_p2e._batches import Scored
+from torch_p2e._modules.batches import Scored
 
 from .._digests import RowSample
 from .._loaders import LoaderRows, try_read_loader

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torch_p2e._state import FORMAT_VERSION, damaged, require_known_format
+from torch_p2e._calibration.state import FORMAT_VERSION, damaged, require_known_format
 
 from .._checks.audit import Audit, read_audits
 from .._predictor import Predictor

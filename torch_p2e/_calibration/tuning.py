@@ -10,13 +10,13 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ._blends import blended_rows, fit_blends
-from ._calibration import Rows, score_rows
-from ._levels import last_rejected_rank, rows_for_level
-from ._ranks import sort_columns
-from ._rules import Limit, Penalty, fixed_point, vote
-from ._steps import GroupSteps, collected_gains, member_steps, pack
-from ._tasks import Task
+from .._levels import last_rejected_rank, rows_for_level
+from .._rules.merges import Limit, Penalty, fixed_point, vote
+from .._rules.ranks import sort_columns
+from .._rules.steps import GroupSteps, collected_gains, member_steps, pack
+from .._tasks.task import Task
+from .blends import blended_rows, fit_blends
+from .rows import Rows, score_rows
 
 #: Mean size is measured on no more sets than this, nor than fit in the budget of elements.
 MOST_SETS, MOST_ELEMENTS = 2000, 1 << 22

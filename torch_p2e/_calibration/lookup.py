@@ -6,10 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ._blends import apply_blends
-from ._inputs import Array, Shape, as_integers, one_per_row
-from ._plan import Plan
-from ._ranks import count_below
+from .._inputs import Array, Shape, as_integers, one_per_row
+from .._rules.ranks import count_below
+from .blends import apply_blends
+from .tables import Plan
 
 
 class Ranks(NamedTuple):

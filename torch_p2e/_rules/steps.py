@@ -14,8 +14,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._ranks import count_below
-from ._rules import BITS, Limit, Penalty, Rule
+from .merges import BITS, Limit, Penalty, Rule
+from .ranks import count_below
 
 #: With more steps per member than this, a search beats comparing with each.
 FEW_STEPS = 12

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
-from ._batches import BatchReader, map_tensors
+from .batches import BatchReader, map_tensors
 
 T = TypeVar("T")
 

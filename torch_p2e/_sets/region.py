@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ._chunks import row_chunks
-from ._steps import FEW_STEPS, at_cells, collected_gains, is_kept
-from .scores import RegressionScore
+from .._device import row_chunks
+from .._rules.steps import FEW_STEPS, at_cells, collected_gains, is_kept
+from ..scores import RegressionScore
 
 
 class Region(NamedTuple):

@@ -10,9 +10,9 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from ._region import Region
-from ._steps import at_cells
-from .scores import RegressionScore
+from .._rules.steps import at_cells
+from ..scores import RegressionScore
+from .region import Region
 
 #: Below this many rows the shortcut's many small calls cost more than they save.
 MIN_ROWS = 256

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map
 
-from ._inputs import as_tensor
+from .._inputs import as_tensor
 
 PredictFn: TypeAlias = Callable[[Any, Any], Tensor]
 BatchFn: TypeAlias = Callable[[Any], Any]

@@ -8,10 +8,13 @@ from typing import Any, ClassVar, Literal, Self
 import torch
 from torch import Tensor, nn
 
-from . import _state
-from ._alerts import warn
-from ._calibration import Calibration, on_host, read_rows, score_rows, sort_into_groups
-from ._inputs import (
+from .._alerts import warn
+from .._calibration import state as _state
+from .._calibration.lookup import Lookup, Ranks
+from .._calibration.rows import Calibration, on_host, read_rows, score_rows, sort_into_groups
+from .._calibration.tables import Plan, make_plan, small_groups
+from .._calibration.tuning import Choice, Pool
+from .._inputs import (
     Array,
     align_candidates,
     as_members,
@@ -19,15 +22,12 @@ from ._inputs import (
     is_member_list,
     working_dtype,
 )
-from ._levels import exact_alpha, rows_for_level
-from ._lookup import Lookup, Ranks
-from ._plan import Plan, make_plan, small_groups
-from ._random import threshold_ticks
-from ._ranks import rank_to_p
-from ._sets import IntervalSet
-from ._steps import GroupSteps, Steps, deficit_at
-from ._tasks import Layout, Query, Task
-from ._tuning import Choice, Pool
+from .._levels import exact_alpha, rows_for_level
+from .._random import threshold_ticks
+from .._rules.ranks import rank_to_p
+from .._rules.steps import GroupSteps, Steps, deficit_at
+from .._sets.interval_set import IntervalSet
+from .._tasks.task import Layout, Query, Task
 
 
 class ConformalPredictor(nn.Module):

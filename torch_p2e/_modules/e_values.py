@@ -10,20 +10,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._alerts import warn
-from ._calibration import Calibration
-from ._calibrators import NAMES, CalibratorFactory, ETable, e_table
-from ._classification import Classification
-from ._inputs import Array, as_tensor
-from ._levels import rows_for_level
-from ._lookup import Ranks
-from ._predictor import ConformalPredictor
-from ._regression import Regression
-from ._rules import exchangeable_rule, mean_rule
-from ._steps import GroupSteps, group_steps
-from ._tasks import Task
-from ._tuning import Choice, Pool, tune_weights
-from .scores import LAC, AbsoluteResidual, ClassificationScore, RegressionScore
+from .._alerts import warn
+from .._calibration.lookup import Ranks
+from .._calibration.rows import Calibration
+from .._calibration.tuning import Choice, Pool, tune_weights
+from .._inputs import Array, as_tensor
+from .._levels import rows_for_level
+from .._rules.calibrators import NAMES, CalibratorFactory, ETable, e_table
+from .._rules.merges import exchangeable_rule, mean_rule
+from .._rules.steps import GroupSteps, group_steps
+from .._tasks.classification import Classification
+from .._tasks.regression import Regression
+from .._tasks.task import Task
+from ..scores import LAC, AbsoluteResidual, ClassificationScore, RegressionScore
+from .predictor import ConformalPredictor
 
 
 class _EValuePredictor(ConformalPredictor):

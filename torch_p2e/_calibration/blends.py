@@ -4,9 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._calibration import Rows
-from ._classification import Classification
-from ._tasks import Task
+from .._tasks.classification import Classification
+from .._tasks.task import Task
+from .rows import Rows
 
 
 def apply_blends(outputs: Tensor, blends: Tensor) -> Tensor:

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._calibration import Calibration
-from ._steps import GroupSteps, as_single_threshold, keep_everything, pack
-from ._tasks import Layout
+from .._rules.steps import GroupSteps, as_single_threshold, keep_everything, pack
+from .._tasks.task import Layout
+from .rows import Calibration
 
 
 class Plan(NamedTuple):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ._inputs import (
+from .._inputs import (
     Array,
     as_integers,
     is_member_list,
@@ -17,8 +17,8 @@ from ._inputs import (
     require_finite,
     working_dtype,
 )
-from ._ranks import sort_columns
-from ._tasks import Layout, Task
+from .._rules.ranks import sort_columns
+from .._tasks.task import Layout, Task
 
 
 @dataclass(frozen=True)

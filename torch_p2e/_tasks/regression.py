@@ -3,14 +3,14 @@
 import torch
 from torch import Tensor
 
-from ._alerts import warn
-from ._inputs import require_finite
-from ._region import Region, member_intervals, round_outwards
-from ._sets import IntervalSet
-from ._steps import Steps
-from ._sweep import Summary, single_interval, sweep
-from ._tasks import Layout, Query, Task, output_shape, stacked
-from .scores import RegressionScore
+from .._alerts import warn
+from .._inputs import require_finite
+from .._rules.steps import Steps
+from .._sets.interval_set import IntervalSet
+from .._sets.region import Region, member_intervals, round_outwards
+from .._sets.sweep import Summary, single_interval, sweep
+from ..scores import RegressionScore
+from .task import Layout, Query, Task, output_shape, stacked
 
 
 class Regression(Task):

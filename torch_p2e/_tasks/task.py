@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ._inputs import Shape, drop_unit_axes
-from ._sets import IntervalSet
-from ._steps import Steps
-from .scores import Score
+from .._inputs import Shape, drop_unit_axes
+from .._rules.steps import Steps
+from .._sets.interval_set import IntervalSet
+from ..scores import Score
 
 
 class Layout(NamedTuple):

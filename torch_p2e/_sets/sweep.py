@@ -6,11 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ._inputs import can_inspect
-from ._quorum import MIN_ROWS, Quorum
-from ._region import Region, member_intervals
-from ._steps import at_cells
-from .scores import RegressionScore
+from .._inputs import can_inspect
+from .._rules.steps import at_cells
+from ..scores import RegressionScore
+from .quorum import MIN_ROWS, Quorum
+from .region import Region, member_intervals
 
 
 class Summary(NamedTuple):

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree
 
-from ._inputs import Array, align_candidates, as_float, as_tensor, move, working_dtype
-from ._region import Region, holds
-from ._sweep import Summary, stretches
-from .scores import QuantileResidual, RegressionScore
+from .._inputs import Array, align_candidates, as_float, as_tensor, move, working_dtype
+from ..scores import QuantileResidual, RegressionScore
+from .region import Region, holds
+from .sweep import Summary, stretches
 
 
 class IntervalSet:

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._calibration import Calibration
-from ._tasks import Layout
+from .._tasks.task import Layout
+from .rows import Calibration
 
 FORMAT_VERSION = 1
 KEYS = ("format_version", "header", "scores", "checksum")

@@ -9,14 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from . import _state
-from ._batches import BatchFn, BatchReader, PredictFn, Scored, to_device
-from ._calibration import on_host
-from ._inputs import Array, as_tensor, move
-from ._members import Turns, current_autocast, run_member
-from ._merging import ConformalRegressor
-from ._predictor import ConformalPredictor
-from ._sets import IntervalSet
+from .._calibration import state as _state
+from .._calibration.rows import on_host
+from .._inputs import Array, as_tensor, move
+from .._sets.interval_set import IntervalSet
+from .batches import BatchFn, BatchReader, PredictFn, Scored, to_device
+from .e_values import ConformalRegressor
+from .members import Turns, current_autocast, run_member
+from .predictor import ConformalPredictor
 
 T = TypeVar("T")
 

@@ -5,13 +5,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._alerts import warn
-from ._chunks import row_chunks
-from ._inputs import as_integers, can_inspect, refuse_rows
-from ._random import draw_uniform
-from ._steps import Steps, keeps_scores
-from ._tasks import Layout, Query, Task, output_shape, stacked
-from .scores import ClassificationScore
+from .._alerts import warn
+from .._device import row_chunks
+from .._inputs import as_integers, can_inspect, refuse_rows
+from .._random import draw_uniform
+from .._rules.steps import Steps, keeps_scores
+from ..scores import ClassificationScore
+from .task import Layout, Query, Task, output_shape, stacked
 
 
 class Classification(Task):

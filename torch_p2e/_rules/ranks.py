@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._inputs import Array, as_tensor, can_inspect, drop_unit_axes, move, require_finite, working_dtype
-from ._random import draw_uniform
+from .._inputs import Array, as_tensor, can_inspect, drop_unit_axes, move, require_finite, working_dtype
+from .._random import draw_uniform
 
 
 def conformal_p_values(

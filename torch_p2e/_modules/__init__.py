@@ -1,0 +1,1 @@
+"""The nn.Modules, and how they read batches and run models."""
