@@ -78,8 +78,9 @@ def test_there_is_no_audit_and_no_warning_without_rows_that_it_can_read(why):
 def test_honest_p_values_are_no_smaller_than_uniform_ones(name):
     """The rate at the audit's own level takes more runs than a test has: `benchmarks.audit` measures it."""
     found = audits(HONEST[name], 120)
-    assert all(audit.passed for audit in found)
-    assert sum(audit.p_value < 0.1 for audit in found) <= 12
+    # What exactly uniform p-values would stay under in 998 of 1,000 such simulations.
+    assert sum(not audit.passed for audit in found) <= 1
+    assert sum(audit.p_value < 0.1 for audit in found) <= 22
     assert min(audit.p_value for audit in found) < 0.9  # it can tell runs apart
 
 
