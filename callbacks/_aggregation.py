@@ -11,13 +11,11 @@ from torch import nn
 from torch.utils.data import IterableDataset
 
 from torch_p2e import ConformalPredictor, ConformalRegressor
-from torch_p2e._alerts import warn
-from torch_p2e._modules.batches import BatchReader, Scored
-from torch_p2e._modules.ensemble import loaders_per_model
+from torch_p2e._entry_points import BatchReader, Scored, loaders_per_model, method_of, warn
 
 from ._checks.independence import watching
 from ._checks.overlap import refuse_rows_mixed_across_ranks, shared_rows
-from ._checks.rehearsal import DEV_RUN_ROWS, NoPredictionError, Rehearsal, rehearse_saving, rows_needed
+from ._checks.rehearsal import DEV_RUN_ROWS, NoPredictionError, Rehearsal, rehearse_saving
 from ._checks.survey import warn_of_altered_rows
 from ._copies import copy_module, fingerprint
 from ._digests import RowSample, RowsDigest, item_digests
@@ -91,7 +89,7 @@ class ConformalAggregation(ConformalCallback):
         options: dict[str, Any] = {"weights": "tuned", "blend": True} if self._models and shared else {}
         conformal = chosen_conformal(alpha, conformal, lambda level: ConformalRegressor(level, **options))
         super().__init__(conformal, BatchReader(predict_fn, target_fn, strata_fn), dirpath, seed, prefix, offload)
-        if self._models and conformal._needs_exchangeable_members():
+        if self._models and method_of(conformal).rule.needs_exchangeable_members:
             warn(
                 "This rule holds only if the members are exchangeable: trained alike on the same data, from "
                 "independent seeds, and not put in order of merit. Otherwise use the mean rule."
@@ -135,11 +133,11 @@ class ConformalAggregation(ConformalCallback):
     def _rehearsal(self, loaders: list[Any]) -> Rehearsal:
         members = 1 + len(self._models)
         if TOP_K not in self._models:
-            self._conformal._check_members(members, shared_rows=len(loaders) == 1)
+            method_of(self._conformal).check_members(members, shared_rows=len(loaders) == 1)
         elif len(loaders) > 1:
             raise ValueError("Expected one calibration_loader with models=['top_k'], but got one per member.")
         sizes = [len(rows.rows) for rows in map(try_read_loader, loaders) if rows is not None]
-        if self._conformal._needs_exchangeable_members() and len(set(sizes)) > 1:
+        if method_of(self._conformal).rule.needs_exchangeable_members and len(set(sizes)) > 1:
             raise ValueError(f"Expected calibration loaders of equal size for an exchangeable rule, but got {sizes}.")
         more_rows = "Use more calibration rows or a larger alpha."
         rehearsal = Rehearsal(self._conformal, members, min(sizes, default=None), more_rows, ADVICE)
@@ -198,7 +196,7 @@ class ConformalAggregation(ConformalCallback):
 
     def _refresh(self, trainer: L.Trainer, module: L.LightningModule) -> None:
         run = self._run
-        if run is not None and run.basis is not None and run.basis["weights"] == fingerprint(module):
+        if run is not None and run.provenance is not None and run.provenance["weights"] == fingerprint(module):
             return
         self._try_out(trainer, module, self._loaders(trainer), None)
         if run is None:
@@ -207,7 +205,7 @@ class ConformalAggregation(ConformalCallback):
             fresh = Run(run.name, run.directory, checkpoint_path=run.checkpoint_path, resumes=run.resumes)
         self._calibrate(trainer, module, fresh, self._members(trainer, module, run))
         if run is not None:
-            targets = [(one.basis or {}).get("targets") for one in (run, fresh)]
+            targets = [(one.provenance or {}).get("targets") for one in (run, fresh)]
             if _differ(run.rows, fresh.rows) or _differ(*targets):
                 warn(OTHER_ROWS)
         self._adopt(fresh, trainer)
@@ -227,12 +225,12 @@ class ConformalAggregation(ConformalCallback):
                 )
                 scored.append(scorer.score(team, batches if scored else digest.reading(batches), watch))
         run.rows = _rows_of(trainer, loaders[0], digest)
-        basis = {"weights": fingerprint(module), "targets": values_digest(scored[0].target)}
-        self._install(run, scorer, members, scored, basis, first, _validation(trainer))
+        provenance = {"weights": fingerprint(module), "targets": values_digest(scored[0].target)}
+        self._install(run, scorer, members, scored, provenance, first, _validation(trainer))
 
     def _own_batches(self, scorer: Scorer, loader: Any) -> Iterable[Any]:
         """This rank's share. Rank 0 alone reads a loader whose rows cannot be listed, so that none is read twice."""
-        enough = max(DEV_RUN_ROWS, 4 * rows_needed(self._conformal, 1))
+        enough = max(DEV_RUN_ROWS, 4 * method_of(self._conformal).rows_needed(1))
         most = enough if internals.is_fast_dev_run(scorer.trainer) else None
         if (rows := try_read_loader(loader)) is not None:
             return rows.for_scoring(scorer.share(rows.rows[:most]))

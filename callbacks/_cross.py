@@ -12,9 +12,7 @@ import lightning.pytorch as L
 from torch import nn
 
 from torch_p2e import ConformalPredictor, ConformalRegressor
-from torch_p2e._alerts import warn
-from torch_p2e._inputs import require_finite
-from torch_p2e._modules.batches import BatchReader, Scored
+from torch_p2e._entry_points import BatchReader, Scored, method_of, require_finite, warn
 
 from ._checks.audit import Design
 from ._checks.independence import TrainedWeights, keeping_weights, watching
@@ -106,12 +104,12 @@ class CrossConformal(ConformalCallback):
             )
         conformal = chosen_conformal(alpha, conformal, ConformalRegressor)
         super().__init__(conformal, BatchReader(predict_fn, target_fn, strata_fn), dirpath, seed, prefix, offload)
-        if conformal._tunes(n_folds):
+        if method_of(conformal).weighting.tunes(n_folds):
             raise ValueError(
                 "Expected fixed weights, but got a module that tunes them. Each fold's rows train the other folds' "
                 "models, so no rows are left to tune on. Use uniform weights, or ConformalAggregation."
             )
-        conformal._check_members(n_folds, shared_rows=False)
+        method_of(conformal).check_members(n_folds, shared_rows=False)
         for name, factory in (("model_factory", model_factory), ("trainer_factory", trainer_factory)):
             _require_no_arguments(factory, name)
         self._n_folds, self._groups, self._scoring_dataset = int(n_folds), groups, scoring_dataset
@@ -254,15 +252,15 @@ class CrossConformal(ConformalCallback):
         recipe = hashlib.sha256(f"{self._trainers.settings}{self._seed}{data.digest()}".encode()).hexdigest()
         scorer, earlier = self._scorer(trainer, _hook_owner(module)), self._earlier
         with scorer.using([]):
-            basis = {"recipe": recipe, "targets": values_digest(scorer.target(data.first_batch))}
-        if earlier and on_rank_zero(trainer, lambda: basis.items() <= (earlier.basis or {}).items()):
-            run.predictor, run.basis, run.audits = earlier.predictor, earlier.basis, earlier.audits
+            provenance = {"recipe": recipe, "targets": values_digest(scorer.target(data.first_batch))}
+        if earlier and on_rank_zero(trainer, lambda: provenance.items() <= (earlier.provenance or {}).items()):
+            run.predictor, run.provenance, run.audits = earlier.predictor, earlier.provenance, earlier.audits
             return
         with keeping_weights(module):
             members = self._members(scorer, data, run, recipe)
         models, scored = [model for model, _ in members], [rows for _, rows in members]
-        basis["rows_per_group"] = str(data.rows_per_group)
-        self._install(run, scorer, models, scored, basis, data.first_batch, data.validation)
+        provenance["rows_per_group"] = str(data.rows_per_group)
+        self._install(run, scorer, models, scored, provenance, data.first_batch, data.validation)
 
     def _members(self, scorer: Scorer, data: FoldData, run: Run, recipe: str) -> list[tuple[nn.Module, Scored]]:
         """Each fold's model and its held-out rows: from the run's files where it is finished, or else trained now."""
@@ -315,9 +313,9 @@ class CrossConformal(ConformalCallback):
     def _extras_for_parent(self) -> dict[str, Any]:
         return {"untrained": self._inherited}
 
-    def _read_letter(self, letter: dict[str, Any]) -> None:
-        super()._read_letter(letter)
-        self._inherited = letter.get("untrained")
+    def _take_back(self, result: dict[str, Any]) -> None:
+        super()._take_back(result)
+        self._inherited = result.get("untrained")
 
 
 def _hook_owner(module: L.LightningModule) -> nn.Module:

@@ -11,16 +11,16 @@ from torch import Tensor
 from torch.utils.data import DistributedSampler
 from torchmetrics import Metric
 
-from torch_p2e._alerts import warn
-from torch_p2e._modules.batches import Scored
+from torch_p2e import ConformalEnsemble
+from torch_p2e._entry_points import Scored, method_of, tables_of, warn
 from torch_p2e.metrics import Coverage, EmptyRate, IntervalLength, SetSize
 
 from ._checks.audit import Evidence, evidence, summed
+from ._hook_runner import HookRunner
 from ._lightning.internals import flatten_loaders, own_loaders, rounds_batches
 from ._lightning.stand_in import overridden_hooks
 from ._lightning.steps import seeing_raw_batches
 from ._loaders import try_read_loader
-from ._predictor import Predictor
 from ._rng import derived_seed, isolated_rng
 from ._scoring import Scorer
 from ._treatment import own_copy
@@ -29,13 +29,14 @@ from ._treatment import own_copy
 class LoopReader:
     """Runs the predictor on the batches of a test or predict loop, which have been through the user's hooks."""
 
-    def __init__(self, trainer: L.Trainer, predictor: Predictor, undo: ExitStack) -> None:
+    def __init__(self, trainer: L.Trainer, predictor: ConformalEnsemble, undo: ExitStack) -> None:
         self.trainer, self.predictor = trainer, predictor
-        self.scorer = Scorer(trainer, predictor._reader, trainer.lightning_module)
+        self.runner = HookRunner.of(predictor)
+        self.scorer = Scorer(trainer, self.runner.reader, trainer.lightning_module)
         self._raw: Any = None
-        if predictor.treatment.per_member:
+        if self.runner.treatment.per_member:
             undo.enter_context(seeing_raw_batches(trainer, self._keep))
-        if missing := set(predictor.treatment.datamodule_hooks) - set(overridden_hooks(self.scorer.datamodule)):
+        if missing := set(self.runner.treatment.datamodule_hooks) - set(overridden_hooks(self.scorer.datamodule)):
             warn(
                 f"The calibration went through the datamodule's {' and '.join(sorted(missing))}, and these batches do "
                 "not. Unless they are prepared in the same way, the guarantee is lost: pass the datamodule."
@@ -46,8 +47,8 @@ class LoopReader:
 
     def read(self, batch: Any, dataloader_idx: int) -> tuple[list[Tensor], Tensor | None]:
         if self._raw is None:
-            return self.predictor.read(batch)
-        return self.predictor.read_raw(self._raw, self.scorer.datamodule, dataloader_idx)
+            return self.runner.read(batch, self.scorer.device)
+        return self.runner.read_raw(self._raw, self.scorer.datamodule, self.scorer.device, dataloader_idx)
 
 
 class LoaderTally:
@@ -61,9 +62,9 @@ class LoaderTally:
         self._uniforms = np.random.default_rng([seed, index, 2])
         self._score_noise = torch.Generator().manual_seed(derived_seed(seed, index, trainer.global_rank))
         self._metrics: dict[str, Metric] = {"coverage": Coverage()}
-        if predictor.conformal._joint:
+        if method_of(predictor.conformal).joint:
             self._metrics["joint_coverage"] = Coverage(joint=True)
-        labels = predictor.conformal._require_plan().layout.classes
+        labels = tables_of(predictor.conformal).layout.classes
         self._metrics |= {"set_size": SetSize()} if labels else {"length": IntervalLength()}
         self._metrics["empty_rate"] = EmptyRate()
         for metric in self._metrics.values():
@@ -110,7 +111,9 @@ class LoaderTally:
                 for raw in islice(self._replay, None if unlimited else int(trainer.num_test_batches[self._index])):
                     target = scorer.target(raw, self._index)
                     with trainer.precision_plugin.forward_context():
-                        outputs, strata = self._reader.predictor.read_raw(raw, scorer.datamodule, self._index)
+                        outputs, strata = self._reader.runner.read_raw(
+                            raw, scorer.datamodule, scorer.device, self._index
+                        )
                     self._update(Scored(outputs, target, strata))
         return {name: metric.compute() for name, metric in self._metrics.items()}, summed(self._evidence)
 

@@ -11,19 +11,17 @@ import torch
 from torch import nn
 
 from torch_p2e import ConformalEnsemble, ConformalPredictor
-from torch_p2e._calibration.state import under_prefix
-from torch_p2e._modules.batches import BatchReader, Scored
-from torch_p2e._modules.members import Turns
+from torch_p2e._entry_points import BatchReader, Scored, Turns, calibrate_on, method_of, under_prefix
 
 from ._checks.audit import LEVEL, Audit, Design, conclude, loader_name, report
 from ._checks.validation import audit_validation
 from ._evaluation import LoaderTally, LoopReader, start_tallies
+from ._hook_runner import HookRunner
 from ._lightning import internals
 from ._lightning.ranks import on_all_ranks
 from ._lightning.signals import answering_signals
 from ._lightning.steps import StepLender
 from ._main_fit import Rescue, untouched
-from ._predictor import Predictor
 from ._rng import derived_seed, isolated_rng
 from ._scoring import Scorer
 from ._serving import restore
@@ -78,7 +76,7 @@ class ConformalCallback(StepLender):
         self._collect_mail()
         return self._require_predictor()
 
-    def _require_predictor(self) -> Predictor:
+    def _require_predictor(self) -> ConformalEnsemble:
         if self._run is None or self._run.predictor is None:
             advice = (self._run and self._run.failure) or (
                 "Run trainer.fit with it first, or give trainer.test or trainer.predict the ckpt_path= of such a "
@@ -129,7 +127,10 @@ class ConformalCallback(StepLender):
             )
         self._collect_mail()
         if self._run is None and (run := memory_of(pl_module).get(self.state_key)):
-            same = run.predictor is None or run.predictor.conformal._config(None) == self._conformal._config(None)
+            same = (
+                run.predictor is None
+                or method_of(run.predictor.conformal).config() == method_of(self._conformal).config()
+            )
             self._run = run if same else None
         self._starting_fit = stage == "fit"
 
@@ -175,10 +176,10 @@ class ConformalCallback(StepLender):
         if internals.overrides(trainer, trainer.lightning_module, "configure_callbacks"):
             memory_of(trainer.lightning_module)[self.state_key] = run
 
-    def _new_predictor(self, models: Sequence[nn.Module]) -> Predictor:
+    def _new_predictor(self, models: Sequence[nn.Module]) -> ConformalEnsemble:
         with torch.inference_mode(False):
             conformal = copy.deepcopy(self._conformal)
-        return Predictor(models, conformal, **vars(self._reader), offload=self._offload).eval()
+        return ConformalEnsemble(models, conformal, **vars(self._reader), offload=self._offload).eval()
 
     def _install(
         self,
@@ -186,18 +187,19 @@ class ConformalCallback(StepLender):
         scorer: Scorer,
         models: Sequence[nn.Module],
         scored: list[Scored],
-        basis: dict[str, str],
+        provenance: dict[str, str],
         first_batch: Any,
         validation: Any,
     ) -> None:
         """Calibrate on rows that every rank holds in full, so that every rank ends with the same result; and audit."""
         predictor, (conditions, treatment) = self._new_predictor(models), scorer.describe(models, first_batch)
-        predictor._calibrate_on(scored, conditions, None, torch.Generator().manual_seed(derived_seed(self._seed, 3)))
-        audits = audit_validation(scorer, predictor.conformal, models, validation, Design.of(basis), self._seed)
-        predictor.treat_batches(treatment, internals.datamodule_of(scorer.trainer), scorer.trainer)
+        generator = torch.Generator().manual_seed(derived_seed(self._seed, 3))
+        calibrate_on(predictor, scored, conditions, None, generator, "cpu")
+        audits = audit_validation(scorer, predictor.conformal, models, validation, Design.of(provenance), self._seed)
+        HookRunner(predictor, treatment, internals.datamodule_of(scorer.trainer), scorer.trainer)
         functions = [name for name in ("predict_fn", "strata_fn") if getattr(self._reader, name)]
-        basis = basis | {"functions": " ".join(functions), "treatment": treatment.stored()}
-        run.predictor, run.basis, run.audits = predictor, basis, audits
+        provenance = provenance | {"functions": " ".join(functions), "treatment": treatment.stored()}
+        run.predictor, run.provenance, run.audits = predictor, provenance, audits
 
     # Stored state.
 
@@ -215,7 +217,7 @@ class ConformalCallback(StepLender):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         check_state(state_dict)
         if "predictor" in state_dict:
-            self._conformal._read_state(under_prefix(state_dict["predictor"], "conformal."))
+            method_of(self._conformal).read(under_prefix(state_dict["predictor"], "conformal."))
         self._loaded = state_dict
 
     def _open(self, trainer: L.Trainer, module: L.LightningModule, state: Mapping[str, Any]) -> Run:
@@ -237,13 +239,13 @@ class ConformalCallback(StepLender):
     def _extras_for_parent(self) -> dict[str, Any]:
         return {}
 
-    def _read_letter(self, letter: dict[str, Any]) -> None:
-        self._run = read_run(letter, self._new_predictor)
+    def _take_back(self, result: dict[str, Any]) -> None:
+        self._run = read_run(result, self._new_predictor)
 
     def _collect_mail(self) -> None:
         def collect() -> None:
-            if (letter := self._mailbox.collect()) is not None:
-                self._read_letter(letter)
+            if (result := self._mailbox.collect()) is not None:
+                self._take_back(result)
 
         self._turns.take(collect)
 
@@ -274,8 +276,8 @@ class ConformalCallback(StepLender):
                 self._adopt(self._open(trainer, module, state), trainer)
             self._refresh(trainer, module)
             predictor = self._require_predictor().to(trainer.strategy.root_device)
-            if predictor.treatment.needs_datamodule and predictor.datamodule is None:
-                predictor.treat_batches(predictor.treatment, internals.datamodule_of(trainer), trainer)
+            if (runner := HookRunner.of(predictor)).treatment.needs_datamodule and runner.datamodule is None:
+                HookRunner(predictor, runner.treatment, internals.datamodule_of(trainer), trainer)
         self._loop_reader = LoopReader(trainer, predictor, self._undo)
         return self._loop_reader
 
@@ -302,7 +304,7 @@ class ConformalCallback(StepLender):
             results = {loader_name(f"{self._prefix}/{name}", index, loaders): v for name, v in figures.items()}
             pl_module.log_dict(results, add_dataloader_idx=False, batch_size=1, sync_dist=True)
             parts = [part for share in on_all_ranks(trainer, own.copy) for part in share]
-            if audit := conclude(conformal, parts, Design.of(run.basis or {}), LEVEL / loaders):
+            if audit := conclude(conformal, parts, Design.of(run.provenance or {}), LEVEL / loaders):
                 audits[loader_name("test", index, loaders)] = audit
         run.audits = {name: audit for name, audit in run.audits.items() if not name.startswith("test")} | audits
         report(audits)

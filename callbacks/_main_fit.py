@@ -8,7 +8,7 @@ from contextlib import contextmanager
 import lightning.pytorch as L
 import torch
 
-from torch_p2e._alerts import warn
+from torch_p2e._entry_points import warn
 
 from ._lightning.internals import (
     callbacks_of,

@@ -10,9 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_p2e._modules.batches import BatchReader, Scored
-from torch_p2e._modules.ensemble import Conditions
-from torch_p2e._modules.members import current_autocast, run_member
+from torch_p2e._entry_points import BatchReader, Conditions, Runner, Scored, current_autocast
 
 from ._digests import item_digests
 from ._lightning.internals import datamodule_of, hooking_datamodule, rounds_batches
@@ -40,6 +38,7 @@ class Scorer:
     ) -> None:
         self.trainer, self.reader, self._reference = trainer, reader, reference
         self.device, self._folds, self._offload = trainer.strategy.root_device, folds, offload
+        self._runner = Runner(reader, offload)
         self._facts = {name: getattr(trainer, name) for name in FACTS}
         self._stand_in = TrainerStandIn(self._facts, datamodule_of(trainer), trainer)
         self.datamodule = None if hooking_datamodule(trainer) is None else self._stand_in.held_datamodule
@@ -88,19 +87,14 @@ class Scorer:
         with self.trainer.precision_plugin.forward_context():
             return current_autocast(self.device)
 
-    def _outputs(self, models: Sequence[nn.Module], batch: Any) -> list[Tensor]:
-        with self.trainer.precision_plugin.forward_context():
-            autocast = current_autocast(self.device)
-            return [run_member(m, batch, self.reader, self.device, autocast, self._offload) for m in models]
-
     def score_batch(self, models: Sequence[nn.Module], raw: Any, dataloader_idx: int = 0) -> Scored:
         """Inside `using`. Folds are scored one at a time."""
         owner = self._owner(models)
         apart = owner is not self._reference or rounds_batches(self.trainer)
         target = self.target(raw, dataloader_idx) if apart else None
-        batch = self._prepare(raw, owner, dataloader_idx)
-        target = self.reader.target(batch) if target is None else target
-        return Scored.of_batch(self._outputs(models, batch), target, self.reader.strata(batch))
+        batches = [self._prepare(raw, owner, dataloader_idx)] * len(models)
+        with self.trainer.precision_plugin.forward_context():
+            return self._runner.score(models, batches, self.device, target)
 
     def score_here(self, models: Sequence[nn.Module], batches: list[Any], seed: int, dataloader_idx: int = 0) -> Scored:
         """All models on the same batches, on this rank alone."""
@@ -159,7 +153,7 @@ class Scorer:
         try:
             for raw in batches:
                 with isolated_rng(0):
-                    outputs += self._outputs([model], self._prepare(raw, self._owner([model])))
+                    outputs += self.score_batch([model], raw).outputs
         except Exception:  # the hooks refuse a placeholder
             return False
         return all(nearly_equal(outputs[0], other) for other in outputs[1:])

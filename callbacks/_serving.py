@@ -1,6 +1,5 @@
 """Loading a callback's predictor with no Trainer and no data."""
 
-import ast
 import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -9,13 +8,12 @@ from torch import nn
 
 import torch_p2e
 from torch_p2e import ConformalEnsemble, ConformalPredictor, baselines, scores
-from torch_p2e._calibration.state import decode, under_prefix
-from torch_p2e._modules.batches import BatchFn, PredictFn
+from torch_p2e._entry_points import BatchFn, PredictFn, decode, under_prefix
 
 from ._checks.audit import read_audits, report
 from ._copies import copy_module, load_weights
+from ._hook_runner import WITHOUT_DATAMODULE, HookRunner
 from ._lightning.stand_in import overridden_hooks
-from ._predictor import WITHOUT_DATAMODULE, Predictor
 from ._store import files, runs
 from ._treatment import Treatment
 
@@ -68,9 +66,11 @@ def load_predictor(
         raise ValueError(f"Expected {' and '.join(missing)}, which the callback was given and which is not stored.")
     models = model if isinstance(model, Sequence) else [model] * calibrated["members"]
     blanks = [copy_module(m, "Pass a function that builds it.") if isinstance(m, nn.Module) else m() for m in models]
-    predictor = Predictor(
+    predictor = ConformalEnsemble(
         blanks,
-        _configured_like(weights) if conformal is None else conformal.with_alpha(conformal.alpha),
+        _module_like(under_prefix(weights, "conformal."))
+        if conformal is None
+        else conformal.with_alpha(conformal.alpha),
         predict_fn=predict_fn,
         strata_fn=strata_fn,
         offload=offload,
@@ -94,8 +94,8 @@ def _require_hooks(treatment: Treatment, model: nn.Module, datamodule: Any, batc
 
 
 def restore(
-    blank: Predictor, state: Mapping[str, Any], datamodule: Any, trainer: Any = None, *, hooks: bool = True
-) -> Predictor:
+    blank: ConformalEnsemble, state: Mapping[str, Any], datamodule: Any, trainer: Any = None, *, hooks: bool = True
+) -> ConformalEnsemble:
     """Fill an ensemble of throw-away models from a callback's state."""
     if len(blank.models) != state["members"]:
         raise ValueError(
@@ -108,19 +108,19 @@ def restore(
     treatment = Treatment.of(state["basis"])
     if "treatment" not in state["basis"]:  # it was not recorded, so the datamodule that is given is taken on trust
         treatment = Treatment(datamodule_hooks=overridden_hooks(datamodule))
-    blank.treat_batches(treatment, datamodule, trainer, hooks=hooks)
+    HookRunner(blank, treatment, datamodule, trainer, hooks)
     return blank.eval()
 
 
-def _configured_like(weights: Mapping[str, Any]) -> ConformalPredictor:
-    config, _ = decode(under_prefix(weights, "conformal."))
-    kind, name = config.pop("kind"), config["score"].partition("(")[0]
-    if name not in scores.__all__ or config.get("calibrator", "").startswith("custom"):
+def _module_like(state: Mapping[str, Any]) -> ConformalPredictor:
+    """An uncalibrated module that can load this state."""
+    config, _ = decode(state)
+    kind, score = config.pop("kind"), config["score"]
+    if score["name"] not in scores.__all__ or "values" in score or config.get("calibrator", "").startswith("custom"):
         raise ValueError(
             f"Expected conformal=, configured like the saved {kind}, since it has a score or calibrator of your own."
         )
-    call: Any = ast.parse(config["score"], mode="eval").body
-    config["score"] = getattr(scores, name)(**{k.arg: ast.literal_eval(k.value) for k in call.keywords})
+    config["score"] = getattr(scores, score["name"])(**score["settings"])
     if kind in baselines.__all__:
         config = {option: value for option, value in config.items() if option not in ("inputs", "class_conditional")}
     built: ConformalPredictor = getattr(baselines if kind in baselines.__all__ else torch_p2e, kind)(**config)

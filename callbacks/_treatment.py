@@ -13,8 +13,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map
 
-from torch_p2e._modules.batches import map_tensors
-from torch_p2e._modules.members import with_model
+from torch_p2e._entry_points import map_tensors, with_model
 
 from ._lightning.stand_in import overridden_hooks, transfer
 
@@ -43,8 +42,8 @@ class Treatment:
         return json.dumps(asdict(self))
 
     @staticmethod
-    def of(basis: Mapping[str, str]) -> "Treatment":
-        return Treatment(**json.loads(basis.get("treatment", "{}")))
+    def of(provenance: Mapping[str, str]) -> "Treatment":
+        return Treatment(**json.loads(provenance.get("treatment", "{}")))
 
 
 def module_hooks(module: nn.Module, datamodule: Any) -> list[str]:

@@ -2,7 +2,7 @@
 
 from pkgutil import extend_path
 
-from ._alerts import ConformalWarning
+from ._inputs import ConformalWarning
 from ._modules.e_values import ConformalClassifier, ConformalRegressor
 from ._modules.ensemble import ConformalEnsemble
 from ._modules.predictor import ConformalPredictor

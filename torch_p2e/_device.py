@@ -1,14 +1,41 @@
-"""Working through rows in slices, so that memory beyond the result does not grow with their number."""
+"""Working on any device: slices of rows, uniform draws, fixed point, and when a value may be read."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import torch
+from torch import Tensor
+
+BITS = 30
+#: The fixed-point 1. The product of two such numbers fits in an int64.
+ONE = 1 << BITS
 
 # Slices stay in cache on a CPU. Elsewhere kernel launches are the cost, so slices are large.
 CPU_ELEMENTS = 1 << 18
 ACCELERATOR_ELEMENTS = 1 << 24
 
 
+def can_inspect(tensor: Tensor) -> bool:
+    """Whether values can be read without stalling a device or breaking a traced graph."""
+    return not torch.compiler.is_compiling() and tensor.is_cpu
+
+
+@contextmanager
+def on_host() -> Iterator[None]:
+    """Undo the caller's modes: a tensor made in inference mode could not be loaded into later."""
+    with torch.inference_mode(False), torch.no_grad(), torch.autocast("cpu", enabled=False):
+        yield
+
+
+def move(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """Cast first, since the device may lack the tensor's own dtype."""
+    if tensor.dtype != dtype:
+        tensor = tensor.to(dtype)
+    return tensor if tensor.device == device else tensor.to(device)
+
+
 def row_chunks(rows: int, elements_per_row: int, device: torch.device) -> list[slice] | None:
-    """The slices to work through, or None when all rows go at once, as they do in a traced graph."""
+    """Slices that bound the memory beyond the result; None when all rows go at once, as in a traced graph."""
     if torch.compiler.is_compiling():
         return None
     budget = CPU_ELEMENTS if device.type == "cpu" else ACCELERATOR_ELEMENTS
@@ -17,3 +44,19 @@ def row_chunks(rows: int, elements_per_row: int, device: torch.device) -> list[s
         return None
     size = -(-rows // chunks)
     return [slice(start, min(start + size, rows)) for start in range(0, rows, size)]
+
+
+def draw_uniform(shape: tuple[int, ...], device: torch.device, generator: torch.Generator | None) -> Tensor:
+    """Draws from (0, 1], out of torch's global stream unless a generator is given."""
+    if generator is None:
+        return 1 - torch.rand(shape, device=device, dtype=torch.float32)
+    return (1 - torch.rand(shape, device=generator.device, dtype=torch.float32, generator=generator)).to(device)
+
+
+def fixed_point_u(u: Tensor | None, rows: int, device: torch.device, generator: torch.Generator | None) -> Tensor:
+    """One U per row, from 1 to ONE: the caller's, rounded up, or a draw."""
+    if u is not None:
+        return (u * ONE).ceil_().long()
+    if generator is None:
+        return torch.randint(1, ONE + 1, (rows,), device=device)
+    return torch.randint(1, ONE + 1, (rows,), device=generator.device, generator=generator).to(device)

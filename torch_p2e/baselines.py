@@ -5,47 +5,26 @@ classification score they take logits and return label sets. Below, P_k is membe
 and A_t is the mean of the first t.
 """
 
-import math
-from fractions import Fraction
-from typing import Literal
+from typing import Any, Literal
 
-import torch
-from torch import Tensor
-
-from ._alerts import warn
-from ._calibration.rows import Calibration
-from ._calibration.tuning import COLA_PARTS, Choice, Pool, allocate_levels
-from ._levels import last_rejected_rank, rows_for_level
+from ._calibration.weightings import Allocated, Weighting
 from ._modules.predictor import ConformalPredictor
-from ._rules.merges import ONE, Limit, Rule, p_mean_rule, pooled_rule, vote
-from ._rules.steps import GroupSteps, MemberSteps, group_steps
+from ._rules import merges
 from ._tasks.classification import Classification
 from ._tasks.regression import Regression
+from ._tasks.task import Task
 from .scores import AbsoluteResidual, ClassificationScore, Score
 
 __all__ = ["COLA", "CrossPValue", "MajorityVote", "MeanPValue", "ScoreRatio"]
 
 
-class _Baseline(ConformalPredictor):
-    def __init__(self, alpha: float = 0.1, *, score: Score | None = None, joint: bool | Literal["max"] = False) -> None:
-        if isinstance(score, ClassificationScore):
-            super().__init__(alpha, Classification(score), joint)
-        else:
-            super().__init__(alpha, Regression(AbsoluteResidual() if score is None else score), joint)  # type: ignore[arg-type]
-
-    def _rule(self, sizes: list[int], weights: list[float], alpha: Fraction) -> Rule:
-        raise NotImplementedError
-
-    def _steps(self, runs: list[Tensor], weights: list[float], alpha: Fraction) -> GroupSteps:
-        return group_steps(runs, self._rule([len(run) for run in runs], weights, alpha))
-
-    def _tabulate(self, calibration: Calibration) -> tuple[list[GroupSteps], dict[str, Tensor]]:
-        active, alpha = calibration.active, self._level(calibration.layout)
-        weights = [calibration.weights[k] for k in active]
-        return [self._steps([runs[k] for k in active], weights, alpha) for runs in calibration.runs()], {}
+def _task_for(score: Any) -> Task:
+    if isinstance(score, ClassificationScore):
+        return Classification(score)
+    return Regression(AbsoluteResidual() if score is None else score)
 
 
-class CrossPValue(_Baseline):
+class CrossPValue(ConformalPredictor):
     """Cross-conformal prediction by p-values, with folds as members. It guarantees 1 - 2 alpha, not 1 - alpha.
 
     ========  ==========================================  ==================================================
@@ -63,7 +42,6 @@ class CrossPValue(_Baseline):
     tensor([18.0000])
     """
 
-    _OPTIONS = ("variant",)
     _VARIANTS = ("cross", "mod", "e-mod", "u-mod", "eu-mod")
 
     def __init__(
@@ -76,28 +54,11 @@ class CrossPValue(_Baseline):
     ) -> None:
         if variant not in self._VARIANTS:
             raise ValueError(f"Expected variant to be one of {self._VARIANTS}, but got {variant!r}.")
-        self._variant = variant
-        super().__init__(alpha, score=score, joint=joint)
-
-    def _needs_exchangeable_members(self) -> bool:
-        return self._variant in ("e-mod", "eu-mod")
-
-    def _rows_needed(self, members: int, alpha: Fraction) -> int:
-        return math.ceil(rows_for_level(alpha) / (members if self._variant == "cross" else 1))
-
-    def _rule(self, sizes: list[int], weights: list[float], alpha: Fraction) -> Rule:
-        if self._variant == "cross":
-            return pooled_rule(sizes, alpha)
-        randomized = self._variant in ("u-mod", "eu-mod")
-        return p_mean_rule(sizes, alpha, prefixes=self._needs_exchangeable_members(), randomized=randomized)
+        rule = merges.PooledPValue() if variant == "cross" else merges.PValueMean(variant)
+        super().__init__(alpha, _task_for(score), rule, Weighting(), joint)
 
 
-class _AtHalfLevel(_Baseline):
-    def _rows_needed(self, members: int, alpha: Fraction) -> int:
-        return rows_for_level(alpha / 2)
-
-
-class MeanPValue(_AtHalfLevel):
+class MeanPValue(ConformalPredictor):
     """Keeps y when A > alpha / 2 (the paper's P_Agg). It guarantees 1 - alpha under any dependence.
 
     >>> cp = MeanPValue(0.1).calibrate([torch.zeros(19)] * 2, torch.arange(1.0, 20.0))
@@ -105,11 +66,11 @@ class MeanPValue(_AtHalfLevel):
     tensor([19.0000])
     """
 
-    def _rule(self, sizes: list[int], weights: list[float], alpha: Fraction) -> Rule:
-        return p_mean_rule(sizes, alpha / 2, prefixes=False, randomized=False)
+    def __init__(self, alpha: float = 0.1, *, score: Score | None = None, joint: bool | Literal["max"] = False) -> None:
+        super().__init__(alpha, _task_for(score), merges.HalvedPValueMean(), Weighting(), joint)
 
 
-class MajorityVote(_AtHalfLevel):
+class MajorityVote(ConformalPredictor):
     """Keeps y when more than half of the members' split sets at alpha / 2 hold it (CM).
 
     With `randomized` (CR) the share must exceed (1 + U) / 2. Both guarantee 1 - alpha under any dependence.
@@ -119,8 +80,6 @@ class MajorityVote(_AtHalfLevel):
     tensor([30.0000])
     """
 
-    _OPTIONS = ("randomized",)
-
     def __init__(
         self,
         alpha: float = 0.1,
@@ -129,17 +88,10 @@ class MajorityVote(_AtHalfLevel):
         score: Score | None = None,
         joint: bool | Literal["max"] = False,
     ) -> None:
-        self._randomized = bool(randomized)
-        super().__init__(alpha, score=score, joint=joint)
-
-    def _rule(self, sizes: list[int], weights: list[float], alpha: Fraction) -> Rule:
-        half_vote = ONE // (2 * len(sizes))
-        votes = [vote(n, last_rejected_rank(n, alpha / 2), 2 * half_vote) for n in sizes]
-        half = half_vote * len(sizes)
-        return Rule(votes, [Limit(half, -half if self._randomized else 0)])
+        super().__init__(alpha, _task_for(score), merges.Majority(bool(randomized)), Weighting(), joint)
 
 
-class COLA(_Baseline):
+class COLA(ConformalPredictor):
     """COLA-s: the intersection of the members' split sets at levels a_k that sum to alpha. It guarantees 1 - alpha.
 
     The a_k are multiples of alpha / 9 that minimise the mean size on half of the rows; the other half calibrates.
@@ -150,27 +102,11 @@ class COLA(_Baseline):
     tensor([1., 0.])
     """
 
-    def _tunes(self, members: int) -> bool:
-        return members > 1
-
-    def _fixed_weights(self, members: int) -> list[float]:
-        return [1.0] + [0.0] * (members - 1)
-
-    def _tune(self, pool: Pool, alpha: Fraction) -> Choice | None:
-        choice = allocate_levels(pool, alpha)
-        if choice is None:
-            warn(
-                f"Too few rows to split for COLA: alpha={self.alpha} takes {2 * rows_for_level(alpha)} per member. "
-                "Using the first member alone, on all rows; the guarantee holds."
-            )
-        return choice
-
-    def _rule(self, sizes: list[int], weights: list[float], alpha: Fraction) -> Rule:
-        levels = [alpha * Fraction(round(share * COLA_PARTS), COLA_PARTS) for share in weights]
-        return Rule([vote(n, last_rejected_rank(n, a)) for n, a in zip(sizes, levels, strict=True)], [Limit(1)])
+    def __init__(self, alpha: float = 0.1, *, score: Score | None = None, joint: bool | Literal["max"] = False) -> None:
+        super().__init__(alpha, _task_for(score), merges.Intersection(), Allocated(), joint)
 
 
-class ScoreRatio(_Baseline):
+class ScoreRatio(ConformalPredictor):
     """Keeps y when its score is below (sum of scores) / (alpha (n + 1) - 1): Balinsky's e-value under 1 / alpha.
 
     It takes one member and scores that are not negative. It guarantees 1 - alpha, and in practice covers far more.
@@ -179,25 +115,5 @@ class ScoreRatio(_Baseline):
     tensor([19.])
     """
 
-    def _check_members(self, members: int, *, shared_rows: bool) -> None:
-        if members != 1:
-            raise ValueError(f"Expected one member for ScoreRatio, which has no merging rule, but got {members}.")
-
-    def _rows_needed(self, members: int, alpha: Fraction) -> int:
-        return math.floor(1 / alpha)
-
-    def _steps(self, runs: list[Tensor], weights: list[float], alpha: Fraction) -> GroupSteps:
-        (scores,) = runs
-        if (scores < 0).any():
-            raise ValueError(
-                f"Expected scores of 0 or more for ScoreRatio, but got {float(scores.min())} from "
-                f"{self._task.score!r}. Use a score such as AbsoluteResidual()."
-            )
-        room = alpha * (len(scores) + 1) - 1
-        threshold = scores.new_full((1, scores.shape[1]), torch.inf)
-        if room > 0:
-            limit = scores.double().sum(dim=0, keepdim=True) / float(room)
-            threshold = limit.to(scores.dtype)
-            # The comparison is strict, except that a score of 0 is never evidence against a candidate.
-            threshold = torch.where(threshold < limit, threshold, threshold.nextafter(torch.zeros_like(threshold)))
-        return GroupSteps([MemberSteps(threshold, torch.ones(1, dtype=torch.int64, device="cpu"), 1)], [Limit(1)])
+    def __init__(self, alpha: float = 0.1, *, score: Score | None = None, joint: bool | Literal["max"] = False) -> None:
+        super().__init__(alpha, _task_for(score), merges.RatioToSum(), Weighting(), joint)

@@ -14,10 +14,8 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
-from ._inputs import Array, as_integers, as_tensor, drop_unit_axes, one_per_row
-from ._levels import exact_alpha
-from ._sets.interval_set import IntervalSet
-from ._tasks.classification import as_labels
+from ._inputs import Array, as_integers, as_tensor, drop_unit_axes, exact_alpha, one_per_row
+from ._sets.interval_set import IntervalSet, covers
 
 __all__ = ["Coverage", "EmptyRate", "IntervalLength", "IntervalScore", "SetSize", "StratifiedCoverage"]
 
@@ -54,10 +52,7 @@ def _read_target(target: Array, sets: IntervalSet | Tensor) -> Tensor:
 
 
 def _covered(sets: IntervalSet | Tensor, target: Array) -> Tensor:
-    y = _read_target(target, sets)
-    if isinstance(sets, IntervalSet):
-        return sets.contains(y)
-    return sets.gather(-1, as_labels(y, sets.shape[-1], "target").to(sets.device)[..., None])[..., 0]
+    return covers(sets, _read_target(target, sets))
 
 
 class _SetMetric(Metric):

@@ -2,15 +2,17 @@
 
 import math
 from collections.abc import Sequence
+from itertools import cycle
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ._inputs import Array, as_members, as_tensor, one_per_row
-from ._modules.e_values import ConformalClassifier, ConformalRegressor
-from ._modules.predictor import ConformalPredictor
+from ._modules.e_values import ConformalRegressor
+from ._modules.predictor import ConformalPredictor, method_of, ranks_of, tables_of
 from ._rules.calibrators import CLASSICAL, P2ECalibrator
+from ._rules.merges import EValueRule
 from ._sets.interval_set import IntervalSet
 from .metrics import Coverage, IntervalLength, SetSize
 
@@ -104,31 +106,29 @@ def plot_e_values(
     ax: Axes | None = None,
 ) -> Axes:
     """One row's merged e-value as a function of the candidate, with the threshold u / alpha and the set below it."""
-    if isinstance(conformal, ConformalClassifier) or not hasattr(conformal, "merged_e_values"):
+    rule = method_of(conformal).rule if isinstance(conformal, ConformalRegressor) else None
+    if not isinstance(rule, EValueRule):
         raise TypeError(f"Expected a ConformalRegressor, but got {type(conformal).__name__}.")
-    plan = conformal._require_plan()
-    if plan.layout.shape:
-        raise ValueError(f"Expected one output per row, but got outputs of shape {plan.layout.shape}.")
+    tables = tables_of(conformal)
+    if tables.layout.shape:
+        raise ValueError(f"Expected one output per row, but got outputs of shape {tables.layout.shape}.")
     members = [member[row][None] for member in as_members(preds, "preds")]
     stratum = None if strata is None else as_tensor(strata, "strata")[row][None]
-    u = u if plan.randomized else 1.0
+    u = u if tables.randomized else 1.0
     sets = conformal(members, u=u, strata=stratum)
     ends = conformal(members, u=1.0, strata=stratum).pieces()[0]
     centre, reach = float(sets.prediction), float(conformal.scores.abs().max()) or 1
     finite = [end for piece in ends for end in piece if math.isfinite(end)] or [centre - reach, centre + reach]
     margin = 0.3 * (max(finite) - min(finite)) or 1
     y = np.linspace(min(finite) - margin, max(finite) + margin, 2000)
-    merged = conformal.merged_e_values(members, y[None], strata=stratum)[0].cpu()
+    e = tables.active_e_values(ranks_of(conformal, members, y[None], stratum, None))
 
     ax = _axes(ax)
-    ax.plot(y, merged, color=BLUE, label="merged e-value")
-    first_only = conformal._needs_exchangeable_members() and u < 1
-    if first_only:  # this rule holds the first member to u / alpha, and the prefix means to 1 / alpha
-        ax.plot(
-            y, conformal.e_values(members, y[None], strata=stratum)[0, :, 0].cpu(), color=ORANGE, label="first member"
+    for (name, values, level), colour in zip(rule.comparisons(e, tables.active_weights, u), cycle((BLUE, ORANGE))):
+        ax.plot(y, values[0].cpu(), color=colour, label=name)
+        ax.axhline(
+            level / conformal.alpha, color=RED if level == u else colour, linestyle="--", label=f"{level:.2g} / alpha"
         )
-        ax.axhline(1 / conformal.alpha, color=BLUE, linestyle=":", label="1 / alpha")
-    ax.axhline(u / conformal.alpha, color=RED, linestyle="--", label=f"{u:.2g} / alpha")
     for index, (low, high) in enumerate(sets.pieces()[0]):
         ax.axvspan(max(low, y[0]), min(high, y[-1]), color=SKY, alpha=0.3, linewidth=0, label=None if index else "set")
     ax.set(xlabel="candidate y", ylabel="e-value", xlim=(y[0], y[-1]))

@@ -5,6 +5,7 @@ A score holds settings only. To write your own, subclass `RegressionScore` or `C
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Set
 from typing import Any, ClassVar
 
 import torch
@@ -25,21 +26,42 @@ __all__ = [
 
 
 class Score:
-    """What all scores share: they are identified by their class and their plain attributes."""
+    """What all scores share. A stored calibration loads only under a score with the same class name and settings.
 
-    def _settings(self) -> dict[str, Any]:
-        values = {name: v.tolist() if hasattr(v, "tolist") else v for name, v in vars(self).items()}
-        return {name: v for name, v in values.items() if isinstance(v, (int, float, str, list, tuple))}
+    `setting_names` says which attributes are settings. In a class that does not state it, all of them are.
+    """
+
+    setting_names: ClassVar[tuple[str, ...] | None] = None
 
     def __repr__(self) -> str:
-        settings = ", ".join(f"{name}={value!r}" for name, value in self._settings().items())
+        settings = ", ".join(f"{name}={value!r}" for name, value in plain_attributes(self).items())
         return f"{type(self).__name__}({settings})"
 
     def __eq__(self, other: object) -> bool:
-        return type(self) is type(other) and repr(self) == repr(other)
+        return self is other or (type(self) is type(other) and settings_of(self, id) == settings_of(other, id))
 
     def __hash__(self) -> int:
         return hash(repr(self))
+
+
+def plain_attributes(score: Score) -> dict[str, Any]:
+    values = {name: v.tolist() if hasattr(v, "tolist") else v for name, v in vars(score).items()}
+    return {name: v for name, v in values.items() if isinstance(v, (int, float, str, list, tuple))}
+
+
+def settings_of(score: Any, other: Callable[[Any], object] = lambda v: getattr(v, "__name__", type(v).__name__)) -> Any:
+    """The score's settings as JSON can hold them. A function or another object becomes `other` of it: its name."""
+
+    def described(value: Any) -> Any:
+        value = value.tolist() if hasattr(value, "tolist") else value
+        if isinstance(value, Mapping):
+            return {str(key): described(item) for key, item in value.items()}
+        if isinstance(value, (list, tuple, Set)):
+            return [described(item) for item in (sorted(value, key=str) if isinstance(value, Set) else value)]
+        return value if isinstance(value, (int, float, str, type(None))) else other(value)
+
+    names = type(score).__dict__.get("setting_names")  # a subclass may have added some
+    return described(vars(score) if names is None else {name: getattr(score, name) for name in names})
 
 
 class RegressionScore(Score, ABC):
@@ -58,9 +80,10 @@ class RegressionScore(Score, ABC):
     """
 
     width: ClassVar[int | None] = None
-    # Thresholds are raised by this many float steps before `bounds`, so that bounds round outwards.
-    _slack: ClassVar[int] = 8
-    _can_be_empty: ClassVar[bool] = True
+    #: Thresholds are raised by this many float steps before `bounds`, so that bounds round outwards.
+    rounding_steps: ClassVar[int] = 8
+    #: Whether `bounds` can cross for a threshold that is some row's score.
+    can_be_empty: ClassVar[bool] = True
 
     @abstractmethod
     def __call__(self, output: Tensor, target: Tensor) -> Tensor:
@@ -74,7 +97,7 @@ class RegressionScore(Score, ABC):
         """The point prediction."""
         return output if self.width is None else output[..., 0]
 
-    def _doubt(self, output: Tensor) -> str | None:
+    def calibration_warning(self, output: Tensor) -> str | None:
         """A warning about calibration outputs, if one is due."""
         return None
 
@@ -86,8 +109,9 @@ class AbsoluteResidual(RegressionScore):
     tensor([3.])
     """
 
-    _slack = 1
-    _can_be_empty = False
+    setting_names = ()
+    rounding_steps = 1
+    can_be_empty = False
 
     def __call__(self, output: Tensor, target: Tensor) -> Tensor:
         return (target - output).abs()
@@ -103,8 +127,9 @@ class NormalizedResidual(RegressionScore):
     tensor([1.5000])
     """
 
+    setting_names = ("eps",)
     width = 2
-    _can_be_empty = False
+    can_be_empty = False
 
     def __init__(self, eps: float = 1e-12) -> None:
         if not 1e-30 <= eps < math.inf:
@@ -118,7 +143,7 @@ class NormalizedResidual(RegressionScore):
         radius = threshold * output[..., 1].clamp(min=self.eps)
         return output[..., 0] - radius, output[..., 0] + radius
 
-    def _doubt(self, output: Tensor) -> str | None:
+    def calibration_warning(self, output: Tensor) -> str | None:
         count = int((output[..., 1] <= 0).sum())
         if not count:
             return None
@@ -135,8 +160,9 @@ class QuantileResidual(RegressionScore):
     tensor([-0.5000])
     """
 
+    setting_names = ()
     width = 2
-    _slack = 1
+    rounding_steps = 1
 
     def __call__(self, output: Tensor, target: Tensor) -> Tensor:
         return torch.maximum(output[..., 0] - target, target - output[..., 1])
@@ -168,6 +194,8 @@ class LAC(ClassificationScore):
     tensor([0.7500, 0.2500])
     """
 
+    setting_names = ()
+
     def __call__(self, probabilities: Tensor, noise: Tensor | float = 1.0) -> Tensor:
         return 1 - probabilities
 
@@ -191,6 +219,8 @@ class APS(_RankedScore):
     tensor([0.8750, 0.6250, 1.0000])
     """
 
+    setting_names: ClassVar[tuple[str, ...]] = ("randomized",)
+
     def __init__(self, *, randomized: bool = False) -> None:
         self.randomized = randomized
 
@@ -206,6 +236,8 @@ class RAPS(APS):
     >>> RAPS(penalty=1.0, k_reg=2)(torch.tensor([0.25, 0.625, 0.125]))
     tensor([0.8750, 0.6250, 2.0000])
     """
+
+    setting_names = ("penalty", "k_reg", "randomized")
 
     def __init__(self, penalty: float = 0.01, k_reg: int = 1, *, randomized: bool = False) -> None:
         if not (0 <= penalty < math.inf and k_reg >= 0):
@@ -223,6 +255,8 @@ class SAPS(_RankedScore):
     >>> SAPS(weight=0.5)(torch.tensor([0.25, 0.625, 0.125]))
     tensor([1.1250, 0.6250, 1.6250])
     """
+
+    setting_names = ("weight", "randomized")
 
     def __init__(self, weight: float = 0.2, *, randomized: bool = False) -> None:
         if not 0 < weight < math.inf:

@@ -15,8 +15,7 @@ from scipy.stats import betabinom
 from torch import Tensor
 
 from torch_p2e import ConformalPredictor, IntervalSet
-from torch_p2e._alerts import warn
-from torch_p2e._modules.batches import Scored
+from torch_p2e._entry_points import Scored, covers, method_of, ranks_of, tables_of, warn
 
 #: The chance of a false alarm in one audit. A run has two, and a test of its starting weights at `HEAD_START_LEVEL`.
 LEVEL = 5e-4
@@ -45,8 +44,8 @@ class Design(NamedTuple):
     rows_per_group: float = 1.0
 
     @staticmethod
-    def of(basis: Mapping[str, str]) -> "Design":
-        return Design("recipe" in basis, float(basis.get("rows_per_group", 1)))
+    def of(provenance: Mapping[str, str]) -> "Design":
+        return Design("recipe" in provenance, float(provenance.get("rows_per_group", 1)))
 
 
 class Evidence(NamedTuple):
@@ -60,26 +59,23 @@ def evidence(
     conformal: ConformalPredictor, scored: Scored, sets: IntervalSet | Tensor, generator: torch.Generator, real: int
 ) -> Evidence:
     """From a batch and its sets. Rows from `real` on are padding, and rows with a NaN are left out."""
-    ranks, rows = conformal._ranks(scored.outputs, scored.target, scored.strata, generator), len(scored.target)
-    active, weights = conformal._table("active"), conformal._table("active_weights").float()
+    tables = tables_of(conformal)
+    ranks, rows = ranks_of(conformal, scored.outputs, scored.target, scored.strata, generator), len(scored.target)
+    active, weights = tables.active, tables.active_weights.float()
     group = ranks.group.expand(ranks.rank.shape[1:]).reshape(rows, -1)
-    rank, size = ranks.rank[active].reshape(len(active), rows, -1), conformal._table("sizes")[active][:, group] + 1
-    if conformal._joint == "max":  # the calibration holds each row's largest score
+    rank, size = ranks.rank[active].reshape(len(active), rows, -1), tables.sizes[active][:, group] + 1
+    if method_of(conformal).joint == "max":  # the calibration holds each row's largest score
         rank, size = rank.amin(dim=2, keepdim=True), size[..., :1]
-    level = conformal._alpha.limit_denominator(10**6)
+    level = method_of(conformal).alpha.limit_denominator(10**6)
     rejected = size * level.numerator // level.denominator
     terms = torch.stack([(rank <= rejected).float(), rejected / size, ((size + 1) / 2 - rank) / size]).float()
-    by_row = (terms.mean(dim=3) * weights[:, None]).sum(dim=1)
-    if isinstance(sets, Tensor):
-        covered = sets.reshape(rows, -1, sets.shape[-1]).gather(2, scored.target.reshape(rows, -1, 1).long())
-    else:
-        covered = sets.contains(scored.target)
-    covered = covered.reshape(rows, -1).float()
-    covered = covered.amin(dim=1) if conformal._joint else covered.mean(dim=1)
+    by_row = (terms.mean(dim=3) * weights).sum(dim=1)
+    covered = covers(sets, scored.target).reshape(rows, -1).float()
+    covered = covered.amin(dim=1) if method_of(conformal).joint else covered.mean(dim=1)
     unknown = ranks.unknown[active].reshape(len(active), rows, -1).any(dim=2).any(dim=0)
     counted = (~unknown & (torch.arange(rows, device=rank.device) < real)).float()
     totals = (torch.cat([torch.stack([counted, covered]), by_row]) * counted).sum(dim=1)
-    groups = counted.new_zeros(conformal._table("sizes").shape[1]).index_add(0, group[:, 0], counted)
+    groups = counted.new_zeros(tables.sizes.shape[1]).index_add(0, group[:, 0], counted)
     return Evidence(totals, groups)
 
 
@@ -98,8 +94,9 @@ def conclude(conformal: ConformalPredictor, parts: Sequence[Evidence], design: D
     if not parts or not (found := summed(parts)[0]).totals[0]:
         return None
     rows, covered, misses, expected, shortfall = found.totals.tolist()
-    sizes = conformal._table("sizes")[conformal._table("active")].cpu().double()
-    weights = conformal._table("active_weights").cpu().double()[:, None]
+    tables = tables_of(conformal)
+    sizes = tables.sizes[tables.active].cpu().double()
+    weights = tables.active_weights.cpu().double()
     # The calibration varies as one member's would with `scores` scores. A group with none has p-values of 1.
     share = weights * (sizes > 0) / (sizes + 1)
     spread = share.sum(dim=0)
@@ -112,7 +109,7 @@ def conclude(conformal: ConformalPredictor, parts: Sequence[Evidence], design: D
     by_ranks = math.erfc(shortfall / rows / math.sqrt((1 / trials + 1 / scores) / 6)) / 2
     p_value, coverage = min(1.0, 2 * by_misses, 2 * by_ranks), covered / rows
     passed = p_value >= level or 1 - coverage <= SLACK * conformal.alpha
-    return Audit(round(rows), coverage, float(1 - conformal._alpha), p_value, passed)
+    return Audit(round(rows), coverage, float(1 - method_of(conformal).alpha), p_value, passed)
 
 
 def report(audits: Mapping[str, Audit]) -> None:

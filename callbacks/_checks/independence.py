@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from torch_p2e._alerts import warn
+from torch_p2e._entry_points import warn
 
 from .._copies import trainable_weights
 from .._digests import item_digests

@@ -10,9 +10,7 @@ from lightning.pytorch.utilities import rank_zero_info
 from torch import nn
 
 from torch_p2e import ConformalPredictor, ConformalWarning
-from torch_p2e._alerts import warn
-from torch_p2e._modules.batches import Scored
-from torch_p2e._tasks.task import Layout
+from torch_p2e._entry_points import Scored, method_of, warn
 
 from .._copies import load_weights
 from .._lightning.ranks import on_all_ranks, on_rank_zero
@@ -23,16 +21,10 @@ from .survey import survey
 
 #: `fast_dev_run` scores about this many rows per member, or as many as alpha needs.
 DEV_RUN_ROWS = 64
-ONE_OUTPUT = Layout((), 0)
 
 
 class NoPredictionError(TypeError):
     """The model raised when it was asked for a prediction."""
-
-
-def rows_needed(conformal: ConformalPredictor, members: int, layout: Layout = ONE_OUTPUT) -> int:
-    """Calibration rows per member. Until a model has run its outputs are unknown, and one needs the fewest."""
-    return conformal._rows_needed(members, conformal._level(layout))
 
 
 @dataclass
@@ -43,8 +35,8 @@ class Rehearsal:
     more_rows: str  # the way out if they are too few
     no_copies: str  # the way out if a copy depends on the original
 
-    def require_rows(self, layout: Layout = ONE_OUTPUT) -> None:
-        needed = rows_needed(self.conformal, self.members, layout)
+    def require_rows(self, layout: Any = None) -> None:
+        needed = method_of(self.conformal).rows_needed(self.members, layout)
         if self.fewest_rows is not None and self.fewest_rows < needed:
             raise ValueError(
                 f"Expected at least {needed} calibration rows per member for alpha={self.conformal.alpha}, but got "
@@ -64,7 +56,7 @@ class Rehearsal:
         def on_this_rank() -> None:
             with scorer.using(models):
                 scored = self._score_first(scorer, models, originals, first)
-                task = self.conformal._task
+                task = method_of(self.conformal).task
                 task.read_target(scored.target, scored.outputs[0])
                 self.require_rows(task.common_layout(scored.outputs))
                 survey(scorer, self.conformal, models[0], scored, share)
@@ -89,7 +81,7 @@ class Rehearsal:
 
     def _calibrate(self, scored: Scored) -> None:
         # A model that has hardly trained may overflow, and the rows are too few: neither says anything of the real run.
-        weights = getattr(self.conformal, "_weights", "uniform")
+        weights = method_of(self.conformal).config().get("weights", "uniform")
         members = self.members if isinstance(weights, str) else len(weights)
         if scored.outputs[0].numel() and scored.outputs[0].isfinite().all():
             with warnings.catch_warnings(action="ignore", category=ConformalWarning):

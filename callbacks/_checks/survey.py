@@ -9,8 +9,7 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves
 
 from torch_p2e import ConformalPredictor
-from torch_p2e._alerts import warn
-from torch_p2e._modules.batches import Scored
+from torch_p2e._entry_points import Scored, method_of, warn
 
 from .._digests import RowSample
 from .._loaders import LoaderRows, try_read_loader
@@ -29,7 +28,7 @@ def survey(
     scorer: Scorer, conformal: ConformalPredictor, model: nn.Module, first: Scored, batches: Iterable[Any]
 ) -> None:
     """One pass over the targets, for what calibration would refuse. Inside `scorer.using`."""
-    task, kinds = conformal._task, set[object]()
+    task, kinds = method_of(conformal).task, set[object]()
     layout = task.layout(first.outputs[0])
     for raw in batches:
         target = scorer.target(raw).cpu()

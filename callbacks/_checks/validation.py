@@ -12,7 +12,7 @@ from lightning.pytorch.utilities import rank_zero_info
 from torch import nn
 
 from torch_p2e import ConformalPredictor, ConformalWarning
-from torch_p2e._modules.batches import Scored
+from torch_p2e._entry_points import Scored
 
 from .._lightning.internals import detached_loaders, flatten_loaders
 from .._lightning.ranks import on_all_ranks

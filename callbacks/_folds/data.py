@@ -12,9 +12,10 @@ from torch import nn
 from torch.utils.data import DataLoader
 
 from torch_p2e import ConformalPredictor
+from torch_p2e._entry_points import method_of
 
 from .._checks.overlap import refuse_rows_mixed_across_ranks, repeated_rows, shared_rows
-from .._checks.rehearsal import DEV_RUN_ROWS, rows_needed
+from .._checks.rehearsal import DEV_RUN_ROWS
 from .._digests import Digests, RowSample, item_digests
 from .._lightning.internals import flatten_loaders, is_fast_dev_run
 from .._loaders import Indices, LoaderRows, OpaqueLoaderError, read_loader, require_indexed, through_subsets
@@ -111,9 +112,11 @@ def plan_folds(
             f"Expected each training row once, but {repeats} are repeats, which would land on both sides of a "
             "fold. Oversample with a WeightedRandomSampler, or pass groups= with one label for all copies of a row."
         )
-    folds = split_into_folds(len(source.rows), count, seed, groups, equal=conformal._needs_exchangeable_members())
+    folds = split_into_folds(
+        len(source.rows), count, seed, groups, equal=method_of(conformal).rule.needs_exchangeable_members
+    )
     if is_fast_dev_run(trainer):
-        folds = thinned(folds, max(DEV_RUN_ROWS, rows_needed(conformal, count)), seed)
+        folds = thinned(folds, max(DEV_RUN_ROWS, method_of(conformal).rows_needed(count)), seed)
     plain = source if scoring_dataset is None else _plain_rows(source, scoring_dataset)
     refuse_rows_mixed_across_ranks(trainer, plain, None)
     has_batch_norm = any(isinstance(m, nn.modules.batchnorm._BatchNorm) for m in trainer.lightning_module.modules())

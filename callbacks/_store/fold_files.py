@@ -7,9 +7,7 @@ from typing import Any
 import lightning.pytorch as L
 from torch import nn
 
-from torch_p2e._alerts import warn
-from torch_p2e._calibration.state import FORMAT_VERSION, require_known_format
-from torch_p2e._modules.batches import Scored
+from torch_p2e._entry_points import FORMAT_VERSION, Scored, require_known_format, warn
 
 from .._copies import load_weights
 from .._lightning.ranks import on_rank_zero

@@ -18,29 +18,29 @@ class Mailbox:
 
     def __init__(self) -> None:
         self._folder = os.path.join(tempfile.gettempdir(), f"torch_p2e-{uuid.uuid4().hex}")
-        self._file = os.path.join(self._folder, "letter")
+        self._file = os.path.join(self._folder, "result")
         self._seen: tuple[int, int] | None = None
         weakref.finalize(self, _remove, self._folder, os.getpid())
 
     def __deepcopy__(self, memo: object) -> "Mailbox":
         return Mailbox()
 
-    def send(self, letter: dict[str, Any]) -> None:
+    def send(self, result: dict[str, Any]) -> None:
         os.makedirs(self._folder, mode=0o700, exist_ok=True)
         try:
-            files.write(letter, self._file)
+            files.write(result, self._file)
         except (pickle.PicklingError, AttributeError, TypeError):  # a lambda, or a class from a function
-            files.write(letter, self._file, pickle_module=cloudpickle)
+            files.write(result, self._file, pickle_module=cloudpickle)
         self._seen = self._stamp()
 
     def collect(self) -> dict[str, Any] | None:
-        """The letter, if this process has not read it yet."""
+        """The result, if this process has not read it yet."""
         stamp = self._stamp()
         if stamp in (None, self._seen):
             return None
-        letter: dict[str, Any] = files.read(self._file, trusted=True)
+        result: dict[str, Any] = files.read(self._file, trusted=True)
         self._seen = stamp
-        return letter
+        return result
 
     def _stamp(self) -> tuple[int, int] | None:
         try:

@@ -1,4 +1,4 @@
-"""A run as a letter, from the processes that `ddp_spawn` or `ddp_fork` starts to the one that started them."""
+"""A run as a result, from the processes that `ddp_spawn` or `ddp_fork` starts to the one that started them."""
 
 import copy
 from collections.abc import Callable, Sequence
@@ -8,9 +8,10 @@ from typing import Any
 from torch import nn
 from torch.utils.data import DataLoader, Dataset
 
-from torch_p2e._alerts import warn
+from torch_p2e import ConformalEnsemble
+from torch_p2e._entry_points import warn
 
-from .._predictor import Predictor
+from .._hook_runner import HookRunner
 from .._serving import restore
 from .mailbox import Mailbox
 from .runs import Run
@@ -18,21 +19,21 @@ from .runs import Run
 
 def send_run(mailbox: Mailbox, run: Run, extras: dict[str, Any]) -> None:
     """Never raises, since an error in a child process would keep the trained weights from returning too."""
-    letter: dict[str, Any] = {"run": replace(run, predictor=None)}
-    whole = letter | extras
+    result: dict[str, Any] = {"run": replace(run, predictor=None)}
+    whole = result | extras
     if run.predictor is not None:
         whole |= {"models": list(run.predictor.models), "state": run.state()}
-        whole["datamodule"] = _without_data(run.predictor.datamodule)
+        whole["datamodule"] = _without_data(HookRunner.of(run.predictor).datamodule)
     for attempt in (whole, whole | {"datamodule": None}):
         try:
             return mailbox.send(attempt)
         except Exception as error:
-            letter["run"].failure = (
+            result["run"].failure = (
                 f"The predictor cannot return from the child processes ({type(error).__name__}: {error}). "
                 "Use load_predictor on callback.checkpoint_path, or strategy='ddp'."
             )
-    warn(letter["run"].failure)
-    return mailbox.send(letter)
+    warn(result["run"].failure)
+    return mailbox.send(result)
 
 
 def _without_data(datamodule: Any) -> Any:
@@ -43,11 +44,11 @@ def _without_data(datamodule: Any) -> Any:
     return twin
 
 
-def read_run(letter: dict[str, Any], new_predictor: Callable[[Sequence[nn.Module]], Predictor]) -> Run:
-    run: Run = letter["run"]
-    if "state" in letter:
+def read_run(result: dict[str, Any], new_predictor: Callable[[Sequence[nn.Module]], ConformalEnsemble]) -> Run:
+    run: Run = result["run"]
+    if "state" in result:
         run.predictor, run.failure = (
-            restore(new_predictor(letter["models"]), letter["state"], letter["datamodule"]),
+            restore(new_predictor(result["models"]), result["state"], result["datamodule"]),
             None,
         )
     return run

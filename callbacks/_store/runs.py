@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torch_p2e._calibration.state import FORMAT_VERSION, damaged, require_known_format
+from torch_p2e import ConformalEnsemble
+from torch_p2e._entry_points import FORMAT_VERSION, damaged, require_known_format
 
 from .._checks.audit import Audit, read_audits
-from .._predictor import Predictor
 from . import files
 
 WHAT = "the callback's state"
@@ -25,7 +25,7 @@ CALIBRATION_KEYS = {"members", "basis", "predictor"}
 
 @dataclass
 class Run:
-    """One fit, and after it the calibration. `basis` says what that was made from."""
+    """One fit, and after it the calibration. `provenance` says what that was made from."""
 
     name: str
     directory: str | None
@@ -33,8 +33,8 @@ class Run:
     rows: str | None = None  # a digest of the rows that are held out from the fit
     initial: dict[str, Any] | None = None  # the weights that folds start from
     finished: dict[str, str] | None = None  # how the main fit ended, for as long as the calibration is owed
-    predictor: Predictor | None = None
-    basis: dict[str, str] | None = None
+    predictor: ConformalEnsemble | None = None
+    provenance: dict[str, str] | None = None
     audits: dict[str, Audit] = field(default_factory=dict)
     # The rest is not stored.
     checkpoint_path: str | None = None
@@ -55,15 +55,16 @@ class Run:
         if self.finished or self.predictor is not None:  # the user's own checkpoints stay small
             state["initial"] = self.initial
         if self.predictor is not None:
-            state |= {"members": len(self.predictor.models), "basis": self.basis}
+            state |= {"members": len(self.predictor.models), "basis": self.provenance}
             state["audits"] = {name: asdict(audit) for name, audit in self.audits.items()}
             state["predictor"] = self.predictor.state_dict()
         return state
 
     def take_over(self, state: Mapping[str, Any]) -> None:
         """All that a state says of its run, but for the predictor."""
-        for name in ("began", "rows", "initial", "finished", "basis"):
+        for name in ("began", "rows", "initial", "finished"):
             setattr(self, name, state.get(name, getattr(self, name)))
+        self.provenance = state.get("basis")
         self.audits = read_audits(state.get("audits", {}))
 
 

@@ -44,6 +44,8 @@ class Succession:
             run = Run(state["run"], find_directory(state, self.dirpath, beside))
             path = run.path(".ckpt")
             run.checkpoint_path = path if path and files.exists(path) else None
+            if state["directory"] is None and run.checkpoint_path is None:
+                run.directory = None  # its folds only waited there for a requeue
             return run, None if "predictor" in state else calibrated_state(state, self._key, path)
 
         run, found = on_rank_zero(trainer, look)

@@ -4,7 +4,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._tasks.classification import Classification
 from .._tasks.task import Task
 from .rows import Rows
 
@@ -35,7 +34,7 @@ def fit_blends(task: Task, pool: list[Rows], tuning: Tensor) -> list[list[float]
     fitted, _ = nnls(regressors.double().numpy(), responses.double().numpy(), maxiter=100 * len(pool))
     if not fitted.any():
         return [mean, mean]
-    return [mean, (fitted / np.sum(fitted) if isinstance(task, Classification) else fitted).tolist()]
+    return [mean, (fitted / np.sum(fitted) if task.convex_blends else fitted).tolist()]
 
 
 def blended_rows(pool: list[Rows], blends: list[list[float]]) -> list[Rows]:

@@ -1,54 +1,17 @@
-"""The outcome of calibrating, and how it is gathered from the user's rows. All of this runs on the host."""
+"""Reading, scoring and sorting the user's calibration rows. All of this runs on the host."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._inputs import (
-    Array,
-    as_integers,
-    is_member_list,
-    one_per_row,
-    per_member,
-    require_finite,
-    working_dtype,
-)
-from .._rules.ranks import sort_columns
+from .._inputs import Array, as_integers, is_member_list, one_per_row, per_member, require_finite, working_dtype
 from .._tasks.task import Layout, Task
 
-
-@dataclass(frozen=True)
-class Calibration:
-    """Sorted scores and what is needed to read them. Nothing here changes with `with_alpha`.
-
-    A group is a stratum, a class, or a class within a stratum. With strata, the last stratum is the unseen one.
-    """
-
-    scores: Tensor  # (total, D or 1): member by member, then group by group, each run sorted
-    counts: list[list[int]]  # [member][group]; blends follow the members
-    strata: list[int] | None
-    weights: list[float]
-    blends: list[list[float]]
-    layout: Layout
-
-    @property
-    def members(self) -> int:
-        return len(self.counts) - len(self.blends)
-
-    @property
-    def active(self) -> list[int]:
-        """The members and blends with a weight above zero."""
-        return [k for k, weight in enumerate(self.weights) if weight > 0]
-
-    def runs(self) -> list[list[Tensor]]:
-        """Sorted scores by [group][member]."""
-        runs = self.scores.split([count for counts in self.counts for count in counts])
-        groups = len(self.counts[0])
-        return [list(runs[group::groups]) for group in range(groups)]
+#: Scores are sorted in blocks of outputs of about this many values, which stay in cache.
+BLOCK = 1 << 17
 
 
 class Rows(NamedTuple):
@@ -63,28 +26,12 @@ class Rows(NamedTuple):
         if chosen is None:
             return self
         return Rows(
-            self.outputs[chosen],
-            self.target[chosen],
-            None if self.strata is None else self.strata[chosen],
-            None,
+            self.outputs[chosen], self.target[chosen], None if self.strata is None else self.strata[chosen], None
         )
 
 
-@contextmanager
-def on_host() -> Iterator[None]:
-    """Undo the caller's modes: a tensor made in inference mode could not be loaded into later."""
-    with torch.inference_mode(False), torch.no_grad(), torch.autocast("cpu", enabled=False):
-        yield
-
-
 def read_rows(
-    task: Task,
-    members: list[Tensor],
-    target: Array,
-    mask: Array | None,
-    strata: Array | None,
-    *,
-    pooled: bool,
+    task: Task, members: list[Tensor], target: Array, mask: Array | None, strata: Array | None, *, pooled: bool
 ) -> tuple[list[Rows], Layout]:
     """Check and copy what `calibrate` was given. With `pooled`, masked rows are read too, so must be finite."""
     count = len(members)
@@ -122,30 +69,42 @@ def _precision_needed(target: Tensor) -> torch.dtype:
     return torch.float64 if too_large else target.dtype
 
 
-def score_rows(task: Task, rows: Rows, joint: bool, generator: torch.Generator | None) -> Tensor:
-    """Scores (n, D), or with `joint`, each row's worst as (n, 1)."""
-    scores = task.score_candidates(rows.outputs.flatten(0, 1)[None], rows.target.reshape(-1, 1), generator)
-    scores = scores.reshape(rows.target.shape).to(rows.outputs.dtype)
-    require_finite(scores, f"the scores of {task.score!r}")
-    return scores.amax(dim=1, keepdim=True) if joint else scores
+def sorted_scores(
+    task: Task, members: list[Rows], groups: list[Tensor | None], joint: bool, generator: torch.Generator | None
+) -> Tensor:
+    """(all rows, D): member by member, then by rising group, each run sorted. With `joint`, rows' worst as (.., 1)."""
+    columns = 1 if joint else members[0].target.shape[1]
+    total = members[0].outputs.new_empty(sum(len(member.target) for member in members), columns)
+    for rows, group, out in zip(members, groups, total.split([len(m.target) for m in members]), strict=True):
+        scores = task.score_candidates(rows.outputs.flatten(0, 1)[None], rows.target.reshape(-1, 1), generator)
+        scores = scores.reshape(rows.target.shape).to(total.dtype)
+        require_finite(scores, f"the scores of {task.score!r}")
+        scores, ends = scores.amax(dim=1, keepdim=True) if joint else scores, [len(out)]
+        if group is not None:
+            scores, ends = scores[group.argsort()], group.unique(return_counts=True)[1].cumsum(0).tolist()
+        width = max(16, BLOCK // max(1, len(out)))
+        for column in range(0, columns, width):
+            block = np.array(scores.numpy()[:, column : column + width].T, order="C")
+            for start, end in pairwise([0, *ends]):
+                block[:, start:end].sort()  # NumPy is several times faster here than torch
+            out.numpy()[:, column : column + width] = block.T
+    return total
 
 
-def sort_into_groups(
-    task: Task, layout: Layout, rows: list[Rows], scores: list[Tensor]
-) -> tuple[Tensor, list[list[int]], list[int] | None]:
-    """The `scores`, `counts` and `strata` of a Calibration."""
-    given = [part.strata for part in rows if part.strata is not None]
-    known = torch.cat(given).unique() if given else None
-    classes = layout.classes if task.class_conditional else 1
-    groups = classes * (1 if known is None else len(known) + 1)
-    runs, counts = [], []
-    for part, values in zip(rows, scores, strict=True):
-        sizes = [len(values)]
-        if groups > 1:
-            group = part.target[:, 0] if task.class_conditional else values.new_zeros((), dtype=torch.int64)
-            if known is not None and part.strata is not None:
-                group = group + classes * torch.searchsorted(known, part.strata.contiguous())
-            values, sizes = values[group.argsort()], group.bincount(minlength=groups).tolist()
-        runs += [sort_columns(run) for run in values.split(sizes)]
-        counts.append(sizes)
-    return torch.cat(runs), counts, None if known is None else known.tolist()
+def group_rows(
+    task: Task, layout: Layout, members: list[Rows]
+) -> tuple[list[Tensor | None], list[list[int]], list[int] | None]:
+    """Each row's group, or None if there is but one; the groups' sizes by member; and the strata that were seen."""
+    given = [rows.strata for rows in members if rows.strata is not None]
+    known, classes = torch.cat(given).unique() if given else None, layout.classes if task.class_conditional else 1
+    count = classes * (1 if known is None else len(known) + 1)
+    if count == 1:
+        return [None] * len(members), [[len(rows.target)] for rows in members], None
+    groups = []
+    for rows in members:
+        stratum = 0 if known is None or rows.strata is None else torch.searchsorted(known, rows.strata.contiguous())
+        groups.append(
+            torch.as_tensor(classes * stratum + (rows.target[:, 0] if task.class_conditional else 0), device="cpu")
+        )
+    sizes = [group.bincount(minlength=count).tolist() for group in groups]
+    return list(groups), sizes, None if known is None else known.tolist()

@@ -1,30 +1,57 @@
-"""The stored form of a calibration: four tensors, so that it loads with `weights_only=True`."""
+"""A calibration, and its stored form: a few tensors, so that it loads with `weights_only=True`."""
 
 import json
 import zlib
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._tasks.task import Layout
-from .rows import Calibration
+from .migrations import FORMAT_VERSION, SCORE_VERSION, migrate
 
-FORMAT_VERSION = 1
 KEYS = ("format_version", "header", "scores", "checksum")
+OPTIONAL_KEYS = ("output_counts", "score_weights")
+WHAT = "the calibration state"
 
 
-def require_known_format(version: object, what: str) -> None:
+@dataclass(frozen=True)
+class Calibration:
+    """Sorted scores and what is needed to read them. Nothing here changes with `with_alpha`.
+
+    A group is a stratum, a class, or a class within a stratum. With strata, the last stratum is the unseen one.
+    """
+
+    scores: Tensor  # (total, D or 1): member by member, then group by group, each run sorted
+    counts: list[list[int]]  # [member][group]; blends follow the members
+    strata: list[int] | None
+    weights: list[float]
+    blends: list[list[float]]
+    layout: Layout
+    score_version: int = SCORE_VERSION  # new rows must be scored by the arithmetic that scored these
+    # The format has room for these. No option sets them, and `Tables` refuses a state that has them.
+    output_counts: Tensor | None = None  # (members, groups, D): how many of a run's scores each column has
+    score_weights: Tensor | None = None  # like `scores`: the weight of each score's row
+    phases: list[float] | None = None  # uniform draws made once, from which U is derived
+
+
+def require_known_format(version: object, what: str) -> int:
     if isinstance(version, Tensor) and version.numel() == 1:
         version = version.item()
     if not isinstance(version, int) or version < 1:
         raise damaged(what, f"its format version is {version!r}")
     if version > FORMAT_VERSION:
-        raise ValueError(
-            f"Expected {what} of format version {FORMAT_VERSION} or older, but got version {version}. "
-            "It was written by a newer torch_p2e: upgrade to load it."
-        )
+        raise too_new(what, f"has format version {version}, and the newest known is {FORMAT_VERSION}")
+    return version
+
+
+def too_new(what: str, fault: str) -> ValueError:
+    return ValueError(
+        f"Expected {what} to be one that this release can use, but it {fault}. "
+        "It was written by a newer torch_p2e: upgrade to load it."
+    )
 
 
 def damaged(what: str, fault: str) -> ValueError:
@@ -46,49 +73,37 @@ def read_json_tensor(tensor: Any, what: str) -> Any:
         raise damaged(what, "its header cannot be read") from error
 
 
-def _checksum(header: Tensor, scores: Tensor) -> int:
-    checksum = zlib.crc32(f"{scores.dtype}{tuple(scores.shape)}".encode())
-    for tensor in (header, scores):
+def _checksum(state: Mapping[str, Tensor]) -> int:
+    tensors = [state[key].detach() for key in ("scores", *OPTIONAL_KEYS) if key in state]
+    checksum = zlib.crc32("".join(f"{tensor.dtype}{tuple(tensor.shape)}" for tensor in tensors).encode())
+    for tensor in (state["header"], *tensors):
         checksum = zlib.crc32(tensor.cpu().reshape(-1).contiguous().view(torch.uint8).numpy().data, checksum)
     return checksum
 
 
 def encode(config: dict[str, Any], calibration: Calibration | None) -> dict[str, Tensor]:
-    scores, fields = torch.empty(0, 1, dtype=torch.float32, device="cpu"), None
+    tensors, fields = {"scores": torch.empty(0, 1, dtype=torch.float32, device="cpu")}, None
     if calibration is not None:
-        scores = calibration.scores
-        fields = {name: getattr(calibration, name) for name in ("counts", "strata", "weights", "blends")}
-        fields |= calibration.layout._asdict()
+        tensors = {name: value for name, value in vars(calibration).items() if isinstance(value, Tensor)}
+        fields = {name: value for name, value in vars(calibration).items() if name not in (*KEYS, *OPTIONAL_KEYS)}
+        fields |= fields.pop("layout")._asdict()
     header = json_tensor({"config": config, "calibration": fields})
-    return {
-        "format_version": torch.tensor(FORMAT_VERSION, device="cpu"),
-        "header": header,
-        "scores": scores,
-        "checksum": torch.tensor(_checksum(header, scores), device="cpu"),
-    }
+    state = {"format_version": torch.tensor(FORMAT_VERSION, device="cpu"), "header": header, **tensors}
+    return state | {"checksum": torch.tensor(_checksum(state), device="cpu")}
 
 
 def decode(state: Mapping[str, Any]) -> tuple[dict[str, Any], Calibration | None]:
-    """The stored configuration and calibration, after checking that they are whole."""
-    what = "the calibration state"
-    require_known_format(state.get("format_version"), what)
-    if set(state) != set(KEYS) or not all(isinstance(state[key], Tensor) for key in KEYS):
-        raise damaged(what, f"it should hold the tensors {sorted(KEYS)}, and holds {sorted(state)}")
-    if state["checksum"].tolist() != _checksum(state["header"], state["scores"].detach()):
-        raise damaged(what, "its checksum does not match (was it edited, or cast to another dtype?)")
-    header = read_json_tensor(state["header"], what)
-    fields = header["calibration"]
-    if fields is None:
+    """The stored configuration and calibration in today's form, after checking that they are whole."""
+    version = require_known_format(state.get("format_version"), WHAT)
+    if state.keys() - OPTIONAL_KEYS != set(KEYS) or not all(isinstance(value, Tensor) for value in state.values()):
+        raise damaged(WHAT, f"it should hold the tensors {sorted(KEYS)}, and holds {sorted(state)}")
+    if state["checksum"].tolist() != _checksum(state):
+        raise damaged(WHAT, "its checksum does not match (was it edited, or cast to another dtype?)")
+    header = migrate(read_json_tensor(state["header"], WHAT), version)
+    if (fields := header["calibration"]) is None:
         return header["config"], None
-    layout = Layout(tuple(fields.pop("shape")), fields.pop("classes"))
-    return header["config"], Calibration(state["scores"].detach().cpu().clone(), layout=layout, **fields)
-
-
-def require_same_config(stored: dict[str, Any], own: dict[str, Any]) -> None:
-    own = json.loads(json.dumps(own))
-    if differing := [name for name in own | stored if stored.get(name) != own.get(name)]:
-        found, wanted = (", ".join(f"{name}={side.get(name)}" for name in differing) for side in (stored, own))
-        raise ValueError(
-            f"Expected a state saved with {wanted}, but got one saved with {found}. Nothing was loaded. "
-            "Build the module as the saved one was built; with_alpha changes the level afterwards."
-        )
+    fields["layout"] = Layout(tuple(fields.pop("shape")), fields.pop("classes"))
+    if unknown := fields.keys() - Calibration.__dataclass_fields__.keys():
+        raise too_new(WHAT, f"holds {sorted(unknown)}")
+    tensors = {key: state[key].detach().cpu().clone() for key in ("scores", *OPTIONAL_KEYS) if key in state}
+    return header["config"], Calibration(**tensors, **fields)

@@ -10,24 +10,23 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from .._levels import last_rejected_rank, rows_for_level
-from .._rules.merges import Limit, Penalty, fixed_point, vote
-from .._rules.ranks import sort_columns
-from .._rules.steps import GroupSteps, collected_gains, member_steps, pack
+from .._rules.merges import Intersection, Limit, Penalty, Tariff, fixed_point, vote
+from .._rules.ranks import rows_for_level
+from .._rules.steps import pack
 from .._tasks.task import Task
 from .blends import blended_rows, fit_blends
-from .rows import Rows, score_rows
+from .rows import Rows, sorted_scores
 
 #: Mean size is measured on no more sets than this, nor than fit in the budget of elements.
 MOST_SETS, MOST_ELEMENTS = 2000, 1 << 22
 SEARCH_SCALE = 1 << 20
 RANDOM_CANDIDATES = 32
 #: COLA divides alpha into this many equal parts, and among at most this many members.
-COLA_PARTS, COLA_MEMBERS = 9, 8
+COLA_PARTS, COLA_MEMBERS = Intersection.PARTS, 8
 
 
 class Pool(NamedTuple):
-    """All members' outputs on the same rows."""
+    """All members' calibration rows. Tuning needs them to be the same rows."""
 
     task: Task
     members: list[Rows]
@@ -40,6 +39,9 @@ class Pool(NamedTuple):
         place = torch.randperm(n, generator=self.generator, device=self.generator.device).cpu()
         tuning = int(fraction * n)
         return place < tuning // 2, (place >= tuning // 2) & (place < tuning)
+
+    def with_all_rows(self, weights: list[float]) -> "Choice":
+        return Choice(weights, [], [member.take(member.usable) for member in self.members])
 
 
 class Choice(NamedTuple):
@@ -68,20 +70,22 @@ def _survey(
     pool: Pool, members: list[Rows], scoring: Tensor, measuring: Tensor, penalty: Callable[[int], Penalty]
 ) -> tuple[Tensor, Tensor]:
     """Each member's penalty (points, K) on parts of the measuring rows' candidates, and the parts' sizes."""
-    scores = [score_rows(pool.task, m.take(_within(m, scoring)), pool.joint, pool.generator) for m in members]
-    per_member = [member_steps(sort_columns(part), penalty(len(part))) for part in scores]
-    steps = pack([GroupSteps(per_member, [Limit(0)])])
+    rows = [member.take(_within(member, scoring)) for member in members]
+    counts, penalties = np.array([[len(part.target)] for part in rows]), [penalty(len(part.target)) for part in rows]
+    scores = sorted_scores(pool.task, rows, [None] * len(rows), pool.joint, pool.generator)
+    steps, _ = pack(
+        scores, counts.cumsum(axis=0) - counts, [Tariff(penalties, [Limit(0)])], np.zeros(1, dtype=np.int64)
+    )
     count, depth, cells = steps.gains.shape
     outputs = torch.stack([member.outputs[measuring].flatten(0, 1) for member in members])
     per_set = count * max(2 * count * depth, outputs[0, 0].numel())
     affordable = max(16, min(MOST_SETS, MOST_ELEMENTS // per_set))
     chosen = torch.randperm(outputs.shape[1], generator=pool.generator, device=pool.generator.device)
     chosen = chosen[:affordable].cpu()
-    cell = chosen % cells if cells > 1 else None
-    probes, sizes = pool.task.probe(outputs[:, chosen], steps, cell, pool.generator)
-    collected = collected_gains(probes, steps.thresholds, steps.gains, None if cell is None else cell[:, None])
-    tops = collected.new_tensor([member.top for member in per_member])
-    return (tops[:, None] - collected.flatten(1)).T, sizes.flatten().float()
+    steps = steps._replace(cell=chosen % cells if cells > 1 else None)
+    probes, sizes = pool.task.probe(outputs[:, chosen], steps, pool.generator)
+    collected = steps.by_candidate().collected(probes).sum(dim=1).flatten(1)
+    return (collected.new_tensor([own[0] for own in penalties])[:, None] - collected).T, sizes.flatten().float()
 
 
 def _candidate_weights(count: int, generator: torch.Generator) -> Tensor:
@@ -137,7 +141,7 @@ def allocate_levels(pool: Pool, alpha: Fraction) -> Choice | None:
 
     def rejections(n: int) -> Penalty:
         levels = (alpha * Fraction(parts, COLA_PARTS) for parts in range(1, COLA_PARTS + 1))
-        return reduce(np.add, (vote(n, last_rejected_rank(n, level)) for level in levels))
+        return reduce(np.add, (vote(n, level) for level in levels))
 
     penalties, sizes = _survey(pool, [pool.members[k] for k in eligible], tuning, tuning, rejections)
     finalists = (sizes @ (penalties == 0).float()).argsort(stable=True)[:COLA_MEMBERS].sort().values
@@ -163,9 +167,8 @@ def _best_allocation(allowed: Tensor, sizes: Tensor) -> tuple[int, ...]:
         left = [a for a in halves[0] if sum(a) == parts]
         right = [a for a in halves[1] if sum(a) == COLA_PARTS - parts]
         if right:
-            totals = (torch.stack([halves[0][a] for a in left]) * sizes) @ torch.stack(
-                [halves[1][a] for a in right]
-            ).T.float()
+            first, second = torch.stack([halves[0][a] for a in left]), torch.stack([halves[1][a] for a in right])
+            totals = (first * sizes) @ second.T.float()
             row, column = divmod(int(totals.argmin()), len(right))
             found.append((float(totals[row, column]), left[row] + right[column]))
     return min(found)[1]

@@ -1,9 +1,10 @@
 """Reading inputs, targets and strata out of a data loader's batches."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map
@@ -92,3 +93,20 @@ def map_tensors(batch: Any, function: Callable[[Tensor], Tensor]) -> Any:
 def to_device(batch: Any, device: torch.device) -> Any:
     """Move tensors, and objects such as graph batches that know how to move themselves."""
     return tree_map(lambda leaf: leaf.to(device) if callable(getattr(leaf, "to", None)) else leaf, batch)
+
+
+def loaders_per_model(loader: Iterable[Any], models: int) -> Sequence[Iterable[Any]] | None:
+    """`loader` if it is a list of loaders, or None if it is one loader (which a list of batches is)."""
+    if not isinstance(loader, Iterable) or isinstance(loader, (Tensor, np.ndarray, str)):
+        raise TypeError(f"Expected a loader of (x, y) batches, such as [(x, y)], but got {type(loader).__name__}.")
+    if not (isinstance(loader, (list, tuple)) and loader and all(map(_is_loader, loader))):
+        return None
+    if len(loader) != models:
+        raise ValueError(f"Expected one loader, or one for each of {models} model(s), but got {len(loader)}.")
+    return loader
+
+
+def _is_loader(item: object) -> bool:
+    if isinstance(item, list):
+        return all(isinstance(batch, (list, tuple, Mapping)) for batch in item)
+    return isinstance(item, Iterable) and not (isinstance(item, (tuple, Mapping, np.ndarray)) or hasattr(item, "to"))

@@ -1,16 +1,17 @@
 """Running one model the same way at calibration and ever after: in eval mode, at one precision."""
 
 import threading
-from collections.abc import Callable
-from contextlib import nullcontext
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext, suppress
 from functools import partial
 from itertools import chain
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .batches import BatchReader, map_tensors
+from .batches import BatchReader, Scored, map_tensors
 
 T = TypeVar("T")
 
@@ -27,29 +28,56 @@ def current_autocast(device: torch.device) -> str | None:
     return str(torch.get_autocast_dtype(device.type)).removeprefix("torch.")
 
 
-def run_member(
-    model: nn.Module,
-    batch: Any,
-    reader: BatchReader,
-    device: torch.device,
-    autocast: str | None,
-    offload: bool,
-) -> Tensor:
-    """The model's output, under the autocast that is named, whichever is in force."""
-    dtypes = [weight.dtype for weight in model.parameters() if weight.is_floating_point()]
-    if dtypes:
-        batch = map_tensors(batch, lambda tensor: _match_weights(tensor, dtypes[0]))
+class Conditions(NamedTuple):
+    """How the models were run at calibration. Run otherwise, they would be other models."""
 
-    def predict(precision: str | None) -> Tensor:
-        return with_model(model, partial(reader.predict, model, batch), device, precision, offload)
+    autocast: str | None = None
+    tuple_batches: bool = True
 
-    if (device.type, autocast) != ("cpu", "float16"):
-        return predict(autocast)
-    try:
-        return predict(autocast)
-    except RuntimeError:
-        # CPUs lack float16 forms of some layers, such as the LSTM. Without autocast, only the rounding differs.
-        return predict(None)
+
+class Runner:
+    """Takes a batch through models. The callbacks' subclass adds Lightning's batch hooks."""
+
+    def __init__(self, reader: BatchReader, offload: bool) -> None:
+        self.reader, self.offload = reader, offload
+        self.conditions: Conditions | None = None
+        self.turns = Turns()  # a model may keep values on itself in the middle of a call
+
+    def is_bare_input(self, batch: Any) -> bool:
+        """Whether this is x alone, where the loader's batches held more."""
+        return isinstance(batch, (Tensor, np.ndarray)) and self.conditions is not None and self.conditions.tuple_batches
+
+    def completed(self, batch: Any) -> Any:
+        """The batch, with whatever `for_each` needs in place of a missing target."""
+        return batch
+
+    def for_each(self, models: Sequence[nn.Module], batch: Any, device: torch.device) -> list[Any]:
+        """The batch as each of these models takes it."""
+        return [batch] * len(models)
+
+    def outputs(self, models: Sequence[nn.Module], batches: list[Any], device: torch.device) -> list[Tensor]:
+        """Under the autocast of the calibration, or before there is one, the one in force."""
+        autocast = current_autocast(device) if self.conditions is None else self.conditions.autocast
+        pairs = zip(models, batches, strict=True)
+        return self.turns.take(lambda: [self._output(model, batch, device, autocast) for model, batch in pairs])
+
+    def score(
+        self, models: Sequence[nn.Module], batches: list[Any], device: torch.device, target: Tensor | None = None
+    ) -> Scored:
+        target = self.reader.target(batches[0]) if target is None else target
+        return Scored.of_batch(self.outputs(models, batches, device), target, self.reader.strata(batches[0]))
+
+    def _output(self, model: nn.Module, batch: Any, device: torch.device, autocast: str | None) -> Tensor:
+        dtypes = [weight.dtype for weight in model.parameters() if weight.is_floating_point()]
+        if dtypes:
+            batch = map_tensors(batch, lambda tensor: _match_weights(tensor, dtypes[0]))
+        predict = partial(self.reader.predict, model, batch)
+        if (device.type, autocast) == ("cpu", "float16"):
+            # CPUs lack float16 forms of some layers, such as the LSTM. Without autocast, only the rounding differs.
+            with suppress(RuntimeError):
+                return with_model(model, predict, device, autocast, self.offload)
+            autocast = None
+        return with_model(model, predict, device, autocast, self.offload)
 
 
 def with_model(model: nn.Module, work: Callable[[], T], device: torch.device, autocast: str | None, offload: bool) -> T:
@@ -122,5 +150,7 @@ class Turns:
         return Turns, ()
 
     def take(self, work: Callable[[], T]) -> T:
+        if torch.compiler.is_compiling():
+            return work()
         with self._lock:
             return work()

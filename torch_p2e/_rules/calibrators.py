@@ -12,8 +12,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from .._inputs import Array, as_float
-from .._levels import exact_alpha, last_rejected_rank
+from .._inputs import Array, as_float, exact_alpha
+from .ranks import last_rejected_rank
 
 #: (n, alpha) -> a function from p-values to e-values.
 CalibratorFactory: TypeAlias = Callable[[int, float], Callable[[Tensor], Tensor]]

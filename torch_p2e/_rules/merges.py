@@ -1,4 +1,4 @@
-"""Merging rules, all in one integer form.
+"""Merging rules, all in one integer form. A rule is one class here.
 
 Each member pays a penalty that depends on the candidate's rank, and the candidate is kept while the sum of
 penalties stays under a limit. Integers make the sum exact and the same on every device: in floats, members
@@ -6,18 +6,24 @@ that all sit at 1 / alpha can average to just under it, and the set would become
 """
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import asdict, dataclass
 from fractions import Fraction
-from typing import NamedTuple, TypeAlias
+from functools import cache, partial
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
-BITS = 30
-#: The fixed-point 1. It leaves room to pack a signed step beside a float32 in one int64.
-ONE = 1 << BITS
+from .._device import ONE
+from .calibrators import NAMES, CalibratorFactory, ETable, e_table
+from .ranks import last_rejected_rank, rows_for_level
 
 Penalty: TypeAlias = NDArray[np.int64]
+EValues: TypeAlias = NDArray[np.float64]
 
 
 class Limit(NamedTuple):
@@ -27,59 +33,264 @@ class Limit(NamedTuple):
     slope: int = 0
 
 
-class Rule(NamedTuple):
-    """Penalties by rank 1..n + 1, never rising, per member; and one limit for all, or one per prefix."""
+class Tariff(NamedTuple):
+    """A rule for one group of rows: each active member's penalties by rank 1..n + 1, which never rise."""
 
     penalties: list[Penalty]
-    limits: list[Limit]
+    limits: list[Limit]  # one for the sum of all members, or one for each prefix of them
+    e_tables: Sequence[ETable] = ()  # of every member, if the rule merges e-values
 
 
-def fixed_point(e: NDArray[np.float64], alpha: Fraction, scale: int, cap: int) -> Penalty:
+def fixed_point(e: EValues, alpha: Fraction, scale: int, cap: int) -> Penalty:
     """scale * alpha * e, rounded down so that it is still an e-value. Past `cap` size makes no difference."""
     # The nudge is a few float64 steps: it keeps (1 / alpha) * alpha from rounding down below 1.
     scaled = np.minimum(e * (float(alpha) * scale * (1 + 2.0**-49)), cap)
     return np.minimum.accumulate(scaled.astype(np.int64))
 
 
-def mean_rule(
-    e_tables: Sequence[NDArray[np.float64]], weights: Sequence[float], alpha: Fraction, randomized: bool
-) -> Rule:
+def vote(n: int, level: Fraction, worth: int = 1) -> Penalty:
+    """The penalty of a member that only says whether its split-conformal set at this level holds the candidate."""
+    return (np.arange(n + 1) < last_rejected_rank(n, level)).astype(np.int64) * worth
+
+
+@dataclass(frozen=True)
+class Rule(ABC):
+    """Its fields are its stored settings."""
+
+    @abstractmethod
+    def tariffs(self, groups: list[list[int]], weights: list[float], alpha: Fraction) -> list[Tariff]:
+        """A tariff for each list of the members' sizes. Members of weight 0 are not active."""
+
+    @property
+    def needs_exchangeable_members(self) -> bool:
+        return False
+
+    def rows_needed(self, members: int, alpha: Fraction) -> int:
+        """The fewest scores with which a member can help to bound a set."""
+        return rows_for_level(alpha)
+
+    def check_members(self, members: int) -> None:
+        return None
+
+    def thresholds(self, scores: Tensor, sizes: list[list[int]], alpha: Fraction) -> Tensor:
+        """What candidates are ranked among: the sorted scores themselves, unless the rule sums them up."""
+        return scores
+
+    def settings(self, size: int | None, alpha: Fraction) -> dict[str, Any]:
+        """`size` is that of the longest run of scores, once there is a calibration."""
+        return asdict(self)
+
+
+class Comparison(NamedTuple):
+    """A candidate is kept while these values are below `level / alpha`."""
+
+    name: str
+    values: Tensor
+    level: float
+
+
+@dataclass(frozen=True)
+class EValueRule(Rule):
+    """A subclass is chosen by `merge=`, under its `name`."""
+
+    name: ClassVar[str]
+    calibrator: str | CalibratorFactory
+    randomized: bool | None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.calibrator, torch.nn.Module) or not (callable(self.calibrator) or self.calibrator in NAMES):
+            raise ValueError(
+                f"Expected calibrator to be one of {NAMES} or a factory (n, alpha) -> calibrator, such as "
+                f"functools.partial(P2ECalibrator, w=0.3), but got {self.calibrator!r}."
+            )
+
+    @abstractmethod
+    def tariff(self, e: list[EValues], weights: list[float], alpha: Fraction, randomized: bool) -> Tariff:
+        """From the active members' e-values by rank."""
+
+    @abstractmethod
+    def merged(self, e: Tensor, weights: Tensor) -> Tensor:
+        """What the rule compares with its threshold, from e-values (K, R, G) and weights (K, 1)."""
+
+    def comparisons(self, e: Tensor, weights: Tensor, u: float) -> list[Comparison]:
+        """The rule in floats, to be drawn."""
+        return [Comparison("merged e-value", self.merged(e, weights), u)]
+
+    def is_randomized(self, members: int) -> bool:
+        return members > 1 if self.randomized is None else self.randomized
+
+    def tariffs(self, groups: list[list[int]], weights: list[float], alpha: Fraction) -> list[Tariff]:
+        active = [k for k, weight in enumerate(weights) if weight > 0]
+        own, plain = (cache(partial(e_table, kind, alpha=alpha)) for kind in (self.calibrator, "aon"))
+        needed, randomized, tariffs = rows_for_level(alpha), self.is_randomized(len(weights)), []
+        for sizes in groups:
+            # A group that no member can bound gets the whole space, whatever the calibrator.
+            tables = list(map(own if any(sizes[k] >= needed for k in active) else plain, sizes))
+            tariff = self.tariff([tables[k].e for k in active], [weights[k] for k in active], alpha, randomized)
+            tariffs.append(tariff._replace(e_tables=tables))
+        return tariffs
+
+    def settings(self, size: int | None, alpha: Fraction) -> dict[str, Any]:
+        name = self.calibrator if isinstance(self.calibrator, str) else "custom"
+        if name == "custom" and size is not None:  # a factory has no name to trust, so it is known by its values
+            e = e_table(self.calibrator, size, alpha).e
+            name = f"custom(mean {e.mean():.6g}, first {e[0]:.6g}, norm {np.linalg.norm(e):.6g})"
+        return {"merge": self.name, "calibrator": name, "randomized": self.randomized}
+
+
+class Mean(EValueRule):
     """sum of w_k E_k < U / alpha."""
-    shares = [max(1, int(weight * ONE)) for weight in weights]
-    total = sum(shares)
-    penalties = [fixed_point(e, alpha, share, total) for e, share in zip(e_tables, shares, strict=True)]
-    return Rule(penalties, [Limit(0, total) if randomized else Limit(total)])
+
+    name = "mean"
+
+    def tariff(self, e: list[EValues], weights: list[float], alpha: Fraction, randomized: bool) -> Tariff:
+        shares = [max(1, int(weight * ONE)) for weight in weights]
+        total = sum(shares)
+        penalties = [fixed_point(values, alpha, share, total) for values, share in zip(e, shares, strict=True)]
+        return Tariff(penalties, [Limit(0, total) if randomized else Limit(total)])
+
+    def merged(self, e: Tensor, weights: Tensor) -> Tensor:
+        # A mean lies between its terms; rounding must not take members that all sit at 1 / alpha below it.
+        return (e * weights[..., None]).sum(dim=0).clamp(e.amin(dim=0), e.amax(dim=0))
 
 
-def exchangeable_rule(e_tables: Sequence[NDArray[np.float64]], alpha: Fraction, randomized: bool) -> Rule:
+class Exchangeable(EValueRule):
     """Every prefix mean of E < 1 / alpha; randomised, also E_1 < U / alpha."""
-    share = ONE // len(e_tables)
-    limits = [Limit(share * members) for members in range(1, len(e_tables) + 1)]
-    if randomized:
-        limits[0] = Limit(0, share)
-    return Rule([fixed_point(e, alpha, share, ONE) for e in e_tables], limits)
+
+    name = "exchangeable"
+    needs_exchangeable_members = True
+
+    def tariff(self, e: list[EValues], weights: list[float], alpha: Fraction, randomized: bool) -> Tariff:
+        share = ONE // len(e)
+        limits = [Limit(share * members) for members in range(1, len(e) + 1)]
+        limits[0] = Limit(0, share) if randomized else limits[0]
+        return Tariff([fixed_point(values, alpha, share, ONE) for values in e], limits)
+
+    def merged(self, e: Tensor, weights: Tensor) -> Tensor:
+        largest = total = e[0]
+        for k in range(1, e.shape[0]):  # a float `cumsum` is not deterministic on every device
+            total = total + e[k]
+            largest = torch.maximum(largest, total / (k + 1))
+        return largest.clamp(e.amin(dim=0), e.amax(dim=0))
+
+    def comparisons(self, e: Tensor, weights: Tensor, u: float) -> list[Comparison]:
+        return super().comparisons(e, weights, 1.0) + [Comparison("first member", e[0], u)] * (u < 1)
 
 
-def p_mean_rule(sizes: Sequence[int], alpha: Fraction, *, prefixes: bool, randomized: bool) -> Rule:
-    """Mean p-value > alpha, over all members or over every prefix; the first test may use alpha (2 - U)."""
-    room = ONE // len(sizes)
-    exact = math.lcm(alpha.denominator, *(n + 1 for n in sizes))
-    # Where a common denominator fits, a mean of exactly alpha is rejected exactly.
-    scale = room - room % exact if exact <= room else room
-    penalties = [np.arange(n, -1, -1, dtype=np.int64) * scale // (n + 1) for n in sizes]
-    spans = range(1, len(sizes) + 1) if prefixes else [len(sizes)]
-    limits = [Limit(math.ceil(span * scale * (1 - alpha))) for span in spans]
-    if randomized:
-        limits[0] = Limit(math.ceil(spans[0] * scale * (1 - 2 * alpha)), math.ceil(spans[0] * scale * alpha))
-    return Rule(penalties, limits)
+def e_value_rule(merge: str, calibrator: str | CalibratorFactory, randomized: bool | None) -> EValueRule:
+    kinds: dict[str, Any] = {kind.name: kind for kind in EValueRule.__subclasses__()}
+    if merge not in list(kinds):
+        raise ValueError(f"Expected merge to be {' or '.join(map(repr, kinds))}, but got {merge!r}.")
+    if randomized not in (None, True, False):
+        raise TypeError(f"Expected randomized to be None, True or False, but got {randomized!r}.")
+    rule: EValueRule = kinds[merge](calibrator, None if randomized is None else bool(randomized))
+    return rule
 
 
-def pooled_rule(sizes: Sequence[int], alpha: Fraction) -> Rule:
+class RankRule(Rule):
+    """A rule on p-values or votes, which `baselines` chooses."""
+
+    @abstractmethod
+    def tariff(self, sizes: list[int], weights: list[float], alpha: Fraction) -> Tariff:
+        """From the active members' numbers of scores."""
+
+    def tariffs(self, groups: list[list[int]], weights: list[float], alpha: Fraction) -> list[Tariff]:
+        active = [k for k, weight in enumerate(weights) if weight > 0]
+        return [self.tariff([sizes[k] for k in active], [weights[k] for k in active], alpha) for sizes in groups]
+
+
+@dataclass(frozen=True)
+class PValueMean(RankRule):
+    """The mean p-value > alpha: of all members, or with "e" of every prefix. With "u" the first test has 2 - U."""
+
+    variant: str
+
+    @property
+    def needs_exchangeable_members(self) -> bool:
+        return self.variant in ("e-mod", "eu-mod")
+
+    def tariff(self, sizes: list[int], weights: list[float], alpha: Fraction) -> Tariff:
+        room = ONE // len(sizes)
+        exact = math.lcm(alpha.denominator, *(n + 1 for n in sizes))
+        # Where a common denominator fits, a mean of exactly alpha is rejected exactly.
+        scale = room - room % exact if exact <= room else room
+        spans = range(1, len(sizes) + 1) if self.needs_exchangeable_members else [len(sizes)]
+        limits = [Limit(math.ceil(span * scale * (1 - alpha))) for span in spans]
+        if self.variant in ("u-mod", "eu-mod"):
+            limits[0] = Limit(math.ceil(spans[0] * scale * (1 - 2 * alpha)), math.ceil(spans[0] * scale * alpha))
+        return Tariff([np.arange(n, -1, -1, dtype=np.int64) * scale // (n + 1) for n in sizes], limits)
+
+
+@dataclass(frozen=True)
+class PooledPValue(RankRule):
     """(1 + sum of (r_k - 1)) / (1 + sum of n_k) > alpha."""
-    penalties = [np.arange(n, -1, -1, dtype=np.int64) for n in sizes]
-    return Rule(penalties, [Limit(math.ceil((1 - alpha) * (1 + sum(sizes))))])
+
+    variant: str = "cross"
+
+    def tariff(self, sizes: list[int], weights: list[float], alpha: Fraction) -> Tariff:
+        penalties = [np.arange(n, -1, -1, dtype=np.int64) for n in sizes]
+        return Tariff(penalties, [Limit(math.ceil((1 - alpha) * (1 + sum(sizes))))])
+
+    def rows_needed(self, members: int, alpha: Fraction) -> int:
+        return math.ceil(rows_for_level(alpha) / members)
 
 
-def vote(n: int, last_rejected: int, worth: int = 1) -> Penalty:
-    """The penalty of a member that only says whether its split-conformal set holds the candidate."""
-    return (np.arange(n + 1) < last_rejected).astype(np.int64) * worth
+class HalvedPValueMean(RankRule):
+    """The mean p-value > alpha / 2."""
+
+    def tariff(self, sizes: list[int], weights: list[float], alpha: Fraction) -> Tariff:
+        return PValueMean("mod").tariff(sizes, weights, alpha / 2)
+
+    def rows_needed(self, members: int, alpha: Fraction) -> int:
+        return rows_for_level(alpha / 2)
+
+
+@dataclass(frozen=True)
+class Majority(RankRule):
+    """More than half of the sets at alpha / 2 hold the candidate; randomised, more than (1 + U) / 2."""
+
+    randomized: bool
+
+    def tariff(self, sizes: list[int], weights: list[float], alpha: Fraction) -> Tariff:
+        half_vote = ONE // (2 * len(sizes))
+        half = half_vote * len(sizes)
+        return Tariff([vote(n, alpha / 2, 2 * half_vote) for n in sizes], [Limit(half, -half * self.randomized)])
+
+    def rows_needed(self, members: int, alpha: Fraction) -> int:
+        return rows_for_level(alpha / 2)
+
+
+class Intersection(RankRule):
+    """Every member's set holds the candidate, at its weight's share of alpha. Weights are multiples of 1 / PARTS."""
+
+    PARTS = 9
+
+    def tariff(self, sizes: list[int], weights: list[float], alpha: Fraction) -> Tariff:
+        levels = [alpha * Fraction(round(weight * self.PARTS), self.PARTS) for weight in weights]
+        return Tariff(list(map(vote, sizes, levels)), [Limit(1)])
+
+
+class RatioToSum(RankRule):
+    """score < (sum of scores) / (alpha (n + 1) - 1), for one member."""
+
+    def check_members(self, members: int) -> None:
+        if members != 1:
+            raise ValueError(f"Expected one member for ScoreRatio, which has no merging rule, but got {members}.")
+
+    def rows_needed(self, members: int, alpha: Fraction) -> int:
+        return math.floor(1 / alpha)
+
+    def tariff(self, sizes: list[int], weights: list[float], alpha: Fraction) -> Tariff:
+        return Tariff([(np.arange(n + 1) == 0).astype(np.int64) * (alpha * (n + 1) > 1) for n in sizes], [Limit(1)])
+
+    def thresholds(self, scores: Tensor, sizes: list[list[int]], alpha: Fraction) -> Tensor:
+        if (scores < 0).any():
+            raise ValueError(
+                f"Expected scores of 0 or more for ScoreRatio, but got {float(scores.min())}. "
+                "Use a score such as AbsoluteResidual()."
+            )
+        runs = scores.double().split(sizes[0])
+        limit = torch.cat([(run.sum(dim=0) / float(alpha * (len(run) + 1) - 1)).expand_as(run) for run in runs])
+        rounded = limit.to(scores.dtype)
+        # The comparison is strict, except that a score of 0 is never evidence against a candidate.
+        return torch.where(rounded < limit, rounded, rounded.nextafter(torch.zeros_like(rounded)))

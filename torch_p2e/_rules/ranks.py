@@ -1,19 +1,27 @@
 """Ranks among sorted calibration scores, and the p-values that they give."""
 
-import numpy as np
+import math
+from fractions import Fraction
+
 import torch
 from torch import Tensor
 
-from .._inputs import Array, as_tensor, can_inspect, drop_unit_axes, move, require_finite, working_dtype
-from .._random import draw_uniform
+from .._device import can_inspect, draw_uniform, move
+from .._inputs import Array, as_tensor, drop_unit_axes, require_finite, working_dtype
+
+
+def last_rejected_rank(n: int, alpha: Fraction) -> int:
+    """The largest rank r with r / (n + 1) <= alpha."""
+    return math.floor(alpha * (n + 1))
+
+
+def rows_for_level(alpha: Fraction) -> int:
+    """The fewest calibration rows with which any candidate can be rejected."""
+    return math.ceil(1 / alpha) - 1
 
 
 def conformal_p_values(
-    calibration_scores: Array,
-    test_scores: Array,
-    *,
-    smoothed: bool = False,
-    generator: torch.Generator | None = None,
+    calibration_scores: Array, test_scores: Array, *, smoothed: bool = False, generator: torch.Generator | None = None
 ) -> Tensor:
     """p = (1 + #{calibration scores >= s}) / (n + 1) for each test score s.
 
@@ -23,10 +31,7 @@ def conformal_p_values(
     >>> conformal_p_values(torch.tensor([1.0, 2.0, 3.0]), torch.tensor([0.0, 3.0, 9.0]))
     tensor([1.0000, 0.5000, 0.2500])
     """
-    known, queries = (
-        as_tensor(calibration_scores, "calibration_scores"),
-        as_tensor(test_scores, "test_scores"),
-    )
+    known, queries = as_tensor(calibration_scores, "calibration_scores"), as_tensor(test_scores, "test_scores")
     if known.ndim == 0 or drop_unit_axes(known.shape[1:]) or known.shape[0] == 0:
         raise ValueError(f"Expected calibration_scores of shape (n,) with n >= 1, but got shape {tuple(known.shape)}.")
     if can_inspect(known):
@@ -46,11 +51,6 @@ def conformal_p_values(
 def rank_to_p(rank: Tensor, total: Tensor, dtype: torch.dtype) -> Tensor:
     # A tensor divisor gives a correctly rounded quotient, so that 2 / 20 compares equal to 0.1.
     return rank.to(dtype) / total.to(dtype)
-
-
-def sort_columns(scores: Tensor) -> Tensor:
-    """Sort host scores of shape (n, D) down each column. NumPy is several times faster here than torch."""
-    return torch.from_numpy(np.sort(scores.numpy(), axis=0))
 
 
 def count_below(table: Tensor, values: Tensor, start: Tensor, size: Tensor | int, stride: int, most: int) -> Tensor:

@@ -7,130 +7,108 @@ the calibration size, and that is why the cost per row does not depend on it.
 A *cell* is one output of one group of rows (a stratum, a class), with thresholds of its own.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
-from .merges import BITS, Limit, Penalty, Rule
+from .merges import Limit, Tariff
 from .ranks import count_below
 
 #: With more steps per member than this, a search beats comparing with each.
 FEW_STEPS = 12
 
 
-class MemberSteps(NamedTuple):
-    """Ascending thresholds (S, D) and their gains (S,); `top` is the penalty beyond them all."""
-
-    thresholds: Tensor
-    gains: Tensor
-    top: int
-
-
-class GroupSteps(NamedTuple):
-    members: list[MemberSteps]
-    limits: list[Limit]
-
-
 class Steps(NamedTuple):
-    """For K members, S steps, L limits and `cells` cells."""
+    """What decides R sets, for K members with S steps and L limits. A saved export holds these in this order."""
 
+    deficit: Tensor  # (L, R or 1); with a cell per class (L, R or 1, C)
+    cell: Tensor | None  # (R,), or (R or 1, C); None when there is only one
     thresholds: Tensor  # (K, S, cells), ascending in S
+    outer_thresholds: Tensor  # the same, raised so that bounds round outwards
     gains: Tensor  # (K, S, cells)
-    deficit: Tensor  # (L, cells), at U = 0
-    slope: Tensor  # (L, cells), the deficit's change from U = 0 to U = 1
+
+    def rows(self, index: slice | Tensor) -> "Steps":
+        cell = None if self.cell is None else self.cell[index]
+        return Steps(self.deficit[:, index], cell, self.thresholds, self.outer_thresholds, self.gains)
+
+    def of_rows(self, table: Tensor) -> Tensor:
+        """Replace a table's axis of cells by the shape of `cell`, or leave its only cell to broadcast."""
+        return table if self.cell is None else table[..., self.cell]
+
+    def by_candidate(self) -> "Steps":
+        """With a last axis for candidates."""
+        if self.deficit.ndim > 2:
+            return self
+        return self._replace(deficit=self.deficit[..., None], cell=None if self.cell is None else self.cell[:, None])
+
+    def collected(self, scores: Tensor, *, finite: bool = False) -> Tensor:
+        """The gains at scores (K, R), or after `by_candidate` at (K, R, G). A second axis is left to be summed."""
+        members, depth, cells = self.thresholds.shape
+        if depth <= FEW_STEPS:
+            thresholds, gains = self.of_rows(self.thresholds), self.of_rows(self.gains)
+            if thresholds.ndim == scores.ndim:
+                thresholds, gains = thresholds[..., None], gains[..., None]
+            if finite and scores.dtype == torch.float32 and not torch.compiler.is_compiling():
+                return gains_by_sign_bit(scores, thresholds, gains)
+            return (scores.unsqueeze(1) <= thresholds) * gains
+        from_here = torch.nn.functional.pad(self.gains.flip(1).cumsum(1).flip(1), (0, 0, 0, 1))
+        if self.cell is None:
+            passed = torch.searchsorted(self.thresholds[..., 0].to(scores.dtype), scores.flatten(1).contiguous())
+            return from_here[..., 0].gather(1, passed).view_as(scores)[:, None]
+        member = torch.arange(members, device=scores.device).view(-1, *[1] * self.cell.ndim)
+        passed = count_below(self.thresholds.flatten(), scores, member * depth * cells + self.cell, depth, cells, depth)
+        return from_here[member, passed, self.cell][:, None]
+
+    def keeps(self, scores: Tensor, *, finite: bool = False) -> Tensor:
+        """Whether the gains at these scores exceed the deficit: in total, or in every prefix of the members."""
+        collected = self.collected(scores, finite=finite)
+        if self.deficit.shape[0] == 1:
+            return collected.sum(dim=(0, 1)) > self.deficit[0]
+        return (collected.sum(dim=1).cumsum(dim=0) > self.deficit).all(dim=0)
 
 
-def member_steps(sorted_scores: Tensor, penalty: Penalty) -> MemberSteps:
-    falls = np.flatnonzero(penalty[:-1] != penalty[1:])[::-1].copy()
-    gains = torch.from_numpy(penalty[falls] - penalty[falls + 1])
-    return MemberSteps(sorted_scores[torch.from_numpy(len(sorted_scores) - 1 - falls)], gains, int(penalty[0]))
+def gains_by_sign_bit(scores: Tensor, thresholds: Tensor, gains: Tensor) -> Tensor:
+    """((scores <= thresholds) * gains) summed over steps, but for NaN. Unlike bools, int32 is vectorised."""
+    gains, room = gains.int(), (thresholds + 0.0) - scores[:, None]  # adding 0 turns -0.0 into 0.0
+    missed = room.view(torch.int32).bitwise_right_shift_(31).bitwise_and_(gains)
+    return gains.sum(dim=1, keepdim=True, dtype=torch.int32) - missed.sum(dim=1, keepdim=True, dtype=torch.int32)
 
 
-def group_steps(sorted_scores: Sequence[Tensor], rule: Rule) -> GroupSteps:
-    return GroupSteps([member_steps(*pair) for pair in zip(sorted_scores, rule.penalties, strict=True)], rule.limits)
+def whole_space(like: Tariff) -> Tariff:
+    return Tariff([penalty[:1] * 0 for penalty in like.penalties], [Limit(1)] * len(like.limits))
 
 
-def keep_everything(like: GroupSteps) -> GroupSteps:
-    members = [MemberSteps(member.thresholds[:0], member.gains[:0], 0) for member in like.members]
-    return GroupSteps(members, [Limit(1)] * len(like.limits))
-
-
-def as_single_threshold(group: GroupSteps) -> GroupSteps:
+def as_one_step(tariff: Tariff) -> Tariff:
     """With one member and a fixed limit, only the step that crosses the limit matters."""
-    (member,), (limit,) = group
-    passes = int((member.gains.flip(0).cumsum(0).flip(0) > member.top - limit.base).sum())
-    if member.top < limit.base:
-        threshold = member.thresholds.new_full((1, member.thresholds.shape[1]), torch.inf)
-    else:
-        threshold = member.thresholds[passes - 1 : passes]
-    return GroupSteps([MemberSteps(threshold, member.gains.new_ones(1), 1)], [Limit(1)])
+    return Tariff([(tariff.penalties[0] >= tariff.limits[0].base).astype(np.int64)], [Limit(1)])
 
 
-def pack(groups: Sequence[GroupSteps]) -> Steps:
-    """Pad the groups' steps to one length, with steps that gain nothing."""
-    first = groups[0].members
-    depth = max(1, *(len(member.gains) for group in groups for member in group.members))
-    columns = first[0].thresholds.shape[1]
-    thresholds = first[0].thresholds.new_zeros(len(first), depth, len(groups), columns)
-    gains = first[0].gains.new_zeros(len(first), depth, len(groups))
-    deficits, slopes = [], []
-    for g, (members, limits) in enumerate(groups):
-        for k, member in enumerate(members):
-            if count := len(member.gains):
-                thresholds[k, :count, g], thresholds[k, count:, g] = member.thresholds, member.thresholds[-1]
-                gains[k, :count, g] = member.gains
-        tops = np.cumsum([member.top for member in members])[len(members) - len(limits) :]
-        deficits.append([int(top) - limit.base for top, limit in zip(tops, limits, strict=True)])
-        slopes.append([-limit.slope for limit in limits])
-    per_group = (gains, gains.new_tensor(deficits).T, gains.new_tensor(slopes).T)
-    # Adding 0 turns -0.0 into 0.0, whose sign bit is read elsewhere.
-    return Steps(thresholds.flatten(2) + 0.0, *(part.repeat_interleave(columns, dim=-1) for part in per_group))
+def pack(
+    scores: Tensor, starts: NDArray[np.int64], tariffs: list[Tariff], tariff_of: NDArray[np.int64]
+) -> tuple[Steps, Tensor]:
+    """Every cell's steps at U = 0, and the change of its deficits from there to U = 1.
 
-
-def at_cells(table: Tensor, cell: Tensor | None) -> Tensor:
-    """Replace the axis of cells by the shape of `cell`. None stands for the only cell, left to broadcast."""
-    return table if cell is None else table[..., cell]
-
-
-def deficit_at(deficit: Tensor, slope: Tensor, ticks: Tensor) -> Tensor:
-    """deficit + floor(slope * U), for U = ticks / ONE."""
-    return (slope * ticks).bitwise_right_shift_(BITS).add_(deficit)
-
-
-def collected_gains(scores: Tensor, thresholds: Tensor, gains: Tensor, cell: Tensor | None) -> Tensor:
-    """Each member's gains at scores (K, R, G), for a `cell` that broadcasts to (R, G)."""
-    members, depth, cells = thresholds.shape
-    if depth <= FEW_STEPS:
-        if cell is None:
-            return ((scores[:, None] <= thresholds[..., None]) * gains[..., None]).sum(dim=1)
-        return ((scores[:, None] <= thresholds[..., cell]) * gains[..., cell]).sum(dim=1)
-    from_here = torch.nn.functional.pad(gains.flip(1).cumsum(1).flip(1), (0, 0, 0, 1))
-    if cell is None:
-        passed = torch.searchsorted(thresholds[..., 0].to(scores.dtype), scores.flatten(1).contiguous())
-        return from_here[..., 0].gather(1, passed).view_as(scores)
-    member = torch.arange(members, device=scores.device)[:, None, None]
-    passed = count_below(thresholds.flatten(), scores, member * depth * cells + cell, depth, cells, depth)
-    return from_here[member, passed, cell]
-
-
-def is_kept(collected: Tensor, deficit: Tensor) -> Tensor:
-    """Whether gains (K, R, G) exceed the deficit (L, R, G): in total, or in every prefix of the members."""
-    if deficit.shape[0] == 1:
-        return collected.sum(dim=0) > deficit[0]
-    return (collected.cumsum(dim=0) > deficit).all(dim=0)
-
-
-def keeps_scores(scores: Tensor, steps: Steps, cell: Tensor | None, deficit: Tensor, single_threshold: bool) -> Tensor:
-    """Which of the scores (K, R, G) are kept, tuned for a large G."""
-    if single_threshold:
-        return scores[0] <= at_cells(steps.thresholds[0, 0], cell)
-    if scores.dtype != torch.float32 or steps.gains.shape[1] > FEW_STEPS:
-        return is_kept(collected_gains(scores, steps.thresholds, steps.gains, cell), deficit)
-    thresholds, gains = steps.thresholds, steps.gains.int()
-    thresholds, gains = (t[..., None] if cell is None else t[..., cell] for t in (thresholds, gains))
-    # The sign bit of threshold - score masks the gains that are missed. Unlike bools, int32 is vectorised.
-    missed = (thresholds - scores[:, None]).view(torch.int32).bitwise_right_shift_(31).bitwise_and_(gains)
-    return is_kept(gains.sum(dim=1, dtype=torch.int32) - missed.sum(dim=1, dtype=torch.int32), deficit)
+    Group g has the tariff `tariff_of[g]`, and member k's sorted scores of it begin in row `starts[k, g]`.
+    """
+    falls = [[np.flatnonzero(p[:-1] != p[1:])[::-1] for p in tariff.penalties] for tariff in tariffs]
+    depth = max(1, *(len(ranks) for of_tariff in falls for ranks in of_tariff))
+    # Shorter lists are padded with steps that gain nothing. A place of -1 stands for no threshold at all.
+    places = np.full((len(starts), depth, len(tariffs)), -1)
+    gains, deficits = np.zeros_like(places), []
+    for t, (penalties, limits, _) in enumerate(tariffs):
+        for k, (penalty, ranks) in enumerate(zip(penalties, falls[t], strict=True)):
+            if count := len(ranks):
+                places[k, :, t], places[k, :count, t] = len(penalty) - 2 - ranks[-1], len(penalty) - 2 - ranks
+                gains[k, :count, t] = penalty[ranks] - penalty[ranks + 1]
+        tops = np.cumsum([penalty[0] for penalty in penalties])[len(penalties) - len(limits) :]
+        deficits.append([(top - limit.base, -limit.slope) for top, limit in zip(tops, limits, strict=True)])
+    places, columns = places[..., tariff_of], scores.shape[1]
+    thresholds = scores[torch.from_numpy(np.where(places < 0, 0, starts[:, None] + places))]
+    thresholds = thresholds.masked_fill(torch.from_numpy(places < 0)[..., None], 0).flatten(2)
+    by_cell = (np.repeat(part[..., tariff_of], columns, axis=-1) for part in (gains, *np.array(deficits).T))
+    gain, deficit, slope = map(torch.from_numpy, by_cell)
+    gain = gain.int() if gains.sum(axis=(0, 1)).max() < 1 << 31 else gain  # twice as many fit in a vector
+    return Steps(deficit, None, thresholds, thresholds, gain), slope

@@ -9,9 +9,11 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree
 
-from .._inputs import Array, align_candidates, as_float, as_tensor, move, working_dtype
-from ..scores import QuantileResidual, RegressionScore
-from .region import Region, holds
+from .._device import move
+from .._inputs import Array, align_candidates, as_float, as_labels, as_tensor, working_dtype
+from .._rules.steps import Steps
+from ..scores import QuantileResidual, RegressionScore, plain_attributes
+from .region import Region
 from .sweep import Summary, stretches
 
 
@@ -26,8 +28,8 @@ class IntervalSet:
     (tensor([1., 3.]), tensor([ True, False]))
     """
 
-    def __init__(self, summary: Summary, region: Region, score: RegressionScore) -> None:
-        self._summary, self._region, self._score = summary, region, score
+    def __init__(self, summary: Summary, region: Region) -> None:
+        self._summary, self._region = summary, region
 
     @classmethod
     def from_bounds(cls, lower: Array, upper: Array) -> "IntervalSet":
@@ -76,10 +78,12 @@ class IntervalSet:
 
     def contains(self, y: Array) -> Tensor:
         """Whether each set holds `y`: one number, the sets' shape, or that with a last axis of candidates."""
-        values = move(as_tensor(y, "y"), self.device, self.lower.dtype)
-        values, shape = align_candidates(values, tuple(self.shape), "y")
-        probe = self.length.reshape(-1, 1) + values
-        return (holds(self._region, self._score, values) & (probe == probe)).view(shape)
+        length = self._summary.length
+        values, shape = move(as_tensor(y, "y"), length.device, length.dtype), tuple(length.shape)
+        if length.ndim == 1 and values.shape == length.shape:  # the usual case, which needs no reshaping
+            return self._region.holds(values) > (length + values).isnan()
+        values, shape = align_candidates(values, shape, "y")
+        return (self._region.holds(values) > (length.reshape(-1, 1) + values).isnan()).view(shape)
 
     def pieces(self) -> list[Any]:
         """Per set, its (lower, upper) pairs from left to right, in lists nested like the sets' shape."""
@@ -91,8 +95,8 @@ class IntervalSet:
     def _flat_pieces(self) -> list[list[tuple[float, float]]]:
         unknown = self.length.flatten().isnan().tolist()
         pieces: list[list[tuple[float, float]]] = [[] for _ in unknown]
-        for chunk in self._region.chunks(2 * self._region.gains[..., 0].numel()) or [slice(0, len(pieces))]:
-            edges, dropped = stretches(self._region.rows(chunk), self._score)
+        for chunk in self._region.chunks(2 * self._region.steps.gains[..., 0].numel()) or [slice(0, len(pieces))]:
+            edges, dropped = (part.T for part in stretches(self._region.rows(chunk)))
             beyond, outside = edges.new_full((len(edges), 1), torch.inf), torch.ones_like(dropped[:, :1])
             edges = torch.cat([-beyond, edges, beyond], dim=1)
             turns = torch.cat([outside, dropped[:, -1:], dropped, outside], dim=1).diff(dim=1)
@@ -120,7 +124,7 @@ class IntervalSet:
         if isinstance(index, int) or chosen.ndim == 0:
             chosen = chosen[None]
         summary = Summary(*(part.reshape(-1)[chosen] for part in self._summary))
-        return IntervalSet(summary, self._region.rows(chosen.flatten()), self._score)
+        return IntervalSet(summary, self._region.rows(chosen.flatten()))
 
     @staticmethod
     def cat(sets: Iterable["IntervalSet"]) -> "IntervalSet":
@@ -136,25 +140,33 @@ class IntervalSet:
             most = max([1, *map(len, rows)])
             padded = summary.lower.new_tensor([row + [(1.0, -1.0)] * (most - len(row)) for row in rows])
             return _union(summary, padded.view(len(rows), most, 2).transpose(0, 1))
-        regions = [part._region for part in parts]
-        cells = [region.cell for region in regions if region.cell is not None]
-        outputs, deficit = (
-            torch.cat([r.outputs for r in regions], 1),
-            torch.cat([r.deficit for r in regions], 1),
+        outputs, steps, scores = zip(*(part._region for part in parts), strict=True)
+        cells = [own.cell for own in steps if own.cell is not None]
+        deficit, cell = torch.cat([own.deficit for own in steps], 1), torch.cat(cells) if cells else None
+        return IntervalSet(
+            summary, Region(torch.cat(outputs, 1), steps[0]._replace(deficit=deficit, cell=cell), scores[0])
         )
-        region = Region(outputs, deficit, torch.cat(cells) if cells else None, *regions[0][3:])
-        return IntervalSet(summary, region, parts[0]._score)
 
     def _shares_table_with(self, other: "IntervalSet") -> bool:
         mine, theirs = self._region, other._region
+        tables = [(own.thresholds, own.outer_thresholds, own.gains) for own in (mine.steps, theirs.steps)]
         return (
-            self._score == other._score
-            and (mine.outputs.dtype, len(mine.deficit)) == (theirs.outputs.dtype, len(theirs.deficit))
-            and all(a is b or torch.equal(a, b) for a, b in zip(mine[3:], theirs[3:], strict=True))
+            mine.score == theirs.score
+            and (mine.outputs.dtype, len(mine.steps.deficit)) == (theirs.outputs.dtype, len(theirs.steps.deficit))
+            and all(a is b or torch.equal(a, b) for a, b in zip(*tables, strict=True))
         )
 
     def __repr__(self) -> str:
         return f"IntervalSet(lower={self.lower},\n            upper={self.upper},\n            length={self.length})"
+
+
+def covers(sets: IntervalSet | Tensor, target: Tensor) -> Tensor:
+    """Whether each interval set, or each mask of labels, holds its own target."""
+    if isinstance(sets, IntervalSet):
+        return sets.contains(target)
+    return sets.gather(-1, as_labels(target, sets.shape[-1], "target").to(sets.device).reshape(*sets.shape[:-1], 1))[
+        ..., 0
+    ]
 
 
 def _union(summary: Summary, pieces: Tensor) -> IntervalSet:
@@ -162,25 +174,25 @@ def _union(summary: Summary, pieces: Tensor) -> IntervalSet:
     count, rows, _ = pieces.shape
     zero = pieces.new_zeros(count, 1, 1, dtype=working_dtype(pieces.dtype))
     one = torch.ones_like(zero, dtype=torch.int64)
-    return IntervalSet(summary, Region(pieces, one.new_zeros(1, rows), None, zero, zero, one), QuantileResidual())
+    return IntervalSet(
+        summary, Region(pieces, Steps(one.new_zeros(1, rows), None, zero, zero, one), QuantileResidual())
+    )
 
 
 def _flatten(sets: IntervalSet) -> tuple[list[Tensor], tuple[RegressionScore, bool]]:
-    tensors = [part for part in (*sets._summary, *sets._region) if part is not None]
-    return tensors, (sets._score, sets._region.cell is not None)
+    outputs, steps, score = sets._region
+    return [part for part in (*sets._summary, outputs, *steps) if part is not None], (score, steps.cell is not None)
 
 
 def _unflatten(tensors: Iterable[Any], context: tuple[RegressionScore, bool]) -> IntervalSet:
-    score, has_cells = context
-    parts, count = list(tensors), len(Summary._fields)
-    if not has_cells:
-        parts.insert(count + Region._fields.index("cell"), None)
-    return IntervalSet(Summary(*parts[:count]), Region(*parts[count:]), score)
+    lower, upper, length, is_empty, prediction, outputs, deficit, *tables = tensors
+    steps = Steps(deficit, tables.pop(0) if context[1] else None, *tables)
+    return IntervalSet(Summary(lower, upper, length, is_empty, prediction), Region(outputs, steps, context[0]))
 
 
 def _dump_context(context: tuple[RegressionScore, bool]) -> str:
     score, has_cells = context
-    return json.dumps([type(score).__name__, score._settings(), has_cells])
+    return json.dumps([type(score).__name__, plain_attributes(score), has_cells])
 
 
 def _load_context(dumped: str) -> tuple[RegressionScore, bool]:

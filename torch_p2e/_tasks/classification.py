@@ -5,17 +5,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._alerts import warn
-from .._device import row_chunks
-from .._inputs import as_integers, can_inspect, refuse_rows
-from .._random import draw_uniform
-from .._rules.steps import Steps, keeps_scores
+from .._device import draw_uniform, row_chunks
+from .._inputs import as_labels, refuse_rows, warn
+from .._rules.steps import Steps
 from ..scores import ClassificationScore
-from .task import Layout, Query, Task, output_shape, stacked
+from .task import Batch, Layout, Task, output_shape, stacked
 
 
 class Classification(Task):
     score: ClassificationScore
+    convex_blends = True
 
     def __init__(self, score: ClassificationScore, inputs: str = "logits", class_conditional: bool = False) -> None:
         if not isinstance(score, ClassificationScore):
@@ -28,7 +27,7 @@ class Classification(Task):
         self.score, self.inputs, self.class_conditional = score, inputs, class_conditional
 
     def settings(self) -> dict[str, Any]:
-        return {**super().settings(), "inputs": self.inputs, "class_conditional": self.class_conditional}
+        return {"inputs": self.inputs, "class_conditional": self.class_conditional}
 
     def shape_advice(self) -> str:
         return "Classes go on the last axis of preds, and labels are class indices, not one-hot rows."
@@ -80,38 +79,43 @@ class Classification(Task):
         if self.inputs == "probabilities":
             refuse_rows(outside, "Expected preds in [0, 1] that sum to 1 (for logits, pass inputs='logits')")
 
-    def probe(
-        self, outputs: Tensor, steps: Steps, cell: Tensor | None, generator: torch.Generator
-    ) -> tuple[Tensor, Tensor]:
+    def probe(self, outputs: Tensor, steps: Steps, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         return self.all_scores(outputs, generator), torch.ones_like(outputs[0])
 
     def least_squares_problem(self, outputs: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
         return outputs.flatten(1).T, torch.nn.functional.one_hot(target, outputs.shape[-1]).flatten()
 
-    def sets(self, query: Query) -> Tensor:
-        first, layout = query.members[0], query.layout
-        chunks = row_chunks(first.shape[0], len(query.members) * layout.outputs * layout.classes, first.device)
+    def sample_scores(self, layout: Layout) -> Tensor:
+        spread = torch.arange(layout.classes, dtype=torch.float32, device="cpu").mul(2.4).sin()
+        probabilities = torch.stack([spread * scale for scale in (0.5, -3, 12)]).softmax(dim=-1)[None]
+        return (
+            self.score(probabilities, torch.full((3, 1), 0.4, device="cpu"))
+            if self.score.randomized
+            else self.score(probabilities)
+        )
+
+    def sets(self, batch: Batch, steps: Steps, generator: torch.Generator | None) -> Tensor:
+        first, layout, steps = batch.members[0], batch.layout, steps.by_candidate()
+
+        def label_sets(members: list[Tensor], steps: Steps) -> Tensor:
+            outputs = batch.select(self.stack(members, layout, batch.dtype))
+            scores = self.all_scores(outputs, generator)
+            kept = (
+                scores[0] <= steps.of_rows(steps.thresholds[0, 0])
+                if batch.closed_form
+                else steps.keeps(scores, finite=True)
+            )
+            return kept & outputs[..., :1].isfinite().all(dim=0)
+
+        chunks = row_chunks(first.shape[0], len(batch.members) * layout.outputs * layout.classes, first.device)
         if chunks is None:
-            kept = self._label_sets(query, query.members, query.cell, query.deficit)
-        else:
-            kept = first.new_empty((first.shape[0] * layout.outputs, layout.classes), dtype=torch.bool)
-            for rows in chunks:
-                part = slice(rows.start * layout.outputs, rows.stop * layout.outputs)
-                cell = query.cell if query.cell is None or len(query.cell) == 1 else query.cell[part]
-                deficit = query.deficit if query.deficit.shape[1] == 1 else query.deficit[:, part]
-                kept[part] = self._label_sets(query, [member[rows] for member in query.members], cell, deficit)
+            return label_sets(batch.members, steps).view(first.shape[0], *layout.shape, layout.classes)
+        kept = first.new_empty((first.shape[0] * layout.outputs, layout.classes), dtype=torch.bool)
+        for rows in chunks:
+            part = slice(rows.start * layout.outputs, rows.stop * layout.outputs)
+            cell = steps.cell if steps.cell is None or len(steps.cell) == 1 else steps.cell[part]
+            deficit = steps.deficit if steps.deficit.shape[1] == 1 else steps.deficit[:, part]
+            kept[part] = label_sets(
+                [member[rows] for member in batch.members], steps._replace(deficit=deficit, cell=cell)
+            )
         return kept.view(first.shape[0], *layout.shape, layout.classes)
-
-    def _label_sets(self, query: Query, members: list[Tensor], cell: Tensor | None, deficit: Tensor) -> Tensor:
-        outputs = query.select(self.stack(members, query.layout, query.dtype))
-        scores = self.all_scores(outputs, query.generator)
-        kept = keeps_scores(scores, query.steps, cell, deficit, query.single_threshold)
-        return kept & outputs[..., :1].isfinite().all(dim=0)
-
-
-def as_labels(labels: Tensor, classes: int, name: str) -> Tensor:
-    labels = as_integers(labels, name)
-    if can_inspect(labels):
-        outside = torch.atleast_1d((labels < 0) | (labels >= classes))
-        refuse_rows(outside, f"Expected {name} to be class indices from 0 to {classes - 1}")
-    return labels

@@ -3,14 +3,16 @@
 import torch
 from torch import Tensor
 
-from .._alerts import warn
-from .._inputs import require_finite
+from .._inputs import require_finite, warn
 from .._rules.steps import Steps
 from .._sets.interval_set import IntervalSet
-from .._sets.region import Region, member_intervals, round_outwards
-from .._sets.sweep import Summary, single_interval, sweep
+from .._sets.region import Region
+from .._sets.sweep import Summary, single_interval, summarise
 from ..scores import RegressionScore
-from .task import Layout, Query, Task, output_shape, stacked
+from .task import Batch, Layout, Task, output_shape, stacked
+
+#: How many calibration values a score's bounds are tried on.
+TRIED = 4096
 
 
 class Regression(Task):
@@ -52,11 +54,11 @@ class Regression(Task):
         return self.score(outputs[:, :, None], y)
 
     def inspect(self, member: Tensor, target: Tensor) -> None:
-        if doubt := self.score._doubt(member):
-            warn(doubt)
+        if message := self.score.calibration_warning(member):
+            warn(message)
         # Bounds that do not match the score would look fine and be wrong.
-        y = target[:256].reshape(-1).to(target.dtype if target.is_floating_point() else torch.float64)
-        output = self.stack([member[:256]], self.layout(member), torch.float64)[0]
+        rows = max(1, TRIED // target.shape[1])
+        y, output = target[:rows].reshape(-1), self.stack([member[:rows]], self.layout(member), torch.float64)[0]
         scores = self.score(output, y.double())
         require_finite(scores, f"the scores of {self.score!r}")
         low, high = self.score.bounds(output, scores)
@@ -67,15 +69,15 @@ class Regression(Task):
                 "`bounds` must return the ends of {y : score(output, y) <= threshold}."
             )
 
-    def reach(self, thresholds: Tensor) -> Tensor:
-        return round_outwards(thresholds, self.score)
+    def outer_thresholds(self, thresholds: Tensor) -> Tensor:
+        """Raised until the bounds hold every float whose rounded score is within the original."""
+        raised = thresholds
+        for _ in range(self.score.rounding_steps):
+            raised = torch.nextafter(raised, raised.new_tensor(torch.inf))
+        return torch.where(thresholds == 0, 0.0, raised)
 
-    def probe(
-        self, outputs: Tensor, steps: Steps, cell: Tensor | None, generator: torch.Generator
-    ) -> tuple[Tensor, Tensor]:
-        region = Region(outputs, steps.deficit, cell, steps.thresholds, steps.thresholds, steps.gains)
-        low, high, _ = member_intervals(region, self.score)
-        edges = torch.cat([low.T, high.T], dim=1)
+    def probe(self, outputs: Tensor, steps: Steps, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        edges = Region(outputs, steps, self.score).edges()[0].flatten(0, 1).T
         edges = torch.where(edges.isfinite(), edges, self.score.center(outputs[0])[:, None]).sort(dim=1).values
         # A margin on both sides charges unbounded sets, while leaving them comparable.
         span = edges[:, -1:] - edges[:, :1]
@@ -86,17 +88,22 @@ class Regression(Task):
     def least_squares_problem(self, outputs: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
         return self.score.center(outputs).T, target
 
-    def sets(self, query: Query) -> IntervalSet:
-        outputs = query.select(self.stack(query.members, query.layout, query.dtype))
-        deficit = query.deficit[..., 0].expand(-1, outputs.shape[1])
-        cell = None if query.cell is None else query.cell[:, 0]
-        region = Region(outputs, deficit, cell, query.steps.thresholds, query.reach, query.steps.gains)
-        if query.single_threshold:
-            summary, region = single_interval(region, self.score)
-        else:
-            if len(query.members) == 1:  # do not keep a view of a tensor that the caller may overwrite
-                region = Region(outputs.clone(), *region[1:])
-            summary = sweep(region, self.score, query.weights, query.bounded)
-        if query.layout.shape:
-            summary = Summary(*(part.view(query.members[0].shape[0], *query.layout.shape) for part in summary))
-        return IntervalSet(summary, region, self.score)
+    def sample_scores(self, layout: Layout) -> Tensor:
+        y = torch.tensor([-300, -0.7, 0.02, 0.3, 1, 4, 60, 9000], dtype=torch.float32, device="cpu")
+        output = y[1::2, None]
+        if self.score.width is not None:  # rising and positive, as quantiles and scales are
+            output = torch.stack([output + k * (output.abs() + 1) for k in range(self.score.width)], dim=-1)
+        return self.score(output[None], y.expand(4, -1))
+
+    def sets(self, batch: Batch, steps: Steps, generator: torch.Generator | None) -> IntervalSet:
+        outputs = batch.select(self.stack(batch.members, batch.layout, batch.dtype))
+        if steps.deficit.shape[1] != outputs.shape[1]:
+            steps = steps._replace(deficit=steps.deficit.expand(-1, outputs.shape[1]))
+        if batch.closed_form:
+            summary, region = single_interval(Region(outputs, steps, self.score))
+        else:  # one member's outputs are a view of a tensor that the caller may overwrite
+            region = Region(outputs.clone() if len(batch.members) == 1 else outputs, steps, self.score)
+            summary = summarise(region, batch.weights, batch.bounded, batch.quorum)
+        if batch.layout.shape:
+            summary = Summary(*(part.view(batch.members[0].shape[0], *batch.layout.shape) for part in summary))
+        return IntervalSet(summary, region)

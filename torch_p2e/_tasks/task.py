@@ -14,6 +14,7 @@ from torch import Tensor
 from .._inputs import Shape, drop_unit_axes
 from .._rules.steps import Steps
 from .._sets.interval_set import IntervalSet
+from .._sets.quorum import Quorum
 from ..scores import Score
 
 
@@ -28,37 +29,34 @@ class Layout(NamedTuple):
         return math.prod(self.shape)
 
 
-class Query(NamedTuple):
-    """All that a task needs to build a batch's sets."""
+class Batch(NamedTuple):
+    """The members' outputs on some rows, as the calibration reads them."""
 
     members: list[Tensor]
     layout: Layout
-    select: Callable[[Tensor], Tensor]  # all members' outputs -> those of the members that count
-    weights: Tensor
-    steps: Steps
-    reach: Tensor
-    cell: Tensor | None  # (R, 1); with class-conditional sets (R, C) or (1, C)
-    deficit: Tensor  # (L, R or 1, C or 1)
     dtype: torch.dtype
-    generator: torch.Generator | None
-    single_threshold: bool
-    bounded: bool
+    select: Callable[[Tensor], Tensor]  # all members' outputs -> those of the active members and blends
+    weights: Tensor  # theirs, (K, 1)
+    closed_form: bool  # there is one of them, with one threshold
+    bounded: bool  # no set can be the whole space
+    quorum: Quorum | None
 
 
 class Task(ABC):
     score: Score
     class_conditional = False
+    #: Whether a blend's coefficients must sum to 1.
+    convex_blends = False
 
     def settings(self) -> dict[str, Any]:
-        return {"score": repr(self.score)}
+        return {}
 
     def common_layout(self, members: list[Tensor], *, same_rows: bool = True) -> Layout:
         first = members[0]
         layout = self.layout(first)
+        shape = first.shape
         for other in members[1:]:
-            if other.shape != first.shape and (
-                self.layout(other) != layout or (same_rows and other.shape[0] != first.shape[0])
-            ):
+            if other.shape != shape and (self.layout(other) != layout or (same_rows and other.shape[0] != shape[0])):
                 raise ValueError(
                     f"Expected all members' preds to have one shape, but got {[tuple(m.shape) for m in members]}. "
                     "Members that calibrate on different rows need a list of targets, one each."
@@ -102,9 +100,7 @@ class Task(ABC):
         """Refuse, or warn about, calibration values that do not suit the score."""
 
     @abstractmethod
-    def probe(
-        self, outputs: Tensor, steps: Steps, cell: Tensor | None, generator: torch.Generator
-    ) -> tuple[Tensor, Tensor]:
+    def probe(self, outputs: Tensor, steps: Steps, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """Cut each row's candidates into G parts on which no penalty changes: scores (K, R, G), sizes (R, G)."""
 
     @abstractmethod
@@ -112,9 +108,13 @@ class Task(ABC):
         """Regressors (points, K) and responses (points,) on which to fit a blend."""
 
     @abstractmethod
-    def sets(self, query: Query) -> IntervalSet | Tensor: ...
+    def sample_scores(self, layout: Layout) -> Tensor:
+        """The scores of fixed inputs, by which a score of the user's own is recognised."""
 
-    def reach(self, thresholds: Tensor) -> Tensor:
+    @abstractmethod
+    def sets(self, batch: Batch, steps: Steps, generator: torch.Generator | None) -> IntervalSet | Tensor: ...
+
+    def outer_thresholds(self, thresholds: Tensor) -> Tensor:
         return thresholds
 
 
@@ -123,9 +123,11 @@ def output_shape(axes: Shape) -> Shape:
 
 
 def stacked(members: list[Tensor], shape: Shape, dtype: torch.dtype) -> Tensor:
-    first = members[0]
     if len(members) == 1:
-        return first.reshape(1, *shape).to(dtype)
-    if any(other.ndim != first.ndim or other.dtype != first.dtype for other in members):
+        return members[0].reshape(1, *shape).to(dtype)
+    kinds = [(member.ndim, member.dtype) for member in members]
+    if kinds.count(kinds[0]) < len(kinds):
         members = [member.reshape(shape).to(dtype) for member in members]
-    return torch.stack(members).reshape(len(members), *shape).to(dtype)
+    outputs = torch.stack(members)
+    outputs = outputs if outputs.dtype == dtype else outputs.to(dtype)
+    return outputs if members[0].ndim == 1 == len(shape) else outputs.reshape(len(members), *shape)

@@ -1,0 +1,15 @@
+"""All that the callbacks use of the core, beyond its public names. docs/architecture.md says what each is for."""
+
+from ._calibration.migrations import FORMAT_VERSION
+from ._calibration.state import damaged, decode, require_known_format, under_prefix
+from ._inputs import require_finite, warn
+from ._modules.batches import BatchFn, BatchReader, PredictFn, Scored, loaders_per_model, map_tensors
+from ._modules.ensemble import calibrate_on, runner_of
+from ._modules.members import Conditions, Runner, Turns, current_autocast, with_model
+from ._modules.predictor import method_of, ranks_of, tables_of
+from ._sets.interval_set import covers
+
+__all__ = ["covers", "method_of", "ranks_of", "tables_of"]
+__all__ += ["Conditions", "Runner", "Turns", "calibrate_on", "current_autocast", "runner_of", "with_model"]
+__all__ += ["BatchFn", "BatchReader", "PredictFn", "Scored", "loaders_per_model", "map_tensors"]
+__all__ += ["FORMAT_VERSION", "damaged", "decode", "require_finite", "require_known_format", "under_prefix", "warn"]
