@@ -1,0 +1,176 @@
+"""What a stored state says of its score, and the room that it has to grow."""
+
+import dataclasses
+from pathlib import Path
+
+import pytest
+import torch
+
+from torch_p2e import ConformalClassifier, ConformalRegressor, ConformalWarning, IntervalSet, scores
+from torch_p2e._calibration import migrations
+from torch_p2e._calibration.state import decode, encode
+from torch_p2e._rules.merges import EValueRule, Limit, Tariff, fixed_point
+
+from .samples import cases
+from .test_state import through_a_file
+
+FORMAT_1 = torch.load(Path(__file__).parent / "samples" / "format-1" / "modules.pt", weights_only=True)
+
+
+class Scaled(scores.RegressionScore):
+    def __init__(self, setting):
+        self.setting = setting
+
+    def factor(self):
+        setting = self.setting
+        return setting["factor"] if isinstance(setting, dict) else setting(2.0) if callable(setting) else setting.factor
+
+    def __call__(self, output, target):
+        return self.factor() * (target - output).abs()
+
+    def bounds(self, output, threshold):
+        return output - threshold / self.factor(), output + threshold / self.factor()
+
+
+@dataclasses.dataclass
+class Options:
+    factor: float
+
+
+def calibrated(score):
+    return ConformalRegressor(score=score).calibrate(torch.zeros(19), torch.arange(1.0, 20))
+
+
+@pytest.mark.parametrize(
+    "setting", [lambda k: {"factor": k}, lambda k: lambda x: k * x, Options], ids=["dict", "function", "object"]
+)
+def test_a_state_loads_only_under_a_score_that_is_the_same(setting):
+    saved = calibrated(Scaled(setting(1.0)))
+    same, other = (ConformalRegressor(score=Scaled(setting(factor))) for factor in (1.0, 9.0))
+    same.load_state_dict(through_a_file(saved.state_dict()))
+    assert same(torch.zeros(1)).upper.item() == pytest.approx(18)
+    with pytest.raises(ValueError, match=r"Scaled\(setting=.*Nothing was loaded"):
+        other.load_state_dict(saved.state_dict())
+    assert Scaled(setting(1.0)) != Scaled(setting(9.0))
+    joined = IntervalSet.cat([saved(torch.zeros(1)), calibrated(Scaled(setting(9.0)))(torch.zeros(1))])
+    assert joined.contains(17.0).all()
+
+
+def test_a_score_whose_code_has_changed_is_refused():
+    def margin(power):
+        class Margin(scores.ClassificationScore):
+            def __call__(self, probabilities, noise=1.0):
+                return 1 - probabilities**power
+
+        return ConformalClassifier(score=Margin())
+
+    state = margin(1).calibrate(torch.randn(20, 3), torch.arange(20) % 3).state_dict()
+    margin(1).load_state_dict(state)
+    with pytest.raises(ValueError, match="gives other scores"):
+        margin(2).load_state_dict(state)
+
+
+def test_a_subclass_adds_settings_unless_it_names_them():
+    class Tempered(scores.APS):
+        def __init__(self, note):
+            super().__init__()
+            self.note = note
+
+    class Named(Tempered):
+        setting_names = ("randomized",)
+
+    logits, labels = torch.randn(20, 3), torch.arange(20) % 3
+    states = {
+        kind: ConformalClassifier(score=kind(1)).calibrate(logits, labels).state_dict() for kind in (Tempered, Named)
+    }
+    ConformalClassifier(score=Named(2)).load_state_dict(states[Named])
+    with pytest.raises(ValueError, match="note=2"):
+        ConformalClassifier(score=Tempered(2)).load_state_dict(states[Tempered])
+
+
+def test_trying_a_score_out_leaves_the_generator_alone_and_allows_noise():
+    class Noisy(scores.ClassificationScore):
+        def __call__(self, probabilities, noise=1.0):
+            return torch.rand_like(probabilities) - probabilities
+
+    state = ConformalClassifier(score=Noisy()).calibrate(torch.randn(20, 3), torch.arange(20) % 3).state_dict()
+    before = torch.get_rng_state()
+    ConformalClassifier(score=Noisy()).load_state_dict(state)
+    assert torch.equal(before, torch.get_rng_state())
+
+
+@pytest.mark.parametrize("score", [cases.Lopsided(2.0), scores.AbsoluteResidual()], ids=repr)
+def test_format_1_is_refused_under_another_score(score):
+    with pytest.raises(ValueError, match=r"Lopsided\(cost=3.0\)"):
+        cases.regressor(score=score).load_state_dict(FORMAT_1["own-regression-score"]["state"])
+
+
+def test_format_1_says_which_settings_it_cannot_vouch_for():
+    score = cases.Lopsided(3.0)
+    score.table = {"a": 1}
+    with pytest.warns(ConformalWarning, match=r"does not record \['table'\]"):
+        cases.regressor(score=score).load_state_dict(FORMAT_1["own-regression-score"]["state"])
+
+
+def test_a_migrated_state_keeps_the_arithmetic_of_its_scores():
+    module = cases.classifier()
+    module.load_state_dict(FORMAT_1["confident"]["state"])
+    for state in (module.state_dict(), module.with_alpha(0.3).state_dict()):
+        assert (state["format_version"], decode(state)[1].score_version) == (2, 1)
+
+
+def rewritten(config=None, **fields):
+    stored, calibration = decode(calibrated(None).state_dict())
+    return through_a_file(encode(stored | (config or {}), dataclasses.replace(calibration, **fields)))
+
+
+@pytest.mark.parametrize(
+    "fields",
+    [
+        {"output_counts": torch.tensor([[[17]]])},
+        {"score_weights": torch.linspace(1, 2, 19)[:, None]},
+        {"phases": [0.25, 0.5]},
+        {"score_version": 2},
+    ],
+    ids=lambda fields: next(iter(fields)),
+)
+def test_what_the_format_has_room_for_is_kept_and_never_ignored(fields):
+    state, ((name, value),) = rewritten(**fields), fields.items()
+    torch.testing.assert_close(getattr(decode(state)[1], name), value)
+    module = calibrated(None)
+    with pytest.raises(ValueError, match="newer torch_p2e"):
+        module.load_state_dict(state)
+    assert module.calibration_sizes == [19]
+    if name in state:
+        state[name][0] += 1
+        with pytest.raises(ValueError, match="checksum"):
+            decode(state)
+
+
+def test_an_option_that_a_state_does_not_mention_has_its_old_meaning(monkeypatch):
+    with pytest.raises(ValueError, match="support="):
+        ConformalRegressor().load_state_dict(rewritten({"support": [0, 1]}))
+    monkeypatch.setitem(migrations.UNMENTIONED, "support", "all")
+    config = decode(rewritten())[0]
+    migrations.require_same_config(config, config | {"support": "all"}, scores.AbsoluteResidual())
+    with pytest.raises(ValueError, match="saved with support=all"):
+        migrations.require_same_config(config, config | {"support": [0, 1]}, scores.AbsoluteResidual())
+
+
+def test_a_new_rule_is_one_class():
+    class First(EValueRule):
+        name = "first"
+
+        def tariff(self, e, weights, alpha, randomized):
+            return Tariff(
+                [fixed_point(values * (k == 0), alpha, 1000, 1000) for k, values in enumerate(e)], [Limit(1000)]
+            )
+
+        def merged(self, e, weights):
+            return e[0]
+
+    y, preds = torch.arange(1.0, 21), [torch.zeros(1), torch.full((1,), 50.0)]
+    cp, loaded = ConformalRegressor(merge="first").calibrate([0 * y, 0 * y], y), ConformalRegressor(merge="first")
+    loaded.load_state_dict(cp.state_dict())
+    assert loaded(preds).pieces() == [[pytest.approx((-19, 19))]]
+    assert (cp.merged_e_values(preds, [[19.0, 19.5]]) >= 10).tolist() == [[False, True]]

@@ -1,0 +1,101 @@
+"""The direction of imports, and the callbacks' use of the core."""
+
+import ast
+from importlib.util import resolve_name
+
+import pytest
+
+from torch_p2e import _entry_points
+
+from .processes import ROOT
+
+#: A layer may import from itself and from those before it.
+LAYERS = ["_device", "_inputs", "scores", "_rules", "_sets", "_tasks", "_calibration", "_modules"]
+LAYERS += ["baselines", "metrics", "plot", "_entry_points", "__init__"]
+#: Members of nn.Module, NamedTuple and torch that have an underscore without being private to this project.
+FOREIGN = {"_apply", "_asdict", "_fields", "_replace"}
+
+
+def sources(folder, package):
+    """Each file's syntax tree, by its dotted name."""
+    return {
+        ".".join([package, *path.relative_to(ROOT / folder).with_suffix("").parts]): ast.parse(path.read_text())
+        for path in (ROOT / folder).rglob("*.py")
+    }
+
+
+CORE, CALLBACKS = sources("torch_p2e", "torch_p2e"), sources("callbacks", "torch_p2e.callbacks")
+
+
+def imports(name, tree):
+    """The dotted name of everything imported."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            source = resolve_name("." * node.level + (node.module or ""), name.rpartition(".")[0])
+            yield from (f"{source}.{alias.name}" for alias in node.names)
+
+
+def upward_imports(name, tree):
+    own = LAYERS.index(name.split(".")[1])
+    parts = [imported.split(".") for imported in imports(name, tree)]
+    ours = [part[1] for part in parts if part[0] == "torch_p2e" and part[1] not in LAYERS[: own + 1]]
+    return ours + [part[0] for part in parts if "lightning" in part[0]]
+
+
+def private_imports(name, tree):
+    allowed = {f"torch_p2e._entry_points.{entry}" for entry in _entry_points.__all__}
+    return [
+        imported for imported in imports(name, tree) if imported.startswith("torch_p2e._") and imported not in allowed
+    ]
+
+
+def private_names(tree):
+    """What a file defines with an underscore: functions, classes, and attributes that it assigns."""
+    defined = {node.name for node in ast.walk(tree) if isinstance(node, ast.FunctionDef | ast.ClassDef)}
+    defined |= {n.attr for n in ast.walk(tree) if isinstance(n, ast.Attribute) and isinstance(n.ctx, ast.Store)}
+    defined |= {n.target.id for n in ast.walk(tree) if isinstance(n, ast.AnnAssign) and isinstance(n.target, ast.Name)}
+    return {name for name in defined if name.startswith("_") and not name.startswith("__")} - FOREIGN
+
+
+def borrowed_members(name, tree):
+    """Private members of the core's other files that this one reaches for."""
+    theirs = set().union(*(private_names(other) for other in CORE.values() if other is not tree))
+    used = {node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute)}
+    used |= {imported.rpartition(".")[2] for imported in imports(name, tree)}
+    return sorted(used & theirs - private_names(tree) - inherited(name))
+
+
+def inherited(name):
+    """The callbacks' own attributes, which may happen to share a name with one of the core's."""
+    return private_names(CALLBACKS["torch_p2e.callbacks._life_cycle"]) if name in CALLBACKS else set()
+
+
+@pytest.mark.parametrize("check", [upward_imports, borrowed_members])
+def test_the_core(check):
+    assert {name: found for name, tree in CORE.items() if (found := check(name, tree))} == {}
+
+
+@pytest.mark.parametrize("check", [private_imports, borrowed_members])
+def test_the_callbacks_use_only_the_entry_points(check):
+    assert {name: found for name, tree in CALLBACKS.items() if (found := check(name, tree))} == {}
+
+
+def test_every_entry_point_is_used_and_documented():
+    used = {imported.rpartition(".")[2] for name, tree in CALLBACKS.items() for imported in imports(name, tree)}
+    page = (ROOT / "docs" / "architecture.md").read_text()
+    assert [name for name in _entry_points.__all__ if name not in used or f"`{name}`" not in page] == []
+
+
+@pytest.mark.parametrize(
+    ("check", "name", "code"),
+    [
+        (upward_imports, "torch_p2e._rules.steps", "from .._sets.region import Region"),
+        (upward_imports, "torch_p2e.plot", "import lightning.pytorch"),
+        (private_imports, "torch_p2e.callbacks._cross", "from .._inputs import warn"),
+        (borrowed_members, "torch_p2e.callbacks._cross", "module._tables"),
+    ],
+)
+def test_the_checks_catch_what_they_are_for(check, name, code):
+    assert check(name, ast.parse(code))
