@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from ..report import print_table
-from . import peers, primitives, training, tuning
+from . import peers, primitives, release, training, tuning
 from .measuring import HEADER, timings
 
 RACES = {
@@ -21,9 +21,10 @@ RACES = {
     "labels": peers.label_sets,
     "calibrate": primitives.calibration,
     "tuning": tuning.weights,
+    "forms": primitives.fast_forms,
     "folds": training.folds,
 }
-PARTS = [*RACES, "latency", "memory", "checks"]
+PARTS = [*RACES, "latency", "memory", "checks", "release"]
 
 
 def plot_against_calibration_size(path: str, shrink: int, rounds: int) -> None:
@@ -41,6 +42,7 @@ def plot_against_calibration_size(path: str, shrink: int, rounds: int) -> None:
 parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
 parser.add_argument("--quick", action="store_true", help="small sizes: a check that it runs")
 parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
+parser.add_argument("--against", metavar="COMMIT", default="b5a08c6", help="the earlier release to compare with")
 parser.add_argument("--plot", metavar="FILE", help="also draw time against calibration size")
 arguments = parser.parse_args()
 shrink, rounds = (20, 1) if arguments.quick else (1, 7)
@@ -59,5 +61,7 @@ if "memory" in arguments.only:
     primitives.memory(shrink)
 if "checks" in arguments.only:
     training.checks(shrink)
+if "release" in arguments.only:
+    release.compare(arguments.against, shrink, rounds)
 if arguments.plot:
     plot_against_calibration_size(arguments.plot, shrink, rounds)

@@ -8,6 +8,9 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_p2e import ConformalRegressor
+from torch_p2e._rules.steps import gains_by_sign_bit
+from torch_p2e._sets.quorum import ones_where_ordered, sort_down_columns
+from torch_p2e._sets.sweep import sweep as plain_sweep
 from torch_p2e.metrics import Coverage, IntervalLength
 
 from ..report import print_table
@@ -39,7 +42,7 @@ def sweep(shrink: int) -> Iterator[Race]:
             lambda: read(compiled(preds)),
             "`torch.sort` of (B, K)",
             table.sort,
-            None,
+            8,
             "equal to eager",
         )
 
@@ -106,3 +109,38 @@ def memory(shrink: int) -> None:
     sizes = [rows // shrink for rows in (250_000, 500_000, 1_000_000)]
     rows = [[f"{size:,}", f"{peak_megabytes(sets_of(10, 1000, size)):.0f}"] for size in sizes]
     print_table("Memory beyond the inputs, K = 10", ["Rows", "Peak MB"], rows)
+
+
+def fast_forms(shrink: int) -> Iterator[Race]:
+    """Each trick against its plain form, on a slice of the size that it meets. The compiled sweep is in `release`."""
+    values, (low, high) = torch.randn(10, 52_000 // shrink), torch.randn(2, 10, 26_000 // shrink)
+    scores, thresholds = torch.rand(5, 52, 1000 // shrink), torch.rand(5, 3, 1, 1)
+    gains = torch.randint(1 << 27, thresholds.shape, dtype=torch.int32)
+    cp, preds = eccp(10, 1000, 26_000 // shrink)
+    region = cp(preds)._region
+    pairs = {
+        "The sorting network": (
+            lambda: sort_down_columns(values.clone()),
+            "NumPy's sort",
+            lambda: np.sort(values.numpy(), axis=0),
+        ),
+        "0 / 0 as a mask": (
+            lambda: [
+                (ends * mask).nan_to_num_(torch.inf) for mask in [ones_where_ordered(low, high)] for ends in (low, high)
+            ],
+            "`where`",
+            lambda: [torch.where(mask, ends, torch.inf) for mask in [low <= high] for ends in (low, high)],
+        ),
+        "Sign bits": (
+            lambda: gains_by_sign_bit(scores, thresholds, gains),
+            "bools times gains",
+            lambda: ((scores[:, None] <= thresholds) * gains).sum(dim=1, dtype=torch.int32),
+        ),
+        "The quorum": (
+            lambda: cp(preds),
+            "the sweep alone",
+            lambda: [plain_sweep(region.rows(rows)) for rows in region.chunks(60) or [slice(None)]],
+        ),
+    }
+    for title, (ours, name, plain) in pairs.items():
+        yield Race(title, ours, name, plain, 1 / 1.5)
