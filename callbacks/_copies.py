@@ -6,7 +6,9 @@ from collections.abc import Callable, Mapping
 from types import CellType, FunctionType
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 from torch.utils.data import DataLoader, Dataset
@@ -125,13 +127,22 @@ def load_weights(model: M, weights: Mapping[str, Any], source: str) -> M:
     return model.eval()
 
 
+def tensor_bytes(tensor: Tensor) -> NDArray[np.uint8]:
+    """The values of any kind of tensor, in order."""
+    values = tensor.detach().dequantize() if tensor.is_quantized else tensor.detach().to_dense()
+    try:
+        return values.cpu().reshape(-1).contiguous().view(torch.uint8).numpy()
+    except (RuntimeError, TypeError, NotImplementedError):  # a subclass that keeps its values in a form of its own
+        return np.frombuffer(repr(values).encode(), dtype=np.uint8)
+
+
 def fingerprint(module: nn.Module) -> str:
     """A digest of the module's weights and buffers."""
     digest = hashlib.sha256()
     for name, value in module.state_dict().items():
         if isinstance(value, Tensor) and not nn.parameter.is_lazy(value):
             digest.update(f"{name}{value.dtype}{tuple(value.shape)}".encode())
-            digest.update(value.to_dense().cpu().reshape(-1).contiguous().view(torch.uint8).numpy().data)
+            digest.update(tensor_bytes(value).data)
     return digest.hexdigest()
 
 

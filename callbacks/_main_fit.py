@@ -3,7 +3,8 @@
 import os
 import traceback
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from typing import Any
 
 import lightning.pytorch as L
 import torch
@@ -49,7 +50,9 @@ class Rescue:
         self._trainer, self._run = trainer, run
         # Later it would be too late: a signal may come in the middle of anything, and other ranks may be stuck.
         at_once = trainer.world_size > 1 or requeue_signal(trainer) is not None
-        self.checkpoint = full_checkpoint(trainer) if at_once else None
+        self.checkpoint: dict[str, Any] | None = None
+        with suppress(Exception):  # a run that never saves need not be able to
+            self.checkpoint = full_checkpoint(trainer) if at_once else None
 
     def from_error(self, error: BaseException) -> Exception:
         """Save the trained module, and say how to go on. Raises unless the fit can be left to end in full."""

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from itertools import chain
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -13,8 +14,7 @@ from torch.utils._pytree import tree_leaves
 
 from torch_p2e._entry_points import warn
 
-from .._copies import trainable_weights
-from .._digests import item_digests
+from .._copies import tensor_bytes, trainable_weights
 
 
 class DependenceError(TypeError):
@@ -33,7 +33,7 @@ def _by_address(tensors: dict[str, Tensor]) -> dict[Any, str]:
 
 
 def _same(first: Tensor | None, second: Tensor) -> bool:
-    return first is not None and item_digests(first.reshape(1, -1)) == item_digests(second.reshape(1, -1))
+    return first is not None and np.array_equal(tensor_bytes(first), tensor_bytes(second))
 
 
 class _Watch(TorchDispatchMode):
@@ -138,8 +138,10 @@ class TrainedWeights:
 
     @staticmethod
     def _digest(model: nn.Module) -> str:
-        weights = [weight.reshape(1, -1) for weight in trainable_weights(model).values() if _address(weight)]
-        return hashlib.sha256(repr(item_digests(weights)).encode()).hexdigest()
+        digest = hashlib.sha256()
+        for weight in trainable_weights(model).values():
+            digest.update(tensor_bytes(weight).data)
+        return digest.hexdigest()
 
     def add(self, name: str, model: nn.Module, untrained: Callable[[], nn.Module]) -> None:
         owner = self._owners.setdefault(self._digest(model), name)

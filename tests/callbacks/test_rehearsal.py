@@ -84,6 +84,15 @@ def test_scripted_layers_train_in_the_folds():
     assert len(FITS) == 3
 
 
+@pytest.mark.filterwarnings("ignore:.*(quantize|TypedStorage)")
+def test_quantised_and_sparse_buffers_pass_the_checks():
+    model, callback = Net(), CrossConformal(2, dirpath="out")
+    model.register_buffer("table", torch.quantize_per_tensor(torch.randn(4), 0.1, 0, torch.qint8))
+    model.register_buffer("edges", torch.eye(3).to_sparse())
+    trainer(callback).fit(model, loader(40), loader(9, 1))
+    assert callback.predictor.conformal.calibration_sizes == [20, 20]
+
+
 def test_early_stopping_on_the_learning_rate():
     class Decaying(Net):
         def configure_optimizers(self):
