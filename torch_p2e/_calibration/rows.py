@@ -84,7 +84,10 @@ def sorted_scores(
             scores, ends = scores[group.argsort()], group.unique(return_counts=True)[1].cumsum(0).tolist()
         width = max(16, BLOCK // max(1, len(out)))
         for column in range(0, columns, width):
-            block = np.array(scores.numpy()[:, column : column + width].T, order="C")
+            block = (
+                out.numpy().T if columns == 1 else np.empty((min(width, columns - column), len(out)), out.numpy().dtype)
+            )
+            block[...] = scores.numpy()[:, column : column + width].T
             for start, end in pairwise([0, *ends]):
                 block[:, start:end].sort()  # NumPy is several times faster here than torch
             out.numpy()[:, column : column + width] = block.T
