@@ -4,11 +4,13 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from torch.utils.flop_counter import FlopCounterMode
 
 from torch_p2e import ConformalRegressor
+from torch_p2e._modules.predictor import tables_of
 from torch_p2e._rules.steps import gains_by_sign_bit
 from torch_p2e._sets.quorum import ones_where_ordered, sort_down_columns
-from torch_p2e._sets.sweep import sweep, sweep_by_pairs
+from torch_p2e._sets.sweep import sweep, sweep_by_pairs, sweep_in_numpy
 from torch_p2e.scores import AbsoluteResidual, QuantileResidual, RegressionScore
 
 seeds = st.integers(0, 10**6)
@@ -19,7 +21,7 @@ SPECIAL = torch.tensor([-torch.inf, -1e30, -1.0, -1e-40, -0.0, 0.0, 1e-40, 1.0, 
 def test_the_sorting_network(wires):
     values = torch.randint(wires, (wires, 500)).float()
     expected = values.sort(dim=0).values
-    sort_down_columns(values)
+    sort_down_columns(values.numpy())
     assert torch.equal(values, expected)
 
 
@@ -43,9 +45,11 @@ class Above(RegressionScore):
         return torch.full_like(output, -torch.inf), output + threshold
 
 
+@pytest.mark.parametrize("fast", [sweep_by_pairs, sweep_in_numpy])
 @pytest.mark.parametrize("score", [AbsoluteResidual(), QuantileResidual(), Above()], ids=repr)
 @given(seed=seeds, members=st.integers(2, 5), stratified=st.booleans(), offset=st.sampled_from([0, 1e6]))
-def test_the_sweep_by_pairs(score, seed, members, stratified, offset):
+@pytest.mark.filterwarnings("ignore:invalid value")
+def test_the_other_sweeps(fast, score, seed, members, stratified, offset):
     """Whole numbers, so that ends touch and coincide."""
     torch.manual_seed(seed)
 
@@ -59,15 +63,49 @@ def test_the_sweep_by_pairs(score, seed, members, stratified, offset):
     preds, strata = batch(37)
     region = cp(preds, strata=strata)._region
     bounded = (region.steps.deficit >= 0)[0]
-    for found, expected in zip(sweep_by_pairs(region), sweep(region), strict=True):
-        torch.testing.assert_close(found[bounded], expected[bounded])
+    for found, expected in zip(fast(region), sweep(region), strict=True):
+        torch.testing.assert_close(torch.as_tensor(found)[bounded], expected[bounded])
 
 
+@pytest.mark.parametrize("rows", [0, 1, 64, 3000])
 @pytest.mark.parametrize("far_apart", [0, 0.01, 0.5])
-def test_the_quorum_with_members_that_agree_and_that_do_not(far_apart):
-    cp = ConformalRegressor().calibrate([torch.zeros(200)] * 5, list(torch.randn(5, 200)))
-    preds, u = torch.randn(5, 3000) * torch.where(torch.rand(3000) < far_apart, 3, 0.2), torch.rand(3000)
-    whole = cp(list(preds), u)
-    few = [cp(list(preds[:, start : start + 100]), u[start : start + 100]) for start in range(0, 3000, 100)]
+@pytest.mark.parametrize("score", [AbsoluteResidual(), QuantileResidual(), Above()], ids=repr)
+def test_the_quorum_with_members_that_agree_and_that_do_not(score, far_apart, rows):
+    def outputs(points):
+        return list(points[..., None] + torch.tensor([-0.5, 0.5]) if score.width else points)
+
+    cp = ConformalRegressor(score=score)
+    cp.calibrate(outputs(torch.zeros(5, 400)), list(torch.randn(5, 400)), strata=torch.arange(400) % 2)
+    points = torch.randn(5, rows) * torch.where(torch.rand(rows) < far_apart, 3, 0.2)
+    points[0, 5:6], points[1, 9:10] = torch.nan, torch.inf
+    arguments = {"preds": outputs(points), "u": torch.rand(rows), "strata": torch.arange(rows) % 3}
+    assert tables_of(cp).quorum is not None
+    fast = cp(**arguments)
+    with FlopCounterMode(display=False):  # whatever watches torch's operations gets the plain sweep
+        plain = cp(**arguments)
     for name in ("lower", "upper", "length", "is_empty"):
-        torch.testing.assert_close(getattr(whole, name), torch.cat([getattr(part, name) for part in few]))
+        torch.testing.assert_close(getattr(fast, name), getattr(plain, name), equal_nan=True)
+
+
+class Stretched(RegressionScore):
+    def __init__(self):
+        self.factor = torch.nn.Parameter(torch.tensor(2.0))
+
+    def __call__(self, output, target):
+        return (target - self.center(output)).abs()
+
+    def bounds(self, output, threshold):
+        return self.center(output) - threshold, self.center(output) + threshold
+
+    def center(self, output):
+        return self.factor * output
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float32, torch.float64])
+@pytest.mark.parametrize("rows", [64, 3000])
+def test_the_quorum_with_a_score_that_holds_a_parameter(rows, dtype):
+    targets, preds, u = list(torch.randn(5, 400)), torch.randn(5, rows).to(dtype), torch.rand(rows)
+    own = ConformalRegressor(score=Stretched()).calibrate([torch.zeros(400)] * 5, targets)(list(preds), u)
+    with FlopCounterMode(display=False):
+        plain = ConformalRegressor().calibrate([torch.zeros(400)] * 5, targets)(list(2 * preds), u)
+    torch.testing.assert_close((own.lower, own.upper), (plain.lower, plain.upper), atol=1e-4, rtol=0)

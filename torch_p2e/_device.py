@@ -20,6 +20,13 @@ def can_inspect(tensor: Tensor) -> bool:
     return not torch.compiler.is_compiling() and tensor.is_cpu
 
 
+def can_leave_torch(tensor: Tensor) -> bool:
+    """Whether work on this tensor may go on in NumPy: nothing records or transforms it."""
+    if not can_inspect(tensor) or type(tensor) is not Tensor:
+        return False
+    return not (torch._C._len_torch_dispatch_stack() or torch._C._are_functorch_transforms_active())
+
+
 @contextmanager
 def on_host() -> Iterator[None]:
     """Undo the caller's modes: a tensor made in inference mode could not be loaded into later."""

@@ -11,6 +11,7 @@ from torch_p2e import ConformalRegressor
 from torch_p2e._rules.steps import gains_by_sign_bit
 from torch_p2e._sets.quorum import ones_where_ordered, sort_down_columns
 from torch_p2e._sets.sweep import sweep as plain_sweep
+from torch_p2e._sets.sweep import sweep_in_numpy
 from torch_p2e.metrics import Coverage, IntervalLength
 
 from ..report import print_table
@@ -73,7 +74,7 @@ def calibration(shrink: int) -> Iterator[Race]:
 
 
 class KernelCount(TorchDispatchMode):
-    """Counts the operations that compute, and apart from them the views, which launch nothing."""
+    """Counts the operations that compute, and the views, which launch nothing. It sees the path of an accelerator."""
 
     kernels = views = 0
 
@@ -118,9 +119,10 @@ def fast_forms(shrink: int) -> Iterator[Race]:
     gains = torch.randint(1 << 27, thresholds.shape, dtype=torch.int32)
     cp, preds = eccp(10, 1000, 26_000 // shrink)
     region = cp(preds)._region
+    few = region.rows(slice(2))
     pairs = {
         "The sorting network": (
-            lambda: sort_down_columns(values.clone()),
+            lambda: sort_down_columns(values.numpy().copy()),
             "NumPy's sort",
             lambda: np.sort(values.numpy(), axis=0),
         ),
@@ -136,6 +138,7 @@ def fast_forms(shrink: int) -> Iterator[Race]:
             "bools times gains",
             lambda: ((scores[:, None] <= thresholds) * gains).sum(dim=1, dtype=torch.int32),
         ),
+        "The sweep in NumPy, 2 rows": (lambda: sweep_in_numpy(few), "the sweep", lambda: plain_sweep(few)),
         "The quorum": (
             lambda: cp(preds),
             "the sweep alone",

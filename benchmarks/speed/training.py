@@ -71,7 +71,7 @@ def folds(shrink: int) -> Iterator[Race]:
 
 
 def checks(shrink: int) -> None:
-    """The time inside the rehearsal, the survey and the audit, in a fit whose folds and all take about a minute."""
+    """The time inside the rehearsal, the survey and the audit, in fits of a minute or two, folds included."""
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
     warnings.filterwarnings("ignore", module="lightning")
     table = []

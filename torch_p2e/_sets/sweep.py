@@ -1,21 +1,24 @@
 """Exact sets: sort the ends of all members' intervals, sum the gains along the line, keep what is above.
 
-`sweep` is the plain form. `sweep_by_pairs` and the quorum give the same, and each is faster somewhere.
+`sweep` is the plain form. The other sweeps and the quorum give the same, and each is faster somewhere.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._device import can_inspect
-from .quorum import MIN_ROWS, Quorum
+from .._device import can_leave_torch
+from .quorum import Quorum
 from .region import Region
 
 #: Comparing all pairs of a row's edges beats sorting them up to about this many.
 MOST_PAIRED_EDGES = 200
 LANES = 16
+#: Up to this many edges in all, a sweep is quicker in NumPy.
+MOST_NUMPY_EDGES = 20_000
 
 
 class Summary(NamedTuple):
@@ -78,42 +81,66 @@ def sweep_by_pairs(region: Region) -> tuple[Tensor, ...]:
     return tuple(x.flatten()[:rows] for x in (lower, upper, torch.where(upper - lower == torch.inf, torch.inf, length)))
 
 
-def _in_chunks(measure: Callable[[Region], tuple[Tensor, ...]], region: Region, elements: int) -> tuple[Tensor, ...]:
+def sweep_in_numpy(region: Region) -> tuple[Any, ...]:
+    """For one limit, and the few rows that the quorum leaves."""
+    edges, gains = (part.numpy() for part in region.edges())
+    edges, jumps = edges.reshape(-1, edges.shape[2]), np.concatenate([gains, -gains]).reshape(-1, gains.shape[2])
+    order, row = edges.argsort(axis=0, kind="stable"), np.arange(edges.shape[1])
+    edges, kept = (
+        edges[order, row],
+        jumps[order[:-1], row % jumps.shape[1]].cumsum(axis=0) > region.steps.deficit.numpy(),
+    )
+    starts, ends = np.where(kept, edges[:-1], np.inf), np.where(kept, edges[1:], -np.inf)
+    return starts.min(axis=0), ends.max(axis=0), np.fmax(ends - starts, 0).sum(axis=0)
+
+
+def _in_chunks(measure: Callable[[Region], tuple[Any, ...]], region: Region, elements: int) -> tuple[Any, ...]:
     if (chunks := region.chunks(elements)) is None:
         return measure(region)
-    return tuple(map(torch.cat, zip(*(measure(region.rows(chunk)) for chunk in chunks), strict=True)))
+    parts = zip(*(measure(region.rows(chunk)) for chunk in chunks), strict=True)
+    return tuple(torch.cat(part) if isinstance(part[0], Tensor) else np.concatenate(part) for part in parts)
 
 
-def _measure(region: Region, quorum: Quorum | None) -> tuple[Tensor, ...]:
-    (members, depth, _), (limits, rows) = region.steps.gains.shape, region.steps.deficit.shape
-    edges, compiles = 2 * members * depth, torch.compiler.is_compiling() and not torch.compiler.is_exporting()
-    if limits == 1 and compiles and edges <= MOST_PAIRED_EDGES:
-        return sweep_by_pairs(region)
-    if quorum is None or not can_inspect(region.outputs) or rows < MIN_ROWS:
-        return _in_chunks(sweep, region, edges)
-    *measures, undecided = _in_chunks(quorum.measure, region, members)
-    rest = undecided.nonzero()[:, 0]
-    for found, exact in zip(measures, _in_chunks(sweep, region.rows(rest), edges), strict=True):
-        found.index_copy_(0, rest, exact)
-    return tuple(measures)
+def _measure_by_quorum(region: Region, quorum: Quorum, edges: int) -> list[Any]:
+    *measures, undecided = _in_chunks(quorum.measure, region, region.outputs.shape[0])
+    if len(rest := undecided.nonzero()[0]):
+        few, region = len(rest) * edges <= MOST_NUMPY_EDGES, region.rows(torch.from_numpy(rest))
+        for found, exact in zip(
+            measures, sweep_in_numpy(region) if few else _in_chunks(sweep, region, edges), strict=True
+        ):
+            found[rest] = exact
+    return measures
 
 
 def summarise(region: Region, weights: Tensor, bounded: bool, quorum: Quorum | None) -> Summary:
     """`weights` are the members', (K, 1). `bounded` promises that no deficit is negative, which saves kernels."""
-    lower, upper, length = _measure(region, quorum)
-    if not bounded:
-        whole = (region.steps.deficit < 0).all(dim=0)
-        lower, upper = lower.masked_fill(whole, -torch.inf), upper.masked_fill(whole, torch.inf)
-        length = length.masked_fill(whole, torch.inf)
-    centers = region.score.center(region.outputs)
+    centers, (members, depth, _) = region.score.center(region.outputs), region.steps.gains.shape
     if region.score.width is not None:
         centers = centers.masked_fill(~region.outputs.isfinite().all(dim=-1), torch.nan)
     prediction = (centers * weights).sum(dim=0).nan_to_num_(torch.nan, torch.nan, torch.nan)
-    unknown, empty = prediction.isnan(), lower > upper
+    whole, edges = None if bounded else (region.steps.deficit < 0).all(dim=0), 2 * members * depth
+    if quorum is not None and can_leave_torch(region.outputs):
+        with np.errstate(all="ignore"), torch.no_grad():  # a score may hold a parameter
+            measures = _measure_by_quorum(region, quorum, edges)
+            parts = _completed(np, measures, prediction.numpy(), None if whole is None else whole.numpy())
+        return Summary(*map(torch.from_numpy, parts), prediction)  # type: ignore[call-arg]
+    compiles = torch.compiler.is_compiling() and not torch.compiler.is_exporting()
+    by_pairs = compiles and region.steps.deficit.shape[0] == 1 and edges <= MOST_PAIRED_EDGES
+    found = sweep_by_pairs(region) if by_pairs else _in_chunks(sweep, region, edges)
+    return Summary(*_completed(torch, found, prediction, whole), prediction)
+
+
+def _completed(xp: Any, measures: Any, prediction: Any, whole: Any) -> tuple[Any, Any, Any, Any]:
+    """Fill in the sets that are whole, empty or unknown. `xp` is torch or NumPy."""
+    lower, upper, length = measures
+    if whole is not None:
+        lower, upper = xp.where(whole, -torch.inf, lower), xp.where(whole, torch.inf, upper)
+        length = xp.where(whole, torch.inf, length)
+    unknown, empty = xp.isnan(prediction), lower > upper
     at_prediction = empty | unknown
-    lower, upper = torch.where(at_prediction, prediction, lower), torch.where(at_prediction, prediction, upper)
+    lower, upper = xp.where(at_prediction, prediction, lower), xp.where(at_prediction, prediction, upper)
     # The minimum passes on NaN, and keeps a rounded sum of stretches within the hull.
-    return Summary(lower, upper, torch.minimum(length, upper - lower), empty > unknown, prediction)
+    return lower, upper, xp.minimum(length, upper - lower), empty > unknown
 
 
 def single_interval(region: Region) -> tuple[Summary, Region]:
