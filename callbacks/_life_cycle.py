@@ -56,12 +56,12 @@ class ConformalCallback(StepLender):
     ) -> None:
         if not isinstance(conformal, ConformalPredictor):
             raise TypeError(f"Expected conformal to be a module such as ConformalRegressor(), but got {conformal!r}.")
-        if not isinstance(seed, int) or seed < 0:
+        if not hasattr(seed, "__index__") or seed < 0:
             raise ValueError(f"Expected seed to be a whole number of 0 or more, but got {seed!r}.")
         if not isinstance(prefix, str) or not prefix.strip("/"):
             raise ValueError(f"Expected prefix to be a name such as 'conformal', but got {prefix!r}.")
         self._conformal, self._reader = copy.deepcopy(conformal).cpu(), reader
-        self._seed, self._prefix, self._offload = seed, prefix.strip("/"), offload
+        self._seed, self._prefix, self._offload = int(seed), prefix.strip("/"), offload
         self._succession = Succession(
             self._prefix, self.state_key, None if dirpath is None else files.absolute(dirpath)
         )

@@ -10,7 +10,18 @@ from torch_p2e import _entry_points
 from .processes import ROOT
 
 #: A layer may import from itself and from those before it.
-LAYERS = ["_device", "_inputs", "scores", "_rules", "_sets", "_tasks", "_calibration", "_modules"]
+LAYERS = [
+    "_device",
+    "_arrays",
+    "_options",
+    "_inputs",
+    "scores",
+    "_rules",
+    "_sets",
+    "_tasks",
+    "_calibration",
+    "_modules",
+]
 LAYERS += ["baselines", "metrics", "plot", "_entry_points", "__init__"]
 #: Members of nn.Module, NamedTuple and torch that have an underscore without being private to this project.
 FOREIGN = {"_apply", "_asdict", "_fields", "_replace"}

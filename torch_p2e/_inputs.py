@@ -1,19 +1,16 @@
-"""Turning what users pass into plain tensors, or into a clear error or warning."""
+"""Checking the shapes and values that users pass, with a clear error or warning."""
 
 import math
 import warnings
 from collections.abc import Sequence
-from fractions import Fraction
-from typing import Any, SupportsFloat, TypeAlias
+from typing import TypeAlias
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from ._arrays import ENCODING, Array, as_tensor, differently_ordered
 from ._device import can_inspect, move
 
-#: A tensor, or anything NumPy can read as an array of numbers.
-Array: TypeAlias = Any
 Shape: TypeAlias = tuple[int, ...]
 
 
@@ -23,42 +20,6 @@ class ConformalWarning(UserWarning):
 
 def warn(message: str) -> None:
     warnings.warn(message, ConformalWarning, stacklevel=3)
-
-
-def exact_alpha(alpha: SupportsFloat) -> Fraction:
-    """The number that was meant by `alpha`: both 0.1 and 1 - 0.9 give 1/10. In floats, 0.07 * 100 is not 7."""
-    if isinstance(alpha, bool) or not isinstance(alpha, SupportsFloat):
-        raise TypeError(f"Expected alpha to be a number such as 0.1, but got {alpha!r}.")
-    value = float(alpha)
-    if not 0 < value < 1:
-        raise ValueError(f"Expected alpha strictly between 0 and 1 (0.1 asks for 90% coverage), but got {value}.")
-    if isinstance(alpha, Fraction):
-        return alpha
-    simple = Fraction(value).limit_denominator(10**6)
-    if 0 < simple < 1 and abs(simple - value) < 1e-15:
-        return simple
-    if float(np.float32(value)) == value:  # it went through float32, whose errors are larger
-        short = Fraction(f"{value:.4f}")
-        return short if 0 < short < 1 and abs(short - value) < 1e-7 else Fraction(str(np.float32(value)))
-    return Fraction(str(value))
-
-
-def as_tensor(value: Array, name: str) -> Tensor:
-    """`value` as a real tensor that holds no graph."""
-    if not isinstance(value, Tensor):
-        if isinstance(value, (int, float)):  # without NumPy, which `torch.compile` cannot trace here
-            return torch.tensor(value, dtype=torch.float64 if isinstance(value, float) else None, device="cpu")
-        try:
-            # The copy also mends read-only arrays and negative strides, which torch rejects.
-            value = torch.from_numpy(np.array(value, order="C"))
-        except (TypeError, ValueError, RuntimeError) as error:
-            raise TypeError(
-                f"Expected {name} to be a tensor or an array of numbers, but got {type(value).__name__}."
-            ) from error
-    tensor: Tensor = value
-    if tensor.dtype.is_complex:
-        raise TypeError(f"Expected {name} to be real, but got {tensor.dtype}.")
-    return tensor.detach() if tensor.requires_grad else tensor
 
 
 def is_member_list(value: Array) -> bool:
@@ -88,6 +49,18 @@ def per_member(value: Array, members: int, name: str) -> list[Tensor]:
     return given
 
 
+def warn_of_other_orders(preds: Array, **others: Array) -> None:
+    members = preds if is_member_list(preds) else [preds]
+    for name, other in ({"another member": members[0]} | others).items():
+        for member, partner in zip(members, other if is_member_list(other) else [other] * len(members), strict=False):
+            if axis := differently_ordered(member, partner):
+                warn(
+                    f"preds and {name} have the same {axis} labels in another order, and are paired by position. To "
+                    f"pair them by label, use .reindex({axis}=...); to confirm the positions, pass .to_numpy()."
+                )
+                return
+
+
 def working_dtype(*dtypes: torch.dtype) -> torch.dtype:
     """At least float32; float64 stays float64."""
     return torch.float64 if torch.float64 in dtypes else torch.float32
@@ -95,13 +68,20 @@ def working_dtype(*dtypes: torch.dtype) -> torch.dtype:
 
 def as_float(value: Array, name: str) -> Tensor:
     tensor = as_tensor(value, name)
-    return tensor.to(working_dtype(tensor.dtype))
+    return tensor.to(precision_needed(tensor))
+
+
+def precision_needed(tensor: Tensor) -> torch.dtype:
+    """float64 for whole numbers that float32 would round, such as time stamps."""
+    whole = not tensor.is_floating_point() and can_inspect(tensor)
+    return torch.float64 if whole and (tensor.long().abs() > 1 << 24).any() else working_dtype(tensor.dtype)
 
 
 def as_integers(value: Array, name: str) -> Tensor:
     tensor = as_tensor(value, name)
     if tensor.is_floating_point() and can_inspect(tensor):
-        refuse_rows(tensor.remainder(1) != 0, f"Expected {name} to be whole numbers")
+        broken = torch.atleast_1d(tensor.remainder(1) != 0)
+        refuse_rows(broken, f"Expected {name} to be whole numbers", ENCODING)
     return tensor.long()
 
 
@@ -125,13 +105,20 @@ def read_uniform(u: Array, rows: int, device: torch.device) -> Tensor:
     return move(values, device, torch.float32)
 
 
-def refuse_rows(bad: Tensor, expectation: str) -> None:
+def require_generator(generator: object) -> None:
+    if generator is not None and not isinstance(generator, torch.Generator):
+        raise TypeError(
+            f"Expected generator to be a torch.Generator, but got {type(generator).__name__}. Make one with "
+            "torch.Generator().manual_seed(seed), once, and pass the same one to every call."
+        )
+
+
+def refuse_rows(bad: Tensor, expectation: str, advice: str = "Fix or drop those rows.") -> None:
     """Raise, with their count and the first of them, if any row of `bad` holds a True."""
     if bad.any():
         rows = bad.reshape(bad.shape[0], -1).any(dim=1).nonzero()
         raise ValueError(
-            f"{expectation}, but got {len(rows)} row(s) that are not; the first is row {int(rows[0])}. "
-            "Fix or drop those rows."
+            f"{expectation}, but got {len(rows)} row(s) that are not; the first is row {int(rows[0])}. {advice}"
         )
 
 

@@ -9,6 +9,7 @@ from typing import Any, Literal
 
 from ._calibration.weightings import Allocated, Weighting
 from ._modules.predictor import ConformalPredictor
+from ._options import as_choice, as_flag
 from ._rules import merges
 from ._tasks.classification import Classification
 from ._tasks.regression import Regression
@@ -52,8 +53,7 @@ class CrossPValue(ConformalPredictor):
         score: Score | None = None,
         joint: bool | Literal["max"] = False,
     ) -> None:
-        if variant not in self._VARIANTS:
-            raise ValueError(f"Expected variant to be one of {self._VARIANTS}, but got {variant!r}.")
+        variant = as_choice(variant, self._VARIANTS, "variant")
         rule = merges.PooledPValue() if variant == "cross" else merges.PValueMean(variant)
         super().__init__(alpha, _task_for(score), rule, Weighting(), joint)
 
@@ -88,7 +88,9 @@ class MajorityVote(ConformalPredictor):
         score: Score | None = None,
         joint: bool | Literal["max"] = False,
     ) -> None:
-        super().__init__(alpha, _task_for(score), merges.Majority(bool(randomized)), Weighting(), joint)
+        super().__init__(
+            alpha, _task_for(score), merges.Majority(as_flag(randomized, "randomized")), Weighting(), joint
+        )
 
 
 class COLA(ConformalPredictor):

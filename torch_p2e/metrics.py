@@ -14,7 +14,9 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
-from ._inputs import Array, as_integers, as_tensor, drop_unit_axes, exact_alpha, one_per_row
+from ._arrays import Array, as_tensor
+from ._inputs import as_integers, drop_unit_axes, one_per_row
+from ._options import as_whole_number, exact_alpha
 from ._sets.interval_set import IntervalSet, covers
 
 __all__ = ["Coverage", "EmptyRate", "IntervalLength", "IntervalScore", "SetSize", "StratifiedCoverage"]
@@ -79,9 +81,9 @@ class _MeanOverSets(_SetMetric):
 
     def __init__(self, counts: Sequence[str], sums: Sequence[str], num_outputs: int | None, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        if num_outputs is not None and not (isinstance(num_outputs, int) and num_outputs > 0):
+        if num_outputs is not None and not (hasattr(num_outputs, "__index__") and num_outputs > 0):
             raise ValueError(f"Expected num_outputs to be None or a positive integer, but got {num_outputs!r}.")
-        self.num_outputs = num_outputs
+        self.num_outputs = num_outputs = num_outputs and int(num_outputs)
         shape = () if num_outputs is None else (num_outputs,)
         self._add_total("sets_seen", (), torch.int64)
         for name in counts:
@@ -253,7 +255,8 @@ class StratifiedCoverage(_SetMetric):
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
-        bins = [] if size_bins is None else [float(edge) for edge in size_bins]
+        bins = [] if size_bins is None else as_tensor(size_bins, "size_bins").flatten().double().tolist()
+        num_strata = None if num_strata is None else as_whole_number(num_strata, "num_strata")
         if (num_strata is None) == (not bins) or (num_strata is not None and num_strata < 1):
             raise ValueError(
                 f"Expected either num_strata >= 1 or size_bins, but got num_strata={num_strata}, size_bins={size_bins}."

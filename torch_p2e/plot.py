@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._inputs import Array, as_members, as_tensor, one_per_row
+from ._arrays import Array, as_tensor
+from ._inputs import as_members, one_per_row
 from ._modules.e_values import ConformalRegressor
 from ._modules.predictor import ConformalPredictor, method_of, ranks_of, tables_of
 from ._rules.calibrators import CLASSICAL, P2ECalibrator

@@ -11,6 +11,8 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from ._options import as_flag, as_number
+
 __all__ = [
     "APS",
     "LAC",
@@ -120,6 +122,12 @@ class AbsoluteResidual(RegressionScore):
         return output - threshold, output + threshold
 
 
+def _floor(eps: float) -> float:
+    if not 1e-30 <= (value := as_number(eps, "eps")) < math.inf:
+        raise ValueError(f"Expected eps to be finite and at least 1e-30, but got {eps}.")
+    return value
+
+
 class NormalizedResidual(RegressionScore):
     """|y - mean| / max(scale, eps), for outputs whose last axis is (mean, scale).
 
@@ -132,9 +140,7 @@ class NormalizedResidual(RegressionScore):
     can_be_empty = False
 
     def __init__(self, eps: float = 1e-12) -> None:
-        if not 1e-30 <= eps < math.inf:
-            raise ValueError(f"Expected eps to be finite and at least 1e-30, but got {eps}.")
-        self.eps = float(eps)
+        self.eps = _floor(eps)
 
     def __call__(self, output: Tensor, target: Tensor) -> Tensor:
         return (target - output[..., 0]).abs() / output[..., 1].clamp(min=self.eps)
@@ -222,7 +228,7 @@ class APS(_RankedScore):
     setting_names: ClassVar[tuple[str, ...]] = ("randomized",)
 
     def __init__(self, *, randomized: bool = False) -> None:
-        self.randomized = randomized
+        self.randomized = as_flag(randomized, "randomized")
 
     def _of_ranked(self, ranked: Tensor, rank: Tensor, noise: Tensor | float) -> Tensor:
         # An integer running sum is exact, and so the same on every device.
@@ -240,9 +246,10 @@ class RAPS(APS):
     setting_names = ("penalty", "k_reg", "randomized")
 
     def __init__(self, penalty: float = 0.01, k_reg: int = 1, *, randomized: bool = False) -> None:
-        if not (0 <= penalty < math.inf and k_reg >= 0):
+        penalty, free = as_number(penalty, "penalty"), as_number(k_reg, "k_reg")
+        if not (0 <= penalty < math.inf and free >= 0):
             raise ValueError(f"Expected penalty and k_reg of 0 or more, but got {penalty} and {k_reg}.")
-        self.penalty, self.k_reg = float(penalty), k_reg
+        self.penalty, self.k_reg = penalty, k_reg if isinstance(k_reg, float) or not free.is_integer() else int(free)
         super().__init__(randomized=randomized)
 
     def _of_ranked(self, ranked: Tensor, rank: Tensor, noise: Tensor | float) -> Tensor:
@@ -259,9 +266,9 @@ class SAPS(_RankedScore):
     setting_names = ("weight", "randomized")
 
     def __init__(self, weight: float = 0.2, *, randomized: bool = False) -> None:
-        if not 0 < weight < math.inf:
+        if not 0 < (weight := as_number(weight, "weight")) < math.inf:
             raise ValueError(f"Expected a positive weight, but got {weight}.")
-        self.weight, self.randomized = float(weight), randomized
+        self.weight, self.randomized = weight, as_flag(randomized, "randomized")
 
     def _of_ranked(self, ranked: Tensor, rank: Tensor, noise: Tensor | float) -> Tensor:
         top = ranked[..., :1]

@@ -7,7 +7,6 @@ from typing import Any
 
 import lightning.pytorch as L
 import numpy as np
-import torch
 from torch import nn
 from torch.utils.data import DataLoader
 
@@ -21,7 +20,7 @@ from .._lightning.internals import flatten_loaders, is_fast_dev_run
 from .._loaders import Indices, LoaderRows, OpaqueLoaderError, read_loader, require_indexed, through_subsets
 from .._rng import isolated_rng
 from .._scoring import Scorer
-from .splitting import Fold, split_into_folds, thinned
+from .splitting import Fold, group_labels, split_into_folds, thinned
 from .view import fold_view
 
 
@@ -102,9 +101,7 @@ def plan_folds(
     _refuse_steering_by_training_rows(trainer, source, validation)
     rows_per_group = 1.0
     if groups is not None:
-        labels = np.asarray(groups.cpu() if isinstance(groups, torch.Tensor) else groups)
-        if labels.ndim != 1:
-            raise ValueError(f"Expected groups to hold one label per row, but got shape {labels.shape}.")
+        labels = group_labels(groups)
         groups = labels[_aligned_rows(source, len(labels), "groups")]
         rows_per_group = float((np.unique(groups, return_counts=True)[1] ** 2).sum() / max(1, len(groups)))
     elif repeats := repeated_rows(source):

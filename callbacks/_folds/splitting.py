@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 
 from .._loaders import Indices
@@ -37,3 +38,19 @@ def thinned(folds: list[Fold], most: int, seed: int) -> list[Fold]:
     """Score a random `most` rows of each fold."""
     rng = np.random.default_rng([seed, 1])
     return [fold._replace(held_out=np.sort(rng.permutation(fold.held_out)[:most])) for fold in folds]
+
+
+def group_labels(groups: Any) -> NDArray[Any]:
+    """The user's `groups` as one label per row that can be sorted."""
+    labels = np.asarray(groups.cpu() if isinstance(groups, torch.Tensor) else groups)
+    labels = labels[:, 0] if labels.shape[1:] == (1,) else labels
+    if labels.ndim != 1:
+        raise ValueError(f"Expected groups to hold one label per row, but got shape {labels.shape}.")
+    try:
+        np.unique(labels)
+    except TypeError as error:
+        raise TypeError(
+            "Expected groups to be all numbers or all strings, but some are missing or of another type. Give a row "
+            "whose group is unknown a label: one of its own if it shares a subject with no other row."
+        ) from error
+    return labels

@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._inputs import Array, is_member_list, warn
+from .._arrays import Array
+from .._inputs import is_member_list, warn
 from .._rules.merges import Rule
 from .._tasks.task import Layout, Task
 from ..scores import Score, settings_of
@@ -29,10 +30,6 @@ class Method:
     rule: Rule
     weighting: Weighting
     joint: bool | Literal["max"]
-
-    def __post_init__(self) -> None:
-        if self.joint not in (False, True, "max"):
-            raise ValueError(f"Expected joint to be False, True or 'max', but got {self.joint!r}.")
 
     def level(self, layout: Layout | None) -> Fraction:
         """The level of one output's set."""

@@ -7,7 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._inputs import Array, as_integers, is_member_list, one_per_row, per_member, require_finite, working_dtype
+from .._arrays import Array
+from .._inputs import (
+    as_integers,
+    is_member_list,
+    one_per_row,
+    per_member,
+    precision_needed,
+    require_finite,
+    working_dtype,
+)
 from .._tasks.task import Layout, Task
 
 #: Scores are sorted in blocks of outputs of about this many values, which stay in cache.
@@ -39,9 +48,7 @@ def read_rows(
     targets = [task.read_target(t, m) for t, m in zip(per_member(target, count, "target"), members, strict=True)]
     masks = [None] * count if mask is None else per_member(mask, count, "mask")
     labels = [None] * count if strata is None else per_member(strata, count, "strata")
-    dtype = working_dtype(*(member.dtype for member in members))
-    if not layout.classes:
-        dtype = working_dtype(dtype, *map(_precision_needed, targets))
+    dtype = working_dtype(*map(precision_needed, members if layout.classes else members + targets))
     rows = []
     for k, (member, y, usable, label) in enumerate(zip(members, targets, masks, labels, strict=True)):
         member, y, n, of_member = member.cpu(), y.cpu(), len(member), f" of member {k}" if count > 1 else ""
@@ -62,11 +69,6 @@ def read_rows(
         task.inspect(member, y)
         rows.append(Rows(task.stack([member], layout, dtype)[0].unflatten(0, y.shape), y, label, usable))
     return rows, layout
-
-
-def _precision_needed(target: Tensor) -> torch.dtype:
-    too_large = not target.is_floating_point() and bool((target.long().abs() > 1 << 24).any())
-    return torch.float64 if too_large else target.dtype
 
 
 def sorted_scores(

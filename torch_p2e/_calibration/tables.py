@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .._arrays import Array
 from .._device import BITS, fixed_point_u
-from .._inputs import Array, Shape, as_integers, one_per_row, read_uniform
+from .._inputs import Shape, as_integers, one_per_row, read_uniform
 from .._rules.merges import Rule, Tariff
 from .._rules.ranks import count_below
 from .._rules.steps import Steps, as_one_step, pack, whole_space

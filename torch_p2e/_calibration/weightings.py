@@ -6,7 +6,9 @@ from dataclasses import asdict, dataclass
 from fractions import Fraction
 from typing import Any
 
-from .._inputs import as_tensor, warn
+from .._arrays import as_tensor
+from .._inputs import warn
+from .._options import as_flag, as_number
 from .._rules.calibrators import e_table
 from .._rules.merges import EValueRule, Rule
 from .._rules.ranks import rows_for_level
@@ -95,11 +97,11 @@ def weighting_for(rule: Rule, weights: str | Sequence[float], blend: bool, tune_
         )
     if rule.needs_exchangeable_members and shares != "uniform":
         raise ValueError(f"Expected weights='uniform' with merge='exchangeable', but got {weights!r}.")
-    if blend and shares != "tuned":
+    if (blend := as_flag(blend, "blend")) and shares != "tuned":
         raise ValueError(f"Expected weights='tuned' with blend=True, but got {weights!r}.")
-    if not 0 < tune_fraction < 1:
+    if not 0 < (tune_fraction := as_number(tune_fraction, "tune_fraction")) < 1:
         raise ValueError(f"Expected tune_fraction strictly between 0 and 1, but got {tune_fraction}.")
-    return (Tuned if shares == "tuned" else Fixed)(shares, bool(blend), float(tune_fraction))
+    return (Tuned if shares == "tuned" else Fixed)(shares, blend, tune_fraction)
 
 
 def _shares(weights: Sequence[float]) -> list[float] | None:

@@ -1,15 +1,16 @@
 """Reading inputs, targets and strata out of a data loader's batches."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map
 
-from .._inputs import as_tensor
+from .._arrays import Array, as_tensor, is_foreign_array
+from .._device import move
 
 PredictFn: TypeAlias = Callable[[Any, Any], Tensor]
 BatchFn: TypeAlias = Callable[[Any], Any]
@@ -27,7 +28,7 @@ class BatchReader:
         if self.predict_fn is not None:
             output = self.predict_fn(model, batch)
         else:
-            output = model(batch[0] if isinstance(batch, (list, tuple)) else batch)
+            output = _called_on(model, batch[0] if isinstance(batch, (list, tuple)) else batch)
         if not isinstance(output, Tensor):
             raise TypeError(
                 f"Expected the model's output to be one tensor, but got {type(output).__name__}. Pass "
@@ -52,6 +53,20 @@ class BatchReader:
 
     def strata(self, batch: Any) -> Tensor | None:
         return None if self.strata_fn is None else as_tensor(self.strata_fn(batch), "the result of strata_fn")
+
+
+def _called_on(model: nn.Module, x: Any) -> Any:
+    if is_foreign_array(x):
+        with suppress(TypeError, AttributeError):  # a few models take arrays
+            return model(x)
+        x = as_input(x, model)
+    return model(x)
+
+
+def as_input(array: Array, model: nn.Module) -> Tensor:
+    """A NumPy or pandas array as the model's weights are: NumPy's floats are float64."""
+    x, weight = as_tensor(array, "x"), next(model.parameters(), None)
+    return x if weight is None else move(x, weight.device, weight.dtype if x.is_floating_point() else x.dtype)
 
 
 class Scored(NamedTuple):
@@ -97,7 +112,7 @@ def to_device(batch: Any, device: torch.device) -> Any:
 
 def loaders_per_model(loader: Iterable[Any], models: int) -> Sequence[Iterable[Any]] | None:
     """`loader` if it is a list of loaders, or None if it is one loader (which a list of batches is)."""
-    if not isinstance(loader, Iterable) or isinstance(loader, (Tensor, np.ndarray, str)):
+    if not isinstance(loader, Iterable) or isinstance(loader, Tensor | str) or is_foreign_array(loader):
         raise TypeError(f"Expected a loader of (x, y) batches, such as [(x, y)], but got {type(loader).__name__}.")
     if not (isinstance(loader, (list, tuple)) and loader and all(map(_is_loader, loader))):
         return None
@@ -109,4 +124,6 @@ def loaders_per_model(loader: Iterable[Any], models: int) -> Sequence[Iterable[A
 def _is_loader(item: object) -> bool:
     if isinstance(item, list):
         return all(isinstance(batch, (list, tuple, Mapping)) for batch in item)
-    return isinstance(item, Iterable) and not (isinstance(item, (tuple, Mapping, np.ndarray)) or hasattr(item, "to"))
+    return isinstance(item, Iterable) and not (
+        isinstance(item, tuple | Mapping) or is_foreign_array(item) or hasattr(item, "to")
+    )

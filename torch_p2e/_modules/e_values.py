@@ -6,8 +6,8 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from .._arrays import Array
 from .._calibration.weightings import weighting_for
-from .._inputs import Array
 from .._rules.calibrators import CalibratorFactory
 from .._rules.merges import EValueRule, e_value_rule
 from .._tasks.classification import Classification

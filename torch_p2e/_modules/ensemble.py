@@ -5,15 +5,14 @@ from collections.abc import Callable, Iterable, Mapping
 from itertools import chain
 from typing import Any, Self
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .._arrays import Array, is_foreign_array
 from .._calibration.state import json_tensor, read_json_tensor, too_new, under_prefix
-from .._device import move, on_host
-from .._inputs import Array, as_tensor
+from .._device import on_host
 from .._sets.interval_set import IntervalSet
-from .batches import BatchFn, BatchReader, PredictFn, Scored, loaders_per_model, to_device
+from .batches import BatchFn, BatchReader, PredictFn, Scored, as_input, loaders_per_model, to_device
 from .e_values import ConformalRegressor
 from .members import Conditions, Runner, current_autocast
 from .predictor import ConformalPredictor, method_of, tables_of
@@ -113,10 +112,8 @@ class ConformalEnsemble(nn.Module):
         return runner.turns.take(lambda: runner.outputs(models, runner.for_each(models, batch, device), device))
 
     def _as_batch(self, batch: Any) -> Any:
-        if isinstance(batch, np.ndarray):
-            x, weight = as_tensor(batch, "x"), next(self.models.parameters(), None)
-            dtype = weight.dtype if weight is not None and x.is_floating_point() else x.dtype  # NumPy's is float64
-            batch = move(x, self.conformal.scores.device, dtype)
+        if is_foreign_array(batch):
+            batch = as_input(batch, self.models).to(self.conformal.scores.device)
         # Otherwise a predict_fn that takes batch[0] would get the first row of x.
         return (batch,) if self._runner.is_bare_input(batch) else batch
 

@@ -8,12 +8,21 @@ from typing import Any, Literal, Self
 import torch
 from torch import Tensor, nn
 
+from .._arrays import Array, as_tensor
 from .._calibration.method import Method
 from .._calibration.state import KEYS, Calibration, decode, encode, under_prefix
 from .._calibration.tables import Ranks, Tables
 from .._calibration.weightings import Weighting
 from .._device import on_host
-from .._inputs import Array, align_candidates, as_members, as_tensor, exact_alpha, is_member_list, working_dtype
+from .._inputs import (
+    align_candidates,
+    as_members,
+    is_member_list,
+    require_generator,
+    warn_of_other_orders,
+    working_dtype,
+)
+from .._options import as_choice, exact_alpha
 from .._rules.merges import Rule
 from .._rules.ranks import rank_to_p
 from .._sets.interval_set import IntervalSet
@@ -34,6 +43,8 @@ class ConformalPredictor(nn.Module):
     ) -> None:
         super().__init__()
         kind = next(c.__name__ for c in type(self).__mro__ if c.__module__.startswith("torch_p2e."))
+        choices: tuple[Any, ...] = (False, True, "max")
+        joint = as_choice(joint, choices, "joint")
         self._method = Method(kind, exact_alpha(alpha), task, rule, weighting, joint)
         self._install(None, torch.empty(0).device)
 
@@ -75,6 +86,8 @@ class ConformalPredictor(nn.Module):
             generator: For the tuning split, which otherwise is fixed, and for randomised scores.
         """
         members = as_members(preds, "preds")
+        require_generator(generator)
+        warn_of_other_orders(preds, target=target, mask=mask, strata=strata)
         with on_host():
             calibration = self._method.calibrate(members, target, mask, strata, generator)
         self._install(calibration, members[0].device, warns=True)
@@ -94,6 +107,7 @@ class ConformalPredictor(nn.Module):
         torch's global stream. Other rules ignore `u`. U must not depend on the data, nor be one value for ever.
         """
         tables, batch = _read_preds(self, preds)
+        require_generator(generator)
         steps = tables.steps(batch.members[0].shape[0], strata, u, generator)
         return self._method.task.sets(batch, steps, generator)
 
@@ -173,6 +187,7 @@ def ranks_of(
 ) -> Ranks:
     (tables, batch), task = _read_preds(module, preds), module._method.task
     rows, layout = batch.members[0].shape[0], batch.layout
+    require_generator(generator)
     y = task.read_candidates(as_tensor(y, "y"), layout, batch.dtype, "y").to(batch.members[0].device)
     y, shape = align_candidates(y, (rows, *layout.shape), "y")
     scores = task.score_candidates(tables.with_blends(task.stack(batch.members, layout, batch.dtype)), y, generator)

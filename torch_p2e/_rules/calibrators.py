@@ -12,7 +12,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from .._inputs import Array, as_float, exact_alpha
+from .._arrays import Array
+from .._inputs import as_float
+from .._options import as_number, exact_alpha
 from .ranks import last_rejected_rank
 
 #: (n, alpha) -> a function from p-values to e-values.
@@ -39,7 +41,7 @@ class P2ECalibrator(nn.Module):
             raise TypeError(f"Expected n to be a whole number of calibration scores, but got {n!r}.")
         if n < 1:
             raise ValueError(f"Expected n to be at least 1, but got {n}.")
-        if not 0 < w < 1:
+        if not 0 < (w := as_number(w, "w")) < 1:
             raise ValueError(f"Expected w strictly between 0 and 1, but got {w}.")
         level = exact_alpha(alpha)
         self.n, self.alpha, self.w = operator.index(n), float(level), float(w)

@@ -2,7 +2,8 @@
 
 from torch import Tensor
 
-from .._inputs import Array, as_float
+from .._arrays import Array
+from .._inputs import as_float
 
 
 def post_hoc_p_values(e_values: Array) -> Tensor:

@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from .._device import ONE
+from .._options import as_choice
 from .calibrators import NAMES, CalibratorFactory, ETable, e_table
 from .ranks import last_rejected_rank, rows_for_level
 
@@ -98,7 +99,8 @@ class EValueRule(Rule):
     randomized: bool | None
 
     def __post_init__(self) -> None:
-        if isinstance(self.calibrator, torch.nn.Module) or not (callable(self.calibrator) or self.calibrator in NAMES):
+        named = isinstance(self.calibrator, str) and self.calibrator in NAMES
+        if isinstance(self.calibrator, torch.nn.Module) or not (callable(self.calibrator) or named):
             raise ValueError(
                 f"Expected calibrator to be one of {NAMES} or a factory (n, alpha) -> calibrator, such as "
                 f"functools.partial(P2ECalibrator, w=0.3), but got {self.calibrator!r}."
@@ -179,11 +181,12 @@ class Exchangeable(EValueRule):
 
 def e_value_rule(merge: str, calibrator: str | CalibratorFactory, randomized: bool | None) -> EValueRule:
     kinds: dict[str, Any] = {kind.name: kind for kind in EValueRule.__subclasses__()}
-    if merge not in list(kinds):
-        raise ValueError(f"Expected merge to be {' or '.join(map(repr, kinds))}, but got {merge!r}.")
-    if randomized not in (None, True, False):
-        raise TypeError(f"Expected randomized to be None, True or False, but got {randomized!r}.")
-    rule: EValueRule = kinds[merge](calibrator, None if randomized is None else bool(randomized))
+    kind = kinds[as_choice(merge, list(kinds), "merge")]
+    try:
+        randomized = as_choice(randomized, (None, True, False), "randomized")
+    except ValueError as error:
+        raise TypeError(*error.args) from None
+    rule: EValueRule = kind(calibrator, randomized)
     return rule
 
 

@@ -6,8 +6,9 @@ from fractions import Fraction
 import torch
 from torch import Tensor
 
+from .._arrays import Array, as_tensor
 from .._device import can_inspect, draw_uniform, move
-from .._inputs import Array, as_tensor, drop_unit_axes, require_finite, working_dtype
+from .._inputs import drop_unit_axes, require_finite, working_dtype
 
 
 def last_rejected_rank(n: int, alpha: Fraction) -> int:

@@ -3,14 +3,16 @@
 import json
 from collections.abc import Iterable
 from itertools import pairwise
-from typing import Any
+from numbers import Integral
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
 from torch.utils import _pytree
 
+from .._arrays import Array, as_tensor, is_foreign_array
 from .._device import move
-from .._inputs import Array, align_candidates, as_float, as_labels, as_tensor, working_dtype
+from .._inputs import align_candidates, as_float, as_labels, working_dtype
 from .._rules.steps import Steps
 from ..scores import QuantileResidual, RegressionScore, plain_attributes
 from .region import Region
@@ -118,10 +120,14 @@ class IntervalSet:
     def __len__(self) -> int:
         return self.shape[0]
 
+    def __array__(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise TypeError("Sets are not one array. Use their lower, upper or length, or contains(y).")
+
     def __getitem__(self, index: Any) -> "IntervalSet":
         """Index as a tensor of the sets' shape would be. A whole number gives a batch of one row."""
+        index = as_tensor(index, "the index").to(self.device) if is_foreign_array(index) else index
         chosen = torch.arange(self.lower.numel(), device=self.device).view(self.shape)[index]
-        if isinstance(index, int) or chosen.ndim == 0:
+        if isinstance(index, Integral) or getattr(index, "ndim", None) == 0 or chosen.ndim == 0:
             chosen = chosen[None]
         summary = Summary(*(part.reshape(-1)[chosen] for part in self._summary))
         return IntervalSet(summary, self._region.rows(chosen.flatten()))

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._device import draw_uniform, row_chunks
 from .._inputs import as_labels, refuse_rows, warn
+from .._options import as_choice, as_flag
 from .._rules.steps import Steps
 from ..scores import ClassificationScore
 from .task import Batch, Layout, Task, output_shape, stacked
@@ -22,9 +23,8 @@ class Classification(Task):
                 f"Expected score to be a ClassificationScore instance, such as LAC(), but got {score!r}. "
                 "Scores for real targets go to ConformalRegressor."
             )
-        if inputs not in ("logits", "probabilities"):
-            raise ValueError(f"Expected inputs to be 'logits' or 'probabilities', but got {inputs!r}.")
-        self.score, self.inputs, self.class_conditional = score, inputs, class_conditional
+        self.score, self.inputs = score, as_choice(inputs, ("logits", "probabilities"), "inputs")
+        self.class_conditional = as_flag(class_conditional, "class_conditional")
 
     def settings(self) -> dict[str, Any]:
         return {"inputs": self.inputs, "class_conditional": self.class_conditional}
