@@ -18,6 +18,7 @@ os.environ["MPLBACKEND"] = "Agg"
 
 def pytest_addoption(parser):
     parser.addoption("--device", default="cpu", help="the device to test on, such as cuda")
+    parser.addoption("--probabilities", help="a CSV file with a header: a probability per class, then the label")
 
 
 @pytest.fixture(scope="session")

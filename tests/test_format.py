@@ -130,7 +130,7 @@ def rewritten(config=None, **fields):
         {"output_counts": torch.tensor([[[17]]])},
         {"score_weights": torch.linspace(1, 2, 19)[:, None]},
         {"phases": [0.25, 0.5]},
-        {"score_version": 2},
+        {"score_version": 3},
     ],
     ids=lambda fields: next(iter(fields)),
 )

@@ -12,6 +12,7 @@ from .processes import ROOT
 #: A layer may import from itself and from those before it.
 LAYERS = [
     "_device",
+    "_portable",
     "_arrays",
     "_options",
     "_inputs",

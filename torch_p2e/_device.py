@@ -15,9 +15,18 @@ CPU_ELEMENTS = 1 << 18
 ACCELERATOR_ELEMENTS = 1 << 24
 
 
+def is_traced() -> bool:
+    return torch.compiler.is_compiling() or torch.jit.is_tracing()  # type: ignore[attr-defined,no-any-return]
+
+
+def is_exported() -> bool:
+    """Whether a graph is being recorded to be run elsewhere."""
+    return torch.compiler.is_exporting() or torch.jit.is_tracing()  # type: ignore[attr-defined,no-any-return]
+
+
 def can_inspect(tensor: Tensor) -> bool:
     """Whether values can be read without stalling a device or breaking a traced graph."""
-    return not torch.compiler.is_compiling() and tensor.is_cpu
+    return tensor.is_cpu and not is_traced()
 
 
 def can_leave_torch(tensor: Tensor) -> bool:
@@ -43,7 +52,7 @@ def move(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
 
 def row_chunks(rows: int, elements_per_row: int, device: torch.device) -> list[slice] | None:
     """Slices that bound the memory beyond the result; None when all rows go at once, as in a traced graph."""
-    if torch.compiler.is_compiling():
+    if is_traced():
         return None
     budget = CPU_ELEMENTS if device.type == "cpu" else ACCELERATOR_ELEMENTS
     chunks = min(rows, round(rows * elements_per_row / budget))

@@ -8,19 +8,6 @@ from .._tasks.task import Task
 from .rows import Rows
 
 
-def apply_blends(outputs: Tensor, blends: Tensor) -> Tensor:
-    """Outputs (K, R, ...) and coefficients (blends, K) give (blends, R, ...).
-
-    Terms are added one by one: `sum` and `matmul` round differently at different batch sizes, which would break
-    ties between calibration and test rows.
-    """
-    coefficients = blends.view(*blends.shape, *[1] * (outputs.ndim - 1))
-    total = coefficients[:, 0] * outputs[0]
-    for k in range(1, outputs.shape[0]):
-        total = total + coefficients[:, k] * outputs[k]
-    return total
-
-
 def fit_blends(task: Task, pool: list[Rows], tuning: Tensor) -> list[list[float]]:
     """The mean, and the non-negative least-squares blend on the tuning rows that every member may use."""
     from scipy.optimize import nnls  # slow to import, and not needed to serve
@@ -37,9 +24,9 @@ def fit_blends(task: Task, pool: list[Rows], tuning: Tensor) -> list[list[float]
     return [mean, (fitted / np.sum(fitted) if task.convex_blends else fitted).tolist()]
 
 
-def blended_rows(pool: list[Rows], blends: list[list[float]]) -> list[Rows]:
+def blended_rows(task: Task, pool: list[Rows], blends: list[list[float]]) -> list[Rows]:
     outputs = torch.stack([member.outputs for member in pool])
-    mixed = apply_blends(outputs, outputs.new_tensor(blends))
+    mixed = task.blended(outputs, outputs.new_tensor(blends))
     return [
         pool[0]._replace(outputs=output, usable=_usable_by_all(pool, blend))
         for output, blend in zip(mixed, blends, strict=True)

@@ -52,12 +52,16 @@ class Method:
         self, members: list[Tensor], target: Array, mask: Array, strata: Array, generator: torch.Generator | None
     ) -> Calibration:
         self.check_members(len(members), shared_rows=not is_member_list(target))
-        rows, layout = read_rows(self.task, members, target, mask, strata, pooled=self.weighting.tunes(len(members)))
-        pool = Pool(self.task, rows, self.joint == "max", generator or torch.Generator().manual_seed(0))
+        task = self.task.at_score_version(1) if self.rule.sums_scores else self.task
+        rows, layout = read_rows(task, members, target, mask, strata, pooled=self.weighting.tunes(len(members)))
+        pool = Pool(task, rows, self.joint == "max", generator or torch.Generator().manual_seed(0))
         weights, blends, rows = self.weighting.choose(pool, self.rule, self.level(layout))
-        groups, counts, seen = group_rows(self.task, layout, rows)
-        scores = sorted_scores(self.task, rows, groups, self.joint == "max", generator)
-        return Calibration(scores, counts, seen, weights, blends, layout)
+        groups, counts, seen = group_rows(task, layout, rows)
+        keys = sorted_scores(task, rows, groups, self.joint == "max", generator)
+        scores = task.scores_of(keys)
+        return Calibration(
+            scores, counts, seen, weights, blends, layout, task.score_version, None if scores is keys else keys
+        )
 
     def tables(self, calibration: Calibration) -> Tables:
         sizes = [sum(counts) for counts in calibration.counts]

@@ -10,8 +10,8 @@ from .._inputs import warn
 from ..scores import Score, plain_attributes, settings_of
 
 FORMAT_VERSION = 2
-#: Raise this when a built-in score's arithmetic changes, and keep the old arithmetic for calibrations that name it.
-SCORE_VERSION = 1
+#: The latest arithmetic of the built-in scores. `Task.at_score_version` keeps the earlier ones for stored calibrations.
+SCORE_VERSION = 2
 #: What a state means by not mentioning an option. A new option needs a line here, and no new format.
 UNMENTIONED: dict[str, Any] = {}
 

@@ -61,7 +61,7 @@ def read_rows(
         if label is not None:
             label = as_integers(one_per_row(label.cpu(), n, "strata"), "strata")
         read = None if pooled else usable
-        require_finite(member, f"preds{of_member}", read)
+        require_finite(task.telling_values(member), f"preds{of_member}", read)
         require_finite(y, f"target{of_member if is_member_list(target) else ''}", read)
         if read is not None:
             member, y, label, usable = member[read], y[read], None if label is None else label[read], None

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from .._tasks.task import Layout
-from .migrations import FORMAT_VERSION, SCORE_VERSION, migrate
+from .migrations import FORMAT_VERSION, migrate
 
 KEYS = ("format_version", "header", "scores", "checksum")
-OPTIONAL_KEYS = ("output_counts", "score_weights")
+OPTIONAL_KEYS = ("output_counts", "score_weights", "order_keys")
 WHAT = "the calibration state"
 
 
@@ -30,7 +30,8 @@ class Calibration:
     weights: list[float]
     blends: list[list[float]]
     layout: Layout
-    score_version: int = SCORE_VERSION  # new rows must be scored by the arithmetic that scored these
+    score_version: int = 1  # new rows must be scored by the arithmetic that scored these
+    order_keys: Tensor | None = None  # like `scores`, from version 2 on: what candidates are ranked among
     # The format has room for these. No option sets them, and `Tables` refuses a state that has them.
     output_counts: Tensor | None = None  # (members, groups, D): how many of a run's scores each column has
     score_weights: Tensor | None = None  # like `scores`: the weight of each score's row

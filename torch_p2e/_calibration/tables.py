@@ -16,9 +16,8 @@ from .._rules.ranks import count_below
 from .._rules.steps import Steps, as_one_step, pack, whole_space
 from .._sets.quorum import Quorum
 from .._tasks.task import Batch, Task
-from .blends import apply_blends
 from .migrations import SCORE_VERSION
-from .state import OPTIONAL_KEYS, WHAT, Calibration, too_new
+from .state import WHAT, Calibration, too_new
 
 
 class Ranks(NamedTuple):
@@ -57,10 +56,12 @@ class Tables(nn.Module):
 
     def __init__(self, calibration: Calibration, task: Task, rule: Rule, alpha: Fraction) -> None:
         super().__init__()
-        used = [name for name in (*OPTIONAL_KEYS, "phases") if getattr(calibration, name) is not None]
+        used = [name for name in ("output_counts", "score_weights", "phases") if getattr(calibration, name) is not None]
         if used or calibration.score_version > SCORE_VERSION:
             raise too_new(WHAT, f"uses {' and '.join(used) or 'a later arithmetic of scores'}")
-        scores, weights, sizes = calibration.scores, calibration.weights, np.array(calibration.counts)
+        self.task = task.at_score_version(calibration.score_version)
+        scores = calibration.scores if calibration.order_keys is None else calibration.order_keys
+        weights, sizes = calibration.weights, np.array(calibration.counts)
         self.layout, self.counts, self.columns = calibration.layout, calibration.counts, scores.shape[1]
         self.members, self.longest_run = len(sizes) - len(calibration.blends), int(sizes.max())
         self.stratified, self.by_class = calibration.strata is not None, task.class_conditional
@@ -96,7 +97,11 @@ class Tables(nn.Module):
         return Batch(members, self.layout, dtype, self.active_outputs, self.active_weights, *facts)
 
     def with_blends(self, outputs: Tensor) -> Tensor:
-        return torch.cat([outputs, apply_blends(outputs, self.blends)]) if len(self.counts) > self.members else outputs
+        return (
+            torch.cat([outputs, self.task.blended(outputs, self.blends)])
+            if len(self.counts) > self.members
+            else outputs
+        )
 
     def active_outputs(self, outputs: Tensor) -> Tensor:
         outputs = self.with_blends(outputs) if self.active_members[-1] >= self.members else outputs

@@ -111,7 +111,7 @@ def tune_weights(
     tuning, members, blends = scoring | measuring, pool.members, []
     if blend:
         blends = fit_blends(pool.task, members, tuning)
-        members = members + blended_rows(members, blends)
+        members = members + blended_rows(pool.task, members, blends)
     eligible = _eligible(members, [scoring, ~tuning], alpha)
     if not eligible:
         return None

@@ -109,7 +109,7 @@ class ConformalPredictor(nn.Module):
         tables, batch = _read_preds(self, preds)
         require_generator(generator)
         steps = tables.steps(batch.members[0].shape[0], strata, u, generator)
-        return self._method.task.sets(batch, steps, generator)
+        return tables.task.sets(batch, steps, generator)
 
     def p_values(
         self, preds: Array, y: Array, *, strata: Array | None = None, generator: torch.Generator | None = None
@@ -185,13 +185,14 @@ def tables_of(module: ConformalPredictor) -> Tables:
 def ranks_of(
     module: ConformalPredictor, preds: Array, y: Array, strata: Array | None, generator: torch.Generator | None
 ) -> Ranks:
-    (tables, batch), task = _read_preds(module, preds), module._method.task
+    tables, batch = _read_preds(module, preds)
+    task, known = tables.task, getattr(module, "order_keys", module.scores)
     rows, layout = batch.members[0].shape[0], batch.layout
     require_generator(generator)
     y = task.read_candidates(as_tensor(y, "y"), layout, batch.dtype, "y").to(batch.members[0].device)
     y, shape = align_candidates(y, (rows, *layout.shape), "y")
     scores = task.score_candidates(tables.with_blends(task.stack(batch.members, layout, batch.dtype)), y, generator)
-    rank, group = tables.ranks(module.scores, scores, y, rows, strata)
+    rank, group = tables.ranks(known, scores, y, rows, strata)
     return Ranks(rank, group, scores.isnan(), shape, batch.dtype, is_member_list(preds))
 
 

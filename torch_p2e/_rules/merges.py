@@ -73,6 +73,11 @@ class Rule(ABC):
     def check_members(self, members: int) -> None:
         return None
 
+    @property
+    def sums_scores(self) -> bool:
+        """Whether it needs the scores' values, and not their order alone."""
+        return False
+
     def thresholds(self, scores: Tensor, sizes: list[list[int]], alpha: Fraction) -> Tensor:
         """What candidates are ranked among: the sorted scores themselves, unless the rule sums them up."""
         return scores
@@ -275,6 +280,8 @@ class Intersection(RankRule):
 
 class RatioToSum(RankRule):
     """score < (sum of scores) / (alpha (n + 1) - 1), for one member."""
+
+    sums_scores = True
 
     def check_members(self, members: int) -> None:
         if members != 1:

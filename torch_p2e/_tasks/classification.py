@@ -1,5 +1,7 @@
-"""Class labels: outputs are probabilities, and sets are bool masks."""
+"""Class labels: outputs are logits or probabilities, and sets are bool masks."""
 
+import copy
+from functools import reduce
 from typing import Any
 
 import torch
@@ -10,6 +12,7 @@ from .._inputs import as_labels, refuse_rows, warn
 from .._options import as_choice, as_flag
 from .._rules.steps import Steps
 from ..scores import ClassificationScore
+from .orderings import LARGEST, ordering_for
 from .task import Batch, Layout, Task, output_shape, stacked
 
 
@@ -25,6 +28,36 @@ class Classification(Task):
             )
         self.score, self.inputs = score, as_choice(inputs, ("logits", "probabilities"), "inputs")
         self.class_conditional = as_flag(class_conditional, "class_conditional")
+        self._ordering = ordering_for(score, self.inputs == "logits")
+        self.score_version = 1 if self._ordering is None else 2
+
+    def at_score_version(self, version: int) -> Task:
+        if version >= self.score_version:
+            return self
+        plain = copy.copy(self)
+        plain._ordering, plain.score_version = None, version
+        return plain
+
+    @property
+    def _holds_logits(self) -> bool:
+        """Whether stacked outputs are logits. Otherwise they are probabilities."""
+        return self._ordering is not None and self.inputs == "logits"
+
+    def probabilities(self, outputs: Tensor) -> Tensor:
+        return outputs.softmax(dim=-1) if self._holds_logits else outputs
+
+    def scores_of(self, keys: Tensor) -> Tensor:
+        return keys if self._ordering is None else self._ordering.scores(keys).where(keys.isfinite(), keys)
+
+    def blended(self, outputs: Tensor, blends: Tensor) -> Tensor:
+        if not self._holds_logits:
+            return super().blended(outputs, blends)
+        # The logarithm of the blended probabilities, taken about the largest term.
+        terms = outputs.log_softmax(dim=-1)[:, None] + blends.T.log().reshape(
+            *blends.T.shape, *[1] * (outputs.ndim - 1)
+        )
+        peak = terms.amax(dim=0).clamp(min=-LARGEST)
+        return reduce(torch.add, (terms - peak).exp().unbind()).log() + peak
 
     def settings(self) -> dict[str, Any]:
         return {"inputs": self.inputs, "class_conditional": self.class_conditional}
@@ -43,9 +76,15 @@ class Classification(Task):
             members = [self._two_columns(member.to(dtype)) for member in members]
         values = stacked(members, (sets, layout.classes), dtype)
         if self.inputs == "logits":
-            return values.softmax(dim=-1)
+            return values if self._holds_logits else values.softmax(dim=-1)
         total = values.sum(dim=-1, keepdim=True)
         return values + (total - total)  # spreads a NaN over its row, as softmax does
+
+    def telling_values(self, member: Tensor) -> Tensor:
+        values = super().telling_values(member)
+        return (
+            values.amax(dim=-1) if self.inputs == "logits" and values.shape[-1] > 1 else values
+        )  # -inf rules a class out
 
     def _two_columns(self, member: Tensor) -> Tensor:
         if member.ndim > 1 and member.shape[-1] == 2:
@@ -57,9 +96,10 @@ class Classification(Task):
         return as_labels(y, layout.classes, name)
 
     def all_scores(self, outputs: Tensor, generator: torch.Generator | None) -> Tensor:
-        if not self.score.randomized:
-            return self.score(outputs)
-        return self.score(outputs, draw_uniform((outputs.shape[1], 1), outputs.device, generator))
+        noise = draw_uniform((outputs.shape[1], 1), outputs.device, generator) if self.score.randomized else None
+        if self._ordering is not None:
+            return self._ordering.keys(outputs, noise)
+        return self.score(outputs) if noise is None else self.score(outputs, noise)
 
     def score_candidates(self, outputs: Tensor, y: Tensor, generator: torch.Generator | None) -> Tensor:
         return self.all_scores(outputs, generator).gather(-1, y.expand(outputs.shape[0], -1, -1))
@@ -83,7 +123,9 @@ class Classification(Task):
         return self.all_scores(outputs, generator), torch.ones_like(outputs[0])
 
     def least_squares_problem(self, outputs: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
-        return outputs.flatten(1).T, torch.nn.functional.one_hot(target, outputs.shape[-1]).flatten()
+        return self.probabilities(outputs).flatten(1).T, torch.nn.functional.one_hot(
+            target, outputs.shape[-1]
+        ).flatten()
 
     def sample_scores(self, layout: Layout) -> Tensor:
         spread = torch.arange(layout.classes, dtype=torch.float32, device="cpu").mul(2.4).sin()
@@ -105,7 +147,7 @@ class Classification(Task):
                 if batch.closed_form
                 else steps.keeps(scores, finite=True)
             )
-            return kept & outputs[..., :1].isfinite().all(dim=0)
+            return kept & (scores if self._holds_logits else outputs)[..., :1].isfinite().all(dim=0)
 
         chunks = row_chunks(first.shape[0], len(batch.members) * layout.outputs * layout.classes, first.device)
         if chunks is None:

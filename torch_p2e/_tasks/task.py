@@ -47,6 +47,8 @@ class Task(ABC):
     class_conditional = False
     #: Whether a blend's coefficients must sum to 1.
     convex_blends = False
+    #: The arithmetic of the scores. From 2 on, candidates are ranked by keys that stand for their scores.
+    score_version = 1
 
     def settings(self) -> dict[str, Any]:
         return {}
@@ -114,8 +116,34 @@ class Task(ABC):
     @abstractmethod
     def sets(self, batch: Batch, steps: Steps, generator: torch.Generator | None) -> IntervalSet | Tensor: ...
 
+    def telling_values(self, member: Tensor) -> Tensor:
+        """(n, D, ...): values that are finite wherever an output can be scored."""
+        return member.reshape(member.shape[0], self.layout(member).outputs, -1)
+
+    def at_score_version(self, version: int) -> "Task":
+        """This task with the arithmetic of a stored calibration."""
+        return self
+
+    def scores_of(self, keys: Tensor) -> Tensor:
+        """The scores that the results of `score_candidates` stand for."""
+        return keys
+
+    def blended(self, outputs: Tensor, blends: Tensor) -> Tensor:
+        """Outputs (K, R, ...) and coefficients (blends, K) give (blends, R, ...)."""
+        return weighted_sums(outputs, blends)
+
     def outer_thresholds(self, thresholds: Tensor) -> Tensor:
         return thresholds
+
+
+def weighted_sums(outputs: Tensor, coefficients: Tensor) -> Tensor:
+    """Terms are added one by one: `sum` and `matmul` round differently at different batch sizes, which would break
+    ties between calibration and test rows."""
+    coefficients = coefficients.view(*coefficients.shape, *[1] * (outputs.ndim - 1))
+    total = coefficients[:, 0] * outputs[0]
+    for k in range(1, outputs.shape[0]):
+        total = total + coefficients[:, k] * outputs[k]
+    return total
 
 
 def output_shape(axes: Shape) -> Shape:

@@ -1,0 +1,16 @@
+"""Operations that ONNX lacks, in a form that an exported graph can take there."""
+
+import torch
+from torch import Tensor
+
+from ._device import is_exported
+
+
+def stable_sort(values: Tensor, dim: int, *, descending: bool = False) -> tuple[Tensor, Tensor]:
+    if not is_exported():
+        return values.sort(dim=dim, descending=descending, stable=True)
+    ranked, order = values.sort(dim=dim, descending=descending)
+    # Number the runs of equal values, and sort again by run and by place.
+    size = values.shape[dim]
+    before = torch.cat([ranked.narrow(dim, 0, 1), ranked.narrow(dim, 0, size - 1)], dim=dim)
+    return ranked, ((ranked != before).long().cumsum(dim) * size + order).sort(dim=dim).values % size
