@@ -87,7 +87,9 @@ class ConformalAggregation(ConformalCallback):
         self._loader = calibration_loader
         shared = isinstance(calibration_loader, str) or not loaders_per_model(calibration_loader, 1 + len(self._models))
         options: dict[str, Any] = {"weights": "tuned", "blend": True} if self._models and shared else {}
-        conformal = chosen_conformal(alpha, conformal, lambda level: ConformalRegressor(level, **options))
+        conformal = chosen_conformal(
+            alpha, conformal, lambda level: ConformalRegressor(level, nan_policy="omit", **options)
+        )
         super().__init__(conformal, BatchReader(predict_fn, target_fn, strata_fn), dirpath, seed, prefix, offload)
         if self._models and method_of(conformal).rule.needs_exchangeable_members:
             warn(
@@ -147,7 +149,10 @@ class ConformalAggregation(ConformalCallback):
     def _try_out(self, trainer: L.Trainer, module: L.LightningModule, loaders: list[Any], run: Run | None) -> None:
         """Rehearse on copies. With the `run` of a fit that is yet to come, look at all rows and try saving too."""
         rehearsal, own = self._rehearsal(loaders), copy_module(module, ADVICE).eval()
-        scorer, originals = Scorer(trainer, self._reader, own, offload=self._offload), self._originals(module)
+        scorer, originals = (
+            Scorer(trainer, self._conformal, self._reader, own, offload=self._offload),
+            self._originals(module),
+        )
         given = [(k, _converted(trainer, m)) for k, m in enumerate(self._models, 1) if isinstance(m, nn.Module)]
         teams = [(0, [own, *(m for _, m in given)])] if len(loaders) == 1 else [(k, [m]) for k, m in [(0, own), *given]]
         digest = _digest_for(loaders[0])
@@ -213,7 +218,10 @@ class ConformalAggregation(ConformalCallback):
             self._save(trainer, fresh)
 
     def _calibrate(self, trainer: L.Trainer, module: L.LightningModule, run: Run, members: list[nn.Module]) -> None:
-        loaders, scorer = self._loaders(trainer), Scorer(trainer, self._reader, members[0], offload=self._offload)
+        loaders, scorer = (
+            self._loaders(trainer),
+            Scorer(trainer, self._conformal, self._reader, members[0], offload=self._offload),
+        )
         teams = [members] if len(loaders) == 1 else [[member] for member in members]
         digest, first = _digest_for(loaders[0]), _first_batch(loaders[0])
         scored: list[Scored] = []

@@ -12,7 +12,7 @@ import lightning.pytorch as L
 from torch import nn
 
 from torch_p2e import ConformalPredictor, ConformalRegressor
-from torch_p2e._entry_points import BatchReader, Scored, method_of, require_finite, warn
+from torch_p2e._entry_points import BatchReader, Scored, method_of, warn
 
 from ._checks.audit import Design
 from ._checks.independence import TrainedWeights, keeping_weights, watching
@@ -57,6 +57,7 @@ class CrossConformal(ConformalCallback):
         n_folds: K, which is also the number of further fits.
         alpha: The miscoverage level, 0.1 by default.
         conformal: A configured module, in place of `alpha`: a classifier, or another score or rule.
+            Without one, NaN targets are left out.
         model_factory: Builds an untrained module. By default the module is copied before it is trained.
         trainer_factory: Builds a fold's Trainer. By default the outer one's settings and callbacks are copied.
         loader_factory: Builds a training loader over a `Subset`, for samplers that cannot be rebuilt.
@@ -102,7 +103,7 @@ class CrossConformal(ConformalCallback):
                 f"Expected n_folds to be a whole number of 2 or more, but got {n_folds!r}. "
                 "For a single split, use ConformalAggregation."
             )
-        conformal = chosen_conformal(alpha, conformal, ConformalRegressor)
+        conformal = chosen_conformal(alpha, conformal, partial(ConformalRegressor, nan_policy="omit"))
         super().__init__(conformal, BatchReader(predict_fn, target_fn, strata_fn), dirpath, seed, prefix, offload)
         if method_of(conformal).weighting.tunes(n_folds):
             raise ValueError(
@@ -180,7 +181,7 @@ class CrossConformal(ConformalCallback):
         return OneByOne(self._trainers, self._start, data, run, self._seed)
 
     def _scorer(self, trainer: L.Trainer, reference: nn.Module) -> Scorer:
-        return Scorer(trainer, self._reader, reference, folds=True)
+        return Scorer(trainer, self._conformal, self._reader, reference, folds=True)
 
     def _blank_members(self, module: L.LightningModule, count: int) -> list[nn.Module]:
         return [self._blank(module) for _ in range(self._n_folds)]
@@ -273,7 +274,9 @@ class CrossConformal(ConformalCallback):
             with naming(f"the scoring of {fold_name(fold, count)}"), isolated_rng(derived_seed(self._seed, fold, 1)):
                 scored = scorer.score([model], data.scoring_loader(fold, scorer), watch)
             # A diverged fold should stop the run now, and not after all the others have trained.
-            require_finite(scored.outputs[0], f"the held-out preds of {fold_name(fold, count)}")
+            scorer.method.require_sound(
+                scored.outputs[0], scored.target, f"the held-out preds of {fold_name(fold, count)}"
+            )
             return scored
 
         with closing(FoldProgress(trainer, self._prefix, count)) as progress:

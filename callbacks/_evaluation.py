@@ -32,7 +32,7 @@ class LoopReader:
     def __init__(self, trainer: L.Trainer, predictor: ConformalEnsemble, undo: ExitStack) -> None:
         self.trainer, self.predictor = trainer, predictor
         self.runner = HookRunner.of(predictor)
-        self.scorer = Scorer(trainer, self.runner.reader, trainer.lightning_module)
+        self.scorer = Scorer(trainer, predictor.conformal, self.runner.reader, trainer.lightning_module)
         self._raw: Any = None
         if self.runner.treatment.per_member:
             undo.enter_context(seeing_raw_batches(trainer, self._keep))
@@ -61,12 +61,17 @@ class LoaderTally:
         self._audit_noise = torch.Generator().manual_seed(derived_seed(seed, index, trainer.global_rank, 6))
         self._uniforms = np.random.default_rng([seed, index, 2])
         self._score_noise = torch.Generator().manual_seed(derived_seed(seed, index, trainer.global_rank))
-        self._metrics: dict[str, Metric] = {"coverage": Coverage()}
-        if method_of(predictor.conformal).joint:
-            self._metrics["joint_coverage"] = Coverage(joint=True)
-        labels = tables_of(predictor.conformal).layout.classes
-        self._metrics |= {"set_size": SetSize()} if labels else {"length": IntervalLength()}
-        self._metrics["empty_rate"] = EmptyRate()
+        method = method_of(predictor.conformal)
+        options: dict[str, Any] = {"ignore_index": method.task.ignore_index}
+        self._metrics: dict[str, Metric] = {"coverage": Coverage(per_row=method.task.averaging, **options)}
+        if method.joint:
+            self._metrics["joint_coverage"] = Coverage(joint=True, **options)
+        size: dict[str, Any] = (
+            {"set_size": SetSize} if tables_of(self._conformal).layout.classes else {"length": IntervalLength}
+        )
+        self._metrics |= {
+            name: kind(known_only=True, **options) for name, kind in (size | {"empty_rate": EmptyRate}).items()
+        }
         for metric in self._metrics.values():
             metric.to(trainer.strategy.root_device)
         self._real_rows: int | None = None  # how many more of this rank's rows are not padding
@@ -92,7 +97,8 @@ class LoaderTally:
     def _update(self, scored: Scored) -> None:
         rank, ranks, target = self._trainer.global_rank, self._trainer.world_size, scored.target
         u = torch.from_numpy(1 - self._uniforms.random(len(target) * ranks)[rank::ranks])
-        sets, real = self._conformal(scored.outputs, u, self._score_noise, strata=scored.strata), len(target)
+        own_u = None if method_of(self._conformal).repeatable else u
+        sets, real = self._conformal(scored.outputs, own_u, self._score_noise, strata=scored.strata), len(target)
         whole = sets
         if self._real_rows is not None:
             real = min(real, self._real_rows)

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 
 import lightning.pytorch as L
 import torch
+from lightning.pytorch.utilities import rank_zero_info
 from torch import nn
 
 from torch_p2e import ConformalEnsemble, ConformalPredictor
@@ -195,6 +196,7 @@ class ConformalCallback(StepLender):
         predictor, (conditions, treatment) = self._new_predictor(models), scorer.describe(models, first_batch)
         generator = torch.Generator().manual_seed(derived_seed(self._seed, 3))
         calibrate_on(predictor, scored, conditions, None, generator, "cpu")
+        _report_missing_targets(self._KIND, scorer, scored)
         audits = audit_validation(scorer, predictor.conformal, models, validation, Design.of(provenance), self._seed)
         HookRunner(predictor, treatment, internals.datamodule_of(scorer.trainer), scorer.trainer)
         functions = [name for name in ("predict_fn", "strata_fn") if getattr(self._reader, name)]
@@ -340,6 +342,16 @@ class ConformalCallback(StepLender):
     def _forget_stage(self) -> None:
         self._undo, self._tallies, self._starting_fit = ExitStack(), [], False
         self._earlier = self._error = self._loop_reader = self._generator = None
+
+
+def _report_missing_targets(kind: str, scorer: Scorer, scored: list[Scored]) -> None:
+    task = scorer.method.task
+    # Of pooled positions only a padded sample is left, and padding is no news.
+    if not task.pooled and (missing := sum(int(task.missing(part.target).sum()) for part in scored)):
+        rank_zero_info(
+            f"{kind} left out {missing} missing targets of {sum(part.target.numel() for part in scored)}. Each "
+            "output is calibrated on its known targets, so the guarantee is for targets that get recorded alike."
+        )
 
 
 def _peers(trainer: L.Trainer) -> list[ConformalCallback]:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import lightning.pytorch as L
@@ -10,7 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_p2e._entry_points import BatchReader, Conditions, Runner, Scored, current_autocast
+from torch_p2e import ConformalPredictor
+from torch_p2e._entry_points import BatchReader, Conditions, Runner, Scored, current_autocast, method_of
 
 from ._digests import item_digests
 from ._lightning.internals import datamodule_of, hooking_datamodule, rounds_batches
@@ -30,6 +32,7 @@ class Scorer:
     def __init__(
         self,
         trainer: L.Trainer,
+        conformal: ConformalPredictor,
         reader: BatchReader,
         reference: nn.Module,
         *,
@@ -38,7 +41,7 @@ class Scorer:
     ) -> None:
         self.trainer, self.reader, self._reference = trainer, reader, reference
         self.device, self._folds, self._offload = trainer.strategy.root_device, folds, offload
-        self._runner = Runner(reader, offload)
+        self._runner, self.method = Runner(reader, offload), method_of(conformal)
         self._facts = {name: getattr(trainer, name) for name in FACTS}
         self._stand_in = TrainerStandIn(self._facts, datamodule_of(trainer), trainer)
         self.datamodule = None if hooking_datamodule(trainer) is None else self._stand_in.held_datamodule
@@ -98,11 +101,18 @@ class Scorer:
 
     def score_here(self, models: Sequence[nn.Module], batches: list[Any], seed: int, dataloader_idx: int = 0) -> Scored:
         """All models on the same batches, on this rank alone."""
-        parts = []
-        for team in [[model] for model in models] if self._folds else [models]:
-            with self.using(team), isolated_rng(seed):
-                parts.append(Scored.join(self.score_batch(team, raw, dataloader_idx) for raw in batches))
-        return parts[0]._replace(outputs=[output for part in parts for output in part.outputs])
+
+        def by_all(some: list[Any]) -> Iterator[Scored]:
+            by_team = []
+            for team in [[model] for model in models] if self._folds else [models]:
+                with self.using(team), isolated_rng(seed):
+                    by_team.append([self.score_batch(team, raw, dataloader_idx) for raw in some])
+            for parts in zip(*by_team, strict=True):
+                yield parts[0]._replace(outputs=[output for part in parts for output in part.outputs])
+
+        # Pooled outputs can be large, so only one batch of them is held at a time.
+        at_once = [[raw] for raw in batches] if self.method.task.pooled else [batches]
+        return Scored.join(chain.from_iterable(map(by_all, at_once)), self.method, checks=False)
 
     def score(
         self, models: Sequence[nn.Module], own_batches: Iterable[Any], watch: Callable[[], AbstractContextManager[None]]
@@ -110,14 +120,18 @@ class Scorer:
         """Score this rank's batches, the first of them inside the context `watch()`, and return those of all ranks."""
 
         def own_share() -> list[Scored]:
-            parts: list[Scored] = []
             with self.using(models):
-                for raw in own_batches:
-                    with nullcontext() if parts else watch():
-                        parts.append(self.score_batch(models, raw))
-            return [Scored.join(parts)] if parts else []
+                batches = iter(own_batches)
+                for raw in batches:
+                    with watch():
+                        first = self.score_batch(models, raw)
+                    return [
+                        Scored.join(chain([first], (self.score_batch(models, raw) for raw in batches)), self.method)
+                    ]
+            return []
 
-        return Scored.join(part for share in on_all_ranks(self.trainer, own_share) for part in share)
+        shares = [part for share in on_all_ranks(self.trainer, own_share) for part in share]
+        return shares[0] if len(shares) == 1 else Scored.join(shares, self.method, checks=False)
 
     def describe(self, models: Sequence[nn.Module], raw: Any) -> tuple[Conditions, Treatment]:
         """How these members have been given their batches, as one batch shows it."""

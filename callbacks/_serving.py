@@ -121,7 +121,5 @@ def _module_like(state: Mapping[str, Any]) -> ConformalPredictor:
             f"Expected conformal=, configured like the saved {kind}, since it has a score or calibrator of your own."
         )
     config["score"] = getattr(scores, score["name"])(**score["settings"])
-    if kind in baselines.__all__:
-        config = {option: value for option, value in config.items() if option not in ("inputs", "class_conditional")}
     built: ConformalPredictor = getattr(baselines if kind in baselines.__all__ else torch_p2e, kind)(**config)
     return built

@@ -44,6 +44,8 @@ CASES = {
     "baseline": (lambda: CrossPValue(0.1, "eu-mod"), 2, (), (), False),
     "labels": (lambda: ConformalClassifier(), 1, (4,), (), False),
     "by class": (lambda: ConformalClassifier(score=APS(), class_conditional=True), 2, (4,), (), True),
+    "pooled": (lambda: ConformalRegressor(support=(0, 5), repeatable=True, pool_outputs=True), 2, (3,), (3,), False),
+    "pixels": (lambda: ConformalClassifier(class_dim=1, pool_outputs=True, allow_empty=False), 2, (4, 3), (3,), True),
     "saps": (lambda: ConformalClassifier(score=SAPS()), 2, (4,), (), False),
 }
 
@@ -72,7 +74,14 @@ def test_no_sync_no_host_tensor_and_no_float64(name, rows):
     preds, y, options = batch(rows, "meta")
     sizes = [M.SetSize()] if isinstance(cp, ConformalClassifier) else [M.IntervalLength(), M.IntervalScore()]
     metrics = nn.ModuleList(
-        [M.Coverage(), M.Coverage(joint=True), M.EmptyRate(), M.StratifiedCoverage(size_bins=[1]), *sizes]
+        [
+            M.Coverage(),
+            M.Coverage(joint=True),
+            M.Coverage(per_row=True),
+            M.EmptyRate(),
+            M.StratifiedCoverage(size_bins=[1]),
+            *sizes,
+        ]
     )
     by_stratum, strata = M.StratifiedCoverage(2).to("meta"), torch.zeros(rows, dtype=torch.int64, device="meta")
     cp.to("meta"), metrics.to("meta")

@@ -7,7 +7,6 @@ import pytest
 import torch
 
 from torch_p2e import ConformalClassifier, ConformalRegressor, ConformalWarning, IntervalSet, scores
-from torch_p2e._calibration import migrations
 from torch_p2e._calibration.state import decode, encode
 from torch_p2e._rules.merges import EValueRule, Limit, Tariff, fixed_point
 
@@ -127,9 +126,7 @@ def rewritten(config=None, **fields):
 @pytest.mark.parametrize(
     "fields",
     [
-        {"output_counts": torch.tensor([[[17]]])},
         {"score_weights": torch.linspace(1, 2, 19)[:, None]},
-        {"phases": [0.25, 0.5]},
         {"score_version": 3},
     ],
     ids=lambda fields: next(iter(fields)),
@@ -147,14 +144,13 @@ def test_what_the_format_has_room_for_is_kept_and_never_ignored(fields):
             decode(state)
 
 
-def test_an_option_that_a_state_does_not_mention_has_its_old_meaning(monkeypatch):
-    with pytest.raises(ValueError, match="support="):
-        ConformalRegressor().load_state_dict(rewritten({"support": [0, 1]}))
-    monkeypatch.setitem(migrations.UNMENTIONED, "support", "all")
-    config = decode(rewritten())[0]
-    migrations.require_same_config(config, config | {"support": "all"}, scores.AbsoluteResidual())
-    with pytest.raises(ValueError, match="saved with support=all"):
-        migrations.require_same_config(config, config | {"support": [0, 1]}, scores.AbsoluteResidual())
+def test_an_option_that_a_state_does_not_mention_has_its_old_meaning():
+    with pytest.raises(ValueError, match="colour="):
+        ConformalRegressor().load_state_dict(rewritten({"colour": "red"}))
+    state = FORMAT_1["split"]["state"]
+    with pytest.raises(ValueError, match="saved with support=None"):
+        cases.regressor(support=(0, 1)).load_state_dict(state)
+    cases.regressor(support=(None, None), nan_policy="omit").load_state_dict(state)
 
 
 def test_a_new_rule_is_one_class():

@@ -1,5 +1,6 @@
 import math
 import pickle
+from functools import partial
 from statistics import mean
 
 import matplotlib.pyplot as plt
@@ -137,3 +138,64 @@ BOUNDS, MASK = torch.zeros(3, 2), torch.ones(3, 2, dtype=torch.bool)
 def test_misuse_is_refused(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+def test_missing_targets_are_left_out():
+    lower, y = (
+        torch.randn(60, 3),
+        torch.randn(60, 3).masked_fill(torch.rand(60, 3) < torch.tensor([0.2, 0.5, 0.7]), torch.nan),
+    )
+    bounds, known = torch.stack([lower, lower + torch.rand(60, 3) * 3], -1), ~y.isnan()
+    for build in (Coverage, IntervalScore, partial(IntervalLength, known_only=True)):
+        torch.testing.assert_close(build()(bounds, y), build()(bounds[known], y[known]))
+        by_output = [build()(bounds[known[:, d], d], y[known[:, d], d]) for d in range(3)]
+        torch.testing.assert_close(build(num_outputs=3)(bounds, y), torch.stack(by_output))
+    strata = torch.arange(60) % 2
+    assert StratifiedCoverage(2)(bounds, y, strata) == StratifiedCoverage(2)(
+        bounds[known], y[known], strata[known.nonzero()[:, 0]]
+    )
+    shares = [Coverage()(b[k], own[k]).item() for b, own, k in zip(bounds, y, known, strict=True) if k.any()]
+    assert Coverage(per_row=True)(bounds, y).item() == pytest.approx(sum(shares) / len(shares))
+    assert Coverage(joint=True)(bounds, y).item() == pytest.approx(shares.count(1) / len(shares))
+    assert IntervalLength()(bounds, y) == IntervalLength()(bounds)
+
+
+@pytest.mark.parametrize("marker", [-100, 255, 0])
+def test_padding_is_left_out(marker):
+    sets, labels = torch.rand(30, 4, 3) < 0.5, torch.randint(1, 3, (30, 4))
+    known, options = torch.rand(30, 4) < 0.6, {} if marker == -100 else {"ignore_index": marker}
+    for kind in (Coverage, SetSize, EmptyRate):
+        assert kind(**options)(sets, labels.masked_fill(~known, marker)) == kind()(sets[known], labels[known])
+    rows = zip(sets, labels, known, strict=True)
+    shares = [own[k & (y == c), c].float().mean() for own, y, k in rows for c in y[k].unique()]
+    found = Coverage(per_row="class", **options)(sets, labels.masked_fill(~known, marker))
+    assert found.item() == pytest.approx(sum(shares).item() / len(shares))
+    assert SetSize()(sets, ["not", "labels"]) == SetSize()(sets)
+
+
+def test_a_collection_keeps_apart_metrics_that_leave_out_different_sets():
+    metrics = MetricCollection({"all": SetSize(), "known": SetSize(known_only=True), "own": SetSize(ignore_index=0)})
+    sets = torch.tensor([[True, True], [True, False], [False, False]])
+    metrics.update(sets[:1], torch.ones(1))
+    metrics.update(sets[1:], torch.tensor([0, torch.nan]))
+    assert {name: value.item() for name, value in metrics.compute().items()} == {"all": 1, "known": 1.5, "own": 1}
+
+
+@pytest.mark.parametrize(
+    "sets", [[[0, 1], [1, 1]], [[1.0, 0.0], [1.0, 1.0]], [[1, 0, 1]] * 2, [[[True], [False]]] * 2], ids=str
+)
+def test_label_sets_are_never_read_as_bounds(sets):
+    with pytest.raises(ValueError, match="as bools"):
+        Coverage()(sets, [1, 0])
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+def test_a_module_in_half_precision_leaves_its_metrics_alone(dtype):
+    metrics = torch.nn.ModuleList([IntervalLength(), IntervalScore(), StratifiedCoverage(size_bins=[100.01])]).to(dtype)
+    for _ in range(2):
+        for _ in range(300):
+            for metric in metrics:
+                metric.update(torch.tensor([[0.0, 100.0], [0.0, 100.005]] * 8), torch.ones(16))
+        assert [metric.compute().item() for metric in metrics] == pytest.approx([100.0025, 100.0025, 1])
+        for metric in metrics:
+            metric.reset()

@@ -1,6 +1,7 @@
 """The direction of imports, and the callbacks' use of the core."""
 
 import ast
+from functools import cache
 from importlib.util import resolve_name
 
 import pytest
@@ -16,6 +17,7 @@ LAYERS = [
     "_arrays",
     "_options",
     "_inputs",
+    "_targets",
     "scores",
     "_rules",
     "_sets",
@@ -63,6 +65,7 @@ def private_imports(name, tree):
     ]
 
 
+@cache
 def private_names(tree):
     """What a file defines with an underscore: functions, classes, and attributes that it assigns."""
     defined = {node.name for node in ast.walk(tree) if isinstance(node, ast.FunctionDef | ast.ClassDef)}

@@ -1,6 +1,6 @@
 """Working on any device: slices of rows, uniform draws, fixed point, and when a value may be read."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import torch
@@ -16,12 +16,12 @@ ACCELERATOR_ELEMENTS = 1 << 24
 
 
 def is_traced() -> bool:
-    return torch.compiler.is_compiling() or torch.jit.is_tracing()  # type: ignore[attr-defined,no-any-return]
+    return torch.compiler.is_compiling() or torch.jit.is_tracing()  # type: ignore[attr-defined,no-untyped-call]
 
 
 def is_exported() -> bool:
     """Whether a graph is being recorded to be run elsewhere."""
-    return torch.compiler.is_exporting() or torch.jit.is_tracing()  # type: ignore[attr-defined,no-any-return]
+    return torch.compiler.is_exporting() or torch.jit.is_tracing()  # type: ignore[attr-defined,no-untyped-call]
 
 
 def can_inspect(tensor: Tensor) -> bool:
@@ -41,6 +41,16 @@ def on_host() -> Iterator[None]:
     """Undo the caller's modes: a tensor made in inference mode could not be loaded into later."""
     with torch.inference_mode(False), torch.no_grad(), torch.autocast("cpu", enabled=False):
         yield
+
+
+def holds_float64(device: torch.device) -> bool:
+    return device.type != "mps"
+
+
+def keeping_dtype(fn: Callable[[Tensor], Tensor], tensor: Tensor) -> Tensor:
+    """What a module's `to`, `half` or the like does to a tensor, without the cast."""
+    probe = fn(tensor.new_empty(0))
+    return fn(tensor) if probe.dtype == tensor.dtype else tensor.to(probe.device)
 
 
 def move(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
@@ -76,3 +86,13 @@ def fixed_point_u(u: Tensor | None, rows: int, device: torch.device, generator: 
     if generator is None:
         return torch.randint(1, ONE + 1, (rows,), device=device)
     return torch.randint(1, ONE + 1, (rows,), device=generator.device, generator=generator).to(device)
+
+
+def fixed_point_product(first: Tensor, second: Tensor) -> Tensor:
+    """Rounded down. ONNX shifts unsigned integers only."""
+    product = first * second
+    return (
+        (product - product % ONE).div(ONE, rounding_mode="floor")
+        if is_exported()
+        else product.bitwise_right_shift_(BITS)
+    )

@@ -2,8 +2,16 @@
 
 from ._calibration.migrations import FORMAT_VERSION
 from ._calibration.state import damaged, decode, require_known_format, under_prefix
-from ._inputs import require_finite, warn
-from ._modules.batches import BatchFn, BatchReader, PredictFn, Scored, loaders_per_model, map_tensors
+from ._inputs import warn
+from ._modules.batches import (
+    BatchFn,
+    BatchReader,
+    PredictFn,
+    Scored,
+    loaders_per_model,
+    map_tensors,
+    require_same_shapes,
+)
 from ._modules.ensemble import calibrate_on, runner_of
 from ._modules.members import Conditions, Runner, Turns, current_autocast, with_model
 from ._modules.predictor import method_of, ranks_of, tables_of
@@ -11,5 +19,5 @@ from ._sets.interval_set import covers
 
 __all__ = ["covers", "method_of", "ranks_of", "tables_of"]
 __all__ += ["Conditions", "Runner", "Turns", "calibrate_on", "current_autocast", "runner_of", "with_model"]
-__all__ += ["BatchFn", "BatchReader", "PredictFn", "Scored", "loaders_per_model", "map_tensors"]
-__all__ += ["FORMAT_VERSION", "damaged", "decode", "require_finite", "require_known_format", "under_prefix", "warn"]
+__all__ += ["BatchFn", "BatchReader", "PredictFn", "Scored", "loaders_per_model", "map_tensors", "require_same_shapes"]
+__all__ += ["FORMAT_VERSION", "damaged", "decode", "require_known_format", "under_prefix", "warn"]

@@ -13,6 +13,8 @@ from ._device import can_inspect, move
 
 Shape: TypeAlias = tuple[int, ...]
 
+FIX_OR_DROP = "Fix or drop those rows."
+
 
 class ConformalWarning(UserWarning):
     """The sets may be uninformative, or an assumption behind their guarantee looks doubtful."""
@@ -113,7 +115,7 @@ def require_generator(generator: object) -> None:
         )
 
 
-def refuse_rows(bad: Tensor, expectation: str, advice: str = "Fix or drop those rows.") -> None:
+def refuse_rows(bad: Tensor, expectation: str, advice: str = FIX_OR_DROP) -> None:
     """Raise, with their count and the first of them, if any row of `bad` holds a True."""
     if bad.any():
         rows = bad.reshape(bad.shape[0], -1).any(dim=1).nonzero()
@@ -122,20 +124,11 @@ def refuse_rows(bad: Tensor, expectation: str, advice: str = "Fix or drop those 
         )
 
 
-def require_finite(tensor: Tensor, name: str, among: Tensor | None = None) -> None:
-    """Refuse NaN and infinity, in the rows marked by `among` or in all of them."""
-    if tensor.sum().isfinite():
-        return
-    bad = ~tensor.isfinite().reshape(tensor.shape[0], -1).all(dim=1)
-    refuse_rows(bad if among is None else bad & among, f"Expected {name} to be finite (no NaN or infinity)")
-
-
-def as_labels(labels: Tensor, classes: int, name: str) -> Tensor:
-    labels = as_integers(labels, name)
-    if can_inspect(labels):
-        outside = torch.atleast_1d((labels < 0) | (labels >= classes))
-        refuse_rows(outside, f"Expected {name} to be class indices from 0 to {classes - 1}")
-    return labels
+def require_finite(tensor: Tensor, name: str, skipped: Tensor | None = None, advice: str = FIX_OR_DROP) -> None:
+    """Refuse NaN and infinity, but where `skipped`, which broadcasts to the tensor, is set."""
+    if not tensor.sum().isfinite():
+        bad = ~tensor.isfinite() if skipped is None else ~(tensor.isfinite() | skipped)
+        refuse_rows(bad, f"Expected {name} to be finite (no NaN or infinity)", advice)
 
 
 def drop_unit_axes(shape: Sequence[int]) -> Shape:

@@ -1,12 +1,15 @@
 """Options as plain Python values, whether they came from Python, NumPy or torch."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence, Set
 from fractions import Fraction
 from typing import Any, SupportsFloat, TypeVar
 
 import numpy as np
 
 T = TypeVar("T")
+
+LINE = (-math.inf, math.inf)
 
 
 def _scalar(value: Any) -> Any:
@@ -37,6 +40,20 @@ def as_choice(value: Any, choices: Sequence[T], name: str) -> T:
 
 def as_flag(value: Any, name: str) -> bool:
     return value is not None and as_choice(value, (False, True), name)
+
+
+def as_range(value: Any, name: str) -> tuple[float, float]:
+    """(low, high), where None stands for no limit, or for neither."""
+    if value is None:
+        return LINE
+    if isinstance(value, str | Mapping | Set) or not hasattr(value, "__len__") or len(value) != 2:
+        raise TypeError(f"Expected {name} to be a pair (low, high), either of which may be None, but got {value!r}.")
+    low, high = (
+        limit if end is None else as_number(end, f"{name}'s ends") for end, limit in zip(value, LINE, strict=True)
+    )
+    if not low < high:
+        raise ValueError(f"Expected {name} to have low < high, but got {value!r}.")
+    return low, high
 
 
 def exact_alpha(alpha: SupportsFloat) -> Fraction:

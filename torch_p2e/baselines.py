@@ -1,8 +1,9 @@
 """The methods that the paper compares with. Several guarantee less than 1 - alpha: each says what it has.
 
 All have the `calibrate`, `forward`, `p_values` and `with_alpha` of `ConformalRegressor`, and exact sets. Given a
-classification score they take logits and return label sets. Below, P_k is member k's p-value, A is their mean,
-and A_t is the mean of the first t.
+classification score they take logits and return label sets. Further `options` are those of the regressor or the
+classifier that say how outputs and targets are read, such as `nan_policy`, `support` and `class_dim`, and `repeatable`.
+Below, P_k is member k's p-value, A is their mean, and A_t is the mean of the first t.
 """
 
 from typing import Any, Literal
@@ -13,19 +14,22 @@ from ._options import as_choice, as_flag
 from ._rules import merges
 from ._tasks.classification import Classification
 from ._tasks.regression import Regression
-from ._tasks.task import Task
 from .scores import AbsoluteResidual, ClassificationScore, Score
 
 __all__ = ["COLA", "CrossPValue", "MajorityVote", "MeanPValue", "ScoreRatio"]
 
 
-def _task_for(score: Any) -> Task:
-    if isinstance(score, ClassificationScore):
-        return Classification(score)
-    return Regression(AbsoluteResidual() if score is None else score)
+class _Baseline(ConformalPredictor):
+    def __init__(
+        self, alpha: float, score: Any, rule: merges.Rule, weighting: Weighting, joint: Any, options: dict[str, Any]
+    ) -> None:
+        kind: Any = Classification if isinstance(score, ClassificationScore) else Regression
+        repeatable = options.pop("repeatable", False)
+        task = kind(AbsoluteResidual() if score is None else score, **options)
+        super().__init__(alpha, task, rule, weighting, joint, repeatable)
 
 
-class CrossPValue(ConformalPredictor):
+class CrossPValue(_Baseline):
     """Cross-conformal prediction by p-values, with folds as members. It guarantees 1 - 2 alpha, not 1 - alpha.
 
     ========  ==========================================  ==================================================
@@ -52,13 +56,14 @@ class CrossPValue(ConformalPredictor):
         *,
         score: Score | None = None,
         joint: bool | Literal["max"] = False,
+        **options: Any,
     ) -> None:
         variant = as_choice(variant, self._VARIANTS, "variant")
         rule = merges.PooledPValue() if variant == "cross" else merges.PValueMean(variant)
-        super().__init__(alpha, _task_for(score), rule, Weighting(), joint)
+        super().__init__(alpha, score, rule, Weighting(), joint, options)
 
 
-class MeanPValue(ConformalPredictor):
+class MeanPValue(_Baseline):
     """Keeps y when A > alpha / 2 (the paper's P_Agg). It guarantees 1 - alpha under any dependence.
 
     >>> cp = MeanPValue(0.1).calibrate([torch.zeros(19)] * 2, torch.arange(1.0, 20.0))
@@ -66,11 +71,13 @@ class MeanPValue(ConformalPredictor):
     tensor([19.0000])
     """
 
-    def __init__(self, alpha: float = 0.1, *, score: Score | None = None, joint: bool | Literal["max"] = False) -> None:
-        super().__init__(alpha, _task_for(score), merges.HalvedPValueMean(), Weighting(), joint)
+    def __init__(
+        self, alpha: float = 0.1, *, score: Score | None = None, joint: bool | Literal["max"] = False, **options: Any
+    ) -> None:
+        super().__init__(alpha, score, merges.HalvedPValueMean(), Weighting(), joint, options)
 
 
-class MajorityVote(ConformalPredictor):
+class MajorityVote(_Baseline):
     """Keeps y when more than half of the members' split sets at alpha / 2 hold it (CM).
 
     With `randomized` (CR) the share must exceed (1 + U) / 2. Both guarantee 1 - alpha under any dependence.
@@ -87,13 +94,12 @@ class MajorityVote(ConformalPredictor):
         randomized: bool = False,
         score: Score | None = None,
         joint: bool | Literal["max"] = False,
+        **options: Any,
     ) -> None:
-        super().__init__(
-            alpha, _task_for(score), merges.Majority(as_flag(randomized, "randomized")), Weighting(), joint
-        )
+        super().__init__(alpha, score, merges.Majority(as_flag(randomized, "randomized")), Weighting(), joint, options)
 
 
-class COLA(ConformalPredictor):
+class COLA(_Baseline):
     """COLA-s: the intersection of the members' split sets at levels a_k that sum to alpha. It guarantees 1 - alpha.
 
     The a_k are multiples of alpha / 9 that minimise the mean size on half of the rows; the other half calibrates.
@@ -104,11 +110,13 @@ class COLA(ConformalPredictor):
     tensor([1., 0.])
     """
 
-    def __init__(self, alpha: float = 0.1, *, score: Score | None = None, joint: bool | Literal["max"] = False) -> None:
-        super().__init__(alpha, _task_for(score), merges.Intersection(), Allocated(), joint)
+    def __init__(
+        self, alpha: float = 0.1, *, score: Score | None = None, joint: bool | Literal["max"] = False, **options: Any
+    ) -> None:
+        super().__init__(alpha, score, merges.Intersection(), Allocated(), joint, options)
 
 
-class ScoreRatio(ConformalPredictor):
+class ScoreRatio(_Baseline):
     """Keeps y when its score is below (sum of scores) / (alpha (n + 1) - 1): Balinsky's e-value under 1 / alpha.
 
     It takes one member and scores that are not negative. It guarantees 1 - alpha, and in practice covers far more.
@@ -117,5 +125,7 @@ class ScoreRatio(ConformalPredictor):
     tensor([19.])
     """
 
-    def __init__(self, alpha: float = 0.1, *, score: Score | None = None, joint: bool | Literal["max"] = False) -> None:
-        super().__init__(alpha, _task_for(score), merges.RatioToSum(), Weighting(), joint)
+    def __init__(
+        self, alpha: float = 0.1, *, score: Score | None = None, joint: bool | Literal["max"] = False, **options: Any
+    ) -> None:
+        super().__init__(alpha, score, merges.RatioToSum(), Weighting(), joint, options)

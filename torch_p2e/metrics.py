@@ -2,22 +2,26 @@
 
 Each has `update(sets, target)`, where `sets` is an `IntervalSet`, a tensor of bounds (B, ..., 2), or a bool mask
 of labels (B, ..., C). They average over rows and outputs, or with `num_outputs=D` give one figure per output.
-Before any update they give NaN. Counts are int64, and an update never waits for the device.
+Targets that are NaN, and labels that are `ignore_index`, are left out. Before any update they give NaN.
+ Counts are int64, and an update never waits for the device.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from itertools import pairwise
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
 from torchmetrics import Metric
 
 from ._arrays import Array, as_tensor
+from ._device import can_inspect, keeping_dtype
 from ._inputs import as_integers, drop_unit_axes, one_per_row
-from ._options import as_whole_number, exact_alpha
+from ._options import as_choice, as_whole_number, exact_alpha
 from ._sets.interval_set import IntervalSet, covers
+from ._targets import missing_targets
 
 __all__ = ["Coverage", "EmptyRate", "IntervalLength", "IntervalScore", "SetSize", "StratifiedCoverage"]
 
@@ -26,14 +30,27 @@ def _read_sets(sets: Array) -> IntervalSet | Tensor:
     if isinstance(sets, IntervalSet):
         return sets
     values = as_tensor(sets, "sets")
-    if values.ndim >= 2 and values.dtype == torch.bool:
+    if values.ndim >= 2 and values.dtype == torch.bool and values.shape[-1] > 1:
         return values
     if values.ndim >= 2 and values.shape[-1] == 2:
+        if _could_be_label_sets(values):
+            raise ValueError(
+                "Expected sets to be bounds or a bool mask, but got pairs of 0 and 1, which could be either. For sets "
+                "of two classes, pass them as bools; for bounds, as IntervalSet.from_bounds(lower, upper)."
+            )
         return IntervalSet.from_bounds(values[..., 0], values[..., 1])
     raise ValueError(
         "Expected sets to be an IntervalSet, bounds of shape (B, 2) or a bool mask (B, C), "
-        f"but got {values.dtype} of shape {tuple(values.shape)}."
+        f"but got {values.dtype} of shape {tuple(values.shape)}. Pass sets of 0 and 1 as bools, and take a last axis "
+        "of levels off with [..., 0]."
     )
+
+
+def _could_be_label_sets(pairs: Tensor) -> bool:
+    """Integers are so rarely bounds that they are worth a wait for the device. Floats must also cross."""
+    if pairs.is_floating_point() and not (can_inspect(pairs) and (pairs[..., 0] - pairs[..., 1] == 1).any()):
+        return False
+    return not pairs.is_meta and pairs.numel() > 0 and bool(((pairs == 0) | (pairs == 1)).all())
 
 
 def _read_intervals(sets: Array, metric: Metric) -> IntervalSet:
@@ -53,17 +70,43 @@ def _read_target(target: Array, sets: IntervalSet | Tensor) -> Tensor:
     return values.reshape(shape)
 
 
-def _covered(sets: IntervalSet | Tensor, target: Array) -> Tensor:
-    return covers(sets, _read_target(target, sets))
-
-
 class _SetMetric(Metric):
     is_differentiable = False
     full_state_update = False
     plot_lower_bound = 0.0
 
+    def __init__(self, *, ignore_index: int | None = -100, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.ignore_index = None if ignore_index is None else as_whole_number(ignore_index, "ignore_index")
+
+    def _state_name(self, name: str, *settings: object) -> str:
+        """A MetricCollection merges metrics whose states have equal names and values after the first batch.
+
+        So each quantity has a name of its own, with the settings that it depends on.
+        """
+        settings += () if self.ignore_index == -100 else (f"ignoring {self.ignore_index}",)
+        return "_".join([name, *(str(setting).encode().hex() for setting in settings)])
+
     def _add_total(self, name: str, shape: tuple[int, ...], dtype: torch.dtype) -> None:
         self.add_state(name, torch.zeros(shape, dtype=dtype), dist_reduce_fx="sum")
+
+    def _missing(self, sets: IntervalSet | Tensor, target: Tensor) -> Tensor:
+        return missing_targets(target, None if isinstance(sets, IntervalSet) else self.ignore_index)
+
+    def _covered(self, sets: IntervalSet | Tensor, target: Array) -> tuple[Tensor, Tensor]:
+        """Whether each target is covered, and whether it is missing."""
+        y = _read_target(target, sets)
+        missing = self._missing(sets, y)
+        return covers(sets, y, missing), missing.to(sets.device)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], exclude_state: Sequence[str] = "") -> Self:
+        """Follow a module's device, but not its half precision, in which a sum stops growing or overflows."""
+
+        def at_least_float32(tensor: Tensor) -> Tensor:
+            return fn(tensor) if fn(tensor.new_empty(0)).dtype.itemsize >= 4 else keeping_dtype(fn, tensor)
+
+        super()._apply(at_least_float32, exclude_state)
+        return self
 
     def plot(self, val: Tensor | Sequence[Tensor] | None = None, ax: Any = None) -> Any:
         """Plot one result or a sequence of them, and return (figure, axes). It needs the `plot` extra."""
@@ -71,29 +114,29 @@ class _SetMetric(Metric):
 
 
 class _MeanOverSets(_SetMetric):
-    """The mean of named quantities.
-
-    A MetricCollection merges metrics whose states have equal names and values after the first batch. So each
-    quantity has a name of its own, and no state depends on a setting.
-    """
+    """The mean of named quantities, over the sets that are not left out."""
 
     sets_seen: Tensor
 
-    def __init__(self, counts: Sequence[str], sums: Sequence[str], num_outputs: int | None, **kwargs: Any) -> None:
+    def __init__(
+        self, counts: Sequence[str], sums: Sequence[str], num_outputs: int | None, *settings: object, **kwargs: Any
+    ) -> None:
         super().__init__(**kwargs)
         if num_outputs is not None and not (hasattr(num_outputs, "__index__") and num_outputs > 0):
             raise ValueError(f"Expected num_outputs to be None or a positive integer, but got {num_outputs!r}.")
-        self.num_outputs = num_outputs = num_outputs and int(num_outputs)
-        shape = () if num_outputs is None else (num_outputs,)
+        self.num_outputs = None if num_outputs is None else int(num_outputs)
+        self._left_out = self._state_name("left_out", *settings)
+        shape = () if self.num_outputs is None else (self.num_outputs,)
         self._add_total("sets_seen", (), torch.int64)
-        for name in counts:
+        for name in (*counts, self._left_out):
             self._add_total(name, shape, torch.int64)
         for name in sums:
             self._add_total(name, shape, torch.float32)
             self._add_total(f"{name}_error", shape, torch.float32)
 
-    def _add(self, **quantities: Tensor) -> None:
-        for name, values in quantities.items():
+    def _add(self, left_out: Tensor | None, **quantities: Tensor) -> None:
+        """The quantities are 0 where a set is `left_out`."""
+        for name, values in (quantities if left_out is None else quantities | {self._left_out: left_out}).items():
             if self.num_outputs is None:
                 count, batch = values.numel(), values.sum()
             elif math.prod(values.shape[1:]) == self.num_outputs:
@@ -117,11 +160,17 @@ class _MeanOverSets(_SetMetric):
         total: Tensor = getattr(self, name)
         if total.is_floating_point():
             total = total + getattr(self, f"{name}_error").nan_to_num(0, 0, 0)
-        return total.float() / self.sets_seen.float()
+        counted: Tensor = self.sets_seen - getattr(self, self._left_out)
+        return total.float() / counted.float()
 
 
 class Coverage(_MeanOverSets):
-    """The share of targets that lie in their set; with `joint`, of rows whose outputs all do.
+    """The share of known targets that lie in their set.
+
+    Args:
+        joint: The share of rows whose known targets all do.
+        per_row: The mean over rows of each row's own share, which is what `pool_outputs` guarantees. With "class",
+            the mean over each class that each row has, which is what it guarantees with `class_conditional`.
 
     >>> Coverage()(torch.tensor([[0.0, 1.0], [0.0, 1.0]]), torch.tensor([1.0, 2.0]))
     tensor(0.5000)
@@ -130,81 +179,111 @@ class Coverage(_MeanOverSets):
     higher_is_better = True
     plot_upper_bound = 1.0
 
-    def __init__(self, *, num_outputs: int | None = None, joint: bool = False, **kwargs: Any) -> None:
-        if joint and num_outputs is not None:
-            raise ValueError(f"Expected no num_outputs with joint=True, which gives one figure, but got {num_outputs}.")
-        name = "rows_covered" if joint else "covered"
-        super().__init__([name], [], num_outputs, **kwargs)
-        self.joint, self._name = joint, name
+    def __init__(
+        self, *, num_outputs: int | None = None, joint: bool = False, per_row: bool | str = False, **kwargs: Any
+    ) -> None:
+        choices: tuple[Any, ...] = (False, True, "class")
+        per_row = as_choice(per_row, choices, "per_row")
+        if (num_outputs is not None) + bool(joint) + bool(per_row) > 1:
+            raise ValueError(
+                f"Expected no num_outputs with joint=True or per_row=True, and only one of those, but got "
+                f"num_outputs={num_outputs}, joint={joint}, per_row={per_row}."
+            )
+        name = "rows_covered" if joint else f"shares_covered_{per_row}" if per_row else "covered"
+        super().__init__([name] * (not per_row), [name] * bool(per_row), num_outputs, **kwargs)
+        self.joint, self.per_row, self._name = joint, per_row, name
 
     def update(self, sets: Array, target: Array) -> None:
-        covered = _covered(_read_sets(sets), target)
-        self._add(**{self._name: covered.flatten(1).all(dim=1) if self.joint and covered.ndim > 1 else covered})
+        covered, missing = self._covered(sets := _read_sets(sets), target)
+        if (self.joint or self.per_row) and covered.ndim > 1:
+            hits, known = (self._count(marks.flatten(1), sets, target) for marks in (covered, ~missing))
+            covered, missing = hits == known.clamp(min=1) if self.joint else hits / known.clamp(min=1), known == 0
+        self._add(missing, **{self._name: covered})
+
+    def _count(self, marks: Tensor, sets: IntervalSet | Tensor, target: Array) -> Tensor:
+        """In each row, or in each class of each row."""
+        if self.per_row != "class":
+            return marks.sum(dim=1)
+        if isinstance(sets, IntervalSet):
+            raise TypeError("Expected label sets with per_row='class', but got intervals.")
+        labels = _read_target(target, sets).long().to(marks.device).flatten(1) * marks
+        return labels.new_zeros(len(marks), sets.shape[-1]).scatter_add(1, labels, marks.long())
 
     def compute(self) -> Tensor:
         return self._mean(self._name)
 
 
-class IntervalLength(_MeanOverSets):
+class _MeanSize(_MeanOverSets):
+    """A set has a size whether or not its target is known, but padding has none."""
+
+    higher_is_better = False
+    _NAME: ClassVar[str]
+
+    def __init__(self, *, num_outputs: int | None = None, known_only: bool = False, **kwargs: Any) -> None:
+        counts, sums = ([], [self._NAME]) if self._NAME == "length" else ([self._NAME], [])
+        super().__init__(counts, sums, num_outputs, *["known only"] * bool(known_only), **kwargs)
+        self.known_only = known_only
+
+    def _add_sizes(self, sizes: Tensor, sets: IntervalSet | Tensor, target: Array | None) -> None:
+        left_out = None
+        if self.known_only:
+            left_out = self._missing(sets, _read_target(target, sets))
+        elif target is not None and isinstance(sets, Tensor) and self.ignore_index is not None:
+            with suppress(TypeError, ValueError):  # these metrics need no target, so it may be anything
+                y = _read_target(target, sets)
+                left_out = self._missing(sets, y) & ~y.isnan()
+        left_out = None if left_out is None else left_out.to(sizes.device)
+        self._add(left_out, **{self._NAME: sizes if left_out is None else sizes.masked_fill(left_out, 0)})
+
+    def compute(self) -> Tensor:
+        return self._mean(self._NAME)
+
+
+class IntervalLength(_MeanSize):
     """The mean length of the sets, without their gaps. One unbounded set makes it inf, and one NaN row NaN.
+
+    With `known_only`, sets whose target is NaN are left out.
 
     >>> IntervalLength()(torch.tensor([[0.0, 1.0], [0.0, 3.0]]))
     tensor(2.)
     """
 
-    higher_is_better = False
-
-    def __init__(self, *, num_outputs: int | None = None, **kwargs: Any) -> None:
-        super().__init__([], ["length"], num_outputs, **kwargs)
+    _NAME = "length"
 
     def update(self, sets: Array, target: Array | None = None) -> None:
-        self._add(length=_read_intervals(sets, self).length)
-
-    def compute(self) -> Tensor:
-        return self._mean("length")
+        sets = _read_intervals(sets, self)
+        self._add_sizes(sets.length, sets, target)
 
 
-class SetSize(_MeanOverSets):
-    """The mean number of labels in a set.
+class SetSize(_MeanSize):
+    """The mean number of labels in a set. Given the labels, it leaves padding out.
 
     >>> SetSize()(torch.tensor([[True, True], [True, False]]))
     tensor(1.5000)
     """
 
-    higher_is_better = False
-
-    def __init__(self, *, num_outputs: int | None = None, **kwargs: Any) -> None:
-        super().__init__(["labels"], [], num_outputs, **kwargs)
+    _NAME = "labels"
 
     def update(self, sets: Array, target: Array | None = None) -> None:
         mask = _read_sets(sets)
         if isinstance(mask, IntervalSet):
             raise TypeError("Expected a bool mask of labels for SetSize, but got intervals. Use IntervalLength.")
-        self._add(labels=mask.sum(dim=-1))
-
-    def compute(self) -> Tensor:
-        return self._mean("labels")
+        self._add_sizes(mask.sum(dim=-1), mask, target)
 
 
-class EmptyRate(_MeanOverSets):
+class EmptyRate(_MeanSize):
     """The share of sets that are empty.
 
     >>> EmptyRate()(torch.tensor([[False, False], [True, False]]))
     tensor(0.5000)
     """
 
-    higher_is_better = False
     plot_upper_bound = 1.0
-
-    def __init__(self, *, num_outputs: int | None = None, **kwargs: Any) -> None:
-        super().__init__(["empty"], [], num_outputs, **kwargs)
+    _NAME = "empty"
 
     def update(self, sets: Array, target: Array | None = None) -> None:
         sets = _read_sets(sets)
-        self._add(empty=sets.is_empty if isinstance(sets, IntervalSet) else ~sets.any(dim=-1))
-
-    def compute(self) -> Tensor:
-        return self._mean("empty")
+        self._add_sizes(sets.is_empty if isinstance(sets, IntervalSet) else ~sets.any(dim=-1), sets, target)
 
 
 class IntervalScore(_MeanOverSets):
@@ -223,7 +302,8 @@ class IntervalScore(_MeanOverSets):
     def update(self, sets: Array, target: Array) -> None:
         sets = _read_intervals(sets, self)
         y = _read_target(target, sets).to(sets.lower.dtype).to(sets.device)
-        self._add(width=sets.upper - sets.lower, miss=torch.maximum(sets.lower - y, y - sets.upper).clamp(min=0))
+        missing, miss = y.isnan(), torch.maximum(sets.lower - y, y - sets.upper).clamp(min=0)
+        self._add(missing, width=(sets.upper - sets.lower).masked_fill(missing, 0), miss=miss.masked_fill(missing, 0))
 
     def compute(self) -> Tensor:
         return self._mean("width") + 2 / self.alpha * self._mean("miss")
@@ -265,14 +345,13 @@ class StratifiedCoverage(_SetMetric):
             raise ValueError(f"Expected size_bins to rise strictly, but got {size_bins}.")
         self.num_strata, self.per_stratum = num_strata or len(bins) + 1, per_stratum
         self.register_buffer("edges", torch.tensor(bins, dtype=torch.float32), persistent=False)
-        # The bins are in the name, so that a MetricCollection never merges metrics with different ones.
-        self._name = "_".join(["tally", *(edge.hex().encode().hex() for edge in bins)])
+        self._name = self._state_name("tally", *(edge.hex() for edge in bins))
         # Misses and hits per stratum. The extra stratum counts those out of range, which `compute` refuses.
         self._add_total(self._name, (self.num_strata + 1, 2), torch.int64)
 
     def update(self, sets: Array, target: Array, strata: Array | None = None) -> None:
         sets = _read_sets(sets)
-        covered = _covered(sets, target)
+        covered, missing = self._covered(sets, target)
         if self.edges.numel():
             size = sets.length if isinstance(sets, IntervalSet) else sets.sum(dim=-1)
             stratum = (size[..., None] > self.edges).sum(dim=-1)
@@ -283,7 +362,7 @@ class StratifiedCoverage(_SetMetric):
             stratum = stratum.masked_fill((stratum < 0) | (stratum > self.num_strata), self.num_strata)
             stratum = stratum.view(-1, *[1] * (covered.ndim - 1))
         place = (2 * stratum + covered).flatten()
-        getattr(self, self._name).view(-1).index_add_(0, place, torch.ones_like(place))
+        getattr(self, self._name).view(-1).index_add_(0, place, (~missing).flatten().long())
 
     def compute(self) -> Tensor:
         tally: Tensor = getattr(self, self._name)

@@ -12,6 +12,7 @@ from ._arrays import Array, as_tensor
 from ._inputs import as_members, one_per_row
 from ._modules.e_values import ConformalRegressor
 from ._modules.predictor import ConformalPredictor, method_of, ranks_of, tables_of
+from ._options import exact_alpha
 from ._rules.calibrators import CLASSICAL, P2ECalibrator
 from ._rules.merges import EValueRule
 from ._sets.interval_set import IntervalSet
@@ -39,11 +40,15 @@ def _legend_above(ax: Axes, columns: int, *others: Axes) -> None:
 
 
 def plot_sets(sets: IntervalSet, target: Array, *, ax: Axes | None = None) -> Axes:
-    """Each row's set against its target, in order of prediction. Unbounded sets run to the edge of the picture."""
+    """Each row's set against its target, in order of prediction. Unbounded sets run to the edge of the picture.
+
+    Rows whose target is missing are left out.
+    """
     if not isinstance(sets, IntervalSet) or len(sets.shape) != 1:
         raise TypeError("Expected an IntervalSet with one output per row. Choose an output with sets[:, d].")
     sets, y = sets.cpu(), one_per_row(as_tensor(target, "target").cpu(), len(sets), "target")
     order = sets.prediction.argsort()
+    order = order[~y[order].isnan()]
     sets, y = sets[order], y[order]
     covered, empty, pieces = sets.contains(y).numpy(), sets.is_empty.numpy(), sets.pieces()
     values, centres, place = y.double().numpy(), sets.prediction.numpy(), np.arange(len(y))
@@ -77,14 +82,16 @@ def plot_levels(
     ax: Axes | None = None,
 ) -> Axes:
     """Coverage of test rows against alpha, and on a second y axis their mean length or set size."""
-    levels, coverage, size = sorted(alphas), [], []
+    task, coverage, size = method_of(conformal).task, [], []
+    levels = sorted(float(exact_alpha(alpha)) for alpha in alphas)
     if not levels:
         raise ValueError("Expected at least one level in alphas, but got none.")
     for alpha in levels:
         # The same U at every level makes the curves smooth.
         sets = conformal.with_alpha(alpha)(preds, generator=torch.Generator().manual_seed(0), strata=strata).cpu()
-        coverage.append(float(Coverage()(sets, target)))
-        size.append(float((SetSize() if isinstance(sets, Tensor) else IntervalLength())(sets)))
+        coverage.append(float(Coverage(per_row=task.averaging, ignore_index=task.ignore_index)(sets, target)))
+        kind = SetSize if isinstance(sets, Tensor) else IntervalLength
+        size.append(float(kind(known_only=True, ignore_index=task.ignore_index)(sets, target)))
     name = "mean set size" if isinstance(sets, Tensor) else "mean length"
     ax = _axes(ax)
     ax.plot(levels, coverage, "o-", color=BLUE, label="coverage")

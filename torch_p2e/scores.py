@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from ._options import as_flag, as_number
+from ._options import LINE, as_flag, as_number
 
 __all__ = [
     "APS",
@@ -20,10 +20,13 @@ __all__ = [
     "SAPS",
     "AbsoluteResidual",
     "ClassificationScore",
+    "LogResidual",
+    "LowerBound",
     "NormalizedResidual",
     "QuantileResidual",
     "RegressionScore",
     "Score",
+    "UpperBound",
 ]
 
 
@@ -86,6 +89,8 @@ class RegressionScore(Score, ABC):
     rounding_steps: ClassVar[int] = 8
     #: Whether `bounds` can cross for a threshold that is some row's score.
     can_be_empty: ClassVar[bool] = True
+    #: The way out, for targets outside `target_range`.
+    range_advice: ClassVar[str] = "Use another score."
 
     @abstractmethod
     def __call__(self, output: Tensor, target: Tensor) -> Tensor:
@@ -98,6 +103,10 @@ class RegressionScore(Score, ABC):
     def center(self, output: Tensor) -> Tensor:
         """The point prediction."""
         return output if self.width is None else output[..., 0]
+
+    def target_range(self) -> tuple[float, float]:
+        """The targets that it can score lie strictly between these. Sets are cut to them."""
+        return LINE
 
     def calibration_warning(self, output: Tensor) -> str | None:
         """A warning about calibration outputs, if one is due."""
@@ -178,6 +187,83 @@ class QuantileResidual(RegressionScore):
 
     def center(self, output: Tensor) -> Tensor:
         return (output[..., 0] + output[..., 1]) / 2
+
+
+class UpperBound(RegressionScore):
+    """y - prediction, for sets (-inf, upper]: all of alpha is spent on targets that are too high.
+
+    >>> UpperBound()(torch.tensor(1.0), torch.tensor([0.0, 4.0]))
+    tensor([-1.,  3.])
+    """
+
+    setting_names = ()
+    rounding_steps = 1
+    can_be_empty = False
+
+    def __call__(self, output: Tensor, target: Tensor) -> Tensor:
+        return target - output
+
+    def bounds(self, output: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
+        upper = output + threshold
+        return torch.where(upper.isnan(), upper, -torch.inf), upper
+
+
+class LowerBound(UpperBound):
+    """prediction - y, for sets [lower, inf).
+
+    >>> LowerBound()(torch.tensor(1.0), torch.tensor([0.0, 4.0]))
+    tensor([ 1., -3.])
+    """
+
+    setting_names = ()
+
+    def __call__(self, output: Tensor, target: Tensor) -> Tensor:
+        return output - target
+
+    def bounds(self, output: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
+        lower, upper = super().bounds(-output, threshold)
+        return -upper, -lower
+
+
+class LogResidual(RegressionScore):
+    """|log(y + offset) - log(prediction + offset)|, for positive targets whose errors grow with them.
+
+    Predictions and sets are in the targets' own units, so take `exp` of a model that predicts logarithms. For counts,
+    which can be 0, use `offset=1`. A `prediction + offset` below `eps` is raised to it.
+
+    >>> LogResidual()(torch.tensor(10.0), torch.tensor([1.0, 100.0]))
+    tensor([2.3026, 2.3026])
+    """
+
+    setting_names = ("offset", "eps")
+    can_be_empty = False
+    range_advice = "For counts, or other targets that can be 0, use LogResidual(offset=1) with support=(0, None)."
+
+    def __init__(self, offset: float = 0.0, eps: float = 1e-12) -> None:
+        self.offset, self.eps = as_number(offset, "offset"), _floor(eps)
+        if not math.isfinite(self.offset):
+            raise ValueError(f"Expected offset to be finite, but got {offset}.")
+
+    def __call__(self, output: Tensor, target: Tensor) -> Tensor:
+        y, centre = (target + self.offset).clamp(min=0).abs(), (output + self.offset).clamp(min=self.eps)
+        return torch.maximum(y / centre, centre / y).log()
+
+    def bounds(self, output: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
+        # The ratio is rounded before its logarithm is taken, which raising a small threshold would not make up for.
+        factor = threshold.exp() * (1 + 4 * torch.finfo(threshold.dtype).eps)
+        centre = (output + self.offset).clamp(min=self.eps)
+        return centre / factor - self.offset, centre * factor - self.offset
+
+    def target_range(self) -> tuple[float, float]:
+        return 0 - self.offset, math.inf
+
+    def calibration_warning(self, output: Tensor) -> str | None:
+        if not (count := int((output + self.offset <= 0).sum())):
+            return None
+        return (
+            f"{count} calibration prediction(s) are not above {0 - self.offset}, which can make sets very long. Give "
+            "LogResidual predictions in the targets' units, such as an exp or softplus of the network's output."
+        )
 
 
 class ClassificationScore(Score, ABC):

@@ -51,32 +51,44 @@ class Design(NamedTuple):
 class Evidence(NamedTuple):
     """Sums over rows, on the device. Those of batches, and of ranks, add up."""
 
-    totals: Tensor  # rows, covered rows, members' misses, their expected misses, and by how much p-values fall short
-    groups: Tensor  # the rows in each stratum or class
+    totals: Tensor  # rows, their weight, and weighted: hits, members' misses, expected misses, p-values' shortfall
+    runs: Tensor  # the weight in each stratum, class or output
 
 
 def evidence(
     conformal: ConformalPredictor, scored: Scored, sets: IntervalSet | Tensor, generator: torch.Generator, real: int
 ) -> Evidence:
-    """From a batch and its sets. Rows from `real` on are padding, and rows with a NaN are left out."""
-    tables = tables_of(conformal)
+    """From a batch and its sets. Rows from `real` on are padding. Missing targets and NaN outputs are left out."""
+    tables, method = tables_of(conformal), method_of(conformal)
     ranks, rows = ranks_of(conformal, scored.outputs, scored.target, scored.strata, generator), len(scored.target)
     active, weights = tables.active, tables.active_weights.float()
-    group = ranks.group.expand(ranks.rank.shape[1:]).reshape(rows, -1)
-    rank, size = ranks.rank[active].reshape(len(active), rows, -1), tables.sizes[active][:, group] + 1
-    if method_of(conformal).joint == "max":  # the calibration holds each row's largest score
-        rank, size = rank.amin(dim=2, keepdim=True), size[..., :1]
-    level = method_of(conformal).alpha.limit_denominator(10**6)
+    run = ranks.run.expand(ranks.rank.shape[1:]).reshape(rows, -1)
+    rank, size = ranks.rank[active].reshape(len(active), rows, -1), tables.sizes[active][:, run] + 1
+    known = ~ranks.unknown[active].reshape(len(active), rows, -1).any(dim=0)
+    known &= torch.arange(rows, device=rank.device)[:, None] < real
+    covered = covers(sets, scored.target, method.task.missing(scored.target)).reshape(rows, -1)
+    if method.joint:
+        covered = (covered | ~known).all(dim=1, keepdim=True)
+    if method.joint == "max":  # the calibration holds each row's largest score
+        rank, size = torch.where(known, rank, size).amin(dim=2, keepdim=True), size[..., :1]
+        known, run = known.any(dim=1, keepdim=True), run[:, :1]
+    # A row's weight of 1 is split evenly among the runs that it may touch, and within each among its known targets.
+    touched = _runs_per_row(conformal)
+    together = torch.zeros(rows, touched, device=run.device).scatter_add(1, run % touched, known.float())
+    weight = known / (touched * together.gather(1, run % touched).clamp(min=1))
+    level = method.alpha.limit_denominator(10**6)
     rejected = size * level.numerator // level.denominator
     terms = torch.stack([(rank <= rejected).float(), rejected / size, ((size + 1) / 2 - rank) / size]).float()
-    by_row = (terms.mean(dim=3) * weights).sum(dim=1)
-    covered = covers(sets, scored.target).reshape(rows, -1).float()
-    covered = covered.amin(dim=1) if method_of(conformal).joint else covered.mean(dim=1)
-    unknown = ranks.unknown[active].reshape(len(active), rows, -1).any(dim=2).any(dim=0)
-    counted = (~unknown & (torch.arange(rows, device=rank.device) < real)).float()
-    totals = (torch.cat([torch.stack([counted, covered]), by_row]) * counted).sum(dim=1)
-    groups = counted.new_zeros(tables.sizes.shape[1]).index_add(0, group[:, 0], counted)
-    return Evidence(totals, groups)
+    counts = torch.stack([known.any(dim=1).sum().float(), weight.sum(), (covered * weight).sum()])
+    totals = torch.cat([counts, (terms * weights[..., None] * weight).sum(dim=(1, 2, 3))])
+    return Evidence(totals, weight.new_zeros(tables.sizes.shape[1]).index_add(0, run.flatten(), weight.flatten()))
+
+
+def _runs_per_row(conformal: ConformalPredictor) -> int:
+    tables = tables_of(conformal)
+    if tables.by_class and tables.task.pooled:
+        return tables.layout.classes
+    return tables.columns if tables.sized_by_output else 1
 
 
 def host_evidence(conformal: ConformalPredictor, scored: Scored, generator: torch.Generator) -> Evidence:
@@ -93,23 +105,25 @@ def summed(parts: Iterable[Evidence]) -> list[Evidence]:
 def conclude(conformal: ConformalPredictor, parts: Sequence[Evidence], design: Design, level: float) -> Audit | None:
     if not parts or not (found := summed(parts)[0]).totals[0]:
         return None
-    rows, covered, misses, expected, shortfall = found.totals.tolist()
+    counted, rows, covered, misses, expected, shortfall = found.totals.tolist()
     tables = tables_of(conformal)
-    sizes = tables.sizes[tables.active].cpu().double()
+    sizes = (tables.sizes[tables.active].cpu() // tables.resolution).double()
     weights = tables.active_weights.cpu().double()
     # The calibration varies as one member's would with `scores` scores. A group with none has p-values of 1.
     share = weights * (sizes > 0) / (sizes + 1)
     spread = share.sum(dim=0)
     if design.folds:
         spread = torch.minimum(spread, FOLD_DEPENDENCE * (weights * share).sum(dim=0))
-    scores = 1 / max(float(((found.groups / rows) ** 2 * spread).sum()) * design.rows_per_group, 1e-12)
+    # Runs that share rows may vary together.
+    deviations = (found.runs / rows * spread.sqrt()).view(-1, _runs_per_row(conformal)).sum(dim=1)
+    scores = 1 / max(float((deviations**2).sum()) * design.rows_per_group, 1e-12)
     trials, rate = math.ceil(rows / design.rows_per_group), expected / rows
     count = math.floor(misses / design.rows_per_group + 1e-3)
     by_misses = float(betabinom.sf(count - 1, trials, rate * scores, (1 - rate) * scores)) if rate else 1.0
     by_ranks = math.erfc(shortfall / rows / math.sqrt((1 / trials + 1 / scores) / 6)) / 2
     p_value, coverage = min(1.0, 2 * by_misses, 2 * by_ranks), covered / rows
     passed = p_value >= level or 1 - coverage <= SLACK * conformal.alpha
-    return Audit(round(rows), coverage, float(1 - method_of(conformal).alpha), p_value, passed)
+    return Audit(round(counted), coverage, float(1 - method_of(conformal).alpha), p_value, passed)
 
 
 def report(audits: Mapping[str, Audit]) -> None:

@@ -35,12 +35,18 @@ class Rehearsal:
     more_rows: str  # the way out if they are too few
     no_copies: str  # the way out if a copy depends on the original
 
-    def require_rows(self, layout: Any = None) -> None:
+    def require_rows(self, layout: Any = None, known: float = 1.0) -> None:
+        """`known` is the share of rows that have a target."""
         needed = method_of(self.conformal).rows_needed(self.members, layout)
-        if self.fewest_rows is not None and self.fewest_rows < needed:
+        if not known:
+            raise ValueError("Expected known targets in the rows that calibrate, but all are NaN or ignore_index.")
+        if self.fewest_rows is not None and self.fewest_rows * known < needed:
+            found = (
+                f"{self.fewest_rows}" if known == 1 else f"about {int(self.fewest_rows * known)} with a known target"
+            )
             raise ValueError(
                 f"Expected at least {needed} calibration rows per member for alpha={self.conformal.alpha}, but got "
-                f"{self.fewest_rows}, with which the sets would be the whole space. {self.more_rows}"
+                f"{found}, with which the sets would be the whole space. {self.more_rows}"
             )
 
     def score(
@@ -53,16 +59,19 @@ class Rehearsal:
     ) -> None:
         """Score and calibrate on the `first` batch, and survey this rank's `share` of all of them."""
 
-        def on_this_rank() -> None:
+        def on_this_rank() -> tuple[Any, float | None]:
             with scorer.using(models):
                 scored = self._score_first(scorer, models, originals, first)
                 task = method_of(self.conformal).task
                 task.read_target(scored.target, scored.outputs[0])
-                self.require_rows(task.common_layout(scored.outputs))
-                survey(scorer, self.conformal, models[0], scored, share)
+                self.require_rows(layout := task.common_layout(scored.outputs))
+                known = survey(scorer, models[0], scored, share)
             self._calibrate(scored)
+            return layout, known
 
-        on_all_ranks(scorer.trainer, on_this_rank)
+        layouts, known = zip(*on_all_ranks(scorer.trainer, on_this_rank), strict=True)
+        if shares := [share for share in known if share is not None]:
+            self.require_rows(layouts[0], sum(shares) / len(shares))
 
     def _score_first(
         self, scorer: Scorer, models: Sequence[nn.Module], originals: Sequence[nn.Module], first: Any
@@ -83,7 +92,8 @@ class Rehearsal:
         # A model that has hardly trained may overflow, and the rows are too few: neither says anything of the real run.
         weights = method_of(self.conformal).config().get("weights", "uniform")
         members = self.members if isinstance(weights, str) else len(weights)
-        if scored.outputs[0].numel() and scored.outputs[0].isfinite().all():
+        known = not method_of(self.conformal).task.missing(scored.target).all()
+        if known and scored.outputs[0].isfinite().all():
             with warnings.catch_warnings(action="ignore", category=ConformalWarning):
                 copy.deepcopy(self.conformal).calibrate(
                     scored.outputs[:1] * members, scored.target, strata=scored.strata

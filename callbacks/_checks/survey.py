@@ -1,5 +1,6 @@
 """Looking at the rows that will calibrate, before anything is trained."""
 
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -8,8 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves
 
-from torch_p2e import ConformalPredictor
-from torch_p2e._entry_points import Scored, method_of, warn
+from torch_p2e._entry_points import Scored, require_same_shapes, warn
 
 from .._digests import RowSample
 from .._loaders import LoaderRows, try_read_loader
@@ -24,43 +24,41 @@ MOST_ODD_BATCHES = 4
 READS = 6
 
 
-def survey(
-    scorer: Scorer, conformal: ConformalPredictor, model: nn.Module, first: Scored, batches: Iterable[Any]
-) -> None:
-    """One pass over the targets, for what calibration would refuse. Inside `scorer.using`."""
-    task, kinds = method_of(conformal).task, set[object]()
+def survey(scorer: Scorer, model: nn.Module, first: Scored, batches: Iterable[Any]) -> float | None:
+    """One pass over the targets, for what calibration would refuse. Inside `scorer.using`.
+
+    It gives the share of rows in which the best-recorded output is known, or None if there were no rows.
+    """
+    task, kinds, rows, known = scorer.method.task, set[object](), 0, torch.zeros((), device="cpu")
     layout = task.layout(first.outputs[0])
     for raw in batches:
         target = scorer.target(raw).cpu()
-        if target.shape[1:] != first.target.shape[1:]:
-            raise ValueError(
-                f"Expected targets of one shape per row in all batches, but got {tuple(first.target.shape[1:])} and "
-                f"{tuple(target.shape[1:])}. Pad all batches to one length, or have predict_fn and target_fn give "
-                "one row per position, without the padding."
-            )
-        if not _is_finite(target):
-            raise ValueError(
-                "Expected finite targets in the rows that calibrate, but some are NaN or infinite. Leave those rows "
-                "out of the dataset, or have predict_fn and target_fn both leave them out of each batch."
-            )
-        if layout.classes and ((target < 0) | (target >= layout.classes)).any():
-            raise ValueError(
-                f"Expected class indices from 0 to {layout.classes - 1} in the rows that calibrate, but got "
-                f"{target.min().item()} to {target.max().item()}. If one of them marks padding or a missing label, "
-                "have predict_fn and target_fn both leave those positions out of each batch."
-            )
+        if not task.pooled:
+            require_same_shapes([first.target.shape[1:]], [target.shape[1:]])
+        y = target.reshape(len(target), math.prod(target.shape[1:]))
+        missing = task.missing(y)
+        task.require_possible_targets(y, layout, missing | y.isinf())
+        rows, known = rows + len(y), known + ((~missing).any(dim=1) if task.pooled else ~missing).sum(dim=0)
         tensors = [leaf for leaf in tree_leaves(raw) if isinstance(leaf, Tensor) and leaf.layout == torch.strided]
-        finite = all(map(_is_finite, tensors))
+        finite = sum(not _is_finite(tensor) for tensor in tensors) <= (not _is_finite(y))  # the target aside
         kind = (finite, len(target) == 1, *(tensor.shape[1:] for tensor in tensors))
-        if kind not in kinds and (len(kinds) <= MOST_ODD_BATCHES or (not finite and (False,) not in kinds)):
+        refused = not _is_finite(y if task.nan_policy == "raise" else y[~missing])
+        if refused or (kind not in kinds and (len(kinds) <= MOST_ODD_BATCHES or not (finite or (False,) in kinds))):
             kinds |= {kind} if finite else {kind, (False,)}
             (output,) = scorer.score_batch([model], raw).outputs
             task.common_layout([first.outputs[0], output], same_rows=False)
-            if not finite and not _is_finite(output):
-                raise ValueError(
-                    "Expected finite preds in the rows that calibrate, but NaN or infinite inputs reach them. "
-                    "Fill those inputs in, or leave their rows out of the dataset."
+            if refused or not finite:
+                _require_sound(
+                    scorer, output, target, "the preds of a batch with NaN or infinite inputs" * (not finite)
                 )
+    return float(known.max()) / rows if rows else None
+
+
+def _require_sound(scorer: Scorer, output: Tensor, target: Tensor, name: str) -> None:
+    try:
+        scorer.method.require_sound(output, target, name or "preds")
+    except ValueError as error:
+        raise ValueError(f"In a batch of the rows that calibrate: {error}") from None
 
 
 def _is_finite(tensor: Tensor) -> bool:

@@ -202,12 +202,12 @@ class Squeezing(Tolerant):
 @pytest.mark.parametrize(
     ("data", "model", "options", "message"),
     [
-        (lambda seed: with_last(1, torch.nan, seed), Tolerant, {}, "finite targets"),
-        (lambda seed: with_last(1, torch.inf, seed), Tolerant, {}, "finite targets"),
-        (lambda seed: with_last(0, torch.nan, seed), Tolerant, {}, "inputs reach them"),
-        (lambda seed: labelled(-100, seed), Tolerant, {"conformal": ConformalClassifier()}, "-100"),
+        (lambda seed: with_last(1, torch.nan, seed), Tolerant, {"conformal": ConformalRegressor()}, "nan_policy"),
+        (lambda seed: with_last(1, torch.inf, seed), Tolerant, {}, "target to be finite"),
+        (lambda seed: with_last(0, torch.nan, seed), Tolerant, {}, "NaN or infinite inputs"),
+        (lambda seed: labelled(255, seed), Tolerant, {"conformal": ConformalClassifier()}, "ignore_index=255"),
         (lambda seed: labelled(2, seed), Tolerant, {"conformal": ConformalClassifier()}, "from 0 to 1"),
-        (padded, Tolerant, {}, "one shape per row"),
+        (padded, Tolerant, {}, "one shape per row.*pool_outputs"),
         (
             lambda seed: DataLoader(TensorDataset(*labelled(1, seed).dataset[:34]), 16 if seed == 0 else 33),
             lambda: Squeezing(outputs=2),

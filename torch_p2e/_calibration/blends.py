@@ -16,8 +16,9 @@ def fit_blends(task: Task, pool: list[Rows], tuning: Tensor) -> list[list[float]
     rows = tuning & _usable_by_all(pool, mean)
     if not rows.any():
         return [mean, mean]
-    outputs = torch.stack([member.outputs[rows].flatten(0, 1) for member in pool])
-    regressors, responses = task.least_squares_problem(outputs, pool[0].target[rows].flatten())
+    parts = [member.take(rows) for member in pool]
+    outputs = torch.stack([part.known(part.outputs) for part in parts])
+    regressors, responses = task.least_squares_problem(outputs, parts[0].known(parts[0].target))
     fitted, _ = nnls(regressors.double().numpy(), responses.double().numpy(), maxiter=100 * len(pool))
     if not fitted.any():
         return [mean, mean]

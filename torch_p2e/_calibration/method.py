@@ -1,7 +1,7 @@
 """All that a module was configured with, and how that turns rows into a calibration."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Any, Literal
 
@@ -14,8 +14,10 @@ from .._inputs import is_member_list, warn
 from .._rules.merges import Rule
 from .._tasks.task import Layout, Task
 from ..scores import Score, settings_of
-from .migrations import require_same_config
-from .rows import group_rows, read_rows, sorted_scores
+from .migrations import UNMENTIONED, require_same_config
+from .repeatable import draw_phases, period_for
+from .rows import read_arguments, read_rows, require_sound
+from .runs import group_rows, sorted_runs
 from .state import Calibration, decode
 from .tables import Tables
 from .tuning import Pool
@@ -30,6 +32,20 @@ class Method:
     rule: Rule
     weighting: Weighting
     joint: bool | Literal["max"]
+    repeatable: bool
+
+    def __post_init__(self) -> None:
+        noisy, worst = getattr(self.task.score, "randomized", False), self.joint == "max"
+        clashes = {
+            "joint=True, which shares alpha among a fixed number of outputs; use joint='max'": self.joint is True,
+            "a rule that sums scores": self.rule.sums_scores,
+            "joint='max' and a blend, a randomised score or class_conditional": worst
+            and (noisy or self.task.class_conditional or self.weighting.settings().get("blend")),
+        }
+        for clash in (clash for clash, found in clashes.items() if found and self.task.pooled):
+            raise ValueError(f"Expected pool_outputs=True not to be combined with {clash}.")
+        if self.repeatable and noisy and worst:
+            raise ValueError("Expected a score without randomized=True when repeatable=True and joint='max'.")
 
     def level(self, layout: Layout | None) -> Fraction:
         """The level of one output's set."""
@@ -48,48 +64,58 @@ class Method:
         self.weighting.check_members(members)
         self.rule.check_members(members)
 
+    def require_sound(self, member: Tensor, target: Tensor, name: str) -> None:
+        """Refuse one member's outputs, called `name`, or their targets, as `calibrate` would."""
+        require_sound(self.task, member, self.task.read_target(target, member), None, name, "target")
+
     def calibrate(
         self, members: list[Tensor], target: Array, mask: Array, strata: Array, generator: torch.Generator | None
     ) -> Calibration:
         self.check_members(len(members), shared_rows=not is_member_list(target))
-        task = self.task.at_score_version(1) if self.rule.sums_scores else self.task
-        rows, layout = read_rows(task, members, target, mask, strata, pooled=self.weighting.tunes(len(members)))
-        pool = Pool(task, rows, self.joint == "max", generator or torch.Generator().manual_seed(0))
-        weights, blends, rows = self.weighting.choose(pool, self.rule, self.level(layout))
-        groups, counts, seen = group_rows(task, layout, rows)
-        keys = sorted_scores(task, rows, groups, self.joint == "max", generator)
-        scores = task.scores_of(keys)
-        return Calibration(
-            scores, counts, seen, weights, blends, layout, task.score_version, None if scores is keys else keys
-        )
-
-    def tables(self, calibration: Calibration) -> Tables:
-        sizes = [sum(counts) for counts in calibration.counts]
-        if self.rule.needs_exchangeable_members and len(set(sizes)) > 1:
+        task, worst = self.task.at_score_version(1) if self.rule.sums_scores else self.task, self.joint == "max"
+        tunes, fixed = self.weighting.tunes(len(members)), generator or torch.Generator().manual_seed(0)
+        given = read_arguments(task, members, target, mask, strata, reads_masked=tunes)
+        if self.rule.needs_exchangeable_members and len(set(sizes := [own.size for own in given])) > 1:
             raise ValueError(
                 f"Expected members of equal size for an exchangeable rule, but got sizes {sizes}. "
                 "Trim them to one size, or use the mean rule, which takes any sizes."
             )
-        return Tables(calibration, self.task, self.rule, self.level(calibration.layout))
-
-    def warn_of_small_groups(self, tables: Tables, strata: list[int] | None) -> None:
-        needed, classes = (
-            self.rows_needed(tables.members, tables.layout),
-            tables.layout.classes if tables.by_class else 1,
+        level = self.level(task.layout(members[0]))
+        rows, layout = read_rows(task, given, level, worst, fixed, tunes=tunes)
+        weights, blends, rows = self.weighting.choose(Pool(task, rows, worst, fixed), self.rule, level)
+        groups = group_rows(task, layout.classes, rows)
+        keys, counts, output_counts, resolution = sorted_runs(task, rows, groups, worst, generator)
+        scores = task.scores_of(keys)
+        calibration = Calibration(scores, counts, groups.strata, weights, blends, layout, task.score_version)
+        calibration = replace(
+            calibration, order_keys=None if scores is keys else keys, output_counts=output_counts, resolution=resolution
         )
-        counts = np.array(tables.counts)[tables.active_members, : classes * len(strata or [0])]
-        short, phrases = np.argwhere(needed > counts.T), []
-        for group, place in short[:5].tolist():
-            names = [f"class {group % classes}"] if tables.by_class else []
+        if not self.repeatable:
+            return calibration
+        period = period_for(task, rows[weights.index(max(weights))], worst)
+        return replace(calibration, phases=draw_phases(generator), period=period)
+
+    def tables(self, calibration: Calibration) -> Tables:
+        return Tables(calibration, self.task, self.rule, self.level(calibration.layout), self.joint == "max")
+
+    def warn_of_small_groups(self, tables: Tables, calibration: Calibration) -> None:
+        needed, strata = self.rows_needed(tables.members, tables.layout), calibration.strata
+        classes = tables.layout.classes if tables.by_class else 1
+        counts = calibration.runs.sizes()[tables.active_members, : classes * len(strata or [0])] // tables.resolution
+        short, phrases = np.argwhere(needed > counts.transpose(1, 2, 0)), []
+        for group, output, place in short[:5].tolist():
+            names = [f"output {output}"] if counts.shape[2] > 1 else []
+            names += [f"class {group % classes}"] if tables.by_class else []
             names += [f"stratum {strata[group // classes]}"] if strata else []
             names += [f"member {tables.active_members[place]}"] if tables.members > 1 else []
-            phrases.append(f"{' of '.join(names) or 'the calibration set'} has {counts[place, group]}")
+            phrases.append(f"{' of '.join(names) or 'the calibration set'} has {counts[place, group, output]}")
         if phrases:
             more = f", and {len(short) - 5} more fall short" if len(short) > 5 else ""
             joint = ", or use joint='max'" if self.level(tables.layout) != self.alpha else ""
+            pooled = " A row counts once, however many positions it has." if self.task.pooled else ""
             warn(
                 f"At least {needed} rows are needed for alpha={float(self.alpha)}, but {', '.join(phrases)}{more}. "
-                f"The sets that rest on them can be the whole space. Add rows or raise alpha{joint}."
+                f"The sets that rest on them can be the whole space. Add rows or raise alpha{joint}.{pooled}"
             )
 
     def config(self, calibration: Calibration | None = None) -> dict[str, Any]:
@@ -98,7 +124,9 @@ class Method:
         if type(self.task.score).__module__ != Score.__module__:
             score["values"] = None if layout is None else self._sample_scores(layout)
         parts = self.task.settings() | self.rule.settings(size, self.level(layout)) | self.weighting.settings()
-        return {"kind": self.kind, "alpha": float(self.alpha), "score": score, **parts, "joint": self.joint}
+        parts |= {"joint": self.joint, "repeatable": self.repeatable}
+        mentioned = {name: value for name, value in parts.items() if value != UNMENTIONED.get(name, ...)}
+        return {"kind": self.kind, "alpha": float(self.alpha), "score": score, **mentioned}
 
     def _sample_scores(self, layout: Layout) -> list[float] | None:
         """Settings do not tell one function from another, but their results do. None if those are no fixed thing."""

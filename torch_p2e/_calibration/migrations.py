@@ -13,7 +13,10 @@ FORMAT_VERSION = 2
 #: The latest arithmetic of the built-in scores. `Task.at_score_version` keeps the earlier ones for stored calibrations.
 SCORE_VERSION = 2
 #: What a state means by not mentioning an option. A new option needs a line here, and no new format.
-UNMENTIONED: dict[str, Any] = {}
+UNMENTIONED: dict[str, Any] = {"nan_policy": "raise", "pool_outputs": False, "repeatable": False, "support": None}
+UNMENTIONED |= {"class_dim": -1, "ignore_index": -100, "multilabel": False, "allow_empty": True}
+#: These say only how calibration rows are read, so a state loads whatever they are.
+OF_READING = ("nan_policy", "ignore_index")
 
 
 def migrate(header: dict[str, Any], version: int) -> dict[str, Any]:
@@ -34,7 +37,7 @@ def require_same_config(stored: dict[str, Any], own: dict[str, Any], score: Scor
     stored["score"], own["score"] = (by_repr, repr(score)) if by_repr else (_stated(theirs), _stated(ours))
     if stored["score"] == own["score"] and not by_repr and not _alike(theirs.get("values"), ours.get("values")):
         stored["score"] += " that gives other scores"
-    if differing := [name for name in own | stored if stored.get(name) != own.get(name)]:
+    if differing := [name for name in own | stored if stored.get(name) != own.get(name) and name not in OF_READING]:
         found, wanted = (", ".join(f"{name}={side.get(name)}" for name in differing) for side in (stored, own))
         raise ValueError(
             f"Expected a state saved with {wanted}, but got one saved with {found}. Nothing was loaded. "

@@ -1,13 +1,13 @@
-"""Reading, scoring and sorting the user's calibration rows. All of this runs on the host."""
+"""Reading and checking the user's calibration rows."""
 
-from itertools import pairwise
+from fractions import Fraction
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from .._arrays import Array
+from .._device import holds_float64, row_chunks
 from .._inputs import (
     as_integers,
     is_member_list,
@@ -18,40 +18,55 @@ from .._inputs import (
     working_dtype,
 )
 from .._tasks.task import Layout, Task
+from .pooling import sample_positions
 
-#: Scores are sorted in blocks of outputs of about this many values, which stay in cache.
-BLOCK = 1 << 17
+OMIT = "If NaN marks a target that is missing, pass nan_policy='omit'."
 
 
 class Rows(NamedTuple):
-    """One member's calibration rows."""
+    """One member's calibration rows, on the host. Each has at least one known target."""
 
     outputs: Tensor  # (n, D, ...)
     target: Tensor  # (n, D)
+    missing: Tensor | None  # (n, D); None: no target is
     strata: Tensor | None
     usable: Tensor | None  # None: all rows
 
     def take(self, chosen: Tensor | None) -> "Rows":
         if chosen is None:
             return self
-        return Rows(
-            self.outputs[chosen], self.target[chosen], None if self.strata is None else self.strata[chosen], None
-        )
+        missing, strata = (None if part is None else part[chosen] for part in (self.missing, self.strata))
+        return Rows(self.outputs[chosen], self.target[chosen], missing, strata, None)
+
+    def known(self, values: Tensor) -> Tensor:
+        """Of values (n, D, ...), those with a known target, as (N, ...)."""
+        return values.flatten(0, 1) if self.missing is None else values[~self.missing]
 
 
-def read_rows(
-    task: Task, members: list[Tensor], target: Array, mask: Array | None, strata: Array | None, *, pooled: bool
-) -> tuple[list[Rows], Layout]:
-    """Check and copy what `calibrate` was given. With `pooled`, masked rows are read too, so must be finite."""
-    count = len(members)
-    layout = task.common_layout(members, same_rows=not is_member_list(target))
+class Given(NamedTuple):
+    """One member's share of the arguments of `calibrate`."""
+
+    member: Tensor
+    target: Tensor  # (n, D)
+    usable: Tensor | None
+    strata: Tensor | None
+
+    @property
+    def size(self) -> int:
+        return len(self.target) if self.usable is None else int(self.usable.sum())
+
+
+def read_arguments(
+    task: Task, members: list[Tensor], target: Array, mask: Array | None, strata: Array | None, *, reads_masked: bool
+) -> list[Given]:
+    """With `reads_masked`, as under tuning, masked rows must be sound too."""
+    count, given = len(members), []
+    task.common_layout(members, same_rows=not is_member_list(target))
     targets = [task.read_target(t, m) for t, m in zip(per_member(target, count, "target"), members, strict=True)]
     masks = [None] * count if mask is None else per_member(mask, count, "mask")
     labels = [None] * count if strata is None else per_member(strata, count, "strata")
-    dtype = working_dtype(*map(precision_needed, members if layout.classes else members + targets))
-    rows = []
     for k, (member, y, usable, label) in enumerate(zip(members, targets, masks, labels, strict=True)):
-        member, y, n, of_member = member.cpu(), y.cpu(), len(member), f" of member {k}" if count > 1 else ""
+        n, of_member = len(member), f" of member {k}" if count > 1 else ""
         if usable is not None:
             if usable.dtype != torch.bool:
                 raise TypeError(f"Expected mask to hold bools, one per row, but got {usable.dtype}.")
@@ -60,56 +75,75 @@ def read_rows(
             raise ValueError(f"Expected at least one calibration row{of_member}, but got none.")
         if label is not None:
             label = as_integers(one_per_row(label.cpu(), n, "strata"), "strata")
-        read = None if pooled else usable
-        require_finite(task.telling_values(member), f"preds{of_member}", read)
-        require_finite(y, f"target{of_member if is_member_list(target) else ''}", read)
-        if read is not None:
-            member, y, label, usable = member[read], y[read], None if label is None else label[read], None
+        names = f"preds{of_member}", f"target{of_member if is_member_list(target) else ''}"
+        require_sound(task, member, y, None if reads_masked else usable, *names)
+        given.append(Given(member, y, usable, label))
+    task.inspect_axes(members[0], targets[0])
+    return given
+
+
+def require_sound(
+    task: Task, member: Tensor, target: Tensor, usable: Tensor | None, preds_name: str, target_name: str
+) -> None:
+    """Refuse values that cannot be scored, among the usable rows' known targets (n, D)."""
+
+    def check(rows: slice) -> None:
+        preds, y = member[rows].cpu(), target[rows].cpu()
+        values, masked = task.telling_values(preds), None if usable is None else ~usable[rows, None]
+        skipped = _either(missing_or_none(task, y), masked)
+        require_finite(values, preds_name, None if skipped is None else skipped[..., None])
+        if task.nan_policy == "raise":
+            padding = values.isnan().all(dim=-1) if task.pooled and skipped is not None else None
+            require_finite(y, target_name, _either(masked, padding), OMIT)
+        require_finite(y, target_name, skipped)
+        task.require_possible_targets(y, task.layout(preds), skipped)
+        task.require_possible_outputs(preds, skipped)
+
+    chunks = row_chunks(len(member), member[:1].numel(), torch.device("cpu")) if task.pooled else None
+    try:
+        for rows in chunks or [slice(None)]:
+            check(rows)
+    except ValueError:
+        check(slice(None))  # so that the message counts all rows
+
+
+def _either(first: Tensor | None, second: Tensor | None) -> Tensor | None:
+    return first if second is None else second if first is None else first | second
+
+
+def missing_or_none(task: Task, target: Tensor) -> Tensor | None:
+    if task.ignore_index is None and target.sum().isfinite():
+        return None
+    missing = task.missing(target)
+    return missing if missing.any() else None
+
+
+def read_rows(
+    task: Task, given: list[Given], alpha: Fraction, joint: bool, generator: torch.Generator, *, tunes: bool
+) -> tuple[list[Rows], Layout]:
+    """Copy the rows to the host, ready to be scored. With `tunes`, all members keep the same rows and positions."""
+    stored, device = task.stored_layout(task.layout(given[0].member)), given[0].member.device
+    if task.pooled:
+        teams, given = [given] if tunes else [[own] for own in given], []
+        for team in teams:
+            members, y = sample_positions(task, [([own.member for own in team], team[0].target)], joint, generator)
+            given += [own._replace(member=member, target=y) for own, member in zip(team, members, strict=True)]
+    needs = [own.member for own in given] + ([] if stored.classes else [own.target for own in given])
+    dtype = working_dtype(*map(precision_needed, needs)) if holds_float64(device) else torch.float32
+    rows = []
+    for k, (member, y, usable, strata) in enumerate(given):
+        member, y = member.cpu(), y.cpu()
+        missing = missing_or_none(task, y)
+        dropped = _either(None if missing is None else missing.all(dim=1), None if tunes or usable is None else ~usable)
+        if dropped is not None:
+            member, y, strata = member[~dropped], y[~dropped], None if strata is None else strata[~dropped]
+            usable, missing = usable[~dropped] if tunes and usable is not None else None, missing_or_none(task, y)
+        if not len(y) or (usable is not None and not usable.any()):
+            of_member = f" of member {k}" if len(given) > 1 else ""
+            raise ValueError(f"Expected at least one known target{of_member}, but all are NaN or ignore_index.")
+        layout = task.layout(member)
         y = task.read_candidates(y, layout, dtype, "target")
-        task.inspect(member, y)
-        rows.append(Rows(task.stack([member], layout, dtype)[0].unflatten(0, y.shape), y, label, usable))
-    return rows, layout
-
-
-def sorted_scores(
-    task: Task, members: list[Rows], groups: list[Tensor | None], joint: bool, generator: torch.Generator | None
-) -> Tensor:
-    """(all rows, D): member by member, then by rising group, each run sorted. With `joint`, rows' worst as (.., 1)."""
-    columns = 1 if joint else members[0].target.shape[1]
-    total = members[0].outputs.new_empty(sum(len(member.target) for member in members), columns)
-    for rows, group, out in zip(members, groups, total.split([len(m.target) for m in members]), strict=True):
-        scores = task.score_candidates(rows.outputs.flatten(0, 1)[None], rows.target.reshape(-1, 1), generator)
-        scores = scores.reshape(rows.target.shape).to(total.dtype)
-        require_finite(scores, f"the scores of {task.score!r}")
-        scores, ends = scores.amax(dim=1, keepdim=True) if joint else scores, [len(out)]
-        if group is not None:
-            scores, ends = scores[group.argsort()], group.unique(return_counts=True)[1].cumsum(0).tolist()
-        width = max(16, BLOCK // max(1, len(out)))
-        for column in range(0, columns, width):
-            block = (
-                out.numpy().T if columns == 1 else np.empty((min(width, columns - column), len(out)), out.numpy().dtype)
-            )
-            block[...] = scores.numpy()[:, column : column + width].T
-            for start, end in pairwise([0, *ends]):
-                block[:, start:end].sort()  # NumPy is several times faster here than torch
-            out.numpy()[:, column : column + width] = block.T
-    return total
-
-
-def group_rows(
-    task: Task, layout: Layout, members: list[Rows]
-) -> tuple[list[Tensor | None], list[list[int]], list[int] | None]:
-    """Each row's group, or None if there is but one; the groups' sizes by member; and the strata that were seen."""
-    given = [rows.strata for rows in members if rows.strata is not None]
-    known, classes = torch.cat(given).unique() if given else None, layout.classes if task.class_conditional else 1
-    count = classes * (1 if known is None else len(known) + 1)
-    if count == 1:
-        return [None] * len(members), [[len(rows.target)] for rows in members], None
-    groups = []
-    for rows in members:
-        stratum = 0 if known is None or rows.strata is None else torch.searchsorted(known, rows.strata.contiguous())
-        groups.append(
-            torch.as_tensor(classes * stratum + (rows.target[:, 0] if task.class_conditional else 0), device="cpu")
-        )
-    sizes = [group.bincount(minlength=count).tolist() for group in groups]
-    return list(groups), sizes, None if known is None else known.tolist()
+        own = Rows(task.stack([member], layout, dtype)[0].unflatten(0, y.shape), y, missing, strata, usable)
+        task.inspect(own.known(task.by_position(member))[:, None], own.known(y), alpha)
+        rows.append(own)
+    return rows, stored

@@ -3,7 +3,7 @@
 import json
 import zlib
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._tasks.task import Layout
 from .migrations import FORMAT_VERSION, migrate
+from .runs import Runs
 
 KEYS = ("format_version", "header", "scores", "checksum")
 OPTIONAL_KEYS = ("output_counts", "score_weights", "order_keys")
@@ -32,10 +33,28 @@ class Calibration:
     layout: Layout
     score_version: int = 1  # new rows must be scored by the arithmetic that scored these
     order_keys: Tensor | None = None  # like `scores`, from version 2 on: what candidates are ranked among
-    # The format has room for these. No option sets them, and `Tables` refuses a state that has them.
     output_counts: Tensor | None = None  # (members, groups, D): how many of a run's scores each column has
+    resolution: int = 1  # scores per row, when positions are pooled
+    phases: list[float] | None = None  # uniform draws made once, from which repeatable sets derive U
+    period: float | None = None
+    # The format has room for this. No option sets it, and `Tables` refuses a state that has it.
     score_weights: Tensor | None = None  # like `scores`: the weight of each score's row
-    phases: list[float] | None = None  # uniform draws made once, from which U is derived
+
+    @property
+    def runs(self) -> Runs:
+        keys = self.scores if self.order_keys is None else self.order_keys
+        return Runs(keys, self.counts, self.output_counts, self.resolution)
+
+    def in_dtype(self, dtype: torch.dtype) -> "Calibration":
+        """Scores are rounded up, so that no set loses a candidate by it."""
+
+        def cast(values: Tensor) -> Tensor:
+            rounded = values.to(dtype)
+            return torch.where(rounded < values, rounded.nextafter(rounded.new_tensor(torch.inf)), rounded)
+
+        return replace(
+            self, scores=cast(self.scores), order_keys=None if self.order_keys is None else cast(self.order_keys)
+        )
 
 
 def require_known_format(version: object, what: str) -> int:

@@ -9,14 +9,15 @@ import torch
 from torch import Tensor, nn
 
 from .._arrays import Array
-from .._device import BITS, fixed_point_u
+from .._device import fixed_point_product, fixed_point_u, is_exported
 from .._inputs import Shape, as_integers, one_per_row, read_uniform
 from .._rules.merges import Rule, Tariff
 from .._rules.ranks import count_below
-from .._rules.steps import Steps, as_one_step, pack, whole_space
+from .._rules.steps import Steps, as_one_step, pack, past_ranks, whole_space
 from .._sets.quorum import Quorum
-from .._tasks.task import Batch, Task
+from .._tasks.task import Batch, Layout, Noise, Task
 from .migrations import SCORE_VERSION
+from .repeatable import GOLDEN, signature, uniform
 from .state import WHAT, Calibration, too_new
 
 
@@ -24,8 +25,8 @@ class Ranks(NamedTuple):
     """Candidates' ranks among each member's scores."""
 
     rank: Tensor  # (K, R, G)
-    group: Tensor  # broadcasts to (R, G)
-    unknown: Tensor  # (K, R, G): the score is NaN
+    run: Tensor  # the candidate's place in `Tables.sizes`; it broadcasts to (R, G)
+    unknown: Tensor  # (K, R, G): the score is NaN, or the candidate is missing
     shape: Shape  # of one result per candidate
     dtype: torch.dtype
     listed: bool  # the members came as a list
@@ -48,33 +49,34 @@ class Tables(nn.Module):
     active_weights: Tensor  # (active, 1)
     blends: Tensor  # (blends, members)
     strata: Tensor
-    sizes: Tensor  # (K, groups): the length of each run of scores
-    starts: Tensor  # (K, groups): its first row
+    sizes: Tensor  # (K, groups), or with missing targets (K, groups * outputs): the largest rank, less 1
+    starts: Tensor  # (K, groups): the first row of each run of scores
     e: Tensor  # for a rule that merges e-values: all tables by rank, one after another
     log_e: Tensor
-    e_offsets: Tensor  # (K, groups): added to a rank, its place in them
+    e_offsets: Tensor  # like `sizes`: added to a rank, its place in them
 
-    def __init__(self, calibration: Calibration, task: Task, rule: Rule, alpha: Fraction) -> None:
+    def __init__(self, calibration: Calibration, task: Task, rule: Rule, alpha: Fraction, joint: bool) -> None:
         super().__init__()
-        used = [name for name in ("output_counts", "score_weights", "phases") if getattr(calibration, name) is not None]
-        if used or calibration.score_version > SCORE_VERSION:
-            raise too_new(WHAT, f"uses {' and '.join(used) or 'a later arithmetic of scores'}")
-        self.task = task.at_score_version(calibration.score_version)
-        scores = calibration.scores if calibration.order_keys is None else calibration.order_keys
-        weights, sizes = calibration.weights, np.array(calibration.counts)
+        if calibration.score_weights is not None or calibration.score_version > SCORE_VERSION:
+            raise too_new(WHAT, "uses weighted scores, or a later arithmetic of scores")
+        runs, weights = calibration.runs, calibration.weights
+        scores, sizes, starts = runs.keys, runs.sizes(), runs.starts()
+        self.task, self.joint = task.at_score_version(calibration.score_version), joint
         self.layout, self.counts, self.columns = calibration.layout, calibration.counts, scores.shape[1]
         self.members, self.longest_run = len(sizes) - len(calibration.blends), int(sizes.max())
         self.stratified, self.by_class = calibration.strata is not None, task.class_conditional
+        self.resolution, self.sized_by_output = runs.resolution, sizes.shape[2] > 1
+        self.phases, self.period = calibration.phases, calibration.period
         active = self.active_members = [k for k, weight in enumerate(weights) if weight > 0]
 
-        # Groups whose members have the same sizes share a tariff.
-        distinct, tariff_of = np.unique(sizes.T, axis=0, return_inverse=True)
-        tariffs, tariff_of = rule.tariffs(distinct.tolist(), weights, alpha), tariff_of.reshape(-1)
+        # Cells whose members have the same sizes share a tariff. With pooling, the candidate's own row takes the
+        # first `resolution` ranks.
+        (distinct, tariff_of), hidden = runs.distinct_sizes(), runs.resolution - 1
+        tariffs = [past_ranks(own, hidden) for own in rule.tariffs((distinct + hidden).tolist(), weights, alpha)]
         self.randomized = any(limit.slope for tariff in tariffs for limit in tariff.limits)
         self.closed_form = len(active) == 1 and not self.randomized
         used_tariffs = [t if own[active].any() else whole_space(t) for t, own in zip(tariffs, distinct, strict=True)]
         used_tariffs = list(map(as_one_step, used_tariffs)) if self.closed_form else used_tariffs
-        starts = sizes.cumsum().reshape(sizes.shape) - sizes
         steps, slope = pack(rule.thresholds(scores, self.counts, alpha), starts[active], used_tariffs, tariff_of)
         thresholds = steps.thresholds.masked_fill(steps.gains == 0, torch.inf) if self.closed_form else steps.thresholds
         self.bounded = bool((steps.deficit + slope.clamp(max=0) >= 0).any(dim=0).all())
@@ -87,14 +89,15 @@ class Tables(nn.Module):
         tables["member_weights"] = scores.new_tensor(weights)
         tables["active_weights"] = tables["member_weights"][active, None]
         tables["blends"] = scores.new_tensor(calibration.blends).view(len(calibration.blends), self.members)
-        indices = {"active": active, "strata": calibration.strata or [], "sizes": sizes, "starts": starts}
+        indices = {"active": active, "strata": calibration.strata or [], "starts": starts}
+        indices["sizes"] = sizes.reshape(len(sizes), -1) + hidden
         tables |= {name: torch.tensor(value, dtype=torch.int64, device="cpu") for name, value in indices.items()}
-        for name, table in (tables | _e_value_tables(tariffs, tariff_of, scores.dtype)).items():
+        for name, table in (tables | _e_value_tables(tariffs, tariff_of.reshape(-1), scores.dtype)).items():
             self.register_buffer(name, table.contiguous(), persistent=False)
 
-    def batch(self, members: list[Tensor], dtype: torch.dtype) -> Batch:
+    def batch(self, members: list[Tensor], layout: Layout, dtype: torch.dtype) -> Batch:
         facts = (self.closed_form, self.bounded, self.quorum)
-        return Batch(members, self.layout, dtype, self.active_outputs, self.active_weights, *facts)
+        return Batch(members, layout, dtype, self.active_outputs, self.active_weights, *facts)
 
     def with_blends(self, outputs: Tensor) -> Tensor:
         return (
@@ -107,11 +110,7 @@ class Tables(nn.Module):
         outputs = self.with_blends(outputs) if self.active_members[-1] >= self.members else outputs
         return outputs if len(self.active_members) == outputs.shape[0] else outputs.index_select(0, self.active)
 
-    def _per_set(self, per_row: Tensor) -> Tensor:
-        """(B,) -> (R,)."""
-        return per_row[:, None].expand(-1, self.layout.outputs).reshape(-1) if self.layout.shape else per_row
-
-    def _stratum(self, rows: int, strata: Array | None) -> Tensor | None:
+    def _stratum(self, batch: Batch, strata: Array | None) -> Tensor | None:
         """Each set's place among the strata, (R,)."""
         if self.stratified != (strata is not None):
             raise ValueError(
@@ -120,54 +119,81 @@ class Tables(nn.Module):
             )
         if strata is None:
             return None
-        known = self.strata
-        given = one_per_row(as_integers(strata, "strata"), rows, "strata").to(known.device).contiguous()
-        place = torch.searchsorted(known, given)
-        return self._per_set(torch.where(known[place.clamp(max=known.shape[0] - 1)] == given, place, known.shape[0]))
+        known, count = self.strata, self.strata.shape[0]
+        given = one_per_row(as_integers(strata, "strata"), _rows(batch), "strata").to(known.device).contiguous()
+        place = count_below(known, given, 0, count, 1, count) if is_exported() else torch.searchsorted(known, given)
+        return _per_set(batch, torch.where(known[place.clamp(max=count - 1)] == given, place, count))
 
     def _group(self, stratum: Tensor | None, labels: Tensor) -> Tensor:
         return labels if stratum is None else stratum[:, None] * self.layout.classes + labels
 
-    def _column(self, rows: int) -> Tensor:
+    def _column(self, batch: Batch) -> Tensor:
         """Each set's column of the scores, (R,)."""
-        return torch.arange(self.columns, device=self.sizes.device).expand(rows, self.columns).reshape(-1)
+        return torch.arange(self.columns, device=self.sizes.device).expand(_rows(batch), self.columns).reshape(-1)
 
-    def steps(self, rows: int, strata: Array | None, u: Array | None, generator: torch.Generator | None) -> Steps:
+    def _derived(self, batch: Batch, which: int) -> Tensor:
+        """For each set of a repeatable calibration, U or the score's noise."""
+        assert self.phases is not None
+        assert self.period is not None
+        outputs = self.active_outputs(self.task.stack(batch.members, batch.layout, batch.dtype))
+        g = signature(self.task, outputs, self.active_weights, batch.layout.outputs, self.joint)
+        return uniform(g, self.phases[which], self.period / GOLDEN**which)
+
+    def noise(self, batch: Batch, generator: torch.Generator | None) -> Noise:
+        return self._derived(batch, 1) if self.phases and getattr(self.task.score, "randomized", False) else generator
+
+    def steps(self, batch: Batch, strata: Array | None, u: Array | None, generator: torch.Generator | None) -> Steps:
         """What decides the sets of a batch. All that differs from row to row enters here."""
-        cell, deficit = self._stratum(rows, strata), self.deficit
+        cell, deficit, rows = self._stratum(batch, strata), self.deficit, _rows(batch)
         if self.by_class:
             cell = self._group(cell, torch.arange(self.layout.classes, device=deficit.device)[None])
         elif self.columns > 1:
-            cell = self._column(rows) if cell is None else cell * self.columns + self._column(rows)
+            cell = self._column(batch) if cell is None else cell * self.columns + self._column(batch)
         deficit = deficit if cell is None else deficit[:, cell]
         if self.randomized:
-            u = None if u is None else read_uniform(u, rows, deficit.device)
-            u = self._per_set(fixed_point_u(u, rows, deficit.device, generator))
+            if u is None and self.phases:
+                u = fixed_point_u(self._derived(batch, 0), rows, deficit.device, None)
+            else:
+                u = None if u is None else read_uniform(u, rows, deficit.device)
+                u = _per_set(batch, fixed_point_u(u, rows, deficit.device, generator))
             slope = self.slope if cell is None else self.slope[:, cell]
-            deficit = (slope * (u[:, None] if self.by_class else u)).bitwise_right_shift_(BITS).add_(deficit)
+            deficit = fixed_point_product(slope, u[:, None] if self.by_class else u).add_(deficit)
         return Steps(deficit, cell, self.thresholds, self.outer_thresholds, self.gains)
 
-    def ranks(self, known: Tensor, scores: Tensor, y: Tensor, rows: int, strata: Array | None) -> tuple[Tensor, Tensor]:
-        """The ranks of the scores (K, R, G) of candidates `y` among the `known` ones, and their groups."""
-        stratum, columns = self._stratum(rows, strata), self.columns
+    def ranks(
+        self, known: Tensor, scores: Tensor, y: Tensor, batch: Batch, strata: Array | None
+    ) -> tuple[Tensor, Tensor]:
+        """The ranks of the scores (K, R, G) of candidates `y` among the `known` ones, and their runs."""
+        stratum, columns = self._stratum(batch, strata), self.columns
         group = self.sizes.new_zeros(1, 1) if stratum is None else stratum[:, None]
         group = self._group(stratum, y) if self.by_class else group
-        sizes = self.sizes[:, group]
-        if len(self.counts[0]) == columns == 1:
+        column = self._column(batch)[:, None] if columns > 1 else 0
+        run = group * columns + column if self.sized_by_output else group
+        sizes = self.sizes[:, run]
+        if len(self.counts[0]) == columns == 1 and not is_exported():
             runs = known[:, 0].to(scores.dtype).split([per_group[0] for per_group in self.counts])
-            below = torch.stack([torch.searchsorted(run, scores[k].contiguous()) for k, run in enumerate(runs)])
+            below = torch.stack([torch.searchsorted(own, scores[k].contiguous()) for k, own in enumerate(runs)])
         else:
-            start = self.starts[:, group] * columns + (self._column(rows)[:, None] if columns > 1 else 0)
-            below = count_below(known.flatten(), scores, start, sizes, columns, self.longest_run)
-        return sizes + 1 - below, group
+            start, stored = self.starts[:, group] * columns + column, sizes - (self.resolution - 1)
+            below = count_below(known.flatten(), scores, start, stored, columns, self.longest_run)
+        return sizes + 1 - below, run
 
     def look_up(self, table: Tensor, ranks: Ranks) -> Tensor:
         """`e` or `log_e` at these ranks, (K, R, G)."""
-        return table[self.e_offsets[:, ranks.group] + ranks.rank]
+        return table[self.e_offsets[:, ranks.run] + ranks.rank]
 
     def active_e_values(self, ranks: Ranks) -> Tensor:
         e = self.look_up(self.e, ranks).to(ranks.dtype).masked_fill(ranks.unknown, torch.nan)
         return e.index_select(0, self.active)
+
+
+def _rows(batch: Batch) -> int:
+    return batch.members[0].shape[0]
+
+
+def _per_set(batch: Batch, per_row: Tensor) -> Tensor:
+    """(B,) -> (R,)."""
+    return per_row[:, None].expand(-1, batch.layout.outputs).reshape(-1) if batch.layout.shape else per_row
 
 
 def _e_value_tables(tariffs: list[Tariff], tariff_of: Array, dtype: torch.dtype) -> dict[str, Tensor]:

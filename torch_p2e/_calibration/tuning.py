@@ -12,10 +12,11 @@ from torch import Tensor
 
 from .._rules.merges import Intersection, Limit, Penalty, Tariff, fixed_point, vote
 from .._rules.ranks import rows_for_level
-from .._rules.steps import pack
+from .._rules.steps import pack, past_ranks
 from .._tasks.task import Task
 from .blends import blended_rows, fit_blends
-from .rows import Rows, sorted_scores
+from .rows import Rows
+from .runs import Groups, sorted_runs
 
 #: Mean size is measured on no more sets than this, nor than fit in the budget of elements.
 MOST_SETS, MOST_ELEMENTS = 2000, 1 << 22
@@ -57,8 +58,14 @@ def _within(member: Rows, part: Tensor) -> Tensor:
 
 
 def _eligible(members: list[Rows], parts: list[Tensor], alpha: Fraction) -> list[int]:
-    needed = rows_for_level(alpha)
-    return [k for k, member in enumerate(members) if all(_within(member, p).sum() >= needed for p in parts)]
+    """Members with enough rows in both parts. Only the first part's targets count, since the second will calibrate."""
+
+    def rows_in(member: Rows) -> int:
+        first, second = (_within(member, part) for part in parts)
+        known = first.sum() if member.missing is None else (~member.missing[first]).sum(dim=0).max()
+        return int(min(known, second.sum()))
+
+    return [k for k, member in enumerate(members) if rows_in(member) >= rows_for_level(alpha)]
 
 
 def _choice(members: list[Rows], weights: dict[int, float], blends: list[list[float]], inference: Tensor) -> Choice:
@@ -71,21 +78,23 @@ def _survey(
 ) -> tuple[Tensor, Tensor]:
     """Each member's penalty (points, K) on parts of the measuring rows' candidates, and the parts' sizes."""
     rows = [member.take(_within(member, scoring)) for member in members]
-    counts, penalties = np.array([[len(part.target)] for part in rows]), [penalty(len(part.target)) for part in rows]
-    scores = sorted_scores(pool.task, rows, [None] * len(rows), pool.joint, pool.generator)
-    steps, _ = pack(
-        scores, counts.cumsum(axis=0) - counts, [Tariff(penalties, [Limit(0)])], np.zeros(1, dtype=np.int64)
-    )
+    runs = sorted_runs(pool.task, rows, Groups(1, [None] * len(rows)), pool.joint, pool.generator)
+    (distinct, tariff_of), hidden = runs.distinct_sizes(), runs.resolution - 1
+    tariffs = [past_ranks(Tariff([penalty(n + hidden) for n in own], [Limit(0)]), hidden) for own in distinct.tolist()]
+    steps, _ = pack(runs.keys, runs.starts(), tariffs, tariff_of)
     count, depth, cells = steps.gains.shape
     outputs = torch.stack([member.outputs[measuring].flatten(0, 1) for member in members])
     per_set = count * max(2 * count * depth, outputs[0, 0].numel())
     affordable = max(16, min(MOST_SETS, MOST_ELEMENTS // per_set))
-    chosen = torch.randperm(outputs.shape[1], generator=pool.generator, device=pool.generator.device)
-    chosen = chosen[:affordable].cpu()
+    chosen = torch.randperm(outputs.shape[1], generator=pool.generator, device=pool.generator.device).cpu()
+    if (missing := members[0].missing) is not None:
+        chosen = chosen[~missing[measuring].flatten()[chosen]]
+    chosen = chosen[:affordable]
     steps = steps._replace(cell=chosen % cells if cells > 1 else None)
     probes, sizes = pool.task.probe(outputs[:, chosen], steps, pool.generator)
-    collected = steps.by_candidate().collected(probes).sum(dim=1).flatten(1)
-    return (collected.new_tensor([own[0] for own in penalties])[:, None] - collected).T, sizes.flatten().float()
+    tops = torch.from_numpy(np.array([[own[0] for own in tariff.penalties] for tariff in tariffs])[tariff_of[0]])
+    penalties = tops[chosen % len(tops)].T[..., None] - steps.by_candidate().collected(probes).sum(dim=1)
+    return penalties.flatten(1).T, sizes.flatten().float()
 
 
 def _candidate_weights(count: int, generator: torch.Generator) -> Tensor:

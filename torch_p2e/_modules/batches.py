@@ -1,6 +1,6 @@
 """Reading inputs, targets and strata out of a data loader's batches."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
@@ -10,7 +10,10 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_map
 
 from .._arrays import Array, as_tensor, is_foreign_array
+from .._calibration.method import Method
+from .._calibration.pooling import sample_positions
 from .._device import move
+from .._inputs import Shape
 
 PredictFn: TypeAlias = Callable[[Any, Any], Tensor]
 BatchFn: TypeAlias = Callable[[Any], Any]
@@ -90,13 +93,48 @@ class Scored(NamedTuple):
         return scored
 
     @staticmethod
-    def join(batches: Iterable["Scored"]) -> "Scored":
-        parts = list(batches)
-        if not parts:
-            raise ValueError("Expected the calibration loader to give at least one batch, but it gave none.")
-        outputs = [torch.cat(list(column)) for column in zip(*(part.outputs for part in parts), strict=True)]
-        strata = [part.strata for part in parts if part.strata is not None]
-        return Scored(outputs, torch.cat([part.target for part in parts]), torch.cat(strata) if strata else None)
+    def join(batches: Iterable["Scored"], method: Method, *, checks: bool = True) -> "Scored":
+        """Pooled positions are sampled as the batches come. With `checks`, faults in those left out are refused too."""
+        task, strata = method.task, []
+
+        def alike() -> Iterator[Scored]:
+            first = None
+            for part in batches:
+                if first is None:
+                    first = [values.shape[1:] for values in (*part.outputs, part.target)]
+                elif not task.pooled:
+                    require_same_shapes(first, [values.shape[1:] for values in (*part.outputs, part.target)])
+                strata.extend([] if part.strata is None else [part.strata])
+                yield part
+            if first is None:
+                raise ValueError("Expected the calibration loader to give at least one batch, but it gave none.")
+
+        def with_flat_targets() -> Iterator[tuple[list[Tensor], Tensor]]:
+            for index, (outputs, target, _) in enumerate(alike()):
+                task.common_layout(outputs)
+                y = task.read_target(target, outputs[0])
+                for output in outputs if checks else ():
+                    method.require_sound(output, target, f"the preds of batch {index}")
+                if checks and index == 0:
+                    task.inspect_axes(outputs[0], y)
+                yield outputs, y
+
+        if task.pooled:
+            generator = torch.Generator().manual_seed(1)
+            outputs, target = sample_positions(task, with_flat_targets(), method.joint == "max", generator)
+        else:
+            *outputs, target = map(torch.cat, zip(*([*part.outputs, part.target] for part in alike()), strict=True))
+        return Scored(outputs, target, torch.cat(strata) if strata else None)
+
+
+def require_same_shapes(first: Sequence[Shape], later: Sequence[Shape]) -> None:
+    for one, other in zip(first, later, strict=True):
+        if one != other:
+            raise ValueError(
+                f"Expected preds and targets of one shape per row in all batches, but got {tuple(one)} and "
+                f"{tuple(other)}. For tokens, steps or pixels whose number varies, use a conformal module with "
+                "pool_outputs=True."
+            )
 
 
 def map_tensors(batch: Any, function: Callable[[Tensor], Tensor]) -> Any:

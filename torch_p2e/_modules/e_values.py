@@ -67,6 +67,11 @@ class ConformalRegressor(_EValuePredictor):
         randomized: Whether U is uniform or 1. By default it is uniform when there is more than one member.
         joint: Cover all of a row's outputs at once. True gives each of D outputs alpha / D, and "max"
             calibrates each row's largest score, which suits many outputs on one scale.
+        nan_policy: "omit" leaves NaN targets out, output by output. Sets then cover the targets that get recorded.
+        pool_outputs: All positions of a row (tokens, pixels, steps) share one calibration, and their number may
+            vary. In expectation, the sets then cover a share 1 - alpha of a new row's positions.
+        support: (low, high), either of which may be None: where targets can lie. Sets are cut to it.
+        repeatable: Derive U from the predictions, so that the same input always gets the same set.
 
     >>> cp = ConformalRegressor(alpha=0.1).calibrate(torch.zeros(19), torch.arange(1.0, 20.0))
     >>> cp(torch.tensor([0.0, 100.0])).upper
@@ -85,21 +90,32 @@ class ConformalRegressor(_EValuePredictor):
         tune_fraction: float = 0.5,
         randomized: bool | None = None,
         joint: bool | Literal["max"] = False,
+        nan_policy: str = "raise",
+        pool_outputs: bool = False,
+        support: tuple[float | None, float | None] | None = None,
+        repeatable: bool = False,
     ) -> None:
-        task = Regression(AbsoluteResidual() if score is None else score)
+        score = AbsoluteResidual() if score is None else score
+        task = Regression(score, support=support, nan_policy=nan_policy, pool_outputs=pool_outputs)
         rule = e_value_rule(merge, calibrator, randomized)
-        super().__init__(alpha, task, rule, weighting_for(rule, weights, blend, tune_fraction), joint)
+        super().__init__(alpha, task, rule, weighting_for(rule, weights, blend, tune_fraction), joint, repeatable)
 
 
 class ConformalClassifier(_EValuePredictor):
     """Label sets as bool masks (B, C), by the rules of `ConformalRegressor`, whose other arguments it shares.
 
-    Classes are on the last axis. A single value per row is the logit, or the probability, of class 1 of two.
+    A single value per row is the logit, or the probability, of class 1 of two.
 
     Args:
         score: From `torch_p2e.scores`; `LAC()` by default.
         inputs: "logits" or "probabilities".
         class_conditional: Calibrate each class on its own rows, so that coverage holds for every class.
+        class_dim: The axis of classes in preds: 1 for (B, C, H, W). By default the last, with a warning if the
+            shape leaves it in doubt. The sets always have classes last.
+        ignore_index: The label of padding, or of a missing label. It is left out.
+        multilabel: Each value of preds is a yes or no of its own. Targets have the shape of preds, and sets a
+            further axis of 2: whether 0 is plausible, and whether 1 is.
+        allow_empty: If False, a set that would be empty gets the likeliest class.
 
     >>> logits = torch.tensor([[3.0, 0.0, 0.0]] * 19)
     >>> ConformalClassifier(alpha=0.1).calibrate(logits, torch.zeros(19))(torch.tensor([[0.0, 5.0, 0.0]]))
@@ -120,7 +136,24 @@ class ConformalClassifier(_EValuePredictor):
         tune_fraction: float = 0.5,
         randomized: bool | None = None,
         joint: bool | Literal["max"] = False,
+        class_dim: int | None = None,
+        ignore_index: int | None = -100,
+        multilabel: bool = False,
+        allow_empty: bool = True,
+        nan_policy: str = "raise",
+        pool_outputs: bool = False,
+        repeatable: bool = False,
     ) -> None:
-        task = Classification(LAC() if score is None else score, inputs, class_conditional)
+        task = Classification(
+            LAC() if score is None else score,
+            inputs=inputs,
+            class_conditional=class_conditional,
+            class_dim=class_dim,
+            ignore_index=ignore_index,
+            multilabel=multilabel,
+            allow_empty=allow_empty,
+            nan_policy=nan_policy,
+            pool_outputs=pool_outputs,
+        )
         rule = e_value_rule(merge, calibrator, randomized)
-        super().__init__(alpha, task, rule, weighting_for(rule, weights, blend, tune_fraction), joint)
+        super().__init__(alpha, task, rule, weighting_for(rule, weights, blend, tune_fraction), joint, repeatable)

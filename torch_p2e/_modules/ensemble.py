@@ -10,9 +10,9 @@ from torch import Tensor, nn
 
 from .._arrays import Array, is_foreign_array
 from .._calibration.state import json_tensor, read_json_tensor, too_new, under_prefix
-from .._device import on_host
+from .._device import holds_float64, on_host
 from .._sets.interval_set import IntervalSet
-from .batches import BatchFn, BatchReader, PredictFn, Scored, as_input, loaders_per_model, to_device
+from .batches import BatchFn, BatchReader, PredictFn, Scored, as_input, loaders_per_model, map_tensors, to_device
 from .e_values import ConformalRegressor
 from .members import Conditions, Runner, current_autocast
 from .predictor import ConformalPredictor, method_of, tables_of
@@ -73,12 +73,12 @@ class ConformalEnsemble(nn.Module):
             kinds.add(isinstance(batches[0], (list, tuple)))
             return runner.score(members, batches, device)
 
-        loaders = loaders_per_model(loader, len(models))
+        loaders, method = loaders_per_model(loader, len(models)), method_of(self.conformal)
         if loaders is None:
-            scored = [Scored.join(score(models, batch) for batch in loader)]
+            scored = [Scored.join((score(models, batch) for batch in loader), method)]
         else:
-            method_of(self.conformal).check_members(len(models), shared_rows=False)
-            scored = [Scored.join(score([m], batch) for batch in own) for m, own in zip(models, loaders, strict=True)]
+            method.check_members(len(models), shared_rows=False)
+            scored = [Scored.join((score([m], b) for b in own), method) for m, own in zip(models, loaders, strict=True)]
         calibrate_on(self, scored, Conditions(current_autocast(device), True in kinds), mask, generator, device)
         return self
 
@@ -182,5 +182,7 @@ def calibrate_on(
     strata: Array = scored[0].strata
     if len(scored) > 1:
         target, strata = [part.target for part in scored], None if strata is None else [part.strata for part in scored]
+    if not holds_float64(torch.device(device)):
+        target = map_tensors(target, lambda y: y.float() if y.is_floating_point() else y)
     ensemble.conformal.calibrate(outputs, target, mask=mask, strata=strata, generator=generator).to(device)
     ensemble._set_conditions(conditions)

@@ -13,7 +13,7 @@ from .._calibration.method import Method
 from .._calibration.state import KEYS, Calibration, decode, encode, under_prefix
 from .._calibration.tables import Ranks, Tables
 from .._calibration.weightings import Weighting
-from .._device import on_host
+from .._device import holds_float64, keeping_dtype, on_host
 from .._inputs import (
     align_candidates,
     as_members,
@@ -22,7 +22,7 @@ from .._inputs import (
     warn_of_other_orders,
     working_dtype,
 )
-from .._options import as_choice, exact_alpha
+from .._options import as_choice, as_flag, exact_alpha
 from .._rules.merges import Rule
 from .._rules.ranks import rank_to_p
 from .._sets.interval_set import IntervalSet
@@ -39,13 +39,13 @@ class ConformalPredictor(nn.Module):
     _tables: Tables | None
 
     def __init__(
-        self, alpha: float, task: Task, rule: Rule, weighting: Weighting, joint: bool | Literal["max"]
+        self, alpha: float, task: Task, rule: Rule, weighting: Weighting, joint: bool | Literal["max"], repeatable: bool
     ) -> None:
         super().__init__()
         kind = next(c.__name__ for c in type(self).__mro__ if c.__module__.startswith("torch_p2e."))
         choices: tuple[Any, ...] = (False, True, "max")
         joint = as_choice(joint, choices, "joint")
-        self._method = Method(kind, exact_alpha(alpha), task, rule, weighting, joint)
+        self._method = Method(kind, exact_alpha(alpha), task, rule, weighting, joint, as_flag(repeatable, "repeatable"))
         self._install(None, torch.empty(0).device)
 
     @property
@@ -64,8 +64,8 @@ class ConformalPredictor(nn.Module):
 
     @property
     def calibration_sizes(self) -> list[int]:
-        """How many scores each member, and then each blend, holds."""
-        return [sum(counts) for counts in tables_of(self).counts]
+        """How many rows calibrate each member, and then each blend. A row with no known target is not among them."""
+        return [sum(counts) // tables_of(self).resolution for counts in tables_of(self).counts]
 
     def calibrate(
         self,
@@ -83,7 +83,8 @@ class ConformalPredictor(nn.Module):
             target: One tensor for all members, or a list with one each.
             mask: Per member, a bool for each row: whether the member may use it.
             strata: An integer per row (a list of tensors if `target` is a list). Coverage then holds within each.
-            generator: For the tuning split, which otherwise is fixed, and for randomised scores.
+            generator: For the tuning split and pooled positions, which otherwise are fixed; for randomised scores;
+                and for the phase of repeatable sets.
         """
         members = as_members(preds, "preds")
         require_generator(generator)
@@ -105,18 +106,19 @@ class ConformalPredictor(nn.Module):
 
         A randomised rule takes one U in (0, 1] per row: `u` if given, or else a draw from `generator` or from
         torch's global stream. Other rules ignore `u`. U must not depend on the data, nor be one value for ever.
+        A randomised score draws noise too, which `generator` repeats and `u` does not. With `repeatable=True`,
+        neither is drawn.
         """
         tables, batch = _read_preds(self, preds)
         require_generator(generator)
-        steps = tables.steps(batch.members[0].shape[0], strata, u, generator)
-        return tables.task.sets(batch, steps, generator)
+        return tables.task.sets(batch, tables.steps(batch, strata, u, generator), tables.noise(batch, generator))
 
     def p_values(
         self, preds: Array, y: Array, *, strata: Array | None = None, generator: torch.Generator | None = None
     ) -> Tensor:
         """Conformal p-values of candidates `y`, (B,) or (B, G). A list of members adds a last axis K."""
         ranks = ranks_of(self, preds, y, strata, generator)
-        return ranks.per_member(rank_to_p(ranks.rank, tables_of(self).sizes[:, ranks.group] + 1, ranks.dtype))
+        return ranks.per_member(rank_to_p(ranks.rank, tables_of(self).sizes[:, ranks.run] + 1, ranks.dtype))
 
     def with_alpha(self, alpha: float) -> Self:
         """A copy at another level, with the same scores and weights and no pass over data."""
@@ -127,13 +129,24 @@ class ConformalPredictor(nn.Module):
             other._install(decode(self.state_dict())[1], self.scores.device, warns=True)
         return other
 
+    def with_dtype(self, dtype: torch.dtype) -> Self:
+        """A copy whose calibration is float32 or float64. Devices such as MPS take only the first."""
+        if dtype not in (torch.float32, torch.float64):
+            raise ValueError(f"Expected dtype to be torch.float32 or torch.float64, but got {dtype!r}.")
+        with on_host():
+            other, calibration = copy.deepcopy(self), decode(self.state_dict())[1]
+            other._install(calibration and calibration.in_dtype(dtype), self.scores.device)
+        return other
+
     def _install(self, calibration: Calibration | None, device: torch.device, *, warns: bool = False) -> None:
         """Work everything out first and assign last, so that a refusal leaves the module as it was."""
+        if calibration is not None:
+            _require_room_for(calibration.scores.dtype, device)
         with on_host():
             tables = None if calibration is None else self._method.tables(calibration).to(device).train(self.training)
             stored = {name: t.to(device) for name, t in encode(self._method.config(calibration), calibration).items()}
         if warns and tables is not None and calibration is not None:
-            self._method.warn_of_small_groups(tables, calibration.strata)
+            self._method.warn_of_small_groups(tables, calibration)
         self._buffers.clear()
         for name, tensor in stored.items():
             self.register_buffer(name, tensor)
@@ -143,10 +156,10 @@ class ConformalPredictor(nn.Module):
         """Follow the device and keep the dtype: in half precision a score of 70000 is infinite."""
 
         def move_only(tensor: Tensor) -> Tensor:
-            probe = fn(tensor.new_empty(0))
-            moved = fn(tensor) if probe.dtype == tensor.dtype else tensor.to(probe.device)
+            moved = keeping_dtype(fn, tensor)
             return moved.clone() if moved.is_inference() else moved
 
+        _require_room_for(self.scores.dtype, fn(self.scores.new_empty(0, dtype=torch.float32)).device)
         with torch.inference_mode(False):
             super()._apply(move_only, recurse)  # type: ignore[no-untyped-call]
         return self
@@ -169,6 +182,14 @@ class ConformalPredictor(nn.Module):
         return f"{type(self).__name__}({self.extra_repr()})"  # without the tables, which are no layer
 
 
+def _require_room_for(dtype: torch.dtype, device: torch.device) -> None:
+    if dtype == torch.float64 and not holds_float64(device):
+        raise TypeError(
+            f"Expected a float32 calibration for {device}, which has no float64, but this one was made from float64 "
+            "values, as NumPy's are. Calibrate on float32 preds and targets, or use with_dtype(torch.float32)."
+        )
+
+
 def method_of(module: ConformalPredictor) -> Method:
     return module._method
 
@@ -189,11 +210,13 @@ def ranks_of(
     task, known = tables.task, getattr(module, "order_keys", module.scores)
     rows, layout = batch.members[0].shape[0], batch.layout
     require_generator(generator)
-    y = task.read_candidates(as_tensor(y, "y"), layout, batch.dtype, "y").to(batch.members[0].device)
-    y, shape = align_candidates(y, (rows, *layout.shape), "y")
-    scores = task.score_candidates(tables.with_blends(task.stack(batch.members, layout, batch.dtype)), y, generator)
-    rank, group = tables.ranks(known, scores, y, rows, strata)
-    return Ranks(rank, group, scores.isnan(), shape, batch.dtype, is_member_list(preds))
+    y, shape = align_candidates(as_tensor(y, "y"), (rows, *layout.shape), "y")
+    missing, device = task.missing(y), batch.members[0].device
+    y = task.read_candidates(y, layout, batch.dtype, "y").to(device)
+    outputs = tables.with_blends(task.stack(batch.members, layout, batch.dtype))
+    scores = task.score_candidates(outputs, y, tables.noise(batch, generator))
+    rank, run = tables.ranks(known, scores, y, batch, strata)
+    return Ranks(rank, run, scores.isnan() | missing.to(device), shape, batch.dtype, is_member_list(preds))
 
 
 def _read_preds(module: ConformalPredictor, preds: Array) -> tuple[Tables, Batch]:
@@ -203,12 +226,14 @@ def _read_preds(module: ConformalPredictor, preds: Array) -> tuple[Tables, Batch
             f"Expected preds of {tables.members} member(s), as in calibration, but got {len(members)}. "
             "A tensor is one member; pass several as a list."
         )
-    layout, scores = tables.layout, module.scores
-    if task.common_layout(members) != layout:
-        classes = f" and {layout.classes} classes" if layout.classes else ""
+    layout, stored, scores = task.common_layout(members), tables.layout, module.scores
+    if task.stored_layout(layout) != stored:
+        wanted = [f"outputs of shape {stored.shape} per row"] * (not task.pooled)
+        wanted += [f"{stored.classes} classes"] * bool(stored.classes)
+        pooling = " For tokens or pixels whose number varies, calibrate with pool_outputs=True." * (not task.pooled)
         raise ValueError(
-            f"Expected preds with outputs of shape {layout.shape} per row{classes}, as in calibration, "
-            f"but got preds of shape {tuple(members[0].shape)}. {task.shape_advice()}"
+            f"Expected preds with {' and '.join(wanted)}, as in calibration, but got preds of shape "
+            f"{tuple(members[0].shape)}. {task.shape_advice(members[0], None)}{pooling}"
         )
     if members[0].device != scores.device:
         raise ValueError(
@@ -216,4 +241,4 @@ def _read_preds(module: ConformalPredictor, preds: Array) -> tuple[Tables, Batch
             f"{members[0].device}. Move the module with .to(device)."
         )
     dtype = working_dtype(scores.dtype, *[member.dtype for member in members])
-    return tables, tables.batch(members, dtype)
+    return tables, tables.batch(members, layout, dtype)

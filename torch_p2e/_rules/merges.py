@@ -300,7 +300,12 @@ class RatioToSum(RankRule):
                 "Use a score such as AbsoluteResidual()."
             )
         runs = scores.double().split(sizes[0])
-        limit = torch.cat([(run.sum(dim=0) / float(alpha * (len(run) + 1) - 1)).expand_as(run) for run in runs])
+
+        def limit_of(run: Tensor) -> Tensor:
+            divisors = [float(alpha * (count + 1) - 1) for count in run.isfinite().sum(dim=0).tolist()]
+            return (run.nan_to_num(posinf=0).sum(dim=0) / run.new_tensor(divisors)).expand_as(run)
+
+        limit = torch.cat([limit_of(run) for run in runs])
         rounded = limit.to(scores.dtype)
         # The comparison is strict, except that a score of 0 is never evidence against a candidate.
         return torch.where(rounded < limit, rounded, rounded.nextafter(torch.zeros_like(rounded)))

@@ -54,7 +54,9 @@ def rank_to_p(rank: Tensor, total: Tensor, dtype: torch.dtype) -> Tensor:
     return rank.to(dtype) / total.to(dtype)
 
 
-def count_below(table: Tensor, values: Tensor, start: Tensor, size: Tensor | int, stride: int, most: int) -> Tensor:
+def count_below(
+    table: Tensor, values: Tensor, start: Tensor | int, size: Tensor | int, stride: int, most: int
+) -> Tensor:
     """For each value, how many of `table[start + i * stride]`, i < size, are below it.
 
     A `searchsorted` in which every value has its own sorted run, of at most `most` entries, in a flat table.

@@ -14,6 +14,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from .._device import is_exported, is_traced
 from .merges import Limit, Tariff
 from .ranks import count_below
 
@@ -51,16 +52,17 @@ class Steps(NamedTuple):
             thresholds, gains = self.of_rows(self.thresholds), self.of_rows(self.gains)
             if thresholds.ndim == scores.ndim:
                 thresholds, gains = thresholds[..., None], gains[..., None]
-            if finite and scores.dtype == torch.float32 and not torch.compiler.is_compiling():
+            if finite and scores.dtype == torch.float32 and not is_traced():
                 return gains_by_sign_bit(scores, thresholds, gains)
             return (scores.unsqueeze(1) <= thresholds) * gains
         from_here = torch.nn.functional.pad(self.gains.flip(1).cumsum(1).flip(1), (0, 0, 0, 1))
-        if self.cell is None:
+        if self.cell is None and not is_exported():
             passed = torch.searchsorted(self.thresholds[..., 0].to(scores.dtype), scores.flatten(1).contiguous())
             return from_here[..., 0].gather(1, passed).view_as(scores)[:, None]
-        member = torch.arange(members, device=scores.device).view(-1, *[1] * self.cell.ndim)
-        passed = count_below(self.thresholds.flatten(), scores, member * depth * cells + self.cell, depth, cells, depth)
-        return from_here[member, passed, self.cell][:, None]
+        member = torch.arange(members, device=scores.device).view(-1, *[1] * (scores.ndim - 1))
+        cell = 0 if self.cell is None else self.cell
+        passed = count_below(self.thresholds.flatten(), scores, member * depth * cells + cell, depth, cells, depth)
+        return from_here.flatten()[(member * (depth + 1) + passed) * cells + cell][:, None]
 
     def keeps(self, scores: Tensor, *, finite: bool = False) -> Tensor:
         """Whether the gains at these scores exceed the deficit: in total, or in every prefix of the members."""
@@ -77,6 +79,11 @@ def gains_by_sign_bit(scores: Tensor, thresholds: Tensor, gains: Tensor) -> Tens
     return gains.sum(dim=1, keepdim=True, dtype=torch.int32) - missed.sum(dim=1, keepdim=True, dtype=torch.int32)
 
 
+def past_ranks(tariff: Tariff, ranks: int) -> Tariff:
+    """For candidates whose rank is always past the first `ranks`."""
+    return tariff._replace(penalties=[penalty[ranks:] for penalty in tariff.penalties])
+
+
 def whole_space(like: Tariff) -> Tariff:
     return Tariff([penalty[:1] * 0 for penalty in like.penalties], [Limit(1)] * len(like.limits))
 
@@ -91,7 +98,8 @@ def pack(
 ) -> tuple[Steps, Tensor]:
     """Every cell's steps at U = 0, and the change of its deficits from there to U = 1.
 
-    Group g has the tariff `tariff_of[g]`, and member k's sorted scores of it begin in row `starts[k, g]`.
+    Member k's sorted scores of group g begin in row `starts[k, g]`. `tariff_of` is (groups, outputs), or (groups, 1)
+    if a group's outputs share a tariff.
     """
     falls = [[np.flatnonzero(p[:-1] != p[1:])[::-1] for p in tariff.penalties] for tariff in tariffs]
     depth = max(1, *(len(ranks) for of_tariff in falls for ranks in of_tariff))
@@ -106,9 +114,10 @@ def pack(
         tops = np.cumsum([penalty[0] for penalty in penalties])[len(penalties) - len(limits) :]
         deficits.append([(top - limit.base, -limit.slope) for top, limit in zip(tops, limits, strict=True)])
     places, columns = places[..., tariff_of], scores.shape[1]
-    thresholds = scores[torch.from_numpy(np.where(places < 0, 0, starts[:, None] + places))]
-    thresholds = thresholds.masked_fill(torch.from_numpy(places < 0)[..., None], 0).flatten(2)
-    by_cell = (np.repeat(part[..., tariff_of], columns, axis=-1) for part in (gains, *np.array(deficits).T))
-    gain, deficit, slope = map(torch.from_numpy, by_cell)
+    rows = torch.from_numpy(np.where(places < 0, 0, starts[:, None, :, None] + places))
+    thresholds = scores[rows[..., 0]] if tariff_of.shape[1] == 1 else scores[rows, torch.arange(columns, device="cpu")]
+    thresholds = thresholds.masked_fill(torch.from_numpy(places < 0), 0).flatten(2)
+    of_cell = np.broadcast_to(tariff_of, (len(tariff_of), columns)).reshape(-1)
+    gain, deficit, slope = (torch.from_numpy(part.take(of_cell, axis=-1)) for part in (gains, *np.array(deficits).T))
     gain = gain.int() if gains.sum(axis=(0, 1)).max() < 1 << 31 else gain  # twice as many fit in a vector
     return Steps(deficit, None, thresholds, thresholds, gain), slope

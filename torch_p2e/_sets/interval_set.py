@@ -4,7 +4,7 @@ import json
 from collections.abc import Iterable
 from itertools import pairwise
 from numbers import Integral
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeAlias
 
 import torch
 from torch import Tensor
@@ -12,8 +12,10 @@ from torch.utils import _pytree
 
 from .._arrays import Array, as_tensor, is_foreign_array
 from .._device import move
-from .._inputs import align_candidates, as_float, as_labels, working_dtype
+from .._inputs import align_candidates, as_float, working_dtype
+from .._options import LINE
 from .._rules.steps import Steps
+from .._targets import as_labels
 from ..scores import QuantileResidual, RegressionScore, plain_attributes
 from .region import Region
 from .sweep import Summary, stretches
@@ -48,12 +50,12 @@ class IntervalSet:
 
     @property
     def lower(self) -> Tensor:
-        """The lowest point; for an empty set, the point prediction."""
+        """The lowest point; for an empty set, the point prediction, or the nearest end of the support."""
         return self._summary.lower
 
     @property
     def upper(self) -> Tensor:
-        """The highest point; for an empty set, the point prediction."""
+        """The highest point; for an empty set, `lower`."""
         return self._summary.upper
 
     @property
@@ -102,7 +104,10 @@ class IntervalSet:
             beyond, outside = edges.new_full((len(edges), 1), torch.inf), torch.ones_like(dropped[:, :1])
             edges = torch.cat([-beyond, edges, beyond], dim=1)
             turns = torch.cat([outside, dropped[:, -1:], dropped, outside], dim=1).diff(dim=1)
-            rows, ends = turns.nonzero()[::2, 0] + chunk.start, edges[turns].view(-1, 2)
+            rows, ends = (
+                turns.nonzero()[::2, 0] + chunk.start,
+                edges[turns].view(-1, 2).clamp(*self._region.support or LINE),
+            )
             for row, (low, high) in zip(rows.tolist(), ends.tolist(), strict=True):
                 if not unknown[row]:
                     pieces[row].append((low, high))
@@ -146,18 +151,17 @@ class IntervalSet:
             most = max([1, *map(len, rows)])
             padded = summary.lower.new_tensor([row + [(1.0, -1.0)] * (most - len(row)) for row in rows])
             return _union(summary, padded.view(len(rows), most, 2).transpose(0, 1))
-        outputs, steps, scores = zip(*(part._region for part in parts), strict=True)
+        outputs, steps = zip(*(part._region[:2] for part in parts), strict=True)
         cells = [own.cell for own in steps if own.cell is not None]
         deficit, cell = torch.cat([own.deficit for own in steps], 1), torch.cat(cells) if cells else None
-        return IntervalSet(
-            summary, Region(torch.cat(outputs, 1), steps[0]._replace(deficit=deficit, cell=cell), scores[0])
-        )
+        joined = steps[0]._replace(deficit=deficit, cell=cell)
+        return IntervalSet(summary, parts[0]._region._replace(outputs=torch.cat(outputs, 1), steps=joined))
 
     def _shares_table_with(self, other: "IntervalSet") -> bool:
         mine, theirs = self._region, other._region
         tables = [(own.thresholds, own.outer_thresholds, own.gains) for own in (mine.steps, theirs.steps)]
         return (
-            mine.score == theirs.score
+            (mine.score, mine.support) == (theirs.score, theirs.support)
             and (mine.outputs.dtype, len(mine.steps.deficit)) == (theirs.outputs.dtype, len(theirs.steps.deficit))
             and all(a is b or torch.equal(a, b) for a, b in zip(*tables, strict=True))
         )
@@ -166,13 +170,12 @@ class IntervalSet:
         return f"IntervalSet(lower={self.lower},\n            upper={self.upper},\n            length={self.length})"
 
 
-def covers(sets: IntervalSet | Tensor, target: Tensor) -> Tensor:
-    """Whether each interval set, or each mask of labels, holds its own target."""
+def covers(sets: IntervalSet | Tensor, target: Tensor, missing: Tensor) -> Tensor:
+    """Whether each interval set, or each mask of labels, holds its own target. None holds a missing one."""
     if isinstance(sets, IntervalSet):
         return sets.contains(target)
-    return sets.gather(-1, as_labels(target, sets.shape[-1], "target").to(sets.device).reshape(*sets.shape[:-1], 1))[
-        ..., 0
-    ]
+    labels = as_labels(target, sets.shape[-1], "target", missing).to(sets.device).reshape(*sets.shape[:-1], 1)
+    return sets.gather(-1, labels)[..., 0] & ~missing.to(sets.device).reshape(sets.shape[:-1])
 
 
 def _union(summary: Summary, pieces: Tensor) -> IntervalSet:
@@ -185,31 +188,37 @@ def _union(summary: Summary, pieces: Tensor) -> IntervalSet:
     )
 
 
-def _flatten(sets: IntervalSet) -> tuple[list[Tensor], tuple[RegressionScore, bool]]:
-    outputs, steps, score = sets._region
-    return [part for part in (*sets._summary, outputs, *steps) if part is not None], (score, steps.cell is not None)
+#: What a traced graph holds as constants: the score, whether sets have cells, and the support.
+Context: TypeAlias = tuple[RegressionScore, bool, tuple[float, float] | None]
 
 
-def _unflatten(tensors: Iterable[Any], context: tuple[RegressionScore, bool]) -> IntervalSet:
+def _flatten(sets: IntervalSet) -> tuple[list[Tensor], Context]:
+    outputs, steps, score, support = sets._region
+    tensors = [part for part in (*sets._summary, outputs, *steps) if part is not None]
+    return tensors, (score, steps.cell is not None, support)
+
+
+def _unflatten(tensors: Iterable[Any], context: Context) -> IntervalSet:
     lower, upper, length, is_empty, prediction, outputs, deficit, *tables = tensors
-    steps = Steps(deficit, tables.pop(0) if context[1] else None, *tables)
-    return IntervalSet(Summary(lower, upper, length, is_empty, prediction), Region(outputs, steps, context[0]))
+    score, has_cells, support = context
+    steps = Steps(deficit, tables.pop(0) if has_cells else None, *tables)
+    return IntervalSet(Summary(lower, upper, length, is_empty, prediction), Region(outputs, steps, score, support))
 
 
-def _dump_context(context: tuple[RegressionScore, bool]) -> str:
-    score, has_cells = context
-    return json.dumps([type(score).__name__, plain_attributes(score), has_cells])
+def _dump_context(context: Context) -> str:
+    score, has_cells, support = context
+    return json.dumps([type(score).__name__, plain_attributes(score), has_cells, *(support or ())])
 
 
-def _load_context(dumped: str) -> tuple[RegressionScore, bool]:
-    name, settings, has_cells = json.loads(dumped)
+def _load_context(dumped: str) -> Context:
+    name, settings, has_cells, *ends = json.loads(dumped)
     known: list[type[Any]] = [RegressionScore]
     for kind in known:
         known.extend(kind.__subclasses__())
         if kind.__name__ == name:
             score: RegressionScore = object.__new__(kind)
             vars(score).update(settings)
-            return score, has_cells
+            return score, has_cells, (ends[0], ends[1]) if ends else None
     raise ValueError(f"Expected the score {name} to be defined, but it is not. Import it before loading.")
 
 

@@ -71,11 +71,11 @@ class Quorum:
         else:
             too_few = (self._least[:, cell.numpy()] <= deficit).sum(axis=0)
             undecided = self._most[too_few, cell.numpy()] > deficit
-        bounds = [part.numpy() for part in region.score.bounds(region.outputs, region.steps.of_rows(self._thresholds))]
+        bounds = [part.numpy() for part in region.bounds(region.outputs, region.steps.of_rows(self._thresholds))]
         ends = np.empty((members, 2 * rows), bounds[0].dtype)
         low, high = ends[:, :rows], ends[:, rows:]
         low[...], high[...] = bounds
-        if region.score.can_be_empty:
+        if region.can_be_empty:
             undecided |= (low > high).any(axis=0)
         if rows < NETWORK_ROWS:
             ends.sort(axis=0)

@@ -16,9 +16,21 @@ class Region(NamedTuple):
     outputs: Tensor  # (K, R), or (K, R, width)
     steps: Steps  # with a deficit for each set
     score: RegressionScore
+    support: tuple[float, float] | None = None  # every set is cut to it
+
+    @property
+    def can_be_empty(self) -> bool:
+        """Whether `bounds` can cross."""
+        return self.score.can_be_empty or self.support is not None
+
+    def bounds(self, outputs: Tensor, thresholds: Tensor) -> tuple[Tensor, Tensor]:
+        low, high = self.score.bounds(outputs, thresholds)
+        return (
+            (low, high) if self.support is None else (low.clamp(min=self.support[0]), high.clamp(max=self.support[1]))
+        )
 
     def rows(self, index: slice | Tensor) -> "Region":
-        return Region(self.outputs[:, index], self.steps.rows(index), self.score)
+        return Region(self.outputs[:, index], self.steps.rows(index), self.score, self.support)
 
     def chunks(self, elements_per_row: int) -> list[slice] | None:
         return row_chunks(self.outputs.shape[1], elements_per_row, self.outputs.device)
@@ -26,9 +38,9 @@ class Region(NamedTuple):
     def edges(self) -> tuple[Tensor, Tensor]:
         """All lower ends and then all upper ends, (2 K, S, R); and the gain between them, (K, S, R or 1)."""
         steps = self.steps
-        low, high = self.score.bounds(self.outputs.unsqueeze(1), steps.of_rows(steps.outer_thresholds))
+        low, high = self.bounds(self.outputs.unsqueeze(1), steps.of_rows(steps.outer_thresholds))
         gains = steps.of_rows(steps.gains)
-        if self.score.can_be_empty:
+        if self.can_be_empty:
             low, high = torch.broadcast_tensors(low, high)
             gains = gains * (low <= high)
         return torch.cat([low, high]), gains
@@ -42,5 +54,11 @@ class Region(NamedTuple):
 
     def _holds(self, y: Tensor) -> Tensor:
         if y.ndim == 1:
-            return self.steps.keeps(self.score(self.outputs, y))
-        return self.steps.by_candidate().keeps(self.score(self.outputs[:, :, None], y))
+            kept = self.steps.keeps(self.score(self.outputs, y))
+        else:
+            kept = self.steps.by_candidate().keeps(self.score(self.outputs[:, :, None], y))
+        return kept if self.support is None else kept & ~outside(y, self.support)
+
+
+def outside(y: Tensor, support: tuple[float, float]) -> Tensor:
+    return (y < support[0]) | (y > support[1])

@@ -10,7 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._device import can_leave_torch
+from .._device import can_leave_torch, is_exported
+from .._options import LINE
+from .._portable import stable_sort
 from .quorum import Quorum
 from .region import Region
 
@@ -33,7 +35,7 @@ def stretches(region: Region) -> tuple[Tensor, Tensor]:
     """Sorted edges (2 K S, R), and whether the stretch after each is left out. The last stretch is unbounded."""
     (edges, gains), deficit = region.edges(), region.steps.deficit
     # Lower ends come first and the sort is stable, so intervals that only touch still overlap.
-    edges, order = edges.flatten(0, 1).sort(dim=0, stable=True)
+    edges, order = stable_sort(edges.flatten(0, 1), 0)
     jumps = torch.cat([gains, -gains]).flatten(0, 1).expand_as(order).gather(0, order)
     dropped = jumps.cumsum(dim=0) <= (deficit if deficit.shape[0] == 1 else deficit[-1])
     for last in range(deficit.shape[0] - 1):
@@ -45,10 +47,11 @@ def sweep(region: Region) -> tuple[Tensor, ...]:
     """The lowest point, highest point and length between the outermost edges; (inf, -inf, 0) for an empty set."""
     edges, dropped = stretches(region)
     dropped, starts, ends = dropped[:-1], edges[:-1], edges[1:]
+    lengths = (ends - starts).masked_fill_(dropped, 0)  # a score with one-sided bounds gives inf - inf
     return (
         starts.masked_fill(dropped, torch.inf).amin(dim=0),
         ends.masked_fill(dropped, -torch.inf).amax(dim=0),
-        (ends - starts).masked_fill_(dropped, 0).nansum(dim=0),  # a score with one-sided bounds gives inf - inf
+        lengths.nan_to_num(0, torch.inf).sum(dim=0) if is_exported() else lengths.nansum(dim=0),
     )
 
 
@@ -122,20 +125,25 @@ def summarise(region: Region, weights: Tensor, bounded: bool, quorum: Quorum | N
     if quorum is not None and can_leave_torch(region.outputs):
         with np.errstate(all="ignore"), torch.no_grad():  # a score may hold a parameter
             measures = _measure_by_quorum(region, quorum, edges)
-            parts = _completed(np, measures, prediction.numpy(), None if whole is None else whole.numpy())
+            parts = _completed(
+                np, measures, prediction.numpy(), None if whole is None else whole.numpy(), region.support
+            )
         return Summary(*map(torch.from_numpy, parts), prediction)  # type: ignore[call-arg]
-    compiles = torch.compiler.is_compiling() and not torch.compiler.is_exporting()
+    compiles = torch.compiler.is_compiling() and not is_exported()
     by_pairs = compiles and region.steps.deficit.shape[0] == 1 and edges <= MOST_PAIRED_EDGES
     found = sweep_by_pairs(region) if by_pairs else _in_chunks(sweep, region, edges)
-    return Summary(*_completed(torch, found, prediction, whole), prediction)
+    return Summary(*_completed(torch, found, prediction, whole, region.support), prediction)
 
 
-def _completed(xp: Any, measures: Any, prediction: Any, whole: Any) -> tuple[Any, Any, Any, Any]:
+def _completed(xp: Any, measures: Any, prediction: Any, whole: Any, support: Any) -> tuple[Any, Any, Any, Any]:
     """Fill in the sets that are whole, empty or unknown. `xp` is torch or NumPy."""
     lower, upper, length = measures
     if whole is not None:
-        lower, upper = xp.where(whole, -torch.inf, lower), xp.where(whole, torch.inf, upper)
+        low, high = support or LINE
+        lower, upper = xp.where(whole, low, lower), xp.where(whole, high, upper)
         length = xp.where(whole, torch.inf, length)
+    if support is not None:
+        prediction = prediction.clip(*support)
     unknown, empty = xp.isnan(prediction), lower > upper
     at_prediction = empty | unknown
     lower, upper = xp.where(at_prediction, prediction, lower), xp.where(at_prediction, prediction, upper)
@@ -150,12 +158,12 @@ def single_interval(region: Region) -> tuple[Summary, Region]:
         output = output.nan_to_num(torch.nan, torch.nan, torch.nan)
     else:
         output = output.masked_fill(~output.isfinite().all(-1, keepdim=True), torch.nan)
-    lower, upper = score.bounds(output, steps.of_rows(steps.outer_thresholds[0, 0]))
+    lower, upper = region.bounds(output, steps.of_rows(steps.outer_thresholds[0, 0]))
     prediction = score.center(output)
-    if score.can_be_empty:
-        empty = lower > upper
-        at_prediction = empty | prediction.isnan()
-        lower, upper = torch.where(at_prediction, prediction, lower), torch.where(at_prediction, prediction, upper)
+    if region.can_be_empty:
+        empty, point = lower > upper, prediction if region.support is None else prediction.clamp(*region.support)
+        at_point = empty | prediction.isnan()
+        lower, upper = torch.where(at_point, point, lower), torch.where(at_point, point, upper)
     else:
         empty = lower.new_zeros((), dtype=torch.bool).expand_as(lower)
-    return Summary(lower, upper, upper - lower, empty, prediction), Region(output[None], steps, score)
+    return Summary(lower, upper, upper - lower, empty, prediction), Region(output[None], steps, score, region.support)

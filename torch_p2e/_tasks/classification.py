@@ -1,6 +1,7 @@
 """Class labels: outputs are logits or probabilities, and sets are bool masks."""
 
 import copy
+from fractions import Fraction
 from functools import reduce
 from typing import Any
 
@@ -8,28 +9,53 @@ import torch
 from torch import Tensor
 
 from .._device import draw_uniform, row_chunks
-from .._inputs import as_labels, refuse_rows, warn
-from .._options import as_choice, as_flag
+from .._inputs import drop_unit_axes, refuse_rows
+from .._options import as_choice, as_flag, as_whole_number
 from .._rules.steps import Steps
+from .._targets import as_labels
 from ..scores import ClassificationScore
-from .orderings import LARGEST, ordering_for
-from .task import Batch, Layout, Task, output_shape, stacked
+from . import label_warnings
+from .orderings import LARGEST, Ranked, ordering_for
+from .task import Batch, Layout, Noise, Task, stacked
 
 
 class Classification(Task):
     score: ClassificationScore
     convex_blends = True
 
-    def __init__(self, score: ClassificationScore, inputs: str = "logits", class_conditional: bool = False) -> None:
+    def __init__(
+        self,
+        score: ClassificationScore,
+        *,
+        inputs: str = "logits",
+        class_conditional: bool = False,
+        class_dim: int | None = None,
+        ignore_index: int | None = -100,
+        multilabel: bool = False,
+        allow_empty: bool = True,
+        nan_policy: str = "raise",
+        pool_outputs: bool = False,
+    ) -> None:
         if not isinstance(score, ClassificationScore):
             raise TypeError(
                 f"Expected score to be a ClassificationScore instance, such as LAC(), but got {score!r}. "
                 "Scores for real targets go to ConformalRegressor."
             )
+        super().__init__(nan_policy, pool_outputs)
         self.score, self.inputs = score, as_choice(inputs, ("logits", "probabilities"), "inputs")
         self.class_conditional = as_flag(class_conditional, "class_conditional")
+        self.multilabel, self.allow_empty = as_flag(multilabel, "multilabel"), as_flag(allow_empty, "allow_empty")
+        self.ignore_index = None if ignore_index is None else as_whole_number(ignore_index, "ignore_index")
+        self.class_dim = -1 if class_dim is None else as_whole_number(class_dim, "class_dim")
+        self._assumes_class_dim = class_dim is None
         self._ordering = ordering_for(score, self.inputs == "logits")
         self.score_version = 1 if self._ordering is None else 2
+        if self.class_dim == 0:
+            raise ValueError("Expected class_dim to be 1 or more, or negative, but got 0, which is the axis of rows.")
+
+    def settings(self) -> dict[str, Any]:
+        names = ("inputs", "class_conditional", "class_dim", "ignore_index", "multilabel", "allow_empty")
+        return {name: getattr(self, name) for name in names} | super().settings()
 
     def at_score_version(self, version: int) -> Task:
         if version >= self.score_version:
@@ -43,8 +69,121 @@ class Classification(Task):
         """Whether stacked outputs are logits. Otherwise they are probabilities."""
         return self._ordering is not None and self.inputs == "logits"
 
-    def probabilities(self, outputs: Tensor) -> Tensor:
+    def _probabilities(self, outputs: Tensor) -> Tensor:
         return outputs.softmax(dim=-1) if self._holds_logits else outputs
+
+    # Shapes.
+
+    def _classes_last(self, member: Tensor) -> Tensor:
+        """A last axis of 1 stands for the second of two classes."""
+        if self.multilabel or member.ndim == 1:
+            return member[..., None]
+        if not -member.ndim < self.class_dim < member.ndim:
+            raise ValueError(
+                f"Expected preds with classes on axis class_dim={self.class_dim}, after the axis of rows, but got "
+                f"shape {tuple(member.shape)}."
+            )
+        return member if self.class_dim == -1 else member.movedim(self.class_dim, -1)
+
+    def layout(self, member: Tensor) -> Layout:
+        shape = self._classes_last(member).shape
+        return Layout(self.output_shape(shape[1:-1]), max(2, shape[-1]))
+
+    def shape_advice(self, member: Tensor, target: Tensor | None) -> str:
+        if self.multilabel:
+            return "With multilabel=True, target holds a 0 or 1 for each value of preds."
+        given = None if target is None else drop_unit_axes(target.shape[1:])
+        for axis in range(1, member.ndim):
+            if given == drop_unit_axes(member.shape[1:axis] + member.shape[axis + 1 :]):
+                return f"If the classes are on axis {axis} of preds, pass class_dim={axis}."
+        if given == drop_unit_axes(member.shape[1:]):
+            return "If each value of preds is a yes or no of its own, pass multilabel=True; for one-hot rows, argmax."
+        return f"Classes go on axis class_dim={self.class_dim} of preds, and labels are class indices, not one-hot."
+
+    def by_position(self, member: Tensor) -> Tensor:
+        values = self._classes_last(member)
+        return values.reshape(values.shape[0], self.layout(member).outputs, values.shape[-1])
+
+    def as_member(self, positions: Tensor, ndim: int) -> Tensor:
+        if self.multilabel:
+            return positions[..., 0]
+        if ndim <= 2:  # there was one position per row
+            return positions[:, 0]
+        return positions.reshape(*positions.shape[:2], *[1] * (ndim - 3), positions.shape[2]).movedim(
+            -1, self.class_dim
+        )
+
+    def stack(self, members: list[Tensor], layout: Layout, dtype: torch.dtype) -> Tensor:
+        return self._stacked([self._classes_last(member) for member in members], layout, dtype)
+
+    def _stacked(self, members: list[Tensor], layout: Layout, dtype: torch.dtype) -> Tensor:
+        sets = members[0].shape[0] * layout.outputs
+        if layout.classes == 2:
+            members = [self._two_columns(member.to(dtype)).reshape(sets, 2) for member in members]
+        values = stacked(members, (sets, layout.classes), dtype).contiguous()
+        if self.inputs == "logits":
+            return values if self._holds_logits else values.softmax(dim=-1)
+        total = values.sum(dim=-1, keepdim=True)
+        return values + (total - total)  # spreads a NaN over its row, as softmax does
+
+    def _two_columns(self, member: Tensor) -> Tensor:
+        if member.shape[-1] == 2:
+            return member
+        return torch.cat([torch.zeros_like(member) if self.inputs == "logits" else 1 - member, member], dim=-1)
+
+    # Values.
+
+    def telling_values(self, member: Tensor) -> Tensor:
+        values = self.by_position(member)
+        rules_out = self.inputs == "logits" and values.shape[-1] > 1  # a logit of -inf only rules its class out
+        return values.amax(dim=-1, keepdim=True) if rules_out else values
+
+    def require_possible_targets(self, target: Tensor, layout: Layout, skipped: Tensor | None) -> None:
+        if self.class_conditional and layout.outputs > 1 and not self.pooled:
+            raise ValueError(
+                f"Expected one label per row with class_conditional=True, but got outputs of shape {layout.shape}. "
+                "Use one classifier per output, or for tokens and pixels, pool_outputs=True."
+            )
+        as_labels(target, layout.classes, "target", skipped)
+
+    def require_possible_outputs(self, member: Tensor, skipped: Tensor | None) -> None:
+        if self.inputs == "probabilities":
+            bad = label_warnings.not_probabilities(self.by_position(member))
+            advice = "For logits, pass inputs='logits'; if each value is a yes or no of its own, multilabel=True."
+            refuse_rows(bad if skipped is None else bad & ~skipped, "Expected preds in [0, 1] that sum to 1", advice)
+
+    def read_candidates(self, y: Tensor, layout: Layout, dtype: torch.dtype, name: str) -> Tensor:
+        return as_labels(y, layout.classes, name, self.missing(y))
+
+    def inspect_axes(self, member: Tensor, target: Tensor) -> None:
+        if not self.multilabel and member.ndim > 2:
+            labels = target.float().masked_fill(self.missing(target), torch.nan)
+            label_warnings.of_class_axis(member, labels, self.class_dim % member.ndim, self._assumes_class_dim)
+
+    def inspect(self, positions: Tensor, target: Tensor, alpha: Fraction) -> None:
+        if self.inputs == "logits":
+            label_warnings.of_probabilities_as_logits(positions, target)
+        layout = Layout((), max(2, positions.shape[-1]))
+        rows = max(label_warnings.FEWEST_ROWS, min(2000, (1 << 20) // layout.classes))
+        outputs, labels = self._stacked([positions[:rows]], layout, torch.float32)[0], target[:rows]
+        if isinstance(self._ordering, Ranked) and not self.score.randomized:
+            label_warnings.of_missing_noise(self.score, outputs, self._ordering, labels, alpha, self.allow_empty)
+        elif self._ordering is None and self.inputs == "logits" and not self.score.randomized:
+            label_warnings.of_rounded_scores(self.score, outputs, labels, alpha)
+
+    # Scores and sets.
+
+    def _all_scores(self, outputs: Tensor, noise: Noise) -> Tensor:
+        draws = None
+        if self.score.randomized:
+            draws = noise if isinstance(noise, Tensor) else draw_uniform((outputs.shape[1],), outputs.device, noise)
+            draws = draws[:, None]
+        if self._ordering is not None:
+            return self._ordering.keys(outputs, draws)
+        return self.score(outputs) if draws is None else self.score(outputs, draws)
+
+    def score_candidates(self, outputs: Tensor, y: Tensor, noise: Noise) -> Tensor:
+        return self._all_scores(outputs, noise).gather(-1, y.expand(outputs.shape[0], -1, -1))
 
     def scores_of(self, keys: Tensor) -> Tensor:
         return keys if self._ordering is None else self._ordering.scores(keys).where(keys.isfinite(), keys)
@@ -53,111 +192,52 @@ class Classification(Task):
         if not self._holds_logits:
             return super().blended(outputs, blends)
         # The logarithm of the blended probabilities, taken about the largest term.
-        terms = outputs.log_softmax(dim=-1)[:, None] + blends.T.log().reshape(
-            *blends.T.shape, *[1] * (outputs.ndim - 1)
-        )
+        shares = blends.T.log().reshape(*blends.T.shape, *[1] * (outputs.ndim - 1))
+        terms = outputs.log_softmax(dim=-1)[:, None] + shares
         peak = terms.amax(dim=0).clamp(min=-LARGEST)
         return reduce(torch.add, (terms - peak).exp().unbind()).log() + peak
 
-    def settings(self) -> dict[str, Any]:
-        return {"inputs": self.inputs, "class_conditional": self.class_conditional}
-
-    def shape_advice(self) -> str:
-        return "Classes go on the last axis of preds, and labels are class indices, not one-hot rows."
-
-    def layout(self, member: Tensor) -> Layout:
-        if member.ndim == 1:
-            return Layout((), 2)
-        return Layout(output_shape(member.shape[1:-1]), max(2, member.shape[-1]))
-
-    def stack(self, members: list[Tensor], layout: Layout, dtype: torch.dtype) -> Tensor:
-        sets = members[0].shape[0] * layout.outputs
-        if layout.classes == 2:
-            members = [self._two_columns(member.to(dtype)) for member in members]
-        values = stacked(members, (sets, layout.classes), dtype)
-        if self.inputs == "logits":
-            return values if self._holds_logits else values.softmax(dim=-1)
-        total = values.sum(dim=-1, keepdim=True)
-        return values + (total - total)  # spreads a NaN over its row, as softmax does
-
-    def telling_values(self, member: Tensor) -> Tensor:
-        values = super().telling_values(member)
-        return (
-            values.amax(dim=-1) if self.inputs == "logits" and values.shape[-1] > 1 else values
-        )  # -inf rules a class out
-
-    def _two_columns(self, member: Tensor) -> Tensor:
-        if member.ndim > 1 and member.shape[-1] == 2:
-            return member
-        positive = member.reshape(-1)
-        return torch.stack([torch.zeros_like(positive) if self.inputs == "logits" else 1 - positive, positive], -1)
-
-    def read_candidates(self, y: Tensor, layout: Layout, dtype: torch.dtype, name: str) -> Tensor:
-        return as_labels(y, layout.classes, name)
-
-    def all_scores(self, outputs: Tensor, generator: torch.Generator | None) -> Tensor:
-        noise = draw_uniform((outputs.shape[1], 1), outputs.device, generator) if self.score.randomized else None
-        if self._ordering is not None:
-            return self._ordering.keys(outputs, noise)
-        return self.score(outputs) if noise is None else self.score(outputs, noise)
-
-    def score_candidates(self, outputs: Tensor, y: Tensor, generator: torch.Generator | None) -> Tensor:
-        return self.all_scores(outputs, generator).gather(-1, y.expand(outputs.shape[0], -1, -1))
-
-    def inspect(self, member: Tensor, target: Tensor) -> None:
-        layout = self.layout(member)
-        if self.class_conditional and layout.outputs > 1:
-            raise ValueError(
-                f"Expected one label per row with class_conditional=True, but got outputs of shape {layout.shape}. "
-                "Use one classifier per output."
-            )
-        outside = (member < 0) | (member > 1)
-        if member.ndim > 1 and member.shape[-1] > 1:
-            outside = outside.any(dim=-1) | ((member.float().sum(dim=-1) - 1).abs() > 0.02)
-            if self.inputs == "logits" and not outside.any():
-                warn("These logits look like probabilities. If they are, pass inputs='probabilities'.")
-        if self.inputs == "probabilities":
-            refuse_rows(outside, "Expected preds in [0, 1] that sum to 1 (for logits, pass inputs='logits')")
+    def signature(self, outputs: Tensor) -> Tensor:
+        logs = outputs.log_softmax(dim=-1) if self._holds_logits else outputs.log()
+        return logs.masked_fill(logs == -torch.inf, 0).mean(dim=-1)
 
     def probe(self, outputs: Tensor, steps: Steps, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-        return self.all_scores(outputs, generator), torch.ones_like(outputs[0])
+        return self._all_scores(outputs, generator), torch.ones_like(outputs[0])
 
     def least_squares_problem(self, outputs: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
-        return self.probabilities(outputs).flatten(1).T, torch.nn.functional.one_hot(
-            target, outputs.shape[-1]
-        ).flatten()
+        one_hot = torch.nn.functional.one_hot(target, outputs.shape[-1])
+        return self._probabilities(outputs).flatten(1).T, one_hot.flatten()
 
     def sample_scores(self, layout: Layout) -> Tensor:
         spread = torch.arange(layout.classes, dtype=torch.float32, device="cpu").mul(2.4).sin()
         probabilities = torch.stack([spread * scale for scale in (0.5, -3, 12)]).softmax(dim=-1)[None]
-        return (
-            self.score(probabilities, torch.full((3, 1), 0.4, device="cpu"))
-            if self.score.randomized
-            else self.score(probabilities)
-        )
+        return self._all_scores(probabilities, torch.full((3,), 0.4, device="cpu"))
 
-    def sets(self, batch: Batch, steps: Steps, generator: torch.Generator | None) -> Tensor:
+    def _label_sets(self, batch: Batch, steps: Steps, noise: Noise) -> Tensor:
+        outputs = batch.select(self.stack(batch.members, batch.layout, batch.dtype))
+        scores = self._all_scores(outputs, noise)
+        if batch.closed_form:
+            kept = scores[0] <= steps.of_rows(steps.thresholds[0, 0])
+        else:
+            kept = steps.keeps(scores, finite=True)
+        if not self.allow_empty:
+            likeliest = (self._probabilities(outputs) * batch.weights[..., None]).sum(dim=0).argmax(-1, keepdim=True)
+            kept = kept | (~kept.any(-1, keepdim=True) & (torch.arange(kept.shape[1], device=kept.device) == likeliest))
+        return kept & (scores if self._holds_logits else outputs)[..., :1].isfinite().all(dim=0)
+
+    def sets(self, batch: Batch, steps: Steps, noise: Noise) -> Tensor:
         first, layout, steps = batch.members[0], batch.layout, steps.by_candidate()
-
-        def label_sets(members: list[Tensor], steps: Steps) -> Tensor:
-            outputs = batch.select(self.stack(members, layout, batch.dtype))
-            scores = self.all_scores(outputs, generator)
-            kept = (
-                scores[0] <= steps.of_rows(steps.thresholds[0, 0])
-                if batch.closed_form
-                else steps.keeps(scores, finite=True)
-            )
-            return kept & (scores if self._holds_logits else outputs)[..., :1].isfinite().all(dim=0)
-
         chunks = row_chunks(first.shape[0], len(batch.members) * layout.outputs * layout.classes, first.device)
         if chunks is None:
-            return label_sets(batch.members, steps).view(first.shape[0], *layout.shape, layout.classes)
+            return self._label_sets(batch, steps, noise).view(first.shape[0], *layout.shape, layout.classes)
         kept = first.new_empty((first.shape[0] * layout.outputs, layout.classes), dtype=torch.bool)
         for rows in chunks:
             part = slice(rows.start * layout.outputs, rows.stop * layout.outputs)
             cell = steps.cell if steps.cell is None or len(steps.cell) == 1 else steps.cell[part]
             deficit = steps.deficit if steps.deficit.shape[1] == 1 else steps.deficit[:, part]
-            kept[part] = label_sets(
-                [member[rows] for member in batch.members], steps._replace(deficit=deficit, cell=cell)
+            kept[part] = self._label_sets(
+                batch._replace(members=[member[rows] for member in batch.members]),
+                steps._replace(deficit=deficit, cell=cell),
+                noise[part] if isinstance(noise, Tensor) else noise,
             )
         return kept.view(first.shape[0], *layout.shape, layout.classes)

@@ -90,6 +90,9 @@ class Ranked(Ordering):
         rank = torch.arange(1, ranked.shape[-1] + 1, device=ranked.device, dtype=ranked.dtype)
         return torch.empty_like(ranked).scatter(-1, order, self._of_ranked(tail, depth, rank, noise))
 
+    def with_noise(self) -> "Ranked":
+        return NoisySAPS(**vars(self)) if self.tail_of_top else self
+
     def _of_ranked(self, tail: Tensor, depth: Tensor, rank: Tensor, noise: Tensor | None) -> Tensor:
         spaces = (tail / self.spacing).floor()
         depth = torch.where(spaces == 0, depth, (tail - spaces * self.spacing).clamp(min=0).log() / -2)
@@ -154,5 +157,6 @@ def ordering_for(score: ClassificationScore, of_logits: bool) -> Ordering | None
     if type(score) is RAPS and score.penalty:
         return Ranked(of_logits, score.penalty, score.k_reg) if float(score.k_reg).is_integer() else None
     if type(score) is SAPS:
-        return (NoisySAPS if score.randomized else Ranked)(of_logits, score.weight, 1, True)
+        ordering = Ranked(of_logits, score.weight, 1, True)
+        return ordering.with_noise() if score.randomized else ordering
     return Ranked(of_logits) if type(score) in (APS, RAPS) else None

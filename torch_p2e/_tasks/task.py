@@ -1,21 +1,28 @@
 """What regression and classification each define: how outputs are read, scored and turned into sets.
 
-Outputs are stacked as (K, R, ...), where R = rows * outputs per row, and each of the R gets one set.
+A *member* tensor is as the user gave it. By *position* it is (n, D, ...), with a class or parameter axis last. Outputs
+are *stacked* as (K, R, ...), where R = rows * outputs per row, and each of the R gets one set.
 """
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from fractions import Fraction
+from typing import Any, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
 
 from .._inputs import Shape, drop_unit_axes
+from .._options import as_choice, as_flag
 from .._rules.steps import Steps
 from .._sets.interval_set import IntervalSet
 from .._sets.quorum import Quorum
+from .._targets import missing_targets
 from ..scores import Score
+
+#: A randomised score's noise, (R,), or where to draw it from.
+Noise: TypeAlias = Tensor | torch.Generator | None
 
 
 class Layout(NamedTuple):
@@ -45,25 +52,67 @@ class Batch(NamedTuple):
 class Task(ABC):
     score: Score
     class_conditional = False
+    ignore_index: int | None = None
     #: Whether a blend's coefficients must sum to 1.
     convex_blends = False
     #: The arithmetic of the scores. From 2 on, candidates are ranked by keys that stand for their scores.
     score_version = 1
 
+    def __init__(self, nan_policy: str, pool_outputs: bool) -> None:
+        self.nan_policy = as_choice(nan_policy, ("raise", "omit"), "nan_policy")
+        self.pooled = as_flag(pool_outputs, "pool_outputs")
+
     def settings(self) -> dict[str, Any]:
-        return {}
+        return {"nan_policy": self.nan_policy, "pool_outputs": self.pooled}
+
+    @property
+    def averaging(self) -> bool | str:
+        """The `per_row` with which `Coverage` measures what is guaranteed."""
+        return "class" if self.pooled and self.class_conditional else self.pooled
+
+    def at_score_version(self, version: int) -> "Task":
+        """This task with the arithmetic of a stored calibration."""
+        return self
+
+    # Shapes.
+
+    @abstractmethod
+    def layout(self, member: Tensor) -> Layout: ...
+
+    @abstractmethod
+    def shape_advice(self, member: Tensor, target: Tensor | None) -> str: ...
+
+    @abstractmethod
+    def by_position(self, member: Tensor) -> Tensor: ...
+
+    def as_member(self, positions: Tensor, ndim: int) -> Tensor:
+        """Outputs by position, in the convention of the user's members, which have `ndim` axes."""
+        return positions
+
+    def output_shape(self, axes: Shape) -> Shape:
+        return tuple(axes) if self.pooled or drop_unit_axes(axes) else ()
+
+    def stored_layout(self, layout: Layout) -> Layout:
+        """What must stay the same from one batch to the next."""
+        return Layout((), layout.classes) if self.pooled else layout
 
     def common_layout(self, members: list[Tensor], *, same_rows: bool = True) -> Layout:
         first = members[0]
         layout = self.layout(first)
         shape = first.shape
         for other in members[1:]:
-            if other.shape != shape and (self.layout(other) != layout or (same_rows and other.shape[0] != shape[0])):
+            if other.shape != shape and not self._fits(other, first, same_rows):
                 raise ValueError(
                     f"Expected all members' preds to have one shape, but got {[tuple(m.shape) for m in members]}. "
                     "Members that calibrate on different rows need a list of targets, one each."
                 )
         return layout
+
+    def _fits(self, one: Tensor, other: Tensor, same_rows: bool) -> bool:
+        layouts = [self.layout(one), self.layout(other)]
+        if same_rows:
+            return layouts[0] == layouts[1] and one.shape[0] == other.shape[0]
+        return self.stored_layout(layouts[0]) == self.stored_layout(layouts[1])
 
     def read_target(self, target: Tensor, member: Tensor) -> Tensor:
         """The target as (n, D), after checking its shape against one member's output."""
@@ -76,30 +125,60 @@ class Task(ABC):
         if drop_unit_axes(target.shape[1:]) != drop_unit_axes(layout.shape):
             raise ValueError(
                 f"Expected target of shape {(member.shape[0], *layout.shape)} for preds of shape "
-                f"{tuple(member.shape)}, but got {tuple(target.shape)}. {self.shape_advice()}"
+                f"{tuple(member.shape)}, but got {tuple(target.shape)}. {self.shape_advice(member, target)}"
             )
         return target.reshape(target.shape[0], layout.outputs)
-
-    @abstractmethod
-    def shape_advice(self) -> str: ...
-
-    @abstractmethod
-    def layout(self, member: Tensor) -> Layout: ...
 
     @abstractmethod
     def stack(self, members: list[Tensor], layout: Layout, dtype: torch.dtype) -> Tensor:
         """The members' outputs as (K, R, ...), in the form that the score takes."""
 
-    @abstractmethod
-    def read_candidates(self, y: Tensor, layout: Layout, dtype: torch.dtype, name: str) -> Tensor: ...
+    # Values.
+
+    def missing(self, target: Tensor) -> Tensor:
+        return missing_targets(target, self.ignore_index)
+
+    def telling_values(self, member: Tensor) -> Tensor:
+        """(n, D, any): values that are all finite where an output can be scored."""
+        positions = self.by_position(member)
+        return positions if positions.ndim > 2 else positions[..., None]
 
     @abstractmethod
-    def score_candidates(self, outputs: Tensor, y: Tensor, generator: torch.Generator | None) -> Tensor:
-        """Scores (K, R, G) of candidates (R, G)."""
+    def require_possible_targets(self, target: Tensor, layout: Layout, skipped: Tensor | None) -> None:
+        """Refuse finite calibration targets (n, D) that no set can hold, but where `skipped`."""
+
+    def require_possible_outputs(self, member: Tensor, skipped: Tensor | None) -> None:
+        return
 
     @abstractmethod
-    def inspect(self, member: Tensor, target: Tensor) -> None:
-        """Refuse, or warn about, calibration values that do not suit the score."""
+    def read_candidates(self, y: Tensor, layout: Layout, dtype: torch.dtype, name: str) -> Tensor:
+        """`y` as it can be scored, even where it is missing."""
+
+    def inspect_axes(self, member: Tensor, target: Tensor) -> None:
+        """Warn if the outputs seem to be laid out otherwise than they are read."""
+        return
+
+    @abstractmethod
+    def inspect(self, positions: Tensor, target: Tensor, alpha: Fraction) -> None:
+        """Refuse, or warn about, outputs (N, 1, ...) and their known targets (N,) that do not suit the score."""
+
+    # Scores and sets.
+
+    @abstractmethod
+    def score_candidates(self, outputs: Tensor, y: Tensor, noise: Noise) -> Tensor:
+        """Scores (K, R, G) of candidates (R, G), or the keys that stand for them."""
+
+    def scores_of(self, keys: Tensor) -> Tensor:
+        """The scores that the results of `score_candidates` stand for."""
+        return keys
+
+    def blended(self, outputs: Tensor, blends: Tensor) -> Tensor:
+        """Outputs (K, R, ...) and coefficients (blends, K) give (blends, R, ...)."""
+        return weighted_sums(outputs, blends)
+
+    @abstractmethod
+    def signature(self, outputs: Tensor) -> Tensor:
+        """(K, R): a number that moves smoothly with each output, and does not saturate."""
 
     @abstractmethod
     def probe(self, outputs: Tensor, steps: Steps, generator: torch.Generator) -> tuple[Tensor, Tensor]:
@@ -114,40 +193,20 @@ class Task(ABC):
         """The scores of fixed inputs, by which a score of the user's own is recognised."""
 
     @abstractmethod
-    def sets(self, batch: Batch, steps: Steps, generator: torch.Generator | None) -> IntervalSet | Tensor: ...
-
-    def telling_values(self, member: Tensor) -> Tensor:
-        """(n, D, ...): values that are finite wherever an output can be scored."""
-        return member.reshape(member.shape[0], self.layout(member).outputs, -1)
-
-    def at_score_version(self, version: int) -> "Task":
-        """This task with the arithmetic of a stored calibration."""
-        return self
-
-    def scores_of(self, keys: Tensor) -> Tensor:
-        """The scores that the results of `score_candidates` stand for."""
-        return keys
-
-    def blended(self, outputs: Tensor, blends: Tensor) -> Tensor:
-        """Outputs (K, R, ...) and coefficients (blends, K) give (blends, R, ...)."""
-        return weighted_sums(outputs, blends)
+    def sets(self, batch: Batch, steps: Steps, noise: Noise) -> IntervalSet | Tensor: ...
 
     def outer_thresholds(self, thresholds: Tensor) -> Tensor:
         return thresholds
 
 
 def weighted_sums(outputs: Tensor, coefficients: Tensor) -> Tensor:
-    """Terms are added one by one: `sum` and `matmul` round differently at different batch sizes, which would break
-    ties between calibration and test rows."""
+    # Terms are added one by one: `sum` and `matmul` round differently at different batch sizes, which would break
+    # ties between calibration and test rows.
     coefficients = coefficients.view(*coefficients.shape, *[1] * (outputs.ndim - 1))
     total = coefficients[:, 0] * outputs[0]
     for k in range(1, outputs.shape[0]):
         total = total + coefficients[:, k] * outputs[k]
     return total
-
-
-def output_shape(axes: Shape) -> Shape:
-    return tuple(axes) if drop_unit_axes(axes) else ()
 
 
 def stacked(members: list[Tensor], shape: Shape, dtype: torch.dtype) -> Tensor:
