@@ -5,6 +5,7 @@ from pkgutil import extend_path
 from ._inputs import ConformalWarning
 from ._modules.e_values import ConformalClassifier, ConformalRegressor
 from ._modules.ensemble import ConformalEnsemble
+from ._modules.exporting import export_onnx
 from ._modules.predictor import ConformalPredictor
 from ._rules.calibrators import P2ECalibrator
 from ._rules.evidence import log_e_product, post_hoc_p_values
@@ -20,6 +21,7 @@ __all__ = [
     "IntervalSet",
     "P2ECalibrator",
     "conformal_p_values",
+    "export_onnx",
     "log_e_product",
     "post_hoc_p_values",
 ]

@@ -1,0 +1,133 @@
+"""A predictor as an ONNX file, which runs without this library or torch."""
+
+import os
+import re
+import tempfile
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.utils import _pytree
+
+from .._arrays import Array, as_tensor, is_foreign_array
+from .._inputs import as_integers, as_members
+from .._sets.interval_set import IntervalSet
+from .._sets.sweep import Summary
+from .batches import as_input
+from .ensemble import ConformalEnsemble
+from .predictor import ConformalPredictor, tables_of
+
+#: Rounding differs between runtimes, so this share of the example's values may, where a score sits on a threshold.
+MOST_DIFFERING = 0.02
+
+
+class _Flat(nn.Module):
+    """Tensors in and tensors out."""
+
+    def __init__(self, predictor: nn.Module, structure: _pytree.TreeSpec) -> None:
+        super().__init__()
+        self.predictor, self.structure = predictor, structure
+
+    def forward(self, *tensors: Tensor) -> tuple[Tensor, ...]:
+        x, options = _pytree.tree_unflatten(tensors, self.structure)
+        sets = self.predictor(x, **options)
+        return tuple(getattr(sets, name) for name in Summary._fields) if isinstance(sets, IntervalSet) else (sets,)
+
+
+def export_onnx(
+    predictor: ConformalEnsemble | ConformalPredictor,
+    example: Array,
+    path: str | os.PathLike[str],
+    *,
+    strata: Array | None = None,
+) -> None:
+    """Write a calibrated predictor as ONNX, once onnxruntime has given the same sets on the example.
+
+    The file's inputs are `x` (or `x_0`, `x_1`, ... for a list, and `x_<key>` for a dict); `strata` if the calibration
+    has any; and `u`, a fresh float32 draw from (0, 1] per row, if the sets are randomised and not repeatable. Its
+    outputs are `lower`, `upper`, `length`, `is_empty` and `prediction`, or for classes, `sets`. The number of rows is
+    free, and with `pool_outputs` so is any axis that the model leaves free. It needs the `onnx` extra.
+
+    Args:
+        predictor: A callback's predictor or another `ConformalEnsemble`; or a conformal module, which takes preds.
+        example: Two or more rows, as the predictor takes them.
+        path: The file to write.
+        strata: The example's, if the calibration has strata.
+    """
+    try:
+        import onnxruntime
+        import onnxscript  # noqa: F401
+    except ImportError as error:
+        raise ImportError(
+            "export_onnx needs onnxscript and onnxruntime: install this project's [onnx] extra."
+        ) from error
+    if not isinstance(predictor, ConformalEnsemble | ConformalPredictor):
+        raise TypeError(
+            f"Expected predictor to be a callback's predictor or a conformal module, but got {predictor!r}."
+        )
+    tables = tables_of(predictor.conformal if isinstance(predictor, ConformalEnsemble) else predictor)
+    inputs, structure = _inputs(
+        predictor, example, strata, tables.randomized and not tables.phases, tables.sizes.device
+    )
+    flat, tensors = _Flat(predictor, structure), tuple(inputs.values())
+    flat.training = False  # `eval()` would reach the user's models, which run in eval mode anyway
+    with torch.random.fork_rng(devices=[]):
+        flat(*tensors)  # for our own error messages, which the exporter would bury
+    free = [range(tensor.ndim if tables.task.pooled else 1) for tensor in tensors]
+    program = torch.onnx.export(
+        flat,
+        tensors,
+        dynamo=True,
+        input_names=list(inputs),
+        output_names=["sets"] if tables.layout.classes else list(Summary._fields),
+        dynamic_shapes=(tuple(dict.fromkeys(axes, torch.export.Dim.AUTO) for axes in free),),
+        verbose=False,
+    )
+    assert program is not None
+    with tempfile.TemporaryDirectory() as folder:
+        program.save(trial := os.path.join(folder, "trial.onnx"))
+        session = onnxruntime.InferenceSession(trial, providers=["CPUExecutionProvider"])
+        draws_noise = getattr(tables.task.score, "randomized", False) and not tables.phases
+        _require_same_sets(session, flat, inputs, compares=not draws_noise)
+    program.save(path)
+
+
+def _inputs(
+    predictor: nn.Module, example: Array, strata: Array | None, takes_u: bool, device: torch.device
+) -> tuple[dict[str, Tensor], _pytree.TreeSpec]:
+    if isinstance(predictor, ConformalPredictor):
+        members = as_members(example, "example")
+        example = members if len(members) > 1 else members[0]
+    example = _pytree.tree_map(lambda leaf: as_input(leaf, predictor) if is_foreign_array(leaf) else leaf, example)
+    leaves = {_name(keys): leaf for keys, leaf in _pytree.tree_leaves_with_path(example)}
+    shapes = [tuple(leaf.shape) if isinstance(leaf, Tensor) else type(leaf).__name__ for leaf in leaves.values()]
+    if not shapes or not all(isinstance(shape, tuple) and shape[:1] >= (2,) for shape in shapes):
+        raise ValueError(f"Expected example to hold only tensors, of two or more rows each, but got {shapes}.")
+    options = {} if strata is None else {"strata": as_integers(strata, "strata")}
+    if takes_u:
+        options["u"] = 1 - torch.rand(len(next(iter(leaves.values()))), generator=torch.Generator().manual_seed(0))
+    # Copies, because the exporter takes one tensor that is given twice for one input.
+    inputs = {name: as_tensor(value, name).to(device, copy=True) for name, value in (leaves | options).items()}
+    return inputs, _pytree.tree_structure((example, options))
+
+
+def _name(keys: tuple[Any, ...]) -> str:
+    return "_".join(["x", *re.findall(r"\w+", _pytree.keystr(keys))])
+
+
+def _require_same_sets(session: Any, flat: _Flat, inputs: dict[str, Tensor], *, compares: bool) -> None:
+    wanted = {value.name for value in session.get_inputs()}
+    found = session.run(None, {name: tensor.cpu().numpy() for name, tensor in inputs.items() if name in wanted})
+    for output, theirs, tensor in (
+        zip(session.get_outputs(), found, flat(*inputs.values()), strict=True) if compares else ()
+    ):
+        ours = tensor.cpu().double().numpy()
+        scale = np.abs(ours[np.isfinite(ours)]).mean() if np.isfinite(ours).any() else 0
+        differing = ~np.isclose(theirs, ours, rtol=1e-3, atol=1e-3 * scale, equal_nan=True)
+        if differing.mean() > MOST_DIFFERING:
+            raise ValueError(
+                f"Expected onnxruntime to give the predictor's sets, but {differing.sum()} of {differing.size} values "
+                f"of {output.name!r} differ on the example, so the guarantee would not hold. Nothing was written. "
+                "The model may draw random numbers, or run under autocast."
+            )
