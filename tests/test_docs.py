@@ -56,6 +56,8 @@ EXAMPLES = {
     "deep_ensemble": r"conformal/coverage\W+0\.[89][\s\S]*fitted blend +weight",
     "classification": r"conformal/coverage\W+0\.9[\s\S]*a doubtful \d: \[\d",
     "quantile_regression": r"conformal/coverage\W+0\.[89][\s\S]*lengths run from",
+    "segmentation": r"conformal/coverage\W+0\.9[\s\S]*wrote segmentation.png",
+    "multi_task": r"\d+ of 369 training rows[\s\S]*worst area +0\.[89]",
     "plain_torch": r"Coverage +0\.[89]",
     "pictures": r"wrote calibrator.png",
 }
