@@ -35,6 +35,16 @@ def test_modules(folder, name):
     assert_gives_its_sets(module, sample)
 
 
+def test_modules_with_later_options(folder):
+    samples = read(folder / "modules.pt")
+    names = cases.SINCE_FORMAT_2.keys() & samples.keys()
+    assert len(names) == len(cases.SINCE_FORMAT_2) * (folder.name != "format-1")
+    for name in names:
+        module = cases.SINCE_FORMAT_2[name][0]()
+        module.load_state_dict(samples[name]["state"])
+        assert_gives_its_sets(module, samples[name])
+
+
 def test_an_uncalibrated_module(folder):
     module = cases.regressor().calibrate(torch.zeros(9), torch.ones(9))
     module.load_state_dict(read(folder / "modules.pt")["uncalibrated"]["state"])

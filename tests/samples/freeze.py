@@ -1,6 +1,7 @@
 """Write samples in the installed release's format: python -m tests.samples.freeze FOLDER."""
 
 import sys
+import warnings
 from contextlib import suppress
 from pathlib import Path
 
@@ -12,12 +13,13 @@ from . import cases
 
 def draw(kind, members, rows):
     """Each member's outputs, the targets, and further arguments."""
-    y, labels = torch.randn(rows, *[2] * (kind == "outputs")), torch.arange(rows) % 3
+    y, labels = torch.randn(rows, *[2] * (kind in ("outputs", "gaps"))), torch.arange(rows) % 3
     points = [y + torch.randn_like(y) * (k + 1) / 2 for k in range(members)]
     logits = [torch.randn(rows, 3) + torch.eye(3)[labels] for _ in range(members)]
     strata = {"strata": torch.arange(rows) % 2 * 7}
     return {
         "doubles": ([p.double() for p in points], y.double(), {}),
+        "gaps": (points, y.masked_fill(y > 0.5, torch.nan), {}),
         "strata": (points, y, strata),
         "scales": ([torch.stack([p, torch.rand_like(p) + 0.5], -1) for p in points], y, {}),
         "quantiles": ([torch.stack([p - 0.5, p + 0.5], -1) for p in points], y, {}),
@@ -35,7 +37,7 @@ def record(module, **inputs):
 
 def modules():
     u, samples = torch.linspace(0.1, 1, 6), {}
-    for name, (build, kind, members) in cases.MODULES.items():
+    for name, (build, kind, members) in (cases.MODULES | cases.SINCE_FORMAT_2).items():
         preds, target, options = draw(kind, members, 40)
         mask = [torch.arange(40) % 4 != k for k in range(members)] if kind == "masked" else None
         module = build().calibrate(preds, target, mask=mask, **options)
@@ -81,6 +83,7 @@ if __name__ == "__main__":
     folder = Path(sys.argv[1])
     folder.mkdir()
     torch.manual_seed(0)
+    warnings.simplefilter("ignore")
     torch.save(modules(), folder / "modules.pt")
     torch.save(runs(), folder / "sets-of-runs.pt")
     memory = fsspec.filesystem("memory")
