@@ -10,16 +10,18 @@ import lightning.pytorch as L
 from torch import nn
 from torch.utils.data import IterableDataset
 
-from torch_p2e import ConformalPredictor, ConformalRegressor
-from torch_p2e._entry_points import BatchReader, Scored, loaders_per_model, method_of, warn
+from torch_p2e import ConformalPredictor
+from torch_p2e._entry_points import BatchReader, NoPredictionError, Scored, loaders_per_model, method_of, warn
 
 from ._checks.independence import watching
 from ._checks.overlap import refuse_rows_mixed_across_ranks, shared_rows
-from ._checks.rehearsal import DEV_RUN_ROWS, NoPredictionError, Rehearsal, rehearse_saving
+from ._checks.rehearsal import DEV_RUN_ROWS, Rehearsal, rehearse_saving
+from ._checks.scales import unscaled_in_eval_mode, warn_of_training_units
 from ._checks.survey import warn_of_altered_rows
+from ._checks.validation import auditable
 from ._copies import copy_module, fingerprint
 from ._digests import RowSample, RowsDigest, item_digests
-from ._life_cycle import ConformalCallback, chosen_conformal
+from ._life_cycle import ConformalCallback, given_conformal
 from ._lightning import internals
 from ._lightning.ranks import on_all_ranks
 from ._loaders import try_read_loader
@@ -32,6 +34,7 @@ from ._store.runs import Run, values_digest
 TOP_K = "top_k"
 ADVICE = "Use ConformalEnsemble, which holds models without copying them."
 PLAIN_ROWS = "Give calibration_loader the transforms and the collate_fn that new rows will get."
+UNSCALED_ROWS = "Give calibration_loader unscaled rows, as a test loader has."
 OTHER_ROWS = (
     "The calibration rows differ from those of the run that trained these weights. If the data was "
     "split again at random, they now include training rows and the guarantee is lost: seed the split."
@@ -51,8 +54,8 @@ class ConformalAggregation(ConformalCallback):
         models: Further members: modules, checkpoint paths of the module's own architecture, or "top_k" for the
             checkpoints that this run's `ModelCheckpoint` keeps.
         alpha: The miscoverage level, 0.1 by default.
-        conformal: A configured module, in place of `alpha`: a classifier, or another score or rule.
-        predict_fn, target_fn, strata_fn, dirpath, prefix, offload: As for `CrossConformal`.
+        conformal: A configured module, in place of `alpha`.
+        predict_fn, target_fn, strata_fn, dirpath, prefix, offload, predict_sets: As for `CrossConformal`.
         seed: For the tuning split, and U during `trainer.test`.
 
     >>> held_out = torch.utils.data.DataLoader([(torch.zeros(3), 1.0)] * 50, batch_size=10)
@@ -75,6 +78,7 @@ class ConformalAggregation(ConformalCallback):
         seed: int = 0,
         prefix: str = "conformal",
         offload: bool = False,
+        predict_sets: bool = True,
     ) -> None:
         alone = isinstance(models, (str, os.PathLike, nn.Module)) and not isinstance(models, nn.ModuleList)
         self._models: list[Any] = [models] if alone else list(models or ())
@@ -87,11 +91,11 @@ class ConformalAggregation(ConformalCallback):
         self._loader = calibration_loader
         shared = isinstance(calibration_loader, str) or not loaders_per_model(calibration_loader, 1 + len(self._models))
         options: dict[str, Any] = {"weights": "tuned", "blend": True} if self._models and shared else {}
-        conformal = chosen_conformal(
-            alpha, conformal, lambda level: ConformalRegressor(level, nan_policy="omit", **options)
+        given = given_conformal(alpha, conformal, **options)
+        super().__init__(
+            given, BatchReader(predict_fn, target_fn, strata_fn), dirpath, seed, prefix, offload, predict_sets
         )
-        super().__init__(conformal, BatchReader(predict_fn, target_fn, strata_fn), dirpath, seed, prefix, offload)
-        if self._models and method_of(conformal).rule.needs_exchangeable_members:
+        if self._models and method_of(self._conformal).rule.needs_exchangeable_members:
             warn(
                 "This rule holds only if the members are exchangeable: trained alike on the same data, from "
                 "independent seeds, and not put in order of merit. Otherwise use the mean rule."
@@ -99,7 +103,7 @@ class ConformalAggregation(ConformalCallback):
 
     def _forget_stage(self) -> None:
         super()._forget_stage()
-        self._rehearses_again = False
+        self._rehearses_again = self._unscales = False
 
     def _users_objects(self) -> list[object]:
         return [*super()._users_objects(), self._loader]
@@ -113,7 +117,7 @@ class ConformalAggregation(ConformalCallback):
     def _rehearse(self, trainer: L.Trainer, module: L.LightningModule, run: Run) -> None:
         loaders = self._loaders(trainer)
         # With one loader per member, only the first belongs to the module that is being trained.
-        _check_overlap(trainer, loaders[0])
+        _check_overlap(trainer, loaders[0], partial(self._selects_held_out_rows, trainer, loaders[0]))
         for path in self._models:
             if path == TOP_K:
                 top_k_callback(trainer)
@@ -125,6 +129,16 @@ class ConformalAggregation(ConformalCallback):
             if isinstance(error.__cause__, TypeError | KeyError | NotImplementedError):
                 raise
             self._rehearses_again = True  # the module may need what its first training step gives it
+
+    def _selects_held_out_rows(self, trainer: L.Trainer, loader: Any) -> bool:
+        if (target_fn := self._reader.target_fn) is None:
+            return False
+        own = copy_module(trainer.lightning_module, ADVICE).eval()
+        with (scorer := self._scorer(trainer, own)).using([own]):
+            return scorer.trial(own, _first_batch(loader)).ignores_selected(target_fn)
+
+    def _scorer(self, trainer: L.Trainer, reference: nn.Module) -> Scorer:
+        return Scorer(trainer, self._conformal, self._reader, reference, offload=self._offload)
 
     def on_train_batch_end(self, trainer: L.Trainer, pl_module: L.LightningModule, *args: Any, **kwargs: Any) -> None:
         if self._rehearses_again and self._run is not None:
@@ -142,24 +156,30 @@ class ConformalAggregation(ConformalCallback):
         if method_of(self._conformal).rule.needs_exchangeable_members and len(set(sizes)) > 1:
             raise ValueError(f"Expected calibration loaders of equal size for an exchangeable rule, but got {sizes}.")
         more_rows = "Use more calibration rows or a larger alpha."
-        rehearsal = Rehearsal(self._conformal, members, min(sizes, default=None), more_rows, ADVICE)
-        rehearsal.require_rows()
+        rehearsal = Rehearsal(self._conformal, members, more_rows, ADVICE)
+        if len(loaders) > 1 and sizes and self._reader.target_fn is None:  # not every member is rehearsed
+            rehearsal.require_rows(min(sizes))
         return rehearsal
 
     def _try_out(self, trainer: L.Trainer, module: L.LightningModule, loaders: list[Any], run: Run | None) -> None:
         """Rehearse on copies. With the `run` of a fit that is yet to come, look at all rows and try saving too."""
-        rehearsal, own = self._rehearsal(loaders), copy_module(module, ADVICE).eval()
-        scorer, originals = (
-            Scorer(trainer, self._conformal, self._reader, own, offload=self._offload),
-            self._originals(module),
-        )
+        own, first = copy_module(module, ADVICE).eval(), _first_batch(loaders[0])
+        self._rehearsal(loaders)
+        self._choose(self._scorer(trainer, own), own, first)
+        rehearsal, scorer, originals = self._rehearsal(loaders), self._scorer(trainer, own), self._originals(module)
         given = [(k, _converted(trainer, m)) for k, m in enumerate(self._models, 1) if isinstance(m, nn.Module)]
         teams = [(0, [own, *(m for _, m in given)])] if len(loaders) == 1 else [(k, [m]) for k, m in [(0, own), *given]]
         digest = _digest_for(loaders[0])
         for place, team in teams:
             loader = loaders[place]
             share = self._own_batches(scorer, loader) if run is not None and _can_be_read_again(loader) else ()
-            rehearsal.score(scorer, team, originals, _first_batch(loader), share if place else digest.reading(share))
+            raw = _first_batch(loader) if place else first
+            known = rehearsal.score(scorer, team, originals, raw, share if place else digest.reading(share))
+            if known is not None and not internals.is_fast_dev_run(trainer):
+                rehearsal.require_rows(known)
+            elif (source := try_read_loader(loader)) is not None:
+                with scorer.using([]):
+                    rehearsal.require_rows(max(len(source.rows), len(scorer.target(raw))))
         if (source := try_read_loader(loaders[0])) is not None:
             with scorer.using([]):
                 warn_of_altered_rows(scorer, source, _validation(trainer), PLAIN_ROWS)
@@ -169,6 +189,8 @@ class ConformalAggregation(ConformalCallback):
                 warn(OTHER_ROWS)
             if (path := run.path(".rehearsal.pt")) is not None:
                 rehearse_saving(scorer, own, None, None, path)
+
+        self._unscales = unscaled_in_eval_mode(scorer, own, first) is not None
 
     def _originals(self, module: L.LightningModule) -> list[nn.Module]:
         return [module, *(model for model in self._models if isinstance(model, nn.Module))]
@@ -218,10 +240,9 @@ class ConformalAggregation(ConformalCallback):
             self._save(trainer, fresh)
 
     def _calibrate(self, trainer: L.Trainer, module: L.LightningModule, run: Run, members: list[nn.Module]) -> None:
-        loaders, scorer = (
-            self._loaders(trainer),
-            Scorer(trainer, self._conformal, self._reader, members[0], offload=self._offload),
-        )
+        if not self._has_chosen:  # the module could not predict before the fit, and that took no step
+            self._try_out(trainer, module, self._loaders(trainer), None)
+        loaders, scorer = self._loaders(trainer), self._scorer(trainer, members[0])
         teams = [members] if len(loaders) == 1 else [[member] for member in members]
         digest, first = _digest_for(loaders[0]), _first_batch(loaders[0])
         scored: list[Scored] = []
@@ -234,7 +255,11 @@ class ConformalAggregation(ConformalCallback):
                 scored.append(scorer.score(team, batches if scored else digest.reading(batches), watch))
         run.rows = _rows_of(trainer, loaders[0], digest)
         provenance = {"weights": fingerprint(module), "targets": values_digest(scored[0].target)}
-        self._install(run, scorer, members, scored, provenance, first, _validation(trainer))
+        if self._unscales:
+            warn_of_training_units(scorer, copy_module(module, ADVICE).eval(), first, UNSCALED_ROWS, known=False)
+        self._install(
+            run, scorer, members, scored, provenance, first, auditable(scorer, members[0], _validation(trainer), None)
+        )
 
     def _own_batches(self, scorer: Scorer, loader: Any) -> Iterable[Any]:
         """This rank's share. Rank 0 alone reads a loader whose rows cannot be listed, so that none is read twice."""
@@ -285,14 +310,29 @@ def _first_batch(loader: Any) -> Any:
     raise ValueError("Expected calibration_loader to give at least one batch, but it gave none.")
 
 
-def _check_overlap(trainer: L.Trainer, calibration: Any) -> None:
+def _is_same_graph(first: Any, second: Any) -> bool:
+    """Whether two loaders hold one item each, and the same."""
+    sizes = [
+        len(own) if _is_list(own) else (rows := try_read_loader(own)) and len(rows.rows) for own in (first, second)
+    ]
+    return sizes == [1, 1] and item_digests(_first_batch(first)) == item_digests(_first_batch(second))
+
+
+def _check_overlap(trainer: L.Trainer, calibration: Any, selects_held_out_rows: Callable[[], bool]) -> None:
     training, validation = (
         internals.flatten_loaders(trainer, internals.own_loaders(trainer, s)) for s in ("train", "val")
     )
-    if any(on_all_ranks(trainer, lambda: any(shared_rows(calibration, loader) for loader in training))):
+
+    def shares_items() -> bool:
+        return any(shared_rows(calibration, loader) or _is_same_graph(calibration, loader) for loader in training)
+
+    if any(on_all_ranks(trainer, shares_items)):
+        if all(on_all_ranks(trainer, selects_held_out_rows)):
+            return
         raise ValueError(
             "Expected calibration_loader to hold rows that the module does not train on, but it shares rows with "
-            "the training loader, which voids the guarantee. Hold rows out, or use CrossConformal."
+            "the training loader, which voids the guarantee. Hold rows out, or use CrossConformal. On one graph, "
+            "pass a target_fn that selects nodes which the training loss does not read."
         )
     for source in map(try_read_loader, training):
         if source is not None and (held_out := try_read_loader(calibration)) is not None:

@@ -9,16 +9,19 @@ from functools import partial
 from typing import Any
 
 import lightning.pytorch as L
+from lightning.pytorch.utilities import rank_zero_info
 from torch import nn
 
-from torch_p2e import ConformalPredictor, ConformalRegressor
+from torch_p2e import ConformalPredictor
 from torch_p2e._entry_points import BatchReader, Scored, method_of, warn
 
 from ._checks.audit import Design
 from ._checks.independence import TrainedWeights, keeping_weights, watching
+from ._checks.overlap import are_sliding_windows
 from ._checks.rehearsal import Rehearsal, rehearse_saving
+from ._checks.scales import Scales, warn_of_training_units
 from ._checks.survey import warn_of_altered_rows
-from ._checks.validation import has_head_start
+from ._checks.validation import auditable, has_head_start
 from ._copies import copy_module
 from ._folds import starting_weights
 from ._folds.contract import FoldTrainer, fold_name, naming
@@ -26,7 +29,7 @@ from ._folds.data import FoldData, plan_folds
 from ._folds.one_by_one import OneByOne
 from ._folds.progress import FoldProgress
 from ._folds.starting_weights import ADVICE, StartingPoint
-from ._life_cycle import ConformalCallback, chosen_conformal
+from ._life_cycle import ConformalCallback, given_conformal
 from ._lightning import internals
 from ._lightning.fold_trainers import FoldTrainers
 from ._lightning.ranks import on_rank_zero
@@ -39,6 +42,11 @@ from ._store.fold_files import FoldFiles
 from ._store.runs import Run, values_digest
 
 PLAIN_ROWS = "Pass scoring_dataset=, the same rows unaltered: a Dataset, or a DataLoader with a plain collate_fn."
+UNSCALED_ROWS = "Pass scoring_dataset=, the training rows with unscaled inputs and targets."
+SLIDING_WINDOWS = (
+    "The training rows are overlapping windows, so each fold trains on parts of the rows that it scores, and the "
+    "guarantee holds only as far as the model does not memorise them. Pass groups= with each window's series."
+)
 SHARED_TIME = (
     "The main fit has max_time to itself, and the folds share what it leaves and as much again, so the whole can "
     "take twice max_time. A fold that is stopped early keeps the guarantee, but gives longer sets. To set the "
@@ -56,23 +64,24 @@ class CrossConformal(ConformalCallback):
     Args:
         n_folds: K, which is also the number of further fits.
         alpha: The miscoverage level, 0.1 by default.
-        conformal: A configured module, in place of `alpha`: a classifier, or another score or rule.
-            Without one, NaN targets are left out.
+        conformal: A configured module, in place of `alpha`. By default it is a regressor, or for class logits with
+            integer labels a classifier, and NaN targets are left out.
         model_factory: Builds an untrained module. By default the module is copied before it is trained.
         trainer_factory: Builds a fold's Trainer. By default the outer one's settings and callbacks are copied.
         loader_factory: Builds a training loader over a `Subset`, for samplers that cannot be rebuilt.
         groups: A label per row of the training dataset. Rows with one label stay in one fold.
-        scoring_dataset: The training dataset, row for row, without random augmentation; or a DataLoader over it,
-            if the training loader's `collate_fn` alters rows too.
+        scoring_dataset: The training dataset, row for row, without random augmentation or with unscaled targets;
+            or a DataLoader over it, if the training loader's `collate_fn` alters rows too.
             This and `groups` may also be the name of an attribute of the datamodule or module.
-        predict_fn: (model, batch) -> preds. By default the model is called on the batch's first item.
-        target_fn: (batch) -> target. By default a batch is (x, y).
+        predict_fn: (model, batch) -> preds. By default it is found by convention: see docs/projects.md.
+        target_fn: (batch) -> target. Likewise.
         strata_fn: (batch) -> an integer per row, for a guarantee within each stratum.
         dirpath: Where to save finished folds and the calibrated checkpoint. By default beside the other
             checkpoints, and nowhere if checkpointing is off.
         seed: For the folds, their training, and U during `trainer.test`.
         prefix: Of the logged names. Callbacks in one Trainer need different ones.
         offload: When testing and predicting, keep only one fold model on the accelerator at a time.
+        predict_sets: False leaves `trainer.predict` to the module's own `predict_step`, for a framework that needs it.
 
     >>> trainer = lightning.Trainer(callbacks=[CrossConformal(n_folds=5, alpha=0.1)])
     """
@@ -97,20 +106,23 @@ class CrossConformal(ConformalCallback):
         seed: int = 0,
         prefix: str = "conformal",
         offload: bool = False,
+        predict_sets: bool = True,
     ) -> None:
         if not hasattr(n_folds, "__index__") or n_folds < 2:
             raise ValueError(
                 f"Expected n_folds to be a whole number of 2 or more, but got {n_folds!r}. "
                 "For a single split, use ConformalAggregation."
             )
-        conformal = chosen_conformal(alpha, conformal, partial(ConformalRegressor, nan_policy="omit"))
-        super().__init__(conformal, BatchReader(predict_fn, target_fn, strata_fn), dirpath, seed, prefix, offload)
-        if method_of(conformal).weighting.tunes(n_folds):
+        given = given_conformal(alpha, conformal)
+        super().__init__(
+            given, BatchReader(predict_fn, target_fn, strata_fn), dirpath, seed, prefix, offload, predict_sets
+        )
+        if method_of(self._conformal).weighting.tunes(n_folds):
             raise ValueError(
                 "Expected fixed weights, but got a module that tunes them. Each fold's rows train the other folds' "
                 "models, so no rows are left to tune on. Use uniform weights, or ConformalAggregation."
             )
-        method_of(conformal).check_members(n_folds, shared_rows=False)
+        method_of(self._conformal).check_members(n_folds, shared_rows=False)
         for name, factory in (("model_factory", model_factory), ("trainer_factory", trainer_factory)):
             _require_no_arguments(factory, name)
         self._n_folds, self._groups, self._scoring_dataset = int(n_folds), groups, scoring_dataset
@@ -124,6 +136,8 @@ class CrossConformal(ConformalCallback):
         self._start: StartingPoint | None = None
         self._data: FoldData | None = None
         self._epoch_lengths: set[int] = set()
+        self._rows_per_item = 1.0  # with a known target
+        self._scales: Scales | None = None
 
     def _users_objects(self) -> list[object]:
         factories = [self._model_factory, self._trainer_factory, self._loader_factory]
@@ -194,18 +208,8 @@ class CrossConformal(ConformalCallback):
     def _rehearse(self, trainer: L.Trainer, module: L.LightningModule, run: Run) -> None:
         data = self._data = self._plan(trainer, *(internals.own_loaders(trainer, stage) for stage in ("train", "val")))
         start = self._start = StartingPoint(trainer, self._model_factory, run.initial)
-        rehearsal = self._rehearsal(data)
-        if not overridden_hooks(module):  # its hooks may need what training gives it
-            self._scorer(trainer, module).target(data.first_batch)
         if (model := self._fold_trainer(data, run).rehearse()) is not None:
-            scorer = self._scorer(trainer, model if type(model) is type(module) else _hook_owner(module))
-            share = (raw for fold in range(self._n_folds) for raw in data.scoring_loader(fold, scorer))
-            rehearsal.score(scorer, [model], [module], data.first_batch, share)
-            with scorer.using([]):
-                data.require_same_targets(scorer)
-                warn_of_altered_rows(scorer, data.plain, data.validation, PLAIN_ROWS)
-            if (path := run.path(".rehearsal.pt")) is not None:
-                rehearse_saving(scorer, model, start.new_model, data.first_batch, path)
+            self._rehearse_scoring(trainer, model, data, start, run)
         if start.suspect or self._has_head_start(trainer, start.new_model(), data):
             warn(
                 "The module seems to be trained already, and the folds will start from its weights. If it has seen "
@@ -217,19 +221,40 @@ class CrossConformal(ConformalCallback):
             run.initial = start.weights()
             FoldFiles(trainer, run).save_initial(run.initial)
 
-    def _rehearsal(self, data: FoldData) -> Rehearsal:
-        fewest = min(len(fold.held_out) for fold in data.folds)
-        more_rows = "Use fewer folds, more rows or a larger alpha."
-        rehearsal = Rehearsal(self._conformal, self._n_folds, fewest, more_rows, ADVICE)
-        rehearsal.require_rows()
-        return rehearsal
+    def _rehearse_scoring(
+        self, trainer: L.Trainer, model: L.LightningModule, data: FoldData, start: StartingPoint, run: Run
+    ) -> None:
+        module = trainer.lightning_module
+        reference = model if type(model) is type(module) else _hook_owner(module)
+        self._choose(self._scorer(trainer, reference), model, data.first_batch)
+        scorer, rehearsal = self._scorer(trainer, reference), self._rehearsal()
+        share = (raw for fold in range(self._n_folds) for raw in data.scoring_loader(fold, scorer))
+        known = rehearsal.score(scorer, [model], [module], data.first_batch, share)
+        self._rows_per_item = (known or 0) / sum(len(fold.held_out) for fold in data.folds)
+        self._require_rows(rehearsal, data)
+        with scorer.using([]):
+            self._scales = data.require_same_rows(scorer)
+            if self._groups is None and are_sliding_windows(scorer.target(data.first_batch)):
+                rank_zero_info(SLIDING_WINDOWS)
+            warn_of_altered_rows(scorer, data.plain, data.validation, PLAIN_ROWS)
+        if (path := run.path(".rehearsal.pt")) is not None:
+            rehearse_saving(scorer, model, start.new_model, data.first_batch, path)
+        if self._scales is None and self._reader.target_fn is None:
+            warn_of_training_units(scorer, model, data.first_batch, UNSCALED_ROWS, known=True)
+
+    def _rehearsal(self) -> Rehearsal:
+        return Rehearsal(self._conformal, self._n_folds, "Use fewer folds, more rows or a larger alpha.", ADVICE)
+
+    def _require_rows(self, rehearsal: Rehearsal, data: FoldData) -> None:
+        rehearsal.require_rows(round(self._rows_per_item * min(len(fold.held_out) for fold in data.folds)))
 
     def _has_head_start(self, trainer: L.Trainer, model: L.LightningModule, data: FoldData) -> bool:
         scorer, design = (
             self._scorer(trainer, trainer.precision_plugin.convert_module(model)),
             Design(False, data.rows_per_group),
         )
-        return has_head_start(scorer, self._conformal, model, self._n_folds, data.plain, data.validation, design)
+        validation = auditable(scorer, model, data.validation, self._scales, quietly=True)
+        return has_head_start(scorer, self._conformal, model, self._n_folds, data.plain, validation, design)
 
     def _runs_on_time_alone(self) -> bool:
         assert self._trainers is not None
@@ -243,7 +268,10 @@ class CrossConformal(ConformalCallback):
         assert self._data is not None
         with untouched(trainer, self._users_objects()):
             data = self._plan(trainer, *self._last_loaders(trainer, self._data))
-        self._rehearsal(data)
+        if not self._has_chosen:  # there was no room for a rehearsal
+            with untouched(trainer, self._users_objects()):
+                self._choose(self._scorer(trainer, _hook_owner(module)), module, data.first_batch)
+        self._require_rows(self._rehearsal(), data)
         if len(self._epoch_lengths) > 1 or self._data.sample.holds_other_rows(data.sample):
             warn(
                 "The training rows changed during the fit, as under a curriculum. The folds are made from those of "
@@ -261,7 +289,8 @@ class CrossConformal(ConformalCallback):
             members = self._members(scorer, data, run, recipe)
         models, scored = [model for model, _ in members], [rows for _, rows in members]
         provenance["rows_per_group"] = str(data.rows_per_group)
-        self._install(run, scorer, models, scored, provenance, data.first_batch, data.validation)
+        validation = auditable(scorer, models[0], data.validation, self._scales)
+        self._install(run, scorer, models, scored, provenance, data.first_batch, validation)
 
     def _members(self, scorer: Scorer, data: FoldData, run: Run, recipe: str) -> list[tuple[nn.Module, Scored]]:
         """Each fold's model and its held-out rows: from the run's files where it is finished, or else trained now."""

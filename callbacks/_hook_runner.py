@@ -4,12 +4,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import lightning.pytorch as L
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torch_p2e import ConformalEnsemble
-from torch_p2e._entry_points import Runner, runner_of
+from torch_p2e._entry_points import Runner, nesting, runner_of
 
 from ._lightning.stand_in import TrainerStandIn, overridden_hooks
 from ._treatment import Treatment, has_hooks, prepare, with_placeholders
@@ -73,7 +72,7 @@ class HookRunner(Runner):
     def is_bare_input(self, batch: Any) -> bool:
         if not self._runs_hooks or self.treatment.container is None:
             return super().is_bare_input(batch)
-        return self.treatment.container != "other" and isinstance(batch, Tensor | np.ndarray)
+        return self.treatment.container != "other" and nesting(batch) < self.treatment.nesting
 
     def completed(self, batch: Any) -> Any:
         if not self._runs_hooks or type(batch) not in (list, tuple):

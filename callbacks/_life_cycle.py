@@ -12,7 +12,17 @@ from lightning.pytorch.utilities import rank_zero_info
 from torch import nn
 
 from torch_p2e import ConformalEnsemble, ConformalPredictor
-from torch_p2e._entry_points import BatchReader, Scored, Turns, calibrate_on, method_of, under_prefix
+from torch_p2e._entry_points import (
+    Automatic,
+    BatchReader,
+    Scored,
+    Turns,
+    calibrate_on,
+    choose,
+    method_of,
+    under_prefix,
+    warn_of_misfit,
+)
 
 from ._checks.audit import LEVEL, Audit, Design, conclude, loader_name, report
 from ._checks.validation import audit_validation
@@ -40,6 +50,7 @@ class ConformalCallback(StepLender):
 
     # These last for one call of the Trainer.
     _starting_fit: bool
+    _has_chosen: bool
     _earlier: Run | None  # the run that a fit resumes
     _error: Exception | None  # from the calibration, held back until the main fit has ended in full
     _loop_reader: LoopReader | None
@@ -48,20 +59,27 @@ class ConformalCallback(StepLender):
 
     def __init__(
         self,
-        conformal: ConformalPredictor,
+        conformal: ConformalPredictor | Automatic,
         reader: BatchReader,
         dirpath: str | os.PathLike[str] | None,
         seed: int,
         prefix: str,
         offload: bool,
+        predict_sets: bool,
     ) -> None:
-        if not isinstance(conformal, ConformalPredictor):
+        if not isinstance(conformal, ConformalPredictor | Automatic):
             raise TypeError(f"Expected conformal to be a module such as ConformalRegressor(), but got {conformal!r}.")
         if not hasattr(seed, "__index__") or seed < 0:
             raise ValueError(f"Expected seed to be a whole number of 0 or more, but got {seed!r}.")
         if not isinstance(prefix, str) or not prefix.strip("/"):
             raise ValueError(f"Expected prefix to be a name such as 'conformal', but got {prefix!r}.")
-        self._conformal, self._reader = copy.deepcopy(conformal).cpu(), reader
+        self._given = conformal if isinstance(conformal, Automatic) else copy.deepcopy(conformal).cpu()
+        # These two are final once `_choose` has seen a batch.
+        self._conformal, self._reader = (
+            self._given.module({}) if isinstance(self._given, Automatic) else self._given,
+            reader,
+        )
+        self._predict_sets, self._announced = bool(predict_sets), ""
         self._seed, self._prefix, self._offload = int(seed), prefix.strip("/"), offload
         self._succession = Succession(
             self._prefix, self.state_key, None if dirpath is None else files.absolute(dirpath)
@@ -82,7 +100,7 @@ class ConformalCallback(StepLender):
             advice = (self._run and self._run.failure) or (
                 "Run trainer.fit with it first, or give trainer.test or trainer.predict the ckpt_path= of such a "
                 "run. A weights-only checkpoint does not lead to the calibration: use the callback's own. Without "
-                "a Trainer, use load_predictor."
+                "a Trainer, use load_predictor. If a framework copies its callbacks, ask the copy in its Trainer."
             )
             raise ValueError(f"Expected {self._KIND} to be calibrated, but it is not. {advice}")
         return self._run.predictor
@@ -130,7 +148,8 @@ class ConformalCallback(StepLender):
         if self._run is None and (run := memory_of(pl_module).get(self.state_key)):
             same = (
                 run.predictor is None
-                or method_of(run.predictor.conformal).config() == method_of(self._conformal).config()
+                or method_of(run.predictor.conformal).config()
+                == method_of(self._conformal_for(run.predictor.state_dict())).config()
             )
             self._run = run if same else None
         self._starting_fit = stage == "fit"
@@ -146,7 +165,23 @@ class ConformalCallback(StepLender):
         self._adopt(run, trainer)
 
     def _users_objects(self) -> list[object]:
-        return list(vars(self._reader).values())
+        return list(self._reader.functions.values())
+
+    def _choose(self, scorer: Scorer, model: nn.Module, raw: Any) -> None:
+        """Find how batches are read, and the conformal module if none was given. It outdates any scorer."""
+
+        def on_this_rank() -> None:
+            with scorer.using([model]), scorer.trainer.precision_plugin.forward_context():
+                self._reader, self._conformal, summary, _ = choose(scorer.trial(model, raw), self._reader, self._given)
+            if summary != self._announced:
+                rank_zero_info(f"{self._KIND} {summary}")
+            self._announced, self._has_chosen = summary, True
+
+        on_all_ranks(scorer.trainer, on_this_rank)
+
+    def _conformal_for(self, predictor_state: Mapping[str, Any]) -> ConformalPredictor:
+        given = self._given
+        return given.module_for(under_prefix(predictor_state, "conformal.")) if isinstance(given, Automatic) else given
 
     def _resumed_run(self, trainer: L.Trainer, module: L.LightningModule) -> Run | None:
         """The run of the checkpoint; or the last one, if its calibration failed and the same fit is called again."""
@@ -177,10 +212,11 @@ class ConformalCallback(StepLender):
         if internals.overrides(trainer, trainer.lightning_module, "configure_callbacks"):
             memory_of(trainer.lightning_module)[self.state_key] = run
 
-    def _new_predictor(self, models: Sequence[nn.Module]) -> ConformalEnsemble:
+    def _new_predictor(self, models: Sequence[nn.Module], state: Mapping[str, Any] | None = None) -> ConformalEnsemble:
+        """To calibrate, or to load a predictor's `state` into."""
         with torch.inference_mode(False):
-            conformal = copy.deepcopy(self._conformal)
-        return ConformalEnsemble(models, conformal, **vars(self._reader), offload=self._offload).eval()
+            conformal = copy.deepcopy(self._conformal if state is None else self._conformal_for(state))
+        return ConformalEnsemble(models, conformal, **self._reader.functions, offload=self._offload).eval()
 
     def _install(
         self,
@@ -195,8 +231,10 @@ class ConformalCallback(StepLender):
         """Calibrate on rows that every rank holds in full, so that every rank ends with the same result; and audit."""
         predictor, (conditions, treatment) = self._new_predictor(models), scorer.describe(models, first_batch)
         generator = torch.Generator().manual_seed(derived_seed(self._seed, 3))
-        calibrate_on(predictor, scored, conditions, None, generator, "cpu")
+        calibrate_on(predictor, scored, conditions, None, generator, "cpu", predictor.conformal)
         _report_missing_targets(self._KIND, scorer, scored)
+        if not internals.is_fast_dev_run(scorer.trainer):
+            warn_of_misfit(scorer.method.task, scored[0].outputs[0], scored[0].target)
         audits = audit_validation(scorer, predictor.conformal, models, validation, Design.of(provenance), self._seed)
         HookRunner(predictor, treatment, internals.datamodule_of(scorer.trainer), scorer.trainer)
         functions = [name for name in ("predict_fn", "strata_fn") if getattr(self._reader, name)]
@@ -219,7 +257,9 @@ class ConformalCallback(StepLender):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         check_state(state_dict)
         if "predictor" in state_dict:
-            method_of(self._conformal).read(under_prefix(state_dict["predictor"], "conformal."))
+            method_of(self._conformal_for(state_dict["predictor"])).read(
+                under_prefix(state_dict["predictor"], "conformal.")
+            )
         self._loaded = state_dict
 
     def _open(self, trainer: L.Trainer, module: L.LightningModule, state: Mapping[str, Any]) -> Run:
@@ -229,7 +269,7 @@ class ConformalCallback(StepLender):
             return run
         run, fullest = self._succession.locate(trainer, state)
         if "predictor" in fullest:
-            blank = self._new_predictor(self._blank_members(module, fullest["members"]))
+            blank = self._new_predictor(self._blank_members(module, fullest["members"]), fullest["predictor"])
             run.predictor = restore(blank, fullest, internals.datamodule_of(trainer), trainer)
         return run
 
@@ -258,7 +298,7 @@ class ConformalCallback(StepLender):
     # Testing and predicting.
 
     def _predict_step_for(self, trainer: L.Trainer) -> Callable[..., Any] | None:
-        callbacks = _peers(trainer)
+        callbacks = [peer for peer in _peers(trainer) if peer._predict_sets or trainer.state.fn != "predict"]
 
         def predict_step(batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Any:
             sets = {callback._prefix: callback._sets(batch, dataloader_idx) for callback in callbacks}
@@ -312,6 +352,8 @@ class ConformalCallback(StepLender):
         report(audits)
 
     def on_predict_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        if not self._predict_sets:
+            return
         self._start_using(trainer, pl_module)
         if internals.is_ddp(trainer):
             # DDP resets the global seed at every call, which would repeat the same U for ever.
@@ -340,7 +382,7 @@ class ConformalCallback(StepLender):
         self._forget_stage()
 
     def _forget_stage(self) -> None:
-        self._undo, self._tallies, self._starting_fit = ExitStack(), [], False
+        self._undo, self._tallies, self._starting_fit, self._has_chosen = ExitStack(), [], False, False
         self._earlier = self._error = self._loop_reader = self._generator = None
 
 
@@ -358,11 +400,11 @@ def _peers(trainer: L.Trainer) -> list[ConformalCallback]:
     return [callback for callback in internals.callbacks_of(trainer) if isinstance(callback, ConformalCallback)]
 
 
-def chosen_conformal(
-    alpha: float | None, conformal: ConformalPredictor | None, default: Callable[[float], ConformalPredictor]
-) -> ConformalPredictor:
+def given_conformal(
+    alpha: float | None, conformal: ConformalPredictor | None, **options: Any
+) -> ConformalPredictor | Automatic:
     if conformal is None:
-        return default(0.1 if alpha is None else alpha)
+        return Automatic(0.1 if alpha is None else alpha, {"nan_policy": "omit", **options})
     if alpha is not None and alpha != getattr(conformal, "alpha", alpha):
         raise ValueError(f"Expected alpha or conformal=, but got alpha={alpha} and a module at {conformal.alpha}.")
     return conformal

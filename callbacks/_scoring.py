@@ -8,11 +8,20 @@ from typing import Any
 
 import lightning.pytorch as L
 import numpy as np
-import torch
 from torch import Tensor, nn
 
 from torch_p2e import ConformalPredictor
-from torch_p2e._entry_points import BatchReader, Conditions, Runner, Scored, current_autocast, method_of
+from torch_p2e._entry_points import (
+    BatchReader,
+    Conditions,
+    Runner,
+    Scored,
+    Trial,
+    alike,
+    current_autocast,
+    method_of,
+    nesting,
+)
 
 from ._digests import item_digests
 from ._lightning.internals import datamodule_of, hooking_datamodule, rounds_batches
@@ -90,6 +99,11 @@ class Scorer:
         with self.trainer.precision_plugin.forward_context():
             return current_autocast(self.device)
 
+    def trial(self, model: nn.Module, raw: Any) -> Trial:
+        """Inside `using`. Any model but the user's own is taken to be a throw-away one."""
+        batch, is_copy = self._prepare(raw, self._owner([model])), model is not self.trainer.lightning_module
+        return self._runner.trial(model, batch, self.device, self._autocast(), is_copy=is_copy)
+
     def score_batch(self, models: Sequence[nn.Module], raw: Any, dataloader_idx: int = 0) -> Scored:
         """Inside `using`. Folds are scored one at a time."""
         owner = self._owner(models)
@@ -142,12 +156,13 @@ class Scorer:
 
         with self.using([]):
             batch = hooked(self._reference)
-        conditions = Conditions(self._autocast(), isinstance(batch, list | tuple))
+        conditions = Conditions.of(self._autocast(), batch, self.reader)
         treatment = Treatment(
             module_hooks=module_hooks(models[0], self.datamodule),
             datamodule_hooks=overridden_hooks(self.datamodule),
             reads_datamodule=self._stand_in.asked_for_datamodule and self._stand_in.held_datamodule is not None,
             container="list" if isinstance(raw, list) else "tuple" if isinstance(raw, tuple) else "other",
+            nesting=max(1, nesting(raw)),
             trainer=self._facts,
         )
         for model in models if self._owner(models) is not self._reference else ():
@@ -170,13 +185,4 @@ class Scorer:
                     outputs += self.score_batch([model], raw).outputs
         except Exception:  # the hooks refuse a placeholder
             return False
-        return all(nearly_equal(outputs[0], other) for other in outputs[1:])
-
-
-def nearly_equal(first: Tensor, second: Tensor) -> bool:
-    """Equal, up to the rounding of other hardware."""
-    if first.shape != second.shape:
-        return False
-    tolerance = 0.02 if first.dtype in (torch.float16, torch.bfloat16) else 1e-3
-    first, second = first.cpu().double().nan_to_num(), second.cpu().double().nan_to_num()
-    return bool(((first - second).abs() <= tolerance * first.std(correction=0) + 1e-6 * first.abs()).all())
+        return all(alike(outputs[0], other) for other in outputs[1:])

@@ -29,6 +29,7 @@ class Treatment:
     reads_datamodule: bool = False  # through `self.trainer.datamodule`
     per_member: bool = False  # the hooks use what a member has learned, so each member runs its own
     container: str | None = None  # what the loader's batches are: "list", "tuple" or "other"
+    nesting: int = 1  # of a list or tuple: 2 if its x is one too
     #: The shape per row and the dtype of each item after x, if zeros can stand in for them.
     placeholders: list[tuple[list[int], str]] | None = None
     needs_whole_batch: bool = False

@@ -23,6 +23,7 @@ LAYERS = [
     "_sets",
     "_tasks",
     "_calibration",
+    "_reading",
     "_modules",
 ]
 LAYERS += ["baselines", "metrics", "plot", "_entry_points", "__init__"]

@@ -70,6 +70,14 @@ def shared_rows(first: Any, second: Any) -> int:
     return copies if distinct and copies >= max(5, len(mine) // 10) else 0
 
 
+def are_sliding_windows(target: torch.Tensor) -> bool:
+    """Whether, of targets in the dataset's order, most are the one before moved on by a step."""
+    if target.ndim < 2 or min(target.shape[:2]) < 2 or not target.is_floating_point():
+        return False
+    moved, still = ((target[1:, :-1] == before).flatten(1).all(dim=1) for before in (target[:-1, 1:], target[:-1, :-1]))
+    return int((moved & ~still).sum()) > max(2, len(target) // 2)
+
+
 def refuse_rows_mixed_across_ranks(trainer: L.Trainer, calibration: LoaderRows, training: LoaderRows | None) -> None:
     """Ranks must hold the same rows in the same order, or shards with no row in common.
 

@@ -10,11 +10,11 @@ from lightning.pytorch.utilities import rank_zero_info
 from torch import nn
 
 from torch_p2e import ConformalPredictor, ConformalWarning
-from torch_p2e._entry_points import Scored, method_of, warn
+from torch_p2e._entry_points import NoPredictionError, Scored, alike, method_of, warn
 
 from .._copies import load_weights
 from .._lightning.ranks import on_all_ranks, on_rank_zero
-from .._scoring import Scorer, nearly_equal
+from .._scoring import Scorer
 from .._store import files
 from .independence import DependenceError, watching
 from .survey import survey
@@ -23,30 +23,21 @@ from .survey import survey
 DEV_RUN_ROWS = 64
 
 
-class NoPredictionError(TypeError):
-    """The model raised when it was asked for a prediction."""
-
-
 @dataclass
 class Rehearsal:
     conformal: ConformalPredictor
     members: int
-    fewest_rows: int | None  # that any member will calibrate on, if known
     more_rows: str  # the way out if they are too few
     no_copies: str  # the way out if a copy depends on the original
+    layout: Any = None  # of the outputs, once a batch has been scored
 
-    def require_rows(self, layout: Any = None, known: float = 1.0) -> None:
-        """`known` is the share of rows that have a target."""
-        needed = method_of(self.conformal).rows_needed(self.members, layout)
-        if not known:
-            raise ValueError("Expected known targets in the rows that calibrate, but all are NaN or ignore_index.")
-        if self.fewest_rows is not None and self.fewest_rows * known < needed:
-            found = (
-                f"{self.fewest_rows}" if known == 1 else f"about {int(self.fewest_rows * known)} with a known target"
-            )
+    def require_rows(self, fewest: int) -> None:
+        """`fewest` is how many rows with a known target any member will calibrate on."""
+        needed = method_of(self.conformal).rows_needed(self.members, self.layout)
+        if fewest < needed:
             raise ValueError(
                 f"Expected at least {needed} calibration rows per member for alpha={self.conformal.alpha}, but got "
-                f"{found}, with which the sets would be the whole space. {self.more_rows}"
+                f"{fewest} with a known target, with which the sets would be the whole space. {self.more_rows}"
             )
 
     def score(
@@ -56,22 +47,26 @@ class Rehearsal:
         originals: Sequence[nn.Module],
         first: Any,
         share: Iterable[Any],
-    ) -> None:
-        """Score and calibrate on the `first` batch, and survey this rank's `share` of all of them."""
+    ) -> int | None:
+        """Score and calibrate on the `first` batch, and survey this rank's `share` of all of them.
 
-        def on_this_rank() -> tuple[Any, float | None]:
+        It gives the rows with a known target that were surveyed, if any were. An item, such as a graph, may be many.
+        """
+
+        def on_this_rank() -> int | None:
             with scorer.using(models):
                 scored = self._score_first(scorer, models, originals, first)
                 task = method_of(self.conformal).task
                 task.read_target(scored.target, scored.outputs[0])
-                self.require_rows(layout := task.common_layout(scored.outputs))
+                self.layout = task.common_layout(scored.outputs)
                 known = survey(scorer, models[0], scored, share)
             self._calibrate(scored)
-            return layout, known
+            return known
 
-        layouts, known = zip(*on_all_ranks(scorer.trainer, on_this_rank), strict=True)
-        if shares := [share for share in known if share is not None]:
-            self.require_rows(layouts[0], sum(shares) / len(shares))
+        counts = [count for count in on_all_ranks(scorer.trainer, on_this_rank) if count is not None]
+        if counts and not sum(counts):
+            raise ValueError("Expected known targets in the rows that calibrate, but all are NaN or ignore_index.")
+        return sum(counts) if counts else None
 
     def _score_first(
         self, scorer: Scorer, models: Sequence[nn.Module], originals: Sequence[nn.Module], first: Any
@@ -85,7 +80,7 @@ class Rehearsal:
         except Exception as error:
             raise NoPredictionError(
                 f"Expected to get predictions from a batch, but got {type(error).__name__}: {error} "
-                "Pass predict_fn=(model, batch) -> preds if the model is not called as model(batch[0])."
+                "Pass a predict_fn=(model, batch) -> preds that suits every member."
             ) from error
 
     def _calibrate(self, scored: Scored) -> None:
@@ -117,7 +112,7 @@ def rehearse_saving(
             if blank is None:
                 return True
             loaded = load_weights(blank(), files.read(path), "a saved fold")
-            return nearly_equal(*scorer.score_here([model, loaded], [first], 0).outputs)
+            return alike(*scorer.score_here([model, loaded], [first], 0).outputs)
         except Exception as error:  # loading would fail aloud too, and the user may never need it
             rank_zero_info(f"A new module cannot predict from a saved fold, so load_predictor will fail: {error}")
             return True

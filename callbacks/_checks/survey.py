@@ -9,12 +9,12 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves
 
-from torch_p2e._entry_points import Scored, require_same_shapes, warn
+from torch_p2e._entry_points import Scored, alike, require_same_shapes, warn, warn_of_binary_targets
 
 from .._digests import RowSample
 from .._loaders import LoaderRows, try_read_loader
 from .._rng import isolated_rng
-from .._scoring import Scorer, nearly_equal
+from .._scoring import Scorer
 from .._treatment import own_copy
 from .validation import validation_loaders
 
@@ -24,13 +24,13 @@ MOST_ODD_BATCHES = 4
 READS = 6
 
 
-def survey(scorer: Scorer, model: nn.Module, first: Scored, batches: Iterable[Any]) -> float | None:
+def survey(scorer: Scorer, model: nn.Module, first: Scored, batches: Iterable[Any]) -> int | None:
     """One pass over the targets, for what calibration would refuse. Inside `scorer.using`.
 
-    It gives the share of rows in which the best-recorded output is known, or None if there were no rows.
+    It gives the number of rows in which the best-recorded output is known, or None if there were no rows.
     """
-    task, kinds, rows, known = scorer.method.task, set[object](), 0, torch.zeros((), device="cpu")
-    layout = task.layout(first.outputs[0])
+    task, kinds, rows, known = scorer.method.task, set[object](), 0, torch.zeros((), dtype=torch.int64, device="cpu")
+    layout, values = task.layout(first.outputs[0]), torch.empty(0, device="cpu")
     for raw in batches:
         target = scorer.target(raw).cpu()
         if not task.pooled:
@@ -39,6 +39,7 @@ def survey(scorer: Scorer, model: nn.Module, first: Scored, batches: Iterable[An
         missing = task.missing(y)
         task.require_possible_targets(y, layout, missing | y.isinf())
         rows, known = rows + len(y), known + ((~missing).any(dim=1) if task.pooled else ~missing).sum(dim=0)
+        values = values if len(values) > 2 else torch.cat([values, y[~missing].float()]).unique()
         tensors = [leaf for leaf in tree_leaves(raw) if isinstance(leaf, Tensor) and leaf.layout == torch.strided]
         finite = sum(not _is_finite(tensor) for tensor in tensors) <= (not _is_finite(y))  # the target aside
         kind = (finite, len(target) == 1, *(tensor.shape[1:] for tensor in tensors))
@@ -51,7 +52,8 @@ def survey(scorer: Scorer, model: nn.Module, first: Scored, batches: Iterable[An
                 _require_sound(
                     scorer, output, target, "the preds of a batch with NaN or infinite inputs" * (not finite)
                 )
-    return float(known.max()) / rows if rows else None
+    warn_of_binary_targets(task, values, int(known.max()), layout.outputs)
+    return int(known.max()) if rows else None
 
 
 def _require_sound(scorer: Scorer, output: Tensor, target: Tensor, name: str) -> None:
@@ -95,7 +97,7 @@ def _mixes_targets(scorer: Scorer, source: LoaderRows) -> bool:
         for seed in range(READS):
             with isolated_rng(seed):
                 whole, halves = targets(items), torch.cat([targets(items[::2]), targets(items[1::2])])
-            if whole.shape == halves.shape and not nearly_equal(whole.sort().values, halves.sort().values):
+            if whole.shape == halves.shape and not alike(whole.sort().values, halves.sort().values):
                 return True
     except Exception:  # the dataset or its collate_fn works on whole batches only
         return False

@@ -3,6 +3,7 @@
 import copy
 import warnings
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from itertools import islice
 from typing import Any
 
@@ -20,6 +21,7 @@ from .._loaders import LoaderRows, try_read_loader
 from .._rng import derived_seed, isolated_rng
 from .._scoring import Scorer
 from .audit import HEAD_START_LEVEL, LEVEL, Audit, Design, Evidence, conclude, host_evidence, loader_name, summed
+from .scales import Scales, sampled_targets, validates_in_other_units
 
 MOST_AUDITED_ROWS = 1000
 HEAD_START_ROWS = 256
@@ -28,6 +30,23 @@ BATCHES_AT_ONCE = 16
 
 def validation_loaders(trainer: L.Trainer, validation: Any) -> list[Any]:
     return flatten_loaders(trainer, detached_loaders(trainer, validation)) if trainer.limit_val_batches else []
+
+
+def auditable(
+    scorer: Scorer, model: nn.Module, validation: Any, scales: Scales | None, *, quietly: bool = False
+) -> Any:
+    """The validation loaders; or None if their rows are scaled as for training, and those that calibrate are not."""
+    source = next(filter(None, map(try_read_loader, validation_loaders(scorer.trainer, validation))), None)
+    if source is None or not len(source.rows):
+        return validation
+    with suppress(Exception), isolated_rng(0):  # the audit says so if they cannot be read
+        with scorer.using([]):
+            scaled = scales is not None and scales.is_as_in_training(sampled_targets(scorer, source, 0))
+        if scaled or validates_in_other_units(scorer, model, source):
+            if not quietly:
+                rank_zero_info("The validation rows are scaled as for training, so the audit waits for trainer.test.")
+            return None
+    return validation
 
 
 def audit_validation(

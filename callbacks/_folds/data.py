@@ -11,14 +11,14 @@ from torch import nn
 from torch.utils.data import DataLoader
 
 from torch_p2e import ConformalPredictor
-from torch_p2e._entry_points import method_of
+from torch_p2e._entry_points import alike, method_of
 
 from .._checks.overlap import refuse_rows_mixed_across_ranks, repeated_rows, shared_rows
 from .._checks.rehearsal import DEV_RUN_ROWS
-from .._digests import Digests, RowSample, item_digests
+from .._checks.scales import Scales, rise_together, sampled_targets
+from .._digests import RowSample, item_digests
 from .._lightning.internals import flatten_loaders, is_fast_dev_run
 from .._loaders import Indices, LoaderRows, OpaqueLoaderError, read_loader, require_indexed, through_subsets
-from .._rng import isolated_rng
 from .._scoring import Scorer
 from .splitting import Fold, group_labels, split_into_folds, thinned
 from .view import fold_view
@@ -63,26 +63,30 @@ class FoldData:
                 "skip them when torch_p2e.callbacks.is_fold(trainer)."
             )
 
-    def require_same_targets(self, scorer: Scorer) -> None:
-        """A scoring dataset in another order would have folds score rows that they trained on."""
+    def require_same_rows(self, scorer: Scorer) -> Scales | None:
+        """A scoring dataset in another order would have folds score rows that they trained on.
+
+        Its targets may be on another scale, and then some of them are returned, beside the training dataset's.
+        """
         if self.plain is self.source:
-            return
+            return None
         # The collate function may be what the scoring dataset is there to avoid, so both sides use the latter's.
         source = self.source.reading(self.source.dataset, self.source.rows, self.plain.loader.collate_fn)
-
-        def first_targets(rows: LoaderRows, seed: int) -> Digests:
-            with isolated_rng(seed):
-                return item_digests(scorer.target(next(iter(rows.for_scoring(rows.rows[:16], workers=False)))))
-
         try:
-            trained, scored = ([first_targets(rows, seed) for seed in range(4)] for rows in (source, self.plain))
-        except Exception:  # the training rows do not suit that collate function
-            return
-        steady = all(reads.count(reads[0]) == len(reads) for reads in (trained, scored))
-        if steady and trained != scored:
-            raise ValueError(
-                "Expected scoring_dataset to hold the training rows in the same order, but its first targets differ."
+            trained, scored = (
+                [sampled_targets(scorer, rows, seed) for seed in range(4)] for rows in (source, self.plain)
             )
+        except Exception:  # the training rows do not suit that collate function
+            return None
+        steady = all(alike(reads[0], other) for reads in (trained, scored) for other in reads[1:])
+        if not steady or item_digests(trained[0]) == item_digests(scored[0].to(trained[0].dtype)):
+            return None
+        if scorer.method.task.ignore_index is None and rise_together(trained[0], scored[0]):
+            return None if alike(trained[0], scored[0]) else Scales(trained[0], scored[0])
+        raise ValueError(
+            "Expected scoring_dataset to hold the training rows in the same order, but its targets differ, and not "
+            "by their scale alone."
+        )
 
 
 def plan_folds(

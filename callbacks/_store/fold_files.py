@@ -7,11 +7,10 @@ from typing import Any
 import lightning.pytorch as L
 from torch import nn
 
-from torch_p2e._entry_points import FORMAT_VERSION, Scored, require_known_format, warn
+from torch_p2e._entry_points import FORMAT_VERSION, Scored, alike, require_known_format, warn
 
 from .._copies import load_weights
 from .._lightning.ranks import on_rank_zero
-from .._scoring import nearly_equal
 from . import files
 from .runs import Run
 
@@ -62,7 +61,7 @@ class FoldFiles:
             scored = score(model)
         except Exception:  # it needs something that only training gives it
             return None
-        same = nearly_equal(saved["target"], scored.target) and nearly_equal(saved["outputs"], scored.outputs[0])
+        same = alike(saved["target"], scored.target) and alike(saved["outputs"], scored.outputs[0])
         return (model, scored) if same else None
 
     def remove(self) -> None:

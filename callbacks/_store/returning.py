@@ -44,11 +44,13 @@ def _without_data(datamodule: Any) -> Any:
     return twin
 
 
-def read_run(result: dict[str, Any], new_predictor: Callable[[Sequence[nn.Module]], ConformalEnsemble]) -> Run:
+def read_run(result: dict[str, Any], new_predictor: Callable[[Sequence[nn.Module], Any], ConformalEnsemble]) -> Run:
     run: Run = result["run"]
     if "state" in result:
         run.predictor, run.failure = (
-            restore(new_predictor(result["models"]), result["state"], result["datamodule"]),
+            restore(
+                new_predictor(result["models"], result["state"]["predictor"]), result["state"], result["datamodule"]
+            ),
             None,
         )
     return run

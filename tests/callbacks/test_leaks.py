@@ -13,7 +13,7 @@ from lightning.pytorch.callbacks import LambdaCallback, ModelCheckpoint
 from torch import nn
 from torch.utils.data import DataLoader, Subset, TensorDataset, default_collate
 
-from torch_p2e import ConformalClassifier, ConformalWarning
+from torch_p2e import ConformalRegressor, ConformalWarning
 from torch_p2e.callbacks import ConformalAggregation, CrossConformal, is_fold, load_predictor
 
 from . import project
@@ -269,7 +269,9 @@ class Redrawn(L.LightningDataModule):
 def test_a_split_drawn_again_is_reported_though_its_labels_are_equal(then, seeded):
     def new_trainer(epochs):
         saving = ModelCheckpoint("out", "{epoch}", save_top_k=-1)
-        return project.trainer(ConformalAggregation(conformal=ConformalClassifier()), saving, max_epochs=epochs)
+        return project.trainer(
+            ConformalAggregation(conformal=ConformalRegressor(support=(0, 1))), saving, max_epochs=epochs
+        )
 
     new_trainer(2).fit(project.Net(), Redrawn(seeded))
     with nullcontext() if seeded else pytest.warns(ConformalWarning, match="seed the split"):

@@ -1,75 +1,18 @@
-"""Reading inputs, targets and strata out of a data loader's batches."""
+"""Batches of a loader: moving them, and joining what the models made of them."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import suppress
-from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeAlias
+from dataclasses import is_dataclass
+from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.utils._pytree import tree_map
 
-from .._arrays import Array, as_tensor, is_foreign_array
+from .._arrays import is_foreign_array
 from .._calibration.method import Method
 from .._calibration.pooling import sample_positions
-from .._device import move
 from .._inputs import Shape
-
-PredictFn: TypeAlias = Callable[[Any, Any], Tensor]
-BatchFn: TypeAlias = Callable[[Any], Any]
-
-
-@dataclass(frozen=True)
-class BatchReader:
-    """The user's functions, and the defaults for a batch of the form (x, y)."""
-
-    predict_fn: PredictFn | None = None
-    target_fn: BatchFn | None = None
-    strata_fn: BatchFn | None = None
-
-    def predict(self, model: nn.Module, batch: Any) -> Tensor:
-        if self.predict_fn is not None:
-            output = self.predict_fn(model, batch)
-        else:
-            output = _called_on(model, batch[0] if isinstance(batch, (list, tuple)) else batch)
-        if not isinstance(output, Tensor):
-            raise TypeError(
-                f"Expected the model's output to be one tensor, but got {type(output).__name__}. Pass "
-                "predict_fn=(model, batch) -> tensor; join (mean, scale) or (low, high) on a last axis."
-            )
-        return output[None] if output.ndim == 0 else output  # .squeeze() on a batch of one row
-
-    def target(self, batch: Any) -> Tensor:
-        if self.target_fn is not None:
-            return as_tensor(self.target_fn(batch), "the result of target_fn")
-        if isinstance(batch, (list, tuple)) and (len(batch) == 2 or self._ends_in_strata(batch)):
-            return as_tensor(batch[1], "the batch's target")
-        found = f"{type(batch).__name__} of {len(batch)}" if isinstance(batch, (list, tuple)) else type(batch).__name__
-        keys = f" with keys {list(batch)}" if isinstance(batch, Mapping) else ""
-        raise TypeError(
-            f"Expected batches of the form (x, y), but got a {found}{keys}. "
-            "Pass target_fn=(batch) -> target and predict_fn=(model, batch) -> preds."
-        )
-
-    def _ends_in_strata(self, batch: Any) -> bool:
-        return len(batch) == 3 and self.strata_fn is not None and self.strata_fn(batch) is batch[2]
-
-    def strata(self, batch: Any) -> Tensor | None:
-        return None if self.strata_fn is None else as_tensor(self.strata_fn(batch), "the result of strata_fn")
-
-
-def _called_on(model: nn.Module, x: Any) -> Any:
-    if is_foreign_array(x):
-        with suppress(TypeError, AttributeError):  # a few models take arrays
-            return model(x)
-        x = as_input(x, model)
-    return model(x)
-
-
-def as_input(array: Array, model: nn.Module) -> Tensor:
-    """A NumPy or pandas array as the model's weights are: NumPy's floats are float64."""
-    x, weight = as_tensor(array, "x"), next(model.parameters(), None)
-    return x if weight is None else move(x, weight.device, weight.dtype if x.is_floating_point() else x.dtype)
+from .._reading.parts import parts_of, replaced
 
 
 class Scored(NamedTuple):
@@ -145,7 +88,15 @@ def map_tensors(batch: Any, function: Callable[[Tensor], Tensor]) -> Any:
 
 def to_device(batch: Any, device: torch.device) -> Any:
     """Move tensors, and objects such as graph batches that know how to move themselves."""
-    return tree_map(lambda leaf: leaf.to(device) if callable(getattr(leaf, "to", None)) else leaf, batch)
+
+    def moved(leaf: Any) -> Any:
+        if callable(getattr(leaf, "to", None)):
+            return leaf if (result := leaf.to(device)) is None else result  # some move in place
+        for part in parts_of(leaf) if is_dataclass(leaf) else ():
+            leaf = replaced(leaf, part.path, to_device(part.value, device))
+        return leaf
+
+    return tree_map(moved, batch)
 
 
 def loaders_per_model(loader: Iterable[Any], models: int) -> Sequence[Iterable[Any]] | None:

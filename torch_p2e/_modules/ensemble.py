@@ -1,7 +1,8 @@
 """Trained models together with their calibration."""
 
 import copy
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
 from itertools import chain
 from typing import Any, Self
 
@@ -11,8 +12,11 @@ from torch import Tensor, nn
 from .._arrays import Array, is_foreign_array
 from .._calibration.state import json_tensor, read_json_tensor, too_new, under_prefix
 from .._device import holds_float64, on_host
+from .._reading.reading import BatchFn, BatchReader, PredictFn, Reading, as_input
+from .._reading.units import warn_of_misfit
 from .._sets.interval_set import IntervalSet
-from .batches import BatchFn, BatchReader, PredictFn, Scored, as_input, loaders_per_model, map_tensors, to_device
+from .automatic import Automatic, choose, say
+from .batches import Scored, loaders_per_model, map_tensors, to_device
 from .e_values import ConformalRegressor
 from .members import Conditions, Runner, current_autocast
 from .predictor import ConformalPredictor, method_of, tables_of
@@ -26,9 +30,10 @@ class ConformalEnsemble(nn.Module):
 
     Args:
         models: One model or several.
-        conformal: The module to calibrate; `ConformalRegressor()` by default.
-        predict_fn: (model, batch) -> preds. By default the model is called on the batch's first item.
-        target_fn: (batch) -> target. By default a batch is (x, y).
+        conformal: The module to calibrate; by default a regressor, or for class logits with integer
+            labels, a classifier.
+        predict_fn: (model, batch) -> preds. By default it is found by convention: see docs/projects.md.
+        target_fn: (batch) -> target. Likewise.
         strata_fn: (batch) -> an integer per row, for a guarantee within each stratum.
         offload: Keep the models on the CPU, and copy one at a time to the device.
 
@@ -58,6 +63,7 @@ class ConformalEnsemble(nn.Module):
             raise TypeError(f"Expected conformal to be a module such as ConformalRegressor(), but got {conformal!r}.")
         self.models = nn.ModuleList(members)
         self.conformal = ConformalRegressor() if conformal is None else conformal
+        self._chosen = [self.conformal] if conformal is None else None  # in a list, so that it is no second child
         self._runner = Runner(BatchReader(predict_fn, target_fn, strata_fn), offload)
         self._set_conditions(None)
 
@@ -65,25 +71,46 @@ class ConformalEnsemble(nn.Module):
         self, loader: Iterable[Any], *, mask: Array | None = None, generator: torch.Generator | None = None
     ) -> Self:
         """Calibrate on one loader of held-out batches, or on a list with one loader per model."""
-        device, models, runner, kinds = self._device(), list(self.models), copy.copy(self._runner), set()
+        device, models, runner = self._device(), list(self.models), copy.copy(self._runner)
         runner.conditions = None
+        loaders = loaders_per_model(loader, len(models))
+        if loaders is not None:
+            method_of(self.conformal).check_members(len(models), shared_rows=False)
 
-        def score(members: list[nn.Module], batch: Any) -> Scored:
-            batches = [to_device(own, device) for own in runner.for_each(members, batch, device)]
-            kinds.add(isinstance(batches[0], (list, tuple)))
-            return runner.score(members, batches, device)
+        def prepared(members: list[nn.Module], batches: Iterable[Any]) -> Iterator[list[Any]]:
+            return ([to_device(own, device) for own in runner.for_each(members, batch, device)] for batch in batches)
 
-        loaders, method = loaders_per_model(loader, len(models)), method_of(self.conformal)
-        if loaders is None:
-            scored = [Scored.join((score(models, batch) for batch in loader), method)]
-        else:
-            method.check_members(len(models), shared_rows=False)
-            scored = [Scored.join((score([m], b) for b in own), method) for m, own in zip(models, loaders, strict=True)]
-        calibrate_on(self, scored, Conditions(current_autocast(device), True in kinds), mask, generator, device)
+        teams = [models] if loaders is None else [[model] for model in models]
+        streams = [prepared(team, own) for team, own in zip(teams, loaders or [loader], strict=True)]
+        if (first := next(streams[0], None)) is None:
+            raise ValueError("Expected the calibration loader to give at least one batch, but it gave none.")
+        streams[0], autocast = chain([first], streams[0]), current_autocast(device)
+        trial = runner.trial(models[0], first[0], device, autocast, is_copy=False)
+        runner.reader, conformal, summary, is_plain = choose(trial, runner.reader, self._given())
+        if method_of(conformal).config() == method_of(self.conformal).config():
+            conformal = self.conformal
+        if not is_plain and (conformal is not self.conformal or runner.reader != self._runner.reader):
+            say(f"ConformalEnsemble {summary}")
+        scored = [
+            Scored.join((runner.score(team, batches, device) for batches in stream), method_of(conformal))
+            for team, stream in zip(teams, streams, strict=True)
+        ]
+        calibrate_on(self, scored, Conditions.of(autocast, first[0], runner.reader), mask, generator, device, conformal)
+        if mask is None:
+            warn_of_misfit(method_of(conformal).task, scored[0].outputs[0], scored[0].target)
         return self
+
+    def _given(self) -> ConformalPredictor | Automatic:
+        """A module that the user has assigned since counts as theirs."""
+        return Automatic() if self._chosen is not None and self._chosen[0] is self.conformal else self.conformal
+
+    def _adopt(self, conformal: ConformalPredictor) -> None:
+        if conformal is not self.conformal:
+            self.conformal, self._chosen = conformal.train(self.training), [conformal]
 
     def _set_conditions(self, conditions: Conditions | None) -> None:
         self._runner.conditions = conditions
+        self._runner.reader = replace(self._runner.reader, reading=Reading.of(conditions and conditions.reading))
         with on_host():
             stored = json_tensor(None if conditions is None else conditions._asdict())
             self.register_buffer("conditions", stored.to(self.conformal.scores.device))
@@ -140,8 +167,10 @@ class ConformalEnsemble(nn.Module):
         if not state:
             further[2].append(prefix + "conditions")  # the missing keys
             return
+        given, calibration = self._given(), under_prefix(state, "conformal.")
         with on_host():
-            method_of(self.conformal).read(under_prefix(state, "conformal."))
+            conformal = given.module_for(calibration) if isinstance(given, Automatic) else given
+            method_of(conformal).read(calibration)
         stored, own = under_prefix(state, "models."), self.models.state_dict()
         unfit = sorted(stored.keys() ^ own.keys()) + [k for k in own if k in stored and not _fits(stored[k], own[k])]
         if unfit:
@@ -152,6 +181,8 @@ class ConformalEnsemble(nn.Module):
         conditions = read_json_tensor(state.get("conditions"), "the ensemble's state")
         if unknown := (conditions or {}).keys() - Conditions._fields:
             raise too_new("the ensemble's state", f"holds {sorted(unknown)}")
+        if method_of(conformal).config() != method_of(self.conformal).config():
+            self._adopt(conformal.to(self.conformal.scores.device))
         self._set_conditions(None if conditions is None else Conditions(**conditions))
 
 
@@ -175,8 +206,9 @@ def calibrate_on(
     mask: Array | None,
     generator: torch.Generator | None,
     device: torch.device | str,
+    conformal: ConformalPredictor,
 ) -> None:
-    """From one Scored with every model's outputs, or from one per model."""
+    """From one Scored with every model's outputs, or from one per model. `conformal` becomes the ensemble's own."""
     outputs = [output for part in scored for output in part.outputs]
     target: Array = scored[0].target
     strata: Array = scored[0].strata
@@ -184,5 +216,5 @@ def calibrate_on(
         target, strata = [part.target for part in scored], None if strata is None else [part.strata for part in scored]
     if not holds_float64(torch.device(device)):
         target = map_tensors(target, lambda y: y.float() if y.is_floating_point() else y)
-    ensemble.conformal.calibrate(outputs, target, mask=mask, strata=strata, generator=generator).to(device)
+    ensemble._adopt(conformal.calibrate(outputs, target, mask=mask, strata=strata, generator=generator).to(device))
     ensemble._set_conditions(conditions)

@@ -12,9 +12,9 @@ from torch.utils import _pytree
 
 from .._arrays import Array, as_tensor, is_foreign_array
 from .._inputs import as_integers, as_members
+from .._reading.reading import as_input
 from .._sets.interval_set import IntervalSet
 from .._sets.sweep import Summary
-from .batches import as_input
 from .ensemble import ConformalEnsemble
 from .predictor import ConformalPredictor, tables_of
 

@@ -7,11 +7,13 @@ from functools import partial
 from itertools import chain
 from typing import Any, NamedTuple, TypeVar
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .batches import BatchReader, Scored, map_tensors
+from .._reading.parts import nesting
+from .._reading.reading import BatchReader, PredictFn
+from .._reading.trials import Trial
+from .batches import Scored, map_tensors
 
 T = TypeVar("T")
 
@@ -33,6 +35,12 @@ class Conditions(NamedTuple):
 
     autocast: str | None = None
     tuple_batches: bool = True
+    nesting: int = 1  # of such a batch: 2 if its x is a tuple too
+    reading: dict[str, Any] | None = None
+
+    @staticmethod
+    def of(autocast: str | None, batch: Any, reader: BatchReader) -> "Conditions":
+        return Conditions(autocast, isinstance(batch, (list, tuple)), max(1, nesting(batch)), reader.reading.stored())
 
 
 class Runner:
@@ -45,7 +53,8 @@ class Runner:
 
     def is_bare_input(self, batch: Any) -> bool:
         """Whether this is x alone, where the loader's batches held more."""
-        return isinstance(batch, (Tensor, np.ndarray)) and self.conditions is not None and self.conditions.tuple_batches
+        conditions = self.conditions
+        return conditions is not None and conditions.tuple_batches and nesting(batch) < conditions.nesting
 
     def completed(self, batch: Any) -> Any:
         """The batch, with whatever `for_each` needs in place of a missing target."""
@@ -59,7 +68,9 @@ class Runner:
         """Under the autocast of the calibration, or before there is one, the one in force."""
         autocast = current_autocast(device) if self.conditions is None else self.conditions.autocast
         pairs = zip(models, batches, strict=True)
-        return self.turns.take(lambda: [self._output(model, batch, device, autocast) for model, batch in pairs])
+        return self.turns.take(
+            lambda: [self._run(self.reader.predict, model, batch, device, autocast) for model, batch in pairs]
+        )
 
     def score(
         self, models: Sequence[nn.Module], batches: list[Any], device: torch.device, target: Tensor | None = None
@@ -67,11 +78,18 @@ class Runner:
         target = self.reader.target(batches[0]) if target is None else target
         return Scored.of_batch(self.outputs(models, batches, device), target, self.reader.strata(batches[0]))
 
-    def _output(self, model: nn.Module, batch: Any, device: torch.device, autocast: str | None) -> Tensor:
+    def trial(
+        self, model: nn.Module, batch: Any, device: torch.device, autocast: str | None, *, is_copy: bool
+    ) -> Trial:
+        return Trial(model, batch, partial(self._run, device=device, autocast=autocast), is_copy)
+
+    def _run(
+        self, function: PredictFn, model: nn.Module, batch: Any, device: torch.device, autocast: str | None
+    ) -> Tensor:
         dtypes = [weight.dtype for weight in model.parameters() if weight.is_floating_point()]
         if dtypes:
             batch = map_tensors(batch, lambda tensor: _match_weights(tensor, dtypes[0]))
-        predict = partial(self.reader.predict, model, batch)
+        predict = partial(function, model, batch)
         if (device.type, autocast) == ("cpu", "float16"):
             # CPUs lack float16 forms of some layers, such as the LSTM. Without autocast, only the rounding differs.
             with suppress(RuntimeError):

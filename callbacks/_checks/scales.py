@@ -1,0 +1,106 @@
+"""Modules and data sets that train in one unit and predict in another."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torch_p2e._entry_points import is_rescaled, relative_error, warn
+
+from .._loaders import LoaderRows
+from .._rng import isolated_rng
+from .._scoring import Scorer
+
+#: Rows that are compared, from all over a data set.
+ROWS = 48
+
+
+def _in_training(model: nn.Module) -> None:
+    """torch's own layers stay as they are, so that dropout and batch norm do not hide the rest."""
+    for part in model.modules():
+        part.training = not isinstance(part, nn.modules.batchnorm._NormBase | nn.modules.dropout._DropoutNd)
+
+
+def _preds(scorer: Scorer, model: nn.Module, raw: Any, switch: Callable[[Any], None] | None = None) -> Tensor | None:
+    def predict(model: nn.Module, batch: Any) -> Tensor:
+        try:
+            if switch is not None:
+                switch(model)
+            return scorer.reader.predict(model, batch)
+        finally:
+            model.eval()
+
+    try:
+        with scorer.using([model]):
+            preds: Tensor = scorer.trial(model, raw).run(predict)
+        return preds.cpu()
+    except Exception:  # in another mode it may want other inputs
+        return None
+
+
+def unscaled_in_eval_mode(scorer: Scorer, model: nn.Module, raw: Any) -> tuple[Tensor, Tensor] | None:
+    """A throw-away model's predictions in training and in eval mode, if they are in different units."""
+    if (plain := _preds(scorer, model, raw)) is None or scorer.method.task.layout(plain).classes:
+        return None
+    training = _preds(scorer, model, raw, _in_training)
+    return (training, plain) if training is not None and is_rescaled(training, plain) else None
+
+
+def warn_of_training_units(scorer: Scorer, model: nn.Module, raw: Any, advice: str, *, known: bool) -> None:
+    """Unless the targets are `known` to be those of training, it takes a trained model to tell."""
+    if (modes := unscaled_in_eval_mode(scorer, model, raw)) is None:
+        return
+    with scorer.using([]):
+        target = scorer.target(raw)
+    if known or (
+        modes[0].numel() == target.numel() and 1.5 * relative_error(modes[0], target) < relative_error(modes[1], target)
+    ):
+        warn(
+            "The module predicts in other units in eval mode than in training, and the targets that calibrate are "
+            f"scaled as for training. The sets would be wrong for unscaled targets. {advice}"
+        )
+
+
+def validates_in_other_units(scorer: Scorer, model: nn.Module, source: LoaderRows) -> bool:
+    hook = getattr(type(model), "on_validation_model_eval", None)
+    if hook is None or getattr(hook, "__qualname__", "").startswith("ModelHooks."):
+        return False
+    raw = next(iter(source.for_scoring(source.rows, workers=False)))
+    plain, validating = _preds(scorer, model, raw), _preds(scorer, model, raw, hook)
+    return plain is not None and validating is not None and is_rescaled(validating, plain)
+
+
+class Scales(NamedTuple):
+    """The targets of some rows, as they train and as they are scored."""
+
+    training: Tensor
+    scoring: Tensor
+
+    def is_as_in_training(self, target: Tensor) -> bool:
+        levels = torch.tensor([0.25, 0.5, 0.75], dtype=torch.float64)
+        own, training, scoring = (values.double().flatten().nanquantile(levels) for values in (target, *self))
+        return bool((own - training).abs().sum() < (own - scoring).abs().sum())
+
+
+def sampled_targets(scorer: Scorer, source: LoaderRows, seed: int) -> Tensor:
+    """In one batch, from the same places among the rows of any two sources of one length."""
+    with isolated_rng(seed):
+        return scorer.target(
+            next(iter(replace(source, batch_size=ROWS).for_scoring(source.sample(ROWS), workers=False)))
+        ).cpu()
+
+
+def rise_together(first: Tensor, second: Tensor) -> bool:
+    """Whether, in each output, the second is a rising function of the first."""
+    if first.shape != second.shape or not torch.equal(first.isnan(), second.isnan()):
+        return False
+    first, second = (values.double().reshape(len(values), -1)[:, :64] for values in (first, second))
+    orders = [(values[:, None] - values).sign().nan_to_num() for values in (first[:256], second[:256])]
+    # Rounding may tie a pair on one scale alone.
+    return (
+        bool(orders[0].any())
+        and not (orders[0] * orders[1] < 0).any()
+        and float((orders[0] != orders[1]).double().mean()) < 0.02
+    )

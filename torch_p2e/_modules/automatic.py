@@ -1,0 +1,74 @@
+"""Choosing the reading, and a conformal module to suit it where the user has given none."""
+
+import logging
+import sys
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+from .._calibration.state import decode
+from .._reading.discovery import Discovery, require_blind
+from .._reading.reading import BatchReader, Reading
+from .._reading.trials import Trial
+from .._reading.units import warn_of_own_predict_step
+from ..scores import QuantileResidual
+from .e_values import ConformalClassifier, ConformalRegressor
+from .predictor import ConformalPredictor, method_of
+
+
+@dataclass(frozen=True)
+class Automatic:
+    """The settings of a module whose kind follows from the model's outputs."""
+
+    alpha: float = 0.1
+    options: dict[str, Any] = field(default_factory=dict)
+
+    def module(self, chosen: Mapping[str, Any]) -> ConformalPredictor:
+        options = self.options | {name: chosen[name] for name in ("nan_policy",) if name in chosen}
+        if chosen.get("kind") == "ConformalClassifier":
+            options |= {name: chosen[name] for name in ("inputs", "class_dim", "pool_outputs") if name in chosen}
+            return ConformalClassifier(self.alpha, **options)
+        quantiles = chosen.get("score") == "QuantileResidual"
+        return ConformalRegressor(self.alpha, score=QuantileResidual() if quantiles else None, **options)
+
+    def module_for(self, state: Mapping[str, Any]) -> ConformalPredictor:
+        """The one that was chosen when this state was calibrated."""
+        config = decode(state)[0]
+        return self.module(config | {"score": config["score"]["name"]})
+
+
+class Choice(NamedTuple):
+    reader: BatchReader
+    conformal: ConformalPredictor
+    summary: str
+    is_plain: bool  # nothing was chosen but (x, y), `model(x)` and the default module
+
+
+def choose(trial: Trial, reader: BatchReader, given: ConformalPredictor | Automatic) -> Choice:
+    task = None if isinstance(given, Automatic) else method_of(given).task
+    found, reading = Discovery(trial, reader, task, given.alpha).find()
+    options = found.fit.options | ({} if reading.lengths is None else {"nan_policy": "omit"})
+    conformal = given.module(options) if isinstance(given, Automatic) else given
+    reader = replace(reader, reading=reading)
+    require_blind(trial, reader, found)
+    warn_of_own_predict_step(trial, found, method_of(conformal).task)
+    preds = (found.preds_code() or "predict_fn") + (f"[..., {list(reading.columns)}]" if reading.columns else "")
+    config = method_of(conformal).config()
+    settings = [f"score={method_of(conformal).task.score!r}"]
+    settings += [f"{name}={config[name]!r}" for name in ("inputs", "class_dim", "pool_outputs") if name in config]
+    summary = f"reads the prediction from {preds} and the target from {found.target_code() or 'target_fn'}, "
+    summary += f"with {type(conformal).__name__}({', '.join(settings)})."
+    if isinstance(conformal, ConformalRegressor) and (known := found.y[~found.y.isnan()]).numel():
+        summary += f" Sets are in the targets' units, here from {known.min():.3g} to {known.max():.3g}."
+    return Choice(reader, conformal, summary, reading == Reading() and not (task is None and options))
+
+
+def say(message: str) -> None:
+    """Through `logging` where that is set up, and otherwise where Lightning's notices go."""
+    logger = logging.getLogger("torch_p2e")
+    if logger.level == logging.NOTSET:
+        logger.setLevel(logging.INFO)
+    if logger.hasHandlers():
+        logger.info(message)
+    elif logger.isEnabledFor(logging.INFO):
+        print(message, file=sys.stderr)

@@ -1,0 +1,87 @@
+"""Signs that sets will be in other units than the user thinks, or of the wrong kind."""
+
+import copy
+from contextlib import suppress
+from dataclasses import replace
+
+from torch import Tensor
+
+from .._inputs import warn
+from .._tasks.regression import Regression
+from .._tasks.task import Task
+from ..scores import Score
+from . import conventions
+from .discovery import Found
+from .parts import code
+from .trials import Trial, correlation, relative_error
+
+#: With fewer known targets than this, their spread says too little.
+FEWEST_ROWS = 20
+
+
+def is_rescaled(first: Tensor, second: Tensor) -> bool:
+    """Whether the second is another monotone function of the first, in each output."""
+    if first.shape != second.shape or not first.numel():
+        return False
+    columns = zip(*(t.cpu().double().reshape(len(t), -1).T[:16] for t in (first, second)), strict=True)
+    related = all(correlation(a.argsort().argsort(), b.argsort().argsort()) > 0.98 and a.std() > 0 for a, b in columns)
+    return related and bool((first - second).double().square().mean() > 0.01 * first.double().square().mean())
+
+
+def warn_of_own_predict_step(trial: Trial, found: Found, task: Task) -> None:
+    calls = conventions.step_calls(trial.model, trial.batch, "predict_step")
+    if not calls or found.call is None or found.call.method != "forward" or not isinstance(task, Regression):
+        return
+    rescaled = []
+    with suppress(Exception):  # it may need what only `trainer.predict` gives it
+        own = trial if trial.is_copy else replace(trial, model=copy.deepcopy(trial.model))
+        for call in calls:
+            with suppress(Exception):
+                parts = [p for p in conventions.predictions(own.run(call)) if p.value.numel() == found.preds.numel()]
+                rescaled += [
+                    code(call.code(), p.path)
+                    for p in parts
+                    if is_rescaled(found.preds, p.value.reshape(found.preds.shape))
+                ]
+                break
+    if rescaled:
+        warn(
+            f"The sets are in the units of {found.preds_code()} and of the targets, and the module's own predict_step "
+            f"gives other units. For sets in those, pass predict_fn=lambda model, batch: {rescaled[0]}, with a "
+            f"target_fn if the targets need it too. To keep these, pass "
+            f"predict_fn=lambda model, batch: {found.preds_code()}"
+        )
+
+
+def warn_of_binary_targets(task: Task, values: Tensor, count: int, outputs: int) -> None:
+    """`values` holds the distinct ones among `count` known targets, or at least three of them."""
+    if isinstance(task, Regression) and task.support is None and count >= FEWEST_ROWS and values.tolist() == [0, 1]:
+        warn(
+            "Every target is 0 or 1, and the sets are intervals. For sets of labels, pass conformal="
+            f"ConformalClassifier({'multilabel=True' * (outputs > 1)}), with inputs='probabilities' if the model ends "
+            "in a sigmoid. To keep intervals, pass conformal=ConformalRegressor(support=(0, 1))."
+        )
+
+
+def warn_of_misfit(task: Task, member: Tensor, target: Tensor) -> None:
+    """On a trained member's calibration rows."""
+    if not isinstance(task, Regression) or type(task.score).__module__ != Score.__module__:
+        return None
+    y, centres = task.read_target(target, member), task.score.center(task.by_position(member))
+    known = y[~y.isnan()]
+    if ((known == 0) | (known == 1)).all():
+        return warn_of_binary_targets(task, known.unique(), len(known), y.shape[1])
+    pairs = [(centres, y)] if task.pooled else zip(centres.T[:16], y.T[:16], strict=True)
+    for preds, own in ((p[~v.isnan()].double(), v[~v.isnan()].double()) for p, v in pairs):
+        if len(own) < FEWEST_ROWS or not (preds.std() > 0 and own.std() > 0):
+            continue
+        shrunk = own.std() > 10 * preds.std() and correlation(preds, own) > 0.9
+        if shrunk or (relative_error(preds, own) > 3 and (preds - own).abs().median() > 2 * own.std()):
+            return warn(
+                f"The predictions seem to be in other units than the targets: they have mean {preds.mean():.3g} and "
+                f"spread {preds.std():.3g}, and the targets {own.mean():.3g} and {own.std():.3g}. The sets are then "
+                "useless, and in other units than new targets may be. If the calibration targets are scaled for "
+                "training, give unscaled ones: by scoring_dataset= for CrossConformal, or else in the calibration "
+                "loader. If the predictions are, undo that in predict_fn. Or the model has not learned."
+            )
+    return None
