@@ -162,3 +162,18 @@ def test_the_noisy_stratum_is_covered():
         return share_covered(cp(list(0.1 * torch.randn(2, 200)), strata=torch.ones(200)), 10 * torch.randn(200))
 
     assert_coverage(trial, 0.8, 0.805)
+
+
+@pytest.mark.parametrize(("stratified", "low", "high"), [(False, 0.8, 1.0), (True, 0.72, 0.74)])
+def test_why_folds_are_not_stratified(stratified, low, high):
+    """The model gives a class 1 / 100 if it has trained on it, and 0 if not."""
+
+    def trial():
+        labels = torch.randint(100, (200,))
+        folds = (labels.sort().values if stratified else labels).view(100, 2).T
+        known = [(folds[1 - k].bincount(minlength=100) > 0) / 100 for k in range(2)]
+        scores = [torch.zeros(100)] * 2, [1 - own[fold] for own, fold in zip(known, folds, strict=True)]
+        sets = ConformalRegressor(0.2).calibrate(*scores)([own - 1 for own in known])
+        return sets.contains(0.0).float().mean()
+
+    assert_coverage(trial, low, high, trials=60)
