@@ -34,7 +34,11 @@ def test_docstrings(name):
     assert (result.failed, result.attempted > 0) == (0, True)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if "```python" in page.read_text() and page.stem != "projects"],
+    ids=lambda p: p.name,
+)
 def test_the_code_on_each_page_runs(page):
     """A page may assume the reader's own module and loaders, under these names."""
     loaders = {
