@@ -17,6 +17,14 @@ torch.set_num_threads(1)
 os.environ["OMP_NUM_THREADS"] = "1"
 os.environ["MPLBACKEND"] = "Agg"
 
+SLOW = (
+    "test_processes.py",
+    "test_onnx.py",
+    "test_compile_and_export",
+    "test_the_ddp_example",
+    "test_the_serving_example",
+)
+
 
 def pytest_addoption(parser):
     parser.addoption("--device", default="cpu", help="the device to test on, such as cuda")
@@ -33,3 +41,9 @@ def seeded_in_scratch_folder(tmp_path, monkeypatch):
     torch.manual_seed(0)
     monkeypatch.chdir(tmp_path)
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if any(name in item.nodeid for name in SLOW):
+            item.add_marker(pytest.mark.slow)
