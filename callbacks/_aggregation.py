@@ -175,6 +175,7 @@ class ConformalAggregation(ConformalCallback):
             share = self._own_batches(scorer, loader) if run is not None and _can_be_read_again(loader) else ()
             raw = _first_batch(loader) if place else first
             known = rehearsal.score(scorer, team, originals, raw, share if place else digest.reading(share))
+            self._surveyed |= known is not None
             if known is not None and not internals.is_fast_dev_run(trainer):
                 rehearsal.require_rows(known)
             elif (source := try_read_loader(loader)) is not None:

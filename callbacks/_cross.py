@@ -45,7 +45,8 @@ PLAIN_ROWS = "Pass scoring_dataset=, the same rows unaltered: a Dataset, or a Da
 UNSCALED_ROWS = "Pass scoring_dataset=, the training rows with unscaled inputs and targets."
 SLIDING_WINDOWS = (
     "The training rows are overlapping windows, so each fold trains on parts of the rows that it scores, and the "
-    "guarantee holds only as far as the model does not memorise them. Pass groups= with each window's series."
+    "guarantee holds only as far as the model does not memorise them. Pass groups= with each window's series. "
+    "It is then for new series, and not for later times."
 )
 SHARED_TIME = (
     "The main fit has max_time to itself, and the folds share what it leaves and as much again, so the whole can "
@@ -230,6 +231,7 @@ class CrossConformal(ConformalCallback):
         scorer, rehearsal = self._scorer(trainer, reference), self._rehearsal()
         share = (raw for fold in range(self._n_folds) for raw in data.scoring_loader(fold, scorer))
         known = rehearsal.score(scorer, [model], [module], data.first_batch, share)
+        self._surveyed = True
         self._rows_per_item = (known or 0) / sum(len(fold.held_out) for fold in data.folds)
         self._require_rows(rehearsal, data)
         with scorer.using([]):

@@ -51,6 +51,7 @@ class ConformalCallback(StepLender):
     # These last for one call of the Trainer.
     _starting_fit: bool
     _has_chosen: bool
+    _surveyed: bool
     _earlier: Run | None  # the run that a fit resumes
     _error: Exception | None  # from the calibration, held back until the main fit has ended in full
     _loop_reader: LoopReader | None
@@ -234,7 +235,7 @@ class ConformalCallback(StepLender):
         calibrate_on(predictor, scored, conditions, None, generator, "cpu", predictor.conformal)
         _report_missing_targets(self._KIND, scorer, scored)
         if not internals.is_fast_dev_run(scorer.trainer):
-            warn_of_misfit(scorer.method.task, scored[0].outputs[0], scored[0].target)
+            warn_of_misfit(scorer.method.task, scored[0].outputs[0], scored[0].target, surveyed=self._surveyed)
         audits = audit_validation(scorer, predictor.conformal, models, validation, Design.of(provenance), self._seed)
         HookRunner(predictor, treatment, internals.datamodule_of(scorer.trainer), scorer.trainer)
         functions = [name for name in ("predict_fn", "strata_fn") if getattr(self._reader, name)]
@@ -382,7 +383,8 @@ class ConformalCallback(StepLender):
         self._forget_stage()
 
     def _forget_stage(self) -> None:
-        self._undo, self._tallies, self._starting_fit, self._has_chosen = ExitStack(), [], False, False
+        self._undo, self._tallies = ExitStack(), []
+        self._starting_fit = self._has_chosen = self._surveyed = False
         self._earlier = self._error = self._loop_reader = self._generator = None
 
 

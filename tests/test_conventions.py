@@ -191,6 +191,9 @@ def test_quantiles_and_padded_horizons():
     pairs, omit = X[..., None] + offsets[[1, 5]], {"nan_policy": "omit"}
     expected = ConformalRegressor(score=QuantileResidual(), **omit).calibrate(pairs, y)(pairs)
     assert torch.equal(ConformalEnsemble(network).calibrate([batch])(batch[0]).lower, expected.lower)
+    short = {"x": X[:, :1], "decoder_lengths": lengths * 0 + 1}, (y[:, :1], None)
+    ensemble = ConformalEnsemble(network).calibrate([batch, short])
+    assert ensemble(short[0]).lower.isnan().sum(dim=0).tolist() == [0, 60]
     around_median = ConformalEnsemble(network, ConformalRegressor(**omit)).calibrate([batch])(batch[0])
     assert torch.equal(around_median.prediction, X + 0.1)
 

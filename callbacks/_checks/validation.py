@@ -15,6 +15,7 @@ from torch import nn
 from torch_p2e import ConformalPredictor, ConformalWarning
 from torch_p2e._entry_points import Scored
 
+from .._copies import copy_module, trainable_weights
 from .._lightning.internals import detached_loaders, flatten_loaders
 from .._lightning.ranks import on_all_ranks
 from .._loaders import LoaderRows, try_read_loader
@@ -25,6 +26,7 @@ from .scales import Scales, sampled_targets, validates_in_other_units
 
 MOST_AUDITED_ROWS = 1000
 HEAD_START_ROWS = 256
+CONTROL_LEVEL = 0.005
 BATCHES_AT_ONCE = 16
 
 
@@ -105,17 +107,31 @@ def has_head_start(
     if not sources:
         return False
 
+    def fits_training_rows_better(level: float) -> bool:
+        try:
+            with warnings.catch_warnings(action="ignore", category=ConformalWarning):
+                known = scored(training)
+                trial = copy.deepcopy(conformal).calibrate(known.outputs, known.target, strata=known.strata)
+            found = host_evidence(trial, scored(sources[0]), torch.Generator().manual_seed(0))
+        except Exception:  # it cannot predict before it has trained, so it has not
+            return False
+        audit = conclude(trial, [found], design._replace(folds=False), level)
+        return audit is not None and not audit.passed
+
     def scored(source: LoaderRows) -> Scored:
         part = scorer.score_here([model], list(source.for_scoring(source.sample(HEAD_START_ROWS), workers=False)), 0)
         return part._replace(outputs=part.outputs * members)
 
-    generator = torch.Generator().manual_seed(0)
-    try:
-        with warnings.catch_warnings(action="ignore", category=ConformalWarning):
-            known = scored(training)
-            trial = copy.deepcopy(conformal).calibrate(known.outputs, known.target, strata=known.strata)
-        found = host_evidence(trial, scored(sources[0]), generator)
-    except Exception:  # it cannot predict before it has trained, so it has not
+    if not fits_training_rows_better(HEAD_START_LEVEL):
         return False
-    audit = conclude(trial, [found], design._replace(folds=False), HEAD_START_LEVEL)
-    return audit is not None and not audit.passed
+    # If that holds with its weights scrambled too, the validation rows are simply harder, as later times often are.
+    model = _scrambled(model)
+    return not fits_training_rows_better(CONTROL_LEVEL)
+
+
+def _scrambled(model: nn.Module) -> nn.Module:
+    twin, generator = copy_module(model, ""), torch.Generator().manual_seed(0)
+    for values in (tensor.data for tensor in (*trainable_weights(twin).values(), *twin.buffers())):
+        if values.is_floating_point() and values.layout == torch.strided:
+            values.copy_(values.flatten()[torch.randperm(values.numel(), generator=generator)].view_as(values))
+    return twin

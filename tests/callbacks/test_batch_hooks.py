@@ -145,6 +145,7 @@ def test_testing_without_the_datamodules_hooks_warns():
 
 
 @pytest.mark.parametrize("cross", [True, False])
+@pytest.mark.filterwarnings("ignore:The predictions seem to be in other units")
 def test_a_prediction_may_read_the_datamodule_and_the_epoch(cross):
     class Reads(Net):
         def forward(self, x):

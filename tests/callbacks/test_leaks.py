@@ -416,3 +416,12 @@ def test_a_failed_audit_is_stored_and_repeated_when_serving():
         trainer(callback, max_epochs=2).fit(Wide(), loader(), shifted)
     with pytest.warns(ConformalWarning, match=f"{callback.audit['validation'].coverage:.3f}"):
         load_predictor(callback.checkpoint_path, Wide)
+
+
+def test_harder_validation_rows_are_no_sign_of_a_trained_module():
+    x, y = project.rows(300, 1).tensors
+    with pytest.warns(ConformalWarning) as caught:
+        project.trainer(CrossConformal(2)).fit(
+            project.Net(), project.loader(300), DataLoader(TensorDataset(x, 3 * y), 50)
+        )
+    assert ["audit" in str(w.message) for w in caught if w.category is ConformalWarning] == [True]

@@ -198,9 +198,8 @@ class Discovery:
             for p in spare
             if isinstance(batch, list | tuple | Mapping)
         )
-        return Reading(
-            found.call, found.output, found.fit.columns, target and target.path, lengths[0] if padded else None, fillers
-        )
+        reading = Reading(found.call, found.output, found.fit.columns, target and target.path, fillers=fillers)
+        return replace(reading, lengths=lengths[0], steps=y.shape[1]) if padded else reading
 
     def _nothing_fits(self, targets: list[tuple[Part | None, Tensor]]) -> Exception:
         seen = f"The batch holds {outline(self._trial.batch, 'batch')}."

@@ -84,5 +84,5 @@ def code(root: str, path: Path) -> str:
 def outline(whole: Any, root: str) -> str:
     """The arrays and their shapes, for a message."""
     parts = [Part((), "", whole)] if is_array(whole) else list(arrays_in(whole))
-    shown = [f"{code(root, part.path)} {tuple(part.value.shape)}" for part in parts[:12]]
-    return ", ".join(shown + ["..."] * (len(parts) > 12)) or f"{root}, a {type(whole).__name__}"
+    shown = [f"{code(root, part.path)} {tuple(part.value.shape)}" for part in parts[:20]]
+    return ", ".join(shown + ["..."] * (len(parts) > 20)) or f"{root}, a {type(whole).__name__}"

@@ -79,6 +79,7 @@ class Reading:
     columns: tuple[int, ...] = ()  # which of the output's quantiles are used
     target: Path | None = None
     lengths: Path | None = None  # how many steps of each row's target are real
+    steps: int = 0  # with `lengths`, every batch is padded with NaN to this many
     #: For a call on the whole batch: the key, shape per row and dtype of each part that a served batch may lack.
     fillers: tuple[tuple[int | str, tuple[int, ...], str | None], ...] = ()
 
@@ -93,6 +94,13 @@ class Reading:
             return tuple(map(frozen, value)) if isinstance(value, list | tuple) else value
 
         return Reading(**{name: frozen(value) for name, value in (stored or {}).items()})
+
+    def padded(self, values: Tensor) -> Tensor:
+        if not self.steps or values.shape[1] >= self.steps:
+            return values
+        return nn.functional.pad(
+            values, (0, 0) * (values.ndim - 2) + (0, self.steps - values.shape[1]), value=torch.nan
+        )
 
     def filled(self, batch: Any) -> Any:
         """With zeros for the target and what follows it, since a step may unpack them."""
@@ -132,7 +140,7 @@ class BatchReader:
         output = one_tensor(output)
         if reading.columns:
             output = output[..., reading.columns[0]] if len(reading.columns) == 1 else output[..., reading.columns]
-        return output
+        return reading.padded(output)
 
     def has_plain_target(self, batch: Any) -> bool:
         if not isinstance(batch, (list, tuple)) or len(batch) not in (2, 3):
@@ -158,7 +166,9 @@ class BatchReader:
         if self.reading.lengths is None:
             return target
         padding = torch.arange(target.shape[1], device=target.device) >= fetch(batch, self.reading.lengths)[:, None]
-        return target.masked_fill(padding.view(*padding.shape, *[1] * (target.ndim - 2)), torch.nan)
+        return self.reading.padded(
+            target.masked_fill(padding.view(*padding.shape, *[1] * (target.ndim - 2)), torch.nan)
+        )
 
     def strata(self, batch: Any) -> Tensor | None:
         return None if self.strata_fn is None else as_tensor(self.strata_fn(batch), "the result of strata_fn")

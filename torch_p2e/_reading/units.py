@@ -63,14 +63,14 @@ def warn_of_binary_targets(task: Task, values: Tensor, count: int, outputs: int)
         )
 
 
-def warn_of_misfit(task: Task, member: Tensor, target: Tensor) -> None:
-    """On a trained member's calibration rows."""
+def warn_of_misfit(task: Task, member: Tensor, target: Tensor, *, surveyed: bool = False) -> None:
+    """On a trained member's calibration rows. If they were `surveyed`, binary targets have had their warning."""
     if not isinstance(task, Regression) or type(task.score).__module__ != Score.__module__:
         return None
     y, centres = task.read_target(target, member), task.score.center(task.by_position(member))
     known = y[~y.isnan()]
     if ((known == 0) | (known == 1)).all():
-        return warn_of_binary_targets(task, known.unique(), len(known), y.shape[1])
+        return None if surveyed else warn_of_binary_targets(task, known.unique(), len(known), y.shape[1])
     pairs = [(centres, y)] if task.pooled else zip(centres.T[:16], y.T[:16], strict=True)
     for preds, own in ((p[~v.isnan()].double(), v[~v.isnan()].double()) for p, v in pairs):
         if len(own) < FEWEST_ROWS or not (preds.std() > 0 and own.std() > 0):
