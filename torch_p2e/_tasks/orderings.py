@@ -45,25 +45,28 @@ class LACOfLogits(Ordering):
 
     def keys(self, outputs: Tensor, noise: Tensor | None) -> Tensor:
         logits = outputs.flatten(0, -2)
-        top, least = logits.amax(dim=1, keepdim=True) / 2, logits.log_softmax(dim=1).amax(dim=1, keepdim=True) / -2
-        keys = torch.add(top, logits, alpha=-0.5).add_(least).clamp_(max=LARGEST)
+        keys, picks = logits.log_softmax(dim=1).mul_(-0.5), can_leave_torch(logits) and logits.numel() > 0
+        least = keys.amin(dim=1, keepdim=True)
+        if not (picks and keys.max() <= LARGEST):  # a gap has overflowed, or a class is ruled out
+            gaps = torch.add(logits.amax(dim=1, keepdim=True) / 2, logits, alpha=-0.5)
+            keys = torch.where(keys == torch.inf, gaps, keys).clamp_(max=LARGEST)
         sure = least < LOG_2 / 2
-        if can_leave_torch(logits) and not sure.all():
+        if picks and not sure.all():
             rows = sure.nonzero()[:, 0]
-            first, key = self._of_top(logits[rows], top[rows], least[rows])
+            first, key = self._of_top(logits.index_select(0, rows), least.index_select(0, rows))
             keys[rows[:, None], first] = key
         else:
-            first, key = self._of_top(logits, top, least)
+            first, key = self._of_top(logits, least)
             keys.scatter_(1, first, torch.where(sure, key, least))
         return keys.view_as(outputs)
 
     @staticmethod
-    def _of_top(logits: Tensor, top: Tensor, least: Tensor) -> tuple[Tensor, Tensor]:
+    def _of_top(logits: Tensor, least: Tensor) -> tuple[Tensor, Tensor]:
         """The top class, and its key from the other classes' mass."""
-        first = logits.max(dim=1, keepdim=True).indices
+        top, first = logits.max(dim=1, keepdim=True)
         others = logits.scatter(1, first, -torch.inf)
         second, share = (values.amax(dim=1, keepdim=True) / 2 for values in (others, others.log_softmax(dim=1)))
-        key = (second - top) - (share + least) + LOG_2
+        key = (second - top / 2) - (share + least) + LOG_2
         return first, torch.where(second == -torch.inf, -LARGEST, key).clamp(-LARGEST, LOG_2 / 2)
 
     def scores(self, keys: Tensor) -> Tensor:
