@@ -14,11 +14,11 @@ from torch_p2e import ConformalPredictor
 from torch_p2e._entry_points import BatchReader, NoPredictionError, Scored, loaders_per_model, method_of, warn
 
 from ._checks.independence import watching
-from ._checks.overlap import refuse_rows_mixed_across_ranks, shared_rows
+from ._checks.overlap import SHARED_WITH_VALIDATION, refuse_rows_mixed_across_ranks, shared_rows
 from ._checks.rehearsal import DEV_RUN_ROWS, Rehearsal, rehearse_saving
 from ._checks.scales import unscaled_in_eval_mode, warn_of_training_units
 from ._checks.survey import warn_of_altered_rows
-from ._checks.validation import auditable
+from ._checks.validation import auditable, scored_for_tuning
 from ._copies import copy_module, fingerprint
 from ._digests import RowSample, RowsDigest, item_digests
 from ._life_cycle import ConformalCallback, given_conformal
@@ -45,7 +45,8 @@ class ConformalAggregation(ConformalCallback):
     """Calibrate the module, and any other trained models, on held-out data after `fit`.
 
     With no other models this is split conformal prediction. With several, the default is tuned weights with
-    blends, which `predictor.conformal.member_weights` shows. If `test` or `predict` meets weights other than those
+    blends, which `predictor.conformal.member_weights` shows. They are tuned on the validation rows, if there are any.
+    If `test` or `predict` meets weights other than those
     that were scored, because of `ckpt_path=` or because there was no `fit`, it calibrates those first.
 
     Args:
@@ -55,7 +56,7 @@ class ConformalAggregation(ConformalCallback):
             checkpoints that this run's `ModelCheckpoint` keeps.
         alpha: The miscoverage level, 0.1 by default.
         conformal: A configured module, in place of `alpha`.
-        predict_fn, target_fn, strata_fn, dirpath, prefix, offload, predict_sets: As for `CrossConformal`.
+        predict_fn, target_fn, strata_fn, dirpath, prefix, offload, predict_sets, repeatable: As for `CrossConformal`.
         seed: For the tuning split, and U during `trainer.test`.
 
     >>> held_out = torch.utils.data.DataLoader([(torch.zeros(3), 1.0)] * 50, batch_size=10)
@@ -79,6 +80,7 @@ class ConformalAggregation(ConformalCallback):
         prefix: str = "conformal",
         offload: bool = False,
         predict_sets: bool = True,
+        repeatable: bool = False,
     ) -> None:
         alone = isinstance(models, (str, os.PathLike, nn.Module)) and not isinstance(models, nn.ModuleList)
         self._models: list[Any] = [models] if alone else list(models or ())
@@ -91,7 +93,7 @@ class ConformalAggregation(ConformalCallback):
         self._loader = calibration_loader
         shared = isinstance(calibration_loader, str) or not loaders_per_model(calibration_loader, 1 + len(self._models))
         options: dict[str, Any] = {"weights": "tuned", "blend": True} if self._models and shared else {}
-        given = given_conformal(alpha, conformal, **options)
+        given = given_conformal(alpha, conformal, repeatable, **options)
         super().__init__(
             given, BatchReader(predict_fn, target_fn, strata_fn), dirpath, seed, prefix, offload, predict_sets
         )
@@ -258,9 +260,13 @@ class ConformalAggregation(ConformalCallback):
         provenance = {"weights": fingerprint(module), "targets": values_digest(scored[0].target)}
         if self._unscales:
             warn_of_training_units(scorer, copy_module(module, ADVICE).eval(), first, UNSCALED_ROWS, known=False)
-        self._install(
-            run, scorer, members, scored, provenance, first, auditable(scorer, members[0], _validation(trainer), None)
+        validation = auditable(scorer, members[0], _validation(trainer), None)
+        tuning = (
+            scored_for_tuning(scorer, members, validation, loaders[0])
+            if scorer.method.weighting.tunes(len(members))
+            else None
         )
+        self._install(run, scorer, members, scored, provenance, first, validation, tuning)
 
     def _own_batches(self, scorer: Scorer, loader: Any) -> Iterable[Any]:
         """This rank's share. Rank 0 alone reads a loader whose rows cannot be listed, so that none is read twice."""
@@ -339,10 +345,7 @@ def _check_overlap(trainer: L.Trainer, calibration: Any, selects_held_out_rows: 
         if source is not None and (held_out := try_read_loader(calibration)) is not None:
             refuse_rows_mixed_across_ranks(trainer, held_out, source)
     if any(shared_rows(calibration, loader) for loader in validation):
-        warn(
-            "calibration_loader shares rows with the validation loader. If validation picks the checkpoint, stops "
-            "training or drives a scheduler, the guarantee is lost. Hold out separate rows for calibration."
-        )
+        warn(SHARED_WITH_VALIDATION)
 
 
 def _converted(trainer: L.Trainer, model: nn.Module) -> nn.Module:

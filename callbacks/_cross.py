@@ -13,10 +13,11 @@ from lightning.pytorch.utilities import rank_zero_info
 from torch import nn
 
 from torch_p2e import ConformalPredictor
-from torch_p2e._entry_points import BatchReader, Scored, method_of, warn
+from torch_p2e._entry_points import BatchReader, Committees, method_of, variant_of, warn
+from torch_p2e.scores import NormalizedResidual
 
 from ._checks.audit import Design
-from ._checks.independence import TrainedWeights, keeping_weights, watching
+from ._checks.independence import TrainedWeights, keeping_weights
 from ._checks.overlap import are_sliding_windows
 from ._checks.rehearsal import Rehearsal, rehearse_saving
 from ._checks.scales import Scales, warn_of_training_units
@@ -24,11 +25,13 @@ from ._checks.survey import warn_of_altered_rows
 from ._checks.validation import auditable, has_head_start
 from ._copies import copy_module
 from ._folds import starting_weights
-from ._folds.contract import FoldTrainer, fold_name, naming
+from ._folds.assembly import Assembly
+from ._folds.contract import FoldTrainer, fold_name
 from ._folds.data import FoldData, plan_folds
 from ._folds.one_by_one import OneByOne
 from ._folds.progress import FoldProgress
 from ._folds.starting_weights import ADVICE, StartingPoint
+from ._folds.together import Together
 from ._life_cycle import ConformalCallback, given_conformal
 from ._lightning import internals
 from ._lightning.fold_trainers import FoldTrainers
@@ -63,7 +66,7 @@ class CrossConformal(ConformalCallback):
     returns sets, and `predictor(x)` works on its own.
 
     Args:
-        n_folds: K, which is also the number of further fits.
+        n_folds: K.
         alpha: The miscoverage level, 0.1 by default.
         conformal: A configured module, in place of `alpha`. By default it is a regressor, or for class logits with
             integer labels a classifier, and NaN targets are left out.
@@ -83,6 +86,11 @@ class CrossConformal(ConformalCallback):
         prefix: Of the logged names. Callbacks in one Trainer need different ones.
         offload: When testing and predicting, keep only one fold model on the accelerator at a time.
         predict_sets: False leaves `trainer.predict` to the module's own `predict_step`, for a framework that needs it.
+        models_per_fold: Each member is the mean of this many networks, which start from different weights. For point
+            predictions under the default score, sets are then wider where those disagree.
+        batched: Whether all folds train at once, on stacked weights. "auto" does so if a trial step agrees with a
+            plain one and the model is small. True refuses, before the main fit, what cannot be stacked.
+        repeatable: The same input always gets the same set.
 
     >>> trainer = lightning.Trainer(callbacks=[CrossConformal(n_folds=5, alpha=0.1)])
     """
@@ -108,13 +116,23 @@ class CrossConformal(ConformalCallback):
         prefix: str = "conformal",
         offload: bool = False,
         predict_sets: bool = True,
+        models_per_fold: int = 1,
+        batched: bool | str = "auto",
+        repeatable: bool = False,
     ) -> None:
         if not hasattr(n_folds, "__index__") or n_folds < 2:
             raise ValueError(
                 f"Expected n_folds to be a whole number of 2 or more, but got {n_folds!r}. "
                 "For a single split, use ConformalAggregation."
             )
-        given = given_conformal(alpha, conformal)
+        if not hasattr(models_per_fold, "__index__") or models_per_fold < 1:
+            raise ValueError(
+                f"Expected models_per_fold to be a whole number of 1 or more, but got {models_per_fold!r}."
+            )
+        if batched not in ("auto", True, False):
+            raise ValueError(f"Expected batched to be 'auto', True or False, but got {batched!r}.")
+        self._networks, self._batched = int(models_per_fold), batched
+        given = given_conformal(alpha, conformal, repeatable)
         super().__init__(
             given, BatchReader(predict_fn, target_fn, strata_fn), dirpath, seed, prefix, offload, predict_sets
         )
@@ -139,6 +157,7 @@ class CrossConformal(ConformalCallback):
         self._epoch_lengths: set[int] = set()
         self._rows_per_item = 1.0  # with a known target
         self._scales: Scales | None = None
+        self._together = False
 
     def _users_objects(self) -> list[object]:
         factories = [self._model_factory, self._trainer_factory, self._loader_factory]
@@ -193,13 +212,29 @@ class CrossConformal(ConformalCallback):
     def _fold_trainer(self, data: FoldData, run: Run) -> FoldTrainer:
         assert self._trainers is not None
         assert self._start is not None
-        return OneByOne(self._trainers, self._start, data, run, self._seed)
+        plain = OneByOne(self._trainers, self._start, data, run, self._seed, self._networks)
+        return (
+            Together(plain, self._trainers, self._start, data, self._seed, self._batched != "auto")
+            if self._together
+            else plain
+        )
+
+    def _committees(self, conformal: ConformalPredictor) -> Committees | None:
+        return Committees.for_task(method_of(conformal).task, self._networks) if self._networks > 1 else None
+
+    def _for_members(self, conformal: ConformalPredictor) -> ConformalPredictor:
+        committees = self._committees(conformal)
+        return (
+            variant_of(conformal, score=NormalizedResidual())
+            if committees and committees.kind == "spread"
+            else conformal
+        )
 
     def _scorer(self, trainer: L.Trainer, reference: nn.Module) -> Scorer:
         return Scorer(trainer, self._conformal, self._reader, reference, folds=True)
 
     def _blank_members(self, module: L.LightningModule, count: int) -> list[nn.Module]:
-        return [self._blank(module) for _ in range(self._n_folds)]
+        return [self._blank(module) for _ in range(self._n_folds * self._networks)]
 
     def _blank(self, module: L.LightningModule) -> nn.Module:
         return copy_module(module, ADVICE) if self._model_factory is None else self._model_factory()
@@ -209,8 +244,15 @@ class CrossConformal(ConformalCallback):
     def _rehearse(self, trainer: L.Trainer, module: L.LightningModule, run: Run) -> None:
         data = self._data = self._plan(trainer, *(internals.own_loaders(trainer, stage) for stage in ("train", "val")))
         start = self._start = StartingPoint(trainer, self._model_factory, run.initial)
-        if (model := self._fold_trainer(data, run).rehearse()) is not None:
+        self._together = bool(self._batched)
+        fold_trainer = self._fold_trainer(data, run)
+        if (model := fold_trainer.rehearse()) is not None:
             self._rehearse_scoring(trainer, model, data, start, run)
+        self._together = isinstance(fold_trainer, Together) and fold_trainer.passes_trial()
+        if self._networks > 1 and start.new_model(1) is not None and not start.can_vary:
+            rank_zero_info(
+                f"No layer looks newly drawn, so a fold's networks all start from the same weights. {ADVICE}"
+            )
         if start.suspect or self._has_head_start(trainer, start.new_model(), data):
             warn(
                 "The module seems to be trained already, and the folds will start from its weights. If it has seen "
@@ -280,50 +322,43 @@ class CrossConformal(ConformalCallback):
                 "the last epoch, so the guarantee holds only for new rows like them. If they are not typical, "
                 "end on all rows, or use ConformalAggregation with held-out rows."
             )
-        recipe = hashlib.sha256(f"{self._trainers.settings}{self._seed}{data.digest()}".encode()).hexdigest()
+        networks = f"x{self._networks}" * (self._networks > 1)
+        recipe = hashlib.sha256(f"{self._trainers.settings}{self._seed}{data.digest()}{networks}".encode()).hexdigest()
         scorer, earlier = self._scorer(trainer, _hook_owner(module)), self._earlier
         with scorer.using([]):
             provenance = {"recipe": recipe, "targets": values_digest(scorer.target(data.first_batch))}
         if earlier and on_rank_zero(trainer, lambda: provenance.items() <= (earlier.provenance or {}).items()):
             run.predictor, run.provenance, run.audits = earlier.predictor, earlier.provenance, earlier.audits
             return
+        committees = self._committees(self._conformal)
+        scorer = Scorer(trainer, self._for_members(self._conformal), self._reader, _hook_owner(module), folds=True)
+        assembly = Assembly(scorer, data, committees, self._seed)
         with keeping_weights(module):
-            members = self._members(scorer, data, run, recipe)
-        models, scored = [model for model, _ in members], [rows for _, rows in members]
+            self._train_members(assembly, data, run, recipe)
+        models, scored, scorer.committees = assembly.results()
+        provenance |= {} if committees is None else {"committees": committees.kind}
         provenance["rows_per_group"] = str(data.rows_per_group)
         validation = auditable(scorer, models[0], data.validation, self._scales)
         self._install(run, scorer, models, scored, provenance, data.first_batch, validation)
 
-    def _members(self, scorer: Scorer, data: FoldData, run: Run, recipe: str) -> list[tuple[nn.Module, Scored]]:
-        """Each fold's model and its held-out rows: from the run's files where it is finished, or else trained now."""
-        trainer, module, count = scorer.trainer, scorer.trainer.lightning_module, self._n_folds
+    def _train_members(self, assembly: Assembly, data: FoldData, run: Run, recipe: str) -> None:
+        """Each fold comes from the run's files where it is finished, or else is trained now."""
+        trainer, module, count = assembly.trainer, assembly.trainer.lightning_module, self._n_folds
         files, fold_trainer, trained = FoldFiles(trainer, run), self._fold_trainer(data, run), TrainedWeights(module)
-        members: dict[int, tuple[nn.Module, Scored]] = {}
-
-        def score(fold: int, model: nn.Module) -> Scored:
-            watch = partial(watching, [model], [module, *(other for other, _ in members.values())], ADVICE)
-            with naming(f"the scoring of {fold_name(fold, count)}"), isolated_rng(derived_seed(self._seed, fold, 1)):
-                scored = scorer.score([model], data.scoring_loader(fold, scorer), watch)
-            # A diverged fold should stop the run now, and not after all the others have trained.
-            scorer.method.require_sound(
-                scored.outputs[0], scored.target, f"the held-out preds of {fold_name(fold, count)}"
-            )
-            return scored
-
         with closing(FoldProgress(trainer, self._prefix, count)) as progress:
             for fold in range(count):
-                if saved := files.load(fold, recipe, partial(self._blank, module), partial(score, fold)):
-                    members[fold] = saved
+                if saved := files.load(fold, recipe, partial(self._blank, module), partial(assembly.score, fold)):
+                    assembly.members[fold] = saved
                     progress.end_fold()
-            for fold, model in fold_trainer.train([fold for fold in range(count) if fold not in members], progress):
-                members[fold] = model, score(fold, model)
-                files.save(fold, recipe, *members[fold])
+            for fold, networks in fold_trainer.train([k for k in range(count) if k not in assembly.members], progress):
+                models: list[nn.Module] = list(networks)
+                assembly.members[fold] = models, assembly.score(fold, models)
+                files.save(fold, recipe, *assembly.members[fold])
                 progress.end_fold()
         for fold in range(count) if self._trains_on_many_rows(data) else ():
-            trained.add(fold_name(fold, count), members[fold][0], partial(self._untrained, fold))
+            trained.add(fold_name(fold, count), assembly.members[fold][0][0], partial(self._untrained, fold))
         if fold_trainer.short_of_time and not self._runs_on_time_alone():
             warn(f"A fold ran out of time. {SHARED_TIME}")
-        return [members[fold] for fold in range(count)]
 
     def _untrained(self, fold: int) -> nn.Module:
         assert self._start is not None

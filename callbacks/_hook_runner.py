@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_p2e import ConformalEnsemble
-from torch_p2e._entry_points import Runner, nesting, runner_of
+from torch_p2e._entry_points import FEWEST_MODELS, Runner, StackedModels, nesting, runner_of
 
 from ._lightning.stand_in import TrainerStandIn, overridden_hooks
 from ._treatment import Treatment, has_hooks, prepare, with_placeholders
@@ -36,6 +36,10 @@ class HookRunner(Runner):
         self._stand_in.serve(self._models)
         self._runs_hooks = hooks and bool(treatment.datamodule_hooks or overridden_hooks(self._models[0]))
         runner_of(predictor, self)
+        if treatment.are_folds and len(self._models) >= FEWEST_MODELS:
+            # Stacked arithmetic rounds otherwise than the calibration's did, which matters where scores tie.
+            scores = predictor.conformal.scores[:100_000, 0].cpu()
+            self.stacked = StackedModels() if len(scores.unique()) > 0.9 * len(scores) else None
 
     @staticmethod
     def of(predictor: ConformalEnsemble) -> "HookRunner":

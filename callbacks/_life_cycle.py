@@ -4,6 +4,7 @@ import copy
 import os
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
+from functools import partial
 from typing import Any, ClassVar
 
 import lightning.pytorch as L
@@ -16,15 +17,19 @@ from torch_p2e._entry_points import (
     Automatic,
     BatchReader,
     Scored,
+    SharedRowsError,
     Turns,
     calibrate_on,
     choose,
     method_of,
     under_prefix,
+    variant_of,
+    warn,
     warn_of_misfit,
 )
 
 from ._checks.audit import LEVEL, Audit, Design, conclude, loader_name, report
+from ._checks.overlap import SHARED_WITH_VALIDATION
 from ._checks.validation import audit_validation
 from ._evaluation import LoaderTally, LoopReader, start_tallies
 from ._hook_runner import HookRunner
@@ -182,7 +187,12 @@ class ConformalCallback(StepLender):
 
     def _conformal_for(self, predictor_state: Mapping[str, Any]) -> ConformalPredictor:
         given = self._given
-        return given.module_for(under_prefix(predictor_state, "conformal.")) if isinstance(given, Automatic) else given
+        given = given.module_for(under_prefix(predictor_state, "conformal.")) if isinstance(given, Automatic) else given
+        return self._for_members(given)
+
+    def _for_members(self, conformal: ConformalPredictor) -> ConformalPredictor:
+        """The module that suits the members' outputs, given the one that suits a single model's."""
+        return conformal
 
     def _resumed_run(self, trainer: L.Trainer, module: L.LightningModule) -> Run | None:
         """The run of the checkpoint; or the last one, if its calibration failed and the same fit is called again."""
@@ -216,7 +226,9 @@ class ConformalCallback(StepLender):
     def _new_predictor(self, models: Sequence[nn.Module], state: Mapping[str, Any] | None = None) -> ConformalEnsemble:
         """To calibrate, or to load a predictor's `state` into."""
         with torch.inference_mode(False):
-            conformal = copy.deepcopy(self._conformal if state is None else self._conformal_for(state))
+            conformal = copy.deepcopy(
+                self._for_members(self._conformal) if state is None else self._conformal_for(state)
+            )
         return ConformalEnsemble(models, conformal, **self._reader.functions, offload=self._offload).eval()
 
     def _install(
@@ -228,11 +240,19 @@ class ConformalCallback(StepLender):
         provenance: dict[str, str],
         first_batch: Any,
         validation: Any,
+        tuning: Scored | None = None,
     ) -> None:
         """Calibrate on rows that every rank holds in full, so that every rank ends with the same result; and audit."""
         predictor, (conditions, treatment) = self._new_predictor(models), scorer.describe(models, first_batch)
         generator = torch.Generator().manual_seed(derived_seed(self._seed, 3))
-        calibrate_on(predictor, scored, conditions, None, generator, "cpu", predictor.conformal)
+        calibrate = partial(
+            calibrate_on, predictor, scored, conditions, "cpu", predictor.conformal, generator=generator
+        )
+        try:
+            calibrate(**({} if tuning is None else {"tuning": (tuning.outputs, tuning.target)}))
+        except SharedRowsError:
+            warn(SHARED_WITH_VALIDATION)
+            calibrate()
         _report_missing_targets(self._KIND, scorer, scored)
         if not internals.is_fast_dev_run(scorer.trainer):
             warn_of_misfit(scorer.method.task, scored[0].outputs[0], scored[0].target, surveyed=self._surveyed)
@@ -403,10 +423,14 @@ def _peers(trainer: L.Trainer) -> list[ConformalCallback]:
 
 
 def given_conformal(
-    alpha: float | None, conformal: ConformalPredictor | None, **options: Any
+    alpha: float | None, conformal: ConformalPredictor | None, repeatable: bool, **options: Any
 ) -> ConformalPredictor | Automatic:
     if conformal is None:
-        return Automatic(0.1 if alpha is None else alpha, {"nan_policy": "omit", **options})
+        return Automatic(0.1 if alpha is None else alpha, {"nan_policy": "omit", "repeatable": repeatable, **options})
     if alpha is not None and alpha != getattr(conformal, "alpha", alpha):
         raise ValueError(f"Expected alpha or conformal=, but got alpha={alpha} and a module at {conformal.alpha}.")
-    return conformal
+    return (
+        variant_of(conformal, repeatable=True)
+        if repeatable and isinstance(conformal, ConformalPredictor)
+        else conformal
+    )

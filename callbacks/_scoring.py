@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from torch_p2e import ConformalPredictor
 from torch_p2e._entry_points import (
     BatchReader,
+    Committees,
     Conditions,
     Runner,
     Scored,
@@ -47,10 +48,12 @@ class Scorer:
         *,
         folds: bool = False,
         offload: bool = False,
+        committees: Committees | None = None,
     ) -> None:
         self.trainer, self.reader, self._reference = trainer, reader, reference
         self.device, self._folds, self._offload = trainer.strategy.root_device, folds, offload
         self._runner, self.method = Runner(reader, offload), method_of(conformal)
+        self.committees = committees
         self._facts = {name: getattr(trainer, name) for name in FACTS}
         self._stand_in = TrainerStandIn(self._facts, datamodule_of(trainer), trainer)
         self.datamodule = None if hooking_datamodule(trainer) is None else self._stand_in.held_datamodule
@@ -104,23 +107,31 @@ class Scorer:
         batch, is_copy = self._prepare(raw, self._owner([model])), model is not self.trainer.lightning_module
         return self._runner.trial(model, batch, self.device, self._autocast(), is_copy=is_copy)
 
-    def score_batch(self, models: Sequence[nn.Module], raw: Any, dataloader_idx: int = 0) -> Scored:
-        """Inside `using`. Folds are scored one at a time."""
+    def score_batch(
+        self, models: Sequence[nn.Module], raw: Any, dataloader_idx: int = 0, committee: Committees | None = None
+    ) -> Scored:
+        """Inside `using`. Folds are scored one at a time, and a `committee` makes one member of a fold's models."""
         owner = self._owner(models)
         apart = owner is not self._reference or rounds_batches(self.trainer)
         target = self.target(raw, dataloader_idx) if apart else None
-        batches = [self._prepare(raw, owner, dataloader_idx)] * len(models)
+        if owner is self._reference:
+            batches = [self._prepare(raw, owner, dataloader_idx)] * len(models)
+        else:
+            batches = [self._prepare(raw, model, dataloader_idx) for model in models]
         with self.trainer.precision_plugin.forward_context():
-            return self._runner.score(models, batches, self.device, target)
+            scored = self._runner.score(models, batches, self.device, target)
+        return scored if committee is None else scored._replace(outputs=committee.combined(scored.outputs))
 
     def score_here(self, models: Sequence[nn.Module], batches: list[Any], seed: int, dataloader_idx: int = 0) -> Scored:
         """All models on the same batches, on this rank alone."""
 
         def by_all(some: list[Any]) -> Iterator[Scored]:
             by_team = []
-            for team in [[model] for model in models] if self._folds else [models]:
+            size = len(models) if not self._folds else self.committees.size if self.committees else 1
+            for k in range(len(models) // size):
+                team, committee = models[k * size : (k + 1) * size], self.committees and self.committees.of_member(k)
                 with self.using(team), isolated_rng(seed):
-                    by_team.append([self.score_batch(team, raw, dataloader_idx) for raw in some])
+                    by_team.append([self.score_batch(team, raw, dataloader_idx, committee) for raw in some])
             for parts in zip(*by_team, strict=True):
                 yield parts[0]._replace(outputs=[output for part in parts for output in part.outputs])
 
@@ -129,7 +140,11 @@ class Scorer:
         return Scored.join(chain.from_iterable(map(by_all, at_once)), self.method, checks=False)
 
     def score(
-        self, models: Sequence[nn.Module], own_batches: Iterable[Any], watch: Callable[[], AbstractContextManager[None]]
+        self,
+        models: Sequence[nn.Module],
+        own_batches: Iterable[Any],
+        watch: Callable[[], AbstractContextManager[None]],
+        committee: Committees | None = None,
     ) -> Scored:
         """Score this rank's batches, the first of them inside the context `watch()`, and return those of all ranks."""
 
@@ -138,10 +153,9 @@ class Scorer:
                 batches = iter(own_batches)
                 for raw in batches:
                     with watch():
-                        first = self.score_batch(models, raw)
-                    return [
-                        Scored.join(chain([first], (self.score_batch(models, raw) for raw in batches)), self.method)
-                    ]
+                        first = self.score_batch(models, raw, 0, committee)
+                    others = (self.score_batch(models, raw, 0, committee) for raw in batches)
+                    return [Scored.join(chain([first], others), self.method)]
             return []
 
         shares = [part for share in on_all_ranks(self.trainer, own_share) for part in share]
@@ -156,12 +170,13 @@ class Scorer:
 
         with self.using([]):
             batch = hooked(self._reference)
-        conditions = Conditions.of(self._autocast(), batch, self.reader)
+        conditions = Conditions.of(self._autocast(), batch, self.reader)._replace(committees=self.committees)
         treatment = Treatment(
             module_hooks=module_hooks(models[0], self.datamodule),
             datamodule_hooks=overridden_hooks(self.datamodule),
             reads_datamodule=self._stand_in.asked_for_datamodule and self._stand_in.held_datamodule is not None,
             container="list" if isinstance(raw, list) else "tuple" if isinstance(raw, tuple) else "other",
+            are_folds=self._folds,
             nesting=max(1, nesting(raw)),
             trainer=self._facts,
         )

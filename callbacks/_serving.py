@@ -8,7 +8,7 @@ from torch import nn
 
 import torch_p2e
 from torch_p2e import ConformalEnsemble, ConformalPredictor, baselines, scores
-from torch_p2e._entry_points import BatchFn, PredictFn, decode, under_prefix
+from torch_p2e._entry_points import BatchFn, PredictFn, decode, method_of, under_prefix, variant_of
 
 from ._checks.audit import read_audits, report
 from ._copies import copy_module, load_weights
@@ -65,6 +65,12 @@ def load_predictor(
     if missing := [name for name in calibrated["basis"]["functions"].split() if functions[name] is None]:
         raise ValueError(f"Expected {' and '.join(missing)}, which the callback was given and which is not stored.")
     models = model if isinstance(model, Sequence) else [model] * calibrated["members"]
+    if (
+        conformal is not None
+        and type(method_of(conformal).task.score) is scores.AbsoluteResidual
+        and "committees" in calibrated["basis"]
+    ):
+        conformal = variant_of(conformal, score=scores.NormalizedResidual())
     blanks = [copy_module(m, "Pass a function that builds it.") if isinstance(m, nn.Module) else m() for m in models]
     predictor = ConformalEnsemble(
         blanks,

@@ -27,6 +27,7 @@ class Treatment:
     module_hooks: list[str] = field(default_factory=list)
     datamodule_hooks: list[str] = field(default_factory=list)
     reads_datamodule: bool = False  # through `self.trainer.datamodule`
+    are_folds: bool = False  # so the models have one architecture
     per_member: bool = False  # the hooks use what a member has learned, so each member runs its own
     container: str | None = None  # what the loader's batches are: "list", "tuple" or "other"
     nesting: int = 1  # of a list or tuple: 2 if its x is one too

@@ -2,12 +2,15 @@
 
 from ._calibration.migrations import FORMAT_VERSION
 from ._calibration.state import damaged, decode, require_known_format, under_prefix
+from ._calibration.tuning_rows import SharedRowsError
 from ._inputs import warn
 from ._modules.automatic import Automatic, choose
 from ._modules.batches import Scored, loaders_per_model, map_tensors, require_same_shapes
+from ._modules.committees import Committees
 from ._modules.ensemble import calibrate_on, runner_of
 from ._modules.members import Conditions, Runner, Turns, current_autocast, with_model
-from ._modules.predictor import method_of, ranks_of, tables_of
+from ._modules.predictor import method_of, ranks_of, tables_of, variant_of
+from ._modules.stacking import FEWEST_MODELS, StackedModels, plain_state, slots_of, wearing
 from ._reading.discovery import NoPredictionError
 from ._reading.parts import nesting
 from ._reading.reading import BatchFn, BatchReader, PredictFn
@@ -15,7 +18,8 @@ from ._reading.trials import Trial, alike, relative_error
 from ._reading.units import is_rescaled, warn_of_binary_targets, warn_of_misfit
 from ._sets.interval_set import covers
 
-__all__ = ["covers", "method_of", "ranks_of", "tables_of"]
+__all__ = ["SharedRowsError", "covers", "method_of", "ranks_of", "tables_of", "variant_of"]
+__all__ += ["FEWEST_MODELS", "Committees", "StackedModels", "plain_state", "slots_of", "wearing"]
 __all__ += ["Conditions", "Runner", "Turns", "calibrate_on", "current_autocast", "runner_of", "with_model"]
 __all__ += ["BatchFn", "BatchReader", "PredictFn", "Scored", "loaders_per_model", "map_tensors", "require_same_shapes"]
 __all__ += ["Automatic", "NoPredictionError", "Trial", "choose", "nesting"]

@@ -14,6 +14,10 @@ from .._loaders import Indices, LoaderRows, through_subsets, try_read_loader
 
 #: Tensors larger than this are compared by address alone, and not by content.
 MOST_COMPARED = 1 << 24
+SHARED_WITH_VALIDATION = (
+    "calibration_loader shares rows with the validation loader. If validation picks the checkpoint, stops "
+    "training or drives a scheduler, the guarantee is lost. Hold out separate rows for calibration."
+)
 
 
 def _sources(dataset: Any, rows: Indices) -> Iterator[tuple[Any, Indices]]:

@@ -17,14 +17,16 @@ from torch_p2e._entry_points import Scored
 
 from .._copies import copy_module, trainable_weights
 from .._lightning.internals import detached_loaders, flatten_loaders
-from .._lightning.ranks import on_all_ranks
+from .._lightning.ranks import on_all_ranks, on_rank_zero
 from .._loaders import LoaderRows, try_read_loader
 from .._rng import derived_seed, isolated_rng
 from .._scoring import Scorer
 from .audit import HEAD_START_LEVEL, LEVEL, Audit, Design, Evidence, conclude, host_evidence, loader_name, summed
+from .overlap import shared_rows
 from .scales import Scales, sampled_targets, validates_in_other_units
 
 MOST_AUDITED_ROWS = 1000
+MOST_TUNING_ROWS = 2000
 HEAD_START_ROWS = 256
 CONTROL_LEVEL = 0.005
 BATCHES_AT_ONCE = 16
@@ -91,6 +93,28 @@ def _own_batches(scorer: Scorer, loader: Any) -> Iterable[Any]:
         return source.for_scoring(scorer.share(source.sample(MOST_AUDITED_ROWS)))
     limit = trainer.limit_val_batches
     return islice(loader, limit if isinstance(limit, int) else None) if trainer.is_global_zero else ()
+
+
+def scored_for_tuning(scorer: Scorer, models: Sequence[nn.Module], validation: Any, calibration: Any) -> Scored | None:
+    """The same sample of the first validation loader on every rank, if it is large enough and does not calibrate."""
+    loaders = validation_loaders(scorer.trainer, validation)
+    source = try_read_loader(loaders[0]) if loaders else None
+
+    def scored() -> Scored | None:
+        if (
+            source is None
+            or len(source.rows) < 4 * scorer.method.rows_needed(1)
+            or shared_rows(calibration, source.loader)
+        ):
+            return None
+        with suppress(Exception), isolated_rng(0):  # the audit says so if they cannot be read
+            found = scorer.score_here(models, list(source.for_scoring(source.sample(MOST_TUNING_ROWS))), 0)
+            for output in found.outputs:
+                scorer.method.require_sound(output, found.target, "preds")
+            return found
+        return None
+
+    return on_rank_zero(scorer.trainer, scored)
 
 
 def has_head_start(

@@ -17,8 +17,8 @@ class FoldTrainer(ABC):
     short_of_time = False
 
     @abstractmethod
-    def train(self, folds: Sequence[int], progress: FoldProgress) -> Iterator[tuple[int, L.LightningModule]]:
-        """Each of these folds with its model, as soon as that is trained. No model may meet its held-out rows."""
+    def train(self, folds: Sequence[int], progress: FoldProgress) -> Iterator[tuple[int, list[L.LightningModule]]]:
+        """Each of these folds with its models, as soon as they are trained. No model may meet its held-out rows."""
 
     @abstractmethod
     def rehearse(self) -> L.LightningModule | None:

@@ -18,7 +18,7 @@ from .._lightning.fold_trainers import FoldTrainers, before_first_step, is_in_st
 from .._lightning.internals import callbacks_of, detached_loaders, hooking_datamodule
 from .._lightning.private_files import PrivateFiles
 from .._lightning.ranks import all_ranks_failed, failing_together, on_all_ranks, on_rank_zero
-from .._rng import derived_seed, isolated_rng
+from .._rng import isolated_rng
 from .._snapshots import keeping_attributes
 from .._store.runs import Run
 from .contract import FoldTrainer, fold_name, naming
@@ -28,17 +28,19 @@ from .starting_weights import ADVICE, StartingPoint
 
 
 class OneByOne(FoldTrainer):
-    def __init__(self, trainers: FoldTrainers, start: StartingPoint, data: FoldData, run: Run, seed: int) -> None:
+    def __init__(
+        self, trainers: FoldTrainers, start: StartingPoint, data: FoldData, run: Run, seed: int, networks: int
+    ) -> None:
         self._trainers, self._start, self._data, self._run, self._seed = trainers, start, data, run, seed
-        self._outer = trainers.outer
+        self._outer, self.networks = trainers.outer, networks
         self.short_of_time = False
 
-    def train(self, folds: Sequence[int], progress: FoldProgress) -> Iterator[tuple[int, L.LightningModule]]:
+    def train(self, folds: Sequence[int], progress: FoldProgress) -> Iterator[tuple[int, list[L.LightningModule]]]:
         for fold in folds:
             progress.begin_fold(fold)
             with naming(fold_name(fold, len(self._data.folds))):
-                model = self._fit(fold, progress.watchers())
-            yield fold, model
+                models = [self._fit(fold, progress.watchers(), network=k) for k in range(self.networks)]
+            yield fold, models
 
     def rehearse(self) -> L.LightningModule | None:
         curtain = Curtain()
@@ -59,11 +61,13 @@ class OneByOne(FoldTrainer):
                 )
             return self._fit(0, [], rehearsal=True)
 
-    def _fit(self, fold: int, extra: list[Any], *, rehearsal: bool = False, watched: bool = False) -> L.LightningModule:
+    def _fit(
+        self, fold: int, extra: list[Any], *, network: int = 0, rehearsal: bool = False, watched: bool = False
+    ) -> L.LightningModule:
         """Train the fold, and once more if its hooks turn out to want its checkpoints."""
         with self._private_files(rehearsal) as files:
             try:
-                model = self._attempt(fold, extra, files, rehearsal, watched)
+                model = self._attempt(fold, network, extra, files, rehearsal, watched)
             except Exception:
                 if not (all_ranks_failed(self._outer) and self._needs_checkpoints(files)):
                     raise
@@ -71,28 +75,25 @@ class OneByOne(FoldTrainer):
                 if not self._needs_checkpoints(files):
                     return model
         self._trainers.save_checkpoints = True
-        return self._fit(fold, extra, rehearsal=rehearsal, watched=watched)
+        return self._fit(fold, extra, network=network, rehearsal=rehearsal, watched=watched)
 
     def _needs_checkpoints(self, files: PrivateFiles) -> bool:
         return not self._trainers.save_checkpoints and any(on_all_ranks(self._outer, lambda: files.missed_checkpoints))
 
     def _attempt(
-        self, fold: int, extra: list[Any], files: PrivateFiles, rehearsal: bool, watched: bool
+        self, fold: int, network: int, extra: list[Any], files: PrivateFiles, rehearsal: bool, watched: bool
     ) -> L.LightningModule:
         outer, data = self._outer, self._data
         module, datamodule = outer.lightning_module, hooking_datamodule(outer)
         with ExitStack() as stack:
-            stack.enter_context(isolated_rng(derived_seed(self._seed, fold, 0)))
-            shared = [data.source.loader, data.validation, datamodule]
-            stack.enter_context(keeping_attributes(shared, [module, *callbacks_of(outer)]))
-            stack.enter_context(files.in_force())
+            stack.enter_context(self._confined(self._start.seed_of(self._seed, fold, network), files))
             stack.enter_context(failing_together(outer))
-            model, loader = self._start.new_model(), data.training_loader(fold, workers=not watched)
+            model, loader = self._start.new_model(network), data.training_loader(fold, workers=not watched)
             validation = detached_loaders(outer, data.validation, workers=not watched)
             batches = len(loader) // outer.world_size
             inner = stack.enter_context(self._trainers.trainer_for(model, batches, files, rehearsal=rehearsal))
             inner.callbacks[:0] = extra
-            if fold == 0:
+            if fold == network == 0:
                 see = partial(self._start.first_fold.see, model, rehearsal=rehearsal)
                 stack.enter_context(before_first_step(inner, see))
             if watched:
@@ -105,6 +106,19 @@ class OneByOne(FoldTrainer):
             data.require_rows_in_place()
         model.zero_grad()
         return model.eval()
+
+    @contextmanager
+    def _confined(self, seed: int, files: PrivateFiles) -> Iterator[None]:
+        outer, data = self._outer, self._data
+        shared, others = [data.source.loader, data.validation, hooking_datamodule(outer)], callbacks_of(outer)
+        with isolated_rng(seed), keeping_attributes(shared, [outer.lightning_module, *others]), files.in_force():
+            yield
+
+    @contextmanager
+    def apart(self, seed: int, *, rehearsal: bool) -> Iterator[None]:
+        """Keep the user's code from the main run's generators, data and files, as in a fold."""
+        with self._private_files(rehearsal) as files, self._confined(seed, files):
+            yield
 
     @contextmanager
     def _private_files(self, rehearsal: bool) -> Iterator[PrivateFiles]:

@@ -19,7 +19,12 @@ class FoldProgress(Callback):
         self._bar: Any = tqdm(total=folds, unit="fold", miniters=0, disable=not shown)
 
     def begin_fold(self, fold: int) -> None:
-        description = f"{self._label}: fold {fold + 1}/{self._folds}"
+        self._begin(f"{self._label}: fold {fold + 1}/{self._folds}")
+
+    def begin_all(self) -> None:
+        self._begin(f"{self._label}: {self._folds} folds together")
+
+    def _begin(self, description: str) -> None:
         self._bar.set_description(description)
         if self._bar.disable and self._speaks:
             rank_zero_info(description)
@@ -35,5 +40,8 @@ class FoldProgress(Callback):
         self._bar.close()
 
     def on_train_batch_end(self, trainer: L.Trainer, *args: Any) -> None:
-        self._bar.set_postfix_str(f"epoch {trainer.current_epoch}, step {trainer.global_step}", refresh=False)
+        self.show_step(trainer.current_epoch, trainer.global_step)
+
+    def show_step(self, epoch: int, step: int) -> None:
+        self._bar.set_postfix_str(f"epoch {epoch}, step {step}", refresh=False)
         self._bar.update(0)

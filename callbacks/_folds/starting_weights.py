@@ -12,7 +12,9 @@ from torch import nn
 from .._checks.independence import FirstFoldStart
 from .._copies import copy_module, trainable_weights
 from .._lightning.internals import package, resumed_steps, runs_in_child_processes
+from .._rng import derived_seed
 from .._store.memory import memory_of
+from .redrawing import redraw
 
 ADVICE = "Pass model_factory=, a function that builds a new untrained module."
 #: Initialisers change a parameter in place a few times; most optimisers do so at every step.
@@ -71,7 +73,7 @@ class StartingPoint:
     ) -> None:
         self._trainer, self._factory, module = trainer, factory, trainer.lightning_module
         self.template: L.LightningModule | None = None
-        self.first_fold = FirstFoldStart(module)
+        self.first_fold, self.can_vary = FirstFoldStart(module), True
         if factory is None:
             known: Untrained = memory_of(module)["untrained"]
             self.template = _with_current_settings(known.template, module)
@@ -91,7 +93,18 @@ class StartingPoint:
         state = {} if self.template is None else self.template.state_dict()
         return {name: value for name, value in state.items() if not nn.parameter.is_lazy(value)}
 
-    def new_model(self) -> L.LightningModule:
+    @staticmethod
+    def seed_of(seed: int, fold: int, network: int) -> int:
+        return derived_seed(seed, fold, 0, network) if network else derived_seed(seed, fold, 0)
+
+    def new_model(self, network: int = 0) -> L.LightningModule:
+        """A fold's first network starts as the user's did, and its others elsewhere."""
+        model = self._built()
+        if network and (self.template is not None or _has_weights_of(model, self._built())):
+            self.can_vary = redraw(model)
+        return model
+
+    def _built(self) -> L.LightningModule:
         if self.template is not None:
             return copy_module(self.template, ADVICE)
         assert self._factory is not None

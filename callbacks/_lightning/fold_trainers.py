@@ -87,6 +87,13 @@ class FoldTrainers:
             # A factory may hand out the main run's own callbacks.
             self._callbacks = FoldCallbacks(trainer, callbacks_of(self._from_factory() if factory else trainer))
 
+    @property
+    def has_factory(self) -> bool:
+        return self._factory is not None
+
+    def callbacks_for(self, model: Any) -> list[Any]:
+        return self._callbacks.copies_for(model)
+
     def _from_factory(self) -> Any:
         assert self._factory is not None
         inner, outer = self._factory(), self.outer
@@ -103,7 +110,7 @@ class FoldTrainers:
         setattr(inner, _MARK, True)
         return inner
 
-    def _settings_for(self, batches: int) -> dict[str, Any]:
+    def settings_for(self, batches: int) -> dict[str, Any]:
         """A fold has fewer batches than the outer run, and Lightning refuses limits that then leave none."""
         settings = {name: value for name, value in self.settings.items() if name != "precision"}
         limit, interval = settings["limit_train_batches"], settings.get("val_check_interval")
@@ -142,7 +149,7 @@ class FoldTrainers:
             enable_model_summary=False,
             enable_progress_bar=False,
             num_sanity_val_steps=0,
-            **self._settings_for(batches),
+            **self.settings_for(batches),
         )
         inner.callbacks = []
         if outer.progress_bar_callback is not None:

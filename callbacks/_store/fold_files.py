@@ -1,7 +1,7 @@
 """Finished folds on disk, so that a resumed run trains only the others."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import lightning.pytorch as L
@@ -46,23 +46,25 @@ class FoldFiles:
     def load_initial(self) -> dict[str, Any] | None:
         return (self._read("initial.pt") or {}).get("weights")
 
-    def save(self, fold: int, recipe: str, model: nn.Module, scored: Scored) -> None:
+    def save(self, fold: int, recipe: str, models: Sequence[nn.Module], scored: Scored) -> None:
+        first, *others = (model.state_dict() for model in models)
         held_out = {"outputs": scored.outputs[0], "target": scored.target}
-        self._write(f"fold-{fold}.pt", recipe=recipe, weights=model.state_dict(), **held_out)
+        self._write(f"fold-{fold}.pt", recipe=recipe, weights=first, further_weights=others, **held_out)
 
     def load(
-        self, fold: int, recipe: str, blank: Callable[[], nn.Module], score: Callable[[nn.Module], Scored]
-    ) -> tuple[nn.Module, Scored] | None:
+        self, fold: int, recipe: str, blank: Callable[[], nn.Module], score: Callable[[list[nn.Module]], Scored]
+    ) -> tuple[list[nn.Module], Scored] | None:
         """The saved fold, if it scores its rows as it did. If the data has changed, it may have trained on them."""
         if (saved := self._read(f"fold-{fold}.pt")) is None or saved["recipe"] != recipe:
             return None
         try:
-            model = load_weights(blank(), saved["weights"], f"saved fold {fold}")
-            scored = score(model)
+            weights = [saved["weights"], *saved.get("further_weights", ())]
+            models = [load_weights(blank(), own, f"saved fold {fold}") for own in weights]
+            scored = score(models)
         except Exception:  # it needs something that only training gives it
             return None
         same = alike(saved["target"], scored.target) and alike(saved["outputs"], scored.outputs[0])
-        return (model, scored) if same else None
+        return (models, scored) if same else None
 
     def remove(self) -> None:
         if (folder := self._folder) is not None:

@@ -7,9 +7,15 @@ from torch import Tensor
 from .._tasks.task import Task
 from .rows import Rows
 
+#: How far from the mean's a coefficient is expected to be, before any row is seen.
+PRIOR_SPREAD = 0.15
 
-def fit_blends(task: Task, pool: list[Rows], tuning: Tensor) -> list[list[float]]:
-    """The mean, and the non-negative least-squares blend on the tuning rows that every member may use."""
+
+def fit_blends(task: Task, pool: list[Rows], tuning: Tensor, *, shrinks: bool) -> list[list[float]]:
+    """The mean, and the non-negative least-squares blend on the tuning rows that every member may use.
+
+    With `shrinks`, a ridge penalty pulls the blend toward the mean.
+    """
     from scipy.optimize import nnls  # slow to import, and not needed to serve
 
     mean = [1 / len(pool)] * len(pool)
@@ -19,7 +25,12 @@ def fit_blends(task: Task, pool: list[Rows], tuning: Tensor) -> list[list[float]
     parts = [member.take(rows) for member in pool]
     outputs = torch.stack([part.known(part.outputs) for part in parts])
     regressors, responses = task.least_squares_problem(outputs, parts[0].known(parts[0].target))
-    fitted, _ = nnls(regressors.double().numpy(), responses.double().numpy(), maxiter=100 * len(pool))
+    design, response = regressors.double().numpy(), responses.double().numpy()
+    fitted, residual = nnls(design, response, maxiter=100 * len(pool))
+    if shrinks:  # a row counts once, however many points it gives
+        pull = residual / np.sqrt(int(rows.sum())) / PRIOR_SPREAD
+        design, response = np.vstack([design, pull * np.eye(len(pool))]), np.append(response, pull * np.array(mean))
+        fitted, _ = nnls(design, response, maxiter=100 * len(pool))
     if not fitted.any():
         return [mean, mean]
     return [mean, (fitted / np.sum(fitted) if task.convex_blends else fitted).tolist()]

@@ -1,5 +1,6 @@
 """All that a module was configured with, and how that turns rows into a calibration."""
 
+import warnings
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from fractions import Fraction
@@ -10,17 +11,18 @@ import torch
 from torch import Tensor
 
 from .._arrays import Array
-from .._inputs import is_member_list, warn
+from .._inputs import ConformalWarning, as_members, is_member_list, warn
 from .._rules.merges import Rule
 from .._tasks.task import Layout, Task
 from ..scores import Score, settings_of
 from .migrations import UNMENTIONED, require_same_config
 from .repeatable import draw_phases, period_for
-from .rows import read_arguments, read_rows, require_sound
+from .rows import Given, read_arguments, read_rows, require_sound
 from .runs import group_rows, sorted_runs
 from .state import Calibration, decode
 from .tables import Tables
 from .tuning import Pool
+from .tuning_rows import joined, require_apart
 from .weightings import Weighting
 
 
@@ -69,7 +71,13 @@ class Method:
         require_sound(self.task, member, self.task.read_target(target, member), None, name, "target")
 
     def calibrate(
-        self, members: list[Tensor], target: Array, mask: Array, strata: Array, generator: torch.Generator | None
+        self,
+        members: list[Tensor],
+        target: Array,
+        mask: Array,
+        strata: Array,
+        generator: torch.Generator | None,
+        tuning: Array,
     ) -> Calibration:
         self.check_members(len(members), shared_rows=not is_member_list(target))
         task, worst = self.task.at_score_version(1) if self.rule.sums_scores else self.task, self.joint == "max"
@@ -82,7 +90,12 @@ class Method:
             )
         level = self.level(task.layout(members[0]))
         rows, layout = read_rows(task, given, level, worst, fixed, tunes=tunes)
-        weights, blends, rows = self.weighting.choose(Pool(task, rows, worst, fixed), self.rule, level)
+        pool = Pool(task, rows, worst, fixed)
+        if tuning is not None and (others := self._read_tuning(task, tuning, given)):
+            with warnings.catch_warnings(action="ignore", category=ConformalWarning):  # the other rows have said it
+                extra = read_rows(task, others, level, worst, fixed, tunes=True)[0]
+            pool = Pool(task, list(map(joined, extra, rows)), worst, fixed, len(extra[0].target))
+        weights, blends, rows = self.weighting.choose(pool, self.rule, level)
         groups = group_rows(task, layout.classes, rows)
         keys, counts, output_counts, resolution = sorted_runs(task, rows, groups, worst, generator)
         scores = task.scores_of(keys)
@@ -94,6 +107,25 @@ class Method:
             return calibration
         period = period_for(task, rows[weights.index(max(weights))], worst)
         return replace(calibration, phases=draw_phases(generator), period=period)
+
+    def _read_tuning(self, task: Task, tuning: Array, given: list[Given]) -> list[Given]:
+        """No rows for one member, which has no weights to tune."""
+        if not self.weighting.tunes(2):
+            raise ValueError("Expected weights='tuned' with tuning=, but this module's weights are fixed.")
+        if not isinstance(tuning, tuple | list) or len(tuning) != 2:
+            raise TypeError(f"Expected tuning to be a pair (preds, target), but got a {type(tuning).__name__}.")
+        members = as_members(tuning[0], "tuning's preds")
+        layouts = [task.stored_layout(task.layout(own)) for own in (members[0], given[0].member)]
+        if len(members) != len(given) or layouts[0] != layouts[1] or is_member_list(tuning[1]):
+            raise ValueError(
+                f"Expected tuning to hold preds like those of the {len(given)} member(s), and one target, but got "
+                f"preds of shapes {[tuple(member.shape) for member in members]}."
+            )
+        if len(given) == 1:
+            return []
+        others = read_arguments(task, members, tuning[1], None, None, reads_masked=True)
+        require_apart(others, given)
+        return others
 
     def tables(self, calibration: Calibration) -> Tables:
         return Tables(calibration, self.task, self.rule, self.level(calibration.layout), self.joint == "max")

@@ -1,5 +1,6 @@
 """Choosing weights on rows that the final calibration never sees."""
 
+import math
 from collections.abc import Callable
 from fractions import Fraction
 from functools import cache, reduce
@@ -22,6 +23,8 @@ from .runs import Groups, sorted_runs
 MOST_SETS, MOST_ELEMENTS = 2000, 1 << 22
 SEARCH_SCALE = 1 << 20
 RANDOM_CANDIDATES = 32
+#: Other weights must beat the fitted blend by this share over the root of the number of tuning rows.
+NOISE = 1.5
 #: COLA divides alpha into this many equal parts, and among at most this many members.
 COLA_PARTS, COLA_MEMBERS = Intersection.PARTS, 8
 
@@ -33,15 +36,19 @@ class Pool(NamedTuple):
     members: list[Rows]
     joint: bool
     generator: torch.Generator
+    given_for_tuning: int = 0  # the first rows, which then tune alone, and never calibrate
 
     def split(self, fraction: float) -> tuple[Tensor, Tensor]:
         """Masks of the two halves of a random `fraction` of the rows: one split for every member."""
-        n = len(self.members[0].target)
-        place = torch.randperm(n, generator=self.generator, device=self.generator.device).cpu()
-        tuning = int(fraction * n)
+        n, given = len(self.members[0].target), self.given_for_tuning
+        place = torch.randperm(given or n, generator=self.generator, device=self.generator.device).cpu()
+        place, tuning = torch.nn.functional.pad(place, (0, n - len(place)), value=n), given or int(fraction * n)
         return place < tuning // 2, (place >= tuning // 2) & (place < tuning)
 
     def with_all_rows(self, weights: list[float]) -> "Choice":
+        if self.given_for_tuning:
+            rest = torch.arange(len(self.members[0].target), device="cpu") >= self.given_for_tuning
+            return _choice(self.members, dict(enumerate(weights)), [], rest)
         return Choice(weights, [], [member.take(member.usable) for member in self.members])
 
 
@@ -119,7 +126,7 @@ def tune_weights(
     scoring, measuring = pool.split(fraction)
     tuning, members, blends = scoring | measuring, pool.members, []
     if blend:
-        blends = fit_blends(pool.task, members, tuning)
+        blends = fit_blends(pool.task, members, tuning, shrinks=bool(pool.given_for_tuning))
         members = members + blended_rows(pool.task, members, blends)
     eligible = _eligible(members, [scoring, ~tuning], alpha)
     if not eligible:
@@ -136,6 +143,9 @@ def tune_weights(
         room = (weights @ level.T).neg_().add_(1)
         # Over U, a candidate is kept with probability 1 - alpha E. The margin absorbs float error at E = 1 / alpha.
         totals += (room.clamp_(min=0) if randomized else room.gt_(1e-6)) @ size
+    if blend and pool.given_for_tuning and eligible[-1] == len(members) - 1:
+        # Sizes measured on few rows are noisy, and the shrunk blend is rarely far from the best.
+        totals[len(eligible)] *= 1 - min(0.5, NOISE / math.sqrt(pool.given_for_tuning))
     best = candidates[int((totals <= totals.min() * (1 + 1e-6)).nonzero()[0])]
     return _choice(members, dict(zip(eligible, best.tolist(), strict=True)), blends, ~tuning)
 

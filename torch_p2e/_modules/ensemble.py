@@ -17,6 +17,7 @@ from .._reading.units import warn_of_misfit
 from .._sets.interval_set import IntervalSet
 from .automatic import Automatic, choose, say
 from .batches import Scored, loaders_per_model, map_tensors, to_device
+from .committees import Committees
 from .e_values import ConformalRegressor
 from .members import Conditions, Runner, current_autocast
 from .predictor import ConformalPredictor, method_of, tables_of
@@ -72,7 +73,7 @@ class ConformalEnsemble(nn.Module):
     ) -> Self:
         """Calibrate on one loader of held-out batches, or on a list with one loader per model."""
         device, models, runner = self._device(), list(self.models), copy.copy(self._runner)
-        runner.conditions = None
+        runner.conditions = runner.stacked = None
         loaders = loaders_per_model(loader, len(models))
         if loaders is not None:
             method_of(self.conformal).check_members(len(models), shared_rows=False)
@@ -85,8 +86,10 @@ class ConformalEnsemble(nn.Module):
         if (first := next(streams[0], None)) is None:
             raise ValueError("Expected the calibration loader to give at least one batch, but it gave none.")
         streams[0], autocast = chain([first], streams[0]), current_autocast(device)
-        trial = runner.trial(models[0], first[0], device, autocast, is_copy=False)
-        runner.reader, conformal, summary, is_plain = choose(trial, runner.reader, self._given())
+        conformal, summary, is_plain = self.conformal, "", True
+        if runner.committees is None:
+            trial = runner.trial(models[0], first[0], device, autocast, is_copy=False)
+            runner.reader, conformal, summary, is_plain = choose(trial, runner.reader, self._given())
         if method_of(conformal).config() == method_of(self.conformal).config():
             conformal = self.conformal
         if not is_plain and (conformal is not self.conformal or runner.reader != self._runner.reader):
@@ -95,7 +98,8 @@ class ConformalEnsemble(nn.Module):
             Scored.join((runner.score(team, batches, device) for batches in stream), method_of(conformal))
             for team, stream in zip(teams, streams, strict=True)
         ]
-        calibrate_on(self, scored, Conditions.of(autocast, first[0], runner.reader), mask, generator, device, conformal)
+        conditions = Conditions.of(autocast, first[0], runner.reader)._replace(committees=runner.committees)
+        calibrate_on(self, scored, conditions, device, conformal, mask=mask, generator=generator)
         if mask is None:
             warn_of_misfit(method_of(conformal).task, scored[0].outputs[0], scored[0].target)
         return self
@@ -110,6 +114,7 @@ class ConformalEnsemble(nn.Module):
 
     def _set_conditions(self, conditions: Conditions | None) -> None:
         self._runner.conditions = conditions
+        self._runner.committees = Committees(*conditions.committees) if conditions and conditions.committees else None
         self._runner.reader = replace(self._runner.reader, reading=Reading.of(conditions and conditions.reading))
         with on_host():
             stored = json_tensor(None if conditions is None else conditions._asdict())
@@ -195,7 +200,8 @@ def _fits(stored: object, own: object) -> bool:
 def runner_of(ensemble: ConformalEnsemble, replacement: Runner | None = None) -> Runner:
     """The ensemble's runner, which a `replacement` takes over from."""
     if replacement is not None:
-        replacement.conditions, ensemble._runner = ensemble._runner.conditions, replacement
+        replacement.conditions, replacement.committees = ensemble._runner.conditions, ensemble._runner.committees
+        ensemble._runner = replacement
     return ensemble._runner
 
 
@@ -203,10 +209,9 @@ def calibrate_on(
     ensemble: ConformalEnsemble,
     scored: list[Scored],
     conditions: Conditions,
-    mask: Array | None,
-    generator: torch.Generator | None,
     device: torch.device | str,
     conformal: ConformalPredictor,
+    **options: Any,
 ) -> None:
     """From one Scored with every model's outputs, or from one per model. `conformal` becomes the ensemble's own."""
     outputs = [output for part in scored for output in part.outputs]
@@ -216,5 +221,5 @@ def calibrate_on(
         target, strata = [part.target for part in scored], None if strata is None else [part.strata for part in scored]
     if not holds_float64(torch.device(device)):
         target = map_tensors(target, lambda y: y.float() if y.is_floating_point() else y)
-    ensemble._adopt(conformal.calibrate(outputs, target, mask=mask, strata=strata, generator=generator).to(device))
+    ensemble._adopt(conformal.calibrate(outputs, target, strata=strata, **options).to(device))
     ensemble._set_conditions(conditions)

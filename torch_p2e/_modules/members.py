@@ -10,10 +10,13 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor, nn
 
+from .._device import is_traced
 from .._reading.parts import nesting
 from .._reading.reading import BatchReader, PredictFn
 from .._reading.trials import Trial
 from .batches import Scored, map_tensors
+from .committees import Committees
+from .stacking import StackedModels
 
 T = TypeVar("T")
 
@@ -37,6 +40,7 @@ class Conditions(NamedTuple):
     tuple_batches: bool = True
     nesting: int = 1  # of such a batch: 2 if its x is a tuple too
     reading: dict[str, Any] | None = None
+    committees: Sequence[Any] | None = None
 
     @staticmethod
     def of(autocast: str | None, batch: Any, reader: BatchReader) -> "Conditions":
@@ -49,6 +53,8 @@ class Runner:
     def __init__(self, reader: BatchReader, offload: bool) -> None:
         self.reader, self.offload = reader, offload
         self.conditions: Conditions | None = None
+        self.committees: Committees | None = None
+        self.stacked: StackedModels | None = None  # for models of one architecture
         self.turns = Turns()  # a model may keep values on itself in the middle of a call
 
     def is_bare_input(self, batch: Any) -> bool:
@@ -67,10 +73,17 @@ class Runner:
     def outputs(self, models: Sequence[nn.Module], batches: list[Any], device: torch.device) -> list[Tensor]:
         """Under the autocast of the calibration, or before there is one, the one in force."""
         autocast = current_autocast(device) if self.conditions is None else self.conditions.autocast
-        pairs = zip(models, batches, strict=True)
-        return self.turns.take(
-            lambda: [self._run(self.reader.predict, model, batch, device, autocast) for model, batch in pairs]
-        )
+
+        def each() -> Tensor | list[Tensor]:
+            run = partial(self._run, self.reader.predict, device=device, autocast=autocast)
+            if self.stacked and not (is_traced() or autocast or self.offload) and batches[0] is batches[-1]:
+                together = self.stacked.outputs(models, lambda model: run(model, batches[0]))
+                if together is not None:
+                    return together
+            return [run(model, batch) for model, batch in zip(models, batches, strict=True)]
+
+        found = self.turns.take(each)
+        return list(found) if self.committees is None else self.committees.combined(found)
 
     def score(
         self, models: Sequence[nn.Module], batches: list[Any], device: torch.device, target: Tensor | None = None

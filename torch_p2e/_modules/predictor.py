@@ -27,6 +27,7 @@ from .._rules.merges import Rule
 from .._rules.ranks import rank_to_p
 from .._sets.interval_set import IntervalSet
 from .._tasks.task import Batch, Task
+from ..scores import Score
 
 
 class ConformalPredictor(nn.Module):
@@ -75,6 +76,7 @@ class ConformalPredictor(nn.Module):
         mask: Array | None = None,
         strata: Array | None = None,
         generator: torch.Generator | None = None,
+        tuning: tuple[Array, Array] | None = None,
     ) -> Self:
         """Replace the calibration by one on these rows, which no member may have trained on.
 
@@ -85,12 +87,13 @@ class ConformalPredictor(nn.Module):
             strata: An integer per row (a list of tensors if `target` is a list). Coverage then holds within each.
             generator: For the tuning split and pooled positions, which otherwise are fixed; for randomised scores;
                 and for the phase of repeatable sets.
+            tuning: (preds, target) of other rows, on which tuned weights are chosen, so that all of these calibrate.
         """
         members = as_members(preds, "preds")
         require_generator(generator)
         warn_of_other_orders(preds, target=target, mask=mask, strata=strata)
         with on_host():
-            calibration = self._method.calibrate(members, target, mask, strata, generator)
+            calibration = self._method.calibrate(members, target, mask, strata, generator, tuning)
         self._install(calibration, members[0].device, warns=True)
         return self
 
@@ -192,6 +195,17 @@ def _require_room_for(dtype: torch.dtype, device: torch.device) -> None:
 
 def method_of(module: ConformalPredictor) -> Method:
     return module._method
+
+
+def variant_of(
+    module: ConformalPredictor, *, score: Score | None = None, repeatable: bool = False
+) -> ConformalPredictor:
+    """An uncalibrated copy with another score of the same range, or with repeatable sets."""
+    other = copy.deepcopy(module)
+    other._method.task.score = score or other._method.task.score
+    other._method = replace(other._method, repeatable=repeatable or other._method.repeatable)
+    other._install(None, other.scores.device)
+    return other
 
 
 def tables_of(module: ConformalPredictor) -> Tables:

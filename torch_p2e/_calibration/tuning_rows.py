@@ -1,0 +1,51 @@
+"""Rows that the user gives for tuning alone, so that all the others calibrate."""
+
+from collections import Counter
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .rows import Given, Rows
+
+
+class SharedRowsError(ValueError):
+    """Tuning rows are among the calibration rows."""
+
+
+def _identities(members: list[Given]) -> Counter[bytes]:
+    parts = [
+        values.reshape(len(values), -1)[:, :32] for values in (members[0].target, *(own.member for own in members))
+    ]
+    # Rounded, since another batch size may change a model's last digits.
+    table = torch.cat([part.cpu().float().nan_to_num() for part in parts], dim=1).contiguous().view(torch.int32) >> 10
+    return Counter(row.tobytes() for row in table.numpy())
+
+
+def require_apart(tuning: list[Given], calibration: list[Given]) -> None:
+    """Equal values prove something only where rows do not otherwise repeat."""
+    ours, theirs = _identities(tuning), _identities(calibration)
+    shared = sum(count == 1 and theirs[row] == 1 for row, count in ours.items())
+    repeats = sum(count > 1 for rows in (ours, theirs) for count in rows.values())
+    if ours == theirs or shared > 2 + 4 * repeats:
+        raise SharedRowsError(
+            f"Expected tuning= to hold rows that do not calibrate, but {shared or ours.total()} of them have the "
+            "preds and target of a calibration row, which voids the guarantee. Pass other rows, or none."
+        )
+
+
+def joined(tuning: Rows, calibration: Rows) -> Rows:
+    """The tuning rows come first. Pooled positions are padded to one number."""
+    width = max(tuning.target.shape[1], calibration.target.shape[1])
+
+    def padded(values: Tensor, fill: float) -> Tensor:
+        return pad(values, (0, 0) * (values.ndim - 2) + (0, width - values.shape[1]), value=fill)
+
+    parts, count = (tuning, calibration), len(tuning.target)
+    outputs = torch.cat([padded(rows.outputs.to(calibration.outputs), torch.nan) for rows in parts])
+    target = torch.cat([padded(rows.target.to(calibration.target), 0) for rows in parts])
+    gaps = [torch.zeros_like(rows.target, dtype=torch.bool) if rows.missing is None else rows.missing for rows in parts]
+    missing = torch.cat([padded(own, True) for own in gaps])
+    strata = None if calibration.strata is None else pad(calibration.strata, (count, 0))
+    usable = None if calibration.usable is None else pad(calibration.usable, (count, 0), value=True)
+    return Rows(outputs, target, missing if missing.any() else None, strata, usable)
