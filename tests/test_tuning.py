@@ -113,3 +113,60 @@ def test_too_few_rows_fall_back_with_a_warning(build, weights):
     with pytest.warns(ConformalWarning, match="Too few rows"):
         cp = build().calibrate(list(torch.randn(2, 7)), torch.randn(7))
     assert (cp.member_weights.tolist(), cp.calibration_sizes) == (weights, [7, 7])
+
+
+def pool(rows, noises, *shape):
+    y = torch.randn(rows, *shape)
+    return [y + noise * torch.randn_like(y) - 0.5 * y for noise in noises], y
+
+
+@pytest.mark.parametrize("options", [{}, {"blend": True}, {"blend": True, "pool_outputs": True}], ids=str)
+def test_given_tuning_rows_alone_choose_and_all_others_calibrate(options):
+    pooled = "pool_outputs" in options
+    tuning, results = pool(200, (2, 0.1, 2), *[3] * pooled), []
+    for noises in ((2, 0.1, 2), (0.1, 2, 2)):
+        cp = ConformalRegressor(weights="tuned", **options)
+        cp.calibrate(*pool(60, noises, *[5] * pooled), strata=torch.arange(60) % 2, tuning=tuning)
+        results.append((cp.member_weights.tolist(), cp.blends.tolist()))
+        assert set(cp.calibration_sizes) == {60}
+    assert results[0] == results[1]
+    assert cp.member_weights[[1, -1] if options else 1].sum() > 0.9
+
+
+def test_the_blend_is_pulled_toward_the_mean():
+    distances = torch.zeros(2)
+    for _ in range(20):
+        y, shared = torch.randn(2, 200), torch.randn(2, 200)
+        first, second = (
+            [*(own + error + 0.2 * torch.randn(5, 200))] for own, error in zip(y, 0.3 * shared, strict=True)
+        )
+        for k, tuning in enumerate([None, ([p[:100] for p in second], y[1, :100])]):
+            blend = ConformalRegressor(weights="tuned", blend=True).calibrate(first, y[0], tuning=tuning).blends[1]
+            distances[k] += (blend - 0.2).norm()
+    assert distances[1] < 0.7 * distances[0]
+
+
+def test_coverage_with_tuning_rows():
+    hits = 0.0
+    for _ in range(100):
+        cp = ConformalRegressor(weights="tuned", blend=True).calibrate(*pool(99, (1, 1, 2)), tuning=pool(40, (1, 1, 2)))
+        preds, y = pool(300, (1, 1, 2))
+        hits += cp(preds).contains(y).float().mean() / 100
+    assert 0.888 < hits < 0.912
+
+
+def test_bad_tuning_rows_are_refused():
+    preds, y = pool(80, (1, 1))
+    for tuning, message in (
+        (([p[20:50] for p in preds], y[20:50]), "30 of them"),
+        ((preds[:1], y), "2 member"),
+        (y, "pair"),
+    ):
+        with pytest.raises((ValueError, TypeError), match=message):
+            ConformalRegressor(weights="tuned").calibrate(preds, y, tuning=tuning)
+    with pytest.raises(ValueError, match="weights='tuned'"):
+        ConformalRegressor().calibrate(preds, y, tuning=pool(80, (1, 1)))
+    counts = [torch.randint(3, (3, 80)).float() for _ in range(2)]
+    ConformalRegressor(weights="tuned").calibrate(
+        [*counts[0][:2]], counts[0][2], tuning=([*counts[1][:2]], counts[1][2])
+    )
