@@ -23,6 +23,7 @@ RACES = {
     "tuning": tuning.weights,
     "forms": primitives.fast_forms,
     "folds": training.folds,
+    "together": training.together,
 }
 PARTS = [*RACES, "latency", "memory", "checks", "release"]
 
@@ -43,9 +44,10 @@ parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=
 parser.add_argument("--quick", action="store_true", help="small sizes: a check that it runs")
 parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
 parser.add_argument("--against", metavar="COMMIT", default="b5a08c6", help="the earlier release to compare with")
+parser.add_argument("--rounds", type=int, default=7)
 parser.add_argument("--plot", metavar="FILE", help="also draw time against calibration size")
 arguments = parser.parse_args()
-shrink, rounds = (20, 1) if arguments.quick else (1, 7)
+shrink, rounds = (20, 1) if arguments.quick else (1, arguments.rounds)
 
 print(", ".join(f"{name} {version(name)}" for name in ("torch", "numpy", "mapie", "crepes", "lightning")), end="")
 print(f"; {torch.get_num_threads()} threads")

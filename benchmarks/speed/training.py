@@ -1,11 +1,13 @@
 """What `CrossConformal` adds to a fit, beside the K fits that it cannot avoid; and what the checks cost."""
 
+import copy
 import logging
 import tempfile
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from unittest import mock
 
 import lightning as L
@@ -13,67 +15,78 @@ import torch
 from torch import nn
 from torch.utils.data import DataLoader, Subset, TensorDataset
 
+from torch_p2e._entry_points import runner_of
 from torch_p2e.callbacks import ConformalAggregation, CrossConformal, _life_cycle
 from torch_p2e.callbacks._checks.independence import TrainedWeights
 from torch_p2e.callbacks._folds.data import FoldData
 
+from ..fitting import MLP, fit, fit_folds
 from ..report import print_table
 from .measuring import Race
 
 FOLDS = 5
 
 
-class MLP(L.LightningModule):
-    def __init__(self) -> None:
-        super().__init__()
-        self.net = nn.Sequential(nn.Linear(10, 64), nn.ReLU(), nn.Linear(64, 1))
+def _quiet() -> None:
+    logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
+    warnings.filterwarnings("ignore", module="lightning")
 
-    def forward(self, x: torch.Tensor) -> torch.Tensor:
-        return self.net(x)[:, 0]
 
-    def training_step(self, batch: list[torch.Tensor]) -> torch.Tensor:
-        return nn.functional.mse_loss(self(batch[0]), batch[1])
+def _rows(count: int, inputs: int = 10) -> TensorDataset:
+    return TensorDataset(x := torch.randn(count, inputs), x[:, :3].sum(dim=1) + torch.randn(count))
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        return torch.optim.Adam(self.parameters())
+
+def _folds_of(build: Callable[[], MLP], epochs: int, *loaders: DataLoader, **options: object) -> CrossConformal:
+    with tempfile.TemporaryDirectory() as folder:
+        fit_folds(cross := CrossConformal(dirpath=folder, **options), build(), epochs, *loaders)
+    return cross
 
 
 def folds(shrink: int) -> Iterator[Race]:
-    logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
-    warnings.filterwarnings("ignore", module="lightning")
-    data, epochs = TensorDataset(torch.randn(2000, 10), torch.randn(2000)), max(1, 10 // shrink)
-    quiet = dict.fromkeys(["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False)
-
-    def fit(rows: object, *callbacks: L.Callback) -> None:
-        trainer = L.Trainer(max_epochs=epochs, accelerator="cpu", callbacks=list(callbacks), **quiet)
-        trainer.fit(MLP(), DataLoader(rows, batch_size=64, shuffle=True))
-
-    class SkipMainFit(L.Callback):
-        """Stops the outer fit after one step, so that what is timed is the callback."""
-
-        def __init__(self, cross: CrossConformal) -> None:
-            self.cross = cross  # holding it keeps this callback out of the folds
-
-        def on_train_batch_end(self, trainer: L.Trainer, *args: object) -> None:
-            trainer.should_stop = True
-
-    def ours() -> None:
-        with tempfile.TemporaryDirectory() as folder:
-            cross = CrossConformal(FOLDS, dirpath=folder)
-            fit(data, cross, SkipMainFit(cross))
+    _quiet()
+    data, epochs = _rows(2000), max(1, 10 // shrink)
 
     def plain() -> None:
         for fold in range(FOLDS):
-            fit(Subset(data, [row for row in range(len(data)) if row % FOLDS != fold]))
+            fit(
+                MLP(), epochs, DataLoader(Subset(data, [r for r in range(2000) if r % FOLDS != fold]), 64, shuffle=True)
+            )
 
-    title = f"`CrossConformal`: K = 5, 2,000 rows, {epochs} epochs, checks, scoring and saving included"
-    yield Race(title, ours, "five plain fits of that size", plain, 1.1)
+    ours = partial(_folds_of, MLP, epochs, DataLoader(data, 64, shuffle=True), batched=False)
+    yield Race(f"5 folds one by one, {epochs} epochs", ours, "five plain fits of that size", plain, 1.1)
+
+
+def convolutional() -> MLP:
+    model, layers = MLP(), (nn.Conv2d(1, 8, 3), nn.ReLU(), nn.Conv2d(8, 8, 3), nn.Flatten(), nn.Linear(128, 1))
+    model.net = nn.Sequential(nn.Unflatten(1, (1, 8, 8)), *layers)
+    return model
+
+
+def together(shrink: int) -> Iterator[Race]:
+    _quiet()
+    loaders, epochs = (DataLoader(_rows(2000), 64, shuffle=True), DataLoader(_rows(400), 64)), max(1, 30 // shrink)
+    for title, options, target in (("10 folds", {"n_folds": 10}, 2), ("5 folds of 6", {"models_per_fold": 6}, 3.5)):
+        ours = partial(_folds_of, MLP, epochs, *loaders, **options)
+        yield Race(f"{title}, {epochs} epochs", ours, "one plain fit", lambda: fit(MLP(), epochs, *loaders), target)
+    predictor, x = _folds_of(MLP, 1, *loaders, models_per_fold=6).predictor, torch.randn(64, 10)
+    in_turn, title = copy.deepcopy(predictor), "`predictor(x)`: 64 rows, 30 networks"
+    runner_of(in_turn).stacked = None
+    yield Race(title, lambda: predictor(x), "the same, with the networks in turn", lambda: in_turn(x), 0.25)
+    bare = torch.no_grad()(lambda: [model(x) for model in predictor.models])
+    yield Race(title, lambda: predictor(x), "30 bare calls, and no sets", bare, None)
+    loader = DataLoader(_rows(1000, 64), 64, shuffle=True)
+    for name, build in (
+        ("256-wide MLP", partial(MLP, 64, 256)),
+        ("512-wide MLP", partial(MLP, 64, 512)),
+        ("CNN", convolutional),
+    ):
+        auto, plain = (partial(_folds_of, build, max(1, 4 // shrink), loader, batched=way) for way in ("auto", False))
+        yield Race(f'5 folds of a {name}, under "auto"', auto, "one by one", plain, 1.1)
 
 
 def checks(shrink: int) -> None:
     """The time inside the rehearsal, the survey and the audit, in fits of a minute or two, folds included."""
-    logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
-    warnings.filterwarnings("ignore", module="lightning")
+    _quiet()
     table = []
     for kind, rows, epochs in (
         ("cross", 2000, 100),
@@ -86,14 +99,14 @@ def checks(shrink: int) -> None:
             DataLoader(TensorDataset(torch.randn(n, 10), torch.randn(n)), 64) for n in (rows, rows // 10, rows // 10)
         )
         with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
-            callback = CrossConformal(FOLDS) if kind == "cross" else ConformalAggregation(held_out)
+            callback = CrossConformal(FOLDS, batched=False) if kind == "cross" else ConformalAggregation(held_out)
             spent = [stack.enter_context(_timed(*where)) for where in _checks_of(callback)]
             options = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
             trainer = L.Trainer(
                 max_epochs=epochs, accelerator="cpu", callbacks=[callback], default_root_dir=folder, **options
             )
             start = time.perf_counter()
-            trainer.fit(Validated(), train, validation)
+            trainer.fit(MLP(), train, validation)
             total = time.perf_counter() - start
         before, after = sum(spent[0]), sum(map(sum, spent[1:]))
         seconds = [f"{value:.2f}" for value in (total, before, after)]
@@ -101,11 +114,6 @@ def checks(shrink: int) -> None:
         table.append([f"`{type(callback).__name__}`", f"{rows:,}", str(epochs), *seconds, share])
     header = ["Callback", "Training rows", "Epochs", "Whole fit, s", "Checks before, s", "Checks after, s", "Added"]
     print_table("The checks", header, table)
-
-
-class Validated(MLP):
-    def validation_step(self, batch: list[torch.Tensor]) -> None:
-        self.log("loss", self.training_step(batch))
 
 
 def _checks_of(callback: L.Callback) -> list[tuple[object, str]]:
