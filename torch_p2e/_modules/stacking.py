@@ -91,6 +91,7 @@ class StackedModels:
         if plain_state(layers) == before and not any(model._forward_hooks for model in models):
             with torch.inference_mode(False), torch.no_grad():
                 stacked = [torch.stack([h[name] for h, name in same]) for same in zip(*self._slots, strict=True)]
+                stacked = [w.mT.contiguous().mT if w.ndim == 3 else w for w in stacked]  # as `linear` reads them
             with warnings.catch_warnings(action="error", category=UserWarning):  # an operation that vmap must loop over
                 agrees = all(map(alike, expected, self._together(stacked, models[0], run)))
             self._weights = stacked if agrees else None
