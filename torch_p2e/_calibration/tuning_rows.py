@@ -27,7 +27,7 @@ def require_apart(tuning: list[Given], calibration: list[Given]) -> None:
     ours, theirs = _identities(tuning), _identities(calibration)
     shared = sum(count == 1 and theirs[row] == 1 for row, count in ours.items())
     repeats = sum(count > 1 for rows in (ours, theirs) for count in rows.values())
-    if ours == theirs or shared > 2 + 4 * repeats:
+    if ours == theirs or shared > max(5 + 4 * repeats, min(len(ours), len(theirs)) // 20):
         raise SharedRowsError(
             f"Expected tuning= to hold rows that do not calibrate, but {shared or ours.total()} of them have the "
             "preds and target of a calibration row, which voids the guarantee. Pass other rows, or none."
@@ -48,4 +48,5 @@ def joined(tuning: Rows, calibration: Rows) -> Rows:
     missing = torch.cat([padded(own, True) for own in gaps])
     strata = None if calibration.strata is None else pad(calibration.strata, (count, 0))
     usable = None if calibration.usable is None else pad(calibration.usable, (count, 0), value=True)
-    return Rows(outputs, target, missing if missing.any() else None, strata, usable)
+    weights = None if calibration.weights is None else pad(calibration.weights, (count, 0))
+    return Rows(outputs, target, missing if missing.any() else None, strata, usable, weights)
