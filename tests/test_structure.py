@@ -26,9 +26,9 @@ LAYERS = [
     "_reading",
     "_modules",
 ]
-LAYERS += ["baselines", "metrics", "plot", "_entry_points", "__init__"]
+LAYERS += ["baselines", "_metrics", "metrics", "online", "plot", "_entry_points", "__init__"]
 #: Members of nn.Module, NamedTuple and torch that have an underscore without being private to this project.
-FOREIGN = {"_apply", "_asdict", "_fields", "_replace"}
+FOREIGN = {"_load_from_state_dict", "_apply", "_asdict", "_fields", "_replace"}
 
 
 def sources(folder, package):

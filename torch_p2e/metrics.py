@@ -7,113 +7,25 @@ Targets that are NaN, and labels that are `ignore_index`, are left out. Before a
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from itertools import pairwise
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
-from torchmetrics import Metric
 
 from ._arrays import Array, as_tensor
-from ._device import can_inspect, keeping_dtype
-from ._inputs import as_integers, drop_unit_axes, one_per_row
+from ._inputs import as_integers, one_per_row
+from ._metrics.alarm import CoverageAlarm
+from ._metrics.base import SetMetric, read_intervals, read_sets, read_target
 from ._options import as_choice, as_whole_number, exact_alpha
-from ._sets.interval_set import IntervalSet, covers
-from ._targets import missing_targets
+from ._sets.interval_set import IntervalSet
 
-__all__ = ["Coverage", "EmptyRate", "IntervalLength", "IntervalScore", "SetSize", "StratifiedCoverage"]
-
-
-def _read_sets(sets: Array) -> IntervalSet | Tensor:
-    if isinstance(sets, IntervalSet):
-        return sets
-    values = as_tensor(sets, "sets")
-    if values.ndim >= 2 and values.dtype == torch.bool and values.shape[-1] > 1:
-        return values
-    if values.ndim >= 2 and values.shape[-1] == 2:
-        if _could_be_label_sets(values):
-            raise ValueError(
-                "Expected sets to be bounds or a bool mask, but got pairs of 0 and 1, which could be either. For sets "
-                "of two classes, pass them as bools; for bounds, as IntervalSet.from_bounds(lower, upper)."
-            )
-        return IntervalSet.from_bounds(values[..., 0], values[..., 1])
-    raise ValueError(
-        "Expected sets to be an IntervalSet, bounds of shape (B, 2) or a bool mask (B, C), "
-        f"but got {values.dtype} of shape {tuple(values.shape)}. Pass sets of 0 and 1 as bools, and take a last axis "
-        "of levels off with [..., 0]."
-    )
+__all__ = ["Coverage", "CoverageAlarm", "EmptyRate", "IntervalLength", "IntervalScore", "SetSize", "StratifiedCoverage"]
 
 
-def _could_be_label_sets(pairs: Tensor) -> bool:
-    """Integers are so rarely bounds that they are worth a wait for the device. Floats must also cross."""
-    if pairs.is_floating_point() and not (can_inspect(pairs) and (pairs[..., 0] - pairs[..., 1] == 1).any()):
-        return False
-    return not pairs.is_meta and pairs.numel() > 0 and bool(((pairs == 0) | (pairs == 1)).all())
-
-
-def _read_intervals(sets: Array, metric: Metric) -> IntervalSet:
-    intervals = _read_sets(sets)
-    if not isinstance(intervals, IntervalSet):
-        raise TypeError(f"Expected intervals for {type(metric).__name__}, but got label sets. Use SetSize.")
-    return intervals
-
-
-def _read_target(target: Array, sets: IntervalSet | Tensor) -> Tensor:
-    shape = sets.shape if isinstance(sets, IntervalSet) else sets.shape[:-1]
-    values = as_tensor(target, "target")
-    if values.shape == shape:
-        return values
-    if values.shape[:1] != shape[:1] or drop_unit_axes(values.shape[1:]) != drop_unit_axes(shape[1:]):
-        raise ValueError(f"Expected target of shape {tuple(shape)}, one per set, but got {tuple(values.shape)}.")
-    return values.reshape(shape)
-
-
-class _SetMetric(Metric):
-    is_differentiable = False
-    full_state_update = False
-    plot_lower_bound = 0.0
-
-    def __init__(self, *, ignore_index: int | None = -100, **kwargs: Any) -> None:
-        super().__init__(**kwargs)
-        self.ignore_index = None if ignore_index is None else as_whole_number(ignore_index, "ignore_index")
-
-    def _state_name(self, name: str, *settings: object) -> str:
-        """A MetricCollection merges metrics whose states have equal names and values after the first batch.
-
-        So each quantity has a name of its own, with the settings that it depends on.
-        """
-        settings += () if self.ignore_index == -100 else (f"ignoring {self.ignore_index}",)
-        return "_".join([name, *(str(setting).encode().hex() for setting in settings)])
-
-    def _add_total(self, name: str, shape: tuple[int, ...], dtype: torch.dtype) -> None:
-        self.add_state(name, torch.zeros(shape, dtype=dtype), dist_reduce_fx="sum")
-
-    def _missing(self, sets: IntervalSet | Tensor, target: Tensor) -> Tensor:
-        return missing_targets(target, None if isinstance(sets, IntervalSet) else self.ignore_index)
-
-    def _covered(self, sets: IntervalSet | Tensor, target: Array) -> tuple[Tensor, Tensor]:
-        """Whether each target is covered, and whether it is missing."""
-        y = _read_target(target, sets)
-        missing = self._missing(sets, y)
-        return covers(sets, y, missing), missing.to(sets.device)
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], exclude_state: Sequence[str] = "") -> Self:
-        """Follow a module's device, but not its half precision, in which a sum stops growing or overflows."""
-
-        def at_least_float32(tensor: Tensor) -> Tensor:
-            return fn(tensor) if fn(tensor.new_empty(0)).dtype.itemsize >= 4 else keeping_dtype(fn, tensor)
-
-        super()._apply(at_least_float32, exclude_state)
-        return self
-
-    def plot(self, val: Tensor | Sequence[Tensor] | None = None, ax: Any = None) -> Any:
-        """Plot one result or a sequence of them, and return (figure, axes). It needs the `plot` extra."""
-        return self._plot(val, ax)
-
-
-class _MeanOverSets(_SetMetric):
+class _MeanOverSets(SetMetric):
     """The mean of named quantities, over the sets that are not left out."""
 
     sets_seen: Tensor
@@ -125,14 +37,14 @@ class _MeanOverSets(_SetMetric):
         if num_outputs is not None and not (hasattr(num_outputs, "__index__") and num_outputs > 0):
             raise ValueError(f"Expected num_outputs to be None or a positive integer, but got {num_outputs!r}.")
         self.num_outputs = None if num_outputs is None else int(num_outputs)
-        self._left_out = self._state_name("left_out", *settings)
+        self._left_out = self.state_name("left_out", *settings)
         shape = () if self.num_outputs is None else (self.num_outputs,)
-        self._add_total("sets_seen", (), torch.int64)
+        self.add_total("sets_seen", (), torch.int64)
         for name in (*counts, self._left_out):
-            self._add_total(name, shape, torch.int64)
+            self.add_total(name, shape, torch.int64)
         for name in sums:
-            self._add_total(name, shape, torch.float32)
-            self._add_total(f"{name}_error", shape, torch.float32)
+            self.add_total(name, shape, torch.float32)
+            self.add_total(f"{name}_error", shape, torch.float32)
 
     def _add(self, left_out: Tensor | None, **quantities: Tensor) -> None:
         """The quantities are 0 where a set is `left_out`."""
@@ -194,7 +106,7 @@ class Coverage(_MeanOverSets):
         self.joint, self.per_row, self._name = joint, per_row, name
 
     def update(self, sets: Array, target: Array) -> None:
-        covered, missing = self._covered(sets := _read_sets(sets), target)
+        covered, missing = self.hits_and_gaps(sets := read_sets(sets), target)
         if (self.joint or self.per_row) and covered.ndim > 1:
             hits, known = (self._count(marks.flatten(1), sets, target) for marks in (covered, ~missing))
             covered, missing = hits == known.clamp(min=1) if self.joint else hits / known.clamp(min=1), known == 0
@@ -206,7 +118,7 @@ class Coverage(_MeanOverSets):
             return marks.sum(dim=1)
         if isinstance(sets, IntervalSet):
             raise TypeError("Expected label sets with per_row='class', but got intervals.")
-        labels = _read_target(target, sets).long().to(marks.device).flatten(1) * marks
+        labels = read_target(target, sets).long().to(marks.device).flatten(1) * marks
         return labels.new_zeros(len(marks), sets.shape[-1]).scatter_add(1, labels, marks.long())
 
     def compute(self) -> Tensor:
@@ -227,11 +139,11 @@ class _MeanSize(_MeanOverSets):
     def _add_sizes(self, sizes: Tensor, sets: IntervalSet | Tensor, target: Array | None) -> None:
         left_out = None
         if self.known_only:
-            left_out = self._missing(sets, _read_target(target, sets))
+            left_out = self.gaps(sets, read_target(target, sets))
         elif target is not None and isinstance(sets, Tensor) and self.ignore_index is not None:
             with suppress(TypeError, ValueError):  # these metrics need no target, so it may be anything
-                y = _read_target(target, sets)
-                left_out = self._missing(sets, y) & ~y.isnan()
+                y = read_target(target, sets)
+                left_out = self.gaps(sets, y) & ~y.isnan()
         left_out = None if left_out is None else left_out.to(sizes.device)
         self._add(left_out, **{self._NAME: sizes if left_out is None else sizes.masked_fill(left_out, 0)})
 
@@ -251,7 +163,7 @@ class IntervalLength(_MeanSize):
     _NAME = "length"
 
     def update(self, sets: Array, target: Array | None = None) -> None:
-        sets = _read_intervals(sets, self)
+        sets = read_intervals(sets, self)
         self._add_sizes(sets.length, sets, target)
 
 
@@ -265,7 +177,7 @@ class SetSize(_MeanSize):
     _NAME = "labels"
 
     def update(self, sets: Array, target: Array | None = None) -> None:
-        mask = _read_sets(sets)
+        mask = read_sets(sets)
         if isinstance(mask, IntervalSet):
             raise TypeError("Expected a bool mask of labels for SetSize, but got intervals. Use IntervalLength.")
         self._add_sizes(mask.sum(dim=-1), mask, target)
@@ -282,7 +194,7 @@ class EmptyRate(_MeanSize):
     _NAME = "empty"
 
     def update(self, sets: Array, target: Array | None = None) -> None:
-        sets = _read_sets(sets)
+        sets = read_sets(sets)
         self._add_sizes(sets.is_empty if isinstance(sets, IntervalSet) else ~sets.any(dim=-1), sets, target)
 
 
@@ -300,8 +212,8 @@ class IntervalScore(_MeanOverSets):
         self.alpha = float(exact_alpha(alpha))
 
     def update(self, sets: Array, target: Array) -> None:
-        sets = _read_intervals(sets, self)
-        y = _read_target(target, sets).to(sets.lower.dtype).to(sets.device)
+        sets = read_intervals(sets, self)
+        y = read_target(target, sets).to(sets.lower.dtype).to(sets.device)
         missing, miss = y.isnan(), torch.maximum(sets.lower - y, y - sets.upper).clamp(min=0)
         self._add(missing, width=(sets.upper - sets.lower).masked_fill(missing, 0), miss=miss.masked_fill(missing, 0))
 
@@ -309,7 +221,7 @@ class IntervalScore(_MeanOverSets):
         return self._mean("width") + 2 / self.alpha * self._mean("miss")
 
 
-class StratifiedCoverage(_SetMetric):
+class StratifiedCoverage(SetMetric):
     """Coverage in the worst stratum, or with `per_stratum` in each (NaN for one without rows).
 
     Args:
@@ -345,13 +257,13 @@ class StratifiedCoverage(_SetMetric):
             raise ValueError(f"Expected size_bins to rise strictly, but got {size_bins}.")
         self.num_strata, self.per_stratum = num_strata or len(bins) + 1, per_stratum
         self.register_buffer("edges", torch.tensor(bins, dtype=torch.float32), persistent=False)
-        self._name = self._state_name("tally", *(edge.hex() for edge in bins))
+        self._name = self.state_name("tally", *(edge.hex() for edge in bins))
         # Misses and hits per stratum. The extra stratum counts those out of range, which `compute` refuses.
-        self._add_total(self._name, (self.num_strata + 1, 2), torch.int64)
+        self.add_total(self._name, (self.num_strata + 1, 2), torch.int64)
 
     def update(self, sets: Array, target: Array, strata: Array | None = None) -> None:
-        sets = _read_sets(sets)
-        covered, missing = self._covered(sets, target)
+        sets = read_sets(sets)
+        covered, missing = self.hits_and_gaps(sets, target)
         if self.edges.numel():
             size = sets.length if isinstance(sets, IntervalSet) else sets.sum(dim=-1)
             stratum = (size[..., None] > self.edges).sum(dim=-1)

@@ -1,0 +1,1 @@
+"""What the classes of `metrics` share, and the alarm."""

@@ -1,0 +1,102 @@
+"""Reading sets and targets, and keeping totals, for every metric."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+from torchmetrics import Metric
+
+from .._arrays import Array, as_tensor
+from .._device import can_inspect, keeping_dtype
+from .._inputs import drop_unit_axes
+from .._options import as_whole_number
+from .._sets.interval_set import IntervalSet, covers
+from .._targets import missing_targets
+
+
+def read_sets(sets: Array) -> IntervalSet | Tensor:
+    if isinstance(sets, IntervalSet):
+        return sets
+    values = as_tensor(sets, "sets")
+    if values.ndim >= 2 and values.dtype == torch.bool and values.shape[-1] > 1:
+        return values
+    if values.ndim >= 2 and values.shape[-1] == 2:
+        if _could_be_label_sets(values):
+            raise ValueError(
+                "Expected sets to be bounds or a bool mask, but got pairs of 0 and 1, which could be either. For sets "
+                "of two classes, pass them as bools; for bounds, as IntervalSet.from_bounds(lower, upper)."
+            )
+        return IntervalSet.from_bounds(values[..., 0], values[..., 1])
+    raise ValueError(
+        "Expected sets to be an IntervalSet, bounds of shape (B, 2) or a bool mask (B, C), "
+        f"but got {values.dtype} of shape {tuple(values.shape)}. Pass sets of 0 and 1 as bools, and take a last axis "
+        "of levels off with [..., 0]."
+    )
+
+
+def _could_be_label_sets(pairs: Tensor) -> bool:
+    """Integers are so rarely bounds that they are worth a wait for the device. Floats must also cross."""
+    if pairs.is_floating_point() and not (can_inspect(pairs) and (pairs[..., 0] - pairs[..., 1] == 1).any()):
+        return False
+    return not pairs.is_meta and pairs.numel() > 0 and bool(((pairs == 0) | (pairs == 1)).all())
+
+
+def read_intervals(sets: Array, metric: Metric) -> IntervalSet:
+    intervals = read_sets(sets)
+    if not isinstance(intervals, IntervalSet):
+        raise TypeError(f"Expected intervals for {type(metric).__name__}, but got label sets. Use SetSize.")
+    return intervals
+
+
+def read_target(target: Array, sets: IntervalSet | Tensor) -> Tensor:
+    shape = sets.shape if isinstance(sets, IntervalSet) else sets.shape[:-1]
+    values = as_tensor(target, "target")
+    if values.shape == shape:
+        return values
+    if values.shape[:1] != shape[:1] or drop_unit_axes(values.shape[1:]) != drop_unit_axes(shape[1:]):
+        raise ValueError(f"Expected target of shape {tuple(shape)}, one per set, but got {tuple(values.shape)}.")
+    return values.reshape(shape)
+
+
+class SetMetric(Metric):
+    is_differentiable = False
+    full_state_update = False
+    plot_lower_bound = 0.0
+
+    def __init__(self, *, ignore_index: int | None = -100, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.ignore_index = None if ignore_index is None else as_whole_number(ignore_index, "ignore_index")
+
+    def state_name(self, name: str, *settings: object) -> str:
+        """A MetricCollection merges metrics whose states have equal names and values after the first batch.
+
+        So each quantity has a name of its own, with the settings that it depends on.
+        """
+        settings += () if self.ignore_index == -100 else (f"ignoring {self.ignore_index}",)
+        return "_".join([name, *(str(setting).encode().hex() for setting in settings)])
+
+    def add_total(self, name: str, shape: tuple[int, ...], dtype: torch.dtype) -> None:
+        self.add_state(name, torch.zeros(shape, dtype=dtype), dist_reduce_fx="sum")
+
+    def gaps(self, sets: IntervalSet | Tensor, target: Tensor) -> Tensor:
+        return missing_targets(target, None if isinstance(sets, IntervalSet) else self.ignore_index)
+
+    def hits_and_gaps(self, sets: IntervalSet | Tensor, target: Array) -> tuple[Tensor, Tensor]:
+        """Whether each target is covered, and whether it is missing."""
+        y = read_target(target, sets)
+        missing = self.gaps(sets, y)
+        return covers(sets, y, missing), missing.to(sets.device)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], exclude_state: Sequence[str] = "") -> Self:
+        """Follow a module's device, but not its half precision, in which a sum stops growing or overflows."""
+
+        def at_least_float32(tensor: Tensor) -> Tensor:
+            return fn(tensor) if fn(tensor.new_empty(0)).dtype.itemsize >= 4 else keeping_dtype(fn, tensor)
+
+        super()._apply(at_least_float32, exclude_state)
+        return self
+
+    def plot(self, val: Tensor | Sequence[Tensor] | None = None, ax: Any = None) -> Any:
+        """Plot one result or a sequence of them, and return (figure, axes). It needs the `plot` extra."""
+        return self._plot(val, ax)
