@@ -56,7 +56,8 @@ class ConformalAggregation(ConformalCallback):
             checkpoints that this run's `ModelCheckpoint` keeps.
         alpha: The miscoverage level, 0.1 by default.
         conformal: A configured module, in place of `alpha`.
-        predict_fn, target_fn, strata_fn, dirpath, prefix, offload, predict_sets, repeatable: As for `CrossConformal`.
+        predict_fn, target_fn, strata_fn, dirpath, prefix, offload, predict_sets, repeatable, weight_fn:
+            As for `CrossConformal`.
         seed: For the tuning split, and U during `trainer.test`.
 
     >>> held_out = torch.utils.data.DataLoader([(torch.zeros(3), 1.0)] * 50, batch_size=10)
@@ -81,6 +82,7 @@ class ConformalAggregation(ConformalCallback):
         offload: bool = False,
         predict_sets: bool = True,
         repeatable: bool = False,
+        weight_fn: Callable[..., Any] | None = None,
     ) -> None:
         alone = isinstance(models, (str, os.PathLike, nn.Module)) and not isinstance(models, nn.ModuleList)
         self._models: list[Any] = [models] if alone else list(models or ())
@@ -95,7 +97,13 @@ class ConformalAggregation(ConformalCallback):
         options: dict[str, Any] = {"weights": "tuned", "blend": True} if self._models and shared else {}
         given = given_conformal(alpha, conformal, repeatable, **options)
         super().__init__(
-            given, BatchReader(predict_fn, target_fn, strata_fn), dirpath, seed, prefix, offload, predict_sets
+            given,
+            BatchReader(predict_fn, target_fn, strata_fn, weight_fn),
+            dirpath,
+            seed,
+            prefix,
+            offload,
+            predict_sets,
         )
         if self._models and method_of(self._conformal).rule.needs_exchangeable_members:
             warn(

@@ -91,6 +91,7 @@ class CrossConformal(ConformalCallback):
         batched: Whether all folds train at once, on stacked weights. "auto" does so if a trial step agrees with a
             plain one and the model is small. True refuses, before the main fit, what cannot be stacked.
         repeatable: The same input always gets the same set.
+        weight_fn: (batch) -> a weight per row, for covariate shift: see docs/drift.md. It may read the inputs only.
 
     >>> trainer = lightning.Trainer(callbacks=[CrossConformal(n_folds=5, alpha=0.1)])
     """
@@ -119,6 +120,7 @@ class CrossConformal(ConformalCallback):
         models_per_fold: int = 1,
         batched: bool | str = "auto",
         repeatable: bool = False,
+        weight_fn: Callable[..., Any] | None = None,
     ) -> None:
         if not hasattr(n_folds, "__index__") or n_folds < 2:
             raise ValueError(
@@ -134,7 +136,13 @@ class CrossConformal(ConformalCallback):
         self._networks, self._batched = int(models_per_fold), batched
         given = given_conformal(alpha, conformal, repeatable)
         super().__init__(
-            given, BatchReader(predict_fn, target_fn, strata_fn), dirpath, seed, prefix, offload, predict_sets
+            given,
+            BatchReader(predict_fn, target_fn, strata_fn, weight_fn),
+            dirpath,
+            seed,
+            prefix,
+            offload,
+            predict_sets,
         )
         if method_of(self._conformal).weighting.tunes(n_folds):
             raise ValueError(

@@ -16,7 +16,7 @@ from torch_p2e._entry_points import Scored, method_of, tables_of, warn
 from torch_p2e.metrics import Coverage, EmptyRate, IntervalLength, SetSize
 
 from ._checks.audit import Evidence, evidence, summed
-from ._hook_runner import HookRunner
+from ._hook_runner import HookRunner, Read
 from ._lightning.internals import flatten_loaders, own_loaders, rounds_batches
 from ._lightning.stand_in import overridden_hooks
 from ._lightning.steps import seeing_raw_batches
@@ -45,7 +45,7 @@ class LoopReader:
     def _keep(self, raw: Any) -> None:
         self._raw = own_copy(raw)
 
-    def read(self, batch: Any, dataloader_idx: int) -> tuple[list[Tensor], Tensor | None]:
+    def read(self, batch: Any, dataloader_idx: int) -> Read:
         if self._raw is None:
             return self.runner.read(batch, self.scorer.device)
         return self.runner.read_raw(self._raw, self.scorer.datamodule, self.scorer.device, dataloader_idx)
@@ -91,21 +91,24 @@ class LoaderTally:
     def see(self, batch: Any) -> None:
         if self._replay is None:
             with self._trainer.precision_plugin.forward_context():
-                outputs, strata = self._reader.read(batch, self._index)
-            self._update(Scored(outputs, self._reader.scorer.reader.target(batch), strata))
+                outputs, *by_row = self._reader.read(batch, self._index)
+            self._update(Scored(outputs, self._reader.scorer.reader.target(batch), *by_row))
 
     def _update(self, scored: Scored) -> None:
         rank, ranks, target = self._trainer.global_rank, self._trainer.world_size, scored.target
         u = torch.from_numpy(1 - self._uniforms.random(len(target) * ranks)[rank::ranks])
         own_u = None if method_of(self._conformal).repeatable else u
-        sets, real = self._conformal(scored.outputs, own_u, self._score_noise, strata=scored.strata), len(target)
+        sets, real = (
+            self._conformal(scored.outputs, own_u, self._score_noise, strata=scored.strata, row_weights=scored.weights),
+            len(target),
+        )
         whole = sets
         if self._real_rows is not None:
             real = min(real, self._real_rows)
             sets, target, self._real_rows = sets[:real], target[:real], self._real_rows - real
         for metric in self._metrics.values():
             metric.update(sets, target)
-        if real:
+        if real and scored.weights is None:  # weighted p-values are not uniform
             self._evidence.append(evidence(self._conformal, scored, whole, self._audit_noise, real))
 
     def results(self) -> tuple[dict[str, Tensor], list[Evidence]]:
@@ -117,10 +120,10 @@ class LoaderTally:
                 for raw in islice(self._replay, None if unlimited else int(trainer.num_test_batches[self._index])):
                     target = scorer.target(raw, self._index)
                     with trainer.precision_plugin.forward_context():
-                        outputs, strata = self._reader.runner.read_raw(
+                        outputs, *by_row = self._reader.runner.read_raw(
                             raw, scorer.datamodule, scorer.device, self._index
                         )
-                    self._update(Scored(outputs, target, strata))
+                    self._update(Scored(outputs, target, *by_row))
         return {name: metric.compute() for name, metric in self._metrics.items()}, summed(self._evidence)
 
 

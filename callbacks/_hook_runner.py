@@ -1,7 +1,7 @@
 """How a callback's predictor runs its models: it treats a batch as the calibration did."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import lightning.pytorch as L
 import torch
@@ -12,6 +12,9 @@ from torch_p2e._entry_points import FEWEST_MODELS, Runner, StackedModels, nestin
 
 from ._lightning.stand_in import TrainerStandIn, overridden_hooks
 from ._treatment import Treatment, has_hooks, prepare, with_placeholders
+
+#: The members' outputs, and the rows' strata and weights.
+Read: TypeAlias = tuple[list[Tensor], Tensor | None, Tensor | None]
 
 WITHOUT_DATAMODULE = (
     "Expected the datamodule, since the calibration went through its batch hooks or read it, but it is not there. "
@@ -55,23 +58,25 @@ class HookRunner(Runner):
         vars(self).update(state)
         self._stand_in.serve(self._models)  # a LightningModule drops its Trainer when it is copied
 
-    def read(self, batch: Any, device: torch.device) -> tuple[list[Tensor], Tensor | None]:
-        """The outputs and strata of a batch that has been through the hooks, as a Trainer's loop hands it over."""
+    def read(self, batch: Any, device: torch.device) -> Read:
+        """A batch that has been through the hooks, as a Trainer's loop hands it over."""
         bare = super().is_bare_input(batch)
         if bare and self.reader.strata_fn is not None:
             raise ValueError("Expected whole batches, from which strata_fn can read the strata, but got x alone.")
         batches = [(batch,) if bare else batch] * len(self._models)
-        return self.outputs(list(self._models), batches, device), self.reader.strata(batches[0])
+        return self._read(batches, device)
 
-    def read_raw(
-        self, raw: Any, datamodule: Any, device: torch.device, index: int
-    ) -> tuple[list[Tensor], Tensor | None]:
+    def read_raw(self, raw: Any, datamodule: Any, device: torch.device, index: int) -> Read:
         """The same for a batch as loader `index` gave it, in a Trainer that uses this datamodule's hooks."""
         batch, models = (raw,) if self.is_bare_input(raw) else raw, list(self._models)
         batches = self._hooked(
             models, batch if self.reader.strata_fn else self.completed(batch), datamodule, device, index
         )
-        return self.outputs(models, batches, device), self.reader.strata(batches[0])
+        return self._read(batches, device)
+
+    def _read(self, batches: list[Any], device: torch.device) -> Read:
+        by_row = self.reader.strata(batches[0]), self.reader.weights(batches[0])
+        return self.outputs(list(self._models), batches, device), *by_row
 
     def is_bare_input(self, batch: Any) -> bool:
         if not self._runs_hooks or self.treatment.container is None:

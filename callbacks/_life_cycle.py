@@ -85,6 +85,8 @@ class ConformalCallback(StepLender):
             self._given.module({}) if isinstance(self._given, Automatic) else self._given,
             reader,
         )
+        if reader.weight_fn is not None:
+            method_of(self._conformal).require_room_for_weights()
         self._predict_sets, self._announced = bool(predict_sets), ""
         self._seed, self._prefix, self._offload = int(seed), prefix.strip("/"), offload
         self._succession = Succession(
@@ -256,9 +258,10 @@ class ConformalCallback(StepLender):
         _report_missing_targets(self._KIND, scorer, scored)
         if not internals.is_fast_dev_run(scorer.trainer):
             warn_of_misfit(scorer.method.task, scored[0].outputs[0], scored[0].target, surveyed=self._surveyed)
+        validation = None if self._reader.weight_fn else validation  # weighted p-values are not uniform
         audits = audit_validation(scorer, predictor.conformal, models, validation, Design.of(provenance), self._seed)
         HookRunner(predictor, treatment, internals.datamodule_of(scorer.trainer), scorer.trainer)
-        functions = [name for name in ("predict_fn", "strata_fn") if getattr(self._reader, name)]
+        functions = [name for name in ("predict_fn", "strata_fn", "weight_fn") if getattr(self._reader, name)]
         provenance = provenance | {"functions": " ".join(functions), "treatment": treatment.stored()}
         run.predictor, run.provenance, run.audits = predictor, provenance, audits
 
@@ -329,8 +332,8 @@ class ConformalCallback(StepLender):
 
     def _sets(self, batch: Any, dataloader_idx: int) -> Any:
         assert self._loop_reader is not None
-        outputs, strata = self._loop_reader.read(batch, dataloader_idx)
-        return self._loop_reader.predictor.conformal(outputs, None, self._generator, strata=strata)
+        outputs, strata, weights = self._loop_reader.read(batch, dataloader_idx)
+        return self._loop_reader.predictor.conformal(outputs, None, self._generator, strata=strata, row_weights=weights)
 
     def _start_using(self, trainer: L.Trainer, module: L.LightningModule) -> LoopReader:
         with torch.inference_mode(False), torch.no_grad(), isolated_rng():

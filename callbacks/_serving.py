@@ -29,6 +29,7 @@ def load_predictor(
     offload: bool = False,
     datamodule: Any = None,
     batch_hooks: bool = True,
+    weight_fn: BatchFn | None = None,
 ) -> ConformalEnsemble:
     """The calibrated predictor of the run that wrote this checkpoint, on the CPU.
 
@@ -38,7 +39,7 @@ def load_predictor(
             with a module per member.
         prefix: Which callback to load, if the checkpoint holds several.
         conformal: A module configured like the saved one. Only a score or calibrator of your own needs it.
-        predict_fn, strata_fn, offload: As given to the callback. Functions are not stored.
+        predict_fn, strata_fn, weight_fn, offload: As given to the callback. Functions are not stored.
         datamodule: Needed if the calibration went through its batch hooks, or read it. Set it up as in training.
         batch_hooks: False if you prepare each batch yourself, as the hooks would.
     """
@@ -61,7 +62,7 @@ def load_predictor(
     if calibrated is None:
         raise ValueError(f"Expected the calibration {state['run']}.ckpt beside {path}, but it is not there.")
     weights = calibrated["predictor"]
-    functions = {"predict_fn": predict_fn, "strata_fn": strata_fn}
+    functions = {"predict_fn": predict_fn, "strata_fn": strata_fn, "weight_fn": weight_fn}
     if missing := [name for name in calibrated["basis"]["functions"].split() if functions[name] is None]:
         raise ValueError(f"Expected {' and '.join(missing)}, which the callback was given and which is not stored.")
     models = model if isinstance(model, Sequence) else [model] * calibrated["members"]
@@ -79,6 +80,7 @@ def load_predictor(
         else conformal.with_alpha(conformal.alpha),
         predict_fn=predict_fn,
         strata_fn=strata_fn,
+        weight_fn=weight_fn,
         offload=offload,
     )
     _require_hooks(Treatment.of(calibrated["basis"]), blanks[0], datamodule, batch_hooks)

@@ -123,25 +123,21 @@ def rewritten(config=None, **fields):
     return through_a_file(encode(stored | (config or {}), dataclasses.replace(calibration, **fields)))
 
 
-@pytest.mark.parametrize(
-    "fields",
-    [
-        {"score_weights": torch.linspace(1, 2, 19)[:, None]},
-        {"score_version": 3},
-    ],
-    ids=lambda fields: next(iter(fields)),
-)
-def test_what_the_format_has_room_for_is_kept_and_never_ignored(fields):
-    state, ((name, value),) = rewritten(**fields), fields.items()
-    torch.testing.assert_close(getattr(decode(state)[1], name), value)
+def test_a_later_arithmetic_of_scores_is_never_ignored():
     module = calibrated(None)
     with pytest.raises(ValueError, match="newer torch_p2e"):
-        module.load_state_dict(state)
+        module.load_state_dict(rewritten(score_version=3))
     assert module.calibration_sizes == [19]
-    if name in state:
-        state[name][0] += 1
-        with pytest.raises(ValueError, match="checksum"):
-            decode(state)
+
+
+@pytest.mark.parametrize("name", ["score_weights", "output_counts", "order_keys"])
+def test_every_stored_tensor_is_under_the_checksum(name):
+    logits, labels = torch.randn(40, 2, 3), torch.randint(3, (40, 2))
+    labels[0, 0] = -100
+    state = ConformalClassifier().calibrate(logits, labels, row_weights=torch.ones(40)).state_dict()
+    state[name][0] += 1
+    with pytest.raises(ValueError, match="checksum"):
+        decode(state)
 
 
 def test_an_option_that_a_state_does_not_mention_has_its_old_meaning():

@@ -88,10 +88,11 @@ class Rehearsal:
         weights = method_of(self.conformal).config().get("weights", "uniform")
         members = self.members if isinstance(weights, str) else len(weights)
         known = not method_of(self.conformal).task.missing(scored.target).all()
+        known = known and (scored.weights is None or bool(scored.weights.any()))
         if known and scored.outputs[0].isfinite().all():
             with warnings.catch_warnings(action="ignore", category=ConformalWarning):
                 copy.deepcopy(self.conformal).calibrate(
-                    scored.outputs[:1] * members, scored.target, strata=scored.strata
+                    scored.outputs[:1] * members, scored.target, strata=scored.strata, row_weights=scored.weights
                 )
 
 

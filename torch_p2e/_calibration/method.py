@@ -11,14 +11,15 @@ import torch
 from torch import Tensor
 
 from .._arrays import Array
-from .._inputs import ConformalWarning, as_members, is_member_list, warn
-from .._rules.merges import Rule
+from .._inputs import ConformalWarning, as_members, is_member_list, per_member, warn
+from .._rules.merges import Mean, Rule
 from .._tasks.task import Layout, Task
 from ..scores import Score, settings_of
 from .migrations import UNMENTIONED, require_same_config
 from .repeatable import draw_phases, period_for
 from .rows import Given, read_arguments, read_rows, require_sound
 from .runs import group_rows, sorted_runs
+from .shift import in_units, read_weights, unit_for, warn_of_few_effective_rows
 from .state import Calibration, decode
 from .tables import Tables
 from .tuning import Pool
@@ -78,6 +79,7 @@ class Method:
         strata: Array,
         generator: torch.Generator | None,
         tuning: Array,
+        row_weights: Array,
     ) -> Calibration:
         self.check_members(len(members), shared_rows=not is_member_list(target))
         task, worst = self.task.at_score_version(1) if self.rule.sums_scores else self.task, self.joint == "max"
@@ -88,6 +90,10 @@ class Method:
                 f"Expected members of equal size for an exchangeable rule, but got sizes {sizes}. "
                 "Trim them to one size, or use the mean rule, which takes any sizes."
             )
+        if row_weights is not None:
+            self.require_room_for_weights()
+            pairs = zip(given, per_member(row_weights, len(given), "row_weights"), strict=True)
+            given = [own._replace(weights=read_weights(weights.cpu(), len(own.target))) for own, weights in pairs]
         level = self.level(task.layout(members[0]))
         rows, layout = read_rows(task, given, level, worst, fixed, tunes=tunes)
         pool = Pool(task, rows, worst, fixed)
@@ -97,16 +103,26 @@ class Method:
             pool = Pool(task, list(map(joined, extra, rows)), worst, fixed, len(extra[0].target))
         weights, blends, rows = self.weighting.choose(pool, self.rule, level)
         groups = group_rows(task, layout.classes, rows)
-        keys, counts, output_counts, resolution = sorted_runs(task, rows, groups, worst, generator)
+        keys, counts, output_counts, resolution, by_row = sorted_runs(task, rows, groups, worst, generator)
         scores = task.scores_of(keys)
         calibration = Calibration(scores, counts, groups.strata, weights, blends, layout, task.score_version)
         calibration = replace(
             calibration, order_keys=None if scores is keys else keys, output_counts=output_counts, resolution=resolution
         )
+        if by_row is not None:
+            unit = unit_for([own.weights for own in rows if own.weights is not None])
+            calibration = replace(calibration, score_weights=in_units(by_row, unit), weight_unit=unit)
         if not self.repeatable:
             return calibration
         period = period_for(task, rows[weights.index(max(weights))], worst)
         return replace(calibration, phases=draw_phases(generator), period=period)
+
+    def require_room_for_weights(self) -> None:
+        if not isinstance(self.rule, Mean) or self.task.pooled:
+            raise ValueError(
+                "Expected the mean rule and no pool_outputs with row weights, since the others' proofs need rows that "
+                "are exchangeable. Use ConformalRegressor or ConformalClassifier with merge='mean'."
+            )
 
     def _read_tuning(self, task: Task, tuning: Array, given: list[Given]) -> list[Given]:
         """No rows for one member, which has no weights to tune."""
@@ -132,6 +148,8 @@ class Method:
 
     def warn_of_small_groups(self, tables: Tables, calibration: Calibration) -> None:
         needed, strata = self.rows_needed(tables.members, tables.layout), calibration.strata
+        if (weights := calibration.score_weights) is not None:
+            warn_of_few_effective_rows(weights, calibration.runs, tables.active_members, needed, float(self.alpha))
         classes = tables.layout.classes if tables.by_class else 1
         counts = calibration.runs.sizes()[tables.active_members, : classes * len(strata or [0])] // tables.resolution
         short, phrases = np.argwhere(needed > counts.transpose(1, 2, 0)), []

@@ -31,12 +31,13 @@ class Rows(NamedTuple):
     missing: Tensor | None  # (n, D); None: no target is
     strata: Tensor | None
     usable: Tensor | None  # None: all rows
+    weights: Tensor | None = None  # (n,), for covariate shift
 
     def take(self, chosen: Tensor | None) -> "Rows":
         if chosen is None:
             return self
-        missing, strata = (None if part is None else part[chosen] for part in (self.missing, self.strata))
-        return Rows(self.outputs[chosen], self.target[chosen], missing, strata, None)
+        missing, strata, weights = (None if p is None else p[chosen] for p in (self.missing, self.strata, self.weights))
+        return Rows(self.outputs[chosen], self.target[chosen], missing, strata, None, weights)
 
     def known(self, values: Tensor) -> Tensor:
         """Of values (n, D, ...), those with a known target, as (N, ...)."""
@@ -50,6 +51,7 @@ class Given(NamedTuple):
     target: Tensor  # (n, D)
     usable: Tensor | None
     strata: Tensor | None
+    weights: Tensor | None = None
 
     @property
     def size(self) -> int:
@@ -131,19 +133,20 @@ def read_rows(
     needs = [own.member for own in given] + ([] if stored.classes else [own.target for own in given])
     dtype = working_dtype(*map(precision_needed, needs)) if holds_float64(device) else torch.float32
     rows = []
-    for k, (member, y, usable, strata) in enumerate(given):
+    for k, (member, y, usable, strata, weights) in enumerate(given):
         member, y = member.cpu(), y.cpu()
         missing = missing_or_none(task, y)
         dropped = _either(None if missing is None else missing.all(dim=1), None if tunes or usable is None else ~usable)
         if dropped is not None:
-            member, y, strata = member[~dropped], y[~dropped], None if strata is None else strata[~dropped]
+            member, y = member[~dropped], y[~dropped]
+            strata, weights = (None if part is None else part[~dropped] for part in (strata, weights))
             usable, missing = usable[~dropped] if tunes and usable is not None else None, missing_or_none(task, y)
         if not len(y) or (usable is not None and not usable.any()):
             of_member = f" of member {k}" if len(given) > 1 else ""
             raise ValueError(f"Expected at least one known target{of_member}, but all are NaN or ignore_index.")
         layout = task.layout(member)
         y = task.read_candidates(y, layout, dtype, "target")
-        own = Rows(task.stack([member], layout, dtype)[0].unflatten(0, y.shape), y, missing, strata, usable)
+        own = Rows(task.stack([member], layout, dtype)[0].unflatten(0, y.shape), y, missing, strata, usable, weights)
         task.inspect(own.known(task.by_position(member))[:, None], own.known(y), alpha)
         rows.append(own)
     return rows, stored

@@ -22,6 +22,7 @@ class Runs(NamedTuple):
     counts: list[list[int]]  # [member][group]
     output_counts: Tensor | None  # (members, groups, D), if any are missing
     resolution: int  # scores per row
+    weights: Tensor | None = None  # like `keys`: the weight of each score's row
 
     def sizes(self) -> NDArray[np.int64]:
         """How many scores each run has: (members, groups, D), or (members, groups, 1) if all outputs have as many."""
@@ -68,7 +69,7 @@ def sorted_runs(
         return _pooled(task, members, groups, generator)
     columns = 1 if joint else members[0].target.shape[1]
     keys = members[0].outputs.new_empty(sum(len(rows.target) for rows in members), columns)
-    counts, gaps = [], []
+    counts, gaps, weights = [], [], []
     for rows, group, out in zip(members, groups.of_targets, keys.split([len(m.target) for m in members]), strict=True):
         scores = _scores(task, rows, generator)
         if rows.missing is not None:
@@ -76,13 +77,21 @@ def sorted_runs(
         scores = scores.amax(dim=1, keepdim=True) if joint else scores
         counts.append([len(out)] if group is None else group[:, 0].bincount(minlength=groups.total).tolist())
         _sort_runs((scores if group is None else scores[group[:, 0].argsort()]).numpy(), counts[-1], out.numpy())
+        weights += [] if rows.weights is None else [_in_order_of(scores, group, rows.weights)]
         gaps.append(None if joint or rows.missing is None else _gaps_by_group(rows.missing, group, groups.total))
+    runs = Runs(keys, counts, None, 1, torch.cat(weights) if weights else None)
     if not any(own is not None and own.any() for own in gaps):
-        return Runs(keys, counts, None, 1)
+        return runs
     whole = torch.tensor(counts, device="cpu")[..., None].expand(-1, -1, columns)
-    return Runs(
-        keys, counts, torch.stack([n if own is None else n - own for n, own in zip(whole, gaps, strict=True)]), 1
+    return runs._replace(
+        output_counts=torch.stack([n if own is None else n - own for n, own in zip(whole, gaps, strict=True)])
     )
+
+
+def _in_order_of(scores: Tensor, group: Tensor | None, weights: Tensor) -> Tensor:
+    ranked, order = scores.sort(dim=0)
+    values = weights[order].masked_fill(ranked == torch.inf, 0)
+    return values if group is None else values.gather(0, group[order, 0].argsort(dim=0, stable=True))
 
 
 def _scores(task: Task, rows: Rows, generator: torch.Generator | None) -> Tensor:

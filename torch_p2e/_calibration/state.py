@@ -37,8 +37,8 @@ class Calibration:
     resolution: int = 1  # scores per row, when positions are pooled
     phases: list[float] | None = None  # uniform draws made once, from which repeatable sets derive U
     period: float | None = None
-    # The format has room for this. No option sets it, and `Tables` refuses a state that has it.
-    score_weights: Tensor | None = None  # like `scores`: the weight of each score's row
+    score_weights: Tensor | None = None  # like `scores`: the weight of each score's row, in whole units
+    weight_unit: float | None = None
 
     @property
     def runs(self) -> Runs:

@@ -1,5 +1,6 @@
 """A calibration on the device. It gives a batch its steps and its ranks, without reading a value back."""
 
+from dataclasses import replace
 from fractions import Fraction
 from itertools import accumulate
 from typing import NamedTuple
@@ -11,13 +12,15 @@ from torch import Tensor, nn
 from .._arrays import Array
 from .._device import fixed_point_product, fixed_point_u, is_exported
 from .._inputs import Shape, as_integers, one_per_row, read_uniform
-from .._rules.merges import Rule, Tariff
-from .._rules.ranks import count_below
+from .._rules.merges import EValueRule, Rule, Tariff
+from .._rules.ranks import count_below, rows_for_level
 from .._rules.steps import Steps, as_one_step, pack, past_ranks, whole_space
 from .._sets.quorum import Quorum
 from .._tasks.task import Batch, Layout, Noise, Task
 from .migrations import SCORE_VERSION
 from .repeatable import GOLDEN, signature, uniform
+from .runs import Runs
+from .shift import RowWeights
 from .state import WHAT, Calibration, too_new
 
 
@@ -30,6 +33,7 @@ class Ranks(NamedTuple):
     shape: Shape  # of one result per candidate
     dtype: torch.dtype
     listed: bool  # the members came as a list
+    weighted: Tensor | None = None  # (K, R, G): with row weights, the p-values. `rank` is then 1 or the last
 
     def per_member(self, values: Tensor) -> Tensor:
         values = values.to(self.dtype).masked_fill(self.unknown, torch.nan).permute(1, 2, 0)
@@ -39,6 +43,7 @@ class Ranks(NamedTuple):
 class Tables(nn.Module):
     """Plain attributes are for the host, and buffers for the device. None is stored: they follow from the scores."""
 
+    row_weights: RowWeights | None
     deficit: Tensor  # (L, cells), at U = 0
     slope: Tensor  # (L, cells): the deficit's change from there to U = 1
     thresholds: Tensor  # this and the next two are as in `Steps`
@@ -57,12 +62,17 @@ class Tables(nn.Module):
 
     def __init__(self, calibration: Calibration, task: Task, rule: Rule, alpha: Fraction, joint: bool) -> None:
         super().__init__()
-        if calibration.score_weights is not None or calibration.score_version > SCORE_VERSION:
-            raise too_new(WHAT, "uses weighted scores, or a later arithmetic of scores")
-        runs, weights = calibration.runs, calibration.weights
+        if calibration.score_version > SCORE_VERSION:
+            raise too_new(WHAT, "uses a later arithmetic of scores")
+        runs, weights, self.row_weights = calibration.runs, calibration.weights, None
+        if calibration.score_weights is not None and calibration.weight_unit and isinstance(rule, EValueRule):
+            self.row_weights = RowWeights(runs, calibration.score_weights, calibration.weight_unit, alpha)
+            # Each member has one step. Its gain is that of any run that is long enough, and each row places it.
+            rule, rows = replace(rule, calibrator="aon"), rows_for_level(alpha)
+            runs = Runs(runs.keys.new_zeros(rows * len(weights), 1), [[rows]] * len(weights), None, 1)
         scores, sizes, starts = runs.keys, runs.sizes(), runs.starts()
         self.task, self.joint = task.at_score_version(calibration.score_version), joint
-        self.layout, self.counts, self.columns = calibration.layout, calibration.counts, scores.shape[1]
+        self.layout, self.counts, self.columns = calibration.layout, calibration.counts, calibration.scores.shape[1]
         self.members, self.longest_run = len(sizes) - len(calibration.blends), int(sizes.max())
         self.stratified, self.by_class = calibration.strata is not None, task.class_conditional
         self.resolution, self.sized_by_output = runs.resolution, sizes.shape[2] > 1
@@ -82,7 +92,7 @@ class Tables(nn.Module):
         self.bounded = bool((steps.deficit + slope.clamp(max=0) >= 0).any(dim=0).all())
 
         steps = steps._replace(thresholds=thresholds, outer_thresholds=task.outer_thresholds(thresholds))
-        quorum = None if self.closed_form or self.layout.classes else Quorum(steps)
+        quorum = None if self.closed_form or self.layout.classes or self.row_weights else Quorum(steps)
         self.quorum = quorum if quorum and quorum.is_worthwhile else None
 
         tables = {name: table for name, table in steps._asdict().items() if name != "cell"} | {"slope": slope}
@@ -142,13 +152,46 @@ class Tables(nn.Module):
     def noise(self, batch: Batch, generator: torch.Generator | None) -> Noise:
         return self._derived(batch, 1) if self.phases and getattr(self.task.score, "randomized", False) else generator
 
-    def steps(self, batch: Batch, strata: Array | None, u: Array | None, generator: torch.Generator | None) -> Steps:
-        """What decides the sets of a batch. All that differs from row to row enters here."""
-        cell, deficit, rows = self._stratum(batch, strata), self.deficit, _rows(batch)
+    def cells(self, batch: Batch, strata: Array | None) -> Tensor | None:
+        """As `Steps.cell`."""
+        cell = self._stratum(batch, strata)
         if self.by_class:
-            cell = self._group(cell, torch.arange(self.layout.classes, device=deficit.device)[None])
-        elif self.columns > 1:
-            cell = self._column(batch) if cell is None else cell * self.columns + self._column(batch)
+            return self._group(cell, torch.arange(self.layout.classes, device=self.sizes.device)[None])
+        if self.columns > 1:
+            return self._column(batch) if cell is None else cell * self.columns + self._column(batch)
+        return cell
+
+    def _own_weights(self, batch: Batch, row_weights: Array | None) -> Tensor | None:
+        """Each set's, (R,)."""
+        if (self.row_weights is None) != (row_weights is None):
+            raise ValueError(
+                "Expected row_weights= in both calibrate and this call, or in neither, but got it in "
+                f"{'this call' if self.row_weights is None else 'calibrate'} alone."
+            )
+        return None if self.row_weights is None else _per_set(batch, self.row_weights.own(row_weights, _rows(batch)))
+
+    def steps(
+        self,
+        batch: Batch,
+        strata: Array | None,
+        u: Array | None,
+        generator: torch.Generator | None,
+        row_weights: Array | None,
+    ) -> Steps:
+        """What decides the sets of a batch. All that differs from row to row enters here."""
+        cell, own = self.cells(batch, strata), self._own_weights(batch, row_weights)
+        if own is None or self.row_weights is None:
+            return self._steps(batch, cell, u, generator)
+        cell, own = torch.zeros_like(own) if cell is None else cell, own[:, None] if self.by_class else own
+        found = self.row_weights.thresholds(cell // self.columns, cell % self.columns, own).index_select(0, self.active)
+        thresholds, steps = found.flatten(1)[:, None], self._steps(batch, None, u, generator)
+        cell = torch.arange(thresholds.shape[2], device=own.device).view(found.shape[1:])
+        outer = self.task.outer_thresholds(thresholds)
+        deficit = steps.deficit[..., None] if self.by_class else steps.deficit
+        return Steps(deficit, cell, thresholds, outer, self.gains.expand_as(thresholds))
+
+    def _steps(self, batch: Batch, cell: Tensor | None, u: Array | None, generator: torch.Generator | None) -> Steps:
+        deficit, rows = self.deficit, _rows(batch)
         deficit = deficit if cell is None else deficit[:, cell]
         if self.randomized:
             if u is None and self.phases:
@@ -157,17 +200,20 @@ class Tables(nn.Module):
                 u = None if u is None else read_uniform(u, rows, deficit.device)
                 u = _per_set(batch, fixed_point_u(u, rows, deficit.device, generator))
             slope = self.slope if cell is None else self.slope[:, cell]
-            deficit = fixed_point_product(slope, u[:, None] if self.by_class else u).add_(deficit)
+            deficit = fixed_point_product(slope, u[:, None] if self.by_class and cell is not None else u).add_(deficit)
         return Steps(deficit, cell, self.thresholds, self.outer_thresholds, self.gains)
 
     def ranks(
-        self, known: Tensor, scores: Tensor, y: Tensor, batch: Batch, strata: Array | None
-    ) -> tuple[Tensor, Tensor]:
-        """The ranks of the scores (K, R, G) of candidates `y` among the `known` ones, and their runs."""
+        self, known: Tensor, scores: Tensor, y: Tensor, batch: Batch, strata: Array | None, row_weights: Array | None
+    ) -> tuple[Tensor, Tensor, Tensor | None]:
+        """For scores (K, R, G) of candidates `y`: their ranks among the `known` ones, runs, and weighted p-values."""
         stratum, columns = self._stratum(batch, strata), self.columns
         group = self.sizes.new_zeros(1, 1) if stratum is None else stratum[:, None]
         group = self._group(stratum, y) if self.by_class else group
         column = self._column(batch)[:, None] if columns > 1 else 0
+        if (own := self._own_weights(batch, row_weights)) is not None and self.row_weights is not None:
+            p, rejected = self.row_weights.p_values(scores, group, group * 0 + column, own[:, None])
+            return torch.where(rejected, 1, self.sizes[:, :, None] + 1), self.sizes.new_zeros(1, 1), p
         run = group * columns + column if self.sized_by_output else group
         sizes = self.sizes[:, run]
         if len(self.counts[0]) == columns == 1 and not is_exported():
@@ -176,7 +222,7 @@ class Tables(nn.Module):
         else:
             start, stored = self.starts[:, group] * columns + column, sizes - (self.resolution - 1)
             below = count_below(known.flatten(), scores, start, stored, columns, self.longest_run)
-        return sizes + 1 - below, run
+        return sizes + 1 - below, run, None
 
     def look_up(self, table: Tensor, ranks: Ranks) -> Tensor:
         """`e` or `log_e` at these ranks, (K, R, G)."""

@@ -16,14 +16,15 @@ from .._reading.parts import parts_of, replaced
 
 
 class Scored(NamedTuple):
-    """Some rows' outputs, one tensor per model, with their targets and strata. All on the host."""
+    """Some rows' outputs, one tensor per model, with their targets, strata and weights. All on the host."""
 
     outputs: list[Tensor]
     target: Tensor
     strata: Tensor | None
+    weights: Tensor | None = None
 
     @staticmethod
-    def of_batch(outputs: list[Tensor], target: Tensor, strata: Tensor | None) -> "Scored":
+    def of_batch(outputs: list[Tensor], target: Tensor, strata: Tensor | None, weights: Tensor | None) -> "Scored":
         for output in outputs:
             if output.shape[:1] != target.shape[:1]:
                 raise ValueError(
@@ -32,13 +33,15 @@ class Scored(NamedTuple):
                     "model does not squeeze away a batch of one row."
                 )
         # Copies, because a loader or a compiled model may reuse its buffers.
-        scored: Scored = map_tensors(Scored(outputs, target, strata), lambda t: t.detach().to("cpu", copy=True))
+        scored: Scored = map_tensors(
+            Scored(outputs, target, strata, weights), lambda t: t.detach().to("cpu", copy=True)
+        )
         return scored
 
     @staticmethod
     def join(batches: Iterable["Scored"], method: Method, *, checks: bool = True) -> "Scored":
         """Pooled positions are sampled as the batches come. With `checks`, faults in those left out are refused too."""
-        task, strata = method.task, []
+        task, strata, weights = method.task, [], []
 
         def alike() -> Iterator[Scored]:
             first = None
@@ -48,12 +51,13 @@ class Scored(NamedTuple):
                 elif not task.pooled:
                     require_same_shapes(first, [values.shape[1:] for values in (*part.outputs, part.target)])
                 strata.extend([] if part.strata is None else [part.strata])
+                weights.extend([] if part.weights is None else [part.weights])
                 yield part
             if first is None:
                 raise ValueError("Expected the calibration loader to give at least one batch, but it gave none.")
 
         def with_flat_targets() -> Iterator[tuple[list[Tensor], Tensor]]:
-            for index, (outputs, target, _) in enumerate(alike()):
+            for index, (outputs, target, *_) in enumerate(alike()):
                 task.common_layout(outputs)
                 y = task.read_target(target, outputs[0])
                 for output in outputs if checks else ():
@@ -67,7 +71,7 @@ class Scored(NamedTuple):
             outputs, target = sample_positions(task, with_flat_targets(), method.joint == "max", generator)
         else:
             *outputs, target = map(torch.cat, zip(*([*part.outputs, part.target] for part in alike()), strict=True))
-        return Scored(outputs, target, torch.cat(strata) if strata else None)
+        return Scored(outputs, target, *(torch.cat(own) if own else None for own in (strata, weights)))
 
 
 def require_same_shapes(first: Sequence[Shape], later: Sequence[Shape]) -> None:

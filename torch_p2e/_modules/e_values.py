@@ -7,7 +7,10 @@ import torch
 from torch import Tensor
 
 from .._arrays import Array
+from .._calibration.bounds import miss_rate_bound
+from .._calibration.state import decode
 from .._calibration.weightings import weighting_for
+from .._options import as_number
 from .._rules.calibrators import CalibratorFactory
 from .._rules.merges import EValueRule, e_value_rule
 from .._tasks.classification import Classification
@@ -22,22 +25,60 @@ class _EValuePredictor(ConformalPredictor):
         """Coefficients on the K members: a row for the mean and one for the fitted blend, or no rows."""
         return tables_of(self).blends.clone()
 
+    def miscoverage_bound(self, delta: float) -> float:
+        """The miss rate that this calibration stays under, with probability 1 - delta over its rows.
+
+        It needs independent rows from one distribution, and one member or the mean rule. With strata, classes or
+        several outputs it holds for each at once, and with `joint` it is for whole rows.
+
+        >>> round(ConformalRegressor(0.1).calibrate(torch.zeros(200), torch.randn(200)).miscoverage_bound(0.025), 3)
+        0.144
+        """
+        if not 0 < (delta := as_number(delta, "delta")) < 1:
+            raise ValueError(f"Expected delta strictly between 0 and 1, but got {delta}.")
+        method, level = method_of(self), method_of(self).level(tables_of(self).layout)
+        calibration = decode(self.state_dict())[1]
+        assert calibration is not None
+        assert isinstance(method.rule, EValueRule)
+        pooled = method.task.pooled and not method.joint
+        return min(
+            1.0, miss_rate_bound(calibration, method.rule, level, delta, pooled=pooled) * float(method.alpha / level)
+        )
+
     def e_values(
-        self, preds: Array, y: Array, *, strata: Array | None = None, generator: torch.Generator | None = None
+        self,
+        preds: Array,
+        y: Array,
+        *,
+        strata: Array | None = None,
+        generator: torch.Generator | None = None,
+        row_weights: Array | None = None,
     ) -> Tensor:
         """Each member's e-value of candidates `y`, in the shape that `p_values` gives."""
-        ranks, tables = ranks_of(self, preds, y, strata, generator), tables_of(self)
+        ranks, tables = ranks_of(self, preds, y, strata, generator, row_weights), tables_of(self)
         return ranks.per_member(tables.look_up(tables.e, ranks))
 
     def log_e_values(
-        self, preds: Array, y: Array, *, strata: Array | None = None, generator: torch.Generator | None = None
+        self,
+        preds: Array,
+        y: Array,
+        *,
+        strata: Array | None = None,
+        generator: torch.Generator | None = None,
+        row_weights: Array | None = None,
     ) -> Tensor:
         """The log of `e_values`, finite where P2E values underflow; -inf where they are all-or-nothing's 0."""
-        ranks, tables = ranks_of(self, preds, y, strata, generator), tables_of(self)
+        ranks, tables = ranks_of(self, preds, y, strata, generator, row_weights), tables_of(self)
         return ranks.per_member(tables.look_up(tables.log_e, ranks))
 
     def merged_e_values(
-        self, preds: Array, y: Array, *, strata: Array | None = None, generator: torch.Generator | None = None
+        self,
+        preds: Array,
+        y: Array,
+        *,
+        strata: Array | None = None,
+        generator: torch.Generator | None = None,
+        row_weights: Array | None = None,
     ) -> Tensor:
         """What the rule compares with its threshold, in the shape of `y`.
 
@@ -45,7 +86,11 @@ class _EValuePredictor(ConformalPredictor):
         prefix mean, which may be compared with 1 / alpha but is not an e-value: take no products or post-hoc
         p-values of it.
         """
-        ranks, tables, rule = ranks_of(self, preds, y, strata, generator), tables_of(self), method_of(self).rule
+        ranks, tables, rule = (
+            ranks_of(self, preds, y, strata, generator, row_weights),
+            tables_of(self),
+            method_of(self).rule,
+        )
         assert isinstance(rule, EValueRule)
         return rule.merged(tables.active_e_values(ranks), tables.active_weights).reshape(ranks.shape)
 

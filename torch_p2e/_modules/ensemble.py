@@ -37,6 +37,7 @@ class ConformalEnsemble(nn.Module):
         target_fn: (batch) -> target. Likewise.
         strata_fn: (batch) -> an integer per row, for a guarantee within each stratum.
         offload: Keep the models on the CPU, and copy one at a time to the device.
+        weight_fn: (batch) -> a weight per row, for covariate shift. It may read the inputs only.
 
     >>> batches = [(torch.zeros(19), torch.arange(1.0, 20.0))]
     >>> ConformalEnsemble(torch.nn.Identity()).calibrate(batches)(torch.tensor([100.0])).upper
@@ -52,6 +53,7 @@ class ConformalEnsemble(nn.Module):
         target_fn: BatchFn | None = None,
         strata_fn: BatchFn | None = None,
         offload: bool = False,
+        weight_fn: BatchFn | None = None,
     ) -> None:
         super().__init__()
         alone = isinstance(models, nn.Module) and not isinstance(models, nn.ModuleList)
@@ -65,7 +67,7 @@ class ConformalEnsemble(nn.Module):
         self.models = nn.ModuleList(members)
         self.conformal = ConformalRegressor() if conformal is None else conformal
         self._chosen = [self.conformal] if conformal is None else None  # in a list, so that it is no second child
-        self._runner = Runner(BatchReader(predict_fn, target_fn, strata_fn), offload)
+        self._runner = Runner(BatchReader(predict_fn, target_fn, strata_fn, weight_fn), offload)
         self._set_conditions(None)
 
     def calibrate(
@@ -127,6 +129,7 @@ class ConformalEnsemble(nn.Module):
         generator: torch.Generator | None = None,
         *,
         strata: Array | None = None,
+        row_weights: Array | None = None,
     ) -> IntervalSet | Tensor:
         """Sets for inputs x, or for a batch like the loader's, whose target may be left out."""
         runner, device = self._runner, tables_of(self.conformal).sizes.device
@@ -134,7 +137,12 @@ class ConformalEnsemble(nn.Module):
             if runner.is_bare_input(batch):
                 raise ValueError("Expected strata= with bare inputs, or a whole batch for strata_fn, but got x alone.")
             strata = runner.reader.strata(runner.for_each([self.models[0]], self._as_batch(batch), device)[0])
-        sets: IntervalSet | Tensor = self.conformal(self.predictions(batch), u, generator, strata=strata)
+        if row_weights is None and runner.reader.weight_fn is not None:
+            whole = runner.completed(self._as_batch(batch))
+            row_weights = runner.reader.weights(runner.for_each([self.models[0]], whole, device)[0])
+        sets: IntervalSet | Tensor = self.conformal(
+            self.predictions(batch), u, generator, strata=strata, row_weights=row_weights
+        )
         return sets
 
     def predictions(self, batch: Any) -> list[Tensor]:
@@ -219,6 +227,8 @@ def calibrate_on(
     strata: Array = scored[0].strata
     if len(scored) > 1:
         target, strata = [part.target for part in scored], None if strata is None else [part.strata for part in scored]
+    if scored[0].weights is not None:
+        options["row_weights"] = [part.weights for part in scored] if len(scored) > 1 else scored[0].weights
     if not holds_float64(torch.device(device)):
         target = map_tensors(target, lambda y: y.float() if y.is_floating_point() else y)
     ensemble._adopt(conformal.calibrate(outputs, target, strata=strata, **options).to(device))

@@ -89,7 +89,8 @@ class Runner:
         self, models: Sequence[nn.Module], batches: list[Any], device: torch.device, target: Tensor | None = None
     ) -> Scored:
         target = self.reader.target(batches[0]) if target is None else target
-        return Scored.of_batch(self.outputs(models, batches, device), target, self.reader.strata(batches[0]))
+        by_row = self.reader.strata(batches[0]), self.reader.weights(batches[0])
+        return Scored.of_batch(self.outputs(models, batches, device), target, *by_row)
 
     def trial(
         self, model: nn.Module, batch: Any, device: torch.device, autocast: str | None, *, is_copy: bool

@@ -77,6 +77,7 @@ class ConformalPredictor(nn.Module):
         strata: Array | None = None,
         generator: torch.Generator | None = None,
         tuning: tuple[Array, Array] | None = None,
+        row_weights: Array | None = None,
     ) -> Self:
         """Replace the calibration by one on these rows, which no member may have trained on.
 
@@ -88,12 +89,14 @@ class ConformalPredictor(nn.Module):
             generator: For the tuning split and pooled positions, which otherwise are fixed; for randomised scores;
                 and for the phase of repeatable sets.
             tuning: (preds, target) of other rows, on which tuned weights are chosen, so that all of these calibrate.
+            row_weights: For covariate shift, the density of new inputs over that of these, at each row's x and up to
+                a constant (a list if `target` is one). Every later call then needs its rows' weights too.
         """
         members = as_members(preds, "preds")
         require_generator(generator)
         warn_of_other_orders(preds, target=target, mask=mask, strata=strata)
         with on_host():
-            calibration = self._method.calibrate(members, target, mask, strata, generator, tuning)
+            calibration = self._method.calibrate(members, target, mask, strata, generator, tuning, row_weights)
         self._install(calibration, members[0].device, warns=True)
         return self
 
@@ -104,6 +107,7 @@ class ConformalPredictor(nn.Module):
         generator: torch.Generator | None = None,
         *,
         strata: Array | None = None,
+        row_weights: Array | None = None,
     ) -> IntervalSet | Tensor:
         """Prediction sets: an `IntervalSet`, or for classes a bool tensor (B, C).
 
@@ -112,15 +116,25 @@ class ConformalPredictor(nn.Module):
         A randomised score draws noise too, which `generator` repeats and `u` does not. With `repeatable=True`,
         neither is drawn.
         """
-        tables, batch = _read_preds(self, preds)
+        tables, batch = batch_of(self, preds)
         require_generator(generator)
-        return tables.task.sets(batch, tables.steps(batch, strata, u, generator), tables.noise(batch, generator))
+        return tables.task.sets(
+            batch, tables.steps(batch, strata, u, generator, row_weights), tables.noise(batch, generator)
+        )
 
     def p_values(
-        self, preds: Array, y: Array, *, strata: Array | None = None, generator: torch.Generator | None = None
+        self,
+        preds: Array,
+        y: Array,
+        *,
+        strata: Array | None = None,
+        generator: torch.Generator | None = None,
+        row_weights: Array | None = None,
     ) -> Tensor:
         """Conformal p-values of candidates `y`, (B,) or (B, G). A list of members adds a last axis K."""
-        ranks = ranks_of(self, preds, y, strata, generator)
+        ranks = ranks_of(self, preds, y, strata, generator, row_weights)
+        if ranks.weighted is not None:
+            return ranks.per_member(ranks.weighted)
         return ranks.per_member(rank_to_p(ranks.rank, tables_of(self).sizes[:, ranks.run] + 1, ranks.dtype))
 
     def with_alpha(self, alpha: float) -> Self:
@@ -218,9 +232,14 @@ def tables_of(module: ConformalPredictor) -> Tables:
 
 
 def ranks_of(
-    module: ConformalPredictor, preds: Array, y: Array, strata: Array | None, generator: torch.Generator | None
+    module: ConformalPredictor,
+    preds: Array,
+    y: Array,
+    strata: Array | None,
+    generator: torch.Generator | None,
+    row_weights: Array | None = None,
 ) -> Ranks:
-    tables, batch = _read_preds(module, preds)
+    tables, batch = batch_of(module, preds)
     task, known = tables.task, getattr(module, "order_keys", module.scores)
     rows, layout = batch.members[0].shape[0], batch.layout
     require_generator(generator)
@@ -229,11 +248,11 @@ def ranks_of(
     y = task.read_candidates(y, layout, batch.dtype, "y").to(device)
     outputs = tables.with_blends(task.stack(batch.members, layout, batch.dtype))
     scores = task.score_candidates(outputs, y, tables.noise(batch, generator))
-    rank, run = tables.ranks(known, scores, y, batch, strata)
-    return Ranks(rank, run, scores.isnan() | missing.to(device), shape, batch.dtype, is_member_list(preds))
+    rank, run, p = tables.ranks(known, scores, y, batch, strata, row_weights)
+    return Ranks(rank, run, scores.isnan() | missing.to(device), shape, batch.dtype, is_member_list(preds), p)
 
 
-def _read_preds(module: ConformalPredictor, preds: Array) -> tuple[Tables, Batch]:
+def batch_of(module: ConformalPredictor, preds: Array) -> tuple[Tables, Batch]:
     tables, task, members = tables_of(module), module._method.task, as_members(preds, "preds")
     if len(members) != tables.members:
         raise ValueError(

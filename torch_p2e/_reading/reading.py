@@ -124,11 +124,12 @@ class BatchReader:
     predict_fn: PredictFn | None = None
     target_fn: BatchFn | None = None
     strata_fn: BatchFn | None = None
+    weight_fn: BatchFn | None = None
     reading: Reading = Reading()
 
     @property
     def functions(self) -> dict[str, Any]:
-        return {"predict_fn": self.predict_fn, "target_fn": self.target_fn, "strata_fn": self.strata_fn}
+        return {name: getattr(self, name) for name in ("predict_fn", "target_fn", "strata_fn", "weight_fn")}
 
     def predict(self, model: nn.Module, batch: Any) -> Tensor:
         reading = self.reading
@@ -172,6 +173,9 @@ class BatchReader:
 
     def strata(self, batch: Any) -> Tensor | None:
         return None if self.strata_fn is None else as_tensor(self.strata_fn(batch), "the result of strata_fn")
+
+    def weights(self, batch: Any) -> Tensor | None:
+        return None if self.weight_fn is None else as_tensor(self.weight_fn(batch), "the result of weight_fn")
 
 
 def one_tensor(output: Any) -> Tensor:
