@@ -74,6 +74,7 @@ SINCE_FORMAT_2 = {
     "gaps": (partial(regressor, nan_policy="omit", support=(-9, None)), "gaps", 2),
     "pooled": (partial(regressor, nan_policy="omit", pool_outputs=True), "gaps", 2),
     "repeatable": (partial(regressor, repeatable=True, score=scores.UpperBound()), "points", 3),
+    "weighted": (regressor, "weighted", 2),
     "log-residual": (partial(regressor, score=scores.LogResidual(20)), "points", 2),
     "multilabel": (partial(classifier, multilabel=True, allow_empty=False), "binary", 2),
     "repeatable-aps": (partial(classifier, score=scores.APS(randomized=True), repeatable=True), "confident", 2),

@@ -20,6 +20,7 @@ def draw(kind, members, rows):
     return {
         "doubles": ([p.double() for p in points], y.double(), {}),
         "gaps": (points, y.masked_fill(y > 0.5, torch.nan), {}),
+        "weighted": (points, y, {"row_weights": torch.linspace(1, 2, rows)}),
         "strata": (points, y, strata),
         "scales": ([torch.stack([p, torch.rand_like(p) + 0.5], -1) for p in points], y, {}),
         "quantiles": ([torch.stack([p - 0.5, p + 0.5], -1) for p in points], y, {}),
