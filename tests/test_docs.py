@@ -62,6 +62,7 @@ EXAMPLES = {
     "quantile_regression": r"conformal/coverage\W+0\.[89][\s\S]*lengths run from",
     "segmentation": r"conformal/coverage\W+0\.9[\s\S]*wrote segmentation.png",
     "multi_task": r"\d+ of 369 training rows[\s\S]*worst area +0\.[89]",
+    "monitored_stream": r"rang at row 1[01]\d0\nfixed .* 0\.5\d+\nonline .* 0\.[89]",
     "plain_torch": r"Coverage +0\.[89]",
     "pictures": r"wrote calibrator.png",
 }
