@@ -137,6 +137,7 @@ def test_the_choice_is_said_once_and_only_where_there_was_one(caplog):
         (model(), (X, Y), r"model\(batch\[0\]\) raised NotImplementedError"),
         (model(total), {"x": X, "labels": X, "id": Y}, r"batch\['labels'\] \(60, 2\).*gives output \(60,\)"),
         (model(total), {"x": X}, "target_fn"),
+        (model(total), {"x": X, "id": INDEX}, r"only batch\['id'\] fits"),
         (model(total), Graph(x=X, y=Y, train_mask=A > 0, cal_mask=A < 0), r"batch\.y\.masked_fill\(~batch\.cal_mask"),
         (model(lambda self, batch: batch["x"].sum(1) + batch["y"]), {"x": X, "y": Y}, r"changes with batch\['y'\]"),
         (model(lambda self, x: x["past"] / 2), ({"past": Y.clone()}, (Y, None)), r"batch\[0\]\['past'\]"),

@@ -135,14 +135,15 @@ class Discovery:
         ]
         first = by_target[0][0].target
         if first is not None and not named([first], TARGET_NAMES):
-            by_target = [own for own in by_target if self._could_be_target(own[0], by_target)] or by_target
-            if len(by_target) > 1 or not isinstance(self._trial.batch, list | tuple):
+            likely = [own for own in by_target if self._could_be_target(own[0], by_target)]
+            by_target, in_tuple = likely or by_target, isinstance(self._trial.batch, list | tuple)
+            if len(by_target) > 1 or not in_tuple:
                 verdicts = [self._acts_as_target(own[0]) for own in by_target]
-                if verdicts == [False] and self._trial.is_copy:
+                if verdicts == [False] or (verdicts == [None] and not likely):
+                    only = by_target[0][0]
                     raise ValueError(
-                        f"Expected a target that the training loss depends on, but only "
-                        f"{by_target[0][0].target_code()} fits the predictions, and it does not. "
-                        f"Pass {FUNCTIONS}; to use that part, {by_target[0][0].to_paste()}"
+                        f"Expected a target, but only {only.target_code()} fits the predictions, and it does not act "
+                        f"as one. Pass {FUNCTIONS}; to use that part, {only.to_paste()}"
                     )
                 by_target = [own for own, verdict in zip(by_target, verdicts, strict=True) if verdict] or by_target
         return [found for own in by_target for found in own]
