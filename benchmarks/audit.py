@@ -24,7 +24,7 @@ def normal(rows: int, members: int) -> Scored:
 
 
 def shrunk(rows: int, members: int) -> Scored:
-    outputs, target, _ = normal(rows, members)
+    outputs, target, *_ = normal(rows, members)
     return Scored([SHRUNK * output for output in outputs], SHRUNK * target, None)
 
 
@@ -78,7 +78,7 @@ class Setting:
 
     def audit(self) -> Audit:
         held_out, validation = self.rows_of_a_run()
-        outputs, target, strata = zip(*held_out, strict=True)
+        outputs, target, strata, _ = zip(*held_out, strict=True)
         target, strata = (
             list(part) if self.design.folds and part[0] is not None else part[0] for part in (target, strata)
         )
