@@ -31,7 +31,9 @@ def as_tensor(value: Array, name: str) -> Tensor:
 
 
 def is_foreign_array(value: object) -> bool:
-    return not isinstance(value, Tensor) and (isinstance(value, np.ndarray) or hasattr(value, "to_numpy"))
+    return not isinstance(value, Tensor) and (
+        isinstance(value, np.ndarray) or hasattr(value, "to_numpy") or hasattr(value, "toarray")
+    )
 
 
 def _from_container(value: Array, name: str) -> Tensor:

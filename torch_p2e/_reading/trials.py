@@ -83,7 +83,13 @@ class Trial:
 
     def places_of(self, target: Tensor) -> list[Path]:
         arrays = [part for part in arrays_in(self.batch) if isinstance(part.value, Tensor)]
-        return [part.path for part in arrays if same(part.value, target)]
+        return [
+            part.path
+            for part in arrays
+            if not (part.value.is_nested or part.value.is_complex())
+            and part.value.numel() == target.numel()  # before a sparse adjacency matrix is made dense
+            and same(as_tensor(part.value, "target"), target)
+        ]
 
 
 def shuffled(target: Tensor) -> Tensor:
