@@ -162,16 +162,16 @@ def test_batches_of_different_lengths_equal_one_padded_batch(options, labels):
         for parts, value in zip(zip(*batches, strict=True), (torch.nan, -100 if labels else torch.nan), strict=True)
     )
 
-    def module():
+    def module(pool_outputs=True):
         kind, own = (ConformalClassifier, {"class_dim": 1}) if labels else (ConformalRegressor, {})
-        return kind(pool_outputs=True, **own, **options)
+        return kind(pool_outputs=pool_outputs, **own, **options)
 
     ensemble = ConformalEnsemble([nn.Identity(), nn.Tanh()], module()).calibrate(batches)
     torch.testing.assert_close(ensemble.conformal.scores, module().calibrate([preds, preds.tanh()], target).scores)
     assert ensemble.conformal.calibration_sizes == [48, 48]
     assert ensemble(preds[12:14, ..., :1]).shape[:2] == (2, 1)
     with pytest.raises(ValueError, match="pool_outputs=True"):
-        ConformalEnsemble(nn.Identity()).calibrate(batches)
+        ConformalEnsemble(nn.Identity(), module(pool_outputs=False)).calibrate(batches)
 
 
 def test_what_a_pooled_calibration_holds_is_bounded(monkeypatch):

@@ -48,7 +48,7 @@ class RestoresBest(L.Callback):
 def test_a_fold_that_loads_the_best_checkpoint_gets_its_own(how):
     def folds(*callbacks, epochs):
         torch.manual_seed(0)
-        callback = CrossConformal(3)
+        callback = CrossConformal(3, batched=False)
         trainer(callback, *callbacks, max_epochs=epochs).fit(Ranked(), loader(), loader(40, 1))
         return [weights(model) for model in callback.predictor.models]
 
