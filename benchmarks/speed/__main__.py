@@ -21,11 +21,10 @@ RACES = {
     "labels": peers.label_sets,
     "calibrate": primitives.calibration,
     "tuning": tuning.weights,
-    "forms": primitives.fast_forms,
-    "folds": training.folds,
-    "together": training.together,
 }
-PARTS = [*RACES, "latency", "memory", "checks", "release"]
+#: These get a table each.
+FURTHER_RACES = {"folds": training.folds, "together": training.together, "forms": primitives.fast_forms}
+PARTS = [*RACES, *FURTHER_RACES, "latency", "memory", "checks", "release"]
 
 
 def plot_against_calibration_size(path: str, shrink: int, rounds: int) -> None:
@@ -51,12 +50,14 @@ shrink, rounds = (20, 1) if arguments.quick else (1, arguments.rounds)
 
 print(", ".join(f"{name} {version(name)}" for name in ("torch", "numpy", "mapie", "crepes", "lightning")), end="")
 print(f"; {torch.get_num_threads()} threads")
-results = []
-for name in (name for name in RACES if name in arguments.only):
-    print(f"{name} ...", file=sys.stderr)
-    torch.manual_seed(0)
-    results += [race.run(rounds) for race in RACES[name](shrink)]
-print_table("Speed", HEADER, results)
+for title, races in {"Speed": RACES, **{name: {name: race} for name, race in FURTHER_RACES.items()}}.items():
+    results = []
+    for name in (name for name in races if name in arguments.only):
+        print(f"{name} ...", file=sys.stderr)
+        torch.manual_seed(0)
+        results += [race.run(rounds) for race in races[name](shrink)]
+    if results:
+        print_table(title, HEADER, results)
 if "latency" in arguments.only:
     primitives.small_batch(shrink, rounds)
 if "memory" in arguments.only:

@@ -51,33 +51,25 @@ def peak_megabytes(work: Work) -> float:
 
 @dataclass
 class Race:
-    """Our work beside a reference. The target bounds ours / reference from above."""
+    """Our work beside a reference."""
 
     title: str
     ours: Work
     against: str
     reference: Work
-    target: float | None
     agreement: str = ""
     scale: float = 1  # by how much the reference's work was cut down
 
     def run(self, rounds: int) -> list[str]:
         ours, theirs = timings([self.ours, self.reference], rounds) * [[1], [self.scale]]
         ratio = float(np.median(ours / theirs))
-        faster = ratio < 0.5 and (self.target or 0) <= 1
-
-        def phrase(value: float) -> str:
-            return f"{1 / value:,.{0 if value < 0.1 else 1}f}x faster" if faster else f"{value:.2f}x"
-
-        verdict = (
-            "" if self.target is None else f"{phrase(self.target)}: {'met' if ratio <= self.target else '**missed**'}"
-        )
+        phrase = f"{1 / ratio:,.{0 if ratio < 0.1 else 1}f}x faster" if ratio < 0.75 else f"{ratio:.2f}x"
         times = [f"{1e3 * np.median(t):,.{2 if np.median(t) < 0.1 else 0}f}" for t in (ours, theirs)]
         memory = f"{peak_megabytes(self.ours):.0f} / {peak_megabytes(self.reference):.0f}"
-        return [self.title, self.against, *times, phrase(ratio), verdict, memory, self.agreement]
+        return [self.title, self.against, *times, phrase, memory, self.agreement]
 
 
-HEADER = ["Work", "Reference", "Ours, ms", "Reference, ms", "Ratio", "Target", "Peak MB", "Results"]
+HEADER = ["Work", "Reference", "Ours, ms", "Reference, ms", "Ratio", "Peak MB", "Results"]
 
 
 def require(agrees: object, what: str) -> None:

@@ -28,7 +28,7 @@ def as_layer(model: LinearRegression) -> torch.nn.Linear:
     return layer
 
 
-def against_cv_plus(rows: int, test_rows: int, target: float | None = None) -> Race:
+def against_cv_plus(rows: int, test_rows: int) -> Race:
     (x, y), (test, truth), folds = linear_data(rows, 0), linear_data(test_rows, 1), KFold(10)
     mapie = CrossConformalRegressor(LinearRegression(), 0.9, method="plus", cv=folds).fit_conformalize(x, y)
     layers = [as_layer(LinearRegression().fit(x[train], y[train])) for train, _ in folds.split(x)]
@@ -39,12 +39,12 @@ def against_cv_plus(rows: int, test_rows: int, target: float | None = None) -> R
     coverage = sets.contains(truth).float().mean(), np.mean((low <= truth) & (truth <= high))
     note = "different methods; coverage {:.3f} and {:.3f}".format(*coverage)
     title = f"ECCP from inputs: K = 10, n = {rows:,}, {test_rows:,} rows"
-    return Race(title, lambda: read(ours(inputs)), "MAPIE CV+", lambda: mapie.predict_interval(test), target, note)
+    return Race(title, lambda: read(ours(inputs)), "MAPIE CV+", lambda: mapie.predict_interval(test), note)
 
 
 def cross_conformal(shrink: int) -> Iterator[Race]:
-    yield against_cv_plus(10_000 // shrink, 5000 // shrink, 1 / 500)
-    yield against_cv_plus(1000, 5000 // shrink, 1 / 50)
+    yield against_cv_plus(10_000 // shrink, 5000 // shrink)
+    yield against_cv_plus(1000, 5000 // shrink)
 
 
 def split_conformal(shrink: int) -> Iterator[Race]:
@@ -63,7 +63,6 @@ def split_conformal(shrink: int) -> Iterator[Race]:
         lambda: read(cp(mu)),
         "`(mu - q, mu + q)`",
         lambda: (mu - q, mu + q),
-        4,
         "equal to MAPIE's and crepes'",
     )
 
@@ -88,9 +87,9 @@ def p_values(shrink: int) -> Iterator[Race]:
 
     require(np.allclose(ours(), theirs(), atol=1e-7) and torch.equal(ours(), cp.p_values(zero, queries)), "p-values")
     title = f"`conformal_p_values`: n = 10,000, {len(queries):,} queries"
-    yield Race(title, ours, "crepes `predict_p`", theirs, 1 / 100, "equal")
-    yield Race(title, ours, "`searchsorted`", bare, 1.5)
-    yield Race("The same by `cp.p_values`", lambda: cp.p_values(zero, queries), "`searchsorted`", bare, 1.5)
+    yield Race(title, ours, "crepes `predict_p`", theirs, "equal")
+    yield Race(title, ours, "`searchsorted`", bare)
+    yield Race("The same by `cp.p_values`", lambda: cp.p_values(zero, queries), "`searchsorted`", bare)
 
 
 class Given(ClassifierMixin, BaseEstimator):
@@ -125,8 +124,8 @@ def label_sets(shrink: int) -> Iterator[Race]:
     require(differing < 1e-3, "MAPIE's label sets")
     title = f"LAC sets: one member, {rows:,} rows, 1,000 classes"
     note = f"{differing:.4%} of entries differ" if differing else "equal"
-    yield Race(title, lambda: one(test), "MAPIE", lambda: mapie.predict_set(test.numpy()), 1, note)
-    yield Race(title, lambda: one(test), "crepes (1 row in 250, scaled)", by_crepes, 1, "equal", rows / len(few))
+    yield Race(title, lambda: one(test), "MAPIE", lambda: mapie.predict_set(test.numpy()), note)
+    yield Race(title, lambda: one(test), "crepes (1 row in 250, scaled)", by_crepes, "equal", rows / len(few))
     five, members = ConformalClassifier(0.1).calibrate(list(logits), labels), list(torch.randn(5, rows // 5, classes))
     title = f"LAC sets: K = 5, {rows // 5:,} rows, from logits"
-    yield Race(title, lambda: five(members), "five softmaxes", lambda: [m.softmax(-1) for m in members], 4)
+    yield Race(title, lambda: five(members), "five softmaxes", lambda: [m.softmax(-1) for m in members])

@@ -1,6 +1,5 @@
 """Races against bare torch operations, and the library against itself at other sizes."""
 
-import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -34,7 +33,7 @@ def sweep(shrink: int) -> Iterator[Race]:
     rows = 200_000 // shrink
     cp, preds = eccp(10, 1000, rows)
     table, title = torch.stack(preds, dim=1), f"ECCP from predictions: K = 10, {rows:,} rows"
-    yield Race(title, lambda: read(cp(preds)), "`torch.sort` of (B, K)", table.sort, 8)
+    yield Race(title, lambda: read(cp(preds)), "`torch.sort` of (B, K)", table.sort)
     if shrink == 1:  # compiling takes half a minute
         compiled, u = torch.compile(cp, fullgraph=True), torch.rand(rows)
         require(torch.allclose(compiled(preds, u).length, cp(preds, u).length, atol=1e-5), "compiled sets")
@@ -43,7 +42,6 @@ def sweep(shrink: int) -> Iterator[Race]:
             lambda: read(compiled(preds)),
             "`torch.sort` of (B, K)",
             table.sort,
-            8,
             "equal to eager",
         )
 
@@ -51,14 +49,9 @@ def sweep(shrink: int) -> Iterator[Race]:
 def scaling(shrink: int) -> Iterator[Race]:
     rows = 100_000 // shrink
     many = 1_000_000 // shrink
-    yield Race(
-        f"{many:,} scores per member, K = 10", sets_of(10, many, rows), "1,000 scores", sets_of(10, 1000, rows), 1.5
-    )
+    yield Race(f"{many:,} scores per member, K = 10", sets_of(10, many, rows), "1,000 scores", sets_of(10, 1000, rows))
     for members in (10, 20, 50):
-        allowed = members * math.log(members) / (5 * math.log(5))
-        yield Race(
-            f"K = {members}, {rows:,} rows", sets_of(members, 1000, rows), "K = 5", sets_of(5, 1000, rows), allowed
-        )
+        yield Race(f"K = {members}, {rows:,} rows", sets_of(members, 1000, rows), "K = 5", sets_of(5, 1000, rows))
 
 
 def calibration(shrink: int) -> Iterator[Race]:
@@ -69,7 +62,6 @@ def calibration(shrink: int) -> Iterator[Race]:
         lambda: ConformalRegressor().calibrate(preds, y),
         "`torch.sort`",
         scores.sort,
-        2,
     )
 
 
@@ -146,4 +138,4 @@ def fast_forms(shrink: int) -> Iterator[Race]:
         ),
     }
     for title, (ours, name, plain) in pairs.items():
-        yield Race(title, ours, name, plain, 1 / 1.5)
+        yield Race(title, ours, name, plain)

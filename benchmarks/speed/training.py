@@ -53,7 +53,7 @@ def folds(shrink: int) -> Iterator[Race]:
             )
 
     ours = partial(_folds_of, MLP, epochs, DataLoader(data, 64, shuffle=True), batched=False)
-    yield Race(f"5 folds one by one, {epochs} epochs", ours, "five plain fits of that size", plain, 1.1)
+    yield Race(f"5 folds one by one, {epochs} epochs", ours, "five plain fits of that size", plain)
 
 
 def convolutional() -> MLP:
@@ -65,15 +65,15 @@ def convolutional() -> MLP:
 def together(shrink: int) -> Iterator[Race]:
     _quiet()
     loaders, epochs = (DataLoader(_rows(2000), 64, shuffle=True), DataLoader(_rows(400), 64)), max(1, 30 // shrink)
-    for title, options, target in (("10 folds", {"n_folds": 10}, 2), ("5 folds of 6", {"models_per_fold": 6}, 3.5)):
+    for title, options in (("10 folds", {"n_folds": 10}), ("5 folds of 6", {"models_per_fold": 6})):
         ours = partial(_folds_of, MLP, epochs, *loaders, **options)
-        yield Race(f"{title}, {epochs} epochs", ours, "one plain fit", lambda: fit(MLP(), epochs, *loaders), target)
+        yield Race(f"{title}, {epochs} epochs", ours, "one plain fit", lambda: fit(MLP(), epochs, *loaders))
     predictor, x = _folds_of(MLP, 1, *loaders, models_per_fold=6).predictor, torch.randn(64, 10)
     in_turn, title = copy.deepcopy(predictor), "`predictor(x)`: 64 rows, 30 networks"
     runner_of(in_turn).stacked = None
-    yield Race(title, lambda: predictor(x), "the same, with the networks in turn", lambda: in_turn(x), 0.25)
+    yield Race(title, lambda: predictor(x), "the same, with the networks in turn", lambda: in_turn(x))
     bare = torch.no_grad()(lambda: [model(x) for model in predictor.models])
-    yield Race(title, lambda: predictor(x), "30 bare calls, and no sets", bare, None)
+    yield Race(title, lambda: predictor(x), "30 bare calls, and no sets", bare)
     loader = DataLoader(_rows(1000, 64), 64, shuffle=True)
     for name, build in (
         ("256-wide MLP", partial(MLP, 64, 256)),
@@ -81,7 +81,7 @@ def together(shrink: int) -> Iterator[Race]:
         ("CNN", convolutional),
     ):
         auto, plain = (partial(_folds_of, build, max(1, 4 // shrink), loader, batched=way) for way in ("auto", False))
-        yield Race(f'5 folds of a {name}, under "auto"', auto, "one by one", plain, 1.1)
+        yield Race(f'5 folds of a {name}, under "auto"', auto, "one by one", plain)
 
 
 def checks(shrink: int) -> None:

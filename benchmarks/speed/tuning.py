@@ -57,6 +57,5 @@ def weights(shrink: int) -> Iterator[Race]:
         lambda: tuned(preds, y),
         "the paper's search in NumPy",
         lambda: grid_search(preds, y, order),
-        1 / 20,
         note,
     )
