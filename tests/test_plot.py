@@ -39,6 +39,17 @@ def test_levels(ax):
     assert other.figure.axes[1].get_ylabel() == "mean set size"
 
 
+@pytest.mark.parametrize("placed", ["alone", "in a grid", "by hand"])
+def test_each_quantity_of_the_levels_has_its_own_panel(ax, placed):
+    own = {"alone": None, "in a grid": plt.subplots(1, 2)[1][0], "by hand": ax.figure.add_axes((0.2, 0.2, 0.5, 0.5))}
+    mu, y = torch.zeros(19), torch.arange(1.0, 20)
+    top = plot.plot_levels(ConformalRegressor().calibrate(mu, y), mu, y, [0.5, 0.1], ax=own[placed])
+    top.figure.draw_without_rendering()
+    upper, lower = top.get_position(), top.figure.axes[-1].get_position()
+    assert lower.y1 < upper.y0
+    assert (lower.x0, lower.x1) == pytest.approx((upper.x0, upper.x1))
+
+
 @pytest.mark.parametrize(("merge", "shaded"), [("mean", (-7, 10)), ("exchangeable", (-10, 10))])
 def test_the_e_value_curve_shades_the_set(ax, merge, shaded):
     cp = ConformalRegressor(merge=merge).calibrate([torch.zeros(10)] * 2, torch.arange(1.0, 11))

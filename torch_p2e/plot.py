@@ -34,9 +34,19 @@ def _axes(ax: Axes | None) -> Axes:
     return ax or plt.subplots(figsize=(7, 4), layout="constrained")[1]
 
 
-def _legend_above(ax: Axes, columns: int, *others: Axes) -> None:
-    handles = [handle for axes in (ax, *others) for handle in axes.get_legend_handles_labels()[0]]
-    ax.legend(handles=handles, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=columns, frameon=False)
+def _panel_below(ax: Axes) -> Axes:
+    """Halve the axes, and give the lower half to new ones."""
+    if (place := ax.get_subplotspec()) is not None:
+        halves = place.subgridspec(2, 1, hspace=0.08)
+        ax.set_subplotspec(halves[0])
+        return ax.figure.add_subplot(halves[1], sharex=ax)
+    left, bottom, width, height = ax.get_position().bounds
+    ax.set_position((left, bottom + 0.52 * height, width, 0.48 * height))
+    return ax.figure.add_axes((left, bottom, width, 0.48 * height), sharex=ax)
+
+
+def _legend_above(ax: Axes, columns: int) -> None:
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=columns, frameon=False)
 
 
 def plot_sets(sets: IntervalSet, target: Array, *, ax: Axes | None = None) -> Axes:
@@ -81,7 +91,10 @@ def plot_levels(
     strata: Array | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Coverage of test rows against alpha, and on a second y axis their mean length or set size."""
+    """Two panels against alpha: the coverage of test rows, on `ax`, and below it their mean length or set size.
+
+    The second panel is cut out of the room that `ax` had.
+    """
     task, coverage, size = method_of(conformal).task, [], []
     levels = sorted(float(exact_alpha(alpha)) for alpha in alphas)
     if not levels:
@@ -96,11 +109,13 @@ def plot_levels(
     ax = _axes(ax)
     ax.plot(levels, coverage, "o-", color=BLUE, label="coverage")
     ax.plot(levels, [1 - alpha for alpha in levels], "--", color=GREY, label="1 - alpha")
-    ax.set(xlabel="alpha", ylabel="coverage")
-    right: Axes = ax.twinx()
-    right.plot(levels, size, "s-", color=ORANGE, label=f"{name} (right{', where finite' if math.inf in size else ''})")
-    right.set(ylabel=name, ylim=(0, None))
-    _legend_above(ax, 3, right)
+    ax.set(ylabel="coverage")
+    ax.tick_params(labelbottom=False)
+    _legend_above(ax, 2)
+    below = _panel_below(ax)
+    below.plot(levels, size, "s-", color=ORANGE)
+    below.margins(y=0.15)
+    below.set(xlabel="alpha", ylabel=name + ",\nwhere finite" * (math.inf in size), ylim=(0, None))
     return ax
 
 
