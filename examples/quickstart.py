@@ -1,4 +1,8 @@
-"""Add one callback, train, and get 90% intervals: cross-conformal beside split conformal on the diabetes data."""
+"""Add one callback, train, and get 90% intervals. Then compare them with split conformal's, over several training sets.
+
+The data is Friedman's simulated regression problem, so there are as many test rows as a fair comparison needs.
+Nothing is seeded: run it again, and the figures move by about their standard errors.
+"""
 
 import logging
 import sys
@@ -6,14 +10,16 @@ import warnings
 
 import lightning as L
 import torch
-from sklearn.datasets import load_diabetes
+from sklearn.datasets import make_friedman1
 from torch import nn
-from torch.utils.data import DataLoader, TensorDataset, random_split
+from torch.utils.data import DataLoader, TensorDataset
+from tqdm import trange
 
 from torch_p2e.callbacks import ConformalAggregation, CrossConformal
+from torch_p2e.plot import plot_sets
 
-# Lightning's hardware notices and tips would bury the results.
-logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
+EPOCHS, RUNS = (2, 2) if "--quick" in sys.argv else (15, 4)
+OPTIONS = {"devices": 1, "logger": False, "enable_checkpointing": False, "enable_model_summary": False}
 warnings.filterwarnings("ignore", ".*(does not have many workers|LeafSpec).*")
 
 
@@ -22,42 +28,52 @@ class Network(L.LightningModule):
 
     def __init__(self):
         super().__init__()
-        self.net = nn.Sequential(nn.Linear(10, 32), nn.ReLU(), nn.Linear(32, 1))
+        self.net = nn.Sequential(nn.Linear(10, 64), nn.ReLU(), nn.Linear(64, 64), nn.ReLU(), nn.Linear(64, 1))
 
     def forward(self, x):
-        return 150 + 75 * self.net(20 * x)[:, 0]  # on the scale of this data
+        return 14 + 5 * self.net(4 * x - 2)[:, 0]  # inputs lie in [0, 1], and targets around 14
 
     def training_step(self, batch):
         return nn.functional.mse_loss(self(batch[0]), batch[1])
 
     def configure_optimizers(self):
-        return torch.optim.Adam(self.parameters(), lr=3e-3)
+        return torch.optim.Adam(self.parameters(), lr=1e-2)
 
 
-def fit_and_test(callback, rows):
-    print(f"Training with {type(callback).__name__} on {len(rows)} rows ...", flush=True)
-    quiet = dict.fromkeys(["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False)
-    model = Network()
-    trainer = L.Trainer(max_epochs=3 if "--quick" in sys.argv else 30, devices=1, callbacks=[callback], **quiet)
-    trainer.fit(model, DataLoader(rows, batch_size=32, shuffle=True))
-    return trainer.test(model, DataLoader(test, batch_size=32), verbose=False)[0]
+def draw(rows, shuffle=False):
+    """A loader over new rows."""
+    x, y = (torch.tensor(array).float() for array in make_friedman1(rows, noise=1.0))
+    return DataLoader(TensorDataset(x, y), batch_size=100, shuffle=shuffle)
 
 
-L.seed_everything(0, verbose=False)
-patients = TensorDataset(*(torch.tensor(array).float() for array in load_diabetes(return_X_y=True)))
-train, held_out, test = random_split(patients, [0.5, 0.2, 0.3])
+# The callback is the only change to an ordinary run.
+model, test_loader = Network(), draw(5000)
+conformal = CrossConformal(n_folds=5, alpha=0.1, models_per_fold=6, repeatable=True)
+trainer = L.Trainer(max_epochs=EPOCHS, callbacks=[conformal], **OPTIONS)
+trainer.fit(model, draw(1000, shuffle=True))
+trainer.test(model, test_loader)
 
-# Cross-conformal trains and calibrates on every row. Split conformal has to hold some out.
-cross = CrossConformal(n_folds=5, alpha=0.1)
-split = ConformalAggregation(DataLoader(held_out, batch_size=32), alpha=0.1)
-results = {"cross-conformal": fit_and_test(cross, train + held_out), "split conformal": fit_and_test(split, train)}
+x, y = test_loader.dataset.tensors
+plot_sets(conformal.predictor(x[:100]), y[:100]).figure.savefig("quickstart.png", dpi=110)
+print("\nquickstart.png shows the sets of 100 test rows. About 10 should miss.\n")
 
-print(f"\n{'':16} coverage  mean length")
-for name, logged in results.items():
-    print(f"{name:16} {logged['conformal/coverage']:8.3f} {logged['conformal/length']:12.1f}")
-print(f"\nThe guarantee is 0.9 on average over data sets. One run with {len(test)} test rows varies by about 0.04.\n")
 
-x, y = patients[test.indices[:3]]
-sets = cross.predictor(x)
-for lower, upper, truth in zip(sets.lower, sets.upper, y, strict=True):
-    print(f"predicted [{lower:4.0f}, {upper:4.0f}], observed {truth:4.0f}")
+def run(callback, rows):
+    """Coverage and mean length after a quiet fit, with new rows to train and to test on."""
+    trainer = L.Trainer(max_epochs=EPOCHS, callbacks=[callback], enable_progress_bar=False, **OPTIONS)
+    trainer.fit(Network(), draw(rows, shuffle=True))
+    x, y = draw(5000).dataset.tensors
+    sets = callback.predictor(x)
+    return sets.contains(y).float().mean(), sets.length.mean()
+
+
+# Both methods have 1,000 rows, of which split conformal must hold some out. It varies more, so it gets more runs.
+logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
+cross = [run(CrossConformal(models_per_fold=6, repeatable=True), 1000) for _ in trange(RUNS, desc="cross-conformal")]
+split = [run(ConformalAggregation(draw(250)), 750) for _ in trange(2 * RUNS, desc="split conformal")]
+
+print("\nMean +- standard error over runs, each on 5,000 test rows. The promised coverage is 0.9.\n")
+print(f"{'':30} runs  coverage         length")
+for name, runs in {"cross-conformal, 30 networks": cross, "split conformal, one network": split}.items():
+    mean, error = torch.tensor(runs).mean(dim=0), torch.tensor(runs).std(dim=0) / len(runs) ** 0.5
+    print(f"{name:30} {len(runs):4}  {mean[0]:.3f} +- {error[0]:.3f}   {mean[1]:.2f} +- {error[1]:.2f}")

@@ -9,6 +9,7 @@ import tomllib
 from pathlib import Path
 
 import lightning
+import numpy as np
 import pytest
 import torch
 
@@ -56,7 +57,7 @@ def test_links_lead_somewhere(page):
 
 
 EXAMPLES = {
-    "quickstart": r"cross-conformal +0\.[89]\d+ +\d+\.\d\nsplit conformal +0\.[89]",
+    "quickstart": r"conformal/coverage\W+0\.[89][\s\S]*30 networks +2 +0\.[89].*\n.*one network +4 +0\.[89]",
     "deep_ensemble": r"conformal/coverage\W+0\.[89][\s\S]*fitted blend +weight",
     "classification": r"conformal/coverage\W+0\.9[\s\S]*a doubtful \d: \[\d",
     "quantile_regression": r"conformal/coverage\W+0\.[89][\s\S]*lengths run from",
@@ -73,6 +74,7 @@ def test_examples(name, monkeypatch, capsys):
     monkeypatch.syspath_prepend(ROOT / "examples")
     monkeypatch.setattr(sys, "argv", [name, "--quick"])
     monkeypatch.setenv("PL_GLOBAL_SEED", "0")  # so that it is undone afterwards
+    np.random.seed(0)
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
     assert re.search(EXAMPLES[name], capsys.readouterr().out)
 
