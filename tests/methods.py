@@ -48,7 +48,7 @@ def keeps(name, calibration, scores, alpha, u, weights=None):
     p = [reference.p_value(known, score) for known, score in zip(calibration, scores, strict=True)]
     sizes = [len(known) for known in calibration]
     if name in BASELINES:
-        return reference.keeps_by_baseline(name, p, sizes, alpha, Fraction(u))
+        return reference.kept_by_baselines(p, sizes, alpha, Fraction(u))[name]
     options = dict(E_METHODS[name])
     u = Fraction(u) if options.pop("randomized") else 1
     return reference.keeps_by_e_values(p, sizes, alpha, u, weights=weights, **options)

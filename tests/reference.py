@@ -62,7 +62,7 @@ def keeps_by_e_values(p, sizes, alpha, u, *, calibrator="p2e", merge="mean", wei
     return sum(Fraction(w) * e_k for w, e_k in zip(weights, e, strict=True)) / sum(map(Fraction, weights)) < u / alpha
 
 
-def keeps_by_baseline(name, p, sizes, alpha, u):
+def kept_by_baselines(p, sizes, alpha, u):
     means = prefix_means(p)
     share = Fraction(sum(p_k > alpha / 2 for p_k in p), len(p))
     return {
@@ -74,7 +74,7 @@ def keeps_by_baseline(name, p, sizes, alpha, u):
         "mean-p": means[-1] > alpha / 2,
         "vote": share > Fraction(1, 2),
         "random-vote": share > (1 + u) / 2,
-    }[name]
+    }
 
 
 #: name -> (the score of y, the y at which the score equals q)

@@ -1,7 +1,9 @@
 """Simulated coverage, bounded on both sides. Each trial draws its own calibration set."""
 
 import math
+import random
 from fractions import Fraction
+from functools import cache
 
 import pytest
 import torch
@@ -25,6 +27,22 @@ def share_covered(sets, y):
     return Coverage().to(y.device)(sets, y)
 
 
+def linear_folds():
+    """Four folds' held-out predictions and targets; and their predictions of 200 new rows, with the targets."""
+    x = torch.randn(360, 12)
+    y = x[:, 0] + torch.randn(360)
+    folds = torch.arange(160).chunk(4)
+    rest = [torch.cat(folds[:k] + folds[k + 1 :]) for k in range(4)]
+    fits = [x @ torch.linalg.lstsq(x[rows], y[rows]).solution for rows in rest]
+    held_out = [fit[rows] for fit, rows in zip(fits, folds, strict=True)]
+    return held_out, [y[rows] for rows in folds], [fit[160:] for fit in fits], y[160:]
+
+
+def coverage_of_folds(method, preds, targets, test_preds, y, device):
+    cp = methods.build(method, 0.2).calibrate(preds, targets).to(device)
+    return share_covered(cp([pred.to(device) for pred in test_preds]), y.to(device))
+
+
 # Exact e-values under a uniform threshold cover 1 - E[min(1, alpha E)], barely above 1 - alpha.
 @pytest.mark.parametrize(
     ("method", "low", "high"),
@@ -37,29 +55,32 @@ def share_covered(sets, y):
         ("fixed", 0.8, 0.92),
         ("exch", 0.8, 0.82),
         ("ur-exch", 0.8, 0.82),
-        ("cross", 0.6, 0.83),
-        ("mod", 0.6, 0.85),
-        ("e-mod", 0.6, 0.8),
-        ("u-mod", 0.6, 0.76),
-        ("eu-mod", 0.6, 0.72),
-        ("mean-p", 0.8, 0.95),
-        ("vote", 0.8, 0.92),
-        ("random-vote", 0.8, 0.9),
     ],
 )
 def test_folds_of_a_linear_model(device, method, low, high):
-    def trial():
-        x = torch.randn(360, 12)
-        y = x[:, 0] + torch.randn(360)
-        folds = torch.arange(160).chunk(4)
-        rest = [torch.cat(folds[:k] + folds[k + 1 :]) for k in range(4)]
-        fits = [(x @ torch.linalg.lstsq(x[rows], y[rows]).solution).to(device) for rows in rest]
-        cp = methods.build(method, 0.2).calibrate(
-            [f[r] for f, r in zip(fits, folds, strict=True)], [y[r] for r in folds]
-        )
-        return share_covered(cp([fit[160:] for fit in fits]), y[160:].to(device))
+    assert_coverage(lambda: coverage_of_folds(method, *linear_folds(), device), low, high)
 
-    assert_coverage(trial, low, high)
+
+@cache
+def folds_with_literal_decisions():
+    torch.manual_seed(0)
+    trials, draws = [], random.Random(0)
+    for preds, targets, test_preds, y in (linear_folds() for _ in range(120)):
+        known = [(target - pred).abs().tolist() for pred, target in zip(preds, targets, strict=True)]
+        p_values = [list(map(reference.p_value, known, row)) for row in (y - torch.stack(test_preds)).abs().T.tolist()]
+        kept = [reference.kept_by_baselines(p, [40] * 4, Fraction(1, 5), draws.random()) for p in p_values]
+        trials.append(((preds, targets, test_preds, y), kept))
+    return trials
+
+
+@pytest.mark.parametrize("method", methods.BASELINES)
+def test_baselines_cover_as_their_definitions_do(device, method):
+    """On the same rows, so a rule without U must agree exactly. With one, each side draws its own."""
+    trials = folds_with_literal_decisions()
+    literal = torch.tensor([[row[method] for row in kept] for _, kept in trials]).float().mean(dim=1)
+    gaps = torch.tensor([float(coverage_of_folds(method, *data, device)) for data, _ in trials]) - literal
+    assert gaps.mean().abs() <= 1e-6 + 3.5 * gaps.std() / math.sqrt(len(gaps)) < 0.01
+    assert literal.mean() >= (0.6 if method in methods.CROSS_VARIANTS else 0.8)
 
 
 @pytest.mark.parametrize("randomized", [False, True])

@@ -91,8 +91,11 @@ def test_no_sync_no_host_tensor_and_no_float64(name, rows):
         for metric in metrics:
             metric.update(sets, y)
         by_stratum.update(sets, y, strata)
-        for values in ("p_values", "e_values", "log_e_values", "merged_e_values"):
-            assert getattr(cp, values, cp.p_values)(preds, y, **options).is_meta
+        assert cp.p_values(preds, y, **options).is_meta
+        if name != "baseline":  # it merges p-values
+            assert cp.e_values(preds, y, **options).is_meta
+            assert cp.log_e_values(preds, y, **options).is_meta
+            assert cp.merged_e_values(preds, y, **options).is_meta
 
 
 def test_the_functions_stay_on_the_device():

@@ -41,7 +41,7 @@ def test_inference_rows_have_no_say_in_the_choice(build):
         preds[:, rows], y[rows] = 9 * torch.randn(5, len(rows)), torch.randn(len(rows))
         second = build().calibrate(list(preds), y)
         assert torch.equal(first.member_weights, second.member_weights)
-        assert torch.equal(getattr(first, "blends", y), getattr(second, "blends", y))
+        assert isinstance(first, COLA) or torch.equal(first.blends, second.blends)
 
 
 @pytest.mark.parametrize("randomized", [False, True])
