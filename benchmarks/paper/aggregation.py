@@ -1,5 +1,6 @@
 """Aggregation of seven models, the other calibrators, and blends beside UR-WECA."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,9 +15,8 @@ from torch_p2e import ConformalPredictor, ConformalRegressor
 from torch_p2e.baselines import COLA, MajorityVote, MeanPValue
 
 from ..datasets import load, standardize
-from ..report import over_seeds, print_table
-from .cross import COLUMNS
-from .published import compare
+from ..report import over_seeds
+from .results import Result
 
 ALPHA = 0.05
 DATA = ("abalone", "airfoil", "concrete", "solar_flare")
@@ -89,8 +89,7 @@ def measure(cp: ConformalPredictor, data: Fitted, seed: int, reach: int | None, 
     return [float(value.double().mean()) for value in (on_grid, sets.length, sets.contains(data.test_target))]
 
 
-def tables(folder: Path, quick: bool) -> None:
-    rows, blend_rows = [], []
+def tables(folder: Path, quick: bool) -> Iterator[Result]:
     for name in DATA:
         x, y = load(folder, name, numeric_only=True)
 
@@ -102,11 +101,8 @@ def tables(folder: Path, quick: bool) -> None:
             }
 
         results = over_seeds(name, SEEDS[:1] if quick else SEEDS, trial)
-        plain, blended = (results.pop(blend).mean(axis=0)[1:] for blend in (False, True))
-        blend_rows.append([name, *plain, *blended, blended[0] / plain[0]])
+        for blend, method in ((False, "UR-WECA"), (True, "UR-WECA with blends")):
+            found = results.pop(blend)
+            yield Result("blends", name, "", "", method, len(found), "", *found.mean(axis=0)[1:])
         for method, found in results.items():
-            rows.append([name, method, *compare(found[:, 0].mean(), "aggregation", name, method), *found.mean(axis=0)])
-    print_table("Aggregation", ["Data", "Method", *COLUMNS], rows)
-    overall = np.exp(np.mean(np.log([row[-1] for row in blend_rows])))
-    header = ["Data", "UR-WECA length", "Coverage", "With blends: length", "Coverage", "Ratio"]
-    print_table("Blends, on the full pool", header, [*blend_rows, ["geometric mean", "", "", "", "", overall]])
+            yield Result("aggregation", name, "", "", method, len(found), *found.mean(axis=0))

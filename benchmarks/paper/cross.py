@@ -1,5 +1,6 @@
 """The cross-conformal experiments: the main tables, sensitivity to s, and stability against the number of trees."""
 
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -13,14 +14,13 @@ from torch_p2e import ConformalPredictor, ConformalRegressor, P2ECalibrator
 from torch_p2e.baselines import CrossPValue
 
 from ..datasets import load, standardize
-from ..report import over_seeds, print_table
-from .published import compare
+from ..report import over_seeds
+from .results import Result
 
 ALPHA, FIRST_SEED = 0.1, 45
 TRAINING_ROWS = {"boston": 400, "abalone": 4000, "parkinsons": 3000}
 #: Methods with a step at every calibration score are measured on this many test rows per seed.
 DENSE_ROWS = 250
-COLUMNS = ["Paper", "Gap", "Grid length", "Exact length", "Exact coverage"]
 
 
 def p2e(alpha: float = ALPHA, w: float = 0.45, **options: object) -> ConformalRegressor:
@@ -89,7 +89,7 @@ def measure(cp: ConformalPredictor, data: Split, fits: list, rows: np.ndarray | 
     return [float(value.double().mean()) for value in (on_grid, sets.length, sets.contains(data.y[test]))]
 
 
-def main_tables(folder: Path, quick: bool) -> None:
+def main_tables(folder: Path, quick: bool) -> Iterator[Result]:
     runs = [
         ("boston", 15, {"ols": 100, "lasso": 100, "forest": 20}),
         ("abalone", 15, {"ols": 100, "lasso": 100, "forest": 15}),
@@ -99,7 +99,6 @@ def main_tables(folder: Path, quick: bool) -> None:
     ]
     for name, folds, models in runs:
         x, y = features(folder, name)
-        rows = []
         for model, seeds in models.items():
 
             def trial(seed: int, x=x, y=y, name=name, folds=folds, model=model) -> dict:
@@ -111,15 +110,13 @@ def main_tables(folder: Path, quick: bool) -> None:
 
             seeds = 1 if quick else seeds
             for method, found in over_seeds(f"{name} {model}", range(FIRST_SEED, FIRST_SEED + seeds), trial).items():
-                paper = compare(found[:, 0].mean(), "cross", name, method, folds, model)
-                if paper[0] or (folds > 10 and model == "ols"):
-                    rows.append([f"{model} ({seeds})", method, *paper, *found.mean(axis=0)])
-        print_table(f"Cross-conformal: {name}, K = {folds}", ["Model (seeds)", "Method", *COLUMNS], rows)
+                result = Result("cross", name, folds, model, method, seeds, *found.mean(axis=0))
+                if result.published or (folds > 10 and model == "ols"):
+                    yield result
 
 
-def sensitivity(folder: Path, quick: bool) -> None:
+def sensitivity(folder: Path, quick: bool) -> Iterator[Result]:
     x, y = features(folder, "boston")
-    rows = []
     for model in ("ols", "lasso", "forest"):
 
         def trial(seed: int, model=model) -> dict:
@@ -130,21 +127,19 @@ def sensitivity(folder: Path, quick: bool) -> None:
 
         results = over_seeds(f"sensitivity {model}", range(FIRST_SEED, FIRST_SEED + (1 if quick else 30)), trial)
         for method, found in sorted(results.items()):
-            paper = compare(found[:, 0].mean(), "sensitivity", "boston", method, 5, model)
-            rows.append([model, method, *paper, *found.mean(axis=0)])
-    print_table("Sensitivity to s: boston, K = 5", ["Model", "Method", *COLUMNS], rows)
+            yield Result("sensitivity", "boston", 5, model, method, len(found), *found.mean(axis=0))
 
 
-def stability(folder: Path, quick: bool) -> None:
+def stability(folder: Path, quick: bool) -> Iterator[Result]:
     x, y = features(folder, "boston")
 
     def trial(seed: int) -> dict:
         data, results = split(x, y, TRAINING_ROWS["boston"], 5, seed), {}
         for trees in (1, 5) if quick else (1, 2, 5, 10, 50, 200):
             fits = fit_folds(data, "forest", seed, trees)
-            results[trees] = [*measure(DENSE["cross"], data, fits)[1:], *measure(SPARSE["ECCP"], data, fits)[1:]]
+            for method, cp in {"cross": DENSE["cross"], "ECCP": SPARSE["ECCP"]}.items():
+                results[f"forest of {trees}", method] = measure(cp, data, fits)[1:]
         return results
 
-    results = over_seeds("stability", range(FIRST_SEED, FIRST_SEED + (1 if quick else 25)), trial)
-    header = ["Trees", "CCP length", "CCP coverage", "ECCP length", "ECCP coverage"]
-    print_table("Stability: boston, K = 5", header, [[n, *found.mean(axis=0)] for n, found in results.items()])
+    for names, found in over_seeds("stability", range(FIRST_SEED, FIRST_SEED + (1 if quick else 25)), trial).items():
+        yield Result("stability", "boston", 5, *names, len(found), "", *found.mean(axis=0))

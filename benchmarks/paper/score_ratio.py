@@ -1,5 +1,6 @@
 """Split conformal beside the score-ratio e-value, on a 60/20/20 split."""
 
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +15,8 @@ from torch_p2e.metrics import Coverage, IntervalLength, SetSize
 from torch_p2e.scores import LAC
 
 from ..datasets import load, standardize
-from ..report import over_seeds, print_table
+from ..report import over_seeds
+from .results import Result
 
 
 def trial(x: np.ndarray, y: np.ndarray, seed: int, classes: bool, quick: bool) -> dict:
@@ -36,17 +38,16 @@ def trial(x: np.ndarray, y: np.ndarray, seed: int, classes: bool, quick: bool) -
         outputs = np.log(model.predict_proba(x).clip(1e-300)) if classes else model.predict(x)
         sets = [cp.calibrate(outputs[pool], y[pool])(outputs[test]) for cp in methods]
         size = SetSize if classes else IntervalLength
-        results[name] = [float(metric()(s, y[test])) for s in sets for metric in (Coverage, size)]
+        for method, found in zip(("split", "score ratio"), sets, strict=True):
+            results[name, method] = [float(metric()(found, y[test])) for metric in (size, Coverage)]
     return results
 
 
-def table(folder: Path, quick: bool) -> None:
+def table(folder: Path, quick: bool) -> Iterator[Result]:
     data = {name: (*load(folder, name), False) for name in ("boston", "concrete", "airfoil")}
     data["breast_cancer"] = (*load_breast_cancer(return_X_y=True), True)
     data["digits"] = (*load_digits(return_X_y=True), True)
-    rows = []
     for name, (x, y, classes) in data.items():
         results = over_seeds(name, range(1 if quick else 10), lambda s, x=x, y=y, c=classes: trial(x, y, s, c, quick))
-        rows += [[name, model, *found.mean(axis=0)] for model, found in results.items()]
-    header = ["Data", "Model", "Split: coverage", "Size", "Score ratio: coverage", "Size"]
-    print_table("The score-ratio e-value", header, rows)
+        for names, found in results.items():
+            yield Result("score-ratio", name, "", *names, len(found), "", *found.mean(axis=0))
