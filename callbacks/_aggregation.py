@@ -13,21 +13,21 @@ from torch.utils.data import IterableDataset
 from torch_p2e import ConformalPredictor
 from torch_p2e._entry_points import BatchReader, NoPredictionError, Scored, loaders_per_model, method_of, warn
 
+from ._batches.digests import RowSample, RowsDigest, item_digests
+from ._batches.loaders import try_read_loader
+from ._batches.scoring import Scorer
 from ._checks.independence import watching
 from ._checks.overlap import SHARED_WITH_VALIDATION, refuse_rows_mixed_across_ranks, shared_rows
 from ._checks.rehearsal import DEV_RUN_ROWS, Rehearsal, rehearse_saving
 from ._checks.scales import unscaled_in_eval_mode, warn_of_training_units
 from ._checks.survey import warn_of_altered_rows
 from ._checks.validation import auditable, scored_for_tuning
-from ._copies import copy_module, fingerprint
-from ._digests import RowSample, RowsDigest, item_digests
+from ._isolation.copies import copy_module, fingerprint
+from ._isolation.main_fit import untouched
+from ._isolation.rng import derived_seed, isolated_rng
 from ._life_cycle import ConformalCallback, given_conformal
 from ._lightning import internals
 from ._lightning.ranks import on_all_ranks
-from ._loaders import try_read_loader
-from ._main_fit import untouched
-from ._rng import derived_seed, isolated_rng
-from ._scoring import Scorer
 from ._store.checkpoint_members import from_checkpoint, top_k_callback, top_k_paths, will_be_written
 from ._store.runs import Run, values_digest
 

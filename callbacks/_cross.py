@@ -16,6 +16,8 @@ from torch_p2e import ConformalPredictor
 from torch_p2e._entry_points import BatchReader, Committees, method_of, variant_of, warn
 from torch_p2e.scores import NormalizedResidual
 
+from ._batches.loaders import try_read_loader
+from ._batches.scoring import Scorer
 from ._checks.audit import Design
 from ._checks.independence import TrainedWeights, keeping_weights
 from ._checks.overlap import are_sliding_windows
@@ -23,7 +25,6 @@ from ._checks.rehearsal import Rehearsal, rehearse_saving
 from ._checks.scales import Scales, warn_of_training_units
 from ._checks.survey import warn_of_altered_rows
 from ._checks.validation import auditable, has_head_start
-from ._copies import copy_module
 from ._folds import starting_weights
 from ._folds.assembly import Assembly
 from ._folds.contract import FoldTrainer, fold_name
@@ -32,15 +33,14 @@ from ._folds.one_by_one import OneByOne
 from ._folds.progress import FoldProgress
 from ._folds.starting_weights import ADVICE, StartingPoint
 from ._folds.together import Together
+from ._isolation.copies import copy_module
+from ._isolation.main_fit import untouched
+from ._isolation.rng import derived_seed, isolated_rng
 from ._life_cycle import ConformalCallback, given_conformal
 from ._lightning import internals
 from ._lightning.fold_trainers import FoldTrainers
 from ._lightning.ranks import on_rank_zero
 from ._lightning.stand_in import overridden_hooks
-from ._loaders import try_read_loader
-from ._main_fit import untouched
-from ._rng import derived_seed, isolated_rng
-from ._scoring import Scorer
 from ._store.fold_files import FoldFiles
 from ._store.runs import Run, values_digest
 

@@ -28,18 +28,18 @@ from torch_p2e._entry_points import (
     warn_of_misfit,
 )
 
+from ._batches.evaluation import LoaderTally, LoopReader, start_tallies
+from ._batches.hook_runner import HookRunner
+from ._batches.scoring import Scorer
 from ._checks.audit import LEVEL, Audit, Design, conclude, loader_name, report
 from ._checks.overlap import SHARED_WITH_VALIDATION
 from ._checks.validation import audit_validation
-from ._evaluation import LoaderTally, LoopReader, start_tallies
-from ._hook_runner import HookRunner
+from ._isolation.main_fit import Rescue, untouched
+from ._isolation.rng import derived_seed, isolated_rng
 from ._lightning import internals
 from ._lightning.ranks import on_all_ranks
 from ._lightning.signals import answering_signals
 from ._lightning.steps import StepLender
-from ._main_fit import Rescue, untouched
-from ._rng import derived_seed, isolated_rng
-from ._scoring import Scorer
 from ._serving import restore
 from ._store import files
 from ._store.fold_files import FoldFiles

@@ -10,12 +10,12 @@ import torch_p2e
 from torch_p2e import ConformalEnsemble, ConformalPredictor, baselines, scores
 from torch_p2e._entry_points import BatchFn, PredictFn, decode, method_of, under_prefix, variant_of
 
+from ._batches.hook_runner import WITHOUT_DATAMODULE, HookRunner
+from ._batches.treatment import Treatment
 from ._checks.audit import read_audits, report
-from ._copies import copy_module, load_weights
-from ._hook_runner import WITHOUT_DATAMODULE, HookRunner
+from ._isolation.copies import copy_module, load_weights
 from ._lightning.stand_in import overridden_hooks
 from ._store import files, runs
-from ._treatment import Treatment
 
 
 def load_predictor(

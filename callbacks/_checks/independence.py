@@ -14,7 +14,7 @@ from torch.utils._pytree import tree_leaves
 
 from torch_p2e._entry_points import warn
 
-from .._copies import tensor_bytes, trainable_weights
+from .._isolation.copies import tensor_bytes, trainable_weights
 
 
 class DependenceError(TypeError):

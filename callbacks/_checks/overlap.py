@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch.utils.data import ConcatDataset, IterableDataset, TensorDataset
 
-from .._digests import RowSample
+from .._batches.digests import RowSample
+from .._batches.loaders import Indices, LoaderRows, through_subsets, try_read_loader
 from .._lightning.ranks import on_all_ranks
-from .._loaders import Indices, LoaderRows, through_subsets, try_read_loader
 
 #: Tensors larger than this are compared by address alone, and not by content.
 MOST_COMPARED = 1 << 24

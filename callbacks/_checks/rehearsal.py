@@ -12,9 +12,9 @@ from torch import nn
 from torch_p2e import ConformalPredictor, ConformalWarning
 from torch_p2e._entry_points import NoPredictionError, Scored, alike, method_of, warn
 
-from .._copies import load_weights
+from .._batches.scoring import Scorer
+from .._isolation.copies import load_weights
 from .._lightning.ranks import on_all_ranks, on_rank_zero
-from .._scoring import Scorer
 from .._store import files
 from .independence import DependenceError, watching
 from .survey import survey

@@ -15,12 +15,12 @@ from torch import nn
 from torch_p2e import ConformalPredictor, ConformalWarning
 from torch_p2e._entry_points import Scored
 
-from .._copies import copy_module, trainable_weights
+from .._batches.loaders import LoaderRows, try_read_loader
+from .._batches.scoring import Scorer
+from .._isolation.copies import copy_module, trainable_weights
+from .._isolation.rng import derived_seed, isolated_rng
 from .._lightning.internals import detached_loaders, flatten_loaders
 from .._lightning.ranks import on_all_ranks, on_rank_zero
-from .._loaders import LoaderRows, try_read_loader
-from .._rng import derived_seed, isolated_rng
-from .._scoring import Scorer
 from .audit import HEAD_START_LEVEL, LEVEL, Audit, Design, Evidence, conclude, host_evidence, loader_name, summed
 from .overlap import shared_rows
 from .scales import Scales, sampled_targets, validates_in_other_units

@@ -8,10 +8,10 @@ from torch import nn
 
 from torch_p2e._entry_points import Committees, Scored
 
+from .._batches.scoring import Scorer
 from .._checks.independence import watching
+from .._isolation.rng import derived_seed, isolated_rng
 from .._lightning.ranks import on_all_ranks
-from .._rng import derived_seed, isolated_rng
-from .._scoring import Scorer
 from .contract import fold_name, naming
 from .data import FoldData
 from .starting_weights import ADVICE

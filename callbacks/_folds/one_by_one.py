@@ -13,13 +13,13 @@ import torch
 from lightning.pytorch.utilities import rank_zero_info
 
 from .._checks.independence import DependenceError, watching
+from .._isolation.rng import isolated_rng
+from .._isolation.snapshots import keeping_attributes
 from .._lightning.curtain import Curtain
 from .._lightning.fold_trainers import FoldTrainers, before_first_step, is_in_step, ran_out_of_time, serving_one_fold
 from .._lightning.internals import callbacks_of, detached_loaders, hooking_datamodule
 from .._lightning.private_files import PrivateFiles
 from .._lightning.ranks import all_ranks_failed, failing_together, on_all_ranks, on_rank_zero
-from .._rng import isolated_rng
-from .._snapshots import keeping_attributes
 from .._store.runs import Run
 from .contract import FoldTrainer, fold_name, naming
 from .data import FoldData

@@ -10,9 +10,9 @@ import torch
 from torch import nn
 
 from .._checks.independence import FirstFoldStart
-from .._copies import copy_module, trainable_weights
+from .._isolation.copies import copy_module, trainable_weights
+from .._isolation.rng import derived_seed
 from .._lightning.internals import package, resumed_steps, runs_in_child_processes
-from .._rng import derived_seed
 from .._store.memory import memory_of
 from .redrawing import redraw
 

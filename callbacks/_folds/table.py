@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree
 
+from .._batches.loaders import LoaderRows
 from .._lightning.bare_steps import NotBatchableError
-from .._loaders import LoaderRows
 
 MOST_BYTES = 1 << 28
 

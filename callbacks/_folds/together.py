@@ -16,11 +16,11 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from torch_p2e._entry_points import map_tensors, slots_of
 
-from .._copies import copy_module
+from .._isolation.copies import copy_module
+from .._isolation.rng import derived_seed, isolated_rng
 from .._lightning.bare_steps import NotBatchableError, hooks_that_need_a_trainer, lend
 from .._lightning.fold_trainers import FoldTrainers
 from .._lightning.internals import detached_loaders, flatten_loaders, is_fast_dev_run, is_kind, overrides, package
-from .._rng import derived_seed, isolated_rng
 from .contract import FoldTrainer
 from .data import FoldData
 from .one_by_one import OneByOne

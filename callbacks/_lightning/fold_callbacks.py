@@ -10,7 +10,7 @@ import lightning.pytorch as L
 import torch
 from torch import nn
 
-from .._copies import deep_copy, shared_parts
+from .._isolation.copies import deep_copy, shared_parts
 from .._store.memory import memory_of
 from .internals import callbacks_of, is_kind, package
 

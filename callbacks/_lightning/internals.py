@@ -10,7 +10,7 @@ import lightning.pytorch as L
 from lightning_utilities.core.apply_func import apply_to_collection
 from torch.utils.data import DataLoader
 
-from .._rng import isolated_rng
+from .._isolation.rng import isolated_rng
 from .shadow import shadowed
 
 T = TypeVar("T")

@@ -6,7 +6,7 @@ from typing import Any
 import lightning.pytorch as L
 from torch import nn
 
-from .._copies import load_weights
+from .._isolation.copies import load_weights
 from .._lightning.internals import has_own_io, is_fast_dev_run, read_with_own_io
 from .._lightning.ranks import on_rank_zero
 from . import files

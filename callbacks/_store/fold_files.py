@@ -9,7 +9,7 @@ from torch import nn
 
 from torch_p2e._entry_points import FORMAT_VERSION, Scored, alike, require_known_format, warn
 
-from .._copies import load_weights
+from .._isolation.copies import load_weights
 from .._lightning.ranks import on_rank_zero
 from . import files
 from .runs import Run

@@ -9,7 +9,7 @@ from typing import Any
 
 import lightning.pytorch as L
 
-from .._copies import fingerprint
+from .._isolation.copies import fingerprint
 from .._lightning.internals import is_fast_dev_run
 from .._lightning.ranks import on_rank_zero
 from .._lightning.signals import requeue_signal

@@ -10,8 +10,8 @@ from torch import Tensor, nn
 from torch_p2e import ConformalEnsemble
 from torch_p2e._entry_points import FEWEST_MODELS, Runner, StackedModels, nesting, runner_of
 
-from ._lightning.stand_in import TrainerStandIn, overridden_hooks
-from ._treatment import Treatment, has_hooks, prepare, with_placeholders
+from .._lightning.stand_in import TrainerStandIn, overridden_hooks
+from .treatment import Treatment, has_hooks, prepare, with_placeholders
 
 #: The members' outputs, and the rows' strata and weights.
 Read: TypeAlias = tuple[list[Tensor], Tensor | None, Tensor | None]

@@ -13,8 +13,8 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 from torch.utils.data import DataLoader, Dataset
 
-from ._lightning.internals import is_kind
-from ._lightning.shadow import is_lent
+from .._lightning.internals import is_kind
+from .._lightning.shadow import is_lent
 
 T = TypeVar("T")
 M = TypeVar("M", bound=nn.Module)

@@ -15,15 +15,15 @@ from torch_p2e import ConformalEnsemble
 from torch_p2e._entry_points import Scored, method_of, tables_of, warn
 from torch_p2e.metrics import Coverage, EmptyRate, IntervalLength, SetSize
 
-from ._checks.audit import Evidence, evidence, summed
-from ._hook_runner import HookRunner, Read
-from ._lightning.internals import flatten_loaders, own_loaders, rounds_batches
-from ._lightning.stand_in import overridden_hooks
-from ._lightning.steps import seeing_raw_batches
-from ._loaders import try_read_loader
-from ._rng import derived_seed, isolated_rng
-from ._scoring import Scorer
-from ._treatment import own_copy
+from .._checks.audit import Evidence, evidence, summed
+from .._isolation.rng import derived_seed, isolated_rng
+from .._lightning.internals import flatten_loaders, own_loaders, rounds_batches
+from .._lightning.stand_in import overridden_hooks
+from .._lightning.steps import seeing_raw_batches
+from .hook_runner import HookRunner, Read
+from .loaders import try_read_loader
+from .scoring import Scorer
+from .treatment import own_copy
 
 
 class LoopReader:

@@ -15,7 +15,7 @@ from torch.utils._pytree import tree_map
 
 from torch_p2e._entry_points import map_tensors, with_model
 
-from ._lightning.stand_in import overridden_hooks, transfer
+from .._lightning.stand_in import overridden_hooks, transfer
 
 TRUE_PRECISIONS = {"16-true": torch.float16, "bf16-true": torch.bfloat16, "64-true": torch.float64}
 

@@ -5,6 +5,7 @@ the callback into the main fit.
 """
 
 import io
+import os
 import random
 import sys
 import sysconfig
@@ -21,7 +22,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import Dataset, Sampler
 
-from ._lightning.internals import is_kind
+from .._lightning.internals import is_kind
 
 # These keep the search short however large the data is. What lies beyond them is not put back.
 MOST_OBJECTS = 20_000
@@ -35,7 +36,7 @@ _STANDARD_LIBRARY = sysconfig.get_path("stdlib")
 @cache
 def is_users_file(path: str) -> bool:
     """Whether code is the user's own, and not Python's, an installed package's or this one's."""
-    ours = __file__.removesuffix("_snapshots.py")
+    ours = __file__.removesuffix(os.path.join("_isolation", "snapshots.py"))
     installed = "site-packages" in path or "dist-packages" in path
     return not (installed or path.startswith((_STANDARD_LIBRARY, ours, "<frozen")))
 

@@ -11,7 +11,7 @@ import torch
 
 from torch_p2e._entry_points import warn
 
-from ._lightning.internals import (
+from .._lightning.internals import (
     callbacks_of,
     data_sources,
     datamodule_of,
@@ -19,12 +19,12 @@ from ._lightning.internals import (
     runs_in_child_processes,
     write_with_own_io,
 )
-from ._lightning.ranks import all_ranks_failed
-from ._lightning.signals import requeue_signal
-from ._remarks import add_remark
-from ._rng import isolated_rng
-from ._snapshots import leaving_no_trace
-from ._store.runs import Run
+from .._lightning.ranks import all_ranks_failed
+from .._lightning.signals import requeue_signal
+from .._remarks import add_remark
+from .._store.runs import Run
+from .rng import isolated_rng
+from .snapshots import leaving_no_trace
 
 
 @contextmanager

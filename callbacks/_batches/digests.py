@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._loaders import LoaderRows
-from ._rng import isolated_rng
+from .._isolation.rng import isolated_rng
+from .loaders import LoaderRows
 
 SAMPLED_ROWS = 32
 #: For each tensor or list of strings in a batch, by its place there, a number per row.

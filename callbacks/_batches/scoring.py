@@ -24,13 +24,13 @@ from torch_p2e._entry_points import (
     nesting,
 )
 
-from ._digests import item_digests
-from ._lightning.internals import datamodule_of, hooking_datamodule, rounds_batches
-from ._lightning.ranks import on_all_ranks
-from ._lightning.stand_in import FACTS, TrainerStandIn, overridden_hooks
-from ._loaders import Indices
-from ._rng import isolated_rng
-from ._treatment import Treatment, has_hooks, module_hooks, placeholders_for, prepare, with_placeholders
+from .._isolation.rng import isolated_rng
+from .._lightning.internals import datamodule_of, hooking_datamodule, rounds_batches
+from .._lightning.ranks import on_all_ranks
+from .._lightning.stand_in import FACTS, TrainerStandIn, overridden_hooks
+from .digests import item_digests
+from .loaders import Indices
+from .treatment import Treatment, has_hooks, module_hooks, placeholders_for, prepare, with_placeholders
 
 
 class Scorer:

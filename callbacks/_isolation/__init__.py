@@ -1,0 +1,1 @@
+"""Keeping the callbacks' work from changing the user's module, data, generators or fit."""
