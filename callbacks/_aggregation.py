@@ -8,26 +8,31 @@ from typing import Any
 
 import lightning.pytorch as L
 from torch import nn
-from torch.utils.data import IterableDataset
 
 from torch_p2e import ConformalPredictor
 from torch_p2e._entry_points import BatchReader, NoPredictionError, Scored, loaders_per_model, method_of, warn
 
-from ._batches.digests import RowSample, RowsDigest, item_digests
 from ._batches.loaders import try_read_loader
 from ._batches.scoring import Scorer
+from ._checks.held_out import (
+    are_known_to_differ,
+    can_be_read_again,
+    digest_for,
+    first_batch_of,
+    identity_of_rows,
+    require_held_out,
+    scored_for_tuning,
+)
 from ._checks.independence import watching
-from ._checks.overlap import SHARED_WITH_VALIDATION, refuse_rows_mixed_across_ranks, shared_rows
 from ._checks.rehearsal import DEV_RUN_ROWS, Rehearsal, rehearse_saving
 from ._checks.scales import unscaled_in_eval_mode, warn_of_training_units
 from ._checks.survey import warn_of_altered_rows
-from ._checks.validation import auditable, scored_for_tuning
+from ._checks.validation import auditable
 from ._isolation.copies import copy_module, fingerprint
 from ._isolation.main_fit import untouched
 from ._isolation.rng import derived_seed, isolated_rng
 from ._life_cycle import ConformalCallback, given_conformal
 from ._lightning import internals
-from ._lightning.ranks import on_all_ranks
 from ._store.checkpoint_members import from_checkpoint, top_k_callback, top_k_paths, will_be_written
 from ._store.runs import Run, values_digest
 
@@ -127,7 +132,7 @@ class ConformalAggregation(ConformalCallback):
     def _rehearse(self, trainer: L.Trainer, module: L.LightningModule, run: Run) -> None:
         loaders = self._loaders(trainer)
         # With one loader per member, only the first belongs to the module that is being trained.
-        _check_overlap(trainer, loaders[0], partial(self._selects_held_out_rows, trainer, loaders[0]))
+        require_held_out(trainer, loaders[0], partial(self._selects_held_out_rows, trainer, loaders[0]))
         for path in self._models:
             if path == TOP_K:
                 top_k_callback(trainer)
@@ -145,7 +150,7 @@ class ConformalAggregation(ConformalCallback):
             return False
         own = copy_module(trainer.lightning_module, ADVICE).eval()
         with (scorer := self._scorer(trainer, own)).using([own]):
-            return scorer.trial(own, _first_batch(loader)).ignores_selected(target_fn)
+            return scorer.trial(own, first_batch_of(loader)).ignores_selected(target_fn)
 
     def _scorer(self, trainer: L.Trainer, reference: nn.Module) -> Scorer:
         return Scorer(trainer, self._conformal, self._reader, reference, offload=self._offload)
@@ -173,17 +178,17 @@ class ConformalAggregation(ConformalCallback):
 
     def _try_out(self, trainer: L.Trainer, module: L.LightningModule, loaders: list[Any], run: Run | None) -> None:
         """Rehearse on copies. With the `run` of a fit that is yet to come, look at all rows and try saving too."""
-        own, first = copy_module(module, ADVICE).eval(), _first_batch(loaders[0])
+        own, first = copy_module(module, ADVICE).eval(), first_batch_of(loaders[0])
         self._rehearsal(loaders)
         self._choose(self._scorer(trainer, own), own, first)
         rehearsal, scorer, originals = self._rehearsal(loaders), self._scorer(trainer, own), self._originals(module)
         given = [(k, _converted(trainer, m)) for k, m in enumerate(self._models, 1) if isinstance(m, nn.Module)]
         teams = [(0, [own, *(m for _, m in given)])] if len(loaders) == 1 else [(k, [m]) for k, m in [(0, own), *given]]
-        digest = _digest_for(loaders[0])
+        digest = digest_for(loaders[0])
         for place, team in teams:
             loader = loaders[place]
-            share = self._own_batches(scorer, loader) if run is not None and _can_be_read_again(loader) else ()
-            raw = _first_batch(loader) if place else first
+            share = self._own_batches(scorer, loader) if run is not None and can_be_read_again(loader) else ()
+            raw = first_batch_of(loader) if place else first
             known = rehearsal.score(scorer, team, originals, raw, share if place else digest.reading(share))
             self._surveyed |= known is not None
             if known is not None and not internals.is_fast_dev_run(trainer):
@@ -195,8 +200,8 @@ class ConformalAggregation(ConformalCallback):
             with scorer.using([]):
                 warn_of_altered_rows(scorer, source, _validation(trainer), PLAIN_ROWS)
         if run is not None:
-            run.rows = _rows_of(trainer, loaders[0], digest)
-            if self._earlier and _differ(self._earlier.rows, run.rows):
+            run.rows = identity_of_rows(trainer, loaders[0], digest)
+            if self._earlier and are_known_to_differ(self._earlier.rows, run.rows):
                 warn(OTHER_ROWS)
             if (path := run.path(".rehearsal.pt")) is not None:
                 rehearse_saving(scorer, own, None, None, path)
@@ -244,7 +249,7 @@ class ConformalAggregation(ConformalCallback):
         self._calibrate(trainer, module, fresh, self._members(trainer, module, run))
         if run is not None:
             targets = [(one.provenance or {}).get("targets") for one in (run, fresh)]
-            if _differ(run.rows, fresh.rows) or _differ(*targets):
+            if are_known_to_differ(run.rows, fresh.rows) or are_known_to_differ(*targets):
                 warn(OTHER_ROWS)
         self._adopt(fresh, trainer)
         if run is None:
@@ -255,7 +260,7 @@ class ConformalAggregation(ConformalCallback):
             self._try_out(trainer, module, self._loaders(trainer), None)
         loaders, scorer = self._loaders(trainer), self._scorer(trainer, members[0])
         teams = [members] if len(loaders) == 1 else [[member] for member in members]
-        digest, first = _digest_for(loaders[0]), _first_batch(loaders[0])
+        digest, first = digest_for(loaders[0]), first_batch_of(loaders[0])
         scored: list[Scored] = []
         with isolated_rng(derived_seed(self._seed, 4)):
             for team, loader in zip(teams, loaders, strict=True):
@@ -264,7 +269,7 @@ class ConformalAggregation(ConformalCallback):
                     partial(watching, team, self._originals(module), ADVICE),
                 )
                 scored.append(scorer.score(team, batches if scored else digest.reading(batches), watch))
-        run.rows = _rows_of(trainer, loaders[0], digest)
+        run.rows = identity_of_rows(trainer, loaders[0], digest)
         provenance = {"weights": fingerprint(module), "targets": values_digest(scored[0].target)}
         if self._unscales:
             warn_of_training_units(scorer, copy_module(module, ADVICE).eval(), first, UNSCALED_ROWS, known=False)
@@ -288,72 +293,6 @@ class ConformalAggregation(ConformalCallback):
 def _validation(trainer: L.Trainer) -> Any:
     """Outside a fit, a datamodule may not have set its validation rows up."""
     return internals.own_loaders(trainer, "val") if trainer.state.fn == "fit" else None
-
-
-def _digest_for(loader: Any) -> RowsDigest:
-    source = try_read_loader(loader)
-    return RowsDigest(RowSample.of(source).steady if source else item_digests(loader[0]) if _is_list(loader) else ())
-
-
-def _is_list(loader: Any) -> bool:
-    return isinstance(loader, list | tuple) and bool(loader)
-
-
-def _rows_of(trainer: L.Trainer, loader: Any, digest: RowsDigest) -> str | None:
-    """None for a stream, which may rightly give new rows each time."""
-    known = try_read_loader(loader) is not None or _is_list(loader)
-    return RowsDigest.of_ranks(on_all_ranks(trainer, lambda: digest.sums)) if known else None
-
-
-def _differ(first: str | None, second: str | None) -> bool:
-    return None not in (first, second) and first != second
-
-
-def _can_be_read_again(loader: Any) -> bool:
-    """A stream that goes on where it left off would have no rows left to calibrate on."""
-    if not isinstance(getattr(loader, "dataset", loader), IterableDataset):
-        return True
-    with isolated_rng():
-        first = item_digests(_first_batch(loader))
-    return first == item_digests(_first_batch(loader))
-
-
-def _first_batch(loader: Any) -> Any:
-    rows = try_read_loader(loader)
-    for batch in loader if rows is None else rows.for_scoring(rows.rows, workers=False):
-        return batch
-    raise ValueError("Expected calibration_loader to give at least one batch, but it gave none.")
-
-
-def _is_same_graph(first: Any, second: Any) -> bool:
-    """Whether two loaders hold one item each, and the same."""
-    sizes = [
-        len(own) if _is_list(own) else (rows := try_read_loader(own)) and len(rows.rows) for own in (first, second)
-    ]
-    return sizes == [1, 1] and item_digests(_first_batch(first)) == item_digests(_first_batch(second))
-
-
-def _check_overlap(trainer: L.Trainer, calibration: Any, selects_held_out_rows: Callable[[], bool]) -> None:
-    training, validation = (
-        internals.flatten_loaders(trainer, internals.own_loaders(trainer, s)) for s in ("train", "val")
-    )
-
-    def shares_items() -> bool:
-        return any(shared_rows(calibration, loader) or _is_same_graph(calibration, loader) for loader in training)
-
-    if any(on_all_ranks(trainer, shares_items)):
-        if all(on_all_ranks(trainer, selects_held_out_rows)):
-            return
-        raise ValueError(
-            "Expected calibration_loader to hold rows that the module does not train on, but it shares rows with "
-            "the training loader, which voids the guarantee. Hold rows out, or use CrossConformal. On one graph, "
-            "pass a target_fn that selects nodes which the training loss does not read."
-        )
-    for source in map(try_read_loader, training):
-        if source is not None and (held_out := try_read_loader(calibration)) is not None:
-            refuse_rows_mixed_across_ranks(trainer, held_out, source)
-    if any(shared_rows(calibration, loader) for loader in validation):
-        warn(SHARED_WITH_VALIDATION)
 
 
 def _converted(trainer: L.Trainer, model: nn.Module) -> nn.Module:

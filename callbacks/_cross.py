@@ -19,12 +19,13 @@ from torch_p2e.scores import NormalizedResidual
 from ._batches.loaders import try_read_loader
 from ._batches.scoring import Scorer
 from ._checks.audit import Design
+from ._checks.head_start import has_head_start
 from ._checks.independence import TrainedWeights, keeping_weights
 from ._checks.overlap import are_sliding_windows
 from ._checks.rehearsal import Rehearsal, rehearse_saving
 from ._checks.scales import Scales, warn_of_training_units
 from ._checks.survey import warn_of_altered_rows
-from ._checks.validation import auditable, has_head_start
+from ._checks.validation import auditable
 from ._folds import starting_weights
 from ._folds.assembly import Assembly
 from ._folds.contract import FoldTrainer, fold_name

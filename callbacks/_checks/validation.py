@@ -1,7 +1,5 @@
-"""What the validation rows reveal: they train no member and calibrate none."""
+"""The audit on the validation rows, which train no member and calibrate none."""
 
-import copy
-import warnings
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from itertools import islice
@@ -12,23 +10,17 @@ import torch
 from lightning.pytorch.utilities import rank_zero_info
 from torch import nn
 
-from torch_p2e import ConformalPredictor, ConformalWarning
-from torch_p2e._entry_points import Scored
+from torch_p2e import ConformalPredictor
 
-from .._batches.loaders import LoaderRows, try_read_loader
+from .._batches.loaders import try_read_loader
 from .._batches.scoring import Scorer
-from .._isolation.copies import copy_module, trainable_weights
 from .._isolation.rng import derived_seed, isolated_rng
 from .._lightning.internals import detached_loaders, flatten_loaders
-from .._lightning.ranks import on_all_ranks, on_rank_zero
-from .audit import HEAD_START_LEVEL, LEVEL, Audit, Design, Evidence, conclude, host_evidence, loader_name, summed
-from .overlap import shared_rows
+from .._lightning.ranks import on_all_ranks
+from .audit import LEVEL, Audit, Design, Evidence, conclude, host_evidence, loader_name, summed
 from .scales import Scales, sampled_targets, validates_in_other_units
 
 MOST_AUDITED_ROWS = 1000
-MOST_TUNING_ROWS = 2000
-HEAD_START_ROWS = 256
-CONTROL_LEVEL = 0.005
 BATCHES_AT_ONCE = 16
 
 
@@ -93,69 +85,3 @@ def _own_batches(scorer: Scorer, loader: Any) -> Iterable[Any]:
         return source.for_scoring(scorer.share(source.sample(MOST_AUDITED_ROWS)))
     limit = trainer.limit_val_batches
     return islice(loader, limit if isinstance(limit, int) else None) if trainer.is_global_zero else ()
-
-
-def scored_for_tuning(scorer: Scorer, models: Sequence[nn.Module], validation: Any, calibration: Any) -> Scored | None:
-    """The same sample of the first validation loader on every rank, if it is large enough and does not calibrate."""
-    loaders = validation_loaders(scorer.trainer, validation)
-    source = try_read_loader(loaders[0]) if loaders else None
-
-    def scored() -> Scored | None:
-        if (
-            source is None
-            or len(source.rows) < 4 * scorer.method.rows_needed(1)
-            or shared_rows(calibration, source.loader)
-        ):
-            return None
-        with suppress(Exception), isolated_rng(0):  # the audit says so if they cannot be read
-            found = scorer.score_here(models, list(source.for_scoring(source.sample(MOST_TUNING_ROWS))), 0)
-            for output in found.outputs:
-                scorer.method.require_sound(output, found.target, "preds")
-            return found
-        return None
-
-    return on_rank_zero(scorer.trainer, scored)
-
-
-def has_head_start(
-    scorer: Scorer,
-    conformal: ConformalPredictor,
-    model: nn.Module,
-    members: int,
-    training: LoaderRows,
-    validation: Any,
-    design: Design,
-) -> bool:
-    """Whether a model that is meant to be untrained already fits the training rows better than the validation rows."""
-    sources = [source for source in map(try_read_loader, validation_loaders(scorer.trainer, validation)) if source]
-    if not sources:
-        return False
-
-    def fits_training_rows_better(level: float) -> bool:
-        try:
-            with warnings.catch_warnings(action="ignore", category=ConformalWarning):
-                known = scored(training)
-                trial = copy.deepcopy(conformal).calibrate(known.outputs, known.target, strata=known.strata)
-            found = host_evidence(trial, scored(sources[0]), torch.Generator().manual_seed(0))
-        except Exception:  # it cannot predict before it has trained, so it has not
-            return False
-        audit = conclude(trial, [found], design._replace(folds=False), level)
-        return audit is not None and not audit.passed
-
-    def scored(source: LoaderRows) -> Scored:
-        part = scorer.score_here([model], list(source.for_scoring(source.sample(HEAD_START_ROWS), workers=False)), 0)
-        return part._replace(outputs=part.outputs * members)
-
-    if not fits_training_rows_better(HEAD_START_LEVEL):
-        return False
-    # If that holds with its weights scrambled too, the validation rows are simply harder, as later times often are.
-    model = _scrambled(model)
-    return not fits_training_rows_better(CONTROL_LEVEL)
-
-
-def _scrambled(model: nn.Module) -> nn.Module:
-    twin, generator = copy_module(model, ""), torch.Generator().manual_seed(0)
-    for values in (tensor.data for tensor in (*trainable_weights(twin).values(), *twin.buffers())):
-        if values.is_floating_point() and values.layout == torch.strided:
-            values.copy_(values.flatten()[torch.randperm(values.numel(), generator=generator)].view_as(values))
-    return twin
