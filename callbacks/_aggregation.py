@@ -30,7 +30,7 @@ from ._checks.survey import warn_of_altered_rows
 from ._checks.validation import auditable
 from ._isolation.copies import copy_module, fingerprint
 from ._isolation.main_fit import untouched
-from ._isolation.rng import derived_seed, isolated_rng
+from ._isolation.rng import Stream, derived_seed, isolated_rng
 from ._life_cycle import ConformalCallback, given_conformal
 from ._lightning import internals
 from ._store.checkpoint_members import from_checkpoint, top_k_callback, top_k_paths, will_be_written
@@ -262,7 +262,7 @@ class ConformalAggregation(ConformalCallback):
         teams = [members] if len(loaders) == 1 else [[member] for member in members]
         digest, first = digest_for(loaders[0]), first_batch_of(loaders[0])
         scored: list[Scored] = []
-        with isolated_rng(derived_seed(self._seed, 4)):
+        with isolated_rng(derived_seed(self._seed, Stream.HELD_OUT_SCORING)):
             for team, loader in zip(teams, loaders, strict=True):
                 batches, watch = (
                     self._own_batches(scorer, loader),

@@ -36,7 +36,7 @@ from ._folds.starting_weights import ADVICE, StartingPoint
 from ._folds.together import Together
 from ._isolation.copies import copy_module
 from ._isolation.main_fit import untouched
-from ._isolation.rng import derived_seed, isolated_rng
+from ._isolation.rng import isolated_rng
 from ._life_cycle import ConformalCallback, given_conformal
 from ._lightning import internals
 from ._lightning.fold_trainers import FoldTrainers
@@ -371,7 +371,7 @@ class CrossConformal(ConformalCallback):
 
     def _untrained(self, fold: int) -> nn.Module:
         assert self._start is not None
-        with isolated_rng(derived_seed(self._seed, fold, 0)):
+        with isolated_rng(self._start.seed_of(self._seed, fold, 0)):
             return self._start.new_model()
 
     def _trains_on_many_rows(self, data: FoldData) -> bool:

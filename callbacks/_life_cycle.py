@@ -35,7 +35,7 @@ from ._checks.audit import LEVEL, Audit, Design, conclude, loader_name, report
 from ._checks.overlap import SHARED_WITH_VALIDATION
 from ._checks.validation import audit_validation
 from ._isolation.main_fit import Rescue, untouched
-from ._isolation.rng import derived_seed, isolated_rng
+from ._isolation.rng import Stream, derived_seed, isolated_rng
 from ._lightning import internals
 from ._lightning.ranks import on_all_ranks
 from ._lightning.signals import answering_signals
@@ -246,7 +246,7 @@ class ConformalCallback(StepLender):
     ) -> None:
         """Calibrate on rows that every rank holds in full, so that every rank ends with the same result; and audit."""
         predictor, (conditions, treatment) = self._new_predictor(models), scorer.describe(models, first_batch)
-        generator = torch.Generator().manual_seed(derived_seed(self._seed, 3))
+        generator = torch.Generator().manual_seed(derived_seed(self._seed, Stream.CALIBRATION))
         calibrate = partial(
             calibrate_on, predictor, scored, conditions, "cpu", predictor.conformal, generator=generator
         )

@@ -10,7 +10,7 @@ from ._modules.committees import Committees
 from ._modules.ensemble import calibrate_on, runner_of
 from ._modules.members import Conditions, Runner, Turns, current_autocast, with_model
 from ._modules.predictor import method_of, ranks_of, tables_of, variant_of
-from ._modules.stacking import FEWEST_MODELS, StackedModels, plain_state, slots_of, wearing
+from ._modules.stacking import FEWEST_MODELS, StackedModels, plain_state, slots_of, wearing, why_stacking_gains_nothing
 from ._reading.discovery import NoPredictionError
 from ._reading.parts import nesting
 from ._reading.reading import BatchFn, BatchReader, PredictFn
@@ -20,6 +20,7 @@ from ._sets.interval_set import covers
 
 __all__ = ["SharedRowsError", "covers", "method_of", "ranks_of", "tables_of", "variant_of"]
 __all__ += ["FEWEST_MODELS", "Committees", "StackedModels", "plain_state", "slots_of", "wearing"]
+__all__ += ["why_stacking_gains_nothing"]
 __all__ += ["Conditions", "Runner", "Turns", "calibrate_on", "current_autocast", "runner_of", "with_model"]
 __all__ += ["BatchFn", "BatchReader", "PredictFn", "Scored", "loaders_per_model", "map_tensors", "require_same_shapes"]
 __all__ += ["Automatic", "NoPredictionError", "Trial", "choose", "nesting"]

@@ -16,7 +16,7 @@ from torch_p2e._entry_points import Scored, method_of, tables_of, warn
 from torch_p2e.metrics import Coverage, EmptyRate, IntervalLength, SetSize
 
 from .._checks.audit import Evidence, evidence, summed
-from .._isolation.rng import derived_seed, isolated_rng
+from .._isolation.rng import Stream, derived_seed, isolated_rng
 from .._lightning.internals import flatten_loaders, own_loaders, rounds_batches
 from .._lightning.stand_in import overridden_hooks
 from .._lightning.steps import seeing_raw_batches
@@ -58,7 +58,9 @@ class LoaderTally:
         trainer, predictor = reader.trainer, reader.predictor
         self._trainer, self._reader, self._conformal, self._index = trainer, reader, predictor.conformal, index
         self._evidence: list[Evidence] = []
-        self._audit_noise = torch.Generator().manual_seed(derived_seed(seed, index, trainer.global_rank, 6))
+        self._audit_noise = torch.Generator().manual_seed(
+            derived_seed(seed, index, trainer.global_rank, Stream.TEST_AUDIT)
+        )
         self._uniforms = np.random.default_rng([seed, index, 2])
         self._score_noise = torch.Generator().manual_seed(derived_seed(seed, index, trainer.global_rank))
         method = method_of(predictor.conformal)

@@ -15,7 +15,7 @@ from torch.utils._pytree import tree_map
 
 from torch_p2e._entry_points import map_tensors, with_model
 
-from .._lightning.stand_in import overridden_hooks, transfer
+from .._lightning.stand_in import hooks_of, overridden_hooks, transfer
 
 TRUE_PRECISIONS = {"16-true": torch.float16, "bf16-true": torch.bfloat16, "64-true": torch.float64}
 
@@ -54,7 +54,7 @@ def module_hooks(module: nn.Module, datamodule: Any) -> list[str]:
 
 
 def has_hooks(module: nn.Module, datamodule: Any) -> bool:
-    return bool(overridden_hooks(module) or overridden_hooks(datamodule))
+    return bool(hooks_of(module, datamodule))
 
 
 def prepare(
@@ -68,7 +68,7 @@ def prepare(
     dataloader_idx: int = 0,
 ) -> Any:
     """A loader's batch as the test loop would hand it to this module."""
-    hooks = {name: getattr(owner, name) for owner in (module, datamodule) for name in overridden_hooks(owner)}
+    hooks = hooks_of(module, datamodule)
     batch = own_copy(raw) if hooks else raw
     if dtype := TRUE_PRECISIONS.get(precision or ""):
         batch = map_tensors(batch, lambda tensor: tensor.to(dtype) if tensor.is_floating_point() else tensor)

@@ -24,12 +24,28 @@ MOST_ODD_BATCHES = 4
 READS = 6
 
 
+class _OddBatches:
+    """Picks the few batches that are worth a forward pass. The first one with a NaN always is."""
+
+    def __init__(self) -> None:
+        self._kinds, self._has_met_nan = set[object](), False
+
+    def is_new(self, tensors: list[Tensor], rows: int, *, finite: bool) -> bool:
+        kind = (finite, rows == 1, *(tensor.shape[1:] for tensor in tensors))
+        first_nan = not finite and not self._has_met_nan
+        if kind in self._kinds or (len(self._kinds) > MOST_ODD_BATCHES and not first_nan):
+            return False
+        self._kinds.add(kind)
+        self._has_met_nan |= not finite
+        return True
+
+
 def survey(scorer: Scorer, model: nn.Module, first: Scored, batches: Iterable[Any]) -> int | None:
     """One pass over the targets, for what calibration would refuse. Inside `scorer.using`.
 
     It gives the number of rows in which the best-recorded output is known, or None if there were no rows.
     """
-    task, kinds, rows, known = scorer.method.task, set[object](), 0, torch.zeros((), dtype=torch.int64, device="cpu")
+    task, odd, rows, known = scorer.method.task, _OddBatches(), 0, torch.zeros((), dtype=torch.int64, device="cpu")
     layout, values = task.layout(first.outputs[0]), torch.empty(0, device="cpu")
     for raw in batches:
         target = scorer.target(raw).cpu()
@@ -42,23 +58,20 @@ def survey(scorer: Scorer, model: nn.Module, first: Scored, batches: Iterable[An
         values = values if len(values) > 2 else torch.cat([values, y[~missing].float()]).unique()
         tensors = [leaf for leaf in tree_leaves(raw) if isinstance(leaf, Tensor) and leaf.layout == torch.strided]
         finite = sum(not _is_finite(tensor) for tensor in tensors) <= (not _is_finite(y))  # the target aside
-        kind = (finite, len(target) == 1, *(tensor.shape[1:] for tensor in tensors))
         refused = not _is_finite(y if task.nan_policy == "raise" else y[~missing])
-        if refused or (kind not in kinds and (len(kinds) <= MOST_ODD_BATCHES or not (finite or (False,) in kinds))):
-            kinds |= {kind} if finite else {kind, (False,)}
+        if odd.is_new(tensors, len(target), finite=finite) or refused:
             (output,) = scorer.score_batch([model], raw).outputs
             task.common_layout([first.outputs[0], output], same_rows=False)
             if refused or not finite:
-                _require_sound(
-                    scorer, output, target, "the preds of a batch with NaN or infinite inputs" * (not finite)
-                )
+                name = "preds" if finite else "the preds of a batch with NaN or infinite inputs"
+                _require_sound(scorer, output, target, name)
     warn_of_binary_targets(task, values, int(known.max()), layout.outputs)
     return int(known.max()) if rows else None
 
 
 def _require_sound(scorer: Scorer, output: Tensor, target: Tensor, name: str) -> None:
     try:
-        scorer.method.require_sound(output, target, name or "preds")
+        scorer.method.require_sound(output, target, name)
     except ValueError as error:
         raise ValueError(f"In a batch of the rows that calibrate: {error}") from None
 

@@ -14,7 +14,7 @@ from torch_p2e import ConformalPredictor
 
 from .._batches.loaders import try_read_loader
 from .._batches.scoring import Scorer
-from .._isolation.rng import derived_seed, isolated_rng
+from .._isolation.rng import Stream, derived_seed, isolated_rng
 from .._lightning.internals import detached_loaders, flatten_loaders
 from .._lightning.ranks import on_all_ranks
 from .audit import LEVEL, Audit, Design, Evidence, conclude, host_evidence, loader_name, summed
@@ -56,7 +56,10 @@ def audit_validation(
     trainer, audits = scorer.trainer, {}
     loaders = validation_loaders(trainer, validation)
     for index, loader in enumerate(loaders):
-        name, own_seed = loader_name("validation", index, len(loaders)), derived_seed(seed, 5, trainer.global_rank)
+        name, own_seed = (
+            loader_name("validation", index, len(loaders)),
+            derived_seed(seed, Stream.VALIDATION_AUDIT, trainer.global_rank),
+        )
 
         def own_evidence(index: int = index, loader: Any = loader, seed: int = own_seed) -> list[Evidence]:
             parts: list[Evidence] = []

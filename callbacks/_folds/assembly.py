@@ -10,7 +10,7 @@ from torch_p2e._entry_points import Committees, Scored
 
 from .._batches.scoring import Scorer
 from .._checks.independence import watching
-from .._isolation.rng import derived_seed, isolated_rng
+from .._isolation.rng import Stream, derived_seed, isolated_rng
 from .._lightning.ranks import on_all_ranks
 from .contract import fold_name, naming
 from .data import FoldData
@@ -29,7 +29,7 @@ class Assembly:
     def score(self, fold: int, models: list[nn.Module]) -> Scored:
         scorer, name = self._scorer, fold_name(fold, len(self._data.folds))
         others = [self.trainer.lightning_module, *(model for own, _ in self.members.values() for model in own)]
-        with naming(f"the scoring of {name}"), isolated_rng(derived_seed(self._seed, fold, 1)):
+        with naming(f"the scoring of {name}"), isolated_rng(derived_seed(self._seed, fold, Stream.FOLD_SCORING)):
             if (committee := self._committees[fold]) is not None and committee.kind == "spread":
                 measure = partial(self._with_floor, committee, fold, models)
                 committee = self._committees[fold] = on_all_ranks(self.trainer, measure)[0]

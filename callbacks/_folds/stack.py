@@ -11,7 +11,7 @@ from torch_p2e._entry_points import plain_state, slots_of, wearing
 
 from .._lightning.bare_steps import NotBatchableError, Progress, lend, optimisers_of, silence_metrics, step_of
 from .._lightning.internals import hooking_datamodule
-from .._lightning.stand_in import overridden_hooks, transfer
+from .._lightning.stand_in import hooks_of, transfer
 
 #: These treat each weight by itself. Any other, and any subclass, may mix the members' gradients.
 ELEMENTWISE = (
@@ -28,8 +28,8 @@ ELEMENTWISE = (
 
 def with_hooks(trainer: L.Trainer, model: nn.Module, name: str) -> Callable[[Any, int], Any]:
     """A step of the model, after the batch hooks."""
-    step, device, owners = step_of(model, name), trainer.strategy.root_device, (model, hooking_datamodule(trainer))
-    hooks = {hook: getattr(owner, hook) for owner in owners for hook in overridden_hooks(owner)}
+    step, device = step_of(model, name), trainer.strategy.root_device
+    hooks = hooks_of(model, hooking_datamodule(trainer))
     if not hooks and name == "training_step":  # its batches are on the device already
         return step
     return lambda batch, index: step(transfer(batch, hooks, device, 0), index)

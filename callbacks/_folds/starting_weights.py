@@ -11,7 +11,7 @@ from torch import nn
 
 from .._checks.independence import FirstFoldStart
 from .._isolation.copies import copy_module, trainable_weights
-from .._isolation.rng import derived_seed
+from .._isolation.rng import Stream, derived_seed
 from .._lightning.internals import package, resumed_steps, runs_in_child_processes
 from .._store.memory import memory_of
 from .redrawing import redraw
@@ -95,7 +95,7 @@ class StartingPoint:
 
     @staticmethod
     def seed_of(seed: int, fold: int, network: int) -> int:
-        return derived_seed(seed, fold, 0, network) if network else derived_seed(seed, fold, 0)
+        return derived_seed(seed, fold, Stream.TRAINING, *([network] if network else []))
 
     def new_model(self, network: int = 0) -> L.LightningModule:
         """A fold's first network starts as the user's did, and its others elsewhere."""

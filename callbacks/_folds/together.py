@@ -14,10 +14,10 @@ from torch import nn
 from torch.utils.data import DistributedSampler, default_collate
 from torch.utils.flop_counter import FlopCounterMode
 
-from torch_p2e._entry_points import map_tensors, slots_of
+from torch_p2e._entry_points import map_tensors, slots_of, why_stacking_gains_nothing
 
 from .._isolation.copies import copy_module
-from .._isolation.rng import derived_seed, isolated_rng
+from .._isolation.rng import Stream, derived_seed, isolated_rng
 from .._lightning.bare_steps import NotBatchableError, hooks_that_need_a_trainer, lend
 from .._lightning.fold_trainers import FoldTrainers
 from .._lightning.internals import detached_loaders, flatten_loaders, is_fast_dev_run, is_kind, overrides, package
@@ -30,8 +30,8 @@ from .stacked_fit import Member, StackedFit
 from .starting_weights import ADVICE, StartingPoint
 from .table import Table, require_small
 
-#: Past this many weights, or operations in a step, arithmetic is most of the time, and stacking gains nothing.
-MOST_WEIGHTS, MOST_OPERATIONS = 150_000, 40_000_000
+#: Past this many operations in a step, arithmetic is most of the time, and stacking gains nothing.
+MOST_OPERATIONS = 40_000_000
 
 
 class Together(FoldTrainer):
@@ -56,7 +56,7 @@ class Together(FoldTrainer):
         with self._or_else():
             self._require_plain_set_up()
             with (
-                self._fallback.apart(derived_seed(self._seed, 7), rehearsal=True),
+                self._fallback.apart(derived_seed(self._seed, Stream.STACKED_TRAINING), rehearsal=True),
                 warnings.catch_warnings(action="ignore"),
             ):
                 self._try_out()
@@ -97,7 +97,7 @@ class Together(FoldTrainer):
     def _train_all(self, progress: FoldProgress) -> list[Member]:
         """Even if a resumed run needs only some: each member's random draws depend on its place in the stack."""
         data = self._data
-        with self._fallback.apart(derived_seed(self._seed, 7), rehearsal=False):
+        with self._fallback.apart(derived_seed(self._seed, Stream.STACKED_TRAINING), rehearsal=False):
             table = Table(data.source.for_scoring(data.source.rows), self._outer.strategy.root_device)
             members = [self._member(fold, k) for fold in range(len(data.folds)) for k in range(self._fallback.networks)]
             self._start.first_fold.see(members[0].model, rehearsal=False)
@@ -155,10 +155,8 @@ class Together(FoldTrainer):
         }
         for reason in (reason for reason, holds in reasons.items() if holds):
             raise NotBatchableError(reason)
-        if not self._required and sum(holder[name].numel() for holder, name in slots_of(model)) > MOST_WEIGHTS:
-            raise NotBatchableError("the model has too many weights to gain from stacking")
-        if not self._required and any(isinstance(layer, nn.modules.conv._ConvNd) for layer in model.modules()):
-            raise NotBatchableError("convolutions gain nothing from stacking")
+        if not self._required and (no_gain := why_stacking_gains_nothing(model)):
+            raise NotBatchableError(no_gain)
 
     def _try_out(self) -> None:
         """One step of two members must give the gradients and buffers that each gives alone. A few more must run."""

@@ -4,6 +4,7 @@ import os
 import random
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from enum import IntEnum
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,18 @@ import torch
 
 # Under DDP Lightning reseeds, and seeds its samplers, from this variable.
 SEED_VARIABLE = "PL_GLOBAL_SEED"
+
+
+class Stream(IntEnum):
+    """A key of `derived_seed` for each use of a callback's seed. Other values would change stored runs' results."""
+
+    TRAINING = 0
+    FOLD_SCORING = 1
+    CALIBRATION = 3
+    HELD_OUT_SCORING = 4
+    VALIDATION_AUDIT = 5
+    TEST_AUDIT = 6
+    STACKED_TRAINING = 7
 
 
 def derived_seed(*keys: int) -> int:

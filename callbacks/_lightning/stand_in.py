@@ -24,6 +24,11 @@ def overridden_hooks(owner: object) -> list[str]:
     return [name for name, hook in hooks.items() if not getattr(hook, "__qualname__", "").startswith("DataHooks.")]
 
 
+def hooks_of(module: object, datamodule: object) -> dict[str, Any]:
+    """Those that a Trainer would run: the datamodule's take precedence."""
+    return {name: getattr(owner, name) for owner in (module, datamodule) for name in overridden_hooks(owner)}
+
+
 def transfer(batch: Any, hooks: Mapping[str, Any], device: torch.device, dataloader_idx: int) -> Any:
     """Take a batch to the device as a Trainer does, through those of `HOOKS` that are given."""
     before, move, after = (hooks.get(name) for name in HOOKS)

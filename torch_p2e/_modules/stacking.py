@@ -10,8 +10,10 @@ from torch import Tensor, nn
 
 from .._reading.trials import alike
 
-#: With fewer models than this, or more weights in each, there is little to gain.
-FEWEST_MODELS, MOST_WEIGHTS = 8, 150_000
+#: With fewer models than this, stacking gains little in prediction.
+FEWEST_MODELS = 8
+#: Past this many weights arithmetic is most of the time, in training as in prediction.
+MOST_WEIGHTS = 150_000
 #: Where a tensor is held: a module's dict of parameters or of buffers, and the name in it.
 Slot: TypeAlias = tuple[dict[str, Any], str]
 
@@ -19,6 +21,14 @@ Slot: TypeAlias = tuple[dict[str, Any], str]
 def slots_of(model: nn.Module) -> list[Slot]:
     holders: list[dict[str, Any]] = [own for part in model.modules() for own in (part._parameters, part._buffers)]
     return [(holder, name) for holder in holders for name, value in holder.items() if value is not None]
+
+
+def why_stacking_gains_nothing(model: nn.Module) -> str | None:
+    if sum(holder[name].numel() for holder, name in slots_of(model)) > MOST_WEIGHTS:
+        return "the model has too many weights to gain from stacking"
+    if any(isinstance(layer, nn.modules.conv._ConvNd) for layer in model.modules()):
+        return "convolutions gain nothing from stacking"
+    return None
 
 
 @contextmanager
@@ -83,10 +93,9 @@ class StackedModels:
         return outputs
 
     def _try_out(self, models: Sequence[nn.Module], run: Callable[[nn.Module], Tensor]) -> None:
-        layers = list(models[0].modules())
-        weights = sum(holder[name].numel() for holder, name in self._slots[0])
-        if weights > MOST_WEIGHTS or any(isinstance(layer, nn.modules.conv._ConvNd) for layer in layers):
+        if why_stacking_gains_nothing(models[0]):
             return
+        layers = list(models[0].modules())
         before, expected = plain_state(layers), list(map(run, models))
         if plain_state(layers) == before and not any(model._forward_hooks for model in models):
             with torch.inference_mode(False), torch.no_grad():
