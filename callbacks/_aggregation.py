@@ -51,19 +51,19 @@ class ConformalAggregation(ConformalCallback):
 
     With no other models this is split conformal prediction. With several, the default is tuned weights with
     blends, which `predictor.conformal.member_weights` shows. They are tuned on the validation rows, if there are any.
-    If `test` or `predict` meets weights other than those
-    that were scored, because of `ckpt_path=` or because there was no `fit`, it calibrates those first.
+    If `test` or `predict` meets weights other than those that were scored, because of `ckpt_path=` or because there
+    was no `fit`, it calibrates those first.
 
     Args:
         calibration_loader: Rows that no member trained or was selected on: a loader, a list with one per member,
             or the name of a method or attribute of the datamodule or module that gives one.
         models: Further members: modules, checkpoint paths of the module's own architecture, or "top_k" for the
             checkpoints that this run's `ModelCheckpoint` keeps.
-        alpha: The miscoverage level, 0.1 by default.
+        alpha: The share of targets that sets may miss, 0.1 by default.
         conformal: A configured module, in place of `alpha`.
-        predict_fn, target_fn, strata_fn, dirpath, prefix, offload, predict_sets, repeatable, weight_fn:
-            As for `CrossConformal`.
-        seed: For the tuning split, and U during `trainer.test`.
+        seed: For the tuning split, and the random draws of `trainer.test`.
+
+    The other arguments are those of `CrossConformal`.
 
     >>> held_out = torch.utils.data.DataLoader([(torch.zeros(3), 1.0)] * 50, batch_size=10)
     >>> trainer = lightning.Trainer(callbacks=[ConformalAggregation(held_out, alpha=0.1)])

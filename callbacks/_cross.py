@@ -60,15 +60,15 @@ SHARED_TIME = (
 
 
 class CrossConformal(ConformalCallback):
-    """After `fit`, train K models that each leave out one fold, and merge their e-values (ECCP).
+    """After `fit`, train K models that each leave out one fold, and merge their e-values.
 
     The sets cover with probability at least 1 - alpha, and no row is set aside. They come from the fold models;
     the module that was fitted is left as it is. `trainer.test` then logs coverage and size, `trainer.predict`
     returns sets, and `predictor(x)` works on its own.
 
     Args:
-        n_folds: K.
-        alpha: The miscoverage level, 0.1 by default.
+        n_folds: K, the number of folds.
+        alpha: The share of targets that sets may miss, 0.1 by default.
         conformal: A configured module, in place of `alpha`. By default it is a regressor, or for class logits with
             integer labels a classifier, and NaN targets are left out.
         model_factory: Builds an untrained module. By default the module is copied before it is trained.
@@ -79,19 +79,20 @@ class CrossConformal(ConformalCallback):
             or a DataLoader over it, if the training loader's `collate_fn` alters rows too.
             This and `groups` may also be the name of an attribute of the datamodule or module.
         predict_fn: (model, batch) -> preds. By default it is found by convention: see docs/projects.md.
-        target_fn: (batch) -> target. Likewise.
+        target_fn: (batch) -> target. By default it is found by convention too.
         strata_fn: (batch) -> an integer per row, for a guarantee within each stratum.
         dirpath: Where to save finished folds and the calibrated checkpoint. By default beside the other
             checkpoints, and nowhere if checkpointing is off.
-        seed: For the folds, their training, and U during `trainer.test`.
-        prefix: Of the logged names. Callbacks in one Trainer need different ones.
+        seed: For the split into folds, their training, and the random draws of `trainer.test`.
+        prefix: What the logged names begin with. Callbacks in one Trainer need different ones.
         offload: When testing and predicting, keep only one fold model on the accelerator at a time.
         predict_sets: False leaves `trainer.predict` to the module's own `predict_step`, for a framework that needs it.
         models_per_fold: Each member is the mean of this many networks, which start from different weights. For point
             predictions under the default score, sets are then wider where those disagree.
         batched: Whether all folds train at once, on stacked weights. "auto" does so if a trial step agrees with a
             plain one and the model is small. True refuses, before the main fit, what cannot be stacked.
-        repeatable: The same input always gets the same set.
+        repeatable: The same input always gets the same set. Otherwise sets vary a little from call to call: see
+            docs/randomisation.md.
         weight_fn: (batch) -> a weight per row, for covariate shift: see docs/drift.md. It may read the inputs only.
 
     >>> trainer = lightning.Trainer(callbacks=[CrossConformal(n_folds=5, alpha=0.1)])

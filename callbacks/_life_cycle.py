@@ -117,7 +117,8 @@ class ConformalCallback(StepLender):
     def audit(self) -> dict[str, Audit]:
         """How the sets did on the "validation" rows, and on the "test" rows of the latest `trainer.test`.
 
-        Each has `rows`, `coverage`, `promised`, `p_value` and `passed`. A key is missing where there were no such rows.
+        Each has the number of `rows`, their `coverage`, the `promised` 1 - alpha, a `p_value` that bounds how often a
+        sound calibration would look this bad, and whether it `passed`. A key is missing where there were no such rows.
         """
         self._collect_mail()
         return {} if self._run is None else dict(self._run.audits)

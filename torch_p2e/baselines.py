@@ -3,7 +3,9 @@
 All have the `calibrate`, `forward`, `p_values` and `with_alpha` of `ConformalRegressor`, and exact sets. Given a
 classification score they take logits and return label sets. Further `options` are those of the regressor or the
 classifier that say how outputs and targets are read, such as `nan_policy`, `support` and `class_dim`, and `repeatable`.
-Below, P_k is member k's p-value, A is their mean, and A_t is the mean of the first t.
+
+Below, P_k is member k's p-value, r_k is the rank that it comes from, A is the mean of the K p-values, A_t is the mean
+of the first t, n is the number of all calibration rows, and U is a uniform draw.
 """
 
 from typing import Any, Literal

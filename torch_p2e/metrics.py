@@ -1,9 +1,15 @@
 """torchmetrics classes for prediction sets.
 
-Each has `update(sets, target)`, where `sets` is an `IntervalSet`, a tensor of bounds (B, ..., 2), or a bool mask
-of labels (B, ..., C). They average over rows and outputs, or with `num_outputs=D` give one figure per output.
-Targets that are NaN, and labels that are `ignore_index`, are left out. Before any update they give NaN.
- Counts are int64, and an update never waits for the device.
+Each has `update(sets, target)`, where `sets` is an `IntervalSet`, a tensor of bounds (B, ..., 2), or a mask of labels
+(B, ..., C). A mask must hold bools, since pairs of 0 and 1 could be bounds. Targets that are NaN are left out, and so
+are labels that equal the argument `ignore_index`, -100 by default.
+
+The means are over rows and outputs, or with `num_outputs=D` there is one per output. Before any update they are NaN.
+`IntervalLength`, `SetSize` and `EmptyRate` need no target, so a set whose target is NaN counts unless you pass
+`known_only=True`.
+
+They work in a `MetricCollection`, under DDP and with `.plot()`. An update never waits for the device. Counts are int64,
+and sums stay in float32 inside a module in half precision.
 """
 
 import math
@@ -80,9 +86,10 @@ class Coverage(_MeanOverSets):
     """The share of known targets that lie in their set.
 
     Args:
-        joint: The share of rows whose known targets all do.
-        per_row: The mean over rows of each row's own share, which is what `pool_outputs` guarantees. With "class",
-            the mean over each class that each row has, which is what it guarantees with `class_conditional`.
+        num_outputs: Give a figure for each of this many outputs.
+        joint: Give the share of rows whose known targets are all covered.
+        per_row: Give the mean of the rows' own shares, which is what `pool_outputs` guarantees. With "class", each
+            class that a row has counts as a row, which is what it guarantees with `class_conditional`.
 
     >>> Coverage()(torch.tensor([[0.0, 1.0], [0.0, 1.0]]), torch.tensor([1.0, 2.0]))
     tensor(0.5000)
@@ -154,8 +161,6 @@ class _MeanSize(_MeanOverSets):
 class IntervalLength(_MeanSize):
     """The mean length of the sets, without their gaps. One unbounded set makes it inf, and one NaN row NaN.
 
-    With `known_only`, sets whose target is NaN are left out.
-
     >>> IntervalLength()(torch.tensor([[0.0, 1.0], [0.0, 3.0]]))
     tensor(2.)
     """
@@ -222,11 +227,12 @@ class IntervalScore(_MeanOverSets):
 
 
 class StratifiedCoverage(SetMetric):
-    """Coverage in the worst stratum, or with `per_stratum` in each (NaN for one without rows).
+    """Coverage in the worst stratum.
 
     Args:
         num_strata: The strata are 0..num_strata - 1, given as `update(sets, target, strata)`.
-        size_bins: Or they are by set size or length: [1, 3] makes the strata <= 1, (1, 3] and > 3.
+        size_bins: In place of `num_strata`, strata by set size or length: [1, 3] gives <= 1, (1, 3] and > 3.
+        per_stratum: Give each stratum's coverage, which is NaN for one without rows.
 
     >>> bounds, y = torch.tensor([[0.0, 1.0]] * 3), torch.tensor([0.5, 0.5, 2.0])
     >>> StratifiedCoverage(num_strata=2)(bounds, y, torch.tensor([0, 1, 1]))

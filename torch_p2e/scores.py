@@ -73,7 +73,7 @@ class RegressionScore(Score, ABC):
     """A score for which {y : score(output, y) <= threshold} is an interval.
 
     All methods work element by element and must broadcast. `output` has a last axis of `width` entries,
-    or no such axis when `width` is None.
+    or no such axis when `width` is None. docs/architecture.md has a whole example.
 
     >>> class Overshoot(RegressionScore):
     ...     def __call__(self, output, target):
@@ -84,12 +84,13 @@ class RegressionScore(Score, ABC):
     tensor([2., 1.])
     """
 
+    #: The number of parameters in an output, such as 2 for (mean, scale); None for a point prediction.
     width: ClassVar[int | None] = None
     #: Thresholds are raised by this many float steps before `bounds`, so that bounds round outwards.
     rounding_steps: ClassVar[int] = 8
     #: Whether `bounds` can cross for a threshold that is some row's score.
     can_be_empty: ClassVar[bool] = True
-    #: The way out, for targets outside `target_range`.
+    #: What the error advises when a calibration target is outside `target_range`.
     range_advice: ClassVar[str] = "Use another score."
 
     @abstractmethod
@@ -114,7 +115,7 @@ class RegressionScore(Score, ABC):
 
 
 class AbsoluteResidual(RegressionScore):
-    """|y - prediction|.
+    """`|y - prediction|`.
 
     >>> AbsoluteResidual()(torch.tensor([1.0]), torch.tensor([4.0]))
     tensor([3.])
@@ -138,7 +139,7 @@ def _floor(eps: float) -> float:
 
 
 class NormalizedResidual(RegressionScore):
-    """|y - mean| / max(scale, eps), for outputs whose last axis is (mean, scale).
+    """`|y - mean| / max(scale, eps)`, for outputs whose last axis is (mean, scale).
 
     >>> NormalizedResidual()(torch.tensor([[1.0, 2.0]]), torch.tensor([4.0]))
     tensor([1.5000])
@@ -226,7 +227,7 @@ class LowerBound(UpperBound):
 
 
 class LogResidual(RegressionScore):
-    """|log(y + offset) - log(prediction + offset)|, for positive targets whose errors grow with them.
+    """`|log(y + offset) - log(prediction + offset)|`, for positive targets whose errors grow with them.
 
     Predictions and sets are in the targets' own units, so take `exp` of a model that predicts logarithms. For counts,
     which can be 0, use `offset=1`. A `prediction + offset` below `eps` is raised to it.
@@ -280,7 +281,7 @@ class ClassificationScore(Score, ABC):
 
 
 class LAC(ClassificationScore):
-    """1 - the class's probability, which gives the smallest sets on average.
+    """The least ambiguous classifier: 1 - the class's probability, which gives the smallest sets on average.
 
     >>> LAC()(torch.tensor([0.25, 0.75]))
     tensor([0.7500, 0.2500])
@@ -305,7 +306,9 @@ class _RankedScore(ClassificationScore):
 
 
 class APS(_RankedScore):
-    """The mass of the likelier classes, plus `noise` times the class's own.
+    """Adaptive prediction sets: the probability of the likelier classes, plus `noise` times the class's own.
+
+    `noise` is 1, or with `randomized` a uniform draw for each row.
 
     >>> APS()(torch.tensor([0.25, 0.625, 0.125]))
     tensor([0.8750, 0.6250, 1.0000])
@@ -323,7 +326,7 @@ class APS(_RankedScore):
 
 
 class RAPS(APS):
-    """APS + penalty * max(0, rank - k_reg), which trims the tail of unlikely classes.
+    """Regularised APS: its score + penalty * max(0, rank - k_reg), which trims the tail of unlikely classes.
 
     >>> RAPS(penalty=1.0, k_reg=2)(torch.tensor([0.25, 0.625, 0.125]))
     tensor([0.8750, 0.6250, 2.0000])
@@ -343,7 +346,7 @@ class RAPS(APS):
 
 
 class SAPS(_RankedScore):
-    """noise * p_max for the top class, and p_max + weight * (rank - 2 + noise) for the others.
+    """Sorted APS: noise * p_max for the top class, and p_max + weight * (rank - 2 + noise) for the others.
 
     >>> SAPS(weight=0.5)(torch.tensor([0.25, 0.625, 0.125]))
     tensor([1.1250, 0.6250, 1.6250])

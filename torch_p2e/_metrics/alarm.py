@@ -26,9 +26,10 @@ POINTS = 2000
 class CoverageAlarm(SetMetric):
     """The log e-value against "the chance of a miss has never been above `max_miss_rate`".
 
-    It bets on misses, at several stakes and from every row on. While that holds, the chance that `alarm` is ever true
-    is at most `delta`, however often it is read. Take the limit from `miscoverage_bound`: at alpha itself, a
-    calibration that is merely unlucky would ring it.
+    While that statement is true, the chance that `alarm` ever rings is at most `delta`, however often it is read. The
+    e-value is the wealth of a gambler who bets on misses, at several stakes and starting from every row. Take the
+    limit from `miscoverage_bound`: at alpha itself, a calibration that is merely unlucky would ring it.
+    docs/drift.md has an example.
 
     Args:
         max_miss_rate: The limit.

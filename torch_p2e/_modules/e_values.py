@@ -67,7 +67,11 @@ class _EValuePredictor(ConformalPredictor):
         generator: torch.Generator | None = None,
         row_weights: Array | None = None,
     ) -> Tensor:
-        """The log of `e_values`, finite where P2E values underflow; -inf where they are all-or-nothing's 0."""
+        """The log of `e_values`. It stays finite where they underflow, unless the calibrator is all-or-nothing.
+
+        That is so when alpha (n + 1) is whole, as for alpha = 0.1 and n = 9, 19, ... The log is then -inf inside the
+        set, which ends any product. Drop one calibration row to avoid it.
+        """
         ranks, tables = ranks_of(self, preds, y, strata, generator, row_weights), tables_of(self)
         return ranks.per_member(tables.look_up(tables.log_e, ranks))
 
@@ -98,14 +102,17 @@ class _EValuePredictor(ConformalPredictor):
 class ConformalRegressor(_EValuePredictor):
     """Exact sets {y : sum of w_k E_k(y) < U / alpha}, which cover with probability at least 1 - alpha.
 
-    E_k is member k's conformal p-value, turned into an e-value by the calibrator. One member gives split
-    conformal prediction. Outputs have shape (B,), or (B, ...) for one set per output.
+    E_k is member k's conformal p-value, turned into an e-value by the calibrator, w_k is its weight, and U is a
+    uniform draw: see docs/how-it-works.md. One member gives split conformal prediction. Outputs have shape (B,), or
+    (B, ...) for one set per output. In every method a tensor is one model's output, and a list is several members'.
 
     Args:
-        alpha: The miscoverage level.
+        alpha: The share of targets that sets may miss. It is read as the decimal that you typed, so ranks are exact.
         score: From `torch_p2e.scores`; `AbsoluteResidual()` by default.
-        calibrator: "p2e", "aon", "log", "sqrt", "linear", or a factory (n, alpha) -> calibrator.
-        merge: "mean" holds under any dependence. "exchangeable" needs exchangeable members of equal size.
+        calibrator: What turns a p-value into an e-value: "p2e", "aon" (all-or-nothing), "log", "sqrt", "linear", or
+            a factory (n, alpha) -> function, which is checked to give an e-value.
+        merge: "mean" holds under any dependence between members. "exchangeable" needs members that were made alike,
+            in no order of merit, with equally many calibration rows.
         weights: "uniform", one number per member, or "tuned" on a part of the calibration rows.
         blend: With tuned weights, the members' mean and least-squares blend compete as two further members.
         tune_fraction: The share of rows that tunes, and so does not calibrate.
@@ -147,14 +154,15 @@ class ConformalRegressor(_EValuePredictor):
 
 
 class ConformalClassifier(_EValuePredictor):
-    """Label sets as bool masks (B, C), by the rules of `ConformalRegressor`, whose other arguments it shares.
+    """Label sets as bool masks (B, C). Its methods and its other arguments are those of `ConformalRegressor`.
 
     A single value per row is the logit, or the probability, of class 1 of two.
 
     Args:
         score: From `torch_p2e.scores`; `LAC()` by default.
         inputs: "logits" or "probabilities".
-        class_conditional: Calibrate each class on its own rows, so that coverage holds for every class.
+        class_conditional: Calibrate each class on its own rows, so that coverage holds for every class. It needs
+            one label per row, or `pool_outputs`.
         class_dim: The axis of classes in preds: 1 for (B, C, H, W). By default the last, with a warning if the
             shape leaves it in doubt. The sets always have classes last.
         ignore_index: The label of padding, or of a missing label. It is left out.

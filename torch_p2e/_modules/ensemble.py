@@ -28,13 +28,14 @@ class ConformalEnsemble(nn.Module):
 
     Models always run in eval mode, without gradients, and under the autocast that they were calibrated under.
     They are held, not copied: if you train one further, calibrate again. Several threads may call an ensemble.
+    One that you build runs no Lightning batch hooks; a callback's `predictor` does.
 
     Args:
         models: One model or several.
         conformal: The module to calibrate; by default a regressor, or for class logits with integer
             labels, a classifier.
         predict_fn: (model, batch) -> preds. By default it is found by convention: see docs/projects.md.
-        target_fn: (batch) -> target. Likewise.
+        target_fn: (batch) -> target. By default it is found by convention too.
         strata_fn: (batch) -> an integer per row, for a guarantee within each stratum.
         offload: Keep the models on the CPU, and copy one at a time to the device.
         weight_fn: (batch) -> a weight per row, for covariate shift. It may read the inputs only.
@@ -73,7 +74,10 @@ class ConformalEnsemble(nn.Module):
     def calibrate(
         self, loader: Iterable[Any], *, mask: Array | None = None, generator: torch.Generator | None = None
     ) -> Self:
-        """Calibrate on one loader of held-out batches, or on a list with one loader per model."""
+        """Calibrate on one loader of held-out batches, or on a list with one loader per model.
+
+        `mask` and `generator` go to the conformal module's `calibrate`.
+        """
         device, models, runner = self._device(), list(self.models), copy.copy(self._runner)
         runner.conditions = runner.stacked = None
         loaders = loaders_per_model(loader, len(models))
@@ -131,7 +135,11 @@ class ConformalEnsemble(nn.Module):
         strata: Array | None = None,
         row_weights: Array | None = None,
     ) -> IntervalSet | Tensor:
-        """Sets for inputs x, or for a batch like the loader's, whose target may be left out."""
+        """Sets for inputs x, or for a batch like the loader's, whose target may be left out.
+
+        The other arguments are those of the conformal module. `strata` and `row_weights` replace what `strata_fn` and
+        `weight_fn` would give.
+        """
         runner, device = self._runner, tables_of(self.conformal).sizes.device
         if strata is None and runner.reader.strata_fn is not None:
             if runner.is_bare_input(batch):

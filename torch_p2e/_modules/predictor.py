@@ -56,6 +56,7 @@ class ConformalPredictor(nn.Module):
 
     @property
     def is_calibrated(self) -> bool:
+        """Whether a calibration has been made or loaded."""
         return self._tables is not None
 
     @property
@@ -86,8 +87,8 @@ class ConformalPredictor(nn.Module):
             target: One tensor for all members, or a list with one each.
             mask: Per member, a bool for each row: whether the member may use it.
             strata: An integer per row (a list of tensors if `target` is a list). Coverage then holds within each.
-            generator: For the tuning split and pooled positions, which otherwise are fixed; for randomised scores;
-                and for the phase of repeatable sets.
+            generator: The source of all random draws here. Without it, the tuning split and the sample of pooled
+                positions are the same each time, and other draws come from torch's global generator.
             tuning: (preds, target) of other rows, on which tuned weights are chosen, so that all of these calibrate.
             row_weights: For covariate shift, the density of new inputs over that of these, at each row's x and up to
                 a constant (a list if `target` is one). Every later call then needs its rows' weights too.
@@ -111,10 +112,14 @@ class ConformalPredictor(nn.Module):
     ) -> IntervalSet | Tensor:
         """Prediction sets: an `IntervalSet`, or for classes a bool tensor (B, C).
 
-        A randomised rule takes one U in (0, 1] per row: `u` if given, or else a draw from `generator` or from
-        torch's global stream. Other rules ignore `u`. U must not depend on the data, nor be one value for ever.
-        A randomised score draws noise too, which `generator` repeats and `u` does not. With `repeatable=True`,
-        neither is drawn.
+        Args:
+            preds: As in `calibrate`, for new rows.
+            u: U in (0, 1], as one number or one per row, in place of a draw. It must not depend on the data, nor be
+                one value for ever: see docs/randomisation.md. Rules that are not randomised ignore it.
+            generator: For U, and for the noise of a randomised score, which `u` does not fix. By default they come
+                from torch's global generator. With `repeatable=True`, neither is drawn.
+            strata: An integer per row, if `calibrate` had them. An unseen stratum gets the whole space.
+            row_weights: A weight per row, if `calibrate` had them.
         """
         tables, batch = batch_of(self, preds)
         require_generator(generator)

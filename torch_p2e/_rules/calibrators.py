@@ -30,6 +30,11 @@ class P2ECalibrator(nn.Module):
     When alpha N is whole or below 1 there is no such C. F is then its limit 1{p <= alpha} / alpha, with
     C = inf and s = alpha, and `log` is -inf past alpha. Drop one row if you need a finite log there.
 
+    Args:
+        n: The number of calibration scores.
+        alpha: The level at which sets are preserved.
+        w: Between 0 and 1. It places s, the p-value at which F has fallen by half, and matters little.
+
     >>> f = P2ECalibrator(10, alpha=0.1)
     >>> f(torch.tensor([1 / 11, 2 / 11]))
     tensor([10.3001,  0.6979])

@@ -26,6 +26,7 @@ class IntervalSet:
 
     Predictors return these; `from_bounds` makes one from plain intervals. Each attribute has shape (B,), or
     (B, ...) with several outputs. A row whose prediction is not finite has NaN in them and contains nothing.
+    Sets can be indexed like a tensor of that shape, and have a `len`.
 
     >>> sets = IntervalSet.from_bounds(torch.tensor([0.0, 2.0]), torch.tensor([1.0, 5.0]))
     >>> sets.length, sets.contains(torch.tensor([1.0, 1.0]))
@@ -50,7 +51,10 @@ class IntervalSet:
 
     @property
     def lower(self) -> Tensor:
-        """The lowest point; for an empty set, the point prediction, or the nearest end of the support."""
+        """The lowest point, rounded outwards by a few float steps at most.
+
+        For an empty set it is `prediction`, or the end of the support that is nearest to it.
+        """
         return self._summary.lower
 
     @property
@@ -60,11 +64,12 @@ class IntervalSet:
 
     @property
     def length(self) -> Tensor:
-        """The total length of the pieces, without the gaps between them."""
+        """The total length of the pieces, without the gaps between them: 0 if empty, and inf if unbounded."""
         return self._summary.length
 
     @property
     def is_empty(self) -> Tensor:
+        """Whether the set holds nothing, which happens where members disagree strongly."""
         return self._summary.is_empty
 
     @property
@@ -74,14 +79,19 @@ class IntervalSet:
 
     @property
     def shape(self) -> torch.Size:
+        """(B,), or (B, ...) with several outputs."""
         return self.lower.shape
 
     @property
     def device(self) -> torch.device:
+        """Where its tensors are."""
         return self.lower.device
 
     def contains(self, y: Array) -> Tensor:
-        """Whether each set holds `y`: one number, the sets' shape, or that with a last axis of candidates."""
+        """Whether each set holds `y`: one number, the sets' shape, or that with a last axis of candidates.
+
+        This is exact. It agrees with the e-values, and a tie with a calibration score is inside.
+        """
         length = self._summary.length
         values, shape = move(as_tensor(y, "y"), length.device, length.dtype), tuple(length.shape)
         if length.ndim == 1 and values.shape == length.shape:  # the usual case, which needs no reshaping
@@ -114,12 +124,14 @@ class IntervalSet:
         return pieces
 
     def to(self, device: torch.device | str | int, non_blocking: bool = False) -> "IntervalSet":
+        """The same sets on another device."""
         if isinstance(device, torch.dtype):
             raise TypeError(f"Expected a device, but got {device}: casting would move the sets' bounds.")
         moved: IntervalSet = _pytree.tree_map_only(Tensor, lambda t: t.to(device, non_blocking=non_blocking), self)
         return moved
 
     def cpu(self) -> "IntervalSet":
+        """The same sets on the CPU."""
         return self.to("cpu")
 
     def __len__(self) -> int:
@@ -139,7 +151,7 @@ class IntervalSet:
 
     @staticmethod
     def cat(sets: Iterable["IntervalSet"]) -> "IntervalSet":
-        """Join batches along their rows."""
+        """Join batches along their rows. If their calibrations differ, `contains` then uses the rounded bounds."""
         parts = list(sets)
         if not parts or not all(isinstance(part, IntervalSet) for part in parts):
             raise TypeError(f"Expected one or more IntervalSets, but got {[type(p).__name__ for p in parts]}.")
