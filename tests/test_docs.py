@@ -46,14 +46,33 @@ def test_the_code_on_each_page_runs(page):
         f"{name}_loader": project.loader(120, seed) for seed, name in enumerate(["train", "calibration", "test", "val"])
     }
     names = {"MyModule": project.Net, "model": project.Net(), "x": torch.randn(4, 3), **loaders}
+    labels = torch.arange(120) % 3
+    names |= {"classifier": torch.nn.Linear(3, 3), "labelled_loader": [(torch.randn(120, 3), labels)]}
     for block in re.findall(r"```python\n(.*?)```", page.read_text(), flags=re.DOTALL):
         exec(compile(block, page.name, "exec"), names)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\(([^):#]+)(?:#[^)]*)?\)", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    def exists(target, anchor):
+        path = page.parent / target if target else page
+        if not anchor or not path.exists():
+            return path.exists()
+        headings = re.findall(r"^#+ (.*)", path.read_text(), flags=re.MULTILINE)
+        return anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+    links = re.findall(r"\]\(([^):#]*)(?:#([^)]*))?\)", page.read_text())
+    assert [link for link in links if not exists(*link)] == []
+
+
+@pytest.mark.parametrize("name", ["", ".callbacks", ".online", ".plot", ".scores", ".metrics", ".baselines"])
+def test_every_public_name_is_in_the_reference(name):
+    module = importlib.import_module(f"torch_p2e{name}")
+    pages = "".join(path.read_text() for path in (ROOT / "docs" / "reference").iterdir())
+    listed = re.findall(r"\.\. auto\w+:: (?:\w+\.)*(\w+)", pages)
+    if f"automodule:: {module.__name__}\n   :members:" not in pages:
+        assert [public for public in module.__all__ if public not in listed] == []
+    assert [public for public in module.__all__ if not getattr(module, public).__doc__] == []
 
 
 EXAMPLES = {
