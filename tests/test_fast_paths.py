@@ -8,7 +8,7 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from torch_p2e import ConformalRegressor
 from torch_p2e._modules.predictor import tables_of
-from torch_p2e._rules.steps import gains_by_sign_bit
+from torch_p2e._rules.steps import Steps
 from torch_p2e._sets.quorum import ones_where_ordered, sort_down_columns
 from torch_p2e._sets.sweep import sweep, sweep_by_pairs, sweep_in_numpy
 from torch_p2e.scores import AbsoluteResidual, QuantileResidual, RegressionScore
@@ -30,11 +30,18 @@ def test_the_mask_of_ones():
     torch.testing.assert_close(ones_where_ordered(low, high), torch.where(low <= high, 1.0, torch.nan), equal_nan=True)
 
 
-def test_gains_by_sign_bit():
-    scores, thresholds = SPECIAL.expand(3, 1, -1), SPECIAL[1:-1].view(3, 3, 1, 1)
-    gains = torch.randint(1 << 28, thresholds.shape)
-    expected = ((scores[:, None] <= thresholds) * gains).sum(dim=1, keepdim=True)
-    assert gains_by_sign_bit(scores, thresholds, gains).tolist() == expected.tolist()
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float32, torch.float64])
+@given(seed=seeds, cells=st.sampled_from([1, 4]))
+def test_summing_gains_in_numpy(dtype, seed, cells):
+    torch.manual_seed(seed)
+    values = torch.cat([SPECIAL, torch.tensor([torch.nan])])
+    scores = values[torch.randint(len(values), (3, 8, 5))].to(dtype).requires_grad_()
+    thresholds = SPECIAL[torch.randint(len(SPECIAL), (3, 2, cells))].sort(dim=1).values
+    gains = torch.randint(3, thresholds.shape, dtype=torch.int32) << 27
+    cell = torch.randint(cells, (8,)) if cells > 1 else None
+    steps = Steps(torch.randint(-1, 7, (1, 8)) << 27, cell, thresholds, thresholds, gains)
+    for rule, at in ((steps.by_candidate(), scores), (steps, scores[..., 0])):
+        assert torch.equal(rule.keeps(at), rule.collected(at).sum(dim=(0, 1)) > rule.deficit[0])
 
 
 class Above(RegressionScore):

@@ -7,7 +7,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_p2e import ConformalRegressor
-from torch_p2e._rules.steps import gains_by_sign_bit
+from torch_p2e._rules.steps import Steps
 from torch_p2e._sets.quorum import ones_where_ordered, sort_down_columns
 from torch_p2e._sets.sweep import sweep as plain_sweep
 from torch_p2e._sets.sweep import sweep_in_numpy
@@ -107,8 +107,9 @@ def memory(shrink: int) -> None:
 def fast_forms(shrink: int) -> Iterator[Race]:
     """Each trick against its plain form, on a slice of the size that it meets. The compiled sweep is in `release`."""
     values, (low, high) = torch.randn(10, 52_000 // shrink), torch.randn(2, 10, 26_000 // shrink)
-    scores, thresholds = torch.rand(5, 52, 1000 // shrink), torch.rand(5, 3, 1, 1)
+    scores, thresholds = torch.rand(5, 52, 1000 // shrink), torch.rand(5, 3, 1)
     gains = torch.randint(1 << 27, thresholds.shape, dtype=torch.int32)
+    steps = Steps(torch.randint(1 << 29, (1, 52)), None, thresholds, thresholds, gains).by_candidate()
     cp, preds = eccp(10, 1000, 26_000 // shrink)
     region = cp(preds)._region
     few = region.rows(slice(2))
@@ -125,10 +126,10 @@ def fast_forms(shrink: int) -> Iterator[Race]:
             "`where`",
             lambda: [torch.where(mask, ends, torch.inf) for mask in [low <= high] for ends in (low, high)],
         ),
-        "Sign bits": (
-            lambda: gains_by_sign_bit(scores, thresholds, gains),
-            "bools times gains",
-            lambda: ((scores[:, None] <= thresholds) * gains).sum(dim=1, dtype=torch.int32),
+        "Summing gains in NumPy": (
+            lambda: steps.keeps(scores),
+            "in torch",
+            lambda: steps.collected(scores).sum(dim=(0, 1)) > steps.deficit[0],
         ),
         "The sweep in NumPy, 2 rows": (lambda: sweep_in_numpy(few), "the sweep", lambda: plain_sweep(few)),
         "The quorum": (

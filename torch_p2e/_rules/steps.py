@@ -14,7 +14,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from .._device import is_exported, is_traced
+from .._device import can_leave_torch, is_exported
 from .merges import Limit, Tariff
 from .ranks import count_below
 
@@ -45,15 +45,16 @@ class Steps(NamedTuple):
             return self
         return self._replace(deficit=self.deficit[..., None], cell=None if self.cell is None else self.cell[:, None])
 
-    def collected(self, scores: Tensor, *, finite: bool = False) -> Tensor:
+    def _beside(self, scores: Tensor) -> tuple[Tensor, Tensor]:
+        """Thresholds and gains that broadcast against the scores with an axis for steps."""
+        thresholds, gains = self.of_rows(self.thresholds), self.of_rows(self.gains)
+        return (thresholds[..., None], gains[..., None]) if thresholds.ndim == scores.ndim else (thresholds, gains)
+
+    def collected(self, scores: Tensor) -> Tensor:
         """The gains at scores (K, R), or after `by_candidate` at (K, R, G). A second axis is left to be summed."""
         members, depth, cells = self.thresholds.shape
         if depth <= FEW_STEPS:
-            thresholds, gains = self.of_rows(self.thresholds), self.of_rows(self.gains)
-            if thresholds.ndim == scores.ndim:
-                thresholds, gains = thresholds[..., None], gains[..., None]
-            if finite and scores.dtype == torch.float32 and not is_traced():
-                return gains_by_sign_bit(scores, thresholds, gains)
+            thresholds, gains = self._beside(scores)
             return (scores.unsqueeze(1) <= thresholds) * gains
         from_here = torch.nn.functional.pad(self.gains.flip(1).cumsum(1).flip(1), (0, 0, 0, 1))
         if self.cell is None and not is_exported():
@@ -64,19 +65,19 @@ class Steps(NamedTuple):
         passed = count_below(self.thresholds.flatten(), scores, member * depth * cells + cell, depth, cells, depth)
         return from_here.flatten()[(member * (depth + 1) + passed) * cells + cell][:, None]
 
-    def keeps(self, scores: Tensor, *, finite: bool = False) -> Tensor:
+    def keeps(self, scores: Tensor) -> Tensor:
         """Whether the gains at these scores exceed the deficit: in total, or in every prefix of the members."""
-        collected = self.collected(scores, finite=finite)
-        if self.deficit.shape[0] == 1:
-            return collected.sum(dim=(0, 1)) > self.deficit[0]
-        return (collected.sum(dim=1).cumsum(dim=0) > self.deficit).all(dim=0)
+        if self.deficit.shape[0] > 1:
+            return (self.collected(scores).sum(dim=1).cumsum(dim=0) > self.deficit).all(dim=0)
+        if self.thresholds.shape[1] <= FEW_STEPS and can_leave_torch(scores) and scores.dtype != torch.bfloat16:
+            return self._keeps_in_numpy(scores)
+        return self.collected(scores).sum(dim=(0, 1)) > self.deficit[0]
 
-
-def gains_by_sign_bit(scores: Tensor, thresholds: Tensor, gains: Tensor) -> Tensor:
-    """((scores <= thresholds) * gains) summed over steps, but for NaN. Unlike bools, int32 is vectorised."""
-    gains, room = gains.int(), (thresholds + 0.0) - scores[:, None]  # adding 0 turns -0.0 into 0.0
-    missed = room.view(torch.int32).bitwise_right_shift_(31).bitwise_and_(gains)
-    return gains.sum(dim=1, keepdim=True, dtype=torch.int32) - missed.sum(dim=1, keepdim=True, dtype=torch.int32)
+    def _keeps_in_numpy(self, scores: Tensor) -> Tensor:
+        """For one limit. NumPy vectorises comparisons on a CPU, and torch does not."""
+        thresholds, gains = (part.numpy() for part in self._beside(scores))
+        total = np.einsum("ks...,ks...->...", scores.numpy(force=True)[:, None] <= thresholds, gains)
+        return torch.from_numpy(total > self.deficit.numpy()[0])
 
 
 def past_ranks(tariff: Tariff, ranks: int) -> Tariff:

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._device import draw_uniform, row_chunks
+from .._device import can_leave_torch, draw_uniform, row_chunks
 from .._inputs import drop_unit_axes, refuse_rows
 from .._options import as_choice, as_flag, as_whole_number
 from .._rules.steps import Steps
@@ -216,14 +216,12 @@ class Classification(Task):
     def _label_sets(self, batch: Batch, steps: Steps, noise: Noise) -> Tensor:
         outputs = batch.select(self.stack(batch.members, batch.layout, batch.dtype))
         scores = self._all_scores(outputs, noise)
-        if batch.closed_form:
-            kept = scores[0] <= steps.of_rows(steps.thresholds[0, 0])
-        else:
-            kept = steps.keeps(scores, finite=True)
+        kept = scores[0] <= steps.of_rows(steps.thresholds[0, 0]) if batch.closed_form else steps.keeps(scores)
         if not self.allow_empty:
             likeliest = (self._probabilities(outputs) * batch.weights[..., None]).sum(dim=0).argmax(-1, keepdim=True)
             kept = kept | (~kept.any(-1, keepdim=True) & (torch.arange(kept.shape[1], device=kept.device) == likeliest))
-        return kept & (scores if self._holds_logits else outputs)[..., :1].isfinite().all(dim=0)
+        known = (scores if self._holds_logits else outputs)[..., :1].isfinite().all(dim=0)
+        return kept if can_leave_torch(known) and known.all() else kept & known
 
     def sets(self, batch: Batch, steps: Steps, noise: Noise) -> Tensor:
         first, layout, steps = batch.members[0], batch.layout, steps.by_candidate()
