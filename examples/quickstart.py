@@ -21,6 +21,7 @@ from torch_p2e.plot import plot_sets
 EPOCHS, RUNS = (2, 2) if "--quick" in sys.argv else (15, 4)
 OPTIONS = {"devices": 1, "logger": False, "enable_checkpointing": False, "enable_model_summary": False}
 warnings.filterwarnings("ignore", ".*(does not have many workers|LeafSpec).*")
+torch.set_num_threads(1)  # networks this small gain nothing from more
 
 
 class Network(L.LightningModule):
