@@ -5,7 +5,7 @@ import re
 project = html_title = "torch_p2e"
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 html_theme = "furo"
-html_static_path, html_css_files = ["static"], ["tables.css"]
+html_static_path, html_css_files = ["static"], ["site.css"]
 html_show_copyright = html_copy_source = smartquotes = False
 
 # As on GitHub, so that one link works in both places and a broken one fails the build.
