@@ -99,7 +99,7 @@ class ConformalCallback(StepLender):
 
     @property
     def predictor(self) -> ConformalEnsemble:
-        """The calibrated models: `predictor(x)` gives sets. It is on the CPU whenever no Trainer is using it."""
+        """The calibrated models. `predictor(x)` gives sets. It is on the CPU whenever no Trainer is using it."""
         self._collect_mail()
         return self._require_predictor()
 

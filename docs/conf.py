@@ -2,11 +2,14 @@
 
 import re
 
+from sphinx.util import logging
+
 project = html_title = "torch_p2e"
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 html_theme = "furo"
 html_static_path, html_css_files = ["static"], ["site.css"]
-html_show_copyright = html_copy_source = smartquotes = False
+html_show_copyright = html_copy_source = False
+smartquotes_action = "D"  # dashes only, since straight quotes mark string arguments
 
 # As on GitHub, so that one link works in both places and a broken one fails the build.
 myst_heading_anchors = 3
@@ -24,5 +27,11 @@ def link_pages(app, what, name, obj, options, lines):
     lines[:] = [re.sub(r"docs/([\w-]+)\.md", r":doc:`/\1`", line) for line in lines]
 
 
+def refuse_accidental_types(app, what, name, obj, options, lines):
+    if any(line.startswith(":type:") for line in lines):
+        logging.getLogger(__name__).warning(f"{name}: what precedes a colon in its first line is read as its type")
+
+
 def setup(app):
+    app.connect("autodoc-process-docstring", refuse_accidental_types)
     app.connect("autodoc-process-docstring", link_pages)

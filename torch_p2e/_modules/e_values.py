@@ -22,7 +22,7 @@ from .predictor import ConformalPredictor, method_of, ranks_of, tables_of
 class _EValuePredictor(ConformalPredictor):
     @property
     def blends(self) -> Tensor:
-        """Coefficients on the K members: a row for the mean and one for the fitted blend, or no rows."""
+        """Coefficients on the K members, in a row for the mean and one for the fitted blend; or no rows."""
         return tables_of(self).blends.clone()
 
     def miscoverage_bound(self, delta: float) -> float:

@@ -64,7 +64,7 @@ class IntervalSet:
 
     @property
     def length(self) -> Tensor:
-        """The total length of the pieces, without the gaps between them: 0 if empty, and inf if unbounded."""
+        """The total length of the pieces, without the gaps between them. It is 0 if empty, and inf if unbounded."""
         return self._summary.length
 
     @property
