@@ -13,7 +13,7 @@ from torch_p2e import metrics as M
 from torch_p2e.baselines import CrossPValue
 from torch_p2e.scores import APS, SAPS, NormalizedResidual, QuantileResidual
 
-traces = pytest.mark.skipif(torch.__version__ < "2.13", reason="older tracers reject parts of the forward pass")
+from .tracing import traces
 
 
 class OnlyOnDevice(TorchDispatchMode):

@@ -13,8 +13,9 @@ from torch_p2e.scores import APS, RAPS, LogResidual, QuantileResidual
 
 from .callbacks import project
 from .processes import run_python
+from .tracing import traces
 
-pytestmark = pytest.mark.skipif(torch.__version__ < "2.13", reason="older tracers reject parts of the forward pass")
+pytestmark = traces
 NAMES = ("lower", "upper", "length", "is_empty", "prediction")
 
 #: name -> the module, the number of members, a member's shape per row, the target's, and whether there are strata

@@ -15,6 +15,7 @@ from torch_p2e.metrics import Coverage
 from torch_p2e.scores import APS, LAC, RAPS, ClassificationScore, LogResidual, LowerBound, UpperBound
 
 from . import methods, reference
+from .tracing import traces
 
 INF = math.inf
 seeds = st.integers(0, 10**6)
@@ -105,6 +106,7 @@ def test_coverage_of_positive_targets(options, members):
     assert 0.891 < coverage.compute() < 0.91
 
 
+@traces
 def test_many_rows_joined_and_exported_sets_keep_their_support():
     cp = ConformalRegressor(support=(0, 3)).calibrate(list(torch.rand(4, 300)), 3 * torch.rand(300))
     preds, u = list(3 * torch.randn(5000) + 0.1 * torch.randn(4, 5000)), torch.rand(5000)

@@ -12,6 +12,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from torch_p2e import ConformalRegressor, ConformalWarning, IntervalSet
 from torch_p2e.callbacks import ConformalAggregation, CrossConformal, load_predictor
 
+from ..tracing import traces
 from .project import Net, bounds, loader, rows, trainer
 
 
@@ -78,6 +79,7 @@ def test_hooks_give_what_prepared_data_gives(kind, cross):
         load_predictor(callback.checkpoint_path, Net)
 
 
+@traces
 def test_threads_export_and_a_new_calibration_go_through_the_hooks():
     trainer(callback := build(True, raw)).fit(InPlace(), DataLoader(raw(90), 16))
     predictor, x = callback.predictor.train(), raw(40, 3).tensors[0]

@@ -13,6 +13,7 @@ from torch_p2e.callbacks import ConformalAggregation, CrossConformal, load_predi
 from torch_p2e.callbacks._folds.redrawing import redraw
 from torch_p2e.callbacks._folds.splitting import split_into_folds
 
+from ..tracing import CAN_TRACE
 from .project import Net, loader, rows, trainer
 from .test_together import Small
 
@@ -38,7 +39,9 @@ def test_a_member_is_the_mean_of_its_networks_scaled_by_their_spread(given):
         load_predictor(callback.checkpoint_path, Small, conformal=own)
         for own in (None, given and ConformalRegressor(support=(-50, 50), repeatable=True))
     ]
-    exported = torch.export.export(predictor, (x,)).module() if given is None else copy.deepcopy(predictor)
+    exported = (
+        torch.export.export(predictor, (x,)).module() if given is None and CAN_TRACE else copy.deepcopy(predictor)
+    )
     torch.testing.assert_close([again.upper, *(own(x).upper for own in (*served, exported))], [predictor(x).upper] * 4)
     assert predictor.calibrate(loader(50, 4)).conformal.calibration_sizes == [50] * 3
 

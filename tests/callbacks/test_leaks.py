@@ -249,7 +249,7 @@ class Redrawn(L.LightningDataModule):
 
     def __init__(self, seeded):
         super().__init__()
-        self.seeded, self.rows = seeded, TensorDataset(project.rows(80).tensors[0], torch.arange(80) % 2)
+        self.seeded, self.rows = seeded, TensorDataset(project.rows(80).tensors[0], torch.arange(80.0) % 2)
 
     def setup(self, stage):
         pairs = torch.randperm(40, generator=torch.Generator().manual_seed(0) if self.seeded else None)
