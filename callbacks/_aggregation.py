@@ -28,10 +28,11 @@ from ._checks.rehearsal import DEV_RUN_ROWS, Rehearsal, rehearse_saving
 from ._checks.scales import unscaled_in_eval_mode, warn_of_training_units
 from ._checks.survey import warn_of_altered_rows
 from ._checks.validation import auditable
+from ._evaluating import EvaluatingCallback
 from ._isolation.copies import copy_module, fingerprint
 from ._isolation.main_fit import untouched
 from ._isolation.rng import Stream, derived_seed, isolated_rng
-from ._life_cycle import ConformalCallback, given_conformal
+from ._life_cycle import given_conformal
 from ._lightning import internals
 from ._store.checkpoint_members import from_checkpoint, top_k_callback, top_k_paths, will_be_written
 from ._store.runs import Run, values_digest
@@ -46,7 +47,7 @@ OTHER_ROWS = (
 )
 
 
-class ConformalAggregation(ConformalCallback):
+class ConformalAggregation(EvaluatingCallback):
     """Calibrate the module, and any other trained models, on held-out data after `fit`.
 
     With no other models this is split conformal prediction. With several, the default is tuned weights with

@@ -26,6 +26,7 @@ from ._checks.rehearsal import Rehearsal, rehearse_saving
 from ._checks.scales import Scales, warn_of_training_units
 from ._checks.survey import warn_of_altered_rows
 from ._checks.validation import auditable
+from ._evaluating import EvaluatingCallback
 from ._folds import starting_weights
 from ._folds.assembly import Assembly
 from ._folds.contract import FoldTrainer, fold_name
@@ -37,7 +38,7 @@ from ._folds.together import Together
 from ._isolation.copies import copy_module
 from ._isolation.main_fit import untouched
 from ._isolation.rng import isolated_rng
-from ._life_cycle import ConformalCallback, given_conformal
+from ._life_cycle import given_conformal
 from ._lightning import internals
 from ._lightning.fold_trainers import FoldTrainers
 from ._lightning.ranks import on_rank_zero
@@ -59,7 +60,7 @@ SHARED_TIME = (
 )
 
 
-class CrossConformal(ConformalCallback):
+class CrossConformal(EvaluatingCallback):
     """After `fit`, train K models that each leave out one fold, and merge their e-values.
 
     The sets cover with probability at least 1 - alpha, and no row is set aside. They come from the fold models;

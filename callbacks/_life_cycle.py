@@ -1,8 +1,8 @@
-"""What both callbacks share: a run's life cycle, its stored state, and `trainer.test` and `trainer.predict`."""
+"""What both callbacks share: a run's life cycle, from `setup` through a checkpoint to `teardown`."""
 
 import copy
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from functools import partial
 from typing import Any, ClassVar
@@ -28,10 +28,9 @@ from torch_p2e._entry_points import (
     warn_of_misfit,
 )
 
-from ._batches.evaluation import LoaderTally, LoopReader, start_tallies
 from ._batches.hook_runner import HookRunner
 from ._batches.scoring import Scorer
-from ._checks.audit import LEVEL, Audit, Design, conclude, loader_name, report
+from ._checks.audit import Audit, Design, report
 from ._checks.overlap import SHARED_WITH_VALIDATION
 from ._checks.validation import audit_validation
 from ._isolation.main_fit import Rescue, untouched
@@ -59,9 +58,6 @@ class ConformalCallback(StepLender):
     _surveyed: bool
     _earlier: Run | None  # the run that a fit resumes
     _error: Exception | None  # from the calibration, held back until the main fit has ended in full
-    _loop_reader: LoopReader | None
-    _tallies: list[LoaderTally]
-    _generator: torch.Generator | None
 
     def __init__(
         self,
@@ -142,14 +138,12 @@ class ConformalCallback(StepLender):
         """Throw-away models with the members' architectures, for stored weights to fill."""
         raise NotImplementedError
 
-    def _refresh(self, trainer: L.Trainer, module: L.LightningModule) -> None:
-        """Bring the calibration up to date before testing or predicting."""
-
     # Fitting.
 
     def setup(self, trainer: L.Trainer, pl_module: L.LightningModule, stage: str) -> None:
         internals.require_supported_strategy(trainer)
-        if sum(peer._prefix == self._prefix for peer in _peers(trainer)) > 1:
+        peers = [peer for peer in internals.callbacks_of(trainer) if isinstance(peer, ConformalCallback)]
+        if sum(peer._prefix == self._prefix for peer in peers) > 1:
             raise ValueError(
                 f"Expected each conformal callback to have its own prefix=, but two have {self._prefix!r}."
             )
@@ -320,71 +314,6 @@ class ConformalCallback(StepLender):
         self._collect_mail()
         return super().__getstate__()
 
-    # Testing and predicting.
-
-    def _predict_step_for(self, trainer: L.Trainer) -> Callable[..., Any] | None:
-        callbacks = [peer for peer in _peers(trainer) if peer._predict_sets or trainer.state.fn != "predict"]
-
-        def predict_step(batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Any:
-            sets = {callback._prefix: callback._sets(batch, dataloader_idx) for callback in callbacks}
-            return sets if len(sets) > 1 else sets.popitem()[1]
-
-        return predict_step if callbacks[:1] == [self] else None
-
-    def _sets(self, batch: Any, dataloader_idx: int) -> Any:
-        assert self._loop_reader is not None
-        outputs, strata, weights = self._loop_reader.read(batch, dataloader_idx)
-        return self._loop_reader.predictor.conformal(outputs, None, self._generator, strata=strata, row_weights=weights)
-
-    def _start_using(self, trainer: L.Trainer, module: L.LightningModule) -> LoopReader:
-        with torch.inference_mode(False), torch.no_grad(), isolated_rng():
-            state, self._loaded = self._loaded, None
-            if state is not None:
-                self._adopt(self._open(trainer, module, state), trainer)
-            self._refresh(trainer, module)
-            predictor = self._require_predictor().to(trainer.strategy.root_device)
-            if (runner := HookRunner.of(predictor)).treatment.needs_datamodule and runner.datamodule is None:
-                HookRunner(predictor, runner.treatment, internals.datamodule_of(trainer), trainer)
-        self._loop_reader = LoopReader(trainer, predictor, self._undo)
-        return self._loop_reader
-
-    def on_test_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
-        self._tallies = start_tallies(self._start_using(trainer, pl_module), self._seed)
-
-    def on_test_batch_end(
-        self,
-        trainer: L.Trainer,
-        pl_module: L.LightningModule,
-        outputs: Any,
-        batch: Any,
-        batch_idx: int,
-        dataloader_idx: int = 0,
-    ) -> None:
-        self._tallies[dataloader_idx].see(batch)
-
-    def on_test_epoch_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
-        run, conformal, loaders = self._run, self._require_predictor().conformal, len(self._tallies)
-        assert run is not None
-        audits = {}
-        for index, tally in enumerate(self._tallies):
-            figures, own = tally.results()
-            results = {loader_name(f"{self._prefix}/{name}", index, loaders): v for name, v in figures.items()}
-            pl_module.log_dict(results, add_dataloader_idx=False, batch_size=1, sync_dist=True)
-            parts = [part for share in on_all_ranks(trainer, own.copy) for part in share]
-            if audit := conclude(conformal, parts, Design.of(run.provenance or {}), LEVEL / loaders):
-                audits[loader_name("test", index, loaders)] = audit
-        run.audits = {name: audit for name, audit in run.audits.items() if not name.startswith("test")} | audits
-        report(audits)
-
-    def on_predict_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
-        if not self._predict_sets:
-            return
-        self._start_using(trainer, pl_module)
-        if internals.is_ddp(trainer):
-            # DDP resets the global seed at every call, which would repeat the same U for ever.
-            self._generator = torch.Generator()
-            self._generator.seed()
-
     # Ending a call of the Trainer.
 
     def teardown(self, trainer: L.Trainer, pl_module: L.LightningModule, stage: str) -> None:
@@ -407,9 +336,9 @@ class ConformalCallback(StepLender):
         self._forget_stage()
 
     def _forget_stage(self) -> None:
-        self._undo, self._tallies = ExitStack(), []
+        self._undo = ExitStack()
         self._starting_fit = self._has_chosen = self._surveyed = False
-        self._earlier = self._error = self._loop_reader = self._generator = None
+        self._earlier = self._error = None
 
 
 def _report_missing_targets(kind: str, scorer: Scorer, scored: list[Scored]) -> None:
@@ -420,10 +349,6 @@ def _report_missing_targets(kind: str, scorer: Scorer, scored: list[Scored]) -> 
             f"{kind} left out {missing} missing targets of {sum(part.target.numel() for part in scored)}. Each "
             "output is calibrated on its known targets, so the guarantee is for targets that get recorded alike."
         )
-
-
-def _peers(trainer: L.Trainer) -> list[ConformalCallback]:
-    return [callback for callback in internals.callbacks_of(trainer) if isinstance(callback, ConformalCallback)]
 
 
 def given_conformal(

@@ -1,0 +1,93 @@
+"""What both callbacks do in `trainer.test` and `trainer.predict`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import lightning.pytorch as L
+import torch
+
+from ._batches.evaluation import LoaderTally, LoopReader, start_tallies
+from ._batches.hook_runner import HookRunner
+from ._checks.audit import LEVEL, Design, conclude, loader_name, report
+from ._isolation.rng import isolated_rng
+from ._life_cycle import ConformalCallback
+from ._lightning import internals
+from ._lightning.ranks import on_all_ranks
+
+
+class EvaluatingCallback(ConformalCallback):
+    # These last for one call of the Trainer.
+    _loop_reader: LoopReader | None
+    _tallies: list[LoaderTally]
+    _generator: torch.Generator | None
+
+    def _forget_stage(self) -> None:
+        super()._forget_stage()
+        self._loop_reader, self._tallies, self._generator = None, [], None
+
+    def _refresh(self, trainer: L.Trainer, module: L.LightningModule) -> None:
+        """Bring the calibration up to date before testing or predicting."""
+
+    def _predict_step_for(self, trainer: L.Trainer) -> Callable[..., Any] | None:
+        peers = [peer for peer in internals.callbacks_of(trainer) if isinstance(peer, EvaluatingCallback)]
+        callbacks = [peer for peer in peers if peer._predict_sets or trainer.state.fn != "predict"]
+
+        def predict_step(batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Any:
+            sets = {callback._prefix: callback._sets(batch, dataloader_idx) for callback in callbacks}
+            return sets if len(sets) > 1 else sets.popitem()[1]
+
+        return predict_step if callbacks[:1] == [self] else None
+
+    def _sets(self, batch: Any, dataloader_idx: int) -> Any:
+        assert self._loop_reader is not None
+        outputs, strata, weights = self._loop_reader.read(batch, dataloader_idx)
+        return self._loop_reader.predictor.conformal(outputs, None, self._generator, strata=strata, row_weights=weights)
+
+    def _start_using(self, trainer: L.Trainer, module: L.LightningModule) -> LoopReader:
+        with torch.inference_mode(False), torch.no_grad(), isolated_rng():
+            state, self._loaded = self._loaded, None
+            if state is not None:
+                self._adopt(self._open(trainer, module, state), trainer)
+            self._refresh(trainer, module)
+            predictor = self._require_predictor().to(trainer.strategy.root_device)
+            if (runner := HookRunner.of(predictor)).treatment.needs_datamodule and runner.datamodule is None:
+                HookRunner(predictor, runner.treatment, internals.datamodule_of(trainer), trainer)
+        self._loop_reader = LoopReader(trainer, predictor, self._undo)
+        return self._loop_reader
+
+    def on_test_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        self._tallies = start_tallies(self._start_using(trainer, pl_module), self._seed)
+
+    def on_test_batch_end(
+        self,
+        trainer: L.Trainer,
+        pl_module: L.LightningModule,
+        outputs: Any,
+        batch: Any,
+        batch_idx: int,
+        dataloader_idx: int = 0,
+    ) -> None:
+        self._tallies[dataloader_idx].see(batch)
+
+    def on_test_epoch_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        run, conformal, loaders = self._run, self._require_predictor().conformal, len(self._tallies)
+        assert run is not None
+        audits = {}
+        for index, tally in enumerate(self._tallies):
+            figures, own = tally.results()
+            results = {loader_name(f"{self._prefix}/{name}", index, loaders): v for name, v in figures.items()}
+            pl_module.log_dict(results, add_dataloader_idx=False, batch_size=1, sync_dist=True)
+            parts = [part for share in on_all_ranks(trainer, own.copy) for part in share]
+            if audit := conclude(conformal, parts, Design.of(run.provenance or {}), LEVEL / loaders):
+                audits[loader_name("test", index, loaders)] = audit
+        run.audits = {name: audit for name, audit in run.audits.items() if not name.startswith("test")} | audits
+        report(audits)
+
+    def on_predict_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        if not self._predict_sets:
+            return
+        self._start_using(trainer, pl_module)
+        if internals.is_ddp(trainer):
+            # DDP resets the global seed at every call, which would repeat the same U for ever.
+            self._generator = torch.Generator()
+            self._generator.seed()
