@@ -48,12 +48,11 @@ class Scorer:
         *,
         folds: bool = False,
         offload: bool = False,
-        committees: Committees | None = None,
     ) -> None:
         self.trainer, self.reader, self._reference = trainer, reader, reference
         self.device, self._folds, self._offload = trainer.strategy.root_device, folds, offload
         self._runner, self.method = Runner(reader, offload), method_of(conformal)
-        self.committees = committees
+        self.committees: Committees | None = None  # known once all folds are scored
         self._facts = {name: getattr(trainer, name) for name in FACTS}
         self._stand_in = TrainerStandIn(self._facts, datamodule_of(trainer), trainer)
         self.datamodule = None if hooking_datamodule(trainer) is None else self._stand_in.held_datamodule
