@@ -13,8 +13,7 @@ from lightning.pytorch.utilities import rank_zero_info
 from torch import nn
 
 from torch_p2e import ConformalPredictor
-from torch_p2e._entry_points import BatchReader, Committees, method_of, variant_of, warn
-from torch_p2e.scores import NormalizedResidual
+from torch_p2e._entry_points import BatchReader, Committees, method_of, warn
 
 from ._batches.loaders import try_read_loader
 from ._batches.scoring import Scorer
@@ -28,7 +27,7 @@ from ._checks.survey import warn_of_altered_rows
 from ._checks.validation import auditable
 from ._evaluating import EvaluatingCallback
 from ._folds import starting_weights
-from ._folds.assembly import Assembly
+from ._folds.assembly import Assembly, for_committees
 from ._folds.contract import FoldTrainer, fold_name
 from ._folds.data import FoldData, plan_folds
 from ._folds.one_by_one import OneByOne
@@ -230,16 +229,8 @@ class CrossConformal(EvaluatingCallback):
             else plain
         )
 
-    def _committees(self, conformal: ConformalPredictor) -> Committees | None:
-        return Committees.for_task(method_of(conformal).task, self._networks) if self._networks > 1 else None
-
     def _for_members(self, conformal: ConformalPredictor) -> ConformalPredictor:
-        committees = self._committees(conformal)
-        return (
-            variant_of(conformal, score=NormalizedResidual())
-            if committees and committees.kind == "spread"
-            else conformal
-        )
+        return for_committees(conformal) if self._networks > 1 else conformal
 
     def _scorer(self, trainer: L.Trainer, reference: nn.Module) -> Scorer:
         return Scorer(trainer, self._conformal, self._reader, reference, folds=True)
@@ -341,7 +332,8 @@ class CrossConformal(EvaluatingCallback):
         if earlier and on_rank_zero(trainer, lambda: provenance.items() <= (earlier.provenance or {}).items()):
             run.predictor, run.provenance, run.audits = earlier.predictor, earlier.provenance, earlier.audits
             return
-        committees = self._committees(self._conformal)
+        task = method_of(self._conformal).task
+        committees = Committees.for_task(task, self._networks) if self._networks > 1 else None
         scorer = Scorer(trainer, self._for_members(self._conformal), self._reader, _hook_owner(module), folds=True)
         assembly = Assembly(scorer, data, committees, self._seed)
         with keeping_weights(module):

@@ -8,11 +8,12 @@ from torch import nn
 
 import torch_p2e
 from torch_p2e import ConformalEnsemble, ConformalPredictor, baselines, scores
-from torch_p2e._entry_points import BatchFn, PredictFn, decode, method_of, under_prefix, variant_of
+from torch_p2e._entry_points import BatchFn, PredictFn, decode, under_prefix
 
 from ._batches.hook_runner import WITHOUT_DATAMODULE, HookRunner
 from ._batches.treatment import Treatment
 from ._checks.audit import read_audits, report
+from ._folds.assembly import for_committees
 from ._isolation.copies import copy_module, load_weights
 from ._lightning.stand_in import overridden_hooks
 from ._store import files, runs
@@ -66,12 +67,8 @@ def load_predictor(
     if missing := [name for name in calibrated["basis"]["functions"].split() if functions[name] is None]:
         raise ValueError(f"Expected {' and '.join(missing)}, which the callback was given and which is not stored.")
     models = model if isinstance(model, Sequence) else [model] * calibrated["members"]
-    if (
-        conformal is not None
-        and type(method_of(conformal).task.score) is scores.AbsoluteResidual
-        and "committees" in calibrated["basis"]
-    ):
-        conformal = variant_of(conformal, score=scores.NormalizedResidual())
+    if conformal is not None and "committees" in calibrated["basis"]:
+        conformal = for_committees(conformal)
     blanks = [copy_module(m, "Pass a function that builds it.") if isinstance(m, nn.Module) else m() for m in models]
     predictor = ConformalEnsemble(
         blanks,

@@ -6,7 +6,9 @@ from functools import partial
 import torch
 from torch import nn
 
-from torch_p2e._entry_points import Committees, Scored
+from torch_p2e import ConformalPredictor
+from torch_p2e._entry_points import Committees, Scored, method_of, variant_of
+from torch_p2e.scores import NormalizedResidual
 
 from .._batches.scoring import Scorer
 from .._checks.independence import watching
@@ -18,6 +20,12 @@ from .starting_weights import ADVICE
 
 #: A committee's typical spread is measured on this many of its training rows.
 SPREAD_ROWS = 256
+
+
+def for_committees(conformal: ConformalPredictor) -> ConformalPredictor:
+    """The module that suits members of several networks, given the one that suits a single network."""
+    gives_scale = Committees.for_task(method_of(conformal).task, 2).kind == "spread"
+    return variant_of(conformal, score=NormalizedResidual()) if gives_scale else conformal
 
 
 class Assembly:
