@@ -9,10 +9,10 @@ from torch import Tensor, nn
 
 from ._arrays import Array, as_tensor
 from ._calibration.migrations import FORMAT_VERSION
-from ._calibration.state import decode, require_known_format, under_prefix
+from ._calibration.state import require_known_format, under_prefix
 from ._device import keeping_dtype, on_host
 from ._modules.ensemble import ConformalEnsemble
-from ._modules.predictor import ConformalPredictor, batch_of, method_of, tables_of
+from ._modules.predictor import ConformalPredictor, batch_of, calibration_of, method_of, tables_of
 from ._rules.ranks import last_rejected_rank
 from ._rules.steps import Steps
 from ._sets.interval_set import IntervalSet, covers
@@ -86,7 +86,7 @@ class AdaptiveConformal(nn.Module):
 
     def _calibrated_thresholds(self) -> tuple[Tensor, Tensor]:
         """Per cell, the members' mean split-conformal threshold, and a scale. One with no scores gets the largest."""
-        calibration = decode(self.conformal.state_dict())[1]
+        calibration = calibration_of(self.conformal)
         assert calibration is not None
         runs, weights = calibration.runs, calibration.runs.keys.new_tensor(calibration.weights)[:, None, None]
         keys, columns = runs.keys.clamp(-LARGEST, LARGEST), torch.arange(runs.keys.shape[1], device="cpu")

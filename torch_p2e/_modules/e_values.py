@@ -8,7 +8,6 @@ from torch import Tensor
 
 from .._arrays import Array
 from .._calibration.bounds import miss_rate_bound
-from .._calibration.state import decode
 from .._calibration.weightings import weighting_for
 from .._options import as_number
 from .._rules.calibrators import CalibratorFactory
@@ -16,7 +15,7 @@ from .._rules.merges import EValueRule, e_value_rule
 from .._tasks.classification import Classification
 from .._tasks.regression import Regression
 from ..scores import LAC, AbsoluteResidual, ClassificationScore, RegressionScore
-from .predictor import ConformalPredictor, method_of, ranks_of, tables_of
+from .predictor import ConformalPredictor, calibration_of, method_of, ranks_of, tables_of
 
 
 class _EValuePredictor(ConformalPredictor):
@@ -37,7 +36,7 @@ class _EValuePredictor(ConformalPredictor):
         if not 0 < (delta := as_number(delta, "delta")) < 1:
             raise ValueError(f"Expected delta strictly between 0 and 1, but got {delta}.")
         method, level = method_of(self), method_of(self).level(tables_of(self).layout)
-        calibration = decode(self.state_dict())[1]
+        calibration = calibration_of(self)
         assert calibration is not None
         assert isinstance(method.rule, EValueRule)
         pooled = method.task.pooled and not method.joint

@@ -148,7 +148,7 @@ class ConformalPredictor(nn.Module):
         with on_host():
             other = copy.deepcopy(self)
             other._method = replace(other._method, alpha=level)
-            other._install(decode(self.state_dict())[1], self.scores.device, warns=True)
+            other._install(calibration_of(self), self.scores.device, warns=True)
         return other
 
     def with_dtype(self, dtype: torch.dtype) -> Self:
@@ -156,7 +156,7 @@ class ConformalPredictor(nn.Module):
         if dtype not in (torch.float32, torch.float64):
             raise ValueError(f"Expected dtype to be torch.float32 or torch.float64, but got {dtype!r}.")
         with on_host():
-            other, calibration = copy.deepcopy(self), decode(self.state_dict())[1]
+            other, calibration = copy.deepcopy(self), calibration_of(self)
             other._install(calibration and calibration.in_dtype(dtype), self.scores.device)
         return other
 
@@ -234,6 +234,11 @@ def tables_of(module: ConformalPredictor) -> Tables:
             "Call calibrate(preds, target) on held-out rows, or load a calibrated state, first."
         )
     return tables
+
+
+def calibration_of(module: ConformalPredictor) -> Calibration | None:
+    """Read back from the module's buffers."""
+    return decode(module.state_dict())[1]
 
 
 def ranks_of(
