@@ -100,13 +100,14 @@ class Stack:
 
     def step(self, clip: float | None, by_value: bool) -> None:
         gradients = [weight.grad for weight in self._optimised if weight.grad is not None]
-        if clip and not by_value and gradients:
+        if clip and by_value:
+            for gradient in gradients:
+                gradient.clamp_(-clip, clip)
+        elif clip and gradients:
             norms = torch.stack([gradient.reshape(len(gradient), -1).norm(dim=1) for gradient in gradients]).norm(dim=0)
             factors = (clip / (norms + 1e-6)).clamp(max=1)
             for gradient in gradients:
                 gradient.mul_(factors.view(-1, *[1] * (gradient.ndim - 1)))
-        for gradient in gradients if clip and by_value else ():
-            gradient.clamp_(-(clip or 0), clip)
         self._optimiser.step()
         self._optimiser.zero_grad()
 

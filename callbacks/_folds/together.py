@@ -73,7 +73,8 @@ class Together(FoldTrainer):
             members = self._train_all(progress)
         if not members:
             yield from self._fallback.train(folds, progress)
-        for fold in folds if members else ():
+            return
+        for fold in folds:
             yield fold, [member.model.cpu().eval() for member in members if member.fold == fold]
 
     @contextmanager
@@ -137,6 +138,7 @@ class Together(FoldTrainer):
         stops = [callback for callback in callbacks if type(callback) is package(outer).callbacks.EarlyStopping]
         others = [type(c).__name__ for c in callbacks if c not in stops and not is_kind(c, "ModelCheckpoint")]
         hooks, by_epoch = hooks_that_need_a_trainer(outer, model), repr(settings.get("val_check_interval")) == "1.0"
+        validates = self._validation() is not None
         reasons = {
             "there are several ranks": outer.world_size > 1,
             "this is a fast_dev_run": is_fast_dev_run(outer) and not self._required,
@@ -148,13 +150,13 @@ class Together(FoldTrainer):
             "the training loader has its own collate_fn": data.source.loader.collate_fn is not default_collate,
             "the training loader is distributed": isinstance(data.source.sampler, DistributedSampler),
             "the training rows differ each time they are read": data.sample.is_random,
-            "validation runs within epochs": self._validation() is not None
-            and not (by_epoch and settings["check_val_every_n_epoch"]),
-            "EarlyStopping has no validation to follow": stops and self._validation() is None,
+            "validation runs within epochs": validates and not (by_epoch and settings["check_val_every_n_epoch"]),
+            "EarlyStopping has no validation to follow": stops and not validates,
             "EarlyStopping waits for min_steps": stops and settings["min_steps"],
         }
-        for reason in (reason for reason, holds in reasons.items() if holds):
-            raise NotBatchableError(reason)
+        for reason, holds in reasons.items():
+            if holds:
+                raise NotBatchableError(reason)
         if not self._required and (no_gain := why_stacking_gains_nothing(model)):
             raise NotBatchableError(no_gain)
 
