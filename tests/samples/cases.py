@@ -7,7 +7,7 @@ import torch
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
-from torch_p2e import ConformalClassifier, ConformalEnsemble, ConformalRegressor, P2ECalibrator, scores
+from torch_p2e import ConformalClassifier, ConformalEnsemble, ConformalRegressor, P2ECalibrator, metrics, scores
 from torch_p2e.baselines import COLA, CrossPValue, MajorityVote, MeanPValue, ScoreRatio
 from torch_p2e.callbacks import ConformalAggregation, CrossConformal
 
@@ -120,6 +120,65 @@ CALLBACKS = {
     "cross": lambda: CrossConformal(3, 0.25),
     "aggregation": lambda: ConformalAggregation(loader(100, 48), [Line()], 0.25),
 }
+
+
+class Keyed(Line):
+    """Takes dicts through a batch hook, and gives a dict of class logits."""
+
+    def __init__(self):
+        super().__init__()
+        self.net = nn.Linear(2, 3)
+
+    def on_after_batch_transfer(self, batch, dataloader_idx):
+        return batch | {"x": 2 * batch["x"]}
+
+    def forward(self, x):
+        return {"logits": self.net(x), "features": x}
+
+    def training_step(self, batch):
+        return nn.functional.cross_entropy(self(batch["x"])["logits"], batch["label"])
+
+    def validation_step(self, batch):
+        pass
+
+
+def keyed_loader(first):
+    return DataLoader([{"x": x, "label": int(y > 0) + int(y > 1)} for x, y in loader(first).dataset], 12)
+
+
+def shift_of(batch):
+    return 1 + batch[0][:, 0].abs()
+
+
+def first_output(model, batch):
+    return model(batch[0])[:, 0]
+
+
+#: Runs that use what format 2 added. name -> a new callback, its module, and its loaders by their first row
+LATER_RUNS = {
+    "committees": (lambda: CrossConformal(3, 0.25, models_per_fold=3, repeatable=True), Line, loader),
+    "keyed": (lambda: CrossConformal(3, 0.25, models_per_fold=2), Keyed, keyed_loader),
+    "shifted": (lambda: CrossConformal(3, 0.25, weight_fn=shift_of), Line, loader),
+}
+
+#: name -> a new metric of intervals
+METRICS = {
+    "coverage": metrics.Coverage,
+    "length": metrics.IntervalLength,
+    "empty": metrics.EmptyRate,
+    "interval-score": metrics.IntervalScore,
+    "stratified": partial(metrics.StratifiedCoverage, size_bins=[2]),
+}
+
+
+def stream(first, count=30):
+    """Predictions that are too low, and their targets."""
+    y = loader(first, count).dataset.tensors[1]
+    return y / 2 - 1, y
+
+
+def bounds_around(preds):
+    return torch.stack([preds - 1, preds + preds.abs()], dim=1)
 
 
 def trainer(callback, folder):

@@ -1,5 +1,6 @@
 """Write samples in the installed release's format: python -m tests.samples.freeze FOLDER."""
 
+import io
 import sys
 import warnings
 from contextlib import suppress
@@ -7,6 +8,10 @@ from pathlib import Path
 
 import fsspec
 import torch
+
+import torch_p2e
+from torch_p2e.metrics import CoverageAlarm
+from torch_p2e.online import AdaptiveConformal
 
 from . import cases
 
@@ -36,17 +41,60 @@ def record(module, **inputs):
     return {"inputs": inputs, "sets": cases.sets_of(module, inputs)}
 
 
-def modules():
-    u, samples = torch.linspace(0.1, 1, 6), {}
+def calibrated_modules():
+    """Each module by its name, with inputs for it."""
+    u = torch.linspace(0.1, 1, 6)
     for name, (build, kind, members) in (cases.MODULES | cases.SINCE_FORMAT_2).items():
         preds, target, options = draw(kind, members, 40)
         mask = [torch.arange(40) % 4 != k for k in range(members)] if kind == "masked" else None
         module = build().calibrate(preds, target, mask=mask, **options)
         preds, _, options = draw(kind, members, 6)
-        samples[name] = {"state": module.state_dict(), **record(module, preds=preds, u=u, **options)}
-    ensemble = cases.ensemble().calibrate(cases.loader(0))
-    samples["ensemble"] = {"state": ensemble.state_dict(), **record(ensemble, batch=torch.randn(6, 2), u=u)}
-    samples["uncalibrated"] = {"state": cases.regressor().state_dict()}
+        yield name, module, {"preds": preds, "u": u, **options}
+    yield "ensemble", cases.ensemble().calibrate(cases.loader(0)), {"batch": torch.randn(6, 2), "u": u}
+
+
+def modules():
+    samples = {name: {"state": cp.state_dict(), **record(cp, **inputs)} for name, cp, inputs in calibrated_modules()}
+    return samples | {"uncalibrated": {"state": cases.regressor().state_dict()}}
+
+
+def pickled(module):
+    torch.save(module, file := io.BytesIO())
+    return {"pickle": torch.frombuffer(bytearray(file.getvalue()), dtype=torch.uint8)}
+
+
+def pickles():
+    """Whole modules, as `torch.save(module)` writes them."""
+    samples = {name: pickled(cp) | record(cp, **inputs) for name, cp, inputs in calibrated_modules()}
+    inputs = {"batch": torch.randn(6, 2), "u": torch.linspace(0.1, 1, 6)}
+    own = torch_p2e.ConformalEnsemble(torch.nn.Linear(2, 2), cases.regressor(), predict_fn=cases.first_output)
+    predictors = {"own-function": own.calibrate(cases.loader(0))}
+    for name, build in cases.CALLBACKS.items():
+        fit(f"unsaved/{name}", callback := build(), cases.Line)
+        predictors[name] = callback.predictor
+    samples |= {name: pickled(predictor) | record(predictor, **inputs) for name, predictor in predictors.items()}
+    samples["uncalibrated"] = pickled(cases.regressor(score=cases.Lopsided(3.0), merge="exchangeable"))
+    calibrator = torch_p2e.P2ECalibrator(10, 0.25)
+    samples["calibrator"] = pickled(calibrator) | {"values": calibrator(torch.arange(1, 12) / 11)}
+    for name, build in cases.METRICS.items():
+        preds, y = cases.stream(0)
+        (metric := build()).update(cases.bounds_around(preds), y)
+        samples[f"metric-{name}"] = pickled(metric) | {"value": metric.compute()}
+    return samples
+
+
+def streams():
+    """Halfway through a stream, with what each gave after the other half."""
+    online, alarm = AdaptiveConformal(cases.regressor().calibrate(*cases.stream(0))), CoverageAlarm(0.25)
+    samples = {}
+    for first in (100, 200):
+        preds, y = cases.stream(first)
+        online.update(preds, y)
+        alarm.update(cases.bounds_around(preds), y)
+        for name, module in (("online", online), ("alarm", alarm)):
+            state = {key: value.clone() for key, value in module.state_dict().items()}
+            samples.setdefault(name, pickled(module) | {"state": state})
+    samples["online"]["upper"], samples["alarm"]["evidence"] = online(preds).upper, alarm.compute()
     return samples
 
 
@@ -58,7 +106,7 @@ def fit(name, callback, model):
 
 class StopsAfterOneFold(cases.Line):
     def on_train_start(self):
-        if fsspec.filesystem("memory").glob("/interrupted/*/fold-0.pt"):
+        if fsspec.filesystem("memory").glob("/interrupted*/*/fold-0.pt"):
             raise InterruptedError
 
 
@@ -80,14 +128,41 @@ def runs():
     return recorded
 
 
-if __name__ == "__main__":
-    folder = Path(sys.argv[1])
-    folder.mkdir()
-    torch.manual_seed(0)
+def later_runs():
+    recorded = {}
+    for name, (build, model, loader) in cases.LATER_RUNS.items():
+        torch.manual_seed(0)
+        cases.trainer(callback := build(), f"memory://{name}").fit(model(), loader(0), loader(300))
+        inputs = {"batch": next(iter(loader(200))), "u": None if name == "committees" else torch.linspace(0.1, 1, 12)}
+        audits = {stage: (audit.rows, audit.coverage) for stage, audit in callback.audit.items()}
+        recorded[name] = record(callback.predictor, **inputs) | pickled(callback.predictor) | {"audits": audits}
+    with suppress(InterruptedError):
+        fit("interrupted-committees", cases.LATER_RUNS["committees"][0](), StopsAfterOneFold)
+    return recorded
+
+
+PARTS = {
+    "modules.pt": modules,
+    "sets-of-runs.pt": runs,
+    "pickles.pt": pickles,
+    "streams.pt": streams,
+    "later-runs.pt": later_runs,
+}
+
+
+def write(folder, parts):
     warnings.simplefilter("ignore")
-    torch.save(modules(), folder / "modules.pt")
-    torch.save(runs(), folder / "sets-of-runs.pt")
     memory = fsspec.filesystem("memory")
-    for path in memory.find("/"):
-        (file := folder / path.lstrip("/")).parent.mkdir(parents=True, exist_ok=True)
-        file.write_bytes(memory.cat_file(path))
+    for name in parts:
+        torch.manual_seed(0)
+        torch.save(PARTS[name](), folder / name)
+        for path in memory.find("/"):
+            if not path.startswith("/unsaved/"):
+                (file := folder / path.lstrip("/")).parent.mkdir(parents=True, exist_ok=True)
+                file.write_bytes(memory.cat_file(path))
+        memory.store.clear()
+
+
+if __name__ == "__main__":
+    Path(sys.argv[1]).mkdir()
+    write(Path(sys.argv[1]), PARTS)
