@@ -35,7 +35,7 @@ from ._checks.overlap import SHARED_WITH_VALIDATION
 from ._checks.validation import audit_validation
 from ._isolation.main_fit import Rescue, untouched
 from ._isolation.rng import Stream, derived_seed, isolated_rng
-from ._lightning import internals
+from ._lightning import internals, private
 from ._lightning.ranks import on_all_ranks
 from ._lightning.signals import answering_signals
 from ._lightning.steps import StepLender
@@ -294,7 +294,7 @@ class ConformalCallback(StepLender):
 
     def _save(self, trainer: L.Trainer, run: Run) -> None:
         if run.directory is not None:
-            self._succession.save(trainer, run, internals.full_checkpoint(trainer))
+            self._succession.save(trainer, run, private.full_checkpoint(trainer))
         FoldFiles(trainer, run).remove()
 
     def _extras_for_parent(self) -> dict[str, Any]:

@@ -14,6 +14,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils.data import DataLoader, Dataset
 
 from .._lightning.internals import is_kind
+from .._lightning.private import COMPILER
 from .._lightning.shadow import is_lent
 
 T = TypeVar("T")
@@ -36,8 +37,8 @@ def copy_module(module: M, advice: str) -> M:
     memo: dict[int, Any] = {}
     for part in module.modules():
         memo |= shared_parts(part)
-        if vars(part).get("_compiler_ctx"):
-            memo[id(part._compiler_ctx)] = None
+        if compiler := vars(part).get(COMPILER):
+            memo[id(compiler)] = None
     with torch.inference_mode(False):
         for weight in module.parameters():
             if type(weight) is nn.Parameter and weight.device.type != "cpu":  # never two copies on the accelerator
@@ -51,7 +52,7 @@ def copy_module(module: M, advice: str) -> M:
                 weight.detach_().requires_grad_()
         twin.cpu()
     for name, value in list(vars(twin).items()):
-        if is_lent(value) or (name in COMPILED_METHODS and getattr(module, "_compiler_ctx", None)):
+        if is_lent(value) or (name in COMPILED_METHODS and getattr(module, COMPILER, None)):
             delattr(twin, name)
     return twin
 

@@ -15,10 +15,10 @@ from .._lightning.internals import (
     callbacks_of,
     data_sources,
     datamodule_of,
-    full_checkpoint,
     runs_in_child_processes,
     write_with_own_io,
 )
+from .._lightning.private import full_checkpoint
 from .._lightning.ranks import all_ranks_failed
 from .._lightning.signals import requeue_signal
 from .._remarks import add_remark

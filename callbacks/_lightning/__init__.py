@@ -1,1 +1,1 @@
-"""Every use of Lightning's private parts, and every patch on an object that is not ours."""
+"""What is about Lightning itself: a fold's Trainer, ranks, signals, and in `private` its private names."""

@@ -1,6 +1,5 @@
 """Running a LightningModule's steps with no Trainer: what it finds as `self.trainer`, `self.log` and its optimiser."""
 
-import importlib
 import inspect
 from collections import defaultdict
 from collections.abc import Callable, Mapping
@@ -15,6 +14,7 @@ from lightning.pytorch.utilities.data import extract_batch_size
 from torch import Tensor, nn
 from torchmetrics import Metric
 
+from . import private
 from .internals import is_kind, overrides, package
 
 #: Hooks that shape training, beside those of `ModelHooks`.
@@ -118,7 +118,7 @@ class Log:
 def lend(model: nn.Module, progress: Progress | None, log: Log | None = None) -> None:
     """With no progress, take it all back."""
     for part in (part for part in model.modules() if is_kind(part, "LightningModule")):
-        vars(part)["_trainer"] = progress
+        private.attach(part, progress)
         for name in ("log", "log_dict"):
             vars(part).pop(name, None)
             if progress is not None:
@@ -149,10 +149,8 @@ def step_of(model: nn.Module, name: str) -> Callable[[Any, int], Any]:
 
 def optimisers_of(trainer: L.Trainer, model: L.LightningModule) -> tuple[list[Any], list[Any]]:
     """The optimisers, and the schedulers' configurations."""
-    core = importlib.import_module(f"{package(trainer).__name__}.core.optimizer")
-    optimisers, schedulers, monitor = core._configure_optimizers(model.configure_optimizers())
-    return optimisers, core._configure_schedulers_automatic_opt(schedulers, monitor)
+    return private.read_optimisers(package(trainer), model.configure_optimizers())
 
 
 def says_stop(early_stopping: Any, results: Mapping[str, Tensor]) -> bool:
-    return bool(early_stopping._evaluate_stopping_criteria(results[early_stopping.monitor].squeeze())[0])
+    return private.says_stop(early_stopping, results[early_stopping.monitor].squeeze())

@@ -4,6 +4,7 @@ from typing import Any
 
 import lightning.pytorch as L
 
+from . import private
 from .internals import Callback, is_kind
 
 BATCHES = 2
@@ -34,4 +35,4 @@ class Curtain(Callback):
         checkpointing: list[Any] = trainer.checkpoint_callbacks
         for callback in checkpointing:
             if is_kind(callback, "ModelCheckpoint"):
-                callback._every_n_epochs, callback._save_on_train_epoch_end = 1, True
+                private.save_at_this_epochs_end(callback)

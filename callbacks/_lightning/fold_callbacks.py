@@ -13,6 +13,7 @@ from torch import nn
 from .._isolation.copies import deep_copy, shared_parts
 from .._store.memory import memory_of
 from .internals import callbacks_of, is_kind, package
+from .private import CHECKPOINT_PROGRESS
 
 #: Callbacks that report, save or search. Any other with a training hook may shape training, so folds get a copy.
 LEFT_OUT = {
@@ -106,7 +107,7 @@ class FoldCallbacks:
 def plain_checkpointing(trainer: L.Trainer, callback: Any) -> Any:
     """A new `ModelCheckpoint` with this one's settings. A subclass's methods are left out: they may publish files."""
     plain = package(trainer).callbacks.ModelCheckpoint(mode=callback.mode)
-    progress = (*RESULTS, "_last_", "_defer_", "log")
+    progress = (*RESULTS, *CHECKPOINT_PROGRESS, "log")
     vars(plain).update({name: value for name, value in vars(callback).items() if not name.startswith(progress)})
     return plain
 

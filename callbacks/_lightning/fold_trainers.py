@@ -14,6 +14,7 @@ import lightning.pytorch as L
 import torch
 from lightning.fabric.utilities.warnings import PossibleUserWarning
 
+from . import private
 from .fold_callbacks import FoldCallbacks, is_kept, make_dormant, plain_checkpointing
 from .internals import callbacks_of, is_ddp, is_kind, package, runs_in_child_processes
 from .private_files import PrivateFiles
@@ -51,7 +52,7 @@ def is_fold(trainer: L.Trainer) -> bool:
 
 
 def is_in_step(model: L.LightningModule) -> bool:
-    return model._current_fx_name == "training_step"
+    return private.running_hook(model) == "training_step"
 
 
 def before_first_step(trainer: L.Trainer, work: Callable[[], None]) -> AbstractContextManager[None]:
@@ -66,7 +67,7 @@ def before_first_step(trainer: L.Trainer, work: Callable[[], None]) -> AbstractC
 
 
 def _timers(trainer: L.Trainer) -> list[Any]:
-    return [c for c in callbacks_of(trainer) if is_kind(c, "Timer") and c._duration is not None]
+    return [c for c in callbacks_of(trainer) if is_kind(c, "Timer") and private.time_limit(c) is not None]
 
 
 def ran_out_of_time(trainer: L.Trainer) -> bool:
@@ -117,7 +118,7 @@ class FoldTrainers:
         if isinstance(limit, float) and 0 < limit * batches < 1:
             limit = settings["limit_train_batches"] = 1
         batches = int(limit * batches) if isinstance(limit, float) else min(limit, batches)
-        if (seconds := getattr(self.outer, "_val_check_time_interval", None)) is not None:
+        if (seconds := private.seconds_between_validations(self.outer)) is not None:
             settings["val_check_interval"] = timedelta(seconds=seconds)
         elif isinstance(interval, int) and settings["check_val_every_n_epoch"] is not None:
             settings["val_check_interval"] = max(1, min(interval, batches))
@@ -127,20 +128,20 @@ class FoldTrainers:
 
     def _like_outer(self, batches: int) -> Any:
         outer: Any = self.outer
-        connector, strategy = outer._accelerator_connector, outer.strategy
+        strategy = outer.strategy
         plugins: list[Any] = [copy.deepcopy(self._precision)]
         if is_ddp(outer):  # it reuses the processes and their group
             options = {name: getattr(strategy, name) for name in ("cluster_environment", "process_group_backend")}
-            nested = type(strategy)(**options, **strategy._ddp_kwargs)
+            nested = type(strategy)(**options, **private.ddp_options(strategy))
         else:
-            nested, plugins = "auto", [*plugins, connector.cluster_environment]
+            nested, plugins = "auto", [*plugins, private.cluster_environment(outer)]
         inner = package(outer).Trainer(
             accelerator=type(outer.accelerator)(),
             devices=outer.num_devices if strategy.root_device.type == "cpu" else outer.device_ids,
             num_nodes=outer.num_nodes,
             strategy=nested,
-            sync_batchnorm=getattr(strategy, "_layer_sync", None) is not None,
-            use_distributed_sampler=connector.use_distributed_sampler,
+            sync_batchnorm=is_ddp(outer) and private.syncs_batch_norm(strategy),
+            use_distributed_sampler=private.uses_distributed_sampler(outer),
             plugins=plugins,
             logger=False,
             log_every_n_steps=outer.log_every_n_steps or None,
@@ -170,20 +171,19 @@ class FoldTrainers:
             for callback in (callback for callback in own if is_kind(callback, "ModelCheckpoint")):
                 self._place_factorys(callback, files, rehearsal)
             copies = [self._confined(callback, files) for callback in self._callbacks.copies_for(model)]
-            inner.callbacks = inner._callback_connector._reorder_callbacks(own + copies)
+            inner.callbacks = private.in_trainers_order(inner, own + copies)
             for timer, main in zip(_timers(inner), _timers(outer), strict=False) if self.shares_time else ():
-                timer._duration = (main._duration + max(0, main.time_remaining())) / self._folds
-                timer._offset = 0
+                whole = (private.time_limit(main) or 0) + max(0, main.time_remaining())
+                private.restart_timer(timer, whole / self._folds)
             if self._factory is None or rehearsal or any(id(logger) in foreign for logger in inner.loggers):
                 count = max(1, len(outer.loggers)) if self._factory is None else len(inner.loggers)
                 inner.loggers = [_silent_logger(package(outer))(files.root) for _ in range(count)]
-            inner._default_root_dir, inner.strategy.checkpoint_io = files.root, _private_io(package(outer))(files)
-            # This is how `trainer.ckpt_path = None` would say "never resume", if it could.
-            inner._checkpoint_connector._ckpt_path, inner._checkpoint_connector._user_managed = None, True
+            inner.strategy.checkpoint_io = _private_io(package(outer))(files)
+            private.set_root_dir(inner, files.root)
+            private.never_resume(inner)
             undo.enter_context(self._filtering_own_callbacks(inner, model, files))
-            if not rehearsal and (compiler := getattr(outer.lightning_module, "_compiler_ctx", None)):
-                step = compiler["dynamo_ctx"](model.training_step)
-                undo.enter_context(shadowed(model, training_step=step))
+            if not rehearsal and (compiler := private.compiler_of(outer.lightning_module)):
+                undo.enter_context(shadowed(model, training_step=compiler(model.training_step)))
             undo.callback(setattr, model, "trainer", None)
             yield inner
 
@@ -207,7 +207,7 @@ class FoldTrainers:
 
     def _filtering_own_callbacks(self, inner: Any, model: L.LightningModule, files: PrivateFiles) -> Any:
         """`configure_callbacks` is replaced only while Lightning calls it, so that a hook can pickle the model."""
-        attach, configure = inner._callback_connector._attach_model_callbacks, model.configure_callbacks
+        configure = model.configure_callbacks
 
         def configure_callbacks() -> list[Any]:
             found = configure()
@@ -218,11 +218,7 @@ class FoldTrainers:
                 inner.callbacks = [c for c in inner.callbacks if not is_kind(c, "ModelCheckpoint")]
             return [self._confined(callback, files) for callback in plain]
 
-        def attach_filtered() -> None:
-            with shadowed(model, configure_callbacks=configure_callbacks):
-                attach()
-
-        return shadowed(inner._callback_connector, _attach_model_callbacks=attach_filtered)
+        return private.attaching_callbacks(inner, lambda: shadowed(model, configure_callbacks=configure_callbacks))
 
 
 @cache

@@ -1,4 +1,4 @@
-"""The seam with Lightning: its two import names, and every use of its private attributes on a Trainer."""
+"""The seam with Lightning: its two import names, and questions to a Trainer."""
 
 import copy
 import importlib
@@ -11,6 +11,7 @@ from lightning_utilities.core.apply_func import apply_to_collection
 from torch.utils.data import DataLoader
 
 from .._isolation.rng import isolated_rng
+from . import private
 from .shadow import shadowed
 
 T = TypeVar("T")
@@ -60,12 +61,13 @@ def is_kind(value: object, *class_names: str) -> bool:
 
 
 def runs_in_child_processes(trainer: L.Trainer) -> bool:
-    return getattr(trainer.strategy, "_start_method", "popen") != "popen"
+    return is_ddp(trainer) and private.start_method(trainer.strategy) != "popen"
 
 
 def is_tuning(trainer: L.Trainer) -> bool:
     """Whether this `fit` is a Tuner's trial, which ends before training and restores the weights."""
-    return any(getattr(callback, "_early_exit", False) for callback in callbacks_of(trainer))
+    finders = [c for c in callbacks_of(trainer) if is_kind(c, "LearningRateFinder", "BatchSizeFinder")]
+    return any(map(private.ends_the_fit, finders))
 
 
 def callbacks_of(trainer: L.Trainer) -> list[Any]:
@@ -87,8 +89,7 @@ def datamodule_of(trainer: L.Trainer) -> Any:
 
 def own_loaders(trainer: L.Trainer, stage: str) -> Any:
     """The user's loaders as given, before Lightning swaps their samplers; None if there are none."""
-    loop = {"train": trainer.fit_loop, "val": trainer.fit_loop.epoch_loop.val_loop, "test": trainer.test_loop}[stage]
-    source = loop._data_source  # type: ignore[attr-defined]
+    source = private.data_source(trainer, stage)
     with isolated_rng():
         return source.dataloader() if source.is_defined() and source.instance is not None else None
 
@@ -115,12 +116,12 @@ def named_attribute(trainer: L.Trainer, value: Any, argument: str) -> Any:
 
 def hooking_datamodule(trainer: L.Trainer) -> Any:
     """The datamodule of this call. `trainer.datamodule` may be left over from an earlier one."""
-    return getattr(trainer._data_connector._datahook_selector, "datamodule", None)
+    return private.datamodule_of_this_call(trainer)
 
 
 def data_sources(trainer: L.Trainer) -> list[Any]:
     """The loaders that `fit` was given, or the datamodule or module that makes them."""
-    return [trainer.fit_loop._data_source.instance, trainer.fit_loop.epoch_loop.val_loop._data_source.instance]
+    return [private.data_source(trainer, stage).instance for stage in ("train", "val")]
 
 
 def detached_loaders(trainer: L.Trainer, loaders: Any, *, workers: bool = True) -> Any:
@@ -136,7 +137,7 @@ def detached_loaders(trainer: L.Trainer, loaders: Any, *, workers: bool = True) 
         return twin
 
     if isinstance(loaders, combined := package(trainer).utilities.CombinedLoader):
-        return combined(apply_to_collection(loaders.iterables, DataLoader, detached), loaders._mode)
+        return combined(apply_to_collection(loaders.iterables, DataLoader, detached), private.mode_of(loaders))
     if isinstance(loaders, dict):
         return {name: detached(loader) for name, loader in loaders.items()}
     return list(map(detached, loaders)) if isinstance(loaders, list | tuple) else detached(loaders)
@@ -144,7 +145,7 @@ def detached_loaders(trainer: L.Trainer, loaders: Any, *, workers: bool = True) 
 
 def resumed_steps(trainer: L.Trainer) -> int:
     """In `on_fit_start`, how many steps lie behind the checkpoint that is being restored."""
-    return int(trainer._checkpoint_connector._loaded_checkpoint.get("global_step", 0))
+    return int(private.loaded_checkpoint(trainer).get("global_step", 0))
 
 
 def read_with_own_io(trainer: L.Trainer, path: str, *, trusted: bool) -> Any:
@@ -177,8 +178,3 @@ def raise_after_teardown(trainer: L.Trainer, error: Exception) -> None:
 def rounds_batches(trainer: L.Trainer) -> bool:
     """Whether the precision casts whole batches, targets included, to 16 bits."""
     return str(trainer.precision) in ("16-true", "bf16-true")
-
-
-def full_checkpoint(trainer: L.Trainer) -> dict[str, Any]:
-    """What `save_checkpoint` would write. That method is not atomic across file systems, and may be asynchronous."""
-    return trainer._checkpoint_connector.dump_checkpoint(weights_only=False)

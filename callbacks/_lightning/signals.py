@@ -10,6 +10,7 @@ from typing import Any
 import lightning.pytorch as L
 from torch.utils._python_dispatch import _disable_current_modes
 
+from . import private
 from .internals import is_kind, write_with_own_io
 from .private_files import real_files
 from .shadow import shadowed
@@ -17,7 +18,7 @@ from .shadow import shadowed
 
 def requeue_signal(trainer: L.Trainer) -> int | None:
     """The signal on which SLURM requeues this run, if it does."""
-    cluster: Any = trainer._accelerator_connector.cluster_environment
+    cluster = private.cluster_environment(trainer)
     return cluster.requeue_signal if is_kind(cluster, "SLURMEnvironment") and cluster.auto_requeue else None
 
 
@@ -31,7 +32,7 @@ def answering_signals(trainer: L.Trainer, checkpoint: dict[str, Any] | None) -> 
 
     def requeue(number: int, frame: Any) -> None:
         with shadowed(trainer, save_checkpoint=save):
-            trainer._signal_connector._slurm_sigusr_handler_fn(number, frame)
+            private.requeue(trainer, number, frame)
 
     requeues = requeue_signal(trainer)
     usual = {getattr(signal, name, None) for name in ("SIGTERM", "SIGUSR1", "SIGUSR2")}

@@ -12,6 +12,7 @@ from lightning.pytorch.trainer.states import RunningStage, TrainerFn, TrainerSta
 from lightning.pytorch.utilities import move_data_to_device
 from torch import nn
 
+from . import private
 from .internals import is_kind
 
 HOOKS = ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
@@ -66,7 +67,7 @@ class TrainerStandIn:
     def serve(self, model: nn.Module) -> None:
         for part in model.modules():
             if is_kind(part, "LightningModule"):
-                vars(part)["_trainer"] = self
+                private.attach(part, self)
 
     def __getattr__(self, name: str) -> Any:
         real = vars(self).get("_real")
