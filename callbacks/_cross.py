@@ -30,8 +30,10 @@ from ._folds import starting_weights
 from ._folds.assembly import Assembly, for_committees
 from ._folds.contract import FoldTrainer, fold_name
 from ._folds.data import FoldData, plan_folds
-from ._folds.one_by_one import OneByOne
+from ._folds.leftovers import Leftovers
+from ._folds.one_by_one import OneByOne, Traces
 from ._folds.progress import FoldProgress
+from ._folds.scratch import clear_up_after_a_kill, refuse_a_killed_folds_checkpoint
 from ._folds.starting_weights import ADVICE, StartingPoint
 from ._folds.together import Together
 from ._isolation.copies import copy_module
@@ -167,7 +169,7 @@ class CrossConformal(EvaluatingCallback):
         self._epoch_lengths: set[int] = set()
         self._rows_per_item = 1.0  # with a known target
         self._scales: Scales | None = None
-        self._together = False
+        self._together, self._leftovers = False, Leftovers()
 
     def _users_objects(self) -> list[object]:
         factories = [self._model_factory, self._trainer_factory, self._loader_factory]
@@ -187,7 +189,21 @@ class CrossConformal(EvaluatingCallback):
 
     def on_exception(self, trainer: L.Trainer, pl_module: L.LightningModule, exception: BaseException) -> None:
         _note_loaded_weights(trainer, pl_module)
+        self._leftovers.explain(exception)
         super().on_exception(trainer, pl_module, exception)
+
+    def on_load_checkpoint(self, trainer: L.Trainer, pl_module: L.LightningModule, checkpoint: dict[str, Any]) -> None:
+        refuse_a_killed_folds_checkpoint(trainer, checkpoint)
+
+    def on_fit_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        super().on_fit_start(trainer, pl_module)
+        if self._leftovers.rehearsed:
+            self._undo.enter_context(self._leftovers.guarding_main_fit(trainer, fold_name(0, self._n_folds)))
+
+    def on_fit_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        self._undo.close()
+        super().on_fit_end(trainer, pl_module)
+        self._leftovers.report()
 
     def on_train_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         starting_weights.mark_trained(pl_module)
@@ -222,7 +238,8 @@ class CrossConformal(EvaluatingCallback):
     def _fold_trainer(self, data: FoldData, run: Run) -> FoldTrainer:
         assert self._trainers is not None
         assert self._start is not None
-        plain = OneByOne(self._trainers, self._start, data, run, self._seed, self._networks)
+        traces = Traces(self._leftovers, self._warnings)
+        plain = OneByOne(self._trainers, self._start, data, run, self._seed, self._networks, traces)
         return (
             Together(plain, self._trainers, self._start, data, self._seed, self._batched != "auto")
             if self._together
@@ -244,6 +261,8 @@ class CrossConformal(EvaluatingCallback):
     # Before the main fit.
 
     def _rehearse(self, trainer: L.Trainer, module: L.LightningModule, run: Run) -> None:
+        if self._earlier is not None:
+            clear_up_after_a_kill(trainer, self._earlier)
         data = self._data = self._plan(trainer, *(internals.own_loaders(trainer, stage) for stage in ("train", "val")))
         start = self._start = StartingPoint(trainer, self._model_factory, run.initial)
         self._together = bool(self._batched)

@@ -2,6 +2,7 @@
 
 import copy
 import os
+import time
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from functools import partial
@@ -34,6 +35,7 @@ from ._checks.audit import Audit, Design, report
 from ._checks.overlap import SHARED_WITH_VALIDATION
 from ._checks.validation import audit_validation
 from ._isolation.main_fit import Rescue, untouched
+from ._isolation.repeated_warnings import RepeatedWarnings
 from ._isolation.rng import Stream, derived_seed, isolated_rng
 from ._lightning import internals, private
 from ._lightning.ranks import on_all_ranks
@@ -158,10 +160,12 @@ class ConformalCallback(StepLender):
         self._starting_fit = stage == "fit"
 
     def on_fit_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
-        with answering_signals(trainer, None), untouched(trainer, self._users_objects()):
+        with answering_signals(trainer, None), self._warnings.holding_back(), untouched(trainer, self._users_objects()):
             earlier = self._earlier = self._resumed_run(trainer, pl_module)
             run = self._succession.next_run(trainer, earlier)
             self._rehearse(trainer, pl_module, run)
+        if earlier is None:
+            run.began = time.time()  # the rehearsal's files are not the main fit's
         if earlier and earlier.finished and earlier.finished["limits"] == ending(trainer)["limits"]:
             trainer.should_stop = True  # Lightning forgets that a fit has stopped early
         self._starting_fit = False
@@ -205,7 +209,7 @@ class ConformalCallback(StepLender):
         with isolated_rng():
             rescue = Rescue(trainer, run)
             try:
-                with answering_signals(trainer, rescue.checkpoint):
+                with answering_signals(trainer, rescue.checkpoint), self._warnings.ignoring_shown():
                     self._calibrate_after_fit(trainer, pl_module, run)
                     run.finished = None
                     self._save(trainer, run)
@@ -336,7 +340,7 @@ class ConformalCallback(StepLender):
         self._forget_stage()
 
     def _forget_stage(self) -> None:
-        self._undo = ExitStack()
+        self._undo, self._warnings = ExitStack(), RepeatedWarnings()
         self._starting_fit = self._has_chosen = self._surveyed = False
         self._earlier = self._error = None
 

@@ -9,8 +9,8 @@ from torch import Tensor, nn, optim
 
 from torch_p2e._entry_points import plain_state, slots_of, wearing
 
+from .._checks.optimisers import require_own_optimisers
 from .._lightning.bare_steps import NotBatchableError, Progress, lend, optimisers_of, silence_metrics, step_of
-from .._lightning.internals import hooking_datamodule
 from .._lightning.stand_in import hooks_of, transfer
 
 #: These treat each weight by itself. Any other, and any subclass, may mix the members' gradients.
@@ -26,10 +26,10 @@ ELEMENTWISE = (
 )
 
 
-def with_hooks(trainer: L.Trainer, model: nn.Module, name: str) -> Callable[[Any, int], Any]:
+def with_hooks(trainer: L.Trainer, datamodule: Any, model: nn.Module, name: str) -> Callable[[Any, int], Any]:
     """A step of the model, after the batch hooks."""
     step, device = step_of(model, name), trainer.strategy.root_device
-    hooks = hooks_of(model, hooking_datamodule(trainer))
+    hooks = hooks_of(model, datamodule)
     if not hooks and name == "training_step":  # its batches are on the device already
         return step
     return lambda batch, index: step(transfer(batch, hooks, device, 0), index)
@@ -46,7 +46,12 @@ class Stack:
     """The `lead` module's code runs on all members' weights at once. Each member's own are views of those."""
 
     def __init__(
-        self, trainer: L.Trainer, lead: L.LightningModule, members: Sequence[nn.Module], progress: Progress
+        self,
+        trainer: L.Trainer,
+        datamodule: Any,
+        lead: L.LightningModule,
+        members: Sequence[nn.Module],
+        progress: Progress,
     ) -> None:
         self._slots, stacked = slots_of(lead), dict[int, Tensor]()
         for (holder, name), *others in zip(self._slots, *map(slots_of, members), strict=True):
@@ -58,10 +63,10 @@ class Stack:
         self.tensors = [stacked[id(holder[name])] for holder, name in self._slots]
         lend(lead, progress)
         silence_metrics(lead)
-        self._step = with_hooks(trainer, lead, "training_step")
+        self._step = with_hooks(trainer, datamodule, lead, "training_step")
         self._optimiser, self._schedulers = self._optimiser_for(trainer, lead, stacked)
         self._optimised = [weight for group in self._optimiser.param_groups for weight in group["params"]]
-        self._owners = [*lead.modules(), *filter(None, [hooking_datamodule(trainer)])]
+        self._owners = [*lead.modules(), *filter(None, [datamodule])]
         self._state = plain_state(self._owners)
 
     @staticmethod
@@ -70,6 +75,7 @@ class Stack:
     ) -> tuple[Any, list[Any]]:
         """It is made for one module, whose weights have the shapes that its code expects, and then given the stack."""
         optimisers, schedulers = optimisers_of(trainer, lead)
+        require_own_optimisers(optimisers, trainer)
         if len(optimisers) != 1 or type(optimisers[0]) not in ELEMENTWISE or optimisers[0].state:
             names = " and ".join(type(optimiser).__name__ for optimiser in optimisers) or "missing"
             raise NotBatchableError(f"the optimiser is {names}, and not one that is known to treat each weight alone")

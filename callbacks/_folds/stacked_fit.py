@@ -53,12 +53,13 @@ class StackedFit:
     def __init__(
         self,
         trainer: L.Trainer,
+        datamodule: Any,
         settings: dict[str, Any],
         lead: L.LightningModule,
         members: Sequence[Member],
         table: Table,
     ) -> None:
-        self._trainer, self._settings, self._table = trainer, settings, table
+        self._trainer, self._datamodule, self._settings, self._table = trainer, datamodule, settings, table
         self._members = sorted(members, key=lambda member: len(member.loader.sampler))  # type: ignore[arg-type]
         epochs, steps = settings["max_epochs"], settings["max_steps"]
         batches = limited(len(members[0].loader), settings["limit_train_batches"])
@@ -66,7 +67,7 @@ class StackedFit:
         self.progress = Progress(epochs, steps, batches, settings["accumulate_grad_batches"])
         for member in self._members:
             lend(member.model, self.progress, member.log)
-        self.stack = Stack(trainer, lead, [member.model for member in self._members], self.progress)
+        self.stack = Stack(trainer, datamodule, lead, [member.model for member in self._members], self.progress)
 
     def run(self, validation: Any, report: Callable[[int, int], None]) -> None:
         progress, settings = self.progress, self._settings
@@ -128,7 +129,7 @@ class StackedFit:
         self.progress.training = True
 
     def _validated(self, member: Member, batches: list[Any]) -> dict[str, Tensor]:
-        model, step = member.model.eval(), with_hooks(self._trainer, member.model, "validation_step")
+        model, step = member.model.eval(), with_hooks(self._trainer, self._datamodule, member.model, "validation_step")
         owners = [part for part in model.modules() if not isinstance(part, Metric)]
         before = plain_state(owners, containers=False)
         model.on_validation_epoch_start()

@@ -10,7 +10,7 @@ import torch
 from torch import nn
 
 from .._checks.independence import FirstFoldStart
-from .._isolation.copies import copy_module, trainable_weights
+from .._isolation.copies import copy_to_train, trainable_weights
 from .._isolation.rng import Stream, derived_seed
 from .._lightning.internals import package, resumed_steps, runs_in_child_processes
 from .._store.memory import memory_of
@@ -37,7 +37,7 @@ def remember(trainer: L.Trainer, module: L.LightningModule, *, for_fit: bool) ->
     if known is None or not known.outdated:
         suspect = _bears_traces_of_training(trainer, module) if known is None else known.suspect
         try:
-            memory_of(module)["untrained"] = Untrained(copy_module(module, ADVICE), suspect)
+            memory_of(module)["untrained"] = Untrained(copy_to_train(module, ADVICE), suspect)
         except TypeError:
             if for_fit:
                 raise
@@ -73,7 +73,7 @@ class StartingPoint:
     ) -> None:
         self._trainer, self._factory, module = trainer, factory, trainer.lightning_module
         self.template: L.LightningModule | None = None
-        self.first_fold, self.can_vary = FirstFoldStart(module), True
+        self._first_fold, self.can_vary = FirstFoldStart(module), True
         if factory is None:
             known: Untrained = memory_of(module)["untrained"]
             self.template = _with_current_settings(known.template, module)
@@ -104,9 +104,14 @@ class StartingPoint:
             self.can_vary = redraw(model)
         return model
 
+    def see_first_step(self, model: nn.Module, fold: int, network: int, *, rehearsal: bool) -> None:
+        """The model as its first step finds it, after all hooks."""
+        if fold == network == 0:
+            self._first_fold.see(model, rehearsal=rehearsal)
+
     def _built(self) -> L.LightningModule:
         if self.template is not None:
-            return copy_module(self.template, ADVICE)
+            return copy_to_train(self.template, ADVICE)
         assert self._factory is not None
         model: L.LightningModule = self._factory()
         lightning = package(self._trainer)
@@ -153,7 +158,7 @@ def _has_weights_of(start: nn.Module, resumed: nn.Module) -> bool:
 
 def _with_current_settings(untrained: L.LightningModule, module: L.LightningModule) -> L.LightningModule:
     """A copy of the untrained module, with settings that a Tuner or the user has changed since."""
-    template = copy_module(untrained, ADVICE)
+    template = copy_to_train(untrained, ADVICE)
     plain = (int, float, str)
     template.hparams.update({k: v for k, v in module.hparams.items() if isinstance(v, plain)})
     for name in ("lr", "learning_rate"):

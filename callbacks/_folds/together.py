@@ -16,11 +16,20 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from torch_p2e._entry_points import map_tensors, slots_of, why_stacking_gains_nothing
 
-from .._isolation.copies import copy_module
+from .._isolation.copies import copy_to_train
+from .._isolation.ownership import is_kind
 from .._isolation.rng import Stream, derived_seed, isolated_rng
+from .._isolation.working_copies import working_copy
 from .._lightning.bare_steps import NotBatchableError, hooks_that_need_a_trainer, lend
 from .._lightning.fold_trainers import FoldTrainers
-from .._lightning.internals import detached_loaders, flatten_loaders, is_fast_dev_run, is_kind, overrides, package
+from .._lightning.internals import (
+    detached_loaders,
+    flatten_loaders,
+    hooking_datamodule,
+    is_fast_dev_run,
+    overrides,
+    package,
+)
 from .contract import FoldTrainer
 from .data import FoldData
 from .one_by_one import OneByOne
@@ -48,6 +57,7 @@ class Together(FoldTrainer):
     ) -> None:
         self._fallback, self._trainers, self._start, self._data = fallback, trainers, start, data
         self._outer, self._seed, self._required = trainers.outer, seed, required
+        self._datamodule = working_copy(hooking_datamodule(self._outer))
 
     def rehearse(self) -> L.LightningModule | None:
         return self._fallback.rehearse()
@@ -98,12 +108,15 @@ class Together(FoldTrainer):
     def _train_all(self, progress: FoldProgress) -> list[Member]:
         """Even if a resumed run needs only some: each member's random draws depend on its place in the stack."""
         data = self._data
-        with self._fallback.apart(derived_seed(self._seed, Stream.STACKED_TRAINING), rehearsal=False):
+        with self._fallback.apart(derived_seed(self._seed, Stream.STACKED_TRAINING), rehearsal=False) as files:
             table = Table(data.source.for_scoring(data.source.rows), self._outer.strategy.root_device)
             members = [self._member(fold, k) for fold in range(len(data.folds)) for k in range(self._fallback.networks)]
-            self._start.first_fold.see(members[0].model, rehearsal=False)
+            for place, member in enumerate(members):
+                self._start.see_first_step(member.model, *divmod(place, self._fallback.networks), rehearsal=False)
             for _, cohort in groupby(sorted(members, key=lambda m: len(m.loader)), key=lambda m: len(m.loader)):
                 self._fit_of(list(cohort), table).run(self._validation(), progress.show_step)
+        if files.read_of_others is not None:
+            raise NotBatchableError(f"a hook reads {files.read_of_others}, which may hold another model's weights")
         return members
 
     def _new_model(self, fold: int, network: int) -> L.LightningModule:
@@ -117,7 +130,7 @@ class Together(FoldTrainer):
 
     def _fit_of(self, members: list[Member], table: Table) -> StackedFit:
         settings = self._trainers.settings_for(len(members[0].loader))
-        return StackedFit(self._outer, settings, self._new_model(0, 0), members, table)
+        return StackedFit(self._outer, self._datamodule, settings, self._new_model(0, 0), members, table)
 
     def _early_stopping(self, model: nn.Module) -> list[Any]:
         return [callback for callback in self._trainers.callbacks_for(model) if is_kind(callback, "EarlyStopping")]
@@ -174,15 +187,19 @@ class Together(FoldTrainer):
                 layer for layer in member.model.modules() if isinstance(layer, nn.modules.dropout._DropoutNd)
             ):
                 layer.p = 0.0
-        alone = [copy_module(member.model, ADVICE).to(device) for member in members]
+        alone = [copy_to_train(member.model, ADVICE).to(device) for member in members]
         settings = self._trainers.settings_for(len(members[0].loader))
         members[1].loader = members[0].loader
-        fit = StackedFit(self._outer, settings, copy_module(alone[0], ADVICE).to(device), members, table)
+        fit = StackedFit(
+            self._outer, self._datamodule, settings, copy_to_train(alone[0], ADVICE).to(device), members, table
+        )
         for model, batch in zip(alone, batches, strict=True):
             lend(model, copy.copy(fit.progress))
             with isolated_rng(0), FlopCounterMode(display=False) as counter:
                 loss_of(
-                    with_hooks(self._outer, model, "training_step")(map_tensors(batch, lambda t: t.to(device)), 0)
+                    with_hooks(self._outer, self._datamodule, model, "training_step")(
+                        map_tensors(batch, lambda t: t.to(device)), 0
+                    )
                 ).backward()
             if not self._required and counter.get_total_flops() > MOST_OPERATIONS:
                 raise NotBatchableError("a step does too much arithmetic to gain from stacking")

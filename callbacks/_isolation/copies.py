@@ -2,20 +2,23 @@
 
 import copy
 import hashlib
-from collections.abc import Callable, Mapping
-from types import CellType, FunctionType
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from types import CellType, FunctionType, MethodType
 from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LambdaLR, LRScheduler
 from torch.overrides import TorchFunctionMode
 from torch.utils.data import DataLoader, Dataset
 
-from .._lightning.internals import is_kind
 from .._lightning.private import COMPILER
 from .._lightning.shadow import is_lent
+from .ownership import is_kind
 
 T = TypeVar("T")
 M = TypeVar("M", bound=nn.Module)
@@ -34,7 +37,53 @@ class _DetachWhileCopying(TorchFunctionMode):
 
 def copy_module(module: M, advice: str) -> M:
     """A copy on the CPU, uncompiled and attached to no Trainer. `advice` is the way out if there can be none."""
+    return _copied(module, advice, {})
+
+
+def copy_to_train(module: M, advice: str) -> M:
+    """If the module was handed an optimiser and a scheduler, as `LightningCLI` hands them, the copy gets its own."""
     memo: dict[int, Any] = {}
+    twin, handed = _copied(module, advice, memo), list(_handed_to(module))
+    if any(isinstance(value, Optimizer | LRScheduler) for value in handed):
+        with torch.inference_mode(False):
+            for value in handed:
+                if isinstance(value, Optimizer | LRScheduler):
+                    copy.deepcopy(value, memo)
+        vars(twin)["configure_optimizers"] = _rebound(vars(module)["configure_optimizers"], memo)
+    if any(isinstance(value, LRScheduler) for value in (*vars(twin).values(), *handed)):
+        for optimiser in optimisers_held_by(twin):
+            _let_schedulers_see_steps(optimiser)
+    return twin
+
+
+def _let_schedulers_see_steps(optimiser: Optimizer) -> None:
+    """A new scheduler wraps `step`. A copied one would warn of the missing wrapper, and nothing else puts it there."""
+    settings = [dict(group) for group in optimiser.param_groups]
+    LambdaLR(optimiser, lambda epoch: 1.0)
+    for group, before in zip(optimiser.param_groups, settings, strict=True):
+        group.clear()
+        group.update(before)
+
+
+def optimisers_held_by(module: nn.Module) -> list[Optimizer]:
+    return [value for value in (*vars(module).values(), *_handed_to(module)) if isinstance(value, Optimizer)]
+
+
+def _handed_to(module: nn.Module) -> Iterator[Any]:
+    """What a `configure_optimizers` that was assigned to the module holds on to."""
+    return _bound_values(vars(module).get("configure_optimizers"))
+
+
+def _bound_values(value: Any) -> Iterator[Any]:
+    if isinstance(value, MethodType):
+        yield from _bound_values(value.__func__)
+    elif isinstance(value, partial):
+        yield from (*value.args, *value.keywords.values())
+    elif isinstance(value, FunctionType):
+        yield from (*map(_contents, value.__closure__ or ()), *(value.__defaults__ or ()))
+
+
+def _copied(module: M, advice: str, memo: dict[int, Any]) -> M:
     for part in module.modules():
         memo |= shared_parts(part)
         if compiler := vars(part).get(COMPILER):
@@ -83,15 +132,26 @@ def deep_copy(value: T, memo: dict[int, Any]) -> T:
     return twin
 
 
-def _rebound(function: FunctionType, memo: dict[int, Any]) -> FunctionType:
+def _rebound(function: Any, memo: dict[int, Any]) -> Any:
+    """A function, method or partial that holds the copies of what this one holds."""
+
     def is_copied(value: object) -> bool:
         return memo.get(id(value)) is not None and memo[id(value)] is not value
 
+    def own(value: object) -> object:
+        return memo[id(value)] if is_copied(value) else value
+
+    if isinstance(function, MethodType):
+        return MethodType(_rebound(function.__func__, memo), own(function.__self__))
+    if isinstance(function, partial):
+        twin = partial(function.func, *map(own, function.args), **{k: own(v) for k, v in function.keywords.items()})
+        vars(twin).update(vars(function))  # Lightning looks at its `__wrapped__`
+        return twin
     cells, defaults = function.__closure__ or (), function.__defaults__ or ()
     if not any(map(is_copied, [*map(_contents, cells), *defaults])):
         return function
     cells = tuple(CellType(memo[id(_contents(cell))]) if is_copied(_contents(cell)) else cell for cell in cells)
-    defaults = tuple(memo[id(value)] if is_copied(value) else value for value in defaults)
+    defaults = tuple(map(own, defaults))
     rebound = FunctionType(function.__code__, function.__globals__, function.__name__, defaults, cells)
     rebound.__kwdefaults__ = function.__kwdefaults__
     return rebound

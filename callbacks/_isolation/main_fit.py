@@ -8,10 +8,12 @@ from typing import Any
 
 import lightning.pytorch as L
 import torch
+from torch import nn
 
 from torch_p2e._entry_points import warn
 
 from .._lightning.internals import (
+    asking_copies,
     callbacks_of,
     data_sources,
     datamodule_of,
@@ -24,23 +26,40 @@ from .._lightning.signals import requeue_signal
 from .._remarks import add_remark
 from .._store.runs import Run
 from .rng import isolated_rng
-from .snapshots import leaving_no_trace
+from .snapshots import keeping_generators_and_data
 
 
 @contextmanager
 def untouched(trainer: L.Trainer, others: Iterable[object]) -> Iterator[None]:
-    """Put back all that the fit goes on to use: generators, the module, its data, its callbacks, and `others`."""
-    module, should_stop = trainer.lightning_module, trainer.should_stop
-    devices = {weight.device for weight in module.parameters()}
+    """For checks, which work on copies. Generators and datasets cannot be copied, so those are put back."""
+    module = trainer.lightning_module
     roots = [*data_sources(trainer), datamodule_of(trainer), *others, *callbacks_of(trainer), module]
-    try:
+    with (
+        isolated_rng(),
+        keeping_generators_and_data(roots, contents=True),
+        asking_copies(trainer),
+        keeping_layers(module),
         # Compiled code would adapt to the shapes that it meets here, and then round differently in the fit.
-        with isolated_rng(), leaving_no_trace(roots), torch.compiler.set_stance("force_eager"):
-            yield
+        torch.compiler.set_stance("force_eager"),
+    ):
+        yield
+
+
+@contextmanager
+def keeping_layers(module: nn.Module) -> Iterator[None]:
+    """A frozen layer that the module shares with a fold follows that fold's mode and device."""
+    modes = [(layer, layer.training) for layer in module.modules()]
+    frozen = [weight for weight in module.parameters() if not weight.requires_grad]
+    devices = {weight.device for weight in module.parameters()}
+    try:
+        yield
     finally:
-        trainer.should_stop = should_stop
+        for layer, training in modes:
+            layer.training = training
+        for weight in frozen:
+            weight.requires_grad = False
         if len(devices) == 1 and devices != {weight.device for weight in module.parameters()}:
-            module.to(*devices)  # a frozen layer that it shares with a fold has followed that to the CPU
+            module.to(devices.pop())
 
 
 class Rescue:

@@ -14,8 +14,9 @@ from lightning.pytorch.utilities.data import extract_batch_size
 from torch import Tensor, nn
 from torchmetrics import Metric
 
+from .._isolation.ownership import is_kind
 from . import private
-from .internals import is_kind, overrides, package
+from .internals import overrides, package
 
 #: Hooks that shape training, beside those of `ModelHooks`.
 OTHER_HOOKS = (

@@ -4,8 +4,10 @@ from typing import Any
 
 import lightning.pytorch as L
 
+from .._checks.loaded_weights import samples_of
+from .._isolation.ownership import is_kind
 from . import private
-from .internals import Callback, is_kind
+from .internals import Callback
 
 BATCHES = 2
 
@@ -19,6 +21,14 @@ class Curtain(Callback):
     #: Whether hooks have met a state that a real fold would not show them, and so may have failed for no other reason.
     cut_short = False
 
+    def __init__(self) -> None:
+        #: Samples of the weights as each step has left them, by which a file that holds them is known.
+        self.trained: set[bytes] = set()
+        self._before: set[bytes] = set()
+
+    def on_train_batch_start(self, trainer: L.Trainer, pl_module: L.LightningModule, *args: Any) -> None:
+        self._before = samples_of(pl_module.parameters())
+
     def setup(self, trainer: L.Trainer, pl_module: L.LightningModule, stage: str) -> None:
         self.cut_short = False
         trainer.limit_val_batches = trainer.limit_val_batches and BATCHES
@@ -27,6 +37,7 @@ class Curtain(Callback):
         self.cut_short = True
 
     def on_train_batch_end(self, trainer: L.Trainer, *args: Any, **kwargs: Any) -> None:
+        self.trained |= samples_of(trainer.lightning_module.parameters()) - self._before
         if not (trainer.is_last_batch or (trainer.fit_loop.total_batch_idx + 1 >= BATCHES and trainer.global_step)):
             return
         self.cut_short = trainer.should_stop = True

@@ -11,8 +11,9 @@ import torch
 from torch import nn
 
 from .._isolation.copies import deep_copy, shared_parts
+from .._isolation.ownership import is_kind
 from .._store.memory import memory_of
-from .internals import callbacks_of, is_kind, package
+from .internals import callbacks_of, package
 from .private import CHECKPOINT_PROGRESS
 
 #: Callbacks that report, save or search. Any other with a training hook may shape training, so folds get a copy.

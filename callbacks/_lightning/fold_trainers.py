@@ -14,10 +14,12 @@ import lightning.pytorch as L
 import torch
 from lightning.fabric.utilities.warnings import PossibleUserWarning
 
+from .._folds.files import FOLD_KEY, FoldFolder
+from .._isolation.ownership import is_kind
+from .._isolation.working_copies import working_copy
 from . import private
 from .fold_callbacks import FoldCallbacks, is_kept, make_dormant, plain_checkpointing
-from .internals import callbacks_of, is_ddp, is_kind, package, runs_in_child_processes
-from .private_files import PrivateFiles
+from .internals import callbacks_of, is_ddp, package, runs_in_child_processes
 from .shadow import shadowed
 
 #: Trainer arguments that shape training, and that a Trainer keeps under their own names.
@@ -160,7 +162,7 @@ class FoldTrainers:
 
     @contextmanager
     def trainer_for(
-        self, model: L.LightningModule, batches: int, files: PrivateFiles, *, rehearsal: bool
+        self, model: L.LightningModule, batches: int, files: FoldFolder, *, rehearsal: bool
     ) -> Iterator[Any]:
         """A Trainer to fit `model` with, inside this context."""
         outer = self.outer
@@ -187,16 +189,17 @@ class FoldTrainers:
             undo.callback(setattr, model, "trainer", None)
             yield inner
 
-    def _confined(self, callback: Any, files: PrivateFiles) -> Any:
+    def _confined(self, callback: Any, files: FoldFolder) -> Any:
         """A fold's copy of a callback. One that saves checkpoints does so in the fold's folder, if at all."""
         if is_kind(callback, "ModelCheckpoint"):
-            folder, callback.dirpath = callback.dirpath, callback.dirpath and files.mirror(callback.dirpath)
+            if folder := callback.dirpath:
+                files.expect_checkpoints_in(os.fspath(folder), saved=self.save_checkpoints)
+                callback.dirpath = files.mirror(folder)
             if not self.save_checkpoints:
                 make_dormant(callback, files.miss_checkpoints)
-                files.expect_checkpoints_in(folder)
         return callback
 
-    def _place_factorys(self, callback: Any, files: PrivateFiles, rehearsal: bool) -> None:
+    def _place_factorys(self, callback: Any, files: FoldFolder, rehearsal: bool) -> None:
         """A folder that the user has chosen for the folds stands, unless it is the main run's."""
         if folder := callback.dirpath:
             taken = [getattr(other, "dirpath", None) for other in self.outer.checkpoint_callbacks]
@@ -205,7 +208,7 @@ class FoldTrainers:
             else:
                 files.allow(folder)
 
-    def _filtering_own_callbacks(self, inner: Any, model: L.LightningModule, files: PrivateFiles) -> Any:
+    def _filtering_own_callbacks(self, inner: Any, model: L.LightningModule, files: FoldFolder) -> Any:
         """`configure_callbacks` is replaced only while Lightning calls it, so that a hook can pickle the model."""
         configure = model.configure_callbacks
 
@@ -239,28 +242,34 @@ def _silent_logger(lightning: Any) -> Any:
 @cache
 def _private_io(lightning: Any) -> Any:
     class PrivateIO(lightning.plugins.TorchCheckpointIO):  # type: ignore[misc]
-        """Keeps whatever a fold's Trainer saves in the fold's folder, remote paths too."""
+        """Remote files cannot be watched, so a fold's go to its folder instead."""
 
-        def __init__(self, files: PrivateFiles) -> None:
+        def __init__(self, files: FoldFolder) -> None:
             self._files = files
 
+        def _place(self, path: str) -> str:
+            name = os.fspath(path).removeprefix("file://")
+            return self._files.mirror(name) if "://" in name else os.path.abspath(name)
+
         def save_checkpoint(self, checkpoint: dict[str, Any], path: str, storage_options: Any = None) -> None:
-            # A hook may look for a new local file where it asked for it. `PrivateFiles` removes that afterwards.
-            local = "://" not in os.fspath(path)
-            super().save_checkpoint(checkpoint, os.path.abspath(path) if local else self._files.mirror(path))
+            super().save_checkpoint(checkpoint | {FOLD_KEY: self._files.root}, self._place(path))
 
         def load_checkpoint(self, path: str, *args: Any, **kwargs: Any) -> Any:
-            return super().load_checkpoint(self._files.to_read(path), *args, **kwargs)
+            if os.path.isfile(own := self._place(path)):
+                return super().load_checkpoint(own, *args, **kwargs)
+            if self._files.is_checkpoint(os.fspath(path)):
+                self._files.miss_checkpoints()
+            return super().load_checkpoint(path, *args, **kwargs)
 
         def remove_checkpoint(self, path: str) -> None:
-            super().remove_checkpoint(self._files.mirror(path))
+            super().remove_checkpoint(self._place(path))
 
     return PrivateIO
 
 
 def serving_one_fold(datamodule: Any, loader: Any, validation: Any, dataset: Any) -> Any:
     """The user's datamodule, with its batch hooks and attributes. Where it held `dataset` it holds the fold's rows."""
-    twin = copy.copy(datamodule)
+    twin = working_copy(datamodule, shared=[dataset])
     vars(twin).update({name: loader.dataset for name, value in vars(twin).items() if value is dataset})
     twin.train_dataloader = lambda: loader
     if validation is not None:

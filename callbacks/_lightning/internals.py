@@ -3,14 +3,18 @@
 import copy
 import importlib
 import inspect
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import lightning.pytorch as L
 from lightning_utilities.core.apply_func import apply_to_collection
 from torch.utils.data import DataLoader
 
+from .._isolation.ownership import is_kind
 from .._isolation.rng import isolated_rng
+from .._isolation.working_copies import loader_making_copy
+from .._store.memory import memory_of
 from . import private
 from .shadow import shadowed
 
@@ -55,11 +59,6 @@ def is_ddp(trainer: L.Trainer) -> bool:
     return isinstance(trainer.strategy, package(trainer).strategies.DDPStrategy)
 
 
-def is_kind(value: object, *class_names: str) -> bool:
-    """`isinstance` by class name, so that the classes of both packages count."""
-    return any(kind.__name__ in class_names for kind in type(value).__mro__)
-
-
 def runs_in_child_processes(trainer: L.Trainer) -> bool:
     return is_ddp(trainer) and private.start_method(trainer.strategy) != "popen"
 
@@ -83,15 +82,34 @@ def reloads_loaders(trainer: L.Trainer) -> bool:
     return bool(trainer.reload_dataloaders_every_n_epochs)  # type: ignore[attr-defined]
 
 
+@contextmanager
+def asking_copies(trainer: L.Trainer) -> Iterator[None]:
+    """Have copies of the module and the datamodule make the loaders, since making one may change its owner."""
+    owners = [owner for owner in (trainer.lightning_module, trainer.datamodule) if owner is not None]  # type: ignore[attr-defined]
+    memory_of(trainer)["copies"] = {id(owner): loader_making_copy(owner) for owner in owners}
+    try:
+        yield
+    finally:
+        del memory_of(trainer)["copies"]
+
+
+def _to_ask(trainer: L.Trainer, owner: Any) -> Any:
+    return memory_of(trainer).get("copies", {}).get(id(owner), owner)
+
+
 def datamodule_of(trainer: L.Trainer) -> Any:
-    return trainer.datamodule  # type: ignore[attr-defined]
+    return _to_ask(trainer, trainer.datamodule)  # type: ignore[attr-defined]
 
 
 def own_loaders(trainer: L.Trainer, stage: str) -> Any:
     """The user's loaders as given, before Lightning swaps their samplers; None if there are none."""
     source = private.data_source(trainer, stage)
+    if not source.is_defined():
+        return None
+    if not is_kind(source.instance, "LightningModule", "LightningDataModule"):
+        return source.instance
     with isolated_rng():
-        return source.dataloader() if source.is_defined() and source.instance is not None else None
+        return getattr(_to_ask(trainer, source.instance), source.name)()
 
 
 def flatten_loaders(trainer: L.Trainer, loaders: Any) -> list[Any]:
@@ -103,7 +121,7 @@ def named_attribute(trainer: L.Trainer, value: Any, argument: str) -> Any:
     """`value`; or if it is a string, as from a YAML file, that attribute or method of the datamodule or module."""
     if not isinstance(value, str):
         return value
-    for owner in (datamodule_of(trainer), trainer.lightning_module):
+    for owner in (datamodule_of(trainer), _to_ask(trainer, trainer.lightning_module)):
         if hasattr(owner, value):
             found = getattr(owner, value)
             with isolated_rng():
@@ -116,7 +134,7 @@ def named_attribute(trainer: L.Trainer, value: Any, argument: str) -> Any:
 
 def hooking_datamodule(trainer: L.Trainer) -> Any:
     """The datamodule of this call. `trainer.datamodule` may be left over from an earlier one."""
-    return private.datamodule_of_this_call(trainer)
+    return _to_ask(trainer, private.datamodule_of_this_call(trainer))
 
 
 def data_sources(trainer: L.Trainer) -> list[Any]:

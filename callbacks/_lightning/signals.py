@@ -10,9 +10,10 @@ from typing import Any
 import lightning.pytorch as L
 from torch.utils._python_dispatch import _disable_current_modes
 
+from .._isolation.file_events import unheard
+from .._isolation.ownership import is_kind
 from . import private
-from .internals import is_kind, write_with_own_io
-from .private_files import real_files
+from .internals import write_with_own_io
 from .shadow import shadowed
 
 
@@ -47,5 +48,5 @@ def answering_signals(trainer: L.Trainer, checkpoint: dict[str, Any] | None) -> 
 
 
 def _as_main_run(handler: Callable[[int, Any], object], number: int, frame: Any) -> None:
-    with real_files(), _disable_current_modes():
+    with unheard(), _disable_current_modes():
         handler(number, frame)

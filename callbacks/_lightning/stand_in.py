@@ -1,6 +1,5 @@
 """What a member finds as `self.trainer`, and the batch hooks of a module or datamodule, when no Trainer runs."""
 
-import copy
 import weakref
 from collections.abc import Mapping
 from types import SimpleNamespace
@@ -12,8 +11,9 @@ from lightning.pytorch.trainer.states import RunningStage, TrainerFn, TrainerSta
 from lightning.pytorch.utilities import move_data_to_device
 from torch import nn
 
+from .._isolation.ownership import is_kind
+from .._isolation.working_copies import working_copy
 from . import private
-from .internals import is_kind
 
 HOOKS = ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
 #: What a Trainer says of itself at calibration is stored, so that a member computes the same ever after.
@@ -55,7 +55,7 @@ class TrainerStandIn:
         self.asked_for_datamodule = False
         self._real = None if real is None else weakref.ref(real)
         # A copy keeps the attributes that it had at calibration, whatever a later `setup` does.
-        self.held_datamodule = copy.copy(datamodule)
+        self.held_datamodule = working_copy(datamodule)
         if datamodule is not None:
             self.held_datamodule.trainer = self
 

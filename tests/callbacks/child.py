@@ -35,6 +35,24 @@ def train_mortal(folder, ckpt_path=None):
     return callback
 
 
+class SavesLast(project.Net):
+    """Saves over the main run's checkpoint and model, and can be killed when the first fold has."""
+
+    killed = False
+
+    def on_train_end(self):
+        torch.save(self.state_dict(), "model.pt")
+        self.trainer.save_checkpoint("out/final.ckpt")
+        if self.killed and len(project.FITS) == 2:
+            os.kill(os.getpid(), signal.SIGKILL)
+
+
+def train_saving(ckpt_path=None):
+    run = project.trainer(CrossConformal(3), ModelCheckpoint("out", save_last=True))
+    run.fit(model := SavesLast(), project.loader(60), ckpt_path=ckpt_path)
+    return model
+
+
 class Counted(project.Memoriser):
     def __init__(self):
         super().__init__()
@@ -128,5 +146,8 @@ if __name__ == "__main__":
         torch.manual_seed(0)
         Mortal.killed = True
         train_mortal("out")
+    elif sys.argv[1] == "killed after saving":
+        SavesLast.killed = True
+        train_saving()
     else:
         distributed(sys.argv[1])

@@ -6,7 +6,7 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 ACCELERATOR = "cpu"
-#: What each fit in this process started from, the main one first.
+#: What each fit in this process started from, the main one first. Rehearsals are left out.
 FITS = []
 #: The memoriser's error on a row that it has not seen is this plus the row's number.
 UNSEEN = 1000
@@ -17,6 +17,10 @@ def trainer(*callbacks, package=L, **options):
     saves = any("Checkpoint" in type(callback).__name__ for callback in callbacks)
     defaults = {"max_epochs": 2, "enable_checkpointing": saves, "accelerator": ACCELERATOR, "devices": 1, **quiet}
     return package.Trainer(callbacks=list(callbacks), **(defaults | options))
+
+
+def is_rehearsal(trainer):
+    return any(type(callback).__name__ == "Curtain" for callback in trainer.callbacks)
 
 
 def rows(n, seed=0):
@@ -64,6 +68,8 @@ class Regressor:
         return nn.functional.mse_loss(self(batch[0])[:, 0], batch[1])
 
     def on_train_start(self):
+        if is_rehearsal(self.trainer):
+            return
         weights = torch.cat([weight.detach().flatten() for weight in self.parameters()]).tolist()
         FITS.append({"module": self, "trainer": self.trainer, "weights": weights})
 

@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+import shutil
 from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
@@ -60,19 +61,79 @@ def test_a_fold_that_loads_the_best_checkpoint_gets_its_own(how):
     assert folds(checkpointing, RestoresBest(how, checkpointing), epochs=5) == folds(epochs=3)
 
 
-@pytest.mark.parametrize("whole", [False, True])
-def test_a_fold_that_warm_starts_from_the_main_fit_is_refused(whole):
-    class Resumes(Wide):
+FORMATS = {
+    "state": (lambda net: torch.save(net.state_dict(), "net.pt"), lambda: torch.load("net.pt")),
+    "half": (lambda net: torch.save(copy.deepcopy(net).half().state_dict(), "net.pt"), lambda: torch.load("net.pt")),
+    "whole": (lambda net: torch.save(net, "net.pt"), lambda: torch.load("net.pt", weights_only=False).state_dict()),
+    "pickle": (
+        lambda net: Path("net.pt").write_bytes(pickle.dumps(net.state_dict())),
+        lambda: pickle.loads(Path("net.pt").read_bytes()),
+    ),
+}
+
+
+@pytest.mark.parametrize("when", ["at the start", "midway", "at the end", "read early", "as a teacher"])
+@pytest.mark.parametrize("form", FORMATS)
+def test_a_fold_that_loads_the_main_fits_weights_is_refused(form, when):
+    save, load = FORMATS[form]
+
+    class Loads(Wide):
         def on_fit_start(self):
-            if Path("net.pt").exists():
-                saved = torch.load("net.pt", weights_only=False)
-                self.net.load_state_dict(saved.state_dict() if whole else saved)
+            self.early = [load()] if when == "read early" and Path("net.pt").exists() else None
+
+        def on_train_epoch_start(self):
+            if Path("net.pt").exists() and self.current_epoch == (when != "at the start") and when != "at the end":
+                net = copy.deepcopy(self.net) if when == "as a teacher" else self.net
+                net.load_state_dict(self.early[0] if self.early else load())
+                net(torch.zeros(20, device=self.device))
 
         def on_train_end(self):
-            torch.save(self.net if whole else self.net.state_dict(), "net.pt")
+            if not is_fold(self.trainer):
+                save(self.net)
+            elif Path("net.pt").exists() and when == "at the end":
+                self.net.load_state_dict(load())
 
-    with pytest.raises(ValueError, match=r"(?s)net\.pt, which was saved during the main fit.*fold 1 of 3"):
-        fit(Resumes())
+    with pytest.raises(ValueError, match=r"(?s)net\.pt, which was saved during the main fit.*in fold 1 of 3"):
+        trainer(CrossConformal(3), max_epochs=3).fit(Loads(), loader())
+
+
+class Resumes(Wide):
+    def on_fit_start(self):
+        if self.loads() and Path("net.pt").exists():
+            self.load_state_dict(torch.load("net.pt"))
+
+    def on_train_end(self):
+        torch.save(self.state_dict(), self.file())
+
+
+def test_a_fold_that_loads_another_folds_weights_is_refused():
+    hooks = {
+        "loads": lambda self: is_fold(self.trainer),
+        "file": lambda self: "net.pt" if self.global_step > 9 else "x",
+    }
+    with pytest.raises(ValueError, match=r"(?s)net\.pt, .* or by another fold.*in fold 2 of 3"):
+        trainer(CrossConformal(3, trainer_factory=trainer), max_epochs=3).fit(
+            type("Chained", (Resumes,), hooks)(), loader()
+        )
+
+
+def test_the_main_fit_never_starts_from_what_the_rehearsal_saved():
+    hooks = {"loads": lambda self: not is_fold(self.trainer), "file": lambda self: "net.pt"}
+    run = trainer(CrossConformal(3))
+    with pytest.raises(ValueError, match=r"net\.pt, which was saved during the main fit's rehearsal.*is_fold"):
+        run.fit(type("Eager", (Resumes,), hooks)(), loader())
+    assert run.global_step == 0
+
+
+def test_a_fold_may_read_the_main_fits_file_for_other_things_than_its_weights():
+    class Compares(Wide):
+        def on_train_epoch_end(self):
+            if Path("net.pt").exists():
+                self.epochs_before = torch.load("net.pt")["epoch"]
+                shutil.copy("net.pt", "backup.pt")
+            torch.save({"epoch": self.current_epoch, "weights": self.state_dict()}, "net.pt")
+
+    assert_covers(fit(Compares()).predictor)
 
 
 def test_a_warm_start_by_any_other_way_is_reported():
@@ -113,7 +174,8 @@ def test_files_from_before_the_fit_and_cached_rows_may_be_loaded():
 def test_folds_that_end_with_the_same_weights_are_reported():
     class KeepsFirst(Wide):
         def on_train_end(self):
-            self.load_state_dict(BY_NAME.setdefault(str(Path.cwd()), copy.deepcopy(self.state_dict())))
+            if self.global_step > 2:  # not in the rehearsal
+                self.load_state_dict(BY_NAME.setdefault(str(Path.cwd()), copy.deepcopy(self.state_dict())))
 
     with pytest.warns(ConformalWarning, match="fold 1 of 3 has ended with the very weights of the fitted module"):
         fit(KeepsFirst())

@@ -47,7 +47,6 @@ def test_global_generators_end_as_without_the_callback(fails):
 
 
 SCRIPT_GENERATOR = np.random.default_rng()
-SCRIPT_STEPS = 0
 
 
 class Jittered(TensorDataset):
@@ -88,10 +87,9 @@ class Scripted(Net):
     made = 0
 
     def training_step(self, batch):
-        global SCRIPT_STEPS
-        SCRIPT_STEPS += 1
-        type(self).made += 1
-        return self.loss(batch) * (SCRIPT_GENERATOR.random() + SCRIPT_STEPS + self.made)
+        if not is_fold(self.trainer):
+            Scripted.made += 1
+        return self.loss(batch) * (SCRIPT_GENERATOR.random() + Scripted.made)
 
     def on_train_epoch_end(self):
         self.trainer.train_dataloader.dataset.noise *= 2
@@ -141,8 +139,7 @@ def test_the_weights_are_the_same_bit_for_bit(name):
     kind, data, held_out = PROJECTS[name]
 
     def outcome(*callbacks):
-        global SCRIPT_STEPS
-        SCRIPT_STEPS = Scripted.made = 0
+        Scripted.made = 0
         SCRIPT_GENERATOR.bit_generator.state = np.random.default_rng(0).bit_generator.state
         random.seed(0), np.random.seed(0), torch.manual_seed(0)
         model, run = kind(), trainer(*callbacks, max_epochs=3)

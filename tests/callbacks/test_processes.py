@@ -30,6 +30,18 @@ def test_resuming_after_a_kill_trains_only_the_unfinished_folds():
     assert not list(Path("out").glob("*.folds"))
 
 
+@pytest.mark.filterwarnings("ignore:.*exists and is not empty")
+def test_files_that_a_killed_fold_had_changed_are_put_back_when_the_run_resumes():
+    run_python(child.__file__, "killed after saving", expect=-signal.SIGKILL)
+    main = torch.load("out/last.ckpt")["state_dict"]
+    assert not torch.equal(torch.load("model.pt")["net.0.weight"], main["net.0.weight"])
+    with pytest.raises(ValueError, match=r"a fold had saved its own as .*final\.ckpt"):
+        child.train_saving("out/final.ckpt")
+    model = child.train_saving("out/final.ckpt")
+    torch.testing.assert_close([torch.load("model.pt"), model.state_dict()], [main, main], atol=0, rtol=0)
+    assert not list(Path("out").glob("*.scratch"))
+
+
 @pytest.mark.parametrize("strategy", ["ddp", "ddp_spawn"])
 def test_two_ranks(strategy):
     run_python(child.__file__, strategy)

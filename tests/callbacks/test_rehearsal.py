@@ -35,7 +35,7 @@ def test_hooks_find_the_folders_and_callbacks_of_a_trainer():
     options = {"logger": [CSVLogger("a"), CSVLogger("b")], "enable_checkpointing": True, "enable_progress_bar": True}
     trainer(CrossConformal(2), **options).fit(Curious(), loader(40))
     assert {file.read_text() for file in Path().rglob("note.txt")} == {"False"}
-    assert [os.path.exists(folder) for folder in found] == [True, False, False]
+    assert [os.path.exists(folder) for folder in found] == [False, True, False, False]
 
 
 def test_folds_save_checkpoints_only_once_a_hook_asks_for_them():
@@ -64,7 +64,7 @@ def test_a_subset_keeps_its_meaning_in_a_fold():
 
     watcher = builtin.LambdaCallback(on_train_start=look)
     trainer(CrossConformal(2), watcher).fit(Net(), DataLoader(Subset(whole, range(20, 60)), 8))
-    assert seen == [(True, 40, True), (True, 20, True), (True, 20, True)]
+    assert seen == [(True, 20, True), (True, 40, True), (True, 20, True), (True, 20, True)]
 
 
 @pytest.mark.parametrize("order", [1, -1])
