@@ -10,7 +10,17 @@ import lightning.pytorch as L
 from torch import nn
 
 from torch_p2e import ConformalPredictor
-from torch_p2e._entry_points import BatchReader, NoPredictionError, Scored, loaders_per_model, method_of, warn
+from torch_p2e._entry_points import (
+    BatchReader,
+    NoPredictionError,
+    Scored,
+    Stream,
+    derived_seed,
+    isolated_rng,
+    loaders_per_model,
+    method_of,
+    warn,
+)
 
 from ._batches.loaders import try_read_loader
 from ._batches.scoring import Scorer
@@ -31,7 +41,6 @@ from ._checks.validation import auditable
 from ._evaluating import EvaluatingCallback
 from ._isolation.copies import copy_module, fingerprint
 from ._isolation.main_fit import untouched
-from ._isolation.rng import Stream, derived_seed, isolated_rng
 from ._life_cycle import given_conformal
 from ._lightning import internals
 from ._store.checkpoint_members import from_checkpoint, top_k_callback, top_k_paths, will_be_written

@@ -13,7 +13,7 @@ from lightning.pytorch.utilities import rank_zero_info
 from torch import nn
 
 from torch_p2e import ConformalPredictor
-from torch_p2e._entry_points import BatchReader, Committees, method_of, warn
+from torch_p2e._entry_points import BatchReader, Committees, isolated_rng, method_of, warn
 
 from ._batches.loaders import try_read_loader
 from ._batches.scoring import Scorer
@@ -38,7 +38,6 @@ from ._folds.starting_weights import ADVICE, StartingPoint
 from ._folds.together import Together
 from ._isolation.copies import copy_module
 from ._isolation.main_fit import untouched
-from ._isolation.rng import isolated_rng
 from ._life_cycle import given_conformal
 from ._lightning import internals
 from ._lightning.fold_trainers import FoldTrainers

@@ -6,10 +6,11 @@ from typing import Any
 import lightning.pytorch as L
 import torch
 
+from torch_p2e._entry_points import isolated_rng
+
 from ._batches.evaluation import LoaderTally, LoopReader, start_tallies
 from ._batches.hook_runner import HookRunner
 from ._checks.audit import LEVEL, Design, conclude, loader_name, report
-from ._isolation.rng import isolated_rng
 from ._life_cycle import ConformalCallback
 from ._lightning import internals
 from ._lightning.ranks import on_all_ranks

@@ -19,9 +19,12 @@ from torch_p2e._entry_points import (
     BatchReader,
     Scored,
     SharedRowsError,
+    Stream,
     Turns,
     calibrate_on,
     choose,
+    derived_seed,
+    isolated_rng,
     method_of,
     under_prefix,
     variant_of,
@@ -36,7 +39,6 @@ from ._checks.overlap import SHARED_WITH_VALIDATION
 from ._checks.validation import audit_validation
 from ._isolation.main_fit import Rescue, untouched
 from ._isolation.repeated_warnings import RepeatedWarnings
-from ._isolation.rng import Stream, derived_seed, isolated_rng
 from ._lightning import internals, private
 from ._lightning.ranks import on_all_ranks
 from ._lightning.signals import answering_signals

@@ -14,6 +14,7 @@ from .processes import ROOT
 LAYERS = [
     "_device",
     "_portable",
+    "_random_state",
     "_arrays",
     "_options",
     "_inputs",

@@ -11,6 +11,7 @@ from ._modules.ensemble import calibrate_on, runner_of
 from ._modules.members import Conditions, Runner, Turns, current_autocast, with_model
 from ._modules.predictor import method_of, ranks_of, tables_of, variant_of
 from ._modules.stacking import FEWEST_MODELS, StackedModels, plain_state, slots_of, wearing, why_stacking_gains_nothing
+from ._random_state import Stream, derived_seed, isolated_rng
 from ._reading.discovery import NoPredictionError
 from ._reading.parts import nesting
 from ._reading.reading import BatchFn, BatchReader, PredictFn
@@ -26,3 +27,4 @@ __all__ += ["BatchFn", "BatchReader", "PredictFn", "Scored", "loaders_per_model"
 __all__ += ["Automatic", "NoPredictionError", "Trial", "choose", "nesting"]
 __all__ += ["alike", "is_rescaled", "relative_error", "warn_of_binary_targets", "warn_of_misfit"]
 __all__ += ["FORMAT_VERSION", "damaged", "decode", "require_known_format", "under_prefix", "warn"]
+__all__ += ["Stream", "derived_seed", "isolated_rng"]

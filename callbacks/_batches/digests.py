@@ -10,7 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._isolation.rng import isolated_rng
+from torch_p2e._entry_points import isolated_rng
+
 from .loaders import LoaderRows
 
 SAMPLED_ROWS = 32

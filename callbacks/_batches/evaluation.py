@@ -12,11 +12,10 @@ from torch.utils.data import DistributedSampler
 from torchmetrics import Metric
 
 from torch_p2e import ConformalEnsemble
-from torch_p2e._entry_points import Scored, method_of, tables_of, warn
+from torch_p2e._entry_points import Scored, Stream, derived_seed, isolated_rng, method_of, tables_of, warn
 from torch_p2e.metrics import Coverage, EmptyRate, IntervalLength, SetSize
 
 from .._checks.audit import Evidence, evidence, summed
-from .._isolation.rng import Stream, derived_seed, isolated_rng
 from .._lightning.internals import flatten_loaders, own_loaders, rounds_batches
 from .._lightning.stand_in import overridden_hooks
 from .._lightning.steps import seeing_raw_batches

@@ -20,11 +20,11 @@ from torch_p2e._entry_points import (
     Trial,
     alike,
     current_autocast,
+    isolated_rng,
     method_of,
     nesting,
 )
 
-from .._isolation.rng import isolated_rng
 from .._lightning.internals import datamodule_of, hooking_datamodule, rounds_batches
 from .._lightning.ranks import on_all_ranks
 from .._lightning.stand_in import FACTS, TrainerStandIn, overridden_hooks

@@ -8,12 +8,11 @@ import lightning.pytorch as L
 from torch import nn
 from torch.utils.data import IterableDataset
 
-from torch_p2e._entry_points import Scored, warn
+from torch_p2e._entry_points import Scored, isolated_rng, warn
 
 from .._batches.digests import RowSample, RowsDigest, item_digests
 from .._batches.loaders import try_read_loader
 from .._batches.scoring import Scorer
-from .._isolation.rng import isolated_rng
 from .._lightning import internals
 from .._lightning.ranks import on_all_ranks, on_rank_zero
 from .overlap import SHARED_WITH_VALIDATION, refuse_rows_mixed_across_ranks, shared_rows

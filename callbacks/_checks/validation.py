@@ -11,10 +11,10 @@ from lightning.pytorch.utilities import rank_zero_info
 from torch import nn
 
 from torch_p2e import ConformalPredictor
+from torch_p2e._entry_points import Stream, derived_seed, isolated_rng
 
 from .._batches.loaders import try_read_loader
 from .._batches.scoring import Scorer
-from .._isolation.rng import Stream, derived_seed, isolated_rng
 from .._lightning.internals import detached_loaders, flatten_loaders
 from .._lightning.ranks import on_all_ranks
 from .audit import LEVEL, Audit, Design, Evidence, conclude, host_evidence, loader_name, summed

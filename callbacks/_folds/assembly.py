@@ -7,12 +7,11 @@ import torch
 from torch import nn
 
 from torch_p2e import ConformalPredictor
-from torch_p2e._entry_points import Committees, Scored, method_of, variant_of
+from torch_p2e._entry_points import Committees, Scored, Stream, derived_seed, isolated_rng, method_of, variant_of
 from torch_p2e.scores import NormalizedResidual
 
 from .._batches.scoring import Scorer
 from .._checks.independence import watching
-from .._isolation.rng import Stream, derived_seed, isolated_rng
 from .._lightning.ranks import on_all_ranks
 from .contract import fold_name, naming
 from .data import FoldData

@@ -9,12 +9,13 @@ import lightning.pytorch as L
 import torch
 from lightning.pytorch.utilities import rank_zero_info
 
+from torch_p2e._entry_points import isolated_rng
+
 from .._checks.independence import DependenceError, watching
 from .._checks.loaded_weights import samples_of
 from .._checks.optimisers import keeping_optimisers, require_own_optimisers
 from .._isolation.copies import optimisers_held_by
 from .._isolation.repeated_warnings import RepeatedWarnings
-from .._isolation.rng import isolated_rng
 from .._isolation.snapshots import keeping_generators_and_data
 from .._lightning.curtain import Curtain
 from .._lightning.fold_trainers import FoldTrainers, before_first_step, is_in_step, ran_out_of_time, serving_one_fold

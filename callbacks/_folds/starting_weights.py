@@ -9,9 +9,10 @@ import lightning.pytorch as L
 import torch
 from torch import nn
 
+from torch_p2e._entry_points import Stream, derived_seed
+
 from .._checks.independence import FirstFoldStart
 from .._isolation.copies import copy_to_train, trainable_weights
-from .._isolation.rng import Stream, derived_seed
 from .._lightning.internals import package, resumed_steps, runs_in_child_processes
 from .._store.memory import memory_of
 from .redrawing import redraw

@@ -14,11 +14,17 @@ from torch import nn
 from torch.utils.data import DistributedSampler, default_collate
 from torch.utils.flop_counter import FlopCounterMode
 
-from torch_p2e._entry_points import map_tensors, slots_of, why_stacking_gains_nothing
+from torch_p2e._entry_points import (
+    Stream,
+    derived_seed,
+    isolated_rng,
+    map_tensors,
+    slots_of,
+    why_stacking_gains_nothing,
+)
 
 from .._isolation.copies import copy_to_train
 from .._isolation.ownership import is_kind
-from .._isolation.rng import Stream, derived_seed, isolated_rng
 from .._isolation.working_copies import working_copy
 from .._lightning.bare_steps import NotBatchableError, hooks_that_need_a_trainer, lend
 from .._lightning.fold_trainers import FoldTrainers

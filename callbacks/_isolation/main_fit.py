@@ -10,7 +10,7 @@ import lightning.pytorch as L
 import torch
 from torch import nn
 
-from torch_p2e._entry_points import warn
+from torch_p2e._entry_points import isolated_rng, warn
 
 from .._lightning.internals import (
     asking_copies,
@@ -25,7 +25,6 @@ from .._lightning.ranks import all_ranks_failed
 from .._lightning.signals import requeue_signal
 from .._remarks import add_remark
 from .._store.runs import Run
-from .rng import isolated_rng
 from .snapshots import keeping_generators_and_data
 
 

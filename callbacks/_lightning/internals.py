@@ -11,8 +11,9 @@ import lightning.pytorch as L
 from lightning_utilities.core.apply_func import apply_to_collection
 from torch.utils.data import DataLoader
 
+from torch_p2e._entry_points import isolated_rng
+
 from .._isolation.ownership import is_kind
-from .._isolation.rng import isolated_rng
 from .._isolation.working_copies import loader_making_copy
 from .._store.memory import memory_of
 from . import private
