@@ -289,7 +289,9 @@ class CrossConformal(EvaluatingCallback):
     ) -> None:
         module = trainer.lightning_module
         reference = model if type(model) is type(module) else _hook_owner(module)
-        self._choose(self._scorer(trainer, reference), model, data.first_batch)
+        self._choose(
+            self._scorer(trainer, reference), model, data.first_batch, is_training_batch=data.plain is data.source
+        )
         scorer, rehearsal = self._scorer(trainer, reference), self._rehearsal()
         share = (raw for fold in range(self._n_folds) for raw in data.scoring_loader(fold, scorer))
         known = rehearsal.score(scorer, [model], [module], data.first_batch, share)

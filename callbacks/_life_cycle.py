@@ -176,12 +176,13 @@ class ConformalCallback(StepLender):
     def _users_objects(self) -> list[object]:
         return list(self._reader.functions.values())
 
-    def _choose(self, scorer: Scorer, model: nn.Module, raw: Any) -> None:
+    def _choose(self, scorer: Scorer, model: nn.Module, raw: Any, *, is_training_batch: bool = False) -> None:
         """Find how batches are read, and the conformal module if none was given. It outdates any scorer."""
 
         def on_this_rank() -> None:
             with scorer.using([model]), scorer.trainer.precision_plugin.forward_context():
-                self._reader, self._conformal, summary, _ = choose(scorer.trial(model, raw), self._reader, self._given)
+                trial = scorer.trial(model, raw, is_training_batch=is_training_batch)
+                self._reader, self._conformal, summary, _ = choose(trial, self._reader, self._given)
             if summary != self._announced:
                 rank_zero_info(f"{self._KIND} {summary}")
             self._announced, self._has_chosen = summary, True

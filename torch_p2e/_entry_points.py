@@ -13,10 +13,10 @@ from ._modules.predictor import method_of, ranks_of, tables_of, variant_of
 from ._modules.stacking import FEWEST_MODELS, StackedModels, plain_state, slots_of, wearing, why_stacking_gains_nothing
 from ._random_state import Stream, derived_seed, isolated_rng
 from ._reading.discovery import NoPredictionError
-from ._reading.parts import nesting
+from ._reading.parts import nesting, own_copy
 from ._reading.reading import BatchFn, BatchReader, PredictFn
-from ._reading.trials import Trial, alike, relative_error
-from ._reading.units import is_rescaled, warn_of_binary_targets, warn_of_misfit
+from ._reading.trials import Trial, alike, is_rescaled, relative_error, training_loss
+from ._reading.units import warn_of_binary_targets, warn_of_misfit
 from ._sets.interval_set import covers
 
 __all__ = ["SharedRowsError", "covers", "method_of", "ranks_of", "tables_of", "variant_of"]
@@ -24,7 +24,7 @@ __all__ += ["FEWEST_MODELS", "Committees", "StackedModels", "plain_state", "slot
 __all__ += ["why_stacking_gains_nothing"]
 __all__ += ["Conditions", "Runner", "Turns", "calibrate_on", "current_autocast", "runner_of", "with_model"]
 __all__ += ["BatchFn", "BatchReader", "PredictFn", "Scored", "loaders_per_model", "map_tensors", "require_same_shapes"]
-__all__ += ["Automatic", "NoPredictionError", "Trial", "choose", "nesting"]
+__all__ += ["Automatic", "NoPredictionError", "Trial", "choose", "nesting", "own_copy", "training_loss"]
 __all__ += ["alike", "is_rescaled", "relative_error", "warn_of_binary_targets", "warn_of_misfit"]
 __all__ += ["FORMAT_VERSION", "damaged", "decode", "require_known_format", "under_prefix", "warn"]
 __all__ += ["Stream", "derived_seed", "isolated_rng"]

@@ -12,7 +12,7 @@ from torch.utils.data import DistributedSampler
 from torchmetrics import Metric
 
 from torch_p2e import ConformalEnsemble
-from torch_p2e._entry_points import Scored, Stream, derived_seed, isolated_rng, method_of, tables_of, warn
+from torch_p2e._entry_points import Scored, Stream, derived_seed, isolated_rng, method_of, own_copy, tables_of, warn
 from torch_p2e.metrics import Coverage, EmptyRate, IntervalLength, SetSize
 
 from .._checks.audit import Evidence, evidence, summed
@@ -22,7 +22,6 @@ from .._lightning.steps import seeing_raw_batches
 from .hook_runner import HookRunner, Read
 from .loaders import try_read_loader
 from .scoring import Scorer
-from .treatment import own_copy
 
 
 class LoopReader:

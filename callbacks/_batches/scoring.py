@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
+from functools import partial
 from itertools import chain
 from typing import Any
 
@@ -15,6 +16,7 @@ from torch_p2e._entry_points import (
     BatchReader,
     Committees,
     Conditions,
+    PredictFn,
     Runner,
     Scored,
     Trial,
@@ -25,7 +27,10 @@ from torch_p2e._entry_points import (
     nesting,
 )
 
+from .._checks.independence import watching
+from .._checks.optimisers import keeping_optimisers
 from .._lightning.internals import datamodule_of, hooking_datamodule, rounds_batches
+from .._lightning.lone_step import loss_outside_a_fit
 from .._lightning.ranks import on_all_ranks
 from .._lightning.stand_in import FACTS, TrainerStandIn, overridden_hooks
 from .digests import item_digests
@@ -101,10 +106,22 @@ class Scorer:
         with self.trainer.precision_plugin.forward_context():
             return current_autocast(self.device)
 
-    def trial(self, model: nn.Module, raw: Any) -> Trial:
+    def trial(self, model: nn.Module, raw: Any, *, is_training_batch: bool = False) -> Trial:
         """Inside `using`. Any model but the user's own is taken to be a throw-away one."""
-        batch, is_copy = self._prepare(raw, self._owner([model])), model is not self.trainer.lightning_module
-        return self._runner.trial(model, batch, self.device, self._autocast(), is_copy=is_copy)
+        trial = self._runner.trial(model, self._prepare(raw, self._owner([model])), self.device, self._autocast())
+        if model is self.trainer.lightning_module:
+            return trial
+        loss_fn = partial(loss_outside_a_fit, self.trainer, self._stand_in)
+
+        def run_apart(function: PredictFn, model: nn.Module, batch: Any) -> Any:
+            """A step may refer to the user's module or scheduler by a global. That ends it, and changes neither."""
+            with (
+                watching([model], [self.trainer.lightning_module], "", lambda: False),
+                keeping_optimisers(self.trainer),
+            ):
+                return trial.runner(function, model, batch)
+
+        return replace(trial, runner=run_apart, is_copy=True, loss_fn=loss_fn, is_training_batch=is_training_batch)
 
     def score_batch(
         self, models: Sequence[nn.Module], raw: Any, dataloader_idx: int = 0, committee: Committees | None = None

@@ -1,19 +1,15 @@
 """What happens to a batch between its loader and a model, and the record of that which a calibration keeps."""
 
-import copy
 import json
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_map
 
-from torch_p2e._entry_points import map_tensors, with_model
+from torch_p2e._entry_points import map_tensors, own_copy, with_model
 
 from .._lightning.stand_in import hooks_of, overridden_hooks, transfer
 
@@ -77,21 +73,6 @@ def prepare(
         return with_model(module, work, device, None, offload)
     with torch.no_grad():
         return work()
-
-
-def own_copy(batch: Any) -> Any:
-    """A batch that hooks may change in place."""
-
-    def copied(leaf: Any) -> Any:
-        if isinstance(leaf, Tensor):
-            return leaf.clone()  # `deepcopy` would take the whole of a tensor that this is a slice of
-        if isinstance(leaf, np.ndarray):
-            return leaf.copy()
-        with suppress(Exception):
-            return copy.deepcopy(leaf)
-        return leaf
-
-    return tree_map(copied, batch)
 
 
 def with_placeholders(batch: Any, placeholders: list[tuple[list[int], str]], value: int = 0) -> list[Any]:

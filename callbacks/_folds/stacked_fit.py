@@ -11,9 +11,8 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 from torchmetrics import Metric
 
-from torch_p2e._entry_points import isolated_rng, plain_state, slots_of
+from torch_p2e._entry_points import isolated_rng, own_copy, plain_state, slots_of
 
-from .._batches.treatment import own_copy
 from .._lightning.bare_steps import Log, NotBatchableError, Progress, lend, says_stop
 from .stack import Stack, with_hooks
 from .table import Table

@@ -37,11 +37,11 @@ INHERITED = (
     "gradient_clip_algorithm",
     "precision",
 )
-_MARK = "_trains_a_conformal_fold"
+FOLD_MARK = "_trains_a_conformal_fold"
 
 
 def is_fold(trainer: L.Trainer) -> bool:
-    """Whether this Trainer trains a fold of `CrossConformal`, or rehearses one, and is not the user's own.
+    """Whether this Trainer trains a fold of `CrossConformal`, or serves a check, and is not the user's own.
 
     Folds run the module's hooks and copies of the callbacks. Use it to keep a side effect to the main fit.
 
@@ -50,7 +50,7 @@ def is_fold(trainer: L.Trainer) -> bool:
     ...         if not is_fold(trainer):
     ...             print("trained")
     """
-    return getattr(trainer, _MARK, False) is True
+    return getattr(trainer, FOLD_MARK, False) is True
 
 
 def is_in_step(model: L.LightningModule) -> bool:
@@ -110,7 +110,7 @@ class FoldTrainers:
                 f"Expected trainer_factory to use the outer run's {outer.world_size} process(es), with strategy='ddp' "
                 f"if there are several, but got {inner.num_devices} device(s) and {type(inner.strategy).__name__}."
             )
-        setattr(inner, _MARK, True)
+        setattr(inner, FOLD_MARK, True)
         return inner
 
     def settings_for(self, batches: int) -> dict[str, Any]:
@@ -157,7 +157,7 @@ class FoldTrainers:
         inner.callbacks = []
         if outer.progress_bar_callback is not None:
             inner.callbacks.append(package(outer).callbacks.TQDMProgressBar(refresh_rate=0))
-        setattr(inner, _MARK, True)
+        setattr(inner, FOLD_MARK, True)
         return inner
 
     @contextmanager

@@ -7,13 +7,21 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from .._calibration.state import decode
+from .._inputs import drop_unit_axes, warn
+from .._reading.conventions import Fit
 from .._reading.discovery import Discovery, require_blind
+from .._reading.found import Found
+from .._reading.objections import objection_to
 from .._reading.reading import BatchReader, Reading
 from .._reading.trials import Trial
 from .._reading.units import warn_of_own_predict_step
+from .._tasks.task import Task
 from ..scores import QuantileResidual
 from .e_values import ConformalClassifier, ConformalRegressor
 from .predictor import ConformalPredictor, method_of
+
+#: Those of a classifier that follow from the outputs.
+CHOSEN_OPTIONS = ("inputs", "class_dim", "pool_outputs", "multilabel")
 
 
 @dataclass(frozen=True)
@@ -26,7 +34,7 @@ class Automatic:
     def module(self, chosen: Mapping[str, Any]) -> ConformalPredictor:
         options = self.options | {name: chosen[name] for name in ("nan_policy",) if name in chosen}
         if chosen.get("kind") == "ConformalClassifier":
-            options |= {name: chosen[name] for name in ("inputs", "class_dim", "pool_outputs") if name in chosen}
+            options |= {name: chosen[name] for name in CHOSEN_OPTIONS if name in chosen}
             return ConformalClassifier(self.alpha, **options)
         quantiles = chosen.get("score") == "QuantileResidual"
         return ConformalRegressor(self.alpha, score=QuantileResidual() if quantiles else None, **options)
@@ -46,7 +54,8 @@ class Choice(NamedTuple):
 
 def choose(trial: Trial, reader: BatchReader, given: ConformalPredictor | Automatic) -> Choice:
     task = None if isinstance(given, Automatic) else method_of(given).task
-    found, reading = Discovery(trial, reader, task, given.alpha).find()
+    discovery = Discovery(trial, reader, task, given.alpha)
+    found, reading = _as_the_step_shows(*discovery.find(), discovery, trial, task)
     options = found.fit.options | ({} if reading.lengths is None else {"nan_policy": "omit"})
     conformal = given.module(options) if isinstance(given, Automatic) else given
     reader = replace(reader, reading=reading)
@@ -55,12 +64,33 @@ def choose(trial: Trial, reader: BatchReader, given: ConformalPredictor | Automa
     preds = (found.preds_code() or "predict_fn") + (f"[..., {list(reading.columns)}]" if reading.columns else "")
     config = method_of(conformal).config()
     settings = [f"score={method_of(conformal).task.score!r}"]
-    settings += [f"{name}={config[name]!r}" for name in ("inputs", "class_dim", "pool_outputs") if name in config]
-    summary = f"reads the prediction from {preds} and the target from {found.target_code() or 'target_fn'}, "
+    settings += [f"{name}={config[name]!r}" for name in CHOSEN_OPTIONS if name in config]
+    target = (found.target_code() or "target_fn") + ("" if reading.last_label is None else " at the next position")
+    summary = f"reads the prediction from {preds} and the target from {target}, "
     summary += f"with {type(conformal).__name__}({', '.join(settings)})."
     if isinstance(conformal, ConformalRegressor) and (known := found.y[~found.y.isnan()]).numel():
         summary += f" Sets are in the targets' units, here from {known.min():.3g} to {known.max():.3g}."
     return Choice(reader, conformal, summary, reading == Reading() and not (task is None and options))
+
+
+def _as_the_step_shows(
+    found: Found, reading: Reading, discovery: Discovery, trial: Trial, task: Task | None
+) -> tuple[Found, Reading]:
+    """Take the reading that the training step shows, where one can be stored. Else warn of what it has against this."""
+    witness, gap = discovery.witness_of(found), -100 if task is None else task.ignore_index
+    if task is None and not found.fit.options and witness.trains_logits:
+        options: dict[str, Any] = {"kind": "ConformalClassifier", "inputs": "logits"}
+        if outputs := drop_unit_axes(found.y.shape[1:]):
+            options |= {"multilabel": True, "pool_outputs": len(outputs) > 1 or found.y.ndim > 2}
+        return found._replace(fit=Fit((), options), has_classes=True), reading
+    is_shifted = witness.other_target is not None and witness.other_target.is_next_step
+    can_shift = found.has_classes and found.target is not None and (task is None or task.pooled)
+    if is_shifted and can_shift and gap is not None:
+        reading = replace(reading, last_label=gap)
+        return found._replace(y=reading.shifted(found.y)), reading
+    if objection := objection_to(found, witness, trial, kind_is_given=task is not None):
+        warn(objection)
+    return found, reading
 
 
 def say(message: str) -> None:

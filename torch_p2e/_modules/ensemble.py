@@ -94,7 +94,7 @@ class ConformalEnsemble(nn.Module):
         streams[0], autocast = chain([first], streams[0]), current_autocast(device)
         conformal, summary, is_plain = self.conformal, "", True
         if runner.committees is None:
-            trial = runner.trial(models[0], first[0], device, autocast, is_copy=False)
+            trial = runner.trial(models[0], first[0], device, autocast)
             runner.reader, conformal, summary, is_plain = choose(trial, runner.reader, self._given())
         if method_of(conformal).config() == method_of(self.conformal).config():
             conformal = self.conformal

@@ -92,10 +92,8 @@ class Runner:
         by_row = self.reader.strata(batches[0]), self.reader.weights(batches[0])
         return Scored.of_batch(self.outputs(models, batches, device), target, *by_row)
 
-    def trial(
-        self, model: nn.Module, batch: Any, device: torch.device, autocast: str | None, *, is_copy: bool
-    ) -> Trial:
-        return Trial(model, batch, partial(self._run, device=device, autocast=autocast), is_copy)
+    def trial(self, model: nn.Module, batch: Any, device: torch.device, autocast: str | None) -> Trial:
+        return Trial(model, batch, partial(self._run, device=device, autocast=autocast))
 
     def _run(
         self, function: PredictFn, model: nn.Module, batch: Any, device: torch.device, autocast: str | None

@@ -13,11 +13,12 @@ The model is called by
     5. `forward` on one part: one with one of `INPUT_NAMES`, or else any.
 The prediction is
     1. the output, if it is a tensor;
-    2. its part with one of `OUTPUT_NAMES`; or if there is none, any tensor in it.
+    2. its part with one of `OUTPUT_NAMES`; or if there is none, any tensor in it without one of `SPREAD_NAMES`.
 They fit if the prediction has
     1. the target's shape, or the shape that the given conformal module takes;
     2. a further axis of quantiles, as many as a `quantiles` attribute in the model lists;
     3. a further axis of classes, last or second, and the target holds integers.
+Of several readings that fit, the one that the training step agrees with is taken: see `witness`.
 """
 
 import inspect
@@ -37,7 +38,9 @@ from .reading import Call
 TARGET_NAMES = ("y", "target", "targets", "label", "labels", "y_true", "ground_truth")
 INPUT_NAMES = ("x", "input", "inputs", "features", "image", "images", "img", "data")
 OUTPUT_NAMES = ("logits", "logit", "prediction", "predictions", "pred", "preds", "y_hat", "y_pred", "out", "output")
-OUTPUT_NAMES += ("outputs", "mean")  # type: ignore[assignment]
+OUTPUT_NAMES += ("outputs", "mean", "loc", "mu")  # type: ignore[assignment]
+#: A part of an output with one of these names says how uncertain the prediction is.
+SPREAD_NAMES = ("scale", "sigma", "std", "stddev", "var", "variance", "log_var", "logvar", "log_std", "log_sigma")
 #: A part with this name says how many steps of each row's target are real. The rest are padding.
 LENGTH_NAMES = ("decoder_lengths", "target_lengths")
 
@@ -90,7 +93,7 @@ def predictions(output: Any) -> list[Part]:
         return [Part((".mean",), "mean", output.mean)]
     parts = [Part((), "", output)] if is_array(output) else list(arrays_in(output, depth=2))
     parts = [part for part in parts if isinstance(part.value, Tensor) and part.value.is_floating_point()]
-    return named(parts, OUTPUT_NAMES) or parts
+    return named(parts, OUTPUT_NAMES) or [part for part in parts if part.name.lower() not in SPREAD_NAMES]
 
 
 class Fit(NamedTuple):

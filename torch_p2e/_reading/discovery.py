@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 from torch import Tensor
 
@@ -14,37 +14,18 @@ from .._tasks.regression import Regression
 from .._tasks.task import Task
 from ..scores import AbsoluteResidual
 from . import conventions
-from .conventions import LENGTH_NAMES, TARGET_NAMES, Fit, named
-from .parts import Part, Path, arrays_in, code, outline, parts_of
+from .conventions import LENGTH_NAMES, TARGET_NAMES, named
+from .found import Found
+from .parts import Part, arrays_in, code, outline, parts_of
 from .reading import BatchReader, Call, Reading, one_tensor, plain_call
-from .trials import Trial, alike, correlation, relative_error, same
+from .trials import Trial, alike, correlation, is_rescaled, relative_error, same
+from .witness import Witness
 
 FUNCTIONS = "predict_fn=(model, batch) -> preds and target_fn=(batch) -> target"
 
 
 class NoPredictionError(TypeError):
     """The model raised when it was asked for a prediction."""
-
-
-class Found(NamedTuple):
-    """A reading that fits. A call or a target's path of None stands for the user's own function."""
-
-    call: Call | None
-    output: Path
-    preds: Tensor
-    target: Part | None
-    y: Tensor
-    fit: Fit
-
-    def preds_code(self) -> str | None:
-        return None if self.call is None else code(self.call.code(), self.output)
-
-    def target_code(self) -> str | None:
-        return None if self.target is None else code("batch", self.target.path)
-
-    def to_paste(self) -> str:
-        functions = {"predict_fn=lambda model, batch": self.preds_code(), "target_fn=lambda batch": self.target_code()}
-        return ", ".join(f"{head}: {body}" for head, body in functions.items() if body)
 
 
 class Discovery:
@@ -54,12 +35,15 @@ class Discovery:
         self._trial, self._reader, self._task, self._alpha = trial, replace(reader, reading=Reading()), task, alpha
         self._outputs: dict[Call, Any] = {}
         self._errors: dict[Call, Exception] = {}
+        self._witnesses: dict[tuple[Any, ...], Witness] = {}
 
     def find(self) -> tuple[Found, Reading]:
         reader, batch = self._reader, self._trial.batch
         if reader.target_fn is not None or reader.has_plain_target(batch):
             targets = [(None if reader.target_fn else Part((1,), "", batch[1]), reader.target(batch))]
             if (found := self._plain(*targets[0])) is not None:
+                if (mended := self._mended(found)) is not None:
+                    return mended, self._reading_of(mended)
                 return found, Reading(columns=found.fit.columns)
         else:
             targets = []
@@ -69,9 +53,30 @@ class Discovery:
         by_target = [own for target in targets if (own := self._readings_for(*target))]
         if not by_target:
             raise self._nothing_fits(targets)
-        found = _only(self._likely_targets(by_target))
+        likely = self._likely_targets(by_target)
+        confirmed = [found for found in likely if len(likely) > 1 and self.witness_of(found).agrees]
+        found = _only(confirmed if len(confirmed) == 1 else likely)
         self._refuse_training_rows(found)
         return found, self._reading_of(found)
+
+    def witness_of(self, found: Found) -> Witness:
+        key = (found.call, found.output, found.target and found.target.path)
+        if key not in self._witnesses:
+            self._witnesses[key] = Witness(self._trial, found.claim(self._reader.predict_fn, self._task))
+        return self._witnesses[key]
+
+    def _by_predict_step(self, target: Part | None, y: Tensor) -> list[Found]:
+        calls = conventions.step_calls(self._trial.model, self._trial.batch, "predict_step")
+        return next(filter(None, (self._readings([call], target, y) for call in calls)), [])
+
+    def _mended(self, found: Found) -> Found | None:
+        """The reading by `predict_step`, if the training step speaks for that and against this one by `forward`."""
+        witness = self.witness_of(found)
+        if found.call is None or not (witness.has_other_inputs or witness.other_target):
+            return None
+        by_step = self._by_predict_step(found.target, found.y)
+        mending = [step for step in by_step if witness.is_mended_by(step.claim(None, self._task))]
+        return mending[0] if len(mending) == 1 else None
 
     def _output(self, call: Call | None) -> Any:
         key = call or Call("predict_fn")
@@ -85,7 +90,10 @@ class Discovery:
     def _fitting(self, call: Call | None, output: Part, target: Part | None, y: Tensor) -> Found | None:
         preds = one_tensor(output.value)
         fit = conventions.fit(self._trial.model, preds, y, self._task, self._alpha)
-        return None if fit is None else Found(call, output.path, preds, target, y, fit)
+        if fit is None:
+            return None
+        has_classes = "kind" in fit.options if self._task is None else not isinstance(self._task, Regression)
+        return Found(call, output.path, preds, target, y, fit, has_classes)
 
     def _plain(self, target: Part | None, y: Tensor) -> Found | None:
         call = None if self._reader.predict_fn else plain_call(self._trial.batch)
@@ -103,12 +111,11 @@ class Discovery:
         model, batch = self._trial.model, self._trial.batch
         if self._reader.predict_fn is not None:
             return [found] if (found := self._plain(target, y)) else []
-        steps = ([call] for call in conventions.step_calls(model, batch, "predict_step"))
-        own = self._trial.places_of(y)[-1:] if target is None else [target.path]
+        own = [target.path] if target else self._trial.places_of(y)[-1:]
+        own = own or [part.path for part in named(parts_of(batch), TARGET_NAMES)]  # `target_fn` computes with it
         forwards = conventions.forward_calls(model, batch, own[0] if own else ())
-        by_step, by_forward = (
-            next(filter(None, (self._readings(calls, target, y) for calls in ranks)), []) for ranks in (steps, forwards)
-        )
+        by_step = self._by_predict_step(target, y)
+        by_forward = next(filter(None, (self._readings(calls, target, y) for calls in forwards)), [])
         if len(by_step) != 1 or not by_forward:
             return by_step or by_forward
         step = by_step[0]
@@ -116,17 +123,18 @@ class Discovery:
             # Logits keep more than their probabilities do, and `forward` needs less of a batch.
             forms = (forward.preds, forward.preds.softmax(-1), forward.preds.softmax(min(1, forward.preds.ndim - 1)))
             if any(alike(step.preds, form) for form in forms) or (
-                self._has_classes(forward) and alike(step.preds, forward.preds.sigmoid())
+                forward.has_classes and alike(step.preds, forward.preds.sigmoid())
             ):
                 return [forward]
         if len(by_forward) > 1 or step.preds.numel() != y.numel() or by_forward[0].preds.numel() != y.numel():
             return by_step
+        if self._mended(forward := by_forward[0]) is not None:
+            return by_step
+        if is_rescaled(forward.preds, step.preds) and self.witness_of(forward).agrees:
+            return by_forward
         near, far = sorted(by_step + by_forward, key=lambda found: relative_error(found.preds, y))
         in_other_units = relative_error(far.preds, y) > 3 * relative_error(near.preds, y)
         return [near] if in_other_units else by_step if correlation(near.preds, far.preds) < 0.98 else [near, far]
-
-    def _has_classes(self, found: Found) -> bool:
-        return "kind" in found.fit.options if self._task is None else not isinstance(self._task, Regression)
 
     def _likely_targets(self, by_target: list[list[Found]]) -> list[Found]:
         """Of parts that are not named as targets, leave out indices, weights and the like."""
@@ -150,17 +158,19 @@ class Discovery:
 
     def _could_be_target(self, found: Found, by_target: list[list[Found]]) -> bool:
         y = found.y[found.y != -100]
-        if self._has_classes(found):
+        if found.has_classes:
             return bool(((y >= 0) & (y < max(2, found.preds.numel() // found.y.numel())) & (y % 1 == 0)).all())
         is_index = not y.is_floating_point() and len(y.unique()) == len(y)
         return (
             len(y.unique()) > 1
             and not is_index
-            and not any(self._has_classes(o[0]) and self._could_be_target(o[0], []) for o in by_target)
+            and not any(o[0].has_classes and self._could_be_target(o[0], []) for o in by_target)
         )
 
     def _acts_as_target(self, found: Found) -> bool | None:
         assert found.target is not None
+        if (witness := self.witness_of(found)).agrees or witness.trains_logits:
+            return True
         if (trained := self._trial.is_trained_on(found.target.path, found.preds)) is not None:
             return trained
         guess = (
@@ -179,7 +189,7 @@ class Discovery:
         if found.target is None or not any("train" in mask.name.lower() and mask.value.any() for mask in masks):
             return
         held_out = next((code("batch", m.path) for m in masks if "cal" in m.name.lower()), "batch.calibration_mask")
-        gap = "-100" if self._has_classes(found) else "float('nan')"
+        gap = "-100" if found.has_classes else "float('nan')"
         raise ValueError(
             "Expected rows that the model does not train on, but the batch has a mask of training rows. Mark rows "
             "that neither train nor validate with a mask of their own, and use ConformalAggregation with "

@@ -3,9 +3,12 @@
 import copy
 import dataclasses
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
 from torch import Tensor
+from torch.utils._pytree import tree_map
 
 from .._arrays import is_foreign_array
 
@@ -70,6 +73,21 @@ def replaced(whole: Any, path: Path, value: Any) -> Any:
     else:
         (object.__setattr__ if dataclasses.is_dataclass(twin) else setattr)(twin, str(step).removeprefix("."), inner)
     return twin
+
+
+def own_copy(batch: Any) -> Any:
+    """A batch that the user's code may change in place."""
+
+    def copied(leaf: Any) -> Any:
+        if isinstance(leaf, Tensor):
+            return leaf.clone()  # `deepcopy` would take the whole of a tensor that this is a slice of
+        if isinstance(leaf, np.ndarray):
+            return leaf.copy()
+        with suppress(Exception):  # it holds something that cannot be copied
+            return copy.deepcopy(leaf)
+        return leaf
+
+    return tree_map(copied, batch)
 
 
 def nesting(batch: Any) -> int:

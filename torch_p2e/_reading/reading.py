@@ -82,9 +82,16 @@ class Reading:
     steps: int = 0  # with `lengths`, every batch is padded with NaN to this many
     #: For a call on the whole batch: the key, shape per row and dtype of each part that a served batch may lack.
     fillers: tuple[tuple[int | str, tuple[int, ...], str | None], ...] = ()
+    #: Each position is trained on the next one's label. So the labels move up by one, and this gap ends each row.
+    last_label: int | None = None
 
     def stored(self) -> dict[str, Any] | None:
         return None if self == Reading() else asdict(self)
+
+    def shifted(self, labels: Tensor) -> Tensor:
+        if self.last_label is None:
+            return labels
+        return nn.functional.pad(labels[:, 1:].long(), (0, 0) * (labels.ndim - 2) + (0, 1), value=self.last_label)
 
     @staticmethod
     def of(stored: Mapping[str, Any] | None) -> "Reading":
@@ -163,7 +170,7 @@ class BatchReader:
                 f"Expected a target in {code('batch', path)}, but got {outline(batch, 'batch')}. Pass "
                 "target_fn=(batch) -> target if it is elsewhere."
             )
-        target = as_tensor(found, "the batch's target")
+        target = self.reading.shifted(as_tensor(found, "the batch's target"))
         if self.reading.lengths is None:
             return target
         padding = torch.arange(target.shape[1], device=target.device) >= fetch(batch, self.reading.lengths)[:, None]

@@ -1,18 +1,24 @@
 """Calling a model on one batch, and on that batch with other targets, to see what follows from what."""
 
+import copy
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from .._arrays import as_tensor
+from .._random_state import isolated_rng
 from .._targets import missing_targets
-from .conventions import step_calls, targets
-from .parts import Path, arrays_in, fetch, replaced
+from .conventions import Signature, has_own_step, step_calls, targets
+from .parts import Path, arrays_in, fetch, own_copy, parts_of, replaced
 from .reading import BatchFn, PredictFn
+
+#: A model of the user's is copied to run its training step, unless it has more weights than this.
+MOST_WEIGHTS_COPIED = 50_000_000
 
 
 @dataclass(frozen=True)
@@ -21,25 +27,45 @@ class Trial:
     batch: Any
     #: (function, model, batch) -> its result, in eval mode and at the calibration's precision
     runner: Callable[[PredictFn, nn.Module, Any], Any]
-    is_copy: bool  # the model is ours, so its `training_step` may be run
+    is_copy: bool = False  # the model is ours, so its steps may change it
+    loss_fn: PredictFn | None = None  # (model, batch) -> the training loss
+    is_training_batch: bool = False
 
-    def run(self, function: PredictFn, batch: Any = None) -> Any:
+    def run(self, function: PredictFn, batch: Any = None, seed: int = 0) -> Any:
         """With the same random draws each time, which leave the user's generators as they were."""
-        devices = {weight.device for weight in self.model.parameters()} - {torch.device("cpu"), torch.device("meta")}
-        with (
-            torch.random.fork_rng(devices=list(devices), device_type=next(iter(devices)).type if devices else "cuda"),
-            warnings.catch_warnings(action="ignore"),
-        ):
+        with isolated_rng(seed), warnings.catch_warnings(action="ignore"):
             return self.runner(function, self.model, self.batch if batch is None else batch)
 
-    def loss(self, batch: Any) -> float | None:
-        for call in step_calls(self.model, batch, "training_step")[:1] if self.is_copy else ():
-            try:
-                result = self.run(call, batch)
-                return float(result["loss"] if isinstance(result, dict) else result)
-            except Exception:  # it may need an optimiser, or a Trainer
+    @cached_property
+    def for_steps(self) -> "Trial":
+        """A trial with a `loss_fn`, if the model has a loss that can be computed without changing the user's."""
+        if self.loss_fn is not None:
+            return self
+        if has_own_step(self.model, "training_step") and (own := self.on_a_copy) is not None:
+            return replace(own, loss_fn=training_loss)
+        signature, names = Signature.of(self.model.forward), [part.name for part in targets(self.batch)]
+        if isinstance(self.batch, Mapping) and (signature.takes_any_name or set(names) & set(signature.names)):
+            return replace(self, loss_fn=_loss_of_forward)
+        return self
+
+    @cached_property
+    def on_a_copy(self) -> "Trial | None":
+        if self.is_copy:
+            return self
+        try:
+            if sum(weight.numel() for weight in self.model.parameters()) > MOST_WEIGHTS_COPIED:
                 return None
-        return None
+            with warnings.catch_warnings(action="ignore"):
+                return replace(self, model=copy.deepcopy(self.model), is_copy=True)
+        except Exception:  # it holds something that cannot be copied
+            return None
+
+    def loss(self, batch: Any) -> float | None:
+        own = self.for_steps
+        try:
+            return None if own.loss_fn is None else float(own.run(own.loss_fn, own_copy(batch)))
+        except Exception:  # it may need gradients, or a Trainer
+            return None
 
     def is_trained_on(self, path: Path, preds: Tensor) -> bool | None:
         """Whether the training loss rises as the part moves away from the predictions, as it would for no weight."""
@@ -92,6 +118,21 @@ class Trial:
         ]
 
 
+def training_loss(model: nn.Module, batch: Any) -> Tensor:
+    return _loss_in(step_calls(model, batch, "training_step")[0](model, batch))
+
+
+def _loss_of_forward(model: nn.Module, batch: Any) -> Tensor:
+    """A model of transformers' computes its own loss if it is given the labels."""
+    (call,) = Signature.of(model.forward).by_name(parts_of(batch), is_mapping=True)
+    return _loss_in(fetch(call(model, batch), (".loss",)))
+
+
+def _loss_in(result: Any) -> Tensor:
+    loss: Tensor = (result["loss"] if isinstance(result, Mapping) else result).mean()
+    return loss
+
+
 def shuffled(target: Tensor) -> Tensor:
     """Other values, with the gaps and the padding where they were."""
     known, changed = ~missing_targets(target, -100), target.clone()
@@ -120,6 +161,19 @@ def correlation(first: Tensor, second: Tensor) -> float:
     pairs = torch.stack([first.cpu().double().flatten(), second.cpu().double().flatten()])
     pairs = pairs[:, pairs.isfinite().all(dim=0)]
     return float(pairs.corrcoef()[0, 1].nan_to_num()) if pairs.shape[1] > 2 else 0.0
+
+
+def rank_correlation(first: Tensor, second: Tensor) -> float:
+    return correlation(*(values.cpu().flatten().argsort(stable=True).argsort() for values in (first, second)))
+
+
+def is_rescaled(first: Tensor, second: Tensor) -> bool:
+    """Whether the second is another monotone function of the first, in each output."""
+    if first.shape != second.shape or not first.numel():
+        return False
+    columns = zip(*(t.cpu().double().reshape(len(t), -1).T[:16] for t in (first, second)), strict=True)
+    related = all(rank_correlation(a, b) > 0.98 and a.std() > 0 for a, b in columns)
+    return related and bool((first - second).double().square().mean() > 0.01 * first.double().square().mean())
 
 
 def relative_error(preds: Tensor, target: Tensor) -> float:

@@ -1,8 +1,6 @@
 """Signs that sets will be in other units than the user thinks, or of the wrong kind."""
 
-import copy
 from contextlib import suppress
-from dataclasses import replace
 
 from torch import Tensor
 
@@ -11,21 +9,12 @@ from .._tasks.regression import Regression
 from .._tasks.task import Task
 from ..scores import Score
 from . import conventions
-from .discovery import Found
+from .found import Found
 from .parts import code
-from .trials import Trial, correlation, relative_error
+from .trials import Trial, correlation, is_rescaled, relative_error
 
 #: With fewer known targets than this, their spread says too little.
 FEWEST_ROWS = 20
-
-
-def is_rescaled(first: Tensor, second: Tensor) -> bool:
-    """Whether the second is another monotone function of the first, in each output."""
-    if first.shape != second.shape or not first.numel():
-        return False
-    columns = zip(*(t.cpu().double().reshape(len(t), -1).T[:16] for t in (first, second)), strict=True)
-    related = all(correlation(a.argsort().argsort(), b.argsort().argsort()) > 0.98 and a.std() > 0 for a, b in columns)
-    return related and bool((first - second).double().square().mean() > 0.01 * first.double().square().mean())
 
 
 def warn_of_own_predict_step(trial: Trial, found: Found, task: Task) -> None:
@@ -33,17 +22,15 @@ def warn_of_own_predict_step(trial: Trial, found: Found, task: Task) -> None:
     if not calls or found.call is None or found.call.method != "forward" or not isinstance(task, Regression):
         return
     rescaled = []
-    with suppress(Exception):  # it may need what only `trainer.predict` gives it
-        own = trial if trial.is_copy else replace(trial, model=copy.deepcopy(trial.model))
-        for call in calls:
-            with suppress(Exception):
-                parts = [p for p in conventions.predictions(own.run(call)) if p.value.numel() == found.preds.numel()]
-                rescaled += [
-                    code(call.code(), p.path)
-                    for p in parts
-                    if is_rescaled(found.preds, p.value.reshape(found.preds.shape))
-                ]
-                break
+    own = trial.on_a_copy
+    for call in calls if own is not None else ():
+        with suppress(Exception):  # it may need what only `trainer.predict` gives it
+            assert own is not None
+            parts = [p for p in conventions.predictions(own.run(call)) if p.value.numel() == found.preds.numel()]
+            rescaled = [
+                code(call.code(), p.path) for p in parts if is_rescaled(found.preds, p.value.reshape(found.preds.shape))
+            ]
+            break
     if rescaled:
         warn(
             f"The sets are in the units of {found.preds_code()} and of the targets, and the module's own predict_step "
