@@ -24,6 +24,7 @@ from torch_p2e._entry_points import (
 
 from ._batches.loaders import try_read_loader
 from ._batches.scoring import Scorer
+from ._checks.audit import report
 from ._checks.held_out import (
     are_known_to_differ,
     can_be_read_again,
@@ -264,6 +265,7 @@ class ConformalAggregation(EvaluatingCallback):
         self._adopt(fresh, trainer)
         if run is None:
             self._save(trainer, fresh)
+        report(fresh.audits)
 
     def _calibrate(self, trainer: L.Trainer, module: L.LightningModule, run: Run, members: list[nn.Module]) -> None:
         if not self._has_chosen:  # the module could not predict before the fit, and that took no step

@@ -20,11 +20,12 @@ from ._batches.scoring import Scorer
 from ._checks.audit import Design
 from ._checks.head_start import has_head_start
 from ._checks.independence import TrainedWeights, keeping_weights
-from ._checks.overlap import are_sliding_windows
+from ._checks.overlap import holds_sliding_windows
 from ._checks.rehearsal import Rehearsal, rehearse_saving
 from ._checks.scales import Scales, warn_of_training_units
 from ._checks.survey import warn_of_altered_rows
-from ._checks.validation import auditable
+from ._checks.usefulness import Usefulness, WeightSample, changes_since, sample_weights, with_main_model, with_movement
+from ._checks.validation import auditable, rows_to_compare_on, sizes_on
 from ._evaluating import EvaluatingCallback
 from ._folds import starting_weights
 from ._folds.assembly import Assembly, for_committees
@@ -168,6 +169,7 @@ class CrossConformal(EvaluatingCallback):
         self._epoch_lengths: set[int] = set()
         self._rows_per_item = 1.0  # with a known target
         self._scales: Scales | None = None
+        self._main_start: WeightSample | None = None
         self._together, self._leftovers = False, Leftovers()
 
     def _users_objects(self) -> list[object]:
@@ -206,6 +208,10 @@ class CrossConformal(EvaluatingCallback):
 
     def on_train_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         starting_weights.mark_trained(pl_module)
+
+    def on_train_batch_start(self, trainer: L.Trainer, pl_module: L.LightningModule, *args: Any) -> None:
+        if self._main_start is None:
+            self._main_start = sample_weights(pl_module)
 
     def on_train_epoch_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         if self._data is not None:
@@ -300,7 +306,7 @@ class CrossConformal(EvaluatingCallback):
         self._require_rows(rehearsal, data)
         with scorer.using([]):
             self._scales = data.require_same_rows(scorer)
-            if self._groups is None and are_sliding_windows(scorer.target(data.first_batch)):
+            if self._groups is None and holds_sliding_windows(data.first_batch, scorer.target(data.first_batch)):
                 rank_zero_info(SLIDING_WINDOWS)
             warn_of_altered_rows(scorer, data.plain, data.validation, PLAIN_ROWS)
         if (path := run.path(".rehearsal.pt")) is not None:
@@ -363,6 +369,8 @@ class CrossConformal(EvaluatingCallback):
         provenance["rows_per_group"] = str(data.rows_per_group)
         validation = auditable(scorer, models[0], data.validation, self._scales)
         self._install(run, scorer, models, scored, provenance, data.first_batch, validation)
+        if not internals.is_fast_dev_run(trainer):
+            self._judge_training(scorer, run, data, validation)
 
     def _train_members(self, assembly: Assembly, data: FoldData, run: Run, recipe: str) -> None:
         """Each fold comes from the run's files where it is finished, or else is trained now."""
@@ -379,14 +387,32 @@ class CrossConformal(EvaluatingCallback):
                 files.save(fold, recipe, *assembly.members[fold])
                 progress.end_fold()
         for fold in range(count) if self._trains_on_many_rows(data) else ():
-            trained.add(fold_name(fold, count), assembly.members[fold][0][0], partial(self._untrained, fold))
+            assert self._start is not None
+            first = assembly.members[fold][0][0]
+            trained.add(fold_name(fold, count), first, self._start.changes_in(first, fold, 0))
         if fold_trainer.short_of_time and not self._runs_on_time_alone():
             warn(f"A fold ran out of time. {SHARED_TIME}")
 
-    def _untrained(self, fold: int) -> nn.Module:
+    def _judge_training(self, scorer: Scorer, run: Run, data: FoldData, validation: Any) -> None:
+        """Against their own starting weights, and against the main fit."""
         assert self._start is not None
-        with isolated_rng(self._start.seed_of(self._seed, fold, 0)):
-            return self._start.new_model()
+        assert run.predictor is not None
+        trainer, models = scorer.trainer, list(run.predictor.models)
+        changes = [self._start.changes_in(model, *divmod(k, self._networks)) for k, model in enumerate(models)]
+        found = with_movement(
+            run.audits.usefulness, changes, changes_since(self._main_start or {}, trainer.lightning_module)
+        )
+        rows = rows_to_compare_on(trainer, validation, data.source.loader)
+
+        def compared() -> Usefulness:
+            try:
+                main = copy_module(trainer.lightning_module, ADVICE).eval()
+                folds, own = sizes_on(scorer, models, rows), sizes_on(self._scorer(trainer, main), [main], rows)
+            except Exception:  # the module cannot be copied, or the audit has said that it cannot read these rows
+                return found
+            return with_main_model(found, folds, own)
+
+        run.audits.usefulness = on_rank_zero(trainer, compared) if rows else found
 
     def _trains_on_many_rows(self, data: FoldData) -> bool:
         """Folds that train on their first few rows alone may have those in common, and rightly end alike."""

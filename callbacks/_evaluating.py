@@ -5,15 +5,22 @@ from typing import Any
 
 import lightning.pytorch as L
 import torch
+from lightning.pytorch.utilities import rank_zero_info
 
-from torch_p2e._entry_points import isolated_rng
+from torch_p2e._entry_points import has_own_step, isolated_rng
 
 from ._batches.evaluation import LoaderTally, LoopReader, start_tallies
 from ._batches.hook_runner import HookRunner
-from ._checks.audit import LEVEL, Design, conclude, loader_name, report
+from ._checks.audit import LEVEL, Audits, Design, conclude, loader_name, report
 from ._life_cycle import ConformalCallback
 from ._lightning import internals
 from ._lightning.ranks import on_all_ranks
+from ._remarks import add_remark
+
+PREDICTS_SETS = (
+    "trainer.predict gives sets, in place of what the module's predict_step would. If a framework or a hook needs "
+    "those outputs, give the conformal callback predict_sets=False."
+)
 
 
 class EvaluatingCallback(ConformalCallback):
@@ -25,6 +32,7 @@ class EvaluatingCallback(ConformalCallback):
     def _forget_stage(self) -> None:
         super()._forget_stage()
         self._loop_reader, self._tallies, self._generator = None, [], None
+        self._has_given_sets = False
 
     def _refresh(self, trainer: L.Trainer, module: L.LightningModule) -> None:
         """Bring the calibration up to date before testing or predicting."""
@@ -42,7 +50,9 @@ class EvaluatingCallback(ConformalCallback):
     def _sets(self, batch: Any, dataloader_idx: int) -> Any:
         assert self._loop_reader is not None
         outputs, strata, weights = self._loop_reader.read(batch, dataloader_idx)
-        return self._loop_reader.predictor.conformal(outputs, None, self._generator, strata=strata, row_weights=weights)
+        sets = self._loop_reader.predictor.conformal(outputs, None, self._generator, strata=strata, row_weights=weights)
+        self._has_given_sets = True
+        return sets
 
     def _start_using(self, trainer: L.Trainer, module: L.LightningModule) -> LoopReader:
         with torch.inference_mode(False), torch.no_grad(), isolated_rng():
@@ -73,7 +83,7 @@ class EvaluatingCallback(ConformalCallback):
     def on_test_epoch_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         run, conformal, loaders = self._run, self._require_predictor().conformal, len(self._tallies)
         assert run is not None
-        audits = {}
+        audits = Audits()
         for index, tally in enumerate(self._tallies):
             figures, own = tally.results()
             results = {loader_name(f"{self._prefix}/{name}", index, loaders): v for name, v in figures.items()}
@@ -81,13 +91,22 @@ class EvaluatingCallback(ConformalCallback):
             parts = [part for share in on_all_ranks(trainer, own.copy) for part in share]
             if audit := conclude(conformal, parts, Design.of(run.provenance or {}), LEVEL / loaders):
                 audits[loader_name("test", index, loaders)] = audit
-        run.audits = {name: audit for name, audit in run.audits.items() if not name.startswith("test")} | audits
+        others = {name: audit for name, audit in run.audits.items() if not name.startswith("test")}
+        run.audits = Audits(others | audits, run.audits.usefulness)
         report(audits)
+
+    def on_exception(self, trainer: L.Trainer, pl_module: L.LightningModule, exception: BaseException) -> None:
+        gave_sets = trainer.state.fn == "predict" and self._has_given_sets
+        if gave_sets and isinstance(exception, Exception) and "predict_sets=False" not in str(exception):
+            add_remark(exception, PREDICTS_SETS)
+        super().on_exception(trainer, pl_module, exception)
 
     def on_predict_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         if not self._predict_sets:
             return
         self._start_using(trainer, pl_module)
+        if has_own_step(pl_module, "predict_step"):
+            rank_zero_info(PREDICTS_SETS)
         if internals.is_ddp(trainer):
             # DDP resets the global seed at every call, which would repeat the same U for ever.
             self._generator = torch.Generator()

@@ -26,16 +26,19 @@ from torch_p2e._entry_points import (
     derived_seed,
     isolated_rng,
     method_of,
+    misfit_in,
     under_prefix,
     variant_of,
     warn,
-    warn_of_misfit,
+    warn_of_binary_calibration,
+    with_picklable_functions,
 )
 
 from ._batches.hook_runner import HookRunner
 from ._batches.scoring import Scorer
-from ._checks.audit import Audit, Design, report
+from ._checks.audit import Audits, Design, report
 from ._checks.overlap import SHARED_WITH_VALIDATION
+from ._checks.usefulness import Usefulness
 from ._checks.validation import audit_validation
 from ._isolation.main_fit import Rescue, untouched
 from ._isolation.repeated_warnings import RepeatedWarnings
@@ -114,14 +117,17 @@ class ConformalCallback(StepLender):
         return self._run.predictor
 
     @property
-    def audit(self) -> dict[str, Audit]:
+    def audit(self) -> Audits:
         """How the sets did on the "validation" rows, and on the "test" rows of the latest `trainer.test`.
 
         Each has the number of `rows`, their `coverage`, the `promised` 1 - alpha, a `p_value` that bounds how often a
         sound calibration would look this bad, and whether it `passed`. A key is missing where there were no such rows.
+
+        `audit.usefulness` compares the members with sets that ignore the inputs, with the fitted module and with their
+        starting weights: see docs/checks.md.
         """
         self._collect_mail()
-        return {} if self._run is None else dict(self._run.audits)
+        return Audits() if self._run is None else Audits(self._run.audits, self._run.audits.usefulness)
 
     @property
     def checkpoint_path(self) -> str | None:
@@ -258,14 +264,17 @@ class ConformalCallback(StepLender):
             warn(SHARED_WITH_VALIDATION)
             calibrate()
         _report_missing_targets(self._KIND, scorer, scored)
+        usefulness = Usefulness()
         if not internals.is_fast_dev_run(scorer.trainer):
-            warn_of_misfit(scorer.method.task, scored[0].outputs[0], scored[0].target, surveyed=self._surveyed)
+            usefulness = Usefulness(**misfit_in(predictor.conformal, scored)._asdict())
+            if not self._surveyed:
+                warn_of_binary_calibration(scorer.method.task, scored[0].outputs[0], scored[0].target)
         validation = None if self._reader.weight_fn else validation  # weighted p-values are not uniform
         audits = audit_validation(scorer, predictor.conformal, models, validation, Design.of(provenance), self._seed)
         HookRunner(predictor, treatment, internals.datamodule_of(scorer.trainer), scorer.trainer)
         functions = [name for name in ("predict_fn", "strata_fn", "weight_fn") if getattr(self._reader, name)]
         provenance = provenance | {"functions": " ".join(functions), "treatment": treatment.stored()}
-        run.predictor, run.provenance, run.audits = predictor, provenance, audits
+        run.predictor, run.provenance, run.audits = predictor, provenance, Audits(audits, usefulness)
 
     # Stored state.
 
@@ -319,7 +328,7 @@ class ConformalCallback(StepLender):
 
     def __getstate__(self) -> dict[str, Any]:
         self._collect_mail()
-        return super().__getstate__()
+        return with_picklable_functions(super().__getstate__())
 
     # Ending a call of the Trainer.
 

@@ -12,7 +12,7 @@ from torch_p2e._entry_points import BatchFn, PredictFn, decode, under_prefix
 
 from ._batches.hook_runner import WITHOUT_DATAMODULE, HookRunner
 from ._batches.treatment import Treatment
-from ._checks.audit import read_audits, report
+from ._checks.audit import Audits, report
 from ._folds.assembly import for_committees
 from ._isolation.copies import copy_module, load_weights
 from ._lightning.stand_in import overridden_hooks
@@ -58,7 +58,8 @@ def load_predictor(
         )
     ((key, state),) = states.items()
     runs.check_state(state)
-    own = runs.Run(state["run"], runs.find_directory(state, os.path.dirname(path))).path(".ckpt")
+    directory = None if "predictor" in state else runs.find_directory(state, os.path.dirname(path))
+    own = runs.Run(state["run"], directory).path(".ckpt")
     calibrated = runs.calibrated_state(state, key, own)
     if calibrated is None:
         raise ValueError(f"Expected the calibration {state['run']}.ckpt beside {path}, but it is not there.")
@@ -82,7 +83,7 @@ def load_predictor(
     )
     _require_hooks(Treatment.of(calibrated["basis"]), blanks[0], datamodule, batch_hooks)
     restore(predictor, calibrated, datamodule, hooks=batch_hooks)
-    report(read_audits(calibrated.get("audits", {})))
+    report(Audits.of(calibrated))
     return predictor
 
 

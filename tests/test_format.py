@@ -115,7 +115,7 @@ def test_a_migrated_state_keeps_the_arithmetic_of_its_scores():
     module = cases.classifier()
     module.load_state_dict(FORMAT_1["confident"]["state"])
     for state in (module.state_dict(), module.with_alpha(0.3).state_dict()):
-        assert (state["format_version"], decode(state)[1].score_version) == (2, 1)
+        assert (state["format_version"], decode(state)[1].score_version) == (3, 1)
 
 
 def rewritten(config=None, **fields):

@@ -14,6 +14,7 @@ from .processes import ROOT
 LAYERS = [
     "_device",
     "_portable",
+    "_functions",
     "_random_state",
     "_arrays",
     "_options",

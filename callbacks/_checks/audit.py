@@ -7,7 +7,7 @@ averaged over members and outputs, and an average varies no more than one term d
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any, NamedTuple
 
 import torch
@@ -16,6 +16,8 @@ from torch import Tensor
 
 from torch_p2e import ConformalPredictor, IntervalSet
 from torch_p2e._entry_points import Scored, covers, method_of, ranks_of, tables_of, warn
+
+from .usefulness import Usefulness
 
 #: The chance of a false alarm in one audit. A run has two, and a test of its starting weights at `HEAD_START_LEVEL`.
 LEVEL = 5e-4
@@ -35,6 +37,25 @@ class Audit:
     promised: float  # 1 - alpha
     p_value: float  # how often an honest calibration would look as bad as this, at most
     passed: bool
+
+
+class Audits(dict[str, Audit]):
+    """The audit of each kind of rows, by its name, and the members' `usefulness`."""
+
+    def __init__(self, audits: Mapping[str, Audit] | None = None, usefulness: Usefulness | None = None) -> None:
+        super().__init__(audits or {})
+        self.usefulness = usefulness or Usefulness()
+
+    def stored(self) -> dict[str, Any]:
+        return {"audits": {name: asdict(audit) for name, audit in self.items()}, "usefulness": asdict(self.usefulness)}
+
+    @staticmethod
+    def of(state: Mapping[str, Any]) -> "Audits":
+        audits = {name: Audit(**figures) for name, figures in state.get("audits", {}).items()}
+        return Audits(audits, Usefulness(**state.get("usefulness", {})))
+
+    def __repr__(self) -> str:
+        return f"Audits({super().__repr__()}, usefulness={self.usefulness})"
 
 
 class Design(NamedTuple):
@@ -126,7 +147,9 @@ def conclude(conformal: ConformalPredictor, parts: Sequence[Evidence], design: D
     return Audit(round(counted), coverage, float(1 - method_of(conformal).alpha), p_value, passed)
 
 
-def report(audits: Mapping[str, Audit]) -> None:
+def report(audits: Audits) -> None:
+    if (problem := audits.usefulness.problem) is not None:
+        warn(f"{problem} audit.usefulness holds the figures.")
     for name, audit in audits.items():
         if not audit.passed:
             stage, _, loader = name.partition("/")
@@ -143,7 +166,3 @@ def report(audits: Mapping[str, Audit]) -> None:
 
 def loader_name(stage: str, index: int, loaders: int) -> str:
     return f"{stage}/dataloader_idx_{index}" if loaders > 1 else stage
-
-
-def read_audits(stored: Mapping[str, Mapping[str, Any]]) -> dict[str, Audit]:
-    return {name: Audit(**figures) for name, figures in stored.items()}

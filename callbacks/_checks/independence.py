@@ -143,9 +143,10 @@ class TrainedWeights:
             digest.update(tensor_bytes(weight).data)
         return digest.hexdigest()
 
-    def add(self, name: str, model: nn.Module, untrained: Callable[[], nn.Module]) -> None:
+    def add(self, name: str, model: nn.Module, changes: Tensor) -> None:
+        """`changes` are how far its weights have moved in training."""
         owner = self._owners.setdefault(self._digest(model), name)
-        if owner != name and not self._warned and not _moved_blindly(untrained(), model):
+        if owner != name and not self._warned and trainable_weights(model) and not _moved_blindly(changes):
             self._warned = True
             warn(
                 f"The model of {name} has ended with the very weights of {owner}, which has trained on its held-out "
@@ -154,12 +155,6 @@ class TrainedWeights:
             )
 
 
-def _moved_blindly(start: nn.Module, end: nn.Module) -> bool:
+def _moved_blindly(changes: Tensor) -> bool:
     """Whether every weight moved by one amount, or not at all. Adam's first step does that on any rows."""
-    before = trainable_weights(start)
-    if not (after := trainable_weights(end)):
-        return True
-    if before.keys() != after.keys() or any(before[name].shape != after[name].shape for name in after):
-        return False
-    steps = torch.cat([(after[name].detach().cpu() - before[name].detach().cpu()).abs().flatten() for name in after])
-    return bool(((steps == 0) | (steps > 0.99 * steps.max())).all())
+    return not len(changes) or bool(((changes == 0) | (changes > 0.99 * changes.max())).all())

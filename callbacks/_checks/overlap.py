@@ -6,6 +6,7 @@ from typing import Any
 import lightning.pytorch as L
 import numpy as np
 import torch
+from torch.utils._pytree import tree_leaves
 from torch.utils.data import ConcatDataset, IterableDataset, TensorDataset
 
 from .._batches.digests import RowSample
@@ -14,6 +15,7 @@ from .._lightning.ranks import on_all_ranks
 
 #: Tensors larger than this are compared by address alone, and not by content.
 MOST_COMPARED = 1 << 24
+MOST_WINDOWS = 32
 SHARED_WITH_VALIDATION = (
     "calibration_loader shares rows with the validation loader. If validation picks the checkpoint, stops "
     "training or drives a scheduler, the guarantee is lost. Hold out separate rows for calibration."
@@ -74,12 +76,27 @@ def shared_rows(first: Any, second: Any) -> int:
     return copies if distinct and copies >= max(5, len(mine) // 10) else 0
 
 
-def are_sliding_windows(target: torch.Tensor) -> bool:
-    """Whether, of targets in the dataset's order, most are the one before moved on by a step."""
-    if target.ndim < 2 or min(target.shape[:2]) < 2 or not target.is_floating_point():
+def are_sliding_windows(values: torch.Tensor, *, fewest_distinct: int = 1) -> bool:
+    """Whether, of rows in the dataset's order, most are the one before moved on, or back, by the same few steps."""
+    if values.ndim < 2 or min(values.shape[:2]) < 2 or not values.is_floating_point() or values.layout != torch.strided:
         return False
-    moved, still = ((target[1:, :-1] == before).flatten(1).all(dim=1) for before in (target[:-1, 1:], target[:-1, :-1]))
-    return int((moved & ~still).sum()) > max(2, len(target) // 2)
+    values = values[:MOST_WINDOWS]
+    for earlier, later in ((values[:-1], values[1:]), (values[1:], values[:-1])):
+        for stride in range(1, min(values.shape[1], MOST_WINDOWS)):
+            overlap = later[:, :-stride].flatten(1)
+            moved, still = (
+                (overlap == part.flatten(1)).all(dim=1) for part in (earlier[:, stride:], earlier[:, :-stride])
+            )
+            telling = [row for row in overlap[moved & ~still] if len(row.unique()) >= fewest_distinct]
+            if len(telling) > max(2, len(values) // 2):
+                return True
+    return False
+
+
+def holds_sliding_windows(batch: Any, target: torch.Tensor) -> bool:
+    """A target of one step shows no overlap, but the inputs do. Sorted one-hot inputs must not count."""
+    inputs = [leaf for leaf in tree_leaves(batch) if isinstance(leaf, torch.Tensor) and leaf.numel() <= MOST_COMPARED]
+    return are_sliding_windows(target) or any(are_sliding_windows(values, fewest_distinct=3) for values in inputs)
 
 
 def refuse_rows_mixed_across_ranks(trainer: L.Trainer, calibration: LoaderRows, training: LoaderRows | None) -> None:

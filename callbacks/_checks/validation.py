@@ -11,17 +11,19 @@ from lightning.pytorch.utilities import rank_zero_info
 from torch import nn
 
 from torch_p2e import ConformalPredictor
-from torch_p2e._entry_points import Stream, derived_seed, isolated_rng
+from torch_p2e._entry_points import Sizes, Stream, derived_seed, isolated_rng, sizes_of
 
 from .._batches.loaders import try_read_loader
 from .._batches.scoring import Scorer
 from .._lightning.internals import detached_loaders, flatten_loaders
 from .._lightning.ranks import on_all_ranks
 from .audit import LEVEL, Audit, Design, Evidence, conclude, host_evidence, loader_name, summed
+from .overlap import shared_rows
 from .scales import Scales, sampled_targets, validates_in_other_units
 
 MOST_AUDITED_ROWS = 1000
 BATCHES_AT_ONCE = 16
+FEWEST_COMPARED_ROWS, COMPARED_ROWS = 30, 128
 
 
 def validation_loaders(trainer: L.Trainer, validation: Any) -> list[Any]:
@@ -79,6 +81,21 @@ def audit_validation(
         if audit := conclude(conformal, parts, design, LEVEL / len(loaders)):
             audits[name] = audit
     return audits
+
+
+def rows_to_compare_on(trainer: L.Trainer, validation: Any, training: Any) -> list[Any]:
+    """A few validation batches, unless the fitted module has trained on them."""
+    source = next(filter(None, map(try_read_loader, validation_loaders(trainer, validation))), None)
+    if source is None or len(source.rows) < FEWEST_COMPARED_ROWS or shared_rows(source.loader, training):
+        return []
+    return list(source.for_scoring(source.sample(COMPARED_ROWS), workers=False))
+
+
+def sizes_on(scorer: Scorer, models: Sequence[nn.Module], batches: list[Any]) -> list[Sizes]:
+    scored, method = scorer.score_here(models, batches, 0), scorer.method
+    return [
+        own for member in scored.outputs for own in sizes_of(method.task, float(method.alpha), member, scored.target)
+    ]
 
 
 def _own_batches(scorer: Scorer, loader: Any) -> Iterable[Any]:

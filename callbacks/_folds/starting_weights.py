@@ -12,6 +12,7 @@ from torch import nn
 from torch_p2e._entry_points import Stream, derived_seed
 
 from .._checks.independence import FirstFoldStart
+from .._checks.usefulness import WeightSample, changes_since, sample_weights
 from .._isolation.copies import copy_to_train, trainable_weights
 from .._lightning.internals import package, resumed_steps, runs_in_child_processes
 from .._store.memory import memory_of
@@ -75,6 +76,7 @@ class StartingPoint:
         self._trainer, self._factory, module = trainer, factory, trainer.lightning_module
         self.template: L.LightningModule | None = None
         self._first_fold, self.can_vary = FirstFoldStart(module), True
+        self._at_first_step: dict[tuple[int, int], WeightSample] = {}
         if factory is None:
             known: Untrained = memory_of(module)["untrained"]
             self.template = _with_current_settings(known.template, module)
@@ -109,6 +111,12 @@ class StartingPoint:
         """The model as its first step finds it, after all hooks."""
         if fold == network == 0:
             self._first_fold.see(model, rehearsal=rehearsal)
+        if not rehearsal:
+            self._at_first_step[fold, network] = sample_weights(model)
+
+    def changes_in(self, model: nn.Module, fold: int, network: int) -> torch.Tensor:
+        """How far its weights have moved in training. It is empty for a fold that another process has trained."""
+        return changes_since(self._at_first_step.get((fold, network), {}), model)
 
     def _built(self) -> L.LightningModule:
         if self.template is not None:

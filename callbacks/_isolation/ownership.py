@@ -5,7 +5,7 @@ import os
 import sys
 import sysconfig
 import threading
-from functools import cache
+from functools import cache, lru_cache
 from types import SimpleNamespace
 
 from torch import nn
@@ -28,7 +28,12 @@ def is_users_module(name: str) -> bool:
 
 def is_kind(value: object, *class_names: str) -> bool:
     """`isinstance` by class name, so that the classes of both Lightning packages count."""
-    return any(kind.__name__ in class_names for kind in type(value).__mro__)
+    return not _names_of_bases(type(value).__mro__).isdisjoint(class_names)
+
+
+@lru_cache(maxsize=512)
+def _names_of_bases(bases: tuple[type, ...]) -> frozenset[str]:
+    return frozenset(base.__name__ for base in bases)
 
 
 def attributes_of(value: object) -> dict[str, object] | None:

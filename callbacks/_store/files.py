@@ -12,10 +12,20 @@ import torch
 from fsspec.core import url_to_fs
 from fsspec.implementations.local import LocalFileSystem
 
+from .plain_values import load_plain_values
+
 
 def exists(path: str) -> bool:
     file_system, inner = url_to_fs(path)
     return bool(file_system.exists(inner))
+
+
+def is_reachable(path: str) -> bool:
+    """Whether it exists, for a path that a checkpoint names. This machine may lack its driver, or the credentials."""
+    try:
+        return exists(path)
+    except Exception:  # each driver has errors of its own
+        return False
 
 
 def absolute(path: str | os.PathLike[str]) -> str:
@@ -55,10 +65,15 @@ def read(path: str, *, trusted: bool = False) -> Any:
             ) from error
 
 
-def holds_only_weights(path: str) -> bool:
-    file_system, inner = url_to_fs(path)
-    with file_system.open(inner, "rb") as file:
-        return not torch.serialization.get_unsafe_globals_in_checkpoint(file)
+def read_plain_values(path: str) -> Any:
+    """Like `read`, for a checkpoint whose hyperparameters may be any objects. Those are skipped."""
+    try:
+        return read(path)
+    except ValueError:
+        file_system, inner = url_to_fs(path)
+        with file_system.open(inner, "rb") as file, suppress(Exception):  # it is damaged, as the first error says
+            return load_plain_values(file)
+        raise
 
 
 def remove(path: str) -> None:

@@ -5,7 +5,7 @@ import os
 import re
 import time
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -14,12 +14,10 @@ from torch import Tensor
 from torch_p2e import ConformalEnsemble
 from torch_p2e._entry_points import FORMAT_VERSION, damaged, require_known_format
 
-from .._checks.audit import Audit, read_audits
+from .._checks.audit import Audits
 from . import files
 
 WHAT = "the callback's state"
-#: Beside a checkpoint whose hyperparameters need `weights_only=False`, a file with the callbacks' state alone.
-STATE_SUFFIX = ".state"
 CALIBRATION_KEYS = {"members", "basis", "predictor"}
 
 
@@ -35,7 +33,7 @@ class Run:
     finished: dict[str, str] | None = None  # how the main fit ended, for as long as the calibration is owed
     predictor: ConformalEnsemble | None = None
     provenance: dict[str, str] | None = None
-    audits: dict[str, Audit] = field(default_factory=dict)
+    audits: Audits = field(default_factory=Audits)
     # The rest is not stored.
     checkpoint_path: str | None = None
     spare_directory: str | None = None  # for work in progress, where a requeue must find it and nothing else is saved
@@ -56,7 +54,7 @@ class Run:
             state["initial"] = self.initial
         if self.predictor is not None:
             state |= {"members": len(self.predictor.models), "basis": self.provenance}
-            state["audits"] = {name: asdict(audit) for name, audit in self.audits.items()}
+            state |= self.audits.stored()
             state["predictor"] = self.predictor.state_dict()
         return state
 
@@ -65,7 +63,7 @@ class Run:
         for name in ("began", "rows", "initial", "finished"):
             setattr(self, name, state.get(name, getattr(self, name)))
         self.provenance = state.get("basis")
-        self.audits = read_audits(state.get("audits", {}))
+        self.audits = Audits.of(state)
 
 
 def values_digest(target: Tensor) -> str:
@@ -83,24 +81,17 @@ def check_state(state: Mapping[str, Any]) -> None:
 
 
 def callback_states(path: str) -> dict[str, Any]:
-    checkpoint = files.read(path + STATE_SUFFIX if files.exists(path + STATE_SUFFIX) else path)
+    checkpoint = files.read_plain_values(path)
     return dict(checkpoint.get("callbacks") or {}) if isinstance(checkpoint, Mapping) else {}
-
-
-def write_checkpoint(checkpoint: dict[str, Any], key: str, path: str) -> None:
-    files.remove(path + STATE_SUFFIX)
-    files.write(checkpoint, path)
-    if not files.holds_only_weights(path):
-        files.write({"callbacks": {key: checkpoint["callbacks"][key]}}, path + STATE_SUFFIX)
 
 
 def find_directory(state: Mapping[str, Any], *others: str | None) -> str | None:
     """Where the run's files are. They may have been moved, along with the checkpoint that names them."""
     places = [place for place in (*others, state["directory"]) if place]
     for place in places:
-        if any(files.exists(os.path.join(place, state["run"] + suffix)) for suffix in (".ckpt", ".folds")):
+        if any(files.is_reachable(os.path.join(place, state["run"] + suffix)) for suffix in (".ckpt", ".folds")):
             return str(place)
-    return str(state["directory"]) if state["directory"] and files.exists(state["directory"]) else None
+    return str(state["directory"]) if state["directory"] and files.is_reachable(state["directory"]) else None
 
 
 def calibrated_state(state: Mapping[str, Any], key: str, path: str | None) -> Mapping[str, Any] | None:

@@ -15,7 +15,7 @@ from .._lightning.ranks import on_rank_zero
 from .._lightning.signals import requeue_signal
 from . import files
 from .fold_files import FoldFiles
-from .runs import Run, calibrated_state, find_directory, write_checkpoint
+from .runs import Run, calibrated_state, find_directory
 
 
 def ending(trainer: L.Trainer) -> dict[str, str]:
@@ -67,7 +67,7 @@ class Succession:
 
     def save(self, trainer: L.Trainer, run: Run, checkpoint: dict[str, Any]) -> None:
         path = str(run.path(".ckpt"))
-        on_rank_zero(trainer, lambda: write_checkpoint(checkpoint, self._key, path))
+        on_rank_zero(trainer, lambda: files.write(checkpoint, path))
         run.checkpoint_path = path
 
 

@@ -1,7 +1,10 @@
+import pickle
 import shutil
+from collections import defaultdict
 from pathlib import Path
 
 import fsspec
+import numpy as np
 import pytest
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
@@ -72,6 +75,44 @@ def test_a_checkpoint_of_another_run_never_gets_this_runs_folds():
     Path(paths["own"]).unlink()
     with pytest.raises(ValueError, match="to be calibrated"):
         opened(CrossConformal(2), paths["best"])
+
+
+class Touchy:
+    def __reduce__(self):
+        return Path.touch, (Path("unpickled"),)
+
+
+@pytest.mark.parametrize("which", ["best", "own"])
+def test_other_objects_in_a_checkpoint_are_skipped_and_none_of_their_code_runs(which):
+    model, callback = Net(), CrossConformal(2)
+    model.hparams.update(net=torch.nn.Linear(3, 1), kinds=defaultdict(list, a=[{1}]), array=np.ones(3), own=Touchy())
+    *_, paths = fit(callback, model)
+    Path("unpickled").unlink()  # copying the module has run it
+    path = paths["best"] if which == "best" else shutil.move(paths["own"], "alone.ckpt")
+    assert bounds(load_predictor(path, Net)) == bounds(callback.predictor)
+    assert not Path("unpickled").exists()
+
+
+def test_a_copy_from_a_bucket_needs_no_driver_for_it():
+    *_, paths = fit(callback := CrossConformal(2))
+    checkpoint = torch.load(paths["own"])
+    checkpoint["callbacks"]["CrossConformal[conformal]"]["directory"] = "nodriver://runs"
+    torch.save(checkpoint, "downloaded.ckpt")
+    assert bounds(load_predictor("downloaded.ckpt", Net)) == bounds(callback.predictor)
+    assert bounds(opened(CrossConformal(2), "downloaded.ckpt").predictor) == bounds(callback.predictor)
+
+
+@pytest.mark.parametrize("fitted", [False, True])
+def test_a_callback_with_lambdas_can_be_pickled(fitted):
+    scale = 2
+    functions = {"predict_fn": lambda m, batch: scale * m(batch[0]), "target_fn": lambda batch: scale * batch[1]}
+    callback = CrossConformal(2, model_factory=lambda: Net(), **functions)
+    if fitted:
+        fit(callback)
+    twin = pickle.loads(pickle.dumps(callback))
+    if not fitted:
+        fit(callback), fit(twin)
+    assert bounds(twin.predictor) == bounds(callback.predictor)
 
 
 def test_hyperparameters_that_need_pickle_do_not_hide_the_calibration():

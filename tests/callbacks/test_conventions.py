@@ -3,13 +3,14 @@
 import copy
 import logging
 
+import numpy as np
 import pytest
 import torch
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from torch_p2e import ConformalClassifier, ConformalWarning, IntervalSet
-from torch_p2e.callbacks import ConformalAggregation, CrossConformal, load_predictor
+from torch_p2e.callbacks import ConformalAggregation, CrossConformal, is_fold, load_predictor
 
 from .project import Net, loader, rows, trainer
 
@@ -178,15 +179,102 @@ def test_a_framework_keeps_its_predictions():
         _ = mine.predictor
 
 
-def test_overlapping_windows_are_pointed_out(caplog):
+@pytest.mark.parametrize("use", [torch.cat, np.concatenate, lambda sets: sets[0].detach(), lambda sets: sets[0]["y"]])
+def test_a_framework_that_takes_sets_for_its_outputs_is_told_the_way_out(use):
+    (run := trainer(CrossConformal(2))).fit(model := Net(), loader(40))
+    with pytest.raises((TypeError, AttributeError), match="predict_sets=False"):
+        use(run.predict(model, loader(9)))
+
+
+def test_so_is_one_with_a_predict_step_or_a_hook_of_its_own(caplog):
+    class Framework(Net):
+        def predict_step(self, batch):
+            return self(batch[0]), batch[1]
+
+        def on_predict_batch_end(self, outputs, *args):
+            _, _ = outputs
+
+    (run := trainer(CrossConformal(2))).fit(model := Framework(), loader(40))
+    with caplog.at_level(logging.INFO, "lightning.pytorch"), pytest.raises(ValueError, match="predict_sets=False"):
+        run.predict(model, loader(9))
+    assert "predict_sets=False" in caplog.text
+
+
+WINDOWS = torch.randn(300, generator=torch.Generator().manual_seed(0)).unfold(0, 7, 1)
+
+
+@pytest.mark.parametrize(
+    ("windows", "horizon", "groups", "overlap"),
+    [
+        (WINDOWS, 2, None, True),
+        (WINDOWS.flip(0), 2, None, True),
+        (WINDOWS[::2], 3, None, True),
+        (WINDOWS, 1, None, True),
+        (WINDOWS, 2, torch.arange(294) // 8, False),
+        (WINDOWS[::7], 2, None, False),
+    ],
+)
+def test_overlapping_windows_are_pointed_out(windows, horizon, groups, overlap, caplog):
     class Forecaster(Net):
+        def __init__(self):
+            super().__init__()
+            self.net = nn.Linear(7 - horizon, horizon)
+
         def loss(self, batch):
             return nn.functional.mse_loss(self(batch[0]), batch[1])
 
-    windows = torch.randn(100).unfold(0, 5, 1)
-    for groups in (None, torch.arange(96) // 8):
-        caplog.clear()
-        with caplog.at_level(logging.INFO, "lightning.pytorch"):
-            data = DataLoader(TensorDataset(windows[:, :3], windows[:, 3:]), 16, shuffle=True)
-            trainer(CrossConformal(2, groups=groups)).fit(Forecaster(outputs=2), data)
-        assert ("overlapping windows" in caplog.text) == (groups is None)
+    with caplog.at_level(logging.INFO, "lightning.pytorch"):
+        data = DataLoader(TensorDataset(windows[:, :-horizon], windows[:, -horizon:]), 16, shuffle=True)
+        trainer(CrossConformal(2, groups=groups)).fit(Forecaster(), data)
+    assert ("overlapping windows" in caplog.text) == overlap
+
+
+@BOTH
+@pytest.mark.parametrize("manual", [False, True])
+def test_a_step_in_other_units_gets_its_warning_before_the_fit(cross, manual):
+    class Logs(Net):
+        def training_step(self, batch):
+            optimiser, rate = self.optimizers(), self.trainer.optimizers[0].param_groups[0]["lr"]
+            loss = nn.functional.mse_loss(self(batch[0])[:, 0], batch[1].log())
+            self.log("rate", rate)
+            if not manual:
+                return loss
+            optimiser.zero_grad()
+            self.manual_backward(loss)
+            return optimiser.step()
+
+    x, y = rows(200).tensors
+    data = [DataLoader(TensorDataset(x[part], (3 + y[part] / 3).exp()), 20) for part in (slice(100), slice(100, 200))]
+    model, run = Logs(), trainer(callback_for(cross, data[1]))
+    model.automatic_optimization = not manual
+    with pytest.raises(ConformalWarning, match=r"predict_fn=lambda model, batch: model\(batch\[0\]\)\.exp\(\)$"):
+        run.fit(model, data[0])
+    assert run.global_step == 0
+
+
+def test_a_forward_that_scales_what_the_step_does_not_is_named():
+    class Deployed(Net):
+        def forward(self, x):
+            return self.net(x / 255)
+
+        def loss(self, batch):
+            return nn.functional.mse_loss(self.net(batch[0])[:, 0], batch[1])
+
+    with pytest.raises(ConformalWarning, match=r"other inputs.*model\.net\(batch\[0\]\)$"):
+        trainer(CrossConformal(2)).fit(Deployed(), loader(60))
+    # Held-out rows may well be raw where the training rows come scaled.
+    x, y = rows(100, 1).tensors
+    trainer(callback := ConformalAggregation(DataLoader(TensorDataset(255 * x, y), 20))).fit(Deployed(), loader(200))
+    assert callback.predictor(255 * x).length.mean() < 3
+
+
+def test_a_step_that_a_check_runs_is_told_so_by_is_fold():
+    seen = []
+
+    class Counts(Net):
+        def training_step(self, batch):
+            seen.append(is_fold(self.trainer))
+            return self.loss(batch)
+
+    trainer(ConformalAggregation(loader(30, 1))).fit(Counts(), loader(48))
+    assert (seen[0], seen.count(False)) == (True, 6)

@@ -12,8 +12,9 @@ from torch import Tensor, nn
 from .._arrays import Array, is_foreign_array
 from .._calibration.state import json_tensor, read_json_tensor, too_new, under_prefix
 from .._device import holds_float64, on_host
+from .._inputs import warn
 from .._reading.reading import BatchFn, BatchReader, PredictFn, Reading, as_input
-from .._reading.units import warn_of_misfit
+from .._reading.units import Misfit, misfit_of, warn_of_binary_calibration
 from .._sets.interval_set import IntervalSet
 from .automatic import Automatic, choose, say
 from .batches import Scored, loaders_per_model, map_tensors, to_device
@@ -107,7 +108,9 @@ class ConformalEnsemble(nn.Module):
         conditions = Conditions.of(autocast, first[0], runner.reader)._replace(committees=runner.committees)
         calibrate_on(self, scored, conditions, device, conformal, mask=mask, generator=generator)
         if mask is None:
-            warn_of_misfit(method_of(conformal).task, scored[0].outputs[0], scored[0].target)
+            warn_of_binary_calibration(method_of(conformal).task, scored[0].outputs[0], scored[0].target)
+            if problem := misfit_in(conformal, scored).problem:
+                warn(problem)
         return self
 
     def _given(self) -> ConformalPredictor | Automatic:
@@ -219,6 +222,14 @@ def runner_of(ensemble: ConformalEnsemble, replacement: Runner | None = None) ->
         replacement.conditions, replacement.committees = ensemble._runner.conditions, ensemble._runner.committees
         ensemble._runner = replacement
     return ensemble._runner
+
+
+def misfit_in(conformal: ConformalPredictor, scored: list[Scored]) -> Misfit:
+    """Of the members that the calibrated module uses."""
+    method, members = method_of(conformal), [(output, part.target) for part in scored for output in part.outputs]
+    if not (tuned := method.weighting.tunes(len(members))):
+        members = [members[place] for place in tables_of(conformal).active_members]
+    return misfit_of(method.task, conformal.alpha, members, best_only=tuned)
 
 
 def calibrate_on(

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from .._arrays import Array, as_tensor, is_foreign_array
 from .._device import move
+from .._functions import with_picklable_functions
 from .parts import Path, arrays_in, code, fetch, is_array, outline
 
 PredictFn: TypeAlias = Callable[[Any, Any], Tensor]
@@ -137,6 +138,9 @@ class BatchReader:
     @property
     def functions(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("predict_fn", "target_fn", "strata_fn", "weight_fn")}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return with_picklable_functions(vars(self))
 
     def predict(self, model: nn.Module, batch: Any) -> Tensor:
         reading = self.reading

@@ -4,7 +4,7 @@ import json
 from collections.abc import Iterable
 from itertools import pairwise
 from numbers import Integral
-from typing import Any, NoReturn, TypeAlias
+from typing import TYPE_CHECKING, Any, NoReturn, TypeAlias
 
 import torch
 from torch import Tensor
@@ -19,6 +19,11 @@ from .._targets import as_labels
 from ..scores import QuantileResidual, RegressionScore, plain_attributes
 from .region import Region
 from .sweep import Summary, stretches
+
+NO_ARRAY = (
+    "Sets are not one array. Use their lower, upper or length, contains(y), or IntervalSet.cat. If a framework's "
+    "predict has got them in place of its own outputs, give the conformal callback predict_sets=False."
+)
 
 
 class IntervalSet:
@@ -138,10 +143,22 @@ class IntervalSet:
         return self.shape[0]
 
     def __array__(self, *args: Any, **kwargs: Any) -> NoReturn:
-        raise TypeError("Sets are not one array. Use their lower, upper or length, or contains(y).")
+        raise TypeError(NO_ARRAY)
+
+    @classmethod
+    def __torch_function__(cls, *args: Any, **kwargs: Any) -> NoReturn:
+        raise TypeError(NO_ARRAY)
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> NoReturn:
+            advice = f" {NO_ARRAY}" if hasattr(Tensor, name) else ""
+            raise AttributeError(f"An IntervalSet has no attribute {name!r}.{advice}")
 
     def __getitem__(self, index: Any) -> "IntervalSet":
         """Index as a tensor of the sets' shape would be. A whole number gives a batch of one row."""
+        if isinstance(index, str):
+            raise TypeError(NO_ARRAY)
         index = as_tensor(index, "the index").to(self.device) if is_foreign_array(index) else index
         chosen = torch.arange(self.lower.numel(), device=self.device).view(self.shape)[index]
         if isinstance(index, Integral) or getattr(index, "ndim", None) == 0 or chosen.ndim == 0:
