@@ -18,7 +18,7 @@ from .parts import code
 from .trials import Trial, is_rescaled, rank_correlation
 
 #: Sets are of no use if they are this many times as large as those of a model that has learned nothing.
-MARGIN = 2.5
+MARGIN = 2
 OTHER_UNITS = (
     "The predictions seem to be in other units than the targets, or the model has not learned: {}. If the calibration "
     "targets are scaled for training, give unscaled ones: by scoring_dataset= for folds, or else in the calibration "
