@@ -9,8 +9,8 @@ from functools import partial
 import torch
 
 from torch_p2e import ConformalClassifier, ConformalRegressor, ConformalWarning
-from torch_p2e._entry_points import Scored
-from torch_p2e.callbacks._checks.audit import LEVEL, Audit, Design, conclude, host_evidence
+from torch_p2e._checks.audit import LEVEL, Audit, Design, conclude, host_evidence
+from torch_p2e._models.batches import Scored
 from torch_p2e.scores import APS
 
 from .report import print_table

@@ -10,21 +10,13 @@ import lightning.pytorch as L
 from torch import nn
 
 from torch_p2e import ConformalPredictor
-from torch_p2e._entry_points import (
-    BatchReader,
-    NoPredictionError,
-    Scored,
-    Stream,
-    derived_seed,
-    isolated_rng,
-    loaders_per_model,
-    method_of,
-    warn,
-)
+from torch_p2e._checks.audit import report
+from torch_p2e._checks.independence import watching
+from torch_p2e._entry_points import BatchReader, NoPredictionError, method_of, warn
+from torch_p2e._models.batches import Scored, loaders_per_model
+from torch_p2e._models.loaders import try_read_loader
+from torch_p2e._random_state import Stream, derived_seed, isolated_rng
 
-from ._batches.loaders import try_read_loader
-from ._batches.scoring import Scorer
-from ._checks.audit import report
 from ._checks.held_out import (
     are_known_to_differ,
     can_be_read_again,
@@ -34,7 +26,6 @@ from ._checks.held_out import (
     require_held_out,
     scored_for_tuning,
 )
-from ._checks.independence import watching
 from ._checks.rehearsal import DEV_RUN_ROWS, Rehearsal, rehearse_saving
 from ._checks.scales import unscaled_in_eval_mode, warn_of_training_units
 from ._checks.survey import warn_of_altered_rows
@@ -44,6 +35,7 @@ from ._isolation.copies import copy_module, fingerprint
 from ._isolation.main_fit import untouched
 from ._life_cycle import given_conformal
 from ._lightning import internals
+from ._running.scoring import Scorer
 from ._store.checkpoint_members import from_checkpoint, top_k_callback, top_k_paths, will_be_written
 from ._store.runs import Run, values_digest
 

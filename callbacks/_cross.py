@@ -13,18 +13,26 @@ from lightning.pytorch.utilities import rank_zero_info
 from torch import nn
 
 from torch_p2e import ConformalPredictor
-from torch_p2e._entry_points import BatchReader, Committees, isolated_rng, method_of, warn
+from torch_p2e._checks.audit import Design
+from torch_p2e._checks.independence import TrainedWeights, keeping_weights
+from torch_p2e._checks.usefulness import (
+    Usefulness,
+    WeightSample,
+    changes_since,
+    sample_weights,
+    with_main_model,
+    with_movement,
+)
+from torch_p2e._entry_points import BatchReader, method_of, warn
+from torch_p2e._models.committees import Committees
+from torch_p2e._models.loaders import try_read_loader
+from torch_p2e._random_state import isolated_rng
 
-from ._batches.loaders import try_read_loader
-from ._batches.scoring import Scorer
-from ._checks.audit import Design
 from ._checks.head_start import has_head_start
-from ._checks.independence import TrainedWeights, keeping_weights
 from ._checks.overlap import holds_sliding_windows
 from ._checks.rehearsal import Rehearsal, rehearse_saving
 from ._checks.scales import Scales, warn_of_training_units
 from ._checks.survey import warn_of_altered_rows
-from ._checks.usefulness import Usefulness, WeightSample, changes_since, sample_weights, with_main_model, with_movement
 from ._checks.validation import auditable, rows_to_compare_on, sizes_on
 from ._evaluating import EvaluatingCallback
 from ._folds import starting_weights
@@ -44,6 +52,7 @@ from ._lightning import internals
 from ._lightning.fold_trainers import FoldTrainers
 from ._lightning.ranks import on_rank_zero
 from ._lightning.stand_in import overridden_hooks
+from ._running.scoring import Scorer
 from ._store.fold_files import FoldFiles
 from ._store.runs import Run, values_digest
 

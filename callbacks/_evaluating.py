@@ -7,15 +7,16 @@ import lightning.pytorch as L
 import torch
 from lightning.pytorch.utilities import rank_zero_info
 
-from torch_p2e._entry_points import has_own_step, isolated_rng
+from torch_p2e._checks.audit import LEVEL, Audits, Design, conclude, loader_name, report
+from torch_p2e._entry_points import has_own_step
+from torch_p2e._messages import add_remark
+from torch_p2e._random_state import isolated_rng
 
-from ._batches.evaluation import LoaderTally, LoopReader, start_tallies
-from ._batches.hook_runner import HookRunner
-from ._checks.audit import LEVEL, Audits, Design, conclude, loader_name, report
 from ._life_cycle import ConformalCallback
 from ._lightning import internals
 from ._lightning.ranks import on_all_ranks
-from ._remarks import add_remark
+from ._running.evaluation import LoaderTally, LoopReader, start_tallies
+from ._running.hook_runner import HookRunner
 
 PREDICTS_SETS = (
     "trainer.predict gives sets, in place of what the module's predict_step would. If a framework or a hook needs "

@@ -14,31 +14,26 @@ from lightning.pytorch.utilities import rank_zero_info
 from torch import nn
 
 from torch_p2e import ConformalEnsemble, ConformalPredictor
+from torch_p2e._checks.audit import Audits, Design, report
+from torch_p2e._checks.usefulness import Usefulness
+from torch_p2e._ensembles.ensemble import calibrate_on, misfit_in
 from torch_p2e._entry_points import (
-    Automatic,
     BatchReader,
-    Scored,
     SharedRowsError,
-    Stream,
-    Turns,
-    calibrate_on,
-    choose,
-    derived_seed,
-    isolated_rng,
     method_of,
-    misfit_in,
     under_prefix,
     variant_of,
     warn,
     warn_of_binary_calibration,
-    with_picklable_functions,
 )
+from torch_p2e._models.automatic import Automatic, choose
+from torch_p2e._models.batches import Scored
+from torch_p2e._models.running import Turns
+from torch_p2e._pickling import with_picklable_functions
+from torch_p2e._random_state import Stream, derived_seed, isolated_rng
+from torch_p2e._storage import files
 
-from ._batches.hook_runner import HookRunner
-from ._batches.scoring import Scorer
-from ._checks.audit import Audits, Design, report
 from ._checks.overlap import SHARED_WITH_VALIDATION
-from ._checks.usefulness import Usefulness
 from ._checks.validation import audit_validation
 from ._isolation.main_fit import Rescue, untouched
 from ._isolation.repeated_warnings import RepeatedWarnings
@@ -46,8 +41,9 @@ from ._lightning import internals, private
 from ._lightning.ranks import on_all_ranks
 from ._lightning.signals import answering_signals
 from ._lightning.steps import StepLender
+from ._running.hook_runner import HookRunner
+from ._running.scoring import Scorer
 from ._serving import restore
-from ._store import files
 from ._store.fold_files import FoldFiles
 from ._store.mailbox import Mailbox
 from ._store.memory import memory_of

@@ -8,15 +8,16 @@ from torch import nn
 
 import torch_p2e
 from torch_p2e import ConformalEnsemble, ConformalPredictor, baselines, scores
+from torch_p2e._checks.audit import Audits, report
 from torch_p2e._entry_points import BatchFn, PredictFn, decode, under_prefix
+from torch_p2e._storage import files
 
-from ._batches.hook_runner import WITHOUT_DATAMODULE, HookRunner
-from ._batches.treatment import Treatment
-from ._checks.audit import Audits, report
 from ._folds.assembly import for_committees
 from ._isolation.copies import copy_module, load_weights
 from ._lightning.stand_in import overridden_hooks
-from ._store import files, runs
+from ._running.hook_runner import WITHOUT_DATAMODULE, HookRunner
+from ._running.treatment import Treatment
+from ._store import runs
 
 
 def load_predictor(

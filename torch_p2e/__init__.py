@@ -2,10 +2,10 @@
 
 from pkgutil import extend_path
 
+from ._ensembles.ensemble import ConformalEnsemble
+from ._ensembles.exporting import export_onnx
 from ._inputs import ConformalWarning
 from ._modules.e_values import ConformalClassifier, ConformalRegressor
-from ._modules.ensemble import ConformalEnsemble
-from ._modules.exporting import export_onnx
 from ._modules.predictor import ConformalPredictor
 from ._rules.calibrators import P2ECalibrator
 from ._rules.evidence import log_e_product, post_hoc_p_values

@@ -11,7 +11,7 @@ from ._arrays import Array, as_tensor
 from ._calibration.migrations import FORMAT_VERSION
 from ._calibration.state import require_known_format, under_prefix
 from ._device import keeping_dtype, on_host
-from ._modules.ensemble import ConformalEnsemble
+from ._ensembles.ensemble import ConformalEnsemble
 from ._modules.predictor import ConformalPredictor, batch_of, calibration_of, method_of, tables_of
 from ._rules.ranks import last_rejected_rank
 from ._rules.steps import Steps

@@ -15,9 +15,9 @@ import torch
 from torch import nn
 from torch.utils.data import DataLoader, Subset, TensorDataset
 
-from torch_p2e._entry_points import runner_of
+from torch_p2e._checks.independence import TrainedWeights
+from torch_p2e._ensembles.ensemble import runner_of
 from torch_p2e.callbacks import ConformalAggregation, CrossConformal, _life_cycle
-from torch_p2e.callbacks._checks.independence import TrainedWeights
 from torch_p2e.callbacks._folds.data import FoldData
 
 from ..fitting import MLP, fit, fit_folds

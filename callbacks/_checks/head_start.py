@@ -8,12 +8,12 @@ import torch
 from torch import nn
 
 from torch_p2e import ConformalPredictor, ConformalWarning
-from torch_p2e._entry_points import Scored
+from torch_p2e._checks.audit import HEAD_START_LEVEL, Design, conclude, host_evidence
+from torch_p2e._models.batches import Scored
+from torch_p2e._models.loaders import LoaderRows, try_read_loader
 
-from .._batches.loaders import LoaderRows, try_read_loader
-from .._batches.scoring import Scorer
 from .._isolation.copies import copy_module, trainable_weights
-from .audit import HEAD_START_LEVEL, Design, conclude, host_evidence
+from .._running.scoring import Scorer
 from .validation import validation_loaders
 
 HEAD_START_ROWS = 256

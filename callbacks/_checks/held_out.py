@@ -8,13 +8,15 @@ import lightning.pytorch as L
 from torch import nn
 from torch.utils.data import IterableDataset
 
-from torch_p2e._entry_points import Scored, isolated_rng, warn
+from torch_p2e._entry_points import warn
+from torch_p2e._models.batches import Scored
+from torch_p2e._models.digests import RowSample, RowsDigest, item_digests
+from torch_p2e._models.loaders import try_read_loader
+from torch_p2e._random_state import isolated_rng
 
-from .._batches.digests import RowSample, RowsDigest, item_digests
-from .._batches.loaders import try_read_loader
-from .._batches.scoring import Scorer
 from .._lightning import internals
 from .._lightning.ranks import on_all_ranks, on_rank_zero
+from .._running.scoring import Scorer
 from .overlap import SHARED_WITH_VALIDATION, refuse_rows_mixed_across_ranks, shared_rows
 from .validation import validation_loaders
 

@@ -6,8 +6,9 @@ from typing import Any
 
 import lightning.pytorch as L
 
+from torch_p2e._checks.independence import DependenceError
+
 from .._isolation.copies import trainable_weights
-from .independence import DependenceError
 
 ADVICE = "Build the optimiser and the scheduler in configure_optimizers, from self.parameters()."
 

@@ -9,8 +9,9 @@ import torch
 from torch.utils._pytree import tree_leaves
 from torch.utils.data import ConcatDataset, IterableDataset, TensorDataset
 
-from .._batches.digests import RowSample
-from .._batches.loaders import Indices, LoaderRows, through_subsets, try_read_loader
+from torch_p2e._models.digests import RowSample
+from torch_p2e._models.loaders import Indices, LoaderRows, through_subsets, try_read_loader
+
 from .._lightning.ranks import on_all_ranks
 
 #: Tensors larger than this are compared by address alone, and not by content.

@@ -10,13 +10,14 @@ from lightning.pytorch.utilities import rank_zero_info
 from torch import nn
 
 from torch_p2e import ConformalPredictor, ConformalWarning
-from torch_p2e._entry_points import NoPredictionError, Scored, alike, method_of, warn
+from torch_p2e._checks.independence import DependenceError, watching
+from torch_p2e._entry_points import NoPredictionError, alike, method_of, warn
+from torch_p2e._models.batches import Scored
+from torch_p2e._storage import files
 
-from .._batches.scoring import Scorer
 from .._isolation.copies import load_weights
 from .._lightning.ranks import on_all_ranks, on_rank_zero
-from .._store import files
-from .independence import DependenceError, watching
+from .._running.scoring import Scorer
 from .survey import survey
 
 #: `fast_dev_run` scores about this many rows per member, or as many as alpha needs.

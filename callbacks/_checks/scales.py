@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torch_p2e._entry_points import is_rescaled, isolated_rng, relative_error, warn
+from torch_p2e._entry_points import is_rescaled, relative_error, warn
+from torch_p2e._models.loaders import LoaderRows
+from torch_p2e._random_state import isolated_rng
 
-from .._batches.loaders import LoaderRows
-from .._batches.scoring import Scorer
+from .._running.scoring import Scorer
 
 #: Rows that are compared, from all over a data set.
 ROWS = 48

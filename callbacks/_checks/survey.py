@@ -9,19 +9,13 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves
 
-from torch_p2e._entry_points import (
-    Scored,
-    alike,
-    isolated_rng,
-    own_copy,
-    require_same_shapes,
-    warn,
-    warn_of_binary_targets,
-)
+from torch_p2e._entry_points import alike, own_copy, warn, warn_of_binary_targets
+from torch_p2e._models.batches import Scored, require_same_shapes
+from torch_p2e._models.digests import RowSample
+from torch_p2e._models.loaders import LoaderRows, try_read_loader
+from torch_p2e._random_state import isolated_rng
 
-from .._batches.digests import RowSample
-from .._batches.loaders import LoaderRows, try_read_loader
-from .._batches.scoring import Scorer
+from .._running.scoring import Scorer
 from .validation import validation_loaders
 
 #: Of the batches that differ from the first in their shapes, or hold a NaN, this many go through a model.

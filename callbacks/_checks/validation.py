@@ -11,13 +11,14 @@ from lightning.pytorch.utilities import rank_zero_info
 from torch import nn
 
 from torch_p2e import ConformalPredictor
-from torch_p2e._entry_points import Sizes, Stream, derived_seed, isolated_rng, sizes_of
+from torch_p2e._checks.audit import LEVEL, Audit, Design, Evidence, conclude, host_evidence, loader_name, summed
+from torch_p2e._entry_points import Sizes, sizes_of
+from torch_p2e._models.loaders import try_read_loader
+from torch_p2e._random_state import Stream, derived_seed, isolated_rng
 
-from .._batches.loaders import try_read_loader
-from .._batches.scoring import Scorer
 from .._lightning.internals import detached_loaders, flatten_loaders
 from .._lightning.ranks import on_all_ranks
-from .audit import LEVEL, Audit, Design, Evidence, conclude, host_evidence, loader_name, summed
+from .._running.scoring import Scorer
 from .overlap import shared_rows
 from .scales import Scales, sampled_targets, validates_in_other_units
 

@@ -7,12 +7,15 @@ import torch
 from torch import nn
 
 from torch_p2e import ConformalPredictor
-from torch_p2e._entry_points import Committees, Scored, Stream, derived_seed, isolated_rng, method_of, variant_of
+from torch_p2e._checks.independence import watching
+from torch_p2e._entry_points import method_of, variant_of
+from torch_p2e._models.batches import Scored
+from torch_p2e._models.committees import Committees
+from torch_p2e._random_state import Stream, derived_seed, isolated_rng
 from torch_p2e.scores import NormalizedResidual
 
-from .._batches.scoring import Scorer
-from .._checks.independence import watching
 from .._lightning.ranks import on_all_ranks
+from .._running.scoring import Scorer
 from .contract import fold_name, naming
 from .data import FoldData
 from .starting_weights import ADVICE

@@ -6,7 +6,8 @@ from contextlib import contextmanager
 
 import lightning.pytorch as L
 
-from .._remarks import add_remark
+from torch_p2e._messages import add_remark
+
 from .progress import FoldProgress
 
 

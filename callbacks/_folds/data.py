@@ -12,15 +12,22 @@ from torch.utils.data import DataLoader
 
 from torch_p2e import ConformalPredictor
 from torch_p2e._entry_points import alike, method_of
+from torch_p2e._folds.splitting import Fold, group_labels, split_into_folds, thinned
+from torch_p2e._models.digests import RowSample, item_digests
+from torch_p2e._models.loaders import (
+    Indices,
+    LoaderRows,
+    OpaqueLoaderError,
+    read_loader,
+    require_indexed,
+    through_subsets,
+)
 
-from .._batches.digests import RowSample, item_digests
-from .._batches.loaders import Indices, LoaderRows, OpaqueLoaderError, read_loader, require_indexed, through_subsets
-from .._batches.scoring import Scorer
 from .._checks.overlap import refuse_rows_mixed_across_ranks, repeated_rows, shared_rows
 from .._checks.rehearsal import DEV_RUN_ROWS
 from .._checks.scales import Scales, rise_together, sampled_targets
 from .._lightning.internals import flatten_loaders, is_fast_dev_run
-from .splitting import Fold, group_labels, split_into_folds, thinned
+from .._running.scoring import Scorer
 from .view import fold_view
 
 

@@ -9,11 +9,11 @@ import lightning.pytorch as L
 from lightning.pytorch.utilities import rank_zero_info
 
 from torch_p2e._entry_points import warn
+from torch_p2e._messages import add_remark
 
 from .._checks.loaded_weights import LoadedWeights, holds_any
 from .._isolation.file_events import Access, listening
 from .._lightning.internals import resumed_steps
-from .._remarks import add_remark
 
 SKIP_IN_FOLDS = "Skip the hook that writes it when torch_p2e.callbacks.is_fold(trainer)"
 

@@ -9,9 +9,9 @@ import lightning.pytorch as L
 import torch
 from lightning.pytorch.utilities import rank_zero_info
 
-from torch_p2e._entry_points import isolated_rng
+from torch_p2e._checks.independence import DependenceError, watching
+from torch_p2e._random_state import isolated_rng
 
-from .._checks.independence import DependenceError, watching
 from .._checks.loaded_weights import samples_of
 from .._checks.optimisers import keeping_optimisers, require_own_optimisers
 from .._isolation.copies import optimisers_held_by
@@ -24,7 +24,7 @@ from .._lightning.ranks import all_ranks_failed, failing_together, on_all_ranks
 from .._store.runs import Run
 from .contract import FoldTrainer, fold_name, naming
 from .data import FoldData
-from .files import FoldFolder
+from .folder import FoldFolder
 from .leftovers import Leftovers
 from .progress import FoldProgress
 from .scratch import fold_folder

@@ -12,7 +12,7 @@ from lightning.pytorch.utilities import rank_zero_info
 
 from .._lightning.ranks import on_all_ranks, on_rank_zero
 from .._store.runs import Run
-from .files import FOLD_KEY, FoldFolder, kept_in
+from .folder import FOLD_KEY, FoldFolder, kept_in
 from .leftovers import Leftovers
 
 

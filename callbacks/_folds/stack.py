@@ -7,7 +7,7 @@ import lightning.pytorch as L
 import torch
 from torch import Tensor, nn, optim
 
-from torch_p2e._entry_points import plain_state, slots_of, wearing
+from torch_p2e._models.stacking import plain_state, slots_of, wearing
 
 from .._checks.optimisers import require_own_optimisers
 from .._lightning.bare_steps import NotBatchableError, Progress, lend, optimisers_of, silence_metrics, step_of

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree
 
-from .._batches.loaders import LoaderRows
+from torch_p2e._models.loaders import LoaderRows
+
 from .._lightning.bare_steps import NotBatchableError
 
 MOST_BYTES = 1 << 28

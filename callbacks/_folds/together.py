@@ -14,14 +14,9 @@ from torch import nn
 from torch.utils.data import DistributedSampler, default_collate
 from torch.utils.flop_counter import FlopCounterMode
 
-from torch_p2e._entry_points import (
-    Stream,
-    derived_seed,
-    isolated_rng,
-    map_tensors,
-    slots_of,
-    why_stacking_gains_nothing,
-)
+from torch_p2e._models.batches import map_tensors
+from torch_p2e._models.stacking import slots_of, why_stacking_gains_nothing
+from torch_p2e._random_state import Stream, derived_seed, isolated_rng
 
 from .._isolation.copies import copy_to_train
 from .._isolation.ownership import is_kind

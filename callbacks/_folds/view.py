@@ -6,7 +6,7 @@ import numpy as np
 from torch import Tensor
 from torch.utils.data import Subset
 
-from .._batches.loaders import Indices
+from torch_p2e._models.loaders import Indices
 
 
 def fold_view(dataset: Any, rows: Indices) -> Subset[Any]:

@@ -10,7 +10,9 @@ import lightning.pytorch as L
 import torch
 from torch import nn
 
-from torch_p2e._entry_points import isolated_rng, warn
+from torch_p2e._entry_points import warn
+from torch_p2e._messages import add_remark
+from torch_p2e._random_state import isolated_rng
 
 from .._lightning.internals import (
     asking_copies,
@@ -23,7 +25,6 @@ from .._lightning.internals import (
 from .._lightning.private import full_checkpoint
 from .._lightning.ranks import all_ranks_failed
 from .._lightning.signals import requeue_signal
-from .._remarks import add_remark
 from .._store.runs import Run
 from .snapshots import keeping_generators_and_data
 

@@ -14,7 +14,7 @@ import lightning.pytorch as L
 import torch
 from lightning.fabric.utilities.warnings import PossibleUserWarning
 
-from .._folds.files import FOLD_KEY, FoldFolder
+from .._folds.folder import FOLD_KEY, FoldFolder
 from .._isolation.ownership import is_kind
 from .._isolation.working_copies import working_copy
 from . import private

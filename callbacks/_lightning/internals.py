@@ -11,7 +11,7 @@ import lightning.pytorch as L
 from lightning_utilities.core.apply_func import apply_to_collection
 from torch.utils.data import DataLoader
 
-from torch_p2e._entry_points import isolated_rng
+from torch_p2e._random_state import isolated_rng
 
 from .._isolation.ownership import is_kind
 from .._isolation.working_copies import loader_making_copy

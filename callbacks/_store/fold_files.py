@@ -7,11 +7,12 @@ from typing import Any
 import lightning.pytorch as L
 from torch import nn
 
-from torch_p2e._entry_points import FORMAT_VERSION, Scored, alike, require_known_format, warn
+from torch_p2e._entry_points import FORMAT_VERSION, alike, require_known_format, warn
+from torch_p2e._models.batches import Scored
+from torch_p2e._storage import files
 
 from .._isolation.copies import load_weights
 from .._lightning.ranks import on_rank_zero
-from . import files
 from .runs import Run
 
 

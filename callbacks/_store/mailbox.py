@@ -10,7 +10,7 @@ from typing import Any
 
 import cloudpickle
 
-from . import files
+from torch_p2e._storage import files
 
 
 class Mailbox:

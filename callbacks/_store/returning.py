@@ -11,7 +11,7 @@ from torch.utils.data import DataLoader, Dataset
 from torch_p2e import ConformalEnsemble
 from torch_p2e._entry_points import warn
 
-from .._batches.hook_runner import HookRunner
+from .._running.hook_runner import HookRunner
 from .._serving import restore
 from .mailbox import Mailbox
 from .runs import Run

@@ -11,8 +11,8 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 from torchmetrics import MeanAbsoluteError, MeanSquaredError
 
+from torch_p2e._folds.splitting import split_into_folds
 from torch_p2e.callbacks import CrossConformal
-from torch_p2e.callbacks._folds.splitting import split_into_folds
 
 from .project import loader, rows, trainer
 

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from .._arrays import Array, as_tensor, is_foreign_array
 from .._device import move
-from .._functions import with_picklable_functions
+from .._pickling import with_picklable_functions
 from .parts import Path, arrays_in, code, fetch, is_array, outline
 
 PredictFn: TypeAlias = Callable[[Any, Any], Tensor]

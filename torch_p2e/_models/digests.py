@@ -10,8 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_p2e._entry_points import isolated_rng
-
+from .._random_state import isolated_rng
 from .loaders import LoaderRows
 
 SAMPLED_ROWS = 32

@@ -9,7 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_p2e._entry_points import map_tensors, own_copy, with_model
+from torch_p2e._entry_points import own_copy
+from torch_p2e._models.batches import map_tensors
+from torch_p2e._models.running import with_model
 
 from .._lightning.stand_in import hooks_of, overridden_hooks, transfer
 

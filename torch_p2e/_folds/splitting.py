@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from .._batches.loaders import Indices
+from .._models.loaders import Indices
 
 
 class Fold(NamedTuple):

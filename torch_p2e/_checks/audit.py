@@ -14,9 +14,10 @@ import torch
 from scipy.stats import betabinom
 from torch import Tensor
 
-from torch_p2e import ConformalPredictor, IntervalSet
-from torch_p2e._entry_points import Scored, covers, method_of, ranks_of, tables_of, warn
-
+from .._inputs import warn
+from .._models.batches import Scored
+from .._modules.predictor import ConformalPredictor, method_of, ranks_of, tables_of
+from .._sets.interval_set import IntervalSet, covers
 from .usefulness import Usefulness
 
 #: The chance of a false alarm in one audit. A run has two, and a test of its starting weights at `HEAD_START_LEVEL`.

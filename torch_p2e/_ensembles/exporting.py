@@ -12,11 +12,11 @@ from torch.utils import _pytree
 
 from .._arrays import Array, as_tensor, is_foreign_array
 from .._inputs import as_integers, as_members
+from .._modules.predictor import ConformalPredictor, tables_of
 from .._reading.reading import as_input
 from .._sets.interval_set import IntervalSet
 from .._sets.sweep import Summary
 from .ensemble import ConformalEnsemble
-from .predictor import ConformalPredictor, tables_of
 
 #: Rounding differs between runtimes, so this share of the example's values may, where a score sits on a threshold.
 MOST_DIFFERING = 0.02

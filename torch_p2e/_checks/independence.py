@@ -12,9 +12,8 @@ from torch import Tensor, nn
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from torch_p2e._entry_points import warn
-
-from .._isolation.copies import tensor_bytes, trainable_weights
+from .._inputs import warn
+from .._models.weights import tensor_bytes, trainable_weights
 
 
 class DependenceError(TypeError):

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 
 from .._calibration.state import decode
 from .._inputs import drop_unit_axes, warn
+from .._modules.e_values import ConformalClassifier, ConformalRegressor
+from .._modules.predictor import ConformalPredictor, method_of
 from .._reading.conventions import Fit
 from .._reading.discovery import Discovery, require_blind
 from .._reading.found import Found
@@ -17,8 +19,6 @@ from .._reading.trials import Trial
 from .._reading.units import warn_of_own_predict_step
 from .._tasks.task import Task
 from ..scores import QuantileResidual
-from .e_values import ConformalClassifier, ConformalRegressor
-from .predictor import ConformalPredictor, method_of
 
 #: Those of a classifier that follow from the outputs.
 CHOSEN_OPTIONS = ("inputs", "class_dim", "pool_outputs", "multilabel")

@@ -12,15 +12,17 @@ from torch.utils.data import DistributedSampler
 from torchmetrics import Metric
 
 from torch_p2e import ConformalEnsemble
-from torch_p2e._entry_points import Scored, Stream, derived_seed, isolated_rng, method_of, own_copy, tables_of, warn
+from torch_p2e._checks.audit import Evidence, evidence, summed
+from torch_p2e._entry_points import method_of, own_copy, tables_of, warn
+from torch_p2e._models.batches import Scored
+from torch_p2e._models.loaders import try_read_loader
+from torch_p2e._random_state import Stream, derived_seed, isolated_rng
 from torch_p2e.metrics import Coverage, EmptyRate, IntervalLength, SetSize
 
-from .._checks.audit import Evidence, evidence, summed
 from .._lightning.internals import flatten_loaders, own_loaders, rounds_batches
 from .._lightning.stand_in import overridden_hooks
 from .._lightning.steps import seeing_raw_batches
 from .hook_runner import HookRunner, Read
-from .loaders import try_read_loader
 from .scoring import Scorer
 
 

@@ -8,7 +8,10 @@ import torch
 from torch import Tensor, nn
 
 from torch_p2e import ConformalEnsemble
-from torch_p2e._entry_points import FEWEST_MODELS, Runner, StackedModels, nesting, runner_of
+from torch_p2e._ensembles.ensemble import runner_of
+from torch_p2e._entry_points import nesting
+from torch_p2e._models.running import Runner
+from torch_p2e._models.stacking import FEWEST_MODELS, StackedModels
 
 from .._lightning.stand_in import TrainerStandIn, overridden_hooks
 from .treatment import Treatment, has_hooks, prepare, with_placeholders

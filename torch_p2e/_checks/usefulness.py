@@ -8,7 +8,7 @@ from typing import TypeAlias
 import torch
 from torch import Tensor, nn
 
-from torch_p2e._entry_points import Sizes
+from .._calibration.sizes import Sizes
 
 #: Of each weight, about this many values are followed through training.
 FOLLOWED_VALUES = 1024

@@ -13,15 +13,15 @@ from .._arrays import Array, is_foreign_array
 from .._calibration.state import json_tensor, read_json_tensor, too_new, under_prefix
 from .._device import holds_float64, on_host
 from .._inputs import warn
+from .._models.automatic import Automatic, choose, say
+from .._models.batches import Scored, loaders_per_model, map_tensors, to_device
+from .._models.committees import Committees
+from .._models.running import Conditions, Runner, current_autocast
+from .._modules.e_values import ConformalRegressor
+from .._modules.predictor import ConformalPredictor, method_of, tables_of
 from .._reading.reading import BatchFn, BatchReader, PredictFn, Reading, as_input
 from .._reading.units import Misfit, misfit_of, warn_of_binary_calibration
 from .._sets.interval_set import IntervalSet
-from .automatic import Automatic, choose, say
-from .batches import Scored, loaders_per_model, map_tensors, to_device
-from .committees import Committees
-from .e_values import ConformalRegressor
-from .members import Conditions, Runner, current_autocast
-from .predictor import ConformalPredictor, method_of, tables_of
 
 
 class ConformalEnsemble(nn.Module):

@@ -12,29 +12,20 @@ import numpy as np
 from torch import Tensor, nn
 
 from torch_p2e import ConformalPredictor
-from torch_p2e._entry_points import (
-    BatchReader,
-    Committees,
-    Conditions,
-    PredictFn,
-    Runner,
-    Scored,
-    Trial,
-    alike,
-    current_autocast,
-    isolated_rng,
-    method_of,
-    nesting,
-)
+from torch_p2e._checks.independence import watching
+from torch_p2e._entry_points import BatchReader, PredictFn, Trial, alike, method_of, nesting
+from torch_p2e._models.batches import Scored
+from torch_p2e._models.committees import Committees
+from torch_p2e._models.digests import item_digests
+from torch_p2e._models.loaders import Indices
+from torch_p2e._models.running import Conditions, Runner, current_autocast
+from torch_p2e._random_state import isolated_rng
 
-from .._checks.independence import watching
 from .._checks.optimisers import keeping_optimisers
 from .._lightning.internals import datamodule_of, hooking_datamodule, rounds_batches
 from .._lightning.lone_step import loss_outside_a_fit
 from .._lightning.ranks import on_all_ranks
 from .._lightning.stand_in import FACTS, TrainerStandIn, overridden_hooks
-from .digests import item_digests
-from .loaders import Indices
 from .treatment import Treatment, has_hooks, module_hooks, placeholders_for, prepare, with_placeholders
 
 

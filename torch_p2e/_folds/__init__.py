@@ -1,0 +1,1 @@
+"""Cross-conformal prediction for any way of training: split, train, score, calibrate, check."""

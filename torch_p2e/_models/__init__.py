@@ -1,0 +1,1 @@
+"""Running models on batches: loaders, committees, stacking and scoring."""
