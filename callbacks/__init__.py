@@ -3,6 +3,7 @@
 from ._aggregation import ConformalAggregation
 from ._cross import CrossConformal
 from ._lightning.fold_trainers import is_fold
+from ._running.hook_runner import BatchHookRunner
 from ._serving import load_predictor
 
-__all__ = ["ConformalAggregation", "CrossConformal", "is_fold", "load_predictor"]
+__all__ = ["BatchHookRunner", "ConformalAggregation", "CrossConformal", "is_fold", "load_predictor"]

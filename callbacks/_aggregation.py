@@ -15,6 +15,7 @@ from torch_p2e._checks.independence import watching
 from torch_p2e._entry_points import BatchReader, NoPredictionError, method_of, warn
 from torch_p2e._models.batches import Scored, loaders_per_model
 from torch_p2e._models.loaders import try_read_loader
+from torch_p2e._models.weights import fingerprint
 from torch_p2e._random_state import Stream, derived_seed, isolated_rng
 
 from ._checks.held_out import (
@@ -31,7 +32,7 @@ from ._checks.scales import unscaled_in_eval_mode, warn_of_training_units
 from ._checks.survey import warn_of_altered_rows
 from ._checks.validation import auditable
 from ._evaluating import EvaluatingCallback
-from ._isolation.copies import copy_module, fingerprint
+from ._isolation.copies import copy_module
 from ._isolation.main_fit import untouched
 from ._life_cycle import given_conformal
 from ._lightning import internals

@@ -16,7 +16,7 @@ from ._life_cycle import ConformalCallback
 from ._lightning import internals
 from ._lightning.ranks import on_all_ranks
 from ._running.evaluation import LoaderTally, LoopReader, start_tallies
-from ._running.hook_runner import HookRunner
+from ._running.hook_runner import BatchHookRunner, give_batch_hooks
 
 PREDICTS_SETS = (
     "trainer.predict gives sets, in place of what the module's predict_step would. If a framework or a hook needs "
@@ -62,8 +62,8 @@ class EvaluatingCallback(ConformalCallback):
                 self._adopt(self._open(trainer, module, state), trainer)
             self._refresh(trainer, module)
             predictor = self._require_predictor().to(trainer.strategy.root_device)
-            if (runner := HookRunner.of(predictor)).treatment.needs_datamodule and runner.datamodule is None:
-                HookRunner(predictor, runner.treatment, internals.datamodule_of(trainer), trainer)
+            if (runner := BatchHookRunner.of(predictor)).treatment.needs_datamodule and runner.datamodule is None:
+                give_batch_hooks(predictor, runner.treatment, internals.datamodule_of(trainer), trainer)
         self._loop_reader = LoopReader(trainer, predictor, self._undo)
         return self._loop_reader
 

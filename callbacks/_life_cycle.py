@@ -41,7 +41,7 @@ from ._lightning import internals, private
 from ._lightning.ranks import on_all_ranks
 from ._lightning.signals import answering_signals
 from ._lightning.steps import StepLender
-from ._running.hook_runner import HookRunner
+from ._running.hook_runner import give_batch_hooks
 from ._running.scoring import Scorer
 from ._serving import restore
 from ._store.fold_files import FoldFiles
@@ -267,7 +267,7 @@ class ConformalCallback(StepLender):
                 warn_of_binary_calibration(scorer.method.task, scored[0].outputs[0], scored[0].target)
         validation = None if self._reader.weight_fn else validation  # weighted p-values are not uniform
         audits = audit_validation(scorer, predictor.conformal, models, validation, Design.of(provenance), self._seed)
-        HookRunner(predictor, treatment, internals.datamodule_of(scorer.trainer), scorer.trainer)
+        give_batch_hooks(predictor, treatment, internals.datamodule_of(scorer.trainer), scorer.trainer)
         functions = [name for name in ("predict_fn", "strata_fn", "weight_fn") if getattr(self._reader, name)]
         provenance = provenance | {"functions": " ".join(functions), "treatment": treatment.stored()}
         run.predictor, run.provenance, run.audits = predictor, provenance, Audits(audits, usefulness)

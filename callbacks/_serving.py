@@ -15,7 +15,7 @@ from torch_p2e._storage import files
 from ._folds.assembly import for_committees
 from ._isolation.copies import copy_module, load_weights
 from ._lightning.stand_in import overridden_hooks
-from ._running.hook_runner import WITHOUT_DATAMODULE, HookRunner
+from ._running.hook_runner import WITHOUT_DATAMODULE, give_batch_hooks
 from ._running.treatment import Treatment
 from ._store import runs
 
@@ -115,7 +115,7 @@ def restore(
     treatment = Treatment.of(state["basis"])
     if "treatment" not in state["basis"]:  # it was not recorded, so the datamodule that is given is taken on trust
         treatment = Treatment(datamodule_hooks=overridden_hooks(datamodule))
-    HookRunner(blank, treatment, datamodule, trainer, hooks)
+    give_batch_hooks(blank, treatment, datamodule, trainer, hooks)
     return blank.eval()
 
 

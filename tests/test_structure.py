@@ -14,7 +14,8 @@ from .processes import ROOT
 LAYERS = [
     "_device",
     "_portable",
-    "_functions",
+    "_pickling",
+    "_old_names",
     "_random_state",
     "_arrays",
     "_options",

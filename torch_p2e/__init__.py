@@ -7,6 +7,7 @@ from ._ensembles.exporting import export_onnx
 from ._inputs import ConformalWarning
 from ._modules.e_values import ConformalClassifier, ConformalRegressor
 from ._modules.predictor import ConformalPredictor
+from ._old_names import register_old_names
 from ._rules.calibrators import P2ECalibrator
 from ._rules.evidence import log_e_product, post_hoc_p_values
 from ._rules.ranks import conformal_p_values
@@ -30,3 +31,5 @@ __version__ = "0.1.0"
 
 # Inside a clone this folder shadows the installed package, which alone holds `callbacks`.
 __path__ = extend_path(__path__, __name__)
+
+register_old_names()

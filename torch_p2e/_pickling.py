@@ -1,12 +1,52 @@
-"""Pickling objects that hold the user's functions, which are often lambdas."""
+"""Pickles that name no file of this library, and that can hold the user's lambdas."""
 
+import copy
 import pickle
 from collections.abc import Callable, Mapping
 from functools import partial
+from pkgutil import resolve_name
 from types import FunctionType
-from typing import Any
+from typing import Any, ClassVar, Self, SupportsIndex
 
 import cloudpickle
+
+
+class PublicName:
+    """It is unpickled as what the name stands for, wherever that is defined by then."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return resolve_name(self._name)(*args, **kwargs)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return resolve_name, (self._name,)
+
+
+class PickledByPublicName:
+    """Its pickle holds its public name and its `__getstate__`. A copy just takes its attributes."""
+
+    _PUBLIC_MODULE: ClassVar[str] = "torch_p2e"
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> tuple[Any, ...]:
+        kind = type(self)
+        is_in_private_file = kind.__module__.startswith("torch_p2e.") and "._" in kind.__module__
+        name = PublicName(f"{self._PUBLIC_MODULE}:{kind.__name__}") if is_in_private_file else kind
+        return object.__new__, (name,), self.__getstate__()
+
+    def __copy__(self) -> Self:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        twin = memo[id(self)] = object.__new__(type(self))
+        attributes = {
+            name: value for name, value in vars(self).items() if name != "_compiled_call_impl"
+        }  # as torch does
+        vars(twin).update(copy.deepcopy(attributes, memo))
+        return twin
 
 
 class _ByValue:

@@ -35,6 +35,8 @@ class _MeanOverSets(SetMetric):
     """The mean of named quantities, over the sets that are not left out."""
 
     sets_seen: Tensor
+    per_row: bool | str
+    known_only: bool
 
     def __init__(
         self, counts: Sequence[str], sums: Sequence[str], num_outputs: int | None, *settings: object, **kwargs: Any
@@ -51,6 +53,13 @@ class _MeanOverSets(SetMetric):
         for name in sums:
             self.add_total(name, shape, torch.float32)
             self.add_total(f"{name}_error", shape, torch.float32)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_left_out" not in state:  # format 1 left no set out
+            self._left_out, self.per_row, self.known_only = "left_out", False, False
+            self.add_total("left_out", () if self.num_outputs is None else (self.num_outputs,), torch.int64)
+            self.to(self.sets_seen.device)
 
     def _add(self, left_out: Tensor | None, **quantities: Tensor) -> None:
         """The quantities are 0 where a set is `left_out`."""

@@ -11,8 +11,9 @@ from torch_p2e import ConformalPredictor, ConformalWarning
 from torch_p2e._checks.audit import HEAD_START_LEVEL, Design, conclude, host_evidence
 from torch_p2e._models.batches import Scored
 from torch_p2e._models.loaders import LoaderRows, try_read_loader
+from torch_p2e._models.weights import trainable_weights
 
-from .._isolation.copies import copy_module, trainable_weights
+from .._isolation.copies import copy_module
 from .._running.scoring import Scorer
 from .validation import validation_loaders
 

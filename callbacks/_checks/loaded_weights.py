@@ -7,33 +7,16 @@ afterwards are looked for in the file, by a few of their bytes.
 import mmap
 import os
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
 import torch
 from torch import nn
 
-from .._isolation.copies import tensor_bytes
+from torch_p2e._models.weights import samples_of
+
 from .._isolation.file_events import unheard
-
-SAMPLED_VALUES = 16
-#: Fewer bytes than this could be in a file by chance.
-FEWEST_BYTES = 8
-SAVED_DTYPES = (torch.float32, torch.float64, torch.float16, torch.bfloat16)
-
-
-def samples_of(weights: Iterable[Any]) -> set[bytes]:
-    """A few values from the middle of each weight, as a file would hold them in any precision."""
-    samples = set()
-    for weight in weights:
-        if type(weight) is nn.Parameter and weight.is_floating_point() and weight.layout == torch.strided:
-            axes = sorted(range(weight.ndim), key=weight.stride, reverse=True)
-            start = max(0, (weight.numel() - SAMPLED_VALUES) // 2)
-            values = weight.detach().permute(axes).reshape(-1)[start : start + SAMPLED_VALUES].cpu()
-            if len(values.unique()) > len(values) // 2:  # zeros and ones are everywhere
-                samples |= {tensor_bytes(values.to(dtype)).tobytes() for dtype in SAVED_DTYPES}
-    return {sample for sample in samples if len(sample) >= FEWEST_BYTES}
 
 
 def holds_any(path: str, samples: set[bytes]) -> bool:

@@ -7,8 +7,7 @@ from typing import Any
 import lightning.pytorch as L
 
 from torch_p2e._checks.independence import DependenceError
-
-from .._isolation.copies import trainable_weights
+from torch_p2e._models.weights import trainable_weights
 
 ADVICE = "Build the optimiser and the scheduler in configure_optimizers, from self.parameters()."
 

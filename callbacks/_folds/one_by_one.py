@@ -10,9 +10,9 @@ import torch
 from lightning.pytorch.utilities import rank_zero_info
 
 from torch_p2e._checks.independence import DependenceError, watching
+from torch_p2e._models.weights import samples_of
 from torch_p2e._random_state import isolated_rng
 
-from .._checks.loaded_weights import samples_of
 from .._checks.optimisers import keeping_optimisers, require_own_optimisers
 from .._isolation.copies import optimisers_held_by
 from .._isolation.repeated_warnings import RepeatedWarnings

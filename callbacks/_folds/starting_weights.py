@@ -11,9 +11,10 @@ from torch import nn
 
 from torch_p2e._checks.independence import FirstFoldStart
 from torch_p2e._checks.usefulness import WeightSample, changes_since, sample_weights
+from torch_p2e._models.weights import trainable_weights
 from torch_p2e._random_state import Stream, derived_seed
 
-from .._isolation.copies import copy_to_train, trainable_weights
+from .._isolation.copies import copy_to_train
 from .._lightning.internals import package, resumed_steps, runs_in_child_processes
 from .._store.memory import memory_of
 from .redrawing import redraw

@@ -1,15 +1,12 @@
 """Copies of a user's module that share no weights with it."""
 
 import copy
-import hashlib
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from types import CellType, FunctionType, MethodType
 from typing import Any, TypeVar
 
-import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LambdaLR, LRScheduler
@@ -186,26 +183,3 @@ def load_weights(model: M, weights: Mapping[str, Any], source: str) -> M:
                 f"Expected the weights in {source} to fit {type(model).__name__}, but they do not: {error}"
             ) from error
     return model.eval()
-
-
-def tensor_bytes(tensor: Tensor) -> NDArray[np.uint8]:
-    """The values of any kind of tensor, in order."""
-    values = tensor.detach().dequantize() if tensor.is_quantized else tensor.detach().to_dense()
-    try:
-        return values.cpu().reshape(-1).contiguous().view(torch.uint8).numpy()
-    except (RuntimeError, TypeError, NotImplementedError):  # a subclass that keeps its values in a form of its own
-        return np.frombuffer(repr(values).encode(), dtype=np.uint8)
-
-
-def fingerprint(module: nn.Module) -> str:
-    """A digest of the module's weights and buffers."""
-    digest = hashlib.sha256()
-    for name, value in module.state_dict().items():
-        if isinstance(value, Tensor) and not nn.parameter.is_lazy(value):
-            digest.update(f"{name}{value.dtype}{tuple(value.shape)}".encode())
-            digest.update(tensor_bytes(value).data)
-    return digest.hexdigest()
-
-
-def trainable_weights(module: nn.Module) -> dict[str, nn.Parameter]:
-    return {k: v for k, v in module.named_parameters() if v.requires_grad and not nn.parameter.is_lazy(v)}

@@ -4,7 +4,8 @@ from typing import Any
 
 import lightning.pytorch as L
 
-from .._checks.loaded_weights import samples_of
+from torch_p2e._models.weights import samples_of
+
 from .._isolation.ownership import is_kind
 from . import private
 from .internals import Callback

@@ -22,7 +22,7 @@ from torch_p2e.metrics import Coverage, EmptyRate, IntervalLength, SetSize
 from .._lightning.internals import flatten_loaders, own_loaders, rounds_batches
 from .._lightning.stand_in import overridden_hooks
 from .._lightning.steps import seeing_raw_batches
-from .hook_runner import HookRunner, Read
+from .hook_runner import BatchHookRunner, Read
 from .scoring import Scorer
 
 
@@ -31,7 +31,7 @@ class LoopReader:
 
     def __init__(self, trainer: L.Trainer, predictor: ConformalEnsemble, undo: ExitStack) -> None:
         self.trainer, self.predictor = trainer, predictor
-        self.runner = HookRunner.of(predictor)
+        self.runner = BatchHookRunner.of(predictor)
         self.scorer = Scorer(trainer, predictor.conformal, self.runner.reader, trainer.lightning_module)
         self._raw: Any = None
         if self.runner.treatment.per_member:

@@ -1,17 +1,21 @@
 """How a callback's predictor runs its models: it treats a batch as the calibration did."""
 
+import copy
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from dataclasses import asdict
+from typing import Any, Self, TypeAlias
 
 import lightning.pytorch as L
 import torch
 from torch import Tensor, nn
 
 from torch_p2e import ConformalEnsemble
-from torch_p2e._ensembles.ensemble import runner_of
-from torch_p2e._entry_points import nesting
+from torch_p2e._ensembles.ensemble import replace_runner, runner_of, stack_folds
+from torch_p2e._entry_points import BatchReader, nesting
 from torch_p2e._models.running import Runner
-from torch_p2e._models.stacking import FEWEST_MODELS, StackedModels
+from torch_p2e._models.stacking import StackedModels
+from torch_p2e._old_names import upgraded_hook_runner
+from torch_p2e._pickling import PickledByPublicName, with_picklable_functions
 
 from .._lightning.stand_in import TrainerStandIn, overridden_hooks
 from .treatment import Treatment, has_hooks, prepare, with_placeholders
@@ -25,41 +29,70 @@ WITHOUT_DATAMODULE = (
 )
 
 
-class HookRunner(Runner):
-    """Takes batches as a loader gives them, and runs Lightning's batch hooks on them. It installs itself."""
+class BatchHookRunner(PickledByPublicName, Runner):
+    """The part of a callback's predictor that runs Lightning's batch hooks. It is public because pickles name it."""
+
+    _PUBLIC_MODULE = "torch_p2e.callbacks"
 
     def __init__(
         self,
-        predictor: ConformalEnsemble,
+        models: nn.ModuleList,
+        reader: BatchReader,
+        offload: bool,
         treatment: Treatment,
         datamodule: Any,
         trainer: L.Trainer | None,
-        hooks: bool = True,
+        runs_hooks: bool,
     ) -> None:
-        super().__init__(runner_of(predictor).reader, runner_of(predictor).offload)
-        self.treatment, self._models = treatment, predictor.models
+        super().__init__(reader, offload)
+        self.treatment, self._models = treatment, models
         self._stand_in = TrainerStandIn(treatment.trainer, datamodule if treatment.needs_datamodule else None, trainer)
-        self._stand_in.serve(self._models)
-        self._runs_hooks = hooks and bool(treatment.datamodule_hooks or overridden_hooks(self._models[0]))
-        runner_of(predictor, self)
-        if treatment.are_folds and len(self._models) >= FEWEST_MODELS:
-            # Stacked arithmetic rounds otherwise than the calibration's did, which matters where scores tie.
-            scores = predictor.conformal.scores[:100_000, 0].cpu()
-            self.stacked = StackedModels() if len(scores.unique()) > 0.9 * len(scores) else None
+        self._stand_in.serve(models)
+        self._runs_hooks = runs_hooks and bool(treatment.datamodule_hooks or overridden_hooks(models[0]))
 
     @staticmethod
-    def of(predictor: ConformalEnsemble) -> "HookRunner":
+    def of(predictor: ConformalEnsemble) -> "BatchHookRunner":
         runner = runner_of(predictor)
-        assert isinstance(runner, HookRunner)
+        assert isinstance(runner, BatchHookRunner)
         return runner
 
     @property
     def datamodule(self) -> Any:
         return self._stand_in.held_datamodule
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self._stand_in.serve(self._models)  # a LightningModule drops its Trainer when it is copied
+    def __getstate__(self) -> dict[str, Any]:
+        datamodule = copy.copy(self.datamodule)
+        if datamodule is not None:
+            datamodule.trainer = None
+        return {
+            "models": self._models,
+            "functions": with_picklable_functions(self.reader.functions),
+            "offload": self.offload,
+            "handling": asdict(self.treatment),
+            "datamodule": datamodule,
+            "runs_hooks": self._runs_hooks,
+        }
+
+    def __setstate__(self, pickled: dict[str, Any]) -> None:
+        if "_stand_in" in pickled:
+            pickled = upgraded_hook_runner(pickled)
+        reader, treatment = BatchReader(**pickled["functions"]), Treatment(**pickled["handling"])
+        BatchHookRunner.__init__(
+            self,
+            pickled["models"],
+            reader,
+            pickled["offload"],
+            treatment,
+            pickled["datamodule"],
+            None,
+            pickled["runs_hooks"],
+        )
+        self.stacked = StackedModels() if pickled.get("stacks") else None
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        twin = super().__deepcopy__(memo)
+        twin._stand_in.serve(twin._models)  # a LightningModule drops its Trainer when it is copied
+        return twin
 
     def read(self, batch: Any, device: torch.device) -> Read:
         """A batch that has been through the hooks, as a Trainer's loop hands it over."""
@@ -125,3 +158,14 @@ class HookRunner(Runner):
         if self.treatment.per_member and has_hooks(models[0], None):
             return [by(model) for model in models]
         return [by(self._models[0])] * len(models)
+
+
+def give_batch_hooks(
+    predictor: ConformalEnsemble, treatment: Treatment, datamodule: Any, trainer: L.Trainer | None, hooks: bool = True
+) -> None:
+    """Have the predictor take batches as a loader gives them."""
+    plain = runner_of(predictor)
+    runner = BatchHookRunner(predictor.models, plain.reader, plain.offload, treatment, datamodule, trainer, hooks)
+    replace_runner(predictor, runner)
+    if treatment.are_folds:
+        stack_folds(predictor)

@@ -11,7 +11,7 @@ from torch.utils.data import DataLoader, Dataset
 from torch_p2e import ConformalEnsemble
 from torch_p2e._entry_points import warn
 
-from .._running.hook_runner import HookRunner
+from .._running.hook_runner import BatchHookRunner
 from .._serving import restore
 from .mailbox import Mailbox
 from .runs import Run
@@ -23,7 +23,7 @@ def send_run(mailbox: Mailbox, run: Run, extras: dict[str, Any]) -> None:
     whole = result | extras
     if run.predictor is not None:
         whole |= {"models": list(run.predictor.models), "state": run.state()}
-        whole["datamodule"] = _without_data(HookRunner.of(run.predictor).datamodule)
+        whole["datamodule"] = _without_data(BatchHookRunner.of(run.predictor).datamodule)
     for attempt in (whole, whole | {"datamodule": None}):
         try:
             return mailbox.send(attempt)

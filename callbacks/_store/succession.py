@@ -9,9 +9,9 @@ from typing import Any
 
 import lightning.pytorch as L
 
+from torch_p2e._models.weights import fingerprint
 from torch_p2e._storage import files
 
-from .._isolation.copies import fingerprint
 from .._lightning.internals import is_fast_dev_run
 from .._lightning.ranks import on_rank_zero
 from .._lightning.signals import requeue_signal

@@ -10,21 +10,26 @@ import torch
 from torch import Tensor, nn
 
 from .._arrays import Array, is_foreign_array
-from .._calibration.state import json_tensor, read_json_tensor, too_new, under_prefix
+from .._calibration.migrations import FORMAT_VERSION
+from .._calibration.state import json_tensor, read_json_tensor, require_known_format, too_new, under_prefix
 from .._device import holds_float64, on_host
 from .._inputs import warn
-from .._models.automatic import Automatic, choose, say
+from .._messages import say
+from .._models.automatic import Automatic, choose
 from .._models.batches import Scored, loaders_per_model, map_tensors, to_device
 from .._models.committees import Committees
 from .._models.running import Conditions, Runner, current_autocast
+from .._models.stacking import FEWEST_MODELS, StackedModels
 from .._modules.e_values import ConformalRegressor
 from .._modules.predictor import ConformalPredictor, method_of, tables_of
+from .._old_names import upgraded_ensemble
+from .._pickling import PickledByPublicName, with_picklable_functions
 from .._reading.reading import BatchFn, BatchReader, PredictFn, Reading, as_input
 from .._reading.units import Misfit, misfit_of, warn_of_binary_calibration
 from .._sets.interval_set import IntervalSet
 
 
-class ConformalEnsemble(nn.Module):
+class ConformalEnsemble(PickledByPublicName, nn.Module):
     """Trained models and a conformal module, from inputs to sets, without Lightning.
 
     Models always run in eval mode, without gradients, and under the autocast that they were calibrated under.
@@ -202,12 +207,41 @@ class ConformalEnsemble(nn.Module):
                 f"Expected a state for these {len(self.models)} model(s), but {len(unfit)} of its weights are "
                 f"missing, extra or of another shape, such as {unfit[:3]}. Nothing was loaded."
             )
-        conditions = read_json_tensor(state.get("conditions"), "the ensemble's state")
-        if unknown := (conditions or {}).keys() - Conditions._fields:
-            raise too_new("the ensemble's state", f"holds {sorted(unknown)}")
+        conditions = _read_conditions(state.get("conditions"))
         if method_of(conformal).config() != method_of(self.conformal).config():
             self._adopt(conformal.to(self.conformal.scores.device))
-        self._set_conditions(None if conditions is None else Conditions(**conditions))
+        self._set_conditions(conditions)
+
+    def __getstate__(self) -> dict[str, Any]:
+        attributes: dict[str, Any] = nn.Module.__getstate__(self)
+        runner, _ = attributes.pop("_runner"), attributes.pop("_chosen")
+        return {
+            "format_version": FORMAT_VERSION,
+            "functions": with_picklable_functions(runner.reader.functions),
+            "offload": runner.offload,
+            "stacks": runner.stacked is not None,
+            "runner": None if type(runner) is Runner else runner,
+            "chooses": isinstance(self._given(), Automatic),
+            "attributes": attributes,
+        }
+
+    def __setstate__(self, pickled: dict[str, Any]) -> None:
+        if "_modules" in pickled:
+            pickled = upgraded_ensemble(pickled)
+        else:
+            require_known_format(pickled["format_version"], "the pickled ensemble")
+        super().__setstate__(pickled["attributes"])  # type: ignore[no-untyped-call]
+        self._chosen = [self.conformal] if pickled["chooses"] else None
+        self._runner = pickled["runner"] or Runner(BatchReader(**pickled["functions"]), pickled["offload"])
+        self._runner.stacked = StackedModels() if pickled["stacks"] else None
+        self._set_conditions(_read_conditions(self._buffers["conditions"]))
+
+
+def _read_conditions(stored: Tensor | None) -> Conditions | None:
+    conditions = read_json_tensor(stored, "the ensemble's state")
+    if unknown := (conditions or {}).keys() - Conditions._fields:
+        raise too_new("the ensemble's state", f"holds {sorted(unknown)}")
+    return None if conditions is None else Conditions(**conditions)
 
 
 def _fits(stored: object, own: object) -> bool:
@@ -216,12 +250,21 @@ def _fits(stored: object, own: object) -> bool:
     return isinstance(stored, Tensor) and stored.shape == own.shape
 
 
-def runner_of(ensemble: ConformalEnsemble, replacement: Runner | None = None) -> Runner:
-    """The ensemble's runner, which a `replacement` takes over from."""
-    if replacement is not None:
-        replacement.conditions, replacement.committees = ensemble._runner.conditions, ensemble._runner.committees
-        ensemble._runner = replacement
+def runner_of(ensemble: ConformalEnsemble) -> Runner:
     return ensemble._runner
+
+
+def replace_runner(ensemble: ConformalEnsemble, runner: Runner) -> None:
+    runner.conditions, runner.committees = ensemble._runner.conditions, ensemble._runner.committees
+    ensemble._runner = runner
+
+
+def stack_folds(ensemble: ConformalEnsemble) -> None:
+    """Have many models of one architecture predict in one call."""
+    if len(ensemble.models) >= FEWEST_MODELS:
+        # Stacked arithmetic rounds otherwise than the calibration's did, which matters where scores tie.
+        scores = ensemble.conformal.scores[:100_000, 0].cpu()
+        ensemble._runner.stacked = StackedModels() if len(scores.unique()) > 0.9 * len(scores) else None
 
 
 def misfit_in(conformal: ConformalPredictor, scored: list[Scored]) -> Misfit:

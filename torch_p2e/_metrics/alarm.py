@@ -1,9 +1,10 @@
 """An alarm on the miss rate that may be read at any time."""
 
+import copy
 import math
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -13,6 +14,7 @@ from .._arrays import Array
 from .._calibration.migrations import FORMAT_VERSION
 from .._calibration.state import require_known_format, under_prefix
 from .._options import as_flag, as_number
+from .._pickling import PickledByPublicName
 from .base import SetMetric, read_sets
 
 #: The bets: that the odds of a miss are this many times those at the limit.
@@ -23,7 +25,7 @@ NOTHING = -1e30
 POINTS = 2000
 
 
-class CoverageAlarm(SetMetric):
+class CoverageAlarm(PickledByPublicName, SetMetric):
     """The log e-value against "the chance of a miss has never been above `max_miss_rate`".
 
     While that statement is true, the chance that `alarm` ever rings is at most `delta`, however often it is read. The
@@ -50,6 +52,14 @@ class CoverageAlarm(SetMetric):
     rows: Tensor
     peak: Tensor
     rang: Tensor
+
+    _PUBLIC_MODULE = "torch_p2e.metrics"
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """A Metric's `update` is bound to it, and only `__setstate__` binds it anew."""
+        twin = memo[id(self)] = object.__new__(type(self))
+        twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
+        return twin
 
     def __init__(self, max_miss_rate: float, delta: float = 0.05, *, joint: bool = False, **kwargs: Any) -> None:
         super().__init__(**kwargs)

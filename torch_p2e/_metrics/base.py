@@ -64,6 +64,8 @@ class SetMetric(Metric):
     full_state_update = False
     plot_lower_bound = 0.0
 
+    ignore_index: int | None = -100  # for a pickle of format 1
+
     def __init__(self, *, ignore_index: int | None = -100, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self.ignore_index = None if ignore_index is None else as_whole_number(ignore_index, "ignore_index")

@@ -1,7 +1,5 @@
 """Choosing the reading, and a conformal module to suit it where the user has given none."""
 
-import logging
-import sys
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -91,14 +89,3 @@ def _as_the_step_shows(
     if objection := objection_to(found, witness, trial, kind_is_given=task is not None):
         warn(objection)
     return found, reading
-
-
-def say(message: str) -> None:
-    """Through `logging` where that is set up, and otherwise where Lightning's notices go."""
-    logger = logging.getLogger("torch_p2e")
-    if logger.level == logging.NOTSET:
-        logger.setLevel(logging.INFO)
-    if logger.hasHandlers():
-        logger.info(message)
-    elif logger.isEnabledFor(logging.INFO):
-        print(message, file=sys.stderr)

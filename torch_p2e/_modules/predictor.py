@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal, Self
 
 import torch
@@ -10,7 +11,7 @@ from torch import Tensor, nn
 
 from .._arrays import Array, as_tensor
 from .._calibration.method import Method
-from .._calibration.state import KEYS, Calibration, decode, encode, under_prefix
+from .._calibration.state import KEYS, OPTIONAL_KEYS, Calibration, decode, encode, under_prefix
 from .._calibration.tables import Ranks, Tables
 from .._calibration.weightings import Weighting
 from .._device import holds_float64, keeping_dtype, on_host
@@ -22,15 +23,19 @@ from .._inputs import (
     warn_of_other_orders,
     working_dtype,
 )
+from .._old_names import upgraded_module
 from .._options import as_choice, as_flag, exact_alpha
-from .._rules.merges import Rule
+from .._pickling import PickledByPublicName, PublicName, with_picklable_functions
+from .._rules.calibrators import P2ECalibrator
+from .._rules.merges import EValueRule, Rule
 from .._rules.ranks import rank_to_p
 from .._sets.interval_set import IntervalSet
+from .._tasks.classification import Classification
 from .._tasks.task import Batch, Task
 from ..scores import Score
 
 
-class ConformalPredictor(nn.Module):
+class ConformalPredictor(PickledByPublicName, nn.Module):
     """The base of `ConformalRegressor`, `ConformalClassifier` and the baselines; not for direct use.
 
     In every method a tensor is one model's output, and a list or tuple of tensors is K members' outputs.
@@ -43,7 +48,7 @@ class ConformalPredictor(nn.Module):
         self, alpha: float, task: Task, rule: Rule, weighting: Weighting, joint: bool | Literal["max"], repeatable: bool
     ) -> None:
         super().__init__()
-        kind = next(c.__name__ for c in type(self).__mro__ if c.__module__.startswith("torch_p2e."))
+        kind = next(c.__name__ for c in type(self).__mro__ if _is_ours(c))
         choices: tuple[Any, ...] = (False, True, "max")
         joint = as_choice(joint, choices, "joint")
         self._method = Method(kind, exact_alpha(alpha), task, rule, weighting, joint, as_flag(repeatable, "repeatable"))
@@ -195,6 +200,33 @@ class ConformalPredictor(nn.Module):
             calibration = self._method.read(state)
         self._install(calibration, state["scores"].device if self.scores.is_meta else self.scores.device)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """The stored state names the options. Beside it go those that it cannot hold, and the user's attributes."""
+        task, rule = self._method.task, self._method.rule
+        options: dict[str, Any] = {"score": task.score}
+        if isinstance(rule, EValueRule):
+            options["calibrator"] = _by_public_name(rule.calibrator)
+        if isinstance(task, Classification) and not task.assumes_class_dim:
+            options["class_dim"] = task.class_dim
+        attributes: dict[str, Any] = nn.Module.__getstate__(self)
+        for name in ("_method", "_buffers", "_non_persistent_buffers_set"):
+            del attributes[name]
+        attributes["_modules"] = {name: module for name, module in self._modules.items() if name != "_tables"}
+        return {"state": dict(self._buffers), "options": with_picklable_functions(options), "attributes": attributes}
+
+    def __setstate__(self, pickled: dict[str, Any]) -> None:
+        if "_buffers" in pickled:
+            pickled = upgraded_module(pickled)
+        state = pickled["state"]
+        with on_host():
+            config, calibration = decode({key: state[key] for key in (*KEYS, *OPTIONAL_KEYS) if key in state})
+        kind: Any = next(kind for kind in type(self).__mro__ if kind.__name__ == config["kind"] and _is_ours(kind))
+        options = {name: value for name, value in config.items() if name != "kind"} | pickled["options"]
+        super().__setstate__(vars(kind(**options)) | pickled["attributes"])  # type: ignore[no-untyped-call]
+        self._install(calibration, state["scores"].device)
+        for name in state.keys() - {*KEYS, *OPTIONAL_KEYS}:  # a subclass's own
+            self.register_buffer(name, state[name])
+
     def extra_repr(self) -> str:
         config = self._method.config() | {"score": self._method.task.score}
         settings = [f"{name}={value}" for name, value in config.items() if name != "kind"]
@@ -202,6 +234,16 @@ class ConformalPredictor(nn.Module):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.extra_repr()})"  # without the tables, which are no layer
+
+
+def _is_ours(kind: type) -> bool:
+    return kind.__module__.startswith("torch_p2e.")
+
+
+def _by_public_name(calibrator: Any) -> Any:
+    if isinstance(calibrator, partial):
+        return partial(_by_public_name(calibrator.func), *calibrator.args, **calibrator.keywords)
+    return PublicName("torch_p2e:P2ECalibrator") if calibrator is P2ECalibrator else calibrator
 
 
 def _require_room_for(dtype: torch.dtype, device: torch.device) -> None:

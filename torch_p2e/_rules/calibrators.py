@@ -15,13 +15,14 @@ from torch import Tensor, nn
 from .._arrays import Array
 from .._inputs import as_float
 from .._options import as_number, exact_alpha
+from .._pickling import PickledByPublicName
 from .ranks import last_rejected_rank
 
 #: (n, alpha) -> a function from p-values to e-values.
 CalibratorFactory: TypeAlias = Callable[[int, float], Callable[[Tensor], Tensor]]
 
 
-class P2ECalibrator(nn.Module):
+class P2ECalibrator(PickledByPublicName, nn.Module):
     """The set-preserving calibrator F(p) = (1 + exp(C (alpha - s))) / (alpha (1 + exp(C (p - s)))).
 
     With N = n + 1, s = w alpha + (1 - w) ceil(alpha N) / N, and C makes F average 1 over p = 1/N, ..., 1.

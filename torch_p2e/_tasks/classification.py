@@ -47,7 +47,7 @@ class Classification(Task):
         self.multilabel, self.allow_empty = as_flag(multilabel, "multilabel"), as_flag(allow_empty, "allow_empty")
         self.ignore_index = None if ignore_index is None else as_whole_number(ignore_index, "ignore_index")
         self.class_dim = -1 if class_dim is None else as_whole_number(class_dim, "class_dim")
-        self._assumes_class_dim = class_dim is None
+        self.assumes_class_dim = class_dim is None
         self._ordering = ordering_for(score, self.inputs == "logits")
         self.score_version = 1 if self._ordering is None else 2
         if self.class_dim == 0:
@@ -158,7 +158,7 @@ class Classification(Task):
     def inspect_axes(self, member: Tensor, target: Tensor) -> None:
         if not self.multilabel and member.ndim > 2:
             labels = target.float().masked_fill(self.missing(target), torch.nan)
-            label_warnings.of_class_axis(member, labels, self.class_dim % member.ndim, self._assumes_class_dim)
+            label_warnings.of_class_axis(member, labels, self.class_dim % member.ndim, self.assumes_class_dim)
 
     def inspect(self, positions: Tensor, target: Tensor, alpha: Fraction) -> None:
         if self.inputs == "logits":
