@@ -2,7 +2,7 @@
 
 from ._aggregation import ConformalAggregation
 from ._cross import CrossConformal
-from ._lightning.fold_trainers import is_fold
+from ._lightning.is_fold import is_fold
 from ._running.hook_runner import BatchHookRunner
 from ._serving import load_predictor
 

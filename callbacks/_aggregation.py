@@ -9,10 +9,16 @@ from typing import Any
 import lightning.pytorch as L
 from torch import nn
 
-from torch_p2e import ConformalPredictor
-from torch_p2e._checks.audit import report
+from torch_p2e._checks.audit import Design, report
+from torch_p2e._checks.dry_run import DryRun, dry_run, require_rows
 from torch_p2e._checks.independence import watching
-from torch_p2e._entry_points import BatchReader, NoPredictionError, method_of, warn
+from torch_p2e._checks.scales import unscaled_in_eval_mode, warn_of_training_units
+from torch_p2e._checks.survey import warn_of_altered_rows
+from torch_p2e._checks.validation import Validation, auditable
+from torch_p2e._ensembles.calibrating import audited, calibrated_ensemble
+from torch_p2e._entry_points import BatchReader, NoPredictionError, adapter_of, warn, warn_of_binary_calibration
+from torch_p2e._folds.plan import DEV_RUN_ROWS
+from torch_p2e._models.automatic import given_conformal
 from torch_p2e._models.batches import Scored, loaders_per_model
 from torch_p2e._models.loaders import try_read_loader
 from torch_p2e._models.weights import fingerprint
@@ -27,16 +33,12 @@ from ._checks.held_out import (
     require_held_out,
     scored_for_tuning,
 )
-from ._checks.rehearsal import DEV_RUN_ROWS, Rehearsal, rehearse_saving
-from ._checks.scales import unscaled_in_eval_mode, warn_of_training_units
-from ._checks.survey import warn_of_altered_rows
-from ._checks.validation import auditable
+from ._checks.saving import rehearse_saving
 from ._evaluating import EvaluatingCallback
-from ._isolation.copies import copy_module
-from ._isolation.main_fit import untouched
-from ._life_cycle import given_conformal
 from ._lightning import internals
-from ._running.scoring import Scorer
+from ._lightning.copies import copy_module
+from ._main_fit import untouched
+from ._running.scoring import TrainerScorer
 from ._store.checkpoint_members import from_checkpoint, top_k_callback, top_k_paths, will_be_written
 from ._store.runs import Run, values_digest
 
@@ -81,7 +83,7 @@ class ConformalAggregation(EvaluatingCallback):
         models: Sequence[str | os.PathLike[str] | nn.Module] = (),
         alpha: float | None = None,
         *,
-        conformal: ConformalPredictor | None = None,
+        conformal: nn.Module | None = None,
         predict_fn: Callable[..., Any] | None = None,
         target_fn: Callable[..., Any] | None = None,
         strata_fn: Callable[..., Any] | None = None,
@@ -114,7 +116,7 @@ class ConformalAggregation(EvaluatingCallback):
             offload,
             predict_sets,
         )
-        if self._models and method_of(self._conformal).rule.needs_exchangeable_members:
+        if self._models and adapter_of(self._conformal).needs_exchangeable_members:
             warn(
                 "This rule holds only if the members are exchangeable: trained alike on the same data, from "
                 "independent seeds, and not put in order of merit. Otherwise use the mean rule."
@@ -122,7 +124,7 @@ class ConformalAggregation(EvaluatingCallback):
 
     def _forget_stage(self) -> None:
         super()._forget_stage()
-        self._rehearses_again = self._unscales = False
+        self._rehearses_again = self._unscales = self._surveyed = False
 
     def _users_objects(self) -> list[object]:
         return [*super()._users_objects(), self._loader]
@@ -156,8 +158,8 @@ class ConformalAggregation(EvaluatingCallback):
         with (scorer := self._scorer(trainer, own)).using([own]):
             return scorer.trial(own, first_batch_of(loader)).ignores_selected(target_fn)
 
-    def _scorer(self, trainer: L.Trainer, reference: nn.Module) -> Scorer:
-        return Scorer(trainer, self._conformal, self._reader, reference, offload=self._offload)
+    def _scorer(self, trainer: L.Trainer, reference: nn.Module) -> TrainerScorer:
+        return TrainerScorer(trainer, self._conformal, self._reader, reference, offload=self._offload)
 
     def on_train_batch_end(self, trainer: L.Trainer, pl_module: L.LightningModule, *args: Any, **kwargs: Any) -> None:
         if self._rehearses_again and self._run is not None:
@@ -165,41 +167,41 @@ class ConformalAggregation(EvaluatingCallback):
             with untouched(trainer, self._users_objects()):
                 self._try_out(trainer, pl_module, self._loaders(trainer), self._run)
 
-    def _rehearsal(self, loaders: list[Any]) -> Rehearsal:
-        members = 1 + len(self._models)
+    def _require_rows(self, fewest: int, found: DryRun) -> None:
+        method = adapter_of(self._conformal)
+        needed = method.rows_needed(1 + len(self._models), found.layout)
+        require_rows(method, needed, fewest, "Use more calibration rows or a larger alpha.")
+
+    def _check_loaders(self, loaders: list[Any]) -> None:
+        method = adapter_of(self._conformal)
         if TOP_K not in self._models:
-            method_of(self._conformal).check_members(members, shared_rows=len(loaders) == 1)
+            method.check_members(1 + len(self._models), shared_rows=len(loaders) == 1)
         elif len(loaders) > 1:
             raise ValueError("Expected one calibration_loader with models=['top_k'], but got one per member.")
         sizes = [len(rows.rows) for rows in map(try_read_loader, loaders) if rows is not None]
-        if method_of(self._conformal).rule.needs_exchangeable_members and len(set(sizes)) > 1:
+        if method.needs_exchangeable_members and len(set(sizes)) > 1:
             raise ValueError(f"Expected calibration loaders of equal size for an exchangeable rule, but got {sizes}.")
-        more_rows = "Use more calibration rows or a larger alpha."
-        rehearsal = Rehearsal(self._conformal, members, more_rows, ADVICE)
         if len(loaders) > 1 and sizes and self._reader.target_fn is None:  # not every member is rehearsed
-            rehearsal.require_rows(min(sizes))
-        return rehearsal
+            self._require_rows(min(sizes), DryRun())
 
     def _try_out(self, trainer: L.Trainer, module: L.LightningModule, loaders: list[Any], run: Run | None) -> None:
         """Rehearse on copies. With the `run` of a fit that is yet to come, look at all rows and try saving too."""
         own, first = copy_module(module, ADVICE).eval(), first_batch_of(loaders[0])
-        self._rehearsal(loaders)
+        self._check_loaders(loaders)
         self._choose(self._scorer(trainer, own), own, first)
-        rehearsal, scorer, originals = self._rehearsal(loaders), self._scorer(trainer, own), self._originals(module)
-        given = [(k, _converted(trainer, m)) for k, m in enumerate(self._models, 1) if isinstance(m, nn.Module)]
-        teams = [(0, [own, *(m for _, m in given)])] if len(loaders) == 1 else [(k, [m]) for k, m in [(0, own), *given]]
-        digest = digest_for(loaders[0])
-        for place, team in teams:
-            loader = loaders[place]
-            share = self._own_batches(scorer, loader) if run is not None and can_be_read_again(loader) else ()
-            raw = first_batch_of(loader) if place else first
-            known = rehearsal.score(scorer, team, originals, raw, share if place else digest.reading(share))
-            self._surveyed |= known is not None
-            if known is not None and not internals.is_fast_dev_run(trainer):
-                rehearsal.require_rows(known)
-            elif (source := try_read_loader(loader)) is not None:
-                with scorer.using([]):
-                    rehearsal.require_rows(max(len(source.rows), len(scorer.target(raw))))
+        scorer, digest = self._scorer(trainer, own), digest_for(loaders[0])
+        copies = {0: own} | {
+            k: _converted(trainer, m) for k, m in enumerate(self._models, 1) if isinstance(m, nn.Module)
+        }
+        by_loader = {0: list(copies.values())} if len(loaders) == 1 else {k: [model] for k, model in copies.items()}
+        for place, models in by_loader.items():
+            share: Iterable[Any] = ()
+            if run is not None and can_be_read_again(loaders[place]):
+                share = self._own_batches(scorer, loaders[place])
+            if place == 0:
+                self._dry_run(scorer, models, loaders[0], first, digest.reading(share))
+            else:
+                self._dry_run(scorer, models, loaders[place], first_batch_of(loaders[place]), share)
         if (source := try_read_loader(loaders[0])) is not None:
             with scorer.using([]):
                 warn_of_altered_rows(scorer, source, _validation(trainer), PLAIN_ROWS)
@@ -209,8 +211,19 @@ class ConformalAggregation(EvaluatingCallback):
                 warn(OTHER_ROWS)
             if (path := run.path(".rehearsal.pt")) is not None:
                 rehearse_saving(scorer, own, None, None, path)
-
         self._unscales = unscaled_in_eval_mode(scorer, own, first) is not None
+
+    def _dry_run(
+        self, scorer: TrainerScorer, models: list[nn.Module], loader: Any, first: Any, share: Iterable[Any]
+    ) -> None:
+        originals = self._originals(scorer.trainer.lightning_module)
+        found = dry_run(scorer, models, originals, first, share, 1 + len(self._models), ADVICE)
+        self._surveyed |= found.known_rows is not None
+        if found.known_rows is not None and not internals.is_fast_dev_run(scorer.trainer):
+            self._require_rows(found.known_rows, found)
+        elif (source := try_read_loader(loader)) is not None:
+            with scorer.using([]):
+                self._require_rows(max(len(source.rows), len(scorer.target(first))), found)
 
     def _originals(self, module: L.LightningModule) -> list[nn.Module]:
         return [module, *(model for model in self._models if isinstance(model, nn.Module))]
@@ -279,25 +292,31 @@ class ConformalAggregation(EvaluatingCallback):
         if self._unscales:
             warn_of_training_units(scorer, copy_module(module, ADVICE).eval(), first, UNSCALED_ROWS, known=False)
         validation = auditable(scorer, members[0], _validation(trainer), None)
-        tuning = (
-            scored_for_tuning(scorer, members, validation, loaders[0])
-            if scorer.method.weighting.tunes(len(members))
-            else None
+        tuning = None
+        if scorer.method.tunes(len(members)):
+            tuning = scored_for_tuning(scorer, members, validation, loaders[0])
+        predictor = calibrated_ensemble(
+            scorer, members, scored, first, self._seed, offload=self._offload, tuning=tuning
         )
-        self._install(run, scorer, members, scored, provenance, first, validation, tuning)
+        if scorer.method.task is not None and not self._surveyed:
+            warn_of_binary_calibration(scorer.method.task, scored[0].outputs[0], scored[0].target)
+        audits = audited(predictor, scorer, scored, validation, Design(), self._seed)
+        self._install(run, scorer, predictor, audits, provenance, first)
 
-    def _own_batches(self, scorer: Scorer, loader: Any) -> Iterable[Any]:
+    def _own_batches(self, scorer: TrainerScorer, loader: Any) -> Iterable[Any]:
         """This rank's share. Rank 0 alone reads a loader whose rows cannot be listed, so that none is read twice."""
-        enough = max(DEV_RUN_ROWS, 4 * method_of(self._conformal).rows_needed(1))
+        enough = max(DEV_RUN_ROWS, 4 * adapter_of(self._conformal).rows_needed(1))
         most = enough if internals.is_fast_dev_run(scorer.trainer) else None
         if (rows := try_read_loader(loader)) is not None:
             return rows.for_scoring(scorer.share(rows.rows[:most]))
         return islice(loader, most) if scorer.trainer.is_global_zero else ()
 
 
-def _validation(trainer: L.Trainer) -> Any:
+def _validation(trainer: L.Trainer) -> Validation:
     """Outside a fit, a datamodule may not have set its validation rows up."""
-    return internals.own_loaders(trainer, "val") if trainer.state.fn == "fit" else None
+    if trainer.state.fn != "fit":
+        return Validation()
+    return internals.validation_of(trainer, internals.own_loaders(trainer, "val"))
 
 
 def _converted(trainer: L.Trainer, model: nn.Module) -> nn.Module:

@@ -3,66 +3,47 @@
 import hashlib
 import inspect
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import closing, suppress
 from functools import partial
 from typing import Any
 
 import lightning.pytorch as L
-from lightning.pytorch.utilities import rank_zero_info
 from torch import nn
 
-from torch_p2e import ConformalPredictor
 from torch_p2e._checks.audit import Design
-from torch_p2e._checks.independence import TrainedWeights, keeping_weights
-from torch_p2e._checks.usefulness import (
-    Usefulness,
-    WeightSample,
-    changes_since,
-    sample_weights,
-    with_main_model,
-    with_movement,
-)
-from torch_p2e._entry_points import BatchReader, method_of, warn
-from torch_p2e._models.committees import Committees
-from torch_p2e._models.loaders import try_read_loader
+from torch_p2e._checks.usefulness import with_movement
+from torch_p2e._checks.validation import auditable
+from torch_p2e._entry_points import BatchReader, adapter_of, warn
+from torch_p2e._folds.cross_fit import CrossFit
+from torch_p2e._folds.first_look import FirstLook
+from torch_p2e._folds.plan import FoldPlan, FoldSettings
+from torch_p2e._folds.saved_folds import SavedFolds
+from torch_p2e._models.automatic import given_conformal
+from torch_p2e._models.committees import for_committees
 from torch_p2e._random_state import isolated_rng
 
-from ._checks.head_start import has_head_start
-from ._checks.overlap import holds_sliding_windows
-from ._checks.rehearsal import Rehearsal, rehearse_saving
-from ._checks.scales import Scales, warn_of_training_units
-from ._checks.survey import warn_of_altered_rows
-from ._checks.validation import auditable, rows_to_compare_on, sizes_on
+from ._checks.main_weights import TrainedWeights, keeping_weights
 from ._evaluating import EvaluatingCallback
 from ._folds import starting_weights
-from ._folds.assembly import Assembly, for_committees
-from ._folds.contract import FoldTrainer, fold_name
-from ._folds.data import FoldData, plan_folds
+from ._folds.contract import FoldContext, fold_progress
+from ._folds.data import FoldData, fold_data
+from ._folds.fold_trainers import FoldTrainers
 from ._folds.leftovers import Leftovers
-from ._folds.one_by_one import OneByOne, Traces
-from ._folds.progress import FoldProgress
+from ._folds.main_fit_record import MainFitRecord, against_main_model
+from ._folds.one_by_one import OneByOne
+from ._folds.rehearsal import check_starting_weights, rehearse_scoring, rehearse_training
 from ._folds.scratch import clear_up_after_a_kill, refuse_a_killed_folds_checkpoint
 from ._folds.starting_weights import ADVICE, StartingPoint
-from ._folds.together import Together
-from ._isolation.copies import copy_module
-from ._isolation.main_fit import untouched
-from ._life_cycle import given_conformal
 from ._lightning import internals
-from ._lightning.fold_trainers import FoldTrainers
-from ._lightning.ranks import on_rank_zero
+from ._lightning.copies import copy_module, load_weights
 from ._lightning.stand_in import overridden_hooks
-from ._running.scoring import Scorer
-from ._store.fold_files import FoldFiles
+from ._main_fit import untouched
+from ._running.scoring import TrainerScorer
+from ._stacked.together import Together
 from ._store.runs import Run, values_digest
+from ._store.succession import INITIAL_WEIGHTS, folds_folder
 
-PLAIN_ROWS = "Pass scoring_dataset=, the same rows unaltered: a Dataset, or a DataLoader with a plain collate_fn."
-UNSCALED_ROWS = "Pass scoring_dataset=, the training rows with unscaled inputs and targets."
-SLIDING_WINDOWS = (
-    "The training rows are overlapping windows, so each fold trains on parts of the rows that it scores, and the "
-    "guarantee holds only as far as the model does not memorise them. Pass groups= with each window's series. "
-    "It is then for new series, and not for later times."
-)
 SHARED_TIME = (
     "The main fit has max_time to itself, and the folds share what it leaves and as much again, so the whole can "
     "take twice max_time. A fold that is stopped early keeps the guarantee, but gives longer sets. To set the "
@@ -81,7 +62,8 @@ class CrossConformal(EvaluatingCallback):
         n_folds: K, the number of folds.
         alpha: The share of targets that sets may miss, 0.1 by default.
         conformal: A configured module, in place of `alpha`. By default it is a regressor, or for class logits with
-            integer labels a classifier, and NaN targets are left out.
+            integer labels a classifier, and NaN targets are left out. It may be any module with
+            `calibrate(list of preds, list of targets)`.
         model_factory: Builds an untrained module. By default the module is copied before it is trained.
         trainer_factory: Builds a fold's Trainer. By default the outer one's settings and callbacks are copied.
         loader_factory: Builds a training loader over a `Subset`, for samplers that cannot be rebuilt.
@@ -105,6 +87,7 @@ class CrossConformal(EvaluatingCallback):
         repeatable: The same input always gets the same set. Otherwise sets vary a little from call to call: see
             docs/randomisation.md.
         weight_fn: (batch) -> a weight per row, for covariate shift: see docs/drift.md. It may read the inputs only.
+        cv: In place of `n_folds`, a scikit-learn splitter or (train, held-out) pairs of indices: see docs/folds.md.
 
     >>> trainer = lightning.Trainer(callbacks=[CrossConformal(n_folds=5, alpha=0.1)])
     """
@@ -116,7 +99,7 @@ class CrossConformal(EvaluatingCallback):
         n_folds: int = 5,
         alpha: float | None = None,
         *,
-        conformal: ConformalPredictor | None = None,
+        conformal: nn.Module | None = None,
         model_factory: Callable[..., Any] | None = None,
         trainer_factory: Callable[..., Any] | None = None,
         loader_factory: Callable[..., Any] | None = None,
@@ -134,38 +117,17 @@ class CrossConformal(EvaluatingCallback):
         batched: bool | str = "auto",
         repeatable: bool = False,
         weight_fn: Callable[..., Any] | None = None,
+        cv: Any = None,
     ) -> None:
-        if not hasattr(n_folds, "__index__") or n_folds < 2:
-            raise ValueError(
-                f"Expected n_folds to be a whole number of 2 or more, but got {n_folds!r}. "
-                "For a single split, use ConformalAggregation."
-            )
-        if not hasattr(models_per_fold, "__index__") or models_per_fold < 1:
-            raise ValueError(
-                f"Expected models_per_fold to be a whole number of 1 or more, but got {models_per_fold!r}."
-            )
         if batched not in ("auto", True, False):
             raise ValueError(f"Expected batched to be 'auto', True or False, but got {batched!r}.")
-        self._networks, self._batched = int(models_per_fold), batched
         given = given_conformal(alpha, conformal, repeatable)
-        super().__init__(
-            given,
-            BatchReader(predict_fn, target_fn, strata_fn, weight_fn),
-            dirpath,
-            seed,
-            prefix,
-            offload,
-            predict_sets,
-        )
-        if method_of(self._conformal).weighting.tunes(n_folds):
-            raise ValueError(
-                "Expected fixed weights, but got a module that tunes them. Each fold's rows train the other folds' "
-                "models, so no rows are left to tune on. Use uniform weights, or ConformalAggregation."
-            )
-        method_of(self._conformal).check_members(n_folds, shared_rows=False)
+        reader = BatchReader(predict_fn, target_fn, strata_fn, weight_fn)
+        super().__init__(given, reader, dirpath, seed, prefix, offload, predict_sets)
+        self._settings = FoldSettings(n_folds, cv, models_per_fold, seed, adapter_of(self._conformal))
         for name, factory in (("model_factory", model_factory), ("trainer_factory", trainer_factory)):
             _require_no_arguments(factory, name)
-        self._n_folds, self._groups, self._scoring_dataset = int(n_folds), groups, scoring_dataset
+        self._groups, self._scoring_dataset, self._batched = groups, scoring_dataset, batched
         self._model_factory, self._trainer_factory = model_factory, trainer_factory
         self._loader_factory = loader_factory
         self._inherited: L.LightningModule | None = None  # the untrained module, from an earlier spawned fit
@@ -173,13 +135,136 @@ class CrossConformal(EvaluatingCallback):
     def _forget_stage(self) -> None:
         super()._forget_stage()
         self._trainers: FoldTrainers | None = None
-        self._start: StartingPoint | None = None
+        self._context: FoldContext | None = None
         self._data: FoldData | None = None
-        self._epoch_lengths: set[int] = set()
-        self._rows_per_item = 1.0  # with a known target
-        self._scales: Scales | None = None
-        self._main_start: WeightSample | None = None
-        self._together, self._leftovers = False, Leftovers()
+        self._look, self._main_fit, self._leftovers = FirstLook(), MainFitRecord(), Leftovers()
+        self._together = False
+
+    # Before the main fit: plan the folds, and try one out.
+
+    def _rehearse(self, trainer: L.Trainer, module: L.LightningModule, run: Run) -> None:
+        assert self._trainers is not None
+        if self._earlier is not None:
+            clear_up_after_a_kill(trainer, self._earlier)
+        data = self._data = self._plan(trainer, *(internals.own_loaders(trainer, stage) for stage in ("train", "val")))
+        start = StartingPoint(trainer, self._model_factory, run.initial)
+        context = self._context = FoldContext(run, self._trainers, start, self._leftovers, self._warnings)
+        plan, validation = data.plan, internals.validation_of(trainer, data.validation)
+        one_by_one = OneByOne(context, data)
+        if (model := rehearse_training(one_by_one, plan)) is not None:
+            reference = model if type(model) is type(module) else _hook_owner(module)
+            is_training_batch = plan.plain is plan.source
+            self._choose(self._scorer(trainer, reference), model, plan.first_batch, is_training_batch=is_training_batch)
+            self._look = rehearse_scoring(self._scorer(trainer, reference), model, context, plan, validation)
+        self._together = bool(self._batched) and self._stacked(one_by_one, data).passes_trial()
+        check_starting_weights(context, partial(self._scorer, trainer), plan, validation, self._look)
+        if self._trainers.runs_on_time_alone:
+            warn(SHARED_TIME)
+        if start.template is not None:
+            run.initial = start.weights()
+            folds_folder(trainer, run).write(INITIAL_WEIGHTS, weights=run.initial)
+
+    def _plan(self, trainer: L.Trainer, training: Any, validation: Any) -> FoldData:
+        return fold_data(
+            trainer,
+            self._settings,
+            adapter_of(self._conformal),
+            training,
+            validation,
+            groups=self._groups,
+            scoring_dataset=self._scoring_dataset,
+            loader_factory=self._loader_factory,
+        )
+
+    def _scorer(self, trainer: L.Trainer, reference: nn.Module) -> TrainerScorer:
+        return TrainerScorer(trainer, self._conformal, self._reader, reference, folds=True)
+
+    def _stacked(self, one_by_one: OneByOne, data: FoldData) -> Together:
+        return Together(one_by_one, data, required=self._batched != "auto")
+
+    # After it: plan again, train and score, calibrate, check.
+
+    def _calibrate_after_fit(self, trainer: L.Trainer, module: L.LightningModule, run: Run) -> None:
+        assert self._context is not None
+        data = self._plan_again(trainer, module)
+        plan, scorer, earlier = data.plan, self._scorer(trainer, _hook_owner(module)), self._earlier
+        with scorer.using([]):
+            provenance = {"recipe": self._recipe(plan), "targets": values_digest(scorer.target(plan.first_batch))}
+        if earlier and scorer.processes.on_first(lambda: provenance.items() <= (earlier.provenance or {}).items()):
+            run.predictor, run.provenance, run.audits = earlier.predictor, earlier.provenance, earlier.audits
+            return
+
+        fit = CrossFit(plan, lambda first: scorer, [module], ADVICE)
+        saved = SavedFolds(folds_folder(trainer, run), provenance["recipe"], partial(self._with_weights, module))
+        with keeping_weights(module):
+            self._train(fit, self._context, data, saved)
+
+        validation = internals.validation_of(trainer, data.validation)
+        validation = auditable(scorer, fit.networks[0], validation, self._look.scales)
+        predictor, audits = fit.calibrate(validation, offload=self._offload)
+        changes = [
+            self._context.start.changes_in(network, fold, k)
+            for fold, member in fit.members.items()
+            for k, network in enumerate(member.networks)
+        ]
+        found = with_movement(audits.usefulness, changes, self._main_fit.changes_in(module))
+        audits.usefulness = against_main_model(found, fit, module, partial(self._scorer, trainer), validation)
+
+        provenance |= {"rows_per_group": str(plan.design.rows_per_group), "disjoint": str(plan.design.disjoint)}
+        if fit.scorer.committees is not None:
+            provenance["committees"] = fit.scorer.committees.kind
+        self._install(run, scorer, predictor, audits, provenance, plan.first_batch)
+
+    def _plan_again(self, trainer: L.Trainer, module: L.LightningModule) -> FoldData:
+        """From the rows that the main fit has ended with."""
+        assert self._data is not None
+        with untouched(trainer, self._users_objects()):
+            data = self._plan(trainer, *self._main_fit.last_loaders(trainer, self._data))
+            if not self._has_chosen:  # there was no room for a rehearsal
+                self._choose(self._scorer(trainer, _hook_owner(module)), module, data.plan.first_batch)
+        data.plan.require_rows(adapter_of(self._conformal), self._look.layout, self._look.rows_per_item)
+        self._main_fit.warn_of_other_rows(self._data.plan, data.plan)
+        return data
+
+    def _recipe(self, plan: FoldPlan) -> str:
+        """Saved folds are used only under the same. Another form would outdate those of earlier releases."""
+        assert self._trainers is not None
+        networks = f"x{plan.settings.networks}" if plan.settings.networks > 1 else ""
+        return hashlib.sha256(f"{self._trainers.settings}{self._seed}{plan.digest()}{networks}".encode()).hexdigest()
+
+    def _train(self, fit: CrossFit, context: FoldContext, data: FoldData, saved: SavedFolds) -> None:
+        trainers, plan, one_by_one = context.trainers, data.plan, OneByOne(context, data)
+        fold_trainer = self._stacked(one_by_one, data) if self._together else one_by_one
+        ended = TrainedWeights(trainers.outer.lightning_module, plan)
+        with closing(fold_progress(trainers.outer, self._prefix, len(plan.folds))) as progress:
+            fit.train(partial(fold_trainer.train, progress=progress), saved, progress)
+        if trainers.see_many_rows(plan):
+            for fold, member in sorted(fit.members.items()):
+                ended.add(fold, member.networks[0], context.start.changes_in(member.networks[0], fold, 0))
+        if one_by_one.short_of_time and not trainers.runs_on_time_alone:
+            warn(f"A fold ran out of time. {SHARED_TIME}")
+
+    # Stored members.
+
+    def _for_members(self, conformal: nn.Module) -> nn.Module:
+        return for_committees(conformal) if self._settings.networks > 1 else conformal
+
+    def _blank_members(self, module: L.LightningModule, count: int) -> list[nn.Module]:
+        if self._settings.cv is None:  # a splitter says how many folds it makes only when it is given rows
+            count = self._settings.n_folds * self._settings.networks
+        return [self._blank(module) for _ in range(count)]
+
+    def _blank(self, module: L.LightningModule) -> nn.Module:
+        return copy_module(module, ADVICE) if self._model_factory is None else self._model_factory()
+
+    def _with_weights(self, module: L.LightningModule, weights: Mapping[str, Any]) -> nn.Module:
+        return load_weights(self._blank(module), weights, "a saved fold")
+
+    def _design(self, run: Run) -> Design:
+        stored = run.provenance or {}
+        return Design(stored.get("disjoint") != "False", float(stored.get("rows_per_group", 1)))
+
+    # Lightning's hooks.
 
     def _users_objects(self) -> list[object]:
         factories = [self._model_factory, self._trainer_factory, self._loader_factory]
@@ -195,246 +280,40 @@ class CrossConformal(EvaluatingCallback):
         if stage == "fit" and not internals.is_tuning(trainer):
             factory = None if internals.is_fast_dev_run(trainer) else self._trainer_factory
             with isolated_rng():
-                self._trainers = FoldTrainers(trainer, factory, self._n_folds)
-
-    def on_exception(self, trainer: L.Trainer, pl_module: L.LightningModule, exception: BaseException) -> None:
-        _note_loaded_weights(trainer, pl_module)
-        self._leftovers.explain(exception)
-        super().on_exception(trainer, pl_module, exception)
+                self._trainers = FoldTrainers(trainer, factory)
 
     def on_load_checkpoint(self, trainer: L.Trainer, pl_module: L.LightningModule, checkpoint: dict[str, Any]) -> None:
         refuse_a_killed_folds_checkpoint(trainer, checkpoint)
 
     def on_fit_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         super().on_fit_start(trainer, pl_module)
-        if self._leftovers.rehearsed:
-            self._undo.enter_context(self._leftovers.guarding_main_fit(trainer, fold_name(0, self._n_folds)))
+        if self._data is not None and self._leftovers.rehearsed:
+            self._undo.enter_context(self._leftovers.guarding_main_fit(trainer, self._data.plan.name_of(0)))
+
+    def on_train_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        starting_weights.mark_trained(pl_module)
+
+    def on_train_epoch_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        if self._data is not None:
+            self._main_fit.see_epoch(trainer.train_dataloader)
+
+    def on_train_batch_start(self, trainer: L.Trainer, pl_module: L.LightningModule, *args: Any) -> None:
+        self._main_fit.see_batch(pl_module)
 
     def on_fit_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         self._undo.close()
         super().on_fit_end(trainer, pl_module)
         self._leftovers.report()
 
-    def on_train_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
-        starting_weights.mark_trained(pl_module)
-
-    def on_train_batch_start(self, trainer: L.Trainer, pl_module: L.LightningModule, *args: Any) -> None:
-        if self._main_start is None:
-            self._main_start = sample_weights(pl_module)
-
-    def on_train_epoch_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
-        if self._data is not None:
-            loader: Any = trainer.train_dataloader
-            with suppress(TypeError):  # a sampler need not have a length
-                self._epoch_lengths.add(len(getattr(loader.batch_sampler, "sampler", loader.dataset)))
-
-    def _last_loaders(self, trainer: L.Trainer, planned: FoldData) -> tuple[Any, Any]:
-        """The loaders that the fit has ended with. They are not asked for again, which might draw a new split."""
-        if len(self._epoch_lengths) <= 1 and not internals.reloads_loaders(trainer):
-            return planned.source.loader, planned.validation
-        readable = self._loader_factory is not None or try_read_loader(trainer.train_dataloader) is not None
-        training = trainer.train_dataloader if readable else internals.own_loaders(trainer, "train")
-        return training, planned.validation if trainer.val_dataloaders is None else trainer.val_dataloaders
-
-    def _plan(self, trainer: L.Trainer, training: Any, validation: Any) -> FoldData:
-        return plan_folds(
-            trainer,
-            self._conformal,
-            training,
-            validation,
-            count=self._n_folds,
-            seed=self._seed,
-            groups=internals.named_attribute(trainer, self._groups, "groups"),
-            scoring_dataset=internals.named_attribute(trainer, self._scoring_dataset, "scoring_dataset"),
-            loader_factory=self._loader_factory,
-        )
-
-    def _fold_trainer(self, data: FoldData, run: Run) -> FoldTrainer:
-        assert self._trainers is not None
-        assert self._start is not None
-        traces = Traces(self._leftovers, self._warnings)
-        plain = OneByOne(self._trainers, self._start, data, run, self._seed, self._networks, traces)
-        return (
-            Together(plain, self._trainers, self._start, data, self._seed, self._batched != "auto")
-            if self._together
-            else plain
-        )
-
-    def _for_members(self, conformal: ConformalPredictor) -> ConformalPredictor:
-        return for_committees(conformal) if self._networks > 1 else conformal
-
-    def _scorer(self, trainer: L.Trainer, reference: nn.Module) -> Scorer:
-        return Scorer(trainer, self._conformal, self._reader, reference, folds=True)
-
-    def _blank_members(self, module: L.LightningModule, count: int) -> list[nn.Module]:
-        return [self._blank(module) for _ in range(self._n_folds * self._networks)]
-
-    def _blank(self, module: L.LightningModule) -> nn.Module:
-        return copy_module(module, ADVICE) if self._model_factory is None else self._model_factory()
-
-    # Before the main fit.
-
-    def _rehearse(self, trainer: L.Trainer, module: L.LightningModule, run: Run) -> None:
-        if self._earlier is not None:
-            clear_up_after_a_kill(trainer, self._earlier)
-        data = self._data = self._plan(trainer, *(internals.own_loaders(trainer, stage) for stage in ("train", "val")))
-        start = self._start = StartingPoint(trainer, self._model_factory, run.initial)
-        self._together = bool(self._batched)
-        fold_trainer = self._fold_trainer(data, run)
-        if (model := fold_trainer.rehearse()) is not None:
-            self._rehearse_scoring(trainer, model, data, start, run)
-        self._together = isinstance(fold_trainer, Together) and fold_trainer.passes_trial()
-        if self._networks > 1 and start.new_model(1) is not None and not start.can_vary:
-            rank_zero_info(
-                f"No layer looks newly drawn, so a fold's networks all start from the same weights. {ADVICE}"
-            )
-        if start.suspect or self._has_head_start(trainer, start.new_model(), data):
-            warn(
-                "The module seems to be trained already, and the folds will start from its weights. If it has seen "
-                f"these training rows, the guarantee is lost. {ADVICE}"
-            )
-        if self._runs_on_time_alone():
-            warn(SHARED_TIME)
-        if start.template is not None:
-            run.initial = start.weights()
-            FoldFiles(trainer, run).save_initial(run.initial)
-
-    def _rehearse_scoring(
-        self, trainer: L.Trainer, model: L.LightningModule, data: FoldData, start: StartingPoint, run: Run
-    ) -> None:
-        module = trainer.lightning_module
-        reference = model if type(model) is type(module) else _hook_owner(module)
-        self._choose(
-            self._scorer(trainer, reference), model, data.first_batch, is_training_batch=data.plain is data.source
-        )
-        scorer, rehearsal = self._scorer(trainer, reference), self._rehearsal()
-        share = (raw for fold in range(self._n_folds) for raw in data.scoring_loader(fold, scorer))
-        known = rehearsal.score(scorer, [model], [module], data.first_batch, share)
-        self._surveyed = True
-        self._rows_per_item = (known or 0) / sum(len(fold.held_out) for fold in data.folds)
-        self._require_rows(rehearsal, data)
-        with scorer.using([]):
-            self._scales = data.require_same_rows(scorer)
-            if self._groups is None and holds_sliding_windows(data.first_batch, scorer.target(data.first_batch)):
-                rank_zero_info(SLIDING_WINDOWS)
-            warn_of_altered_rows(scorer, data.plain, data.validation, PLAIN_ROWS)
-        if (path := run.path(".rehearsal.pt")) is not None:
-            rehearse_saving(scorer, model, start.new_model, data.first_batch, path)
-        if self._scales is None and self._reader.target_fn is None:
-            warn_of_training_units(scorer, model, data.first_batch, UNSCALED_ROWS, known=True)
-
-    def _rehearsal(self) -> Rehearsal:
-        return Rehearsal(self._conformal, self._n_folds, "Use fewer folds, more rows or a larger alpha.", ADVICE)
-
-    def _require_rows(self, rehearsal: Rehearsal, data: FoldData) -> None:
-        rehearsal.require_rows(round(self._rows_per_item * min(len(fold.held_out) for fold in data.folds)))
-
-    def _has_head_start(self, trainer: L.Trainer, model: L.LightningModule, data: FoldData) -> bool:
-        scorer, design = (
-            self._scorer(trainer, trainer.precision_plugin.convert_module(model)),
-            Design(False, data.rows_per_group),
-        )
-        validation = auditable(scorer, model, data.validation, self._scales, quietly=True)
-        return has_head_start(scorer, self._conformal, model, self._n_folds, data.plain, validation, design)
-
-    def _runs_on_time_alone(self) -> bool:
-        assert self._trainers is not None
-        limits = (self._trainers.settings["max_epochs"], self._trainers.settings["max_steps"])
-        return self._trainers.shares_time and limits == (-1, -1)
-
-    # After it.
-
-    def _calibrate_after_fit(self, trainer: L.Trainer, module: L.LightningModule, run: Run) -> None:
-        assert self._trainers is not None
-        assert self._data is not None
-        with untouched(trainer, self._users_objects()):
-            data = self._plan(trainer, *self._last_loaders(trainer, self._data))
-        if not self._has_chosen:  # there was no room for a rehearsal
-            with untouched(trainer, self._users_objects()):
-                self._choose(self._scorer(trainer, _hook_owner(module)), module, data.first_batch)
-        self._require_rows(self._rehearsal(), data)
-        if len(self._epoch_lengths) > 1 or self._data.sample.holds_other_rows(data.sample):
-            warn(
-                "The training rows changed during the fit, as under a curriculum. The folds are made from those of "
-                "the last epoch, so the guarantee holds only for new rows like them. If they are not typical, "
-                "end on all rows, or use ConformalAggregation with held-out rows."
-            )
-        networks = f"x{self._networks}" * (self._networks > 1)
-        recipe = hashlib.sha256(f"{self._trainers.settings}{self._seed}{data.digest()}{networks}".encode()).hexdigest()
-        scorer, earlier = self._scorer(trainer, _hook_owner(module)), self._earlier
-        with scorer.using([]):
-            provenance = {"recipe": recipe, "targets": values_digest(scorer.target(data.first_batch))}
-        if earlier and on_rank_zero(trainer, lambda: provenance.items() <= (earlier.provenance or {}).items()):
-            run.predictor, run.provenance, run.audits = earlier.predictor, earlier.provenance, earlier.audits
-            return
-        task = method_of(self._conformal).task
-        committees = Committees.for_task(task, self._networks) if self._networks > 1 else None
-        scorer = Scorer(trainer, self._for_members(self._conformal), self._reader, _hook_owner(module), folds=True)
-        assembly = Assembly(scorer, data, committees, self._seed)
-        with keeping_weights(module):
-            self._train_members(assembly, data, run, recipe)
-        models, scored, scorer.committees = assembly.results()
-        provenance |= {} if committees is None else {"committees": committees.kind}
-        provenance["rows_per_group"] = str(data.rows_per_group)
-        validation = auditable(scorer, models[0], data.validation, self._scales)
-        self._install(run, scorer, models, scored, provenance, data.first_batch, validation)
-        if not internals.is_fast_dev_run(trainer):
-            self._judge_training(scorer, run, data, validation)
-
-    def _train_members(self, assembly: Assembly, data: FoldData, run: Run, recipe: str) -> None:
-        """Each fold comes from the run's files where it is finished, or else is trained now."""
-        trainer, module, count = assembly.trainer, assembly.trainer.lightning_module, self._n_folds
-        files, fold_trainer, trained = FoldFiles(trainer, run), self._fold_trainer(data, run), TrainedWeights(module)
-        with closing(FoldProgress(trainer, self._prefix, count)) as progress:
-            for fold in range(count):
-                if saved := files.load(fold, recipe, partial(self._blank, module), partial(assembly.score, fold)):
-                    assembly.members[fold] = saved
-                    progress.end_fold()
-            for fold, networks in fold_trainer.train([k for k in range(count) if k not in assembly.members], progress):
-                models: list[nn.Module] = list(networks)
-                assembly.members[fold] = models, assembly.score(fold, models)
-                files.save(fold, recipe, *assembly.members[fold])
-                progress.end_fold()
-        for fold in range(count) if self._trains_on_many_rows(data) else ():
-            assert self._start is not None
-            first = assembly.members[fold][0][0]
-            trained.add(fold_name(fold, count), first, self._start.changes_in(first, fold, 0))
-        if fold_trainer.short_of_time and not self._runs_on_time_alone():
-            warn(f"A fold ran out of time. {SHARED_TIME}")
-
-    def _judge_training(self, scorer: Scorer, run: Run, data: FoldData, validation: Any) -> None:
-        """Against their own starting weights, and against the main fit."""
-        assert self._start is not None
-        assert run.predictor is not None
-        trainer, models = scorer.trainer, list(run.predictor.models)
-        changes = [self._start.changes_in(model, *divmod(k, self._networks)) for k, model in enumerate(models)]
-        found = with_movement(
-            run.audits.usefulness, changes, changes_since(self._main_start or {}, trainer.lightning_module)
-        )
-        rows = rows_to_compare_on(trainer, validation, data.source.loader)
-
-        def compared() -> Usefulness:
-            try:
-                main = copy_module(trainer.lightning_module, ADVICE).eval()
-                folds, own = sizes_on(scorer, models, rows), sizes_on(self._scorer(trainer, main), [main], rows)
-            except Exception:  # the module cannot be copied, or the audit has said that it cannot read these rows
-                return found
-            return with_main_model(found, folds, own)
-
-        run.audits.usefulness = on_rank_zero(trainer, compared) if rows else found
-
-    def _trains_on_many_rows(self, data: FoldData) -> bool:
-        """Folds that train on their first few rows alone may have those in common, and rightly end alike."""
-        assert self._trainers is not None
-        rows, size = len(data.folds[0].training), data.source.batch_size
-        steps, limit = self._trainers.settings["max_steps"], self._trainers.settings["limit_train_batches"]
-        seen = min(steps * size if steps > 0 else rows, limit * (size if isinstance(limit, int) else rows))
-        return bool(seen >= min(rows, 20 * self._n_folds))
+    def on_exception(self, trainer: L.Trainer, pl_module: L.LightningModule, exception: BaseException) -> None:
+        _note_loaded_weights(trainer, pl_module)
+        self._leftovers.explain(exception)
+        super().on_exception(trainer, pl_module, exception)
 
     def teardown(self, trainer: L.Trainer, pl_module: L.LightningModule, stage: str) -> None:
         _note_loaded_weights(trainer, pl_module)
-        if self._start is not None and internals.runs_in_child_processes(trainer):
-            self._inherited = self._start.template
+        if self._context is not None and internals.runs_in_child_processes(trainer):
+            self._inherited = self._context.start.template
         super().teardown(trainer, pl_module, stage)
 
     def _extras_for_parent(self) -> dict[str, Any]:

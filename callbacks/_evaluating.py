@@ -7,16 +7,20 @@ import lightning.pytorch as L
 import torch
 from lightning.pytorch.utilities import rank_zero_info
 
+from torch_p2e import ConformalPredictor
 from torch_p2e._checks.audit import LEVEL, Audits, Design, conclude, loader_name, report
-from torch_p2e._entry_points import has_own_step
+from torch_p2e._entry_points import adapter_of, has_own_step
 from torch_p2e._messages import add_remark
 from torch_p2e._random_state import isolated_rng
 
 from ._life_cycle import ConformalCallback
 from ._lightning import internals
+from ._lightning.internals import overrides
 from ._lightning.ranks import on_all_ranks
+from ._lightning.shadow import shadowed
 from ._running.evaluation import LoaderTally, LoopReader, start_tallies
 from ._running.hook_runner import BatchHookRunner, give_batch_hooks
+from ._store.runs import Run
 
 PREDICTS_SETS = (
     "trainer.predict gives sets, in place of what the module's predict_step would. If a framework or a hook needs "
@@ -35,10 +39,33 @@ class EvaluatingCallback(ConformalCallback):
         self._loop_reader, self._tallies, self._generator = None, [], None
         self._has_given_sets = False
 
+    def _design(self, run: Run) -> Design:
+        return Design()
+
     def _refresh(self, trainer: L.Trainer, module: L.LightningModule) -> None:
         """Bring the calibration up to date before testing or predicting."""
 
+    @property
+    def log(self) -> Any:
+        return self._log
+
+    @log.setter
+    def log(self, log: Any) -> None:
+        """Lightning assigns this just before it insists on a `test_step`, and calls no hook any earlier."""
+        self._log = log
+        module = getattr(log, "__self__", None)
+        if module is None or (trainer := module.trainer) is None or (step := self._predict_step_for(trainer)) is None:
+            return
+        if trainer.state.fn == "test" and not overrides(trainer, module, "test_step"):
+            self._undo.enter_context(shadowed(module, test_step=_no_step))
+        elif trainer.state.fn == "predict":
+            self._undo.enter_context(shadowed(module, predict_step=step))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in super().__getstate__().items() if name not in ("_log", "log_dict")}
+
     def _predict_step_for(self, trainer: L.Trainer) -> Callable[..., Any] | None:
+        """The step that gives sets, or None if another callback puts it in place."""
         peers = [peer for peer in internals.callbacks_of(trainer) if isinstance(peer, EvaluatingCallback)]
         callbacks = [peer for peer in peers if peer._predict_sets or trainer.state.fn != "predict"]
 
@@ -51,7 +78,9 @@ class EvaluatingCallback(ConformalCallback):
     def _sets(self, batch: Any, dataloader_idx: int) -> Any:
         assert self._loop_reader is not None
         outputs, strata, weights = self._loop_reader.read(batch, dataloader_idx)
-        sets = self._loop_reader.predictor.conformal(outputs, None, self._generator, strata=strata, row_weights=weights)
+        sets = adapter_of(self._loop_reader.predictor.conformal).predict(
+            outputs, generator=self._generator, strata=strata, row_weights=weights
+        )
         self._has_given_sets = True
         return sets
 
@@ -68,7 +97,9 @@ class EvaluatingCallback(ConformalCallback):
         return self._loop_reader
 
     def on_test_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
-        self._tallies = start_tallies(self._start_using(trainer, pl_module), self._seed)
+        reader = self._start_using(trainer, pl_module)
+        if isinstance(reader.predictor.conformal, ConformalPredictor):  # of other results there is nothing to measure
+            self._tallies = start_tallies(reader, self._seed)
 
     def on_test_batch_end(
         self,
@@ -79,7 +110,8 @@ class EvaluatingCallback(ConformalCallback):
         batch_idx: int,
         dataloader_idx: int = 0,
     ) -> None:
-        self._tallies[dataloader_idx].see(batch)
+        if self._tallies:
+            self._tallies[dataloader_idx].see(batch)
 
     def on_test_epoch_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         run, conformal, loaders = self._run, self._require_predictor().conformal, len(self._tallies)
@@ -90,7 +122,7 @@ class EvaluatingCallback(ConformalCallback):
             results = {loader_name(f"{self._prefix}/{name}", index, loaders): v for name, v in figures.items()}
             pl_module.log_dict(results, add_dataloader_idx=False, batch_size=1, sync_dist=True)
             parts = [part for share in on_all_ranks(trainer, own.copy) for part in share]
-            if audit := conclude(conformal, parts, Design.of(run.provenance or {}), LEVEL / loaders):
+            if audit := conclude(conformal, parts, self._design(run), LEVEL / loaders):
                 audits[loader_name("test", index, loaders)] = audit
         others = {name: audit for name, audit in run.audits.items() if not name.startswith("test")}
         run.audits = Audits(others | audits, run.audits.usefulness)
@@ -105,10 +137,14 @@ class EvaluatingCallback(ConformalCallback):
     def on_predict_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         if not self._predict_sets:
             return
-        self._start_using(trainer, pl_module)
+        conformal = self._start_using(trainer, pl_module).predictor.conformal
         if has_own_step(pl_module, "predict_step"):
             rank_zero_info(PREDICTS_SETS)
-        if internals.is_ddp(trainer):
+        if internals.is_ddp(trainer) and isinstance(conformal, ConformalPredictor):
             # DDP resets the global seed at every call, which would repeat the same U for ever.
             self._generator = torch.Generator()
             self._generator.seed()
+
+
+def _no_step(*args: Any, **kwargs: Any) -> None:
+    """The callback's own hook does the testing."""

@@ -5,7 +5,6 @@ import os
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
-from functools import partial
 from typing import Any, ClassVar
 
 import lightning.pytorch as L
@@ -13,58 +12,46 @@ import torch
 from lightning.pytorch.utilities import rank_zero_info
 from torch import nn
 
-from torch_p2e import ConformalEnsemble, ConformalPredictor
-from torch_p2e._checks.audit import Audits, Design, report
-from torch_p2e._checks.usefulness import Usefulness
-from torch_p2e._ensembles.ensemble import calibrate_on, misfit_in
-from torch_p2e._entry_points import (
-    BatchReader,
-    SharedRowsError,
-    method_of,
-    under_prefix,
-    variant_of,
-    warn,
-    warn_of_binary_calibration,
-)
-from torch_p2e._models.automatic import Automatic, choose
-from torch_p2e._models.batches import Scored
+from torch_p2e import ConformalEnsemble
+from torch_p2e._checks.audit import Audits, report
+from torch_p2e._ensembles.ensemble import record_audit
+from torch_p2e._entry_points import BatchReader, adapter_of, under_prefix
+from torch_p2e._models.automatic import Automatic, provisional
 from torch_p2e._models.running import Turns
+from torch_p2e._models.scoring import Scorer
 from torch_p2e._pickling import with_picklable_functions
-from torch_p2e._random_state import Stream, derived_seed, isolated_rng
+from torch_p2e._random_state import as_seed, isolated_rng
 from torch_p2e._storage import files
 
-from ._checks.overlap import SHARED_WITH_VALIDATION
-from ._checks.validation import audit_validation
-from ._isolation.main_fit import Rescue, untouched
+from ._isolation.memory import memory_of
 from ._isolation.repeated_warnings import RepeatedWarnings
 from ._lightning import internals, private
-from ._lightning.ranks import on_all_ranks
+from ._lightning.internals import Callback
 from ._lightning.signals import answering_signals
-from ._lightning.steps import StepLender
+from ._main_fit import Rescue, untouched
+from ._returning import read_run, send_run
 from ._running.hook_runner import give_batch_hooks
-from ._running.scoring import Scorer
+from ._running.scoring import TrainerScorer
 from ._serving import restore
-from ._store.fold_files import FoldFiles
 from ._store.mailbox import Mailbox
-from ._store.memory import memory_of
-from ._store.returning import read_run, send_run
 from ._store.runs import Run, check_state
-from ._store.succession import Succession, ending
+from ._store.succession import Succession, ending, folds_folder
 
 
-class ConformalCallback(StepLender):
+class ConformalCallback(Callback):
     _KIND: ClassVar[str]
 
     # These last for one call of the Trainer.
+    _undo: ExitStack
+    _warnings: RepeatedWarnings
     _starting_fit: bool
     _has_chosen: bool
-    _surveyed: bool
     _earlier: Run | None  # the run that a fit resumes
     _error: Exception | None  # from the calibration, held back until the main fit has ended in full
 
     def __init__(
         self,
-        conformal: ConformalPredictor | Automatic,
+        given: nn.Module | Automatic,
         reader: BatchReader,
         dirpath: str | os.PathLike[str] | None,
         seed: int,
@@ -72,22 +59,13 @@ class ConformalCallback(StepLender):
         offload: bool,
         predict_sets: bool,
     ) -> None:
-        if not isinstance(conformal, ConformalPredictor | Automatic):
-            raise TypeError(f"Expected conformal to be a module such as ConformalRegressor(), but got {conformal!r}.")
-        if not hasattr(seed, "__index__") or seed < 0:
-            raise ValueError(f"Expected seed to be a whole number of 0 or more, but got {seed!r}.")
         if not isinstance(prefix, str) or not prefix.strip("/"):
             raise ValueError(f"Expected prefix to be a name such as 'conformal', but got {prefix!r}.")
-        self._given = conformal if isinstance(conformal, Automatic) else copy.deepcopy(conformal).cpu()
         # These two are final once `_choose` has seen a batch.
-        self._conformal, self._reader = (
-            self._given.module({}) if isinstance(self._given, Automatic) else self._given,
-            reader,
-        )
-        if reader.weight_fn is not None:
-            method_of(self._conformal).require_room_for_weights()
+        self._conformal, self._reader = provisional(given, reader), reader
+        self._given = given
         self._predict_sets, self._announced = bool(predict_sets), ""
-        self._seed, self._prefix, self._offload = int(seed), prefix.strip("/"), offload
+        self._seed, self._prefix, self._offload = as_seed(seed), prefix.strip("/"), offload
         self._succession = Succession(
             self._prefix, self.state_key, None if dirpath is None else files.absolute(dirpath)
         )
@@ -154,14 +132,15 @@ class ConformalCallback(StepLender):
                 f"Expected each conformal callback to have its own prefix=, but two have {self._prefix!r}."
             )
         self._collect_mail()
-        if self._run is None and (run := memory_of(pl_module).get(self.state_key)):
-            same = (
-                run.predictor is None
-                or method_of(run.predictor.conformal).config()
-                == method_of(self._conformal_for(run.predictor.state_dict())).config()
-            )
-            self._run = run if same else None
+        if self._run is None and (run := memory_of(pl_module).get(self.state_key)) and self._could_have_made(run):
+            self._run = run
         self._starting_fit = stage == "fit"
+
+    def _could_have_made(self, run: Run) -> bool:
+        if run.predictor is None:
+            return True
+        own = self._conformal_for(run.predictor.state_dict())
+        return adapter_of(run.predictor.conformal).config() == adapter_of(own).config()
 
     def on_fit_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         with answering_signals(trainer, None), self._warnings.holding_back(), untouched(trainer, self._users_objects()):
@@ -181,22 +160,18 @@ class ConformalCallback(StepLender):
     def _choose(self, scorer: Scorer, model: nn.Module, raw: Any, *, is_training_batch: bool = False) -> None:
         """Find how batches are read, and the conformal module if none was given. It outdates any scorer."""
 
-        def on_this_rank() -> None:
-            with scorer.using([model]), scorer.trainer.precision_plugin.forward_context():
-                trial = scorer.trial(model, raw, is_training_batch=is_training_batch)
-                self._reader, self._conformal, summary, _ = choose(trial, self._reader, self._given)
-            if summary != self._announced:
-                rank_zero_info(f"{self._KIND} {summary}")
-            self._announced, self._has_chosen = summary, True
+        choice = scorer.choose(model, raw, self._given, is_training_batch=is_training_batch)
+        if choice.summary != self._announced:
+            rank_zero_info(f"{self._KIND} {choice.summary}")
+        self._reader, self._conformal, self._announced = choice.reader, choice.conformal, choice.summary
+        self._has_chosen = True
 
-        on_all_ranks(scorer.trainer, on_this_rank)
-
-    def _conformal_for(self, predictor_state: Mapping[str, Any]) -> ConformalPredictor:
+    def _conformal_for(self, predictor_state: Mapping[str, Any]) -> nn.Module:
         given = self._given
         given = given.module_for(under_prefix(predictor_state, "conformal.")) if isinstance(given, Automatic) else given
         return self._for_members(given)
 
-    def _for_members(self, conformal: ConformalPredictor) -> ConformalPredictor:
+    def _for_members(self, conformal: nn.Module) -> nn.Module:
         """The module that suits the members' outputs, given the one that suits a single model's."""
         return conformal
 
@@ -229,48 +204,30 @@ class ConformalCallback(StepLender):
         if internals.overrides(trainer, trainer.lightning_module, "configure_callbacks"):
             memory_of(trainer.lightning_module)[self.state_key] = run
 
-    def _new_predictor(self, models: Sequence[nn.Module], state: Mapping[str, Any] | None = None) -> ConformalEnsemble:
-        """To calibrate, or to load a predictor's `state` into."""
+    def _new_predictor(self, models: Sequence[nn.Module], state: Mapping[str, Any]) -> ConformalEnsemble:
+        """To load a predictor's `state` into."""
         with torch.inference_mode(False):
-            conformal = copy.deepcopy(
-                self._for_members(self._conformal) if state is None else self._conformal_for(state)
-            )
+            conformal = copy.deepcopy(self._conformal_for(state))
         return ConformalEnsemble(models, conformal, **self._reader.functions, offload=self._offload).eval()
 
     def _install(
         self,
         run: Run,
-        scorer: Scorer,
-        models: Sequence[nn.Module],
-        scored: list[Scored],
+        scorer: TrainerScorer,
+        predictor: ConformalEnsemble,
+        audits: Audits,
         provenance: dict[str, str],
         first_batch: Any,
-        validation: Any,
-        tuning: Scored | None = None,
     ) -> None:
-        """Calibrate on rows that every rank holds in full, so that every rank ends with the same result; and audit."""
-        predictor, (conditions, treatment) = self._new_predictor(models), scorer.describe(models, first_batch)
-        generator = torch.Generator().manual_seed(derived_seed(self._seed, Stream.CALIBRATION))
-        calibrate = partial(
-            calibrate_on, predictor, scored, conditions, "cpu", predictor.conformal, generator=generator
-        )
-        try:
-            calibrate(**({} if tuning is None else {"tuning": (tuning.outputs, tuning.target)}))
-        except SharedRowsError:
-            warn(SHARED_WITH_VALIDATION)
-            calibrate()
-        _report_missing_targets(self._KIND, scorer, scored)
-        usefulness = Usefulness()
-        if not internals.is_fast_dev_run(scorer.trainer):
-            usefulness = Usefulness(**misfit_in(predictor.conformal, scored)._asdict())
-            if not self._surveyed:
-                warn_of_binary_calibration(scorer.method.task, scored[0].outputs[0], scored[0].target)
-        validation = None if self._reader.weight_fn else validation  # weighted p-values are not uniform
-        audits = audit_validation(scorer, predictor.conformal, models, validation, Design.of(provenance), self._seed)
+        """Make a calibrated ensemble the run's, and have it treat batches as its calibration did."""
+        if internals.is_fast_dev_run(scorer.trainer):  # nothing has been trained to be of use
+            audits = Audits(audits)
+        record_audit(predictor, audits)
+        treatment = scorer.treatment(list(predictor.models), first_batch)
         give_batch_hooks(predictor, treatment, internals.datamodule_of(scorer.trainer), scorer.trainer)
         functions = [name for name in ("predict_fn", "strata_fn", "weight_fn") if getattr(self._reader, name)]
         provenance = provenance | {"functions": " ".join(functions), "treatment": treatment.stored()}
-        run.predictor, run.provenance, run.audits = predictor, provenance, Audits(audits, usefulness)
+        run.predictor, run.provenance, run.audits = predictor, provenance, audits
 
     # Stored state.
 
@@ -288,9 +245,8 @@ class ConformalCallback(StepLender):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         check_state(state_dict)
         if "predictor" in state_dict:
-            method_of(self._conformal_for(state_dict["predictor"])).read(
-                under_prefix(state_dict["predictor"], "conformal.")
-            )
+            stored = state_dict["predictor"]
+            adapter_of(self._conformal_for(stored)).require_loadable(under_prefix(stored, "conformal."))
         self._loaded = state_dict
 
     def _open(self, trainer: L.Trainer, module: L.LightningModule, state: Mapping[str, Any]) -> Run:
@@ -307,7 +263,7 @@ class ConformalCallback(StepLender):
     def _save(self, trainer: L.Trainer, run: Run) -> None:
         if run.directory is not None:
             self._succession.save(trainer, run, private.full_checkpoint(trainer))
-        FoldFiles(trainer, run).remove()
+        folds_folder(trainer, run).remove()
 
     def _extras_for_parent(self) -> dict[str, Any]:
         return {}
@@ -324,7 +280,7 @@ class ConformalCallback(StepLender):
 
     def __getstate__(self) -> dict[str, Any]:
         self._collect_mail()
-        return with_picklable_functions(super().__getstate__())
+        return with_picklable_functions(vars(self))
 
     # Ending a call of the Trainer.
 
@@ -349,29 +305,5 @@ class ConformalCallback(StepLender):
 
     def _forget_stage(self) -> None:
         self._undo, self._warnings = ExitStack(), RepeatedWarnings()
-        self._starting_fit = self._has_chosen = self._surveyed = False
+        self._starting_fit = self._has_chosen = False
         self._earlier = self._error = None
-
-
-def _report_missing_targets(kind: str, scorer: Scorer, scored: list[Scored]) -> None:
-    task = scorer.method.task
-    # Of pooled positions only a padded sample is left, and padding is no news.
-    if not task.pooled and (missing := sum(int(task.missing(part.target).sum()) for part in scored)):
-        rank_zero_info(
-            f"{kind} left out {missing} missing targets of {sum(part.target.numel() for part in scored)}. Each "
-            "output is calibrated on its known targets, so the guarantee is for targets that get recorded alike."
-        )
-
-
-def given_conformal(
-    alpha: float | None, conformal: ConformalPredictor | None, repeatable: bool, **options: Any
-) -> ConformalPredictor | Automatic:
-    if conformal is None:
-        return Automatic(0.1 if alpha is None else alpha, {"nan_policy": "omit", "repeatable": repeatable, **options})
-    if alpha is not None and alpha != getattr(conformal, "alpha", alpha):
-        raise ValueError(f"Expected alpha or conformal=, but got alpha={alpha} and a module at {conformal.alpha}.")
-    return (
-        variant_of(conformal, repeatable=True)
-        if repeatable and isinstance(conformal, ConformalPredictor)
-        else conformal
-    )

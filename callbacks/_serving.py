@@ -1,19 +1,20 @@
 """Loading a callback's predictor with no Trainer and no data."""
 
+import copy
 import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from torch import nn
 
-import torch_p2e
-from torch_p2e import ConformalEnsemble, ConformalPredictor, baselines, scores
+from torch_p2e import ConformalEnsemble
 from torch_p2e._checks.audit import Audits, report
-from torch_p2e._entry_points import BatchFn, PredictFn, decode, under_prefix
+from torch_p2e._entry_points import BatchFn, PredictFn, under_prefix
+from torch_p2e._models.automatic import module_like
+from torch_p2e._models.committees import for_committees
 from torch_p2e._storage import files
 
-from ._folds.assembly import for_committees
-from ._isolation.copies import copy_module, load_weights
+from ._lightning.copies import copy_module, load_weights
 from ._lightning.stand_in import overridden_hooks
 from ._running.hook_runner import WITHOUT_DATAMODULE, give_batch_hooks
 from ._running.treatment import Treatment
@@ -25,7 +26,7 @@ def load_predictor(
     model: nn.Module | Sequence[nn.Module] | Callable[[], nn.Module],
     *,
     prefix: str | None = None,
-    conformal: ConformalPredictor | None = None,
+    conformal: nn.Module | None = None,
     predict_fn: PredictFn | None = None,
     strata_fn: BatchFn | None = None,
     offload: bool = False,
@@ -40,7 +41,7 @@ def load_predictor(
         model: The architecture, whose weights do not matter: a module, a function that builds one, or a list
             with a module per member.
         prefix: Which callback to load, if the checkpoint holds several.
-        conformal: A module configured like the saved one. Only a score or calibrator of your own needs it.
+        conformal: A module configured like the saved one. Only a method, score or calibrator of your own needs it.
         predict_fn, strata_fn, weight_fn, offload: As given to the callback. Functions are not stored.
         datamodule: Needed if the calibration went through its batch hooks, or read it. Set it up as in training.
         batch_hooks: False if you prepare each batch yourself, as the hooks would.
@@ -74,9 +75,7 @@ def load_predictor(
     blanks = [copy_module(m, "Pass a function that builds it.") if isinstance(m, nn.Module) else m() for m in models]
     predictor = ConformalEnsemble(
         blanks,
-        _module_like(under_prefix(weights, "conformal."))
-        if conformal is None
-        else conformal.with_alpha(conformal.alpha),
+        module_like(under_prefix(weights, "conformal.")) if conformal is None else copy.deepcopy(conformal),
         predict_fn=predict_fn,
         strata_fn=strata_fn,
         weight_fn=weight_fn,
@@ -117,16 +116,3 @@ def restore(
         treatment = Treatment(datamodule_hooks=overridden_hooks(datamodule))
     give_batch_hooks(blank, treatment, datamodule, trainer, hooks)
     return blank.eval()
-
-
-def _module_like(state: Mapping[str, Any]) -> ConformalPredictor:
-    """An uncalibrated module that can load this state."""
-    config, _ = decode(state)
-    kind, score = config.pop("kind"), config["score"]
-    if score["name"] not in scores.__all__ or "values" in score or config.get("calibrator", "").startswith("custom"):
-        raise ValueError(
-            f"Expected conformal=, configured like the saved {kind}, since it has a score or calibrator of your own."
-        )
-    config["score"] = getattr(scores, score["name"])(**score["settings"])
-    built: ConformalPredictor = getattr(baselines if kind in baselines.__all__ else torch_p2e, kind)(**config)
-    return built

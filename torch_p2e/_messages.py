@@ -2,6 +2,8 @@
 
 import logging
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 
 def add_remark(error: BaseException, remark: str) -> None:
@@ -22,3 +24,12 @@ def say(message: str) -> None:
         logger.info(message)
     elif logger.isEnabledFor(logging.INFO):
         print(message, file=sys.stderr)
+
+
+@contextmanager
+def remarking(remark: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        add_remark(error, remark)
+        raise

@@ -1,4 +1,4 @@
-"""Keeping the callbacks' use of the global generators apart from the user's."""
+"""Keeping the library's use of the global generators apart from the user's."""
 
 import os
 import random
@@ -15,7 +15,7 @@ SEED_VARIABLE = "PL_GLOBAL_SEED"
 
 
 class Stream(IntEnum):
-    """A key of `derived_seed` for each use of a callback's seed. Other values would change stored runs' results."""
+    """A key of `derived_seed` for each use of the user's seed. Other values would change stored runs' results."""
 
     TRAINING = 0
     FOLD_SCORING = 1
@@ -24,6 +24,7 @@ class Stream(IntEnum):
     VALIDATION_AUDIT = 5
     TEST_AUDIT = 6
     STACKED_TRAINING = 7
+    SPLITTING = 8
 
 
 def derived_seed(*keys: int) -> int:
@@ -67,3 +68,9 @@ def _set_seed_variable(value: str | None) -> None:
         os.environ.pop(SEED_VARIABLE, None)
     else:
         os.environ[SEED_VARIABLE] = value
+
+
+def as_seed(seed: Any) -> int:
+    if not hasattr(seed, "__index__") or seed < 0:
+        raise ValueError(f"Expected seed to be a whole number of 0 or more, but got {seed!r}.")
+    return int(seed)

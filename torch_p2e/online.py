@@ -63,6 +63,8 @@ class AdaptiveConformal(nn.Module):
             raise TypeError(f"Expected conformal to be a calibrated module or a predictor, but got {conformal!r}.")
         self._predictions = [conformal.predictions] if isinstance(conformal, ConformalEnsemble) else []
         module = conformal.conformal if isinstance(conformal, ConformalEnsemble) else conformal
+        if not isinstance(module, ConformalPredictor):
+            raise TypeError(f"Expected a predictor that gives sets, but got one around {type(module).__name__}.")
         tables = tables_of(module)
         self._alpha, score = method_of(module).level(tables.layout), tables.task.score
         self._level = float(self._alpha)

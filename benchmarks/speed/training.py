@@ -15,10 +15,11 @@ import torch
 from torch import nn
 from torch.utils.data import DataLoader, Subset, TensorDataset
 
-from torch_p2e._checks.independence import TrainedWeights
+from torch_p2e._ensembles import calibrating
 from torch_p2e._ensembles.ensemble import runner_of
-from torch_p2e.callbacks import ConformalAggregation, CrossConformal, _life_cycle
-from torch_p2e.callbacks._folds.data import FoldData
+from torch_p2e.callbacks import ConformalAggregation, CrossConformal, _cross
+from torch_p2e.callbacks._checks.main_weights import TrainedWeights
+from torch_p2e.callbacks._folds import one_by_one
 
 from ..fitting import MLP, fit, fit_folds
 from ..report import print_table
@@ -117,7 +118,13 @@ def checks(shrink: int) -> None:
 
 
 def _checks_of(callback: L.Callback) -> list[tuple[object, str]]:
-    later = [(_life_cycle, "audit_validation"), (TrainedWeights, "add"), (FoldData, "require_rows_in_place")]
+    later = [
+        (calibrating, "audit_validation"),
+        (calibrating, "usefulness_of"),
+        (TrainedWeights, "add"),
+        (one_by_one, "require_rows_in_place"),
+        (_cross, "against_main_model"),
+    ]
     return [(callback, "on_fit_start"), *later]
 
 

@@ -2,20 +2,19 @@
 
 import copy
 import warnings
-from typing import Any
 
 import torch
 from torch import nn
 
 from torch_p2e import ConformalPredictor, ConformalWarning
 from torch_p2e._checks.audit import HEAD_START_LEVEL, Design, conclude, host_evidence
+from torch_p2e._checks.validation import Validation
 from torch_p2e._models.batches import Scored
-from torch_p2e._models.loaders import LoaderRows, try_read_loader
+from torch_p2e._models.loaders import LoaderRows
+from torch_p2e._models.scoring import Scorer
 from torch_p2e._models.weights import trainable_weights
 
-from .._isolation.copies import copy_module
-from .._running.scoring import Scorer
-from .validation import validation_loaders
+from .._lightning.copies import copy_module
 
 HEAD_START_ROWS = 256
 CONTROL_LEVEL = 0.005
@@ -23,16 +22,15 @@ CONTROL_LEVEL = 0.005
 
 def has_head_start(
     scorer: Scorer,
-    conformal: ConformalPredictor,
     model: nn.Module,
     members: int,
     training: LoaderRows,
-    validation: Any,
+    validation: Validation,
     design: Design,
 ) -> bool:
     """Whether a model that is meant to be untrained already fits the training rows better than the validation rows."""
-    sources = [source for source in map(try_read_loader, validation_loaders(scorer.trainer, validation)) if source]
-    if not sources:
+    sources, conformal = validation.sources(), scorer.method.module
+    if not sources or not isinstance(conformal, ConformalPredictor):
         return False
 
     def fits_training_rows_better(level: float) -> bool:
@@ -43,7 +41,7 @@ def has_head_start(
             found = host_evidence(trial, scored(sources[0]), torch.Generator().manual_seed(0))
         except Exception:  # it cannot predict before it has trained, so it has not
             return False
-        audit = conclude(trial, [found], design._replace(folds=False), level)
+        audit = conclude(trial, [found], design._replace(disjoint=False), level)
         return audit is not None and not audit.passed
 
     def scored(source: LoaderRows) -> Scored:

@@ -8,17 +8,17 @@ import lightning.pytorch as L
 from torch import nn
 from torch.utils.data import IterableDataset
 
+from torch_p2e._checks.overlap import SHARED_WITH_VALIDATION, refuse_rows_mixed_across_ranks, shared_rows
+from torch_p2e._checks.validation import Validation
 from torch_p2e._entry_points import warn
 from torch_p2e._models.batches import Scored
 from torch_p2e._models.digests import RowSample, RowsDigest, item_digests
 from torch_p2e._models.loaders import try_read_loader
+from torch_p2e._models.scoring import Scorer
 from torch_p2e._random_state import isolated_rng
 
 from .._lightning import internals
-from .._lightning.ranks import on_all_ranks, on_rank_zero
-from .._running.scoring import Scorer
-from .overlap import SHARED_WITH_VALIDATION, refuse_rows_mixed_across_ranks, shared_rows
-from .validation import validation_loaders
+from .._lightning.ranks import TrainerRanks, on_all_ranks
 
 MOST_TUNING_ROWS = 2000
 
@@ -84,15 +84,16 @@ def require_held_out(trainer: L.Trainer, calibration: Any, selects_held_out_rows
         )
     for source in map(try_read_loader, training):
         if source is not None and (held_out := try_read_loader(calibration)) is not None:
-            refuse_rows_mixed_across_ranks(trainer, held_out, source)
+            refuse_rows_mixed_across_ranks(TrainerRanks(trainer), held_out, source)
     if any(shared_rows(calibration, loader) for loader in validation):
         warn(SHARED_WITH_VALIDATION)
 
 
-def scored_for_tuning(scorer: Scorer, models: Sequence[nn.Module], validation: Any, calibration: Any) -> Scored | None:
+def scored_for_tuning(
+    scorer: Scorer, models: Sequence[nn.Module], validation: Validation, calibration: Any
+) -> Scored | None:
     """The same sample of the first validation loader on every rank, if it is large enough and does not calibrate."""
-    loaders = validation_loaders(scorer.trainer, validation)
-    source = try_read_loader(loaders[0]) if loaders else None
+    source = try_read_loader(validation.loaders[0]) if validation.loaders else None
 
     def scored() -> Scored | None:
         if (
@@ -108,4 +109,4 @@ def scored_for_tuning(scorer: Scorer, models: Sequence[nn.Module], validation: A
             return found
         return None
 
-    return on_rank_zero(scorer.trainer, scored)
+    return scorer.processes.on_first(scored)

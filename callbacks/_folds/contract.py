@@ -1,40 +1,47 @@
-"""What a fold trainer owes to `CrossConformal`, which does the scoring, checking and saving itself."""
+"""What a way of training folds owes to `CrossConformal`. The scoring, checking and saving are done for it."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple
 
 import lightning.pytorch as L
+from lightning.pytorch.utilities import rank_zero_info
 
-from torch_p2e._messages import add_remark
+from torch_p2e._folds.progress import FoldProgress
+from torch_p2e._messages import remarking
 
-from .progress import FoldProgress
+from .._isolation.repeated_warnings import RepeatedWarnings
+from .._store.runs import Run
+from .fold_trainers import FoldTrainers
+from .leftovers import Leftovers
+from .starting_weights import StartingPoint
+
+
+class FoldContext(NamedTuple):
+    """What the rehearsal and the folds of one fit have in common."""
+
+    run: Run
+    trainers: FoldTrainers
+    start: StartingPoint
+    leftovers: Leftovers
+    warnings: RepeatedWarnings
 
 
 class FoldTrainer(ABC):
     """Models come back in eval mode, on the CPU and attached to no Trainer."""
 
-    #: Whether `max_time` has stopped a fold.
-    short_of_time = False
-
     @abstractmethod
     def train(self, folds: Sequence[int], progress: FoldProgress) -> Iterator[tuple[int, list[L.LightningModule]]]:
         """Each of these folds with its models, as soon as they are trained. No model may meet its held-out rows."""
 
-    @abstractmethod
-    def rehearse(self) -> L.LightningModule | None:
-        """A throw-away model that has been briefly through all that a fold's will be; None if there can be none."""
+
+def naming(place: str) -> AbstractContextManager[None]:
+    return remarking(f"This arose in {place}. To skip code there, check torch_p2e.callbacks.is_fold(trainer).")
 
 
-def fold_name(fold: int, folds: int) -> str:
-    return f"fold {fold + 1} of {folds}"
-
-
-@contextmanager
-def naming(place: str) -> Iterator[None]:
-    """Say in an error where it arose. It keeps its type, by which the user's code may be catching it."""
-    try:
-        yield
-    except Exception as error:
-        add_remark(error, f"This arose in {place}. To skip code there, check torch_p2e.callbacks.is_fold(trainer).")
-        raise
+def fold_progress(trainer: L.Trainer, label: str, folds: int) -> FoldProgress:
+    """It has a bar if the Trainer has one."""
+    bar: Any = trainer.progress_bar_callback
+    shown = trainer.is_global_zero and bar is not None and getattr(bar, "is_enabled", True)
+    return FoldProgress(label, folds, rank_zero_info, shown=shown)

@@ -9,14 +9,13 @@ import lightning.pytorch as L
 import torch
 from torch import nn
 
-from torch_p2e._checks.independence import FirstFoldStart
 from torch_p2e._checks.usefulness import WeightSample, changes_since, sample_weights
 from torch_p2e._models.weights import trainable_weights
-from torch_p2e._random_state import Stream, derived_seed
 
-from .._isolation.copies import copy_to_train
+from .._checks.main_weights import FirstFoldStart
+from .._isolation.memory import memory_of
+from .._lightning.copies import copy_to_train
 from .._lightning.internals import package, resumed_steps, runs_in_child_processes
-from .._store.memory import memory_of
 from .redrawing import redraw
 
 ADVICE = "Pass model_factory=, a function that builds a new untrained module."
@@ -97,10 +96,6 @@ class StartingPoint:
         state = {} if self.template is None else self.template.state_dict()
         return {name: value for name, value in state.items() if not nn.parameter.is_lazy(value)}
 
-    @staticmethod
-    def seed_of(seed: int, fold: int, network: int) -> int:
-        return derived_seed(seed, fold, Stream.TRAINING, *([network] if network else []))
-
     def new_model(self, network: int = 0) -> L.LightningModule:
         """A fold's first network starts as the user's did, and its others elsewhere."""
         model = self._built()
@@ -147,7 +142,10 @@ class StartingPoint:
 
 @contextmanager
 def _marked(module: nn.Module) -> Iterator[None]:
-    """Have the trainable weights read as NaN. Their memory is set aside, and not touched."""
+    """Have the trainable weights read as NaN. Their memory is set aside, and not touched.
+
+    Comparing values would not do: a seeded factory rightly gives the module's very weights, and may reset a copy.
+    """
     real = [(weight, weight.data) for weight in trainable_weights(module).values() if type(weight) is nn.Parameter]
     try:
         for weight, data in real:

@@ -11,11 +11,12 @@ import lightning.pytorch as L
 from lightning_utilities.core.apply_func import apply_to_collection
 from torch.utils.data import DataLoader
 
+from torch_p2e._checks.validation import Validation
 from torch_p2e._random_state import isolated_rng
 
+from .._isolation.memory import memory_of
 from .._isolation.ownership import is_kind
 from .._isolation.working_copies import loader_making_copy
-from .._store.memory import memory_of
 from . import private
 from .shadow import shadowed
 
@@ -197,3 +198,12 @@ def raise_after_teardown(trainer: L.Trainer, error: Exception) -> None:
 def rounds_batches(trainer: L.Trainer) -> bool:
     """Whether the precision casts whole batches, targets included, to 16 bits."""
     return str(trainer.precision) in ("16-true", "bf16-true")
+
+
+def validation_of(trainer: L.Trainer, loaders: Any) -> Validation:
+    """For the checks."""
+    if not (limit := trainer.limit_val_batches):
+        return Validation()
+    return Validation(
+        flatten_loaders(trainer, detached_loaders(trainer, loaders)), limit if isinstance(limit, int) else None
+    )

@@ -10,8 +10,8 @@ from torch import Tensor, nn
 from torch_p2e._entry_points import training_loss
 
 from .._isolation.ownership import is_kind
-from .fold_trainers import FOLD_MARK
 from .internals import package
+from .is_fold import FOLD_MARK
 from .shadow import shadowed
 from .stand_in import FACTS, TrainerStandIn
 

@@ -7,6 +7,9 @@ from typing import TypeVar
 
 import lightning.pytorch as L
 import torch
+from lightning.pytorch.utilities import rank_zero_info
+
+from torch_p2e._models.processes import Processes
 
 T = TypeVar("T")
 
@@ -75,3 +78,17 @@ def failing_together(trainer: L.Trainer) -> Iterator[None]:
 def all_ranks_failed(trainer: L.Trainer) -> bool:
     """For a rank that has failed: whether all can go on in step."""
     return trainer.world_size == 1 or _meet(trainer, "recovery", "an error") is not None
+
+
+class TrainerRanks(Processes):
+    def __init__(self, trainer: L.Trainer) -> None:
+        self._trainer, self.rank, self.count = trainer, trainer.global_rank, trainer.world_size
+
+    def on_first(self, work: Callable[[], T]) -> T:
+        return on_rank_zero(self._trainer, work)
+
+    def on_all(self, work: Callable[[], T]) -> list[T]:
+        return on_all_ranks(self._trainer, work)
+
+    def say(self, message: str) -> None:
+        rank_zero_info(message)

@@ -20,10 +20,10 @@ from torch_p2e._random_state import Stream, derived_seed, isolated_rng
 from torch_p2e.metrics import Coverage, EmptyRate, IntervalLength, SetSize
 
 from .._lightning.internals import flatten_loaders, own_loaders, rounds_batches
+from .._lightning.raw_batches import seeing_raw_batches
 from .._lightning.stand_in import overridden_hooks
-from .._lightning.steps import seeing_raw_batches
 from .hook_runner import BatchHookRunner, Read
-from .scoring import Scorer
+from .scoring import TrainerScorer
 
 
 class LoopReader:
@@ -32,7 +32,7 @@ class LoopReader:
     def __init__(self, trainer: L.Trainer, predictor: ConformalEnsemble, undo: ExitStack) -> None:
         self.trainer, self.predictor = trainer, predictor
         self.runner = BatchHookRunner.of(predictor)
-        self.scorer = Scorer(trainer, predictor.conformal, self.runner.reader, trainer.lightning_module)
+        self.scorer = TrainerScorer(trainer, predictor.conformal, self.runner.reader, trainer.lightning_module)
         self._raw: Any = None
         if self.runner.treatment.per_member:
             undo.enter_context(seeing_raw_batches(trainer, self._keep))

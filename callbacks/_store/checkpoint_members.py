@@ -8,7 +8,7 @@ from torch import nn
 
 from torch_p2e._storage import files
 
-from .._isolation.copies import load_weights
+from .._lightning.copies import load_weights
 from .._lightning.internals import has_own_io, is_fast_dev_run, read_with_own_io
 from .._lightning.ranks import on_rank_zero
 

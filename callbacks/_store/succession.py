@@ -9,14 +9,20 @@ from typing import Any
 
 import lightning.pytorch as L
 
+from torch_p2e._folds.saved_folds import WorkFolder
 from torch_p2e._models.weights import fingerprint
 from torch_p2e._storage import files
 
 from .._lightning.internals import is_fast_dev_run
-from .._lightning.ranks import on_rank_zero
+from .._lightning.ranks import TrainerRanks, on_rank_zero
 from .._lightning.signals import requeue_signal
-from .fold_files import FoldFiles
 from .runs import Run, calibrated_state, find_directory
+
+INITIAL_WEIGHTS = "initial.pt"
+
+
+def folds_folder(trainer: L.Trainer, run: Run) -> WorkFolder:
+    return WorkFolder(run.working_path(".folds"), TrainerRanks(trainer))
 
 
 def ending(trainer: L.Trainer) -> dict[str, str]:
@@ -59,7 +65,7 @@ class Succession:
         directory = self._default_directory(trainer)
         if earlier is None:
             return self.new_run(trainer, directory)
-        initial = earlier.initial or FoldFiles(trainer, earlier).load_initial()
+        initial = earlier.initial or (folds_folder(trainer, earlier).read(INITIAL_WEIGHTS) or {}).get("weights")
         if earlier.predictor is None and (self.dirpath is None or earlier.directory in (None, self.dirpath)):
             directory = earlier.directory or directory
             return replace(earlier, directory=directory, initial=initial, finished=None, failure=None)

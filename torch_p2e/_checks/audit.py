@@ -62,12 +62,8 @@ class Audits(dict[str, Audit]):
 class Design(NamedTuple):
     """What the audit must know of the calibration rows."""
 
-    folds: bool = False  # each member has rows of its own
+    disjoint: bool = False  # each member has rows of its own, as folds have
     rows_per_group: float = 1.0
-
-    @staticmethod
-    def of(provenance: Mapping[str, str]) -> "Design":
-        return Design("recipe" in provenance, float(provenance.get("rows_per_group", 1)))
 
 
 class Evidence(NamedTuple):
@@ -134,7 +130,7 @@ def conclude(conformal: ConformalPredictor, parts: Sequence[Evidence], design: D
     # The calibration varies as one member's would with `scores` scores. A group with none has p-values of 1.
     share = weights * (sizes > 0) / (sizes + 1)
     spread = share.sum(dim=0)
-    if design.folds:
+    if design.disjoint:
         spread = torch.minimum(spread, FOLD_DEPENDENCE * (weights * share).sum(dim=0))
     # Runs that share rows may vary together.
     deviations = (found.runs / rows * spread.sqrt()).view(-1, _runs_per_row(conformal)).sum(dim=1)
@@ -161,7 +157,7 @@ def report(audits: Audits) -> None:
                 "the rows that calibrate them (weights trained or loaded earlier, a hook that reads all training "
                 "rows, a split drawn again, several rows per subject); a shift, if these rows come from another "
                 "time or source; or rows that are augmented or scaled unlike those that calibrated. "
-                "callback.audit holds the figures."
+                "The audit holds the figures."
             )
 
 

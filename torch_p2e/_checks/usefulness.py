@@ -8,12 +8,34 @@ from typing import TypeAlias
 import torch
 from torch import Tensor, nn
 
-from .._calibration.sizes import Sizes
+from .._models.batches import Scored
+from .._modules.predictor import ConformalPredictor, method_of, tables_of
+from .._reading.trials import rank_correlation
+from .._tasks.regression import Regression
+from .._tasks.task import Task
+from ..scores import Score
+from .sizes import Sizes, known_outputs, sizes_of
 
 #: Of each weight, about this many values are followed through training.
 FOLLOWED_VALUES = 1024
 #: A fold that has moved its weights by less than this share of the main fit's way has hardly trained.
 LEAST_MOVEMENT = 0.02
+UNTRAINED = (
+    "A fold {}, so its sets are those of an untrained model. Its optimiser may hold other weights than its own, its "
+    "steps may be skipped or stopped, or it may have been given other settings."
+)
+#: Sets are of no use if they are this many times as large as those of a model that has learned nothing.
+MARGIN = 2
+OTHER_UNITS = (
+    "The predictions seem to be in other units than the targets, or the model has not learned: {}. If the calibration "
+    "targets are scaled for training, give unscaled ones: by scoring_dataset= for folds, or else in the calibration "
+    "loader. If the predictions are, undo that in predict_fn."
+)
+OTHER_CLASSES = (
+    "The labels seem to be numbered otherwise than the model's classes, or it has not learned: {}. Check target_fn and "
+    "predict_fn."
+)
+
 
 WeightSample: TypeAlias = dict[str, Tensor]
 
@@ -31,6 +53,51 @@ class Usefulness:
     @property
     def passed(self) -> bool:
         return self.problem is None
+
+
+def usefulness_of(conformal: ConformalPredictor, scored: list[Scored]) -> Usefulness:
+    """Of the members that the calibrated module uses."""
+    method, members = method_of(conformal), [(output, part.target) for part in scored for output in part.outputs]
+    if not (tuned := method.weighting.tunes(len(members))):
+        members = [members[place] for place in tables_of(conformal).active_members]
+    return against_no_inputs(method.task, conformal.alpha, members, best_only=tuned)
+
+
+def against_no_inputs(
+    task: Task, alpha: float, members: Sequence[tuple[Tensor, Tensor]], *, best_only: bool
+) -> Usefulness:
+    """From trained members' outputs and targets on the rows that calibrate. Tuned weights will use the best one."""
+    measured = [(sizes_of(task, alpha, *member), member) for member in members]
+    measured = sorted((one for one in measured if one[0]), key=lambda one: fmean(own.of_model for own in one[0]))
+    if not measured:
+        return Usefulness()
+    by_member = [sizes for sizes, _ in measured[: 1 if best_only else None]]
+    by_output = [Sizes(*map(fmean, zip(*sizes, strict=True))) for sizes in zip(*by_member, strict=False)]
+    size, baseline, _ = map(fmean, zip(*by_output, strict=True))
+    worst = max(by_output, key=lambda own: own.of_model / own.of_no_skill if own.of_no_skill else 0)
+    outputs, target = measured[0][1]
+    finding = _shrunk(task, outputs, target)
+    if isinstance(task, Regression) and ((target == 0) | (target == 1) | target.isnan()).all():
+        return Usefulness(size, baseline)  # intervals for such targets have a warning of their own
+    # A model that gives all rows one prediction is a baseline, and its user knows what that is worth.
+    if 0 < MARGIN * worst.of_no_skill < worst.of_model and (outputs != outputs[:1]).any():
+        finding = (
+            f"the sets have a size of {worst.of_model:.3g}, where sets that ignore the inputs would have "
+            f"{worst.ignoring_inputs:.3g}"
+        )
+    message = OTHER_UNITS if isinstance(task, Regression) else OTHER_CLASSES
+    return Usefulness(size, baseline, problem=finding and message.format(finding))
+
+
+def _shrunk(task: Task, member: Tensor, target: Tensor) -> str | None:
+    """Such predictions give sets no longer than no model would, but far longer than they could."""
+    if not isinstance(task, Regression) or type(task.score).__module__ != Score.__module__:
+        return None
+    for outputs, y in known_outputs(task, member, target):
+        centres, y = task.score.center(outputs), y.float()
+        if len(y.unique()) > 2 and y.std() > 10 * centres.std() > 0 and rank_correlation(centres, y) > 0.9:
+            return f"they follow the targets, but with a spread of {centres.std():.3g} for {y.std():.3g}"
+    return None
 
 
 def sample_weights(model: nn.Module) -> WeightSample:
@@ -55,16 +122,10 @@ def with_movement(found: Usefulness, folds: Iterable[Tensor], main: Tensor) -> U
     if not distances or not main.norm() > 0:
         return found
     movement, problem = min(distances) / float(main.norm()), found.problem
-    if movement < LEAST_MOVEMENT:
-        how = (
-            f"has moved its weights {movement:.2g} times as far as the main fit has"
-            if movement
-            else "has ended on its starting weights"
-        )
-        problem = (
-            f"A fold {how}, so its sets are those of an untrained model. Its optimiser may hold other weights than its "
-            "own, a hook may skip or stop its training, or a factory may give it other settings."
-        )
+    if movement == 0:
+        problem = UNTRAINED.format("has ended on its starting weights")
+    if 0 < movement < LEAST_MOVEMENT:
+        problem = UNTRAINED.format(f"has moved its weights {movement:.2g} times as far as the main fit has")
     return replace(found, movement=movement, problem=problem)
 
 

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
-from itertools import chain
+from itertools import chain, combinations
 from typing import Any, Self
 
 import torch
@@ -12,21 +12,29 @@ from torch import Tensor, nn
 from .._arrays import Array, is_foreign_array
 from .._calibration.migrations import FORMAT_VERSION
 from .._calibration.state import json_tensor, read_json_tensor, require_known_format, too_new, under_prefix
+from .._checks.audit import Audits
+from .._checks.independence import require_separate
+from .._checks.usefulness import usefulness_of
 from .._device import holds_float64, on_host
-from .._inputs import warn
+from .._inputs import as_members, is_member_list, warn
 from .._messages import say
-from .._models.automatic import Automatic, choose
+from .._models.automatic import Automatic, choose, module_like
 from .._models.batches import Scored, loaders_per_model, map_tensors, to_device
-from .._models.committees import Committees
+from .._models.committees import Committees, for_committees
 from .._models.running import Conditions, Runner, current_autocast
 from .._models.stacking import FEWEST_MODELS, StackedModels
+from .._modules.adapters import adapter_of
 from .._modules.e_values import ConformalRegressor
-from .._modules.predictor import ConformalPredictor, method_of, tables_of
+from .._modules.predictor import ConformalPredictor, method_of
 from .._old_names import upgraded_ensemble
 from .._pickling import PickledByPublicName, with_picklable_functions
 from .._reading.reading import BatchFn, BatchReader, PredictFn, Reading, as_input
-from .._reading.units import Misfit, misfit_of, warn_of_binary_calibration
-from .._sets.interval_set import IntervalSet
+from .._reading.units import warn_of_binary_calibration
+
+SEPARATE_MODELS = (
+    "Build or deep-copy a new model for each fold before training it, and freeze what they have in common; or let "
+    "cross_conformal make the folds."
+)
 
 
 class ConformalEnsemble(PickledByPublicName, nn.Module):
@@ -39,7 +47,8 @@ class ConformalEnsemble(PickledByPublicName, nn.Module):
     Args:
         models: One model or several.
         conformal: The module to calibrate; by default a regressor, or for class logits with integer
-            labels, a classifier.
+            labels, a classifier. Any other module with `calibrate(list of preds, list of targets)` works too, and
+            the ensemble then returns what that does.
         predict_fn: (model, batch) -> preds. By default it is found by convention: see docs/projects.md.
         target_fn: (batch) -> target. By default it is found by convention too.
         strata_fn: (batch) -> an integer per row, for a guarantee within each stratum.
@@ -54,7 +63,7 @@ class ConformalEnsemble(PickledByPublicName, nn.Module):
     def __init__(
         self,
         models: nn.Module | Iterable[nn.Module],
-        conformal: ConformalPredictor | None = None,
+        conformal: nn.Module | None = None,
         *,
         predict_fn: PredictFn | None = None,
         target_fn: BatchFn | None = None,
@@ -69,10 +78,10 @@ class ConformalEnsemble(PickledByPublicName, nn.Module):
             raise TypeError(
                 f"Expected one or more nn.Modules as models, but got {[type(m).__name__ for m in members]}."
             )
-        if not isinstance(conformal, ConformalPredictor | None):
-            raise TypeError(f"Expected conformal to be a module such as ConformalRegressor(), but got {conformal!r}.")
+        if conformal is not None:
+            adapter_of(conformal)
         self.models = nn.ModuleList(members)
-        self.conformal = ConformalRegressor() if conformal is None else conformal
+        self.conformal: Any = ConformalRegressor() if conformal is None else conformal
         self._chosen = [self.conformal] if conformal is None else None  # in a list, so that it is no second child
         self._runner = Runner(BatchReader(predict_fn, target_fn, strata_fn, weight_fn), offload)
         self._set_conditions(None)
@@ -82,13 +91,14 @@ class ConformalEnsemble(PickledByPublicName, nn.Module):
     ) -> Self:
         """Calibrate on one loader of held-out batches, or on a list with one loader per model.
 
-        `mask` and `generator` go to the conformal module's `calibrate`.
+        `mask` and `generator` go to the conformal module's `calibrate`. Members with rows of their own, by their
+        loaders or by `mask`, are refused if they share a trainable weight or are identical.
         """
         device, models, runner = self._device(), list(self.models), copy.copy(self._runner)
         runner.conditions = runner.stacked = None
         loaders = loaders_per_model(loader, len(models))
         if loaders is not None:
-            method_of(self.conformal).check_members(len(models), shared_rows=False)
+            adapter_of(self.conformal).check_members(len(models), shared_rows=False)
 
         def prepared(members: list[nn.Module], batches: Iterable[Any]) -> Iterator[list[Any]]:
             return ([to_device(own, device) for own in runner.for_each(members, batch, device)] for batch in batches)
@@ -102,27 +112,35 @@ class ConformalEnsemble(PickledByPublicName, nn.Module):
         if runner.committees is None:
             trial = runner.trial(models[0], first[0], device, autocast)
             runner.reader, conformal, summary, is_plain = choose(trial, runner.reader, self._given())
-        if method_of(conformal).config() == method_of(self.conformal).config():
+        if adapter_of(conformal).config() == adapter_of(self.conformal).config():
             conformal = self.conformal
+        if runner.committees is None and (loaders is not None or is_member_list(mask)):
+            _require_separate_members(models, mask, lambda model: runner.outputs([model], first[:1], device)[0])
         if not is_plain and (conformal is not self.conformal or runner.reader != self._runner.reader):
             say(f"ConformalEnsemble {summary}")
         scored = [
-            Scored.join((runner.score(team, batches, device) for batches in stream), method_of(conformal))
+            Scored.join((runner.score(team, batches, device) for batches in stream), adapter_of(conformal).sets)
             for team, stream in zip(teams, streams, strict=True)
         ]
         conditions = Conditions.of(autocast, first[0], runner.reader)._replace(committees=runner.committees)
         calibrate_on(self, scored, conditions, device, conformal, mask=mask, generator=generator)
-        if mask is None:
+        if mask is None and isinstance(conformal, ConformalPredictor):
             warn_of_binary_calibration(method_of(conformal).task, scored[0].outputs[0], scored[0].target)
-            if problem := misfit_in(conformal, scored).problem:
+            if problem := usefulness_of(conformal, scored).problem:
                 warn(problem)
         return self
 
-    def _given(self) -> ConformalPredictor | Automatic:
+    @property
+    def audit(self) -> Audits:
+        """What `cross_conformal` or a callback measured as it calibrated: see docs/checks.md. `calibrate` clears it."""
+        conditions = self._runner.conditions
+        return Audits.of({} if conditions is None else conditions.audit or {})
+
+    def _given(self) -> nn.Module | Automatic:
         """A module that the user has assigned since counts as theirs."""
         return Automatic() if self._chosen is not None and self._chosen[0] is self.conformal else self.conformal
 
-    def _adopt(self, conformal: ConformalPredictor) -> None:
+    def _adopt(self, conformal: nn.Module) -> None:
         if conformal is not self.conformal:
             self.conformal, self._chosen = conformal.train(self.training), [conformal]
 
@@ -132,7 +150,7 @@ class ConformalEnsemble(PickledByPublicName, nn.Module):
         self._runner.reader = replace(self._runner.reader, reading=Reading.of(conditions and conditions.reading))
         with on_host():
             stored = json_tensor(None if conditions is None else conditions._asdict())
-            self.register_buffer("conditions", stored.to(self.conformal.scores.device))
+            self.register_buffer("conditions", stored.to(self._output_device()))
 
     def forward(
         self,
@@ -142,13 +160,14 @@ class ConformalEnsemble(PickledByPublicName, nn.Module):
         *,
         strata: Array | None = None,
         row_weights: Array | None = None,
-    ) -> IntervalSet | Tensor:
+    ) -> Any:
         """Sets for inputs x, or for a batch like the loader's, whose target may be left out.
 
         The other arguments are those of the conformal module. `strata` and `row_weights` replace what `strata_fn` and
         `weight_fn` would give.
         """
-        runner, device = self._runner, tables_of(self.conformal).sizes.device
+        runner, method, device = self._runner, adapter_of(self.conformal), self._output_device()
+        method.require_calibrated()
         if strata is None and runner.reader.strata_fn is not None:
             if runner.is_bare_input(batch):
                 raise ValueError("Expected strata= with bare inputs, or a whole batch for strata_fn, but got x alone.")
@@ -156,26 +175,29 @@ class ConformalEnsemble(PickledByPublicName, nn.Module):
         if row_weights is None and runner.reader.weight_fn is not None:
             whole = runner.completed(self._as_batch(batch))
             row_weights = runner.reader.weights(runner.for_each([self.models[0]], whole, device)[0])
-        sets: IntervalSet | Tensor = self.conformal(
-            self.predictions(batch), u, generator, strata=strata, row_weights=row_weights
-        )
-        return sets
+        return method.predict(self.predictions(batch), u=u, generator=generator, strata=strata, row_weights=row_weights)
 
     def predictions(self, batch: Any) -> list[Tensor]:
         """Each model's output, to pass to `conformal.p_values` and its like."""
-        runner, models, device = self._runner, list(self.models), self.conformal.scores.device
+        runner, models, device = self._runner, list(self.models), self._output_device()
         batch = runner.completed(self._as_batch(batch))
         return runner.turns.take(lambda: runner.outputs(models, runner.for_each(models, batch, device), device))
 
     def _as_batch(self, batch: Any) -> Any:
         if is_foreign_array(batch):
-            batch = as_input(batch, self.models).to(self.conformal.scores.device)
+            batch = as_input(batch, self.models).to(self._output_device())
         # Otherwise a predict_fn that takes batch[0] would get the first row of x.
         return (batch,) if self._runner.is_bare_input(batch) else batch
 
     def _device(self) -> torch.device:
+        """Where the models run."""
         weights = () if self._runner.offload else chain(self.models.parameters(), self.models.buffers())
-        return next(iter(weights), self.conformal.scores).device
+        return next((weight.device for weight in weights), self._output_device())
+
+    def _output_device(self) -> torch.device:
+        """Where the calibration is. If the method holds no tensor, the stored conditions follow the moves."""
+        conditions = self._buffers.get("conditions")
+        return adapter_of(self.conformal).device or (torch.device("cpu") if conditions is None else conditions.device)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         super()._apply(fn, recurse=False)  # type: ignore[no-untyped-call]
@@ -196,10 +218,10 @@ class ConformalEnsemble(PickledByPublicName, nn.Module):
         if not state:
             further[2].append(prefix + "conditions")  # the missing keys
             return
-        given, calibration = self._given(), under_prefix(state, "conformal.")
+        conditions, calibration = _read_conditions(state.get("conditions")), under_prefix(state, "conformal.")
         with on_host():
-            conformal = given.module_for(calibration) if isinstance(given, Automatic) else given
-            method_of(conformal).read(calibration)
+            conformal = self._module_for(calibration, conditions)
+            adapter_of(conformal).require_loadable(calibration)
         stored, own = under_prefix(state, "models."), self.models.state_dict()
         unfit = sorted(stored.keys() ^ own.keys()) + [k for k in own if k in stored and not _fits(stored[k], own[k])]
         if unfit:
@@ -207,10 +229,16 @@ class ConformalEnsemble(PickledByPublicName, nn.Module):
                 f"Expected a state for these {len(self.models)} model(s), but {len(unfit)} of its weights are "
                 f"missing, extra or of another shape, such as {unfit[:3]}. Nothing was loaded."
             )
-        conditions = _read_conditions(state.get("conditions"))
-        if method_of(conformal).config() != method_of(self.conformal).config():
-            self._adopt(conformal.to(self.conformal.scores.device))
+        if adapter_of(conformal).config() != adapter_of(self.conformal).config():
+            self._adopt(conformal.to(self._output_device()))
+        adapter_of(self.conformal).make_room_for(calibration)
         self._set_conditions(conditions)
+
+    def _module_for(self, calibration: Mapping[str, Any], conditions: Conditions | None) -> nn.Module:
+        """With no module of the user's, the state says which. Theirs may be the one that suits a single network."""
+        if isinstance(given := self._given(), Automatic):
+            return module_like(calibration)
+        return for_committees(given) if conditions is not None and conditions.committees else given
 
     def __getstate__(self) -> dict[str, Any]:
         attributes: dict[str, Any] = nn.Module.__getstate__(self)
@@ -244,6 +272,13 @@ def _read_conditions(stored: Tensor | None) -> Conditions | None:
     return None if conditions is None else Conditions(**conditions)
 
 
+def _require_separate_members(models: list[nn.Module], mask: Array, predict: Callable[[nn.Module], Tensor]) -> None:
+    masks = as_members(mask, "mask") if is_member_list(mask) else []
+    for j, k in combinations(range(len(models)), 2):
+        if len(masks) != len(models) or not torch.equal(masks[j], masks[k]):
+            require_separate(models[j], models[k], f"models {j} and {k}", predict, SEPARATE_MODELS)
+
+
 def _fits(stored: object, own: object) -> bool:
     if not isinstance(own, Tensor) or nn.parameter.is_lazy(own):
         return True
@@ -259,20 +294,17 @@ def replace_runner(ensemble: ConformalEnsemble, runner: Runner) -> None:
     ensemble._runner = runner
 
 
+def record_audit(ensemble: ConformalEnsemble, audits: Audits) -> None:
+    assert ensemble._runner.conditions is not None
+    ensemble._set_conditions(ensemble._runner.conditions._replace(audit=audits.stored()))
+
+
 def stack_folds(ensemble: ConformalEnsemble) -> None:
     """Have many models of one architecture predict in one call."""
-    if len(ensemble.models) >= FEWEST_MODELS:
+    if len(ensemble.models) >= FEWEST_MODELS and isinstance(ensemble.conformal, ConformalPredictor):
         # Stacked arithmetic rounds otherwise than the calibration's did, which matters where scores tie.
         scores = ensemble.conformal.scores[:100_000, 0].cpu()
         ensemble._runner.stacked = StackedModels() if len(scores.unique()) > 0.9 * len(scores) else None
-
-
-def misfit_in(conformal: ConformalPredictor, scored: list[Scored]) -> Misfit:
-    """Of the members that the calibrated module uses."""
-    method, members = method_of(conformal), [(output, part.target) for part in scored for output in part.outputs]
-    if not (tuned := method.weighting.tunes(len(members))):
-        members = [members[place] for place in tables_of(conformal).active_members]
-    return misfit_of(method.task, conformal.alpha, members, best_only=tuned)
 
 
 def calibrate_on(
@@ -280,7 +312,7 @@ def calibrate_on(
     scored: list[Scored],
     conditions: Conditions,
     device: torch.device | str,
-    conformal: ConformalPredictor,
+    conformal: nn.Module,
     **options: Any,
 ) -> None:
     """From one Scored with every model's outputs, or from one per model. `conformal` becomes the ensemble's own."""
@@ -293,5 +325,6 @@ def calibrate_on(
         options["row_weights"] = [part.weights for part in scored] if len(scored) > 1 else scored[0].weights
     if not holds_float64(torch.device(device)):
         target = map_tensors(target, lambda y: y.float() if y.is_floating_point() else y)
-    ensemble._adopt(conformal.calibrate(outputs, target, strata=strata, **options).to(device))
+    adapter_of(conformal).calibrate(outputs, target, strata=strata, **options)
+    ensemble._adopt(conformal.to(device))
     ensemble._set_conditions(conditions)

@@ -66,7 +66,10 @@ def export_onnx(
         raise TypeError(
             f"Expected predictor to be a callback's predictor or a conformal module, but got {predictor!r}."
         )
-    tables = tables_of(predictor.conformal if isinstance(predictor, ConformalEnsemble) else predictor)
+    conformal = predictor.conformal if isinstance(predictor, ConformalEnsemble) else predictor
+    if not isinstance(conformal, ConformalPredictor):
+        raise TypeError(f"Expected a predictor that gives sets, but got one around {type(conformal).__name__}.")
+    tables = tables_of(conformal)
     inputs, structure = _inputs(
         predictor, example, strata, tables.randomized and not tables.phases, tables.sizes.device
     )

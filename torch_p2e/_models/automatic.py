@@ -1,11 +1,17 @@
 """Choosing the reading, and a conformal module to suit it where the user has given none."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
+from torch import nn
+
+from .. import baselines, scores
 from .._calibration.state import decode
 from .._inputs import drop_unit_axes, warn
+from .._modules import e_values
+from .._modules.adapters import adapter_of
 from .._modules.e_values import ConformalClassifier, ConformalRegressor
 from .._modules.predictor import ConformalPredictor, method_of
 from .._reading.conventions import Fit
@@ -45,12 +51,23 @@ class Automatic:
 
 class Choice(NamedTuple):
     reader: BatchReader
-    conformal: ConformalPredictor
+    conformal: nn.Module
     summary: str
     is_plain: bool  # nothing was chosen but (x, y), `model(x)` and the default module
 
 
-def choose(trial: Trial, reader: BatchReader, given: ConformalPredictor | Automatic) -> Choice:
+def choose(trial: Trial, reader: BatchReader, given: nn.Module | Automatic) -> Choice:
+    if isinstance(given, ConformalPredictor | Automatic):
+        return _choose_for_sets(trial, reader, given)
+    found, reading = Discovery(trial, reader, None, None).find()
+    reader = replace(reader, reading=reading)
+    require_blind(trial, reader, found)
+    preds, target = found.preds_code() or "predict_fn", found.target_code() or "target_fn"
+    summary = f"reads the prediction from {preds} and the target from {target}, with {type(given).__name__}."
+    return Choice(reader, given, summary, reading == Reading())
+
+
+def _choose_for_sets(trial: Trial, reader: BatchReader, given: ConformalPredictor | Automatic) -> Choice:
     task = None if isinstance(given, Automatic) else method_of(given).task
     discovery = Discovery(trial, reader, task, given.alpha)
     found, reading = _as_the_step_shows(*discovery.find(), discovery, trial, task)
@@ -89,3 +106,37 @@ def _as_the_step_shows(
     if objection := objection_to(found, witness, trial, kind_is_given=task is not None):
         warn(objection)
     return found, reading
+
+
+def given_conformal(
+    alpha: float | None, conformal: nn.Module | None, repeatable: bool, **options: Any
+) -> nn.Module | Automatic:
+    """From the user's arguments: a copy of their module, or what to choose one with."""
+    if conformal is None:
+        return Automatic(0.1 if alpha is None else alpha, {"nan_policy": "omit", "repeatable": repeatable, **options})
+    method = adapter_of(conformal)
+    if alpha is not None and alpha != (own := getattr(conformal, "alpha", None)):
+        raise ValueError(f"Expected alpha or conformal=, but got alpha={alpha} and a module at {own}.")
+    return (method.repeatable() if repeatable else copy.deepcopy(conformal)).cpu()
+
+
+def provisional(given: nn.Module | Automatic, reader: BatchReader) -> nn.Module:
+    """The module to plan with, until a batch has been seen."""
+    conformal = given.module({}) if isinstance(given, Automatic) else given
+    adapter_of(conformal).require_room_for(strata=reader.strata_fn is not None, weights=reader.weight_fn is not None)
+    return conformal
+
+
+def module_like(state: Mapping[str, Any]) -> ConformalPredictor:
+    """An uncalibrated module that can load this state."""
+    if "header" not in state:
+        raise ValueError("Expected conformal=, built like the saved one, since that is a method of your own.")
+    config, _ = decode(state)
+    kind, score = config.pop("kind"), config["score"]
+    if score["name"] not in scores.__all__ or "values" in score or config.get("calibrator", "").startswith("custom"):
+        raise ValueError(
+            f"Expected conformal=, configured like the saved {kind}, since it has a score or calibrator of your own."
+        )
+    config["score"] = getattr(scores, score["name"])(**score["settings"])
+    built: ConformalPredictor = getattr(baselines if kind in baselines.__all__ else e_values, kind)(**config)
+    return built

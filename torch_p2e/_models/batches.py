@@ -39,16 +39,16 @@ class Scored(NamedTuple):
         return scored
 
     @staticmethod
-    def join(batches: Iterable["Scored"], method: Method, *, checks: bool = True) -> "Scored":
+    def join(batches: Iterable["Scored"], method: Method | None, *, checks: bool = True) -> "Scored":
         """Pooled positions are sampled as the batches come. With `checks`, faults in those left out are refused too."""
-        task, strata, weights = method.task, [], []
+        is_pooled, strata, weights = method is not None and method.task.pooled, [], []
 
         def alike() -> Iterator[Scored]:
             first = None
             for part in batches:
                 if first is None:
                     first = [values.shape[1:] for values in (*part.outputs, part.target)]
-                elif not task.pooled:
+                elif not is_pooled:
                     require_same_shapes(first, [values.shape[1:] for values in (*part.outputs, part.target)])
                 strata.extend([] if part.strata is None else [part.strata])
                 weights.extend([] if part.weights is None else [part.weights])
@@ -56,7 +56,8 @@ class Scored(NamedTuple):
             if first is None:
                 raise ValueError("Expected the calibration loader to give at least one batch, but it gave none.")
 
-        def with_flat_targets() -> Iterator[tuple[list[Tensor], Tensor]]:
+        def with_flat_targets(method: Method) -> Iterator[tuple[list[Tensor], Tensor]]:
+            task = method.task
             for index, (outputs, target, *_) in enumerate(alike()):
                 task.common_layout(outputs)
                 y = task.read_target(target, outputs[0])
@@ -66,9 +67,9 @@ class Scored(NamedTuple):
                     task.inspect_axes(outputs[0], y)
                 yield outputs, y
 
-        if task.pooled:
+        if method is not None and is_pooled:
             generator = torch.Generator().manual_seed(1)
-            outputs, target = sample_positions(task, with_flat_targets(), method.joint == "max", generator)
+            outputs, target = sample_positions(method.task, with_flat_targets(method), method.joint == "max", generator)
         else:
             *outputs, target = map(torch.cat, zip(*([*part.outputs, part.target] for part in alike()), strict=True))
         return Scored(outputs, target, *(torch.cat(own) if own else None for own in (strata, weights)))

@@ -4,13 +4,14 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import logsigmoid
 
 from .._inputs import working_dtype
+from .._modules.predictor import ConformalPredictor, method_of, variant_of
 from .._tasks.classification import Classification
 from .._tasks.task import Task
-from ..scores import AbsoluteResidual
+from ..scores import AbsoluteResidual, NormalizedResidual
 
 #: A row's scale is its networks' spread, plus this many times the mean spread on the member's training rows.
 FLOOR = 2
@@ -27,11 +28,12 @@ class Committees(NamedTuple):
     floors: Sequence[Sequence[float]] = ()  # per member: one, or one per output
 
     @staticmethod
-    def for_task(task: Task, size: int) -> "Committees":
+    def for_task(task: Task | None, size: int) -> "Committees":
         if isinstance(task, Classification):
             kind = "mean" if task.inputs == "probabilities" else "binary" if task.multilabel else "logits"
             return Committees(size, kind, task.class_dim)
-        return Committees(size, "spread" if type(task.score) is AbsoluteResidual else "mean")
+        has_spread = task is not None and type(task.score) is AbsoluteResidual
+        return Committees(size, "spread" if has_spread else "mean")
 
     def of_member(self, member: int) -> "Committees":
         return self._replace(floors=self.floors[member : member + 1])
@@ -59,3 +61,10 @@ class Committees(NamedTuple):
             spread = (every - members[:, None]).square().mean(dim=1).sqrt()
             members = torch.stack([members, spread + floors.view(-1, 1, *shape)], dim=-1)
         return list(members.unbind())
+
+
+def for_committees(conformal: nn.Module) -> nn.Module:
+    """The module that suits members of several networks, given the one that suits a single network."""
+    if isinstance(conformal, ConformalPredictor) and Committees.for_task(method_of(conformal).task, 2).kind == "spread":
+        return variant_of(conformal, score=NormalizedResidual())
+    return conformal

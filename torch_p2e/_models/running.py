@@ -41,6 +41,7 @@ class Conditions(NamedTuple):
     nesting: int = 1  # of such a batch: 2 if its x is a tuple too
     reading: dict[str, Any] | None = None
     committees: Sequence[Any] | None = None
+    audit: dict[str, Any] | None = None  # what was measured under them
 
     @staticmethod
     def of(autocast: str | None, batch: Any, reader: BatchReader) -> "Conditions":

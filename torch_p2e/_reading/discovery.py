@@ -14,7 +14,7 @@ from .._tasks.regression import Regression
 from .._tasks.task import Task
 from ..scores import AbsoluteResidual
 from . import conventions
-from .conventions import LENGTH_NAMES, TARGET_NAMES, named
+from .conventions import LENGTH_NAMES, TARGET_NAMES, Fit, named
 from .found import Found
 from .parts import Part, arrays_in, code, outline, parts_of
 from .reading import BatchReader, Call, Reading, one_tensor, plain_call
@@ -29,9 +29,9 @@ class NoPredictionError(TypeError):
 
 
 class Discovery:
-    """`task` is that of the user's conformal module, if they gave one."""
+    """`task` is that of the user's conformal module, if they gave one. With no `alpha`, the method gives no sets."""
 
-    def __init__(self, trial: Trial, reader: BatchReader, task: Task | None, alpha: float) -> None:
+    def __init__(self, trial: Trial, reader: BatchReader, task: Task | None, alpha: float | None) -> None:
         self._trial, self._reader, self._task, self._alpha = trial, replace(reader, reading=Reading()), task, alpha
         self._outputs: dict[Call, Any] = {}
         self._errors: dict[Call, Exception] = {}
@@ -89,7 +89,9 @@ class Discovery:
 
     def _fitting(self, call: Call | None, output: Part, target: Part | None, y: Tensor) -> Found | None:
         preds = one_tensor(output.value)
-        fit = conventions.fit(self._trial.model, preds, y, self._task, self._alpha)
+        fit = conventions.fit(self._trial.model, preds, y, self._task, self._alpha or 0.5)
+        if self._alpha is None and preds.shape[:1] == y.shape[:1]:  # it takes whole outputs, of any shape
+            fit = Fit((), {} if fit is None else fit.options)
         if fit is None:
             return None
         has_classes = "kind" in fit.options if self._task is None else not isinstance(self._task, Regression)

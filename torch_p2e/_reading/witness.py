@@ -113,7 +113,9 @@ class Witness:
 
     @cached_property
     def _preds(self) -> Tensor | None:
-        return _followed_part(self._claim, self._run(self._claim.predict)[0])
+        preds = _followed_part(self._claim, self._run(self._claim.predict)[0])
+        fits = preds is not None and (self._claim.class_dim is not None or preds.numel() == self._y.numel())
+        return preds if fits else None
 
     @property
     def _classes(self) -> int:

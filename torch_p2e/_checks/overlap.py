@@ -3,16 +3,14 @@
 from collections.abc import Iterator
 from typing import Any
 
-import lightning.pytorch as L
 import numpy as np
 import torch
 from torch.utils._pytree import tree_leaves
 from torch.utils.data import ConcatDataset, IterableDataset, TensorDataset
 
-from torch_p2e._models.digests import RowSample
-from torch_p2e._models.loaders import Indices, LoaderRows, through_subsets, try_read_loader
-
-from .._lightning.ranks import on_all_ranks
+from .._models.digests import RowSample
+from .._models.loaders import Indices, LoaderRows, through_subsets, try_read_loader
+from .._models.processes import Processes
 
 #: Tensors larger than this are compared by address alone, and not by content.
 MOST_COMPARED = 1 << 24
@@ -100,18 +98,18 @@ def holds_sliding_windows(batch: Any, target: torch.Tensor) -> bool:
     return are_sliding_windows(target) or any(are_sliding_windows(values, fewest_distinct=3) for values in inputs)
 
 
-def refuse_rows_mixed_across_ranks(trainer: L.Trainer, calibration: LoaderRows, training: LoaderRows | None) -> None:
+def refuse_rows_mixed_across_ranks(processes: Processes, calibration: LoaderRows, training: LoaderRows | None) -> None:
     """Ranks must hold the same rows in the same order, or shards with no row in common.
 
     With `training` None, the calibration rows are the training rows, which each rank splits by their places.
     """
-    if trainer.world_size == 1:
+    if processes.count == 1:
         return
-    samples = on_all_ranks(trainer, lambda: RowSample.of(calibration))
+    samples = processes.on_all(lambda: RowSample.of(calibration))
     if not any(map(samples[0].differs_at_all, samples)):
         return
-    held_out = on_all_ranks(trainer, lambda: samples[0].identities(calibration))
-    trained = held_out if training is None else on_all_ranks(trainer, lambda: samples[0].identities(training))
+    held_out = processes.on_all(lambda: samples[0].identities(calibration))
+    trained = held_out if training is None else processes.on_all(lambda: samples[0].identities(training))
     uneven = training is None and len({sample.count for sample in samples}) > 1
     if uneven or any(a & b for i, a in enumerate(held_out) for j, b in enumerate(trained) if i != j):
         raise ValueError(

@@ -8,7 +8,7 @@ from torch.utils import _pytree
 
 from torch_p2e._models.loaders import LoaderRows
 
-from .._lightning.bare_steps import NotBatchableError
+from .bare_steps import NotBatchableError
 
 MOST_BYTES = 1 << 28
 

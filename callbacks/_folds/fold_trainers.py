@@ -14,13 +14,16 @@ import lightning.pytorch as L
 import torch
 from lightning.fabric.utilities.warnings import PossibleUserWarning
 
-from .._folds.folder import FOLD_KEY, FoldFolder
+from torch_p2e._folds.plan import FoldPlan
+
 from .._isolation.ownership import is_kind
 from .._isolation.working_copies import working_copy
-from . import private
-from .fold_callbacks import FoldCallbacks, is_kept, make_dormant, plain_checkpointing
-from .internals import callbacks_of, is_ddp, package, runs_in_child_processes
-from .shadow import shadowed
+from .._lightning import private
+from .._lightning.internals import callbacks_of, is_ddp, package, runs_in_child_processes
+from .._lightning.is_fold import FOLD_MARK, is_fold
+from .._lightning.shadow import shadowed
+from .fold_callbacks import FoldCallbacks, is_kept, plain_checkpointing
+from .folder import FOLD_KEY, FoldFolder
 
 #: Trainer arguments that shape training, and that a Trainer keeps under their own names.
 INHERITED = (
@@ -37,20 +40,6 @@ INHERITED = (
     "gradient_clip_algorithm",
     "precision",
 )
-FOLD_MARK = "_trains_a_conformal_fold"
-
-
-def is_fold(trainer: L.Trainer) -> bool:
-    """Whether this Trainer trains a fold of `CrossConformal`, or serves a check, and is not the user's own.
-
-    Folds run the module's hooks and copies of the callbacks. Use it to keep a side effect to the main fit.
-
-    >>> class Announce(lightning.Callback):
-    ...     def on_train_end(self, trainer, module):
-    ...         if not is_fold(trainer):
-    ...             print("trained")
-    """
-    return getattr(trainer, FOLD_MARK, False) is True
 
 
 def is_in_step(model: L.LightningModule) -> bool:
@@ -79,8 +68,8 @@ def ran_out_of_time(trainer: L.Trainer) -> bool:
 class FoldTrainers:
     """Made at set-up, before the main fit has changed its settings or its callbacks."""
 
-    def __init__(self, trainer: L.Trainer, factory: Callable[[], Any] | None, folds: int) -> None:
-        self.outer, self._factory, self._folds = trainer, factory, folds
+    def __init__(self, trainer: L.Trainer, factory: Callable[[], Any] | None) -> None:
+        self.outer, self._factory = trainer, factory
         self.settings = {name: getattr(trainer, name) for name in INHERITED if hasattr(trainer, name)}
         #: Most folds need no checkpoints, which can take longer than their epochs. They get them once a hook asks.
         self.save_checkpoints = False
@@ -93,6 +82,17 @@ class FoldTrainers:
     @property
     def has_factory(self) -> bool:
         return self._factory is not None
+
+    @property
+    def runs_on_time_alone(self) -> bool:
+        return self.shares_time and (self.settings["max_epochs"], self.settings["max_steps"]) == (-1, -1)
+
+    def see_many_rows(self, plan: FoldPlan) -> bool:
+        """Folds that train on their first few rows alone may have those in common, and rightly end alike."""
+        rows, size = len(plan.folds[0].training), plan.source.batch_size
+        steps, limit = self.settings["max_steps"], self.settings["limit_train_batches"]
+        seen = min(steps * size if steps > 0 else rows, limit * (size if isinstance(limit, int) else rows))
+        return bool(seen >= min(rows, 20 * len(plan.folds)))
 
     def callbacks_for(self, model: Any) -> list[Any]:
         return self._callbacks.copies_for(model)
@@ -162,7 +162,7 @@ class FoldTrainers:
 
     @contextmanager
     def trainer_for(
-        self, model: L.LightningModule, batches: int, files: FoldFolder, *, rehearsal: bool
+        self, model: L.LightningModule, batches: int, folds: int, files: FoldFolder, *, rehearsal: bool
     ) -> Iterator[Any]:
         """A Trainer to fit `model` with, inside this context."""
         outer = self.outer
@@ -172,11 +172,14 @@ class FoldTrainers:
             own = [c for c in inner.callbacks if id(c) not in foreign and not is_kind(c, "ConformalCallback")]
             for callback in (callback for callback in own if is_kind(callback, "ModelCheckpoint")):
                 self._place_factorys(callback, files, rehearsal)
-            copies = [self._confined(callback, files) for callback in self._callbacks.copies_for(model)]
+            copies = [
+                self._confined(callback, files)
+                for callback in self._callbacks.copies_for(model, dormant=not self.save_checkpoints)
+            ]
             inner.callbacks = private.in_trainers_order(inner, own + copies)
             for timer, main in zip(_timers(inner), _timers(outer), strict=False) if self.shares_time else ():
                 whole = (private.time_limit(main) or 0) + max(0, main.time_remaining())
-                private.restart_timer(timer, whole / self._folds)
+                private.restart_timer(timer, whole / folds)
             if self._factory is None or rehearsal or any(id(logger) in foreign for logger in inner.loggers):
                 count = max(1, len(outer.loggers)) if self._factory is None else len(inner.loggers)
                 inner.loggers = [_silent_logger(package(outer))(files.root) for _ in range(count)]
@@ -196,7 +199,7 @@ class FoldTrainers:
                 files.expect_checkpoints_in(os.fspath(folder), saved=self.save_checkpoints)
                 callback.dirpath = files.mirror(folder)
             if not self.save_checkpoints:
-                make_dormant(callback, files.miss_checkpoints)
+                callback.wake = files.miss_checkpoints
         return callback
 
     def _place_factorys(self, callback: Any, files: FoldFolder, rehearsal: bool) -> None:
@@ -213,9 +216,9 @@ class FoldTrainers:
         configure = model.configure_callbacks
 
         def configure_callbacks() -> list[Any]:
-            found = configure()
+            found, dormant = configure(), not self.save_checkpoints
             kept = filter(is_kept, found if isinstance(found, Sequence) else [found])
-            plain = [plain_checkpointing(inner, c) if is_kind(c, "ModelCheckpoint") else c for c in kept]
+            plain = [plain_checkpointing(inner, c, dormant) if is_kind(c, "ModelCheckpoint") else c for c in kept]
             if any(is_kind(callback, "ModelCheckpoint") for callback in plain):
                 # These take the place of the copies, which Lightning would not recognise by their class.
                 inner.callbacks = [c for c in inner.callbacks if not is_kind(c, "ModelCheckpoint")]

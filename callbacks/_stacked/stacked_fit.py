@@ -15,7 +15,7 @@ from torch_p2e._entry_points import own_copy
 from torch_p2e._models.stacking import plain_state, slots_of
 from torch_p2e._random_state import isolated_rng
 
-from .._lightning.bare_steps import Log, NotBatchableError, Progress, lend, says_stop
+from .bare_steps import Log, NotBatchableError, Progress, lend, says_stop
 from .stack import Stack, with_hooks
 from .table import Table
 

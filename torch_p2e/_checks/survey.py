@@ -1,22 +1,24 @@
 """Looking at the rows that will calibrate, before anything is trained."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any
 
-import lightning.pytorch as L
 import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves
 
-from torch_p2e._entry_points import alike, own_copy, warn, warn_of_binary_targets
-from torch_p2e._models.batches import Scored, require_same_shapes
-from torch_p2e._models.digests import RowSample
-from torch_p2e._models.loaders import LoaderRows, try_read_loader
-from torch_p2e._random_state import isolated_rng
-
-from .._running.scoring import Scorer
-from .validation import validation_loaders
+from .._inputs import warn
+from .._models.batches import Scored, require_same_shapes
+from .._models.digests import RowSample
+from .._models.loaders import LoaderRows
+from .._models.scoring import Scorer
+from .._random_state import isolated_rng
+from .._reading.parts import own_copy
+from .._reading.trials import alike
+from .._reading.units import warn_of_binary_targets
+from .._tasks.task import Task
+from .validation import Validation
 
 #: Of the batches that differ from the first in their shapes, or hold a NaN, this many go through a model.
 MOST_ODD_BATCHES = 4
@@ -40,12 +42,12 @@ class _OddBatches:
         return True
 
 
-def survey(scorer: Scorer, model: nn.Module, first: Scored, batches: Iterable[Any]) -> int | None:
+def survey(scorer: Scorer, task: Task, model: nn.Module, first: Scored, batches: Iterable[Any]) -> int | None:
     """One pass over the targets, for what calibration would refuse. Inside `scorer.using`.
 
     It gives the number of rows in which the best-recorded output is known, or None if there were no rows.
     """
-    task, odd, rows, known = scorer.method.task, _OddBatches(), 0, torch.zeros((), dtype=torch.int64, device="cpu")
+    odd, rows, known = _OddBatches(), 0, torch.zeros((), dtype=torch.int64, device="cpu")
     layout, values = task.layout(first.outputs[0]), torch.empty(0, device="cpu")
     for raw in batches:
         target = scorer.target(raw).cpu()
@@ -80,23 +82,22 @@ def _is_finite(tensor: Tensor) -> bool:
     return not tensor.is_floating_point() or bool(tensor.sum().isfinite() or tensor.isfinite().all())
 
 
-def warn_of_altered_rows(scorer: Scorer, source: LoaderRows, validation: Any, advice: str) -> None:
+def warn_of_altered_rows(scorer: Scorer, source: LoaderRows, validation: Validation, advice: str) -> None:
     """Scores of mixed or augmented rows say nothing sure about plain ones. Inside `scorer.using`."""
     if _mixes_targets(scorer, source):
         warn(
             "The targets of the rows that calibrate change with the rest of their batch, as under mixup in a "
             f"collate_fn or a batch hook, so the guarantee is lost. {advice} In a hook, check self.trainer.training."
         )
-    elif RowSample.of(source, READS).is_random and not _are_random(scorer.trainer, validation):
+    elif _is_random(source) and not any(_is_random(own) for own in validation.sources()):
         warn(
             "The rows that calibrate differ each time they are read, as under random augmentation, so the guarantee "
             f"holds only for new rows that are altered in the same way. {advice}"
         )
 
 
-def _are_random(trainer: L.Trainer, validation: Any) -> bool:
-    sources: Sequence[LoaderRows | None] = list(map(try_read_loader, validation_loaders(trainer, validation)))
-    return any(source is not None and RowSample.of(source, READS).is_random for source in sources)
+def _is_random(source: LoaderRows) -> bool:
+    return RowSample.of(source, READS).is_random
 
 
 def _mixes_targets(scorer: Scorer, source: LoaderRows) -> bool:

@@ -14,7 +14,8 @@ from torch_p2e._entry_points import warn
 from torch_p2e._messages import add_remark
 from torch_p2e._random_state import isolated_rng
 
-from .._lightning.internals import (
+from ._isolation.snapshots import keeping_generators_and_data
+from ._lightning.internals import (
     asking_copies,
     callbacks_of,
     data_sources,
@@ -22,11 +23,10 @@ from .._lightning.internals import (
     runs_in_child_processes,
     write_with_own_io,
 )
-from .._lightning.private import full_checkpoint
-from .._lightning.ranks import all_ranks_failed
-from .._lightning.signals import requeue_signal
-from .._store.runs import Run
-from .snapshots import keeping_generators_and_data
+from ._lightning.private import full_checkpoint
+from ._lightning.ranks import all_ranks_failed
+from ._lightning.signals import requeue_signal
+from ._store.runs import Run
 
 
 @contextmanager

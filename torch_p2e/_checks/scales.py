@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torch_p2e._entry_points import is_rescaled, relative_error, warn
-from torch_p2e._models.loaders import LoaderRows
-from torch_p2e._random_state import isolated_rng
-
-from .._running.scoring import Scorer
+from .._inputs import warn
+from .._models.loaders import LoaderRows
+from .._models.scoring import Scorer
+from .._random_state import isolated_rng
+from .._reading.trials import is_rescaled, relative_error
 
 #: Rows that are compared, from all over a data set.
 ROWS = 48
@@ -42,7 +42,8 @@ def _preds(scorer: Scorer, model: nn.Module, raw: Any, switch: Callable[[Any], N
 
 def unscaled_in_eval_mode(scorer: Scorer, model: nn.Module, raw: Any) -> tuple[Tensor, Tensor] | None:
     """A throw-away model's predictions in training and in eval mode, if they are in different units."""
-    if (plain := _preds(scorer, model, raw)) is None or scorer.method.task.layout(plain).classes:
+    task = scorer.method.task
+    if task is None or (plain := _preds(scorer, model, raw)) is None or task.layout(plain).classes:
         return None
     training = _preds(scorer, model, raw, _in_training)
     return (training, plain) if training is not None and is_rescaled(training, plain) else None

@@ -15,8 +15,8 @@ from torch import Tensor, nn
 from torchmetrics import Metric
 
 from .._isolation.ownership import is_kind
-from . import private
-from .internals import overrides, package
+from .._lightning import private
+from .._lightning.internals import overrides, package
 
 #: Hooks that shape training, beside those of `ModelHooks`.
 OTHER_HOOKS = (

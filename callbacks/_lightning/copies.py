@@ -13,9 +13,9 @@ from torch.optim.lr_scheduler import LambdaLR, LRScheduler
 from torch.overrides import TorchFunctionMode
 from torch.utils.data import DataLoader, Dataset
 
-from .._lightning.private import COMPILER
-from .._lightning.shadow import is_lent
-from .ownership import is_kind
+from .._isolation.ownership import is_kind
+from .private import COMPILER
+from .shadow import is_lent
 
 T = TypeVar("T")
 M = TypeVar("M", bound=nn.Module)

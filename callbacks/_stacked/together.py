@@ -14,15 +14,18 @@ from torch import nn
 from torch.utils.data import DistributedSampler, default_collate
 from torch.utils.flop_counter import FlopCounterMode
 
+from torch_p2e._folds.progress import FoldProgress
 from torch_p2e._models.batches import map_tensors
 from torch_p2e._models.stacking import slots_of, why_stacking_gains_nothing
 from torch_p2e._random_state import Stream, derived_seed, isolated_rng
 
-from .._isolation.copies import copy_to_train
+from .._folds.contract import FoldTrainer
+from .._folds.data import FoldData
+from .._folds.one_by_one import OneByOne
+from .._folds.starting_weights import ADVICE
 from .._isolation.ownership import is_kind
 from .._isolation.working_copies import working_copy
-from .._lightning.bare_steps import NotBatchableError, hooks_that_need_a_trainer, lend
-from .._lightning.fold_trainers import FoldTrainers
+from .._lightning.copies import copy_to_train
 from .._lightning.internals import (
     detached_loaders,
     flatten_loaders,
@@ -31,13 +34,9 @@ from .._lightning.internals import (
     overrides,
     package,
 )
-from .contract import FoldTrainer
-from .data import FoldData
-from .one_by_one import OneByOne
-from .progress import FoldProgress
+from .bare_steps import NotBatchableError, hooks_that_need_a_trainer, lend
 from .stack import loss_of, with_hooks
 from .stacked_fit import Member, StackedFit
-from .starting_weights import ADVICE, StartingPoint
 from .table import Table, require_small
 
 #: Past this many operations in a step, arithmetic is most of the time, and stacking gains nothing.
@@ -47,21 +46,11 @@ MOST_OPERATIONS = 40_000_000
 class Together(FoldTrainer):
     """Unless it is `required`, it leaves to `fallback` whatever it cannot do."""
 
-    def __init__(
-        self,
-        fallback: OneByOne,
-        trainers: FoldTrainers,
-        start: StartingPoint,
-        data: FoldData,
-        seed: int,
-        required: bool,
-    ) -> None:
-        self._fallback, self._trainers, self._start, self._data = fallback, trainers, start, data
-        self._outer, self._seed, self._required = trainers.outer, seed, required
+    def __init__(self, fallback: OneByOne, data: FoldData, *, required: bool) -> None:
+        self._fallback, self._data, self._plan, self._required = fallback, data, data.plan, required
+        self._trainers, self._start = fallback.context.trainers, fallback.context.start
+        self._outer, self._seed = self._trainers.outer, data.plan.settings.seed
         self._datamodule = working_copy(hooking_datamodule(self._outer))
-
-    def rehearse(self) -> L.LightningModule | None:
-        return self._fallback.rehearse()
 
     def passes_trial(self) -> bool:
         with self._or_else():
@@ -80,7 +69,7 @@ class Together(FoldTrainer):
         members: list[Member] = []
         with self._or_else():
             self._require_plain_set_up()
-            progress.begin_all()
+            progress.begin_all("together")
             members = self._train_all(progress)
         if not members:
             yield from self._fallback.train(folds, progress)
@@ -110,10 +99,14 @@ class Together(FoldTrainer):
         """Even if a resumed run needs only some: each member's random draws depend on its place in the stack."""
         data = self._data
         with self._fallback.apart(derived_seed(self._seed, Stream.STACKED_TRAINING), rehearsal=False) as files:
-            table = Table(data.source.for_scoring(data.source.rows), self._outer.strategy.root_device)
-            members = [self._member(fold, k) for fold in range(len(data.folds)) for k in range(self._fallback.networks)]
+            table = Table(data.plan.source.for_scoring(data.plan.source.rows), self._outer.strategy.root_device)
+            members = [
+                self._member(fold, k)
+                for fold in range(len(data.plan.folds))
+                for k in range(self._plan.settings.networks)
+            ]
             for place, member in enumerate(members):
-                self._start.see_first_step(member.model, *divmod(place, self._fallback.networks), rehearsal=False)
+                self._start.see_first_step(member.model, *divmod(place, self._plan.settings.networks), rehearsal=False)
             for _, cohort in groupby(sorted(members, key=lambda m: len(m.loader)), key=lambda m: len(m.loader)):
                 self._fit_of(list(cohort), table).run(self._validation(), progress.show_step)
         if files.read_of_others is not None:
@@ -121,12 +114,12 @@ class Together(FoldTrainer):
         return members
 
     def _new_model(self, fold: int, network: int) -> L.LightningModule:
-        with isolated_rng(self._start.seed_of(self._seed, fold, network)):
+        with isolated_rng(self._plan.settings.seed_of(fold, network)):
             model: L.LightningModule = self._outer.precision_plugin.convert_module(self._start.new_model(network))  # type: ignore[assignment]
         return model.to(self._outer.strategy.root_device)
 
     def _member(self, fold: int, network: int) -> Member:
-        model, rows = self._new_model(fold, network), torch.from_numpy(self._data.folds[fold].training)
+        model, rows = self._new_model(fold, network), torch.from_numpy(self._plan.folds[fold].training)
         return Member(fold, model, rows, self._data.training_loader(fold, workers=False), self._early_stopping(model))
 
     def _fit_of(self, members: list[Member], table: Table) -> StackedFit:
@@ -154,6 +147,7 @@ class Together(FoldTrainer):
         hooks, by_epoch = hooks_that_need_a_trainer(outer, model), repr(settings.get("val_check_interval")) == "1.0"
         validates = self._validation() is not None
         reasons = {
+            "there is one fold": len(data.plan.folds) < 2,
             "there are several ranks": outer.world_size > 1,
             "this is a fast_dev_run": is_fast_dev_run(outer) and not self._required,
             "trainer_factory or loader_factory is given": self._trainers.has_factory or data.loader_factory,
@@ -161,9 +155,9 @@ class Together(FoldTrainer):
             f"each needs its own {' and '.join(others)}": others,
             f"the module has the hook {' and '.join(hooks)}": hooks,
             "the module optimises manually": not model.automatic_optimization,
-            "the training loader has its own collate_fn": data.source.loader.collate_fn is not default_collate,
-            "the training loader is distributed": isinstance(data.source.sampler, DistributedSampler),
-            "the training rows differ each time they are read": data.sample.is_random,
+            "the training loader has its own collate_fn": data.plan.source.loader.collate_fn is not default_collate,
+            "the training loader is distributed": isinstance(data.plan.source.sampler, DistributedSampler),
+            "the training rows differ each time they are read": data.plan.sample.is_random,
             "validation runs within epochs": validates and not (by_epoch and settings["check_val_every_n_epoch"]),
             "EarlyStopping has no validation to follow": stops and not validates,
             "EarlyStopping waits for min_steps": stops and settings["min_steps"],
@@ -176,7 +170,7 @@ class Together(FoldTrainer):
 
     def _try_out(self) -> None:
         """One step of two members must give the gradients and buffers that each gives alone. A few more must run."""
-        source, device = self._data.source, self._outer.strategy.root_device
+        source, device = self._plan.source, self._outer.strategy.root_device
         size = min(source.batch_size, len(source.rows) // 2)
         items = [[source.dataset[row] for row in rows.tolist()] for rows in (source.rows[:size], source.rows[-size:])]
         batches = list(map(default_collate, items))

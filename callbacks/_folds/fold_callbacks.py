@@ -1,6 +1,5 @@
 """Which of the user's callbacks a fold gets, and fresh copies of them that point to the fold's model and folder."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 from itertools import chain
@@ -10,11 +9,11 @@ import lightning.pytorch as L
 import torch
 from torch import nn
 
-from .._isolation.copies import deep_copy, shared_parts
+from .._isolation.memory import memory_of
 from .._isolation.ownership import is_kind
-from .._store.memory import memory_of
-from .internals import callbacks_of, package
-from .private import CHECKPOINT_PROGRESS
+from .._lightning.copies import deep_copy, shared_parts
+from .._lightning.internals import callbacks_of, package
+from .._lightning.private import CHECKPOINT_PROGRESS
 
 #: Callbacks that report, save or search. Any other with a training hook may shape training, so folds get a copy.
 LEFT_OUT = {
@@ -99,35 +98,33 @@ class FoldCallbacks:
             memory["unused"] = UnusedCallback(callback, self._trainer)
         return memory["unused"]
 
-    def copies_for(self, model: nn.Module) -> list[Any]:
-        plain = {id(c): plain_checkpointing(self._trainer, c) for c in self._kept if is_kind(c, "ModelCheckpoint")}
+    def copies_for(self, model: nn.Module, *, dormant: bool = False) -> list[Any]:
+        saving = [callback for callback in self._kept if is_kind(callback, "ModelCheckpoint")]
+        plain = {id(callback): plain_checkpointing(self._trainer, callback, dormant) for callback in saving}
         parts = _parts(model, list(plain.values()))
         return [plain.get(id(kept)) or kept.copy_for(parts) for kept in self._kept]
 
 
-def plain_checkpointing(trainer: L.Trainer, callback: Any) -> Any:
+def plain_checkpointing(trainer: L.Trainer, callback: Any, dormant: bool) -> Any:
     """A new `ModelCheckpoint` with this one's settings. A subclass's methods are left out: they may publish files."""
-    plain = package(trainer).callbacks.ModelCheckpoint(mode=callback.mode)
+    kind = package(trainer).callbacks.ModelCheckpoint
+    plain = (_dormant(kind) if dormant else kind)(mode=callback.mode)
     progress = (*RESULTS, *CHECKPOINT_PROGRESS, "log")
     vars(plain).update({name: value for name, value in vars(callback).items() if not name.startswith(progress)})
     return plain
 
 
-def make_dormant(callback: Any, wake: Callable[[], None]) -> None:
-    """Have a fold's `ModelCheckpoint` save nothing, and call `wake` if anything asks what it has saved."""
-    callback.__class__ = _dormant(callback.__class__)
-    callback._wake = wake
-
-
 @cache
-def _dormant(kind: Any) -> type:
+def _dormant(kind: Any) -> Any:
+    """A `ModelCheckpoint` that saves nothing, and calls its `wake` if anything asks what it has saved."""
+
     def noticing(self: Any, name: str) -> Any:
         if name.startswith(RESULTS) or name == "dirpath":
-            self._wake()
+            self.wake()
         return kind.__getattribute__(self, name)
 
     hooks = [name for name in vars(kind) if name.startswith("on_") or name in ("setup", "state_dict")]
-    return type(kind.__name__, (kind,), dict.fromkeys(hooks, _do_nothing) | {"__getattribute__": noticing})
+    return type(kind.__name__, (kind,), dict.fromkeys([*hooks, "wake"], _do_nothing) | {"__getattribute__": noticing})
 
 
 def _do_nothing(*args: Any, **kwargs: Any) -> None:

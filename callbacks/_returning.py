@@ -11,10 +11,10 @@ from torch.utils.data import DataLoader, Dataset
 from torch_p2e import ConformalEnsemble
 from torch_p2e._entry_points import warn
 
-from .._running.hook_runner import BatchHookRunner
-from .._serving import restore
-from .mailbox import Mailbox
-from .runs import Run
+from ._running.hook_runner import BatchHookRunner
+from ._serving import restore
+from ._store.mailbox import Mailbox
+from ._store.runs import Run
 
 
 def send_run(mailbox: Mailbox, run: Run, extras: dict[str, Any]) -> None:

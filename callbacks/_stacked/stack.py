@@ -9,9 +9,9 @@ from torch import Tensor, nn, optim
 
 from torch_p2e._models.stacking import plain_state, slots_of, wearing
 
-from .._checks.optimisers import require_own_optimisers
-from .._lightning.bare_steps import NotBatchableError, Progress, lend, optimisers_of, silence_metrics, step_of
+from .._lightning.optimisers import require_own_optimisers
 from .._lightning.stand_in import hooks_of, transfer
+from .bare_steps import NotBatchableError, Progress, lend, optimisers_of, silence_metrics, step_of
 
 #: These treat each weight by itself. Any other, and any subclass, may mix the members' gradients.
 ELEMENTWISE = (

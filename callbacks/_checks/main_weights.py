@@ -1,0 +1,94 @@
+"""Seeing that the folds take nothing from the fitted module's weights, and leave them alone."""
+
+import hashlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import chain
+
+from torch import Tensor, nn
+
+from torch_p2e._checks.independence import DependenceError, address_of, same_values
+from torch_p2e._entry_points import warn
+from torch_p2e._folds.plan import FoldPlan
+from torch_p2e._models.weights import tensor_bytes, trainable_weights
+
+
+@contextmanager
+def keeping_weights(module: nn.Module) -> Iterator[None]:
+    """Put back the module's weights if anything changes them, and then refuse to go on."""
+    tensors = dict(chain(module.named_parameters(), module.named_buffers()))
+    kept = {name: tensor.detach().to("cpu", copy=True) for name, tensor in tensors.items() if address_of(tensor)}
+    try:
+        yield
+    finally:
+        changed = [name for name, before in kept.items() if not same_values(before, tensors[name])]
+        for name in changed:
+            tensors[name].data = kept[name].to(tensors[name].device)
+    if changed:
+        raise DependenceError(
+            f"Expected the folds to leave the fitted module alone, but they changed {changed[:3]}, which is now put "
+            "back. A hook refers to that one module: use the module that it is given, or check is_fold(trainer)."
+        )
+
+
+class FirstFoldStart:
+    """The first fold has the seed of its rehearsal, which came before the main fit. But for a leak, it starts alike."""
+
+    def __init__(self, module: nn.Module) -> None:
+        self._module = module
+        self._rehearsed: dict[str, Tensor] = {}
+
+    def see(self, model: nn.Module, *, rehearsal: bool) -> None:
+        """The model as its first step finds it, after all hooks."""
+        weights = {name: w.detach().cpu() for name, w in trainable_weights(model).items() if address_of(w)}
+        if rehearsal:
+            self._rehearsed = {name: weight.clone() for name, weight in weights.items()}
+            return
+        fitted = dict(self._module.named_parameters())
+        for name, before in self._rehearsed.items():
+            if name in weights and name in fitted and weights[name].shape == fitted[name].shape == before.shape:
+                distance, earlier = ((w.double() - fitted[name].detach().cpu()).norm() for w in (weights[name], before))
+                # A few weights that are drawn afresh may come closer by chance.
+                if distance < earlier / 2 and (before.numel() >= 32 or not distance):
+                    warn(
+                        f"The first fold starts with weights {name!r} close to the fitted module's, as its rehearsal "
+                        "did not. A hook or a factory hands it what the main fit has learned from all rows, so the "
+                        "guarantee is lost. Skip such code when torch_p2e.callbacks.is_fold(trainer)."
+                    )
+                    break
+        self._rehearsed = {}
+
+
+class TrainedWeights:
+    """Models that trained on different rows end with different weights."""
+
+    def __init__(self, fitted: nn.Module, plan: FoldPlan) -> None:
+        self._plan = plan
+        self._owners: dict[str, int | None] = {self._digest(fitted): None}
+        self._warned = False
+
+    @staticmethod
+    def _digest(model: nn.Module) -> str:
+        digest = hashlib.sha256()
+        for weight in trainable_weights(model).values():
+            digest.update(tensor_bytes(weight).data)
+        return digest.hexdigest()
+
+    def add(self, fold: int, model: nn.Module, changes: Tensor) -> None:
+        """`changes` are how far its weights have moved in training."""
+        owner = self._owners.setdefault(self._digest(model), fold)
+        has_seen_its_rows = owner is None or self._plan.trains_on_held_out(owner, fold)
+        if has_seen_its_rows and not self._warned and trainable_weights(model) and not _moved_blindly(changes):
+            self._warned = True
+            other = "the fitted module" if owner is None else self._plan.name_of(owner)
+            warn(
+                f"The model of {self._plan.name_of(fold)} has ended with the very weights of {other}, "
+                "which has trained on its held-out "
+                "rows, so the guarantee is lost. A hook may be loading weights, or the module may be reading its "
+                "rows from elsewhere than its batches. Skip such code when torch_p2e.callbacks.is_fold(trainer)."
+            )
+
+
+def _moved_blindly(changes: Tensor) -> bool:
+    """Whether every weight moved by one amount, or not at all. Adam's first step does that on any rows."""
+    return not len(changes) or bool(((changes == 0) | (changes > 0.99 * changes.max())).all())

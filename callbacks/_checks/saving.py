@@ -1,0 +1,45 @@
+"""Trying out, before any training, whether members can be saved and loaded."""
+
+from collections.abc import Callable
+from typing import Any
+
+from lightning.pytorch.utilities import rank_zero_info
+from torch import nn
+
+from torch_p2e._entry_points import alike, warn
+from torch_p2e._models.scoring import Scorer
+from torch_p2e._storage import files
+
+from .._lightning.copies import load_weights
+
+
+def rehearse_saving(
+    scorer: Scorer, model: nn.Module, blank: Callable[[], nn.Module] | None, first: Any, path: str
+) -> None:
+    """Save the model where the run will, and see whether a `blank` one that loads the file predicts the same."""
+
+    def save_and_load() -> bool:
+        try:
+            files.write(model.state_dict(), path)
+        except Exception as error:
+            raise ValueError(
+                f"Expected to save the members beside {path}, but got {type(error).__name__}: {error}. "
+                "Pass another dirpath=, or keep the module's state_dict to what torch.save can write."
+            ) from error
+        try:
+            if blank is None:
+                return True
+            loaded = load_weights(blank(), files.read(path), "a saved fold")
+            return alike(*scorer.score_here([model, loaded], [first], 0).outputs)
+        except Exception as error:  # loading would fail aloud too, and the user may never need it
+            rank_zero_info(f"A new module cannot predict from a saved fold, so load_predictor will fail: {error}")
+            return True
+        finally:
+            files.remove(path)
+
+    if not scorer.processes.on_first(save_and_load):
+        warn(
+            "A fold's model predicts differently once it is saved and loaded, so it learns something that is not in "
+            "its state_dict. callback.predictor is sound, but one loaded from a checkpoint would lose the guarantee. "
+            "Keep that state in buffers (register_buffer)."
+        )

@@ -1,0 +1,130 @@
+"""A short fit of the first fold before the main fit, so that what would fail after that fails first."""
+
+from collections.abc import Callable
+from typing import Any
+
+import lightning.pytorch as L
+import torch
+from lightning.pytorch.utilities import rank_zero_info
+from torch import nn
+
+from torch_p2e._checks.independence import DependenceError
+from torch_p2e._checks.validation import Validation, auditable
+from torch_p2e._entry_points import warn
+from torch_p2e._folds.first_look import FirstLook, take_first_look, warn_of_scaled_targets
+from torch_p2e._folds.plan import FoldPlan
+from torch_p2e._models.scoring import Scorer
+from torch_p2e._models.weights import samples_of, trainable_weights
+
+from .._checks.head_start import has_head_start
+from .._checks.saving import rehearse_saving
+from .._isolation.ownership import is_kind
+from .._lightning import private
+from .._lightning.internals import Callback
+from .._lightning.ranks import all_ranks_failed
+from .contract import FoldContext, naming
+from .one_by_one import OneByOne
+from .starting_weights import ADVICE
+
+BATCHES = 2
+
+
+class Curtain(Callback):
+    """After a step or two: validate, save, and end the epoch and the fit.
+
+    The Trainer keeps a fold's real limits until then, since schedulers and hooks work out their plans from them.
+    """
+
+    #: Whether hooks have met a state that a real fold would not show them, and so may have failed for no other reason.
+    cut_short = False
+
+    def __init__(self) -> None:
+        #: Samples of the weights as each step has left them, by which a file that holds them is known.
+        self.trained: set[bytes] = set()
+        self._before: set[bytes] = set()
+
+    def on_train_batch_start(self, trainer: L.Trainer, pl_module: L.LightningModule, *args: Any) -> None:
+        self._before = samples_of(pl_module.parameters())
+
+    def setup(self, trainer: L.Trainer, pl_module: L.LightningModule, stage: str) -> None:
+        self.cut_short = False
+        trainer.limit_val_batches = trainer.limit_val_batches and BATCHES
+
+    def on_validation_epoch_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        self.cut_short = True
+
+    def on_train_batch_end(self, trainer: L.Trainer, *args: Any, **kwargs: Any) -> None:
+        self.trained |= samples_of(trainer.lightning_module.parameters()) - self._before
+        if not (trainer.is_last_batch or (trainer.fit_loop.total_batch_idx + 1 >= BATCHES and trainer.global_step)):
+            return
+        self.cut_short = trainer.should_stop = True
+        trainer.fit_loop.min_epochs, trainer.fit_loop.epoch_loop.min_steps = 0, None
+        trainer.check_val_every_n_epoch = trainer.check_val_every_n_epoch and 1
+        checkpointing: list[Any] = trainer.checkpoint_callbacks
+        for callback in checkpointing:
+            if is_kind(callback, "ModelCheckpoint"):
+                private.save_at_this_epochs_end(callback)
+
+
+def rehearse_training(fold_trainer: OneByOne, plan: FoldPlan) -> L.LightningModule | None:
+    """A throw-away model that has been briefly through all that a fold's will be; None if there can be none."""
+    stop = Curtain()
+    with naming(f"the rehearsal of {plan.name_of(0)}, before the main fit"):
+        model = _fit_until(stop, fold_trainer)
+    fold_trainer.context.leftovers.find_rehearsed(stop.trained)
+    return model
+
+
+def _fit_until(stop: Curtain, fold_trainer: OneByOne) -> L.LightningModule | None:
+    outer = fold_trainer.context.trainers.outer
+    try:
+        return fold_trainer.fit(0, [stop], rehearsal=True, watched=True)
+    except torch.OutOfMemoryError:
+        if outer.world_size > 1:
+            raise
+        rank_zero_info("There is no rehearsal of a fold, since it does not fit in memory beside the module.")
+        return None
+    except Exception as error:
+        if isinstance(error, DependenceError) or not stop.cut_short or not all_ranks_failed(outer):
+            raise
+        rank_zero_info(
+            f"The short rehearsal of a fold raised {type(error).__name__}: {error}. A hook may need more "
+            "steps than it had, so it is rehearsed in full before the main fit starts."
+        )
+    model = fold_trainer.fit(0, [], rehearsal=True)
+    stop.trained |= samples_of(trainable_weights(model).values())
+    return model
+
+
+def rehearse_scoring(
+    scorer: Scorer, model: nn.Module, context: FoldContext, plan: FoldPlan, validation: Validation
+) -> FirstLook:
+    look = take_first_look(scorer, model, [context.trainers.outer.lightning_module], plan, validation, ADVICE)
+    if (path := context.run.path(".rehearsal.pt")) is not None:
+        rehearse_saving(scorer, model, context.start.new_model, plan.first_batch, path)
+    warn_of_scaled_targets(scorer, model, plan, look)
+    return look
+
+
+def check_starting_weights(
+    context: FoldContext,
+    scorer_for: Callable[[nn.Module], Scorer],
+    plan: FoldPlan,
+    validation: Validation,
+    look: FirstLook,
+) -> None:
+    start = context.start
+    if plan.settings.networks > 1:
+        start.new_model(1)
+        if not start.can_vary:
+            rank_zero_info(
+                f"No layer looks newly drawn, so a fold's networks all start from the same weights. {ADVICE}"
+            )
+    model = context.trainers.outer.precision_plugin.convert_module(start.new_model())
+    scorer = scorer_for(model)
+    validation = auditable(scorer, model, validation, look.scales, quietly=True)
+    if start.suspect or has_head_start(scorer, model, len(plan.folds), plan.plain, validation, plan.design):
+        warn(
+            "The module seems to be trained already, and the folds will start from its weights. If it has seen "
+            f"these training rows, the guarantee is lost. {ADVICE}"
+        )

@@ -1,0 +1,1 @@
+"""Training all folds at once, on stacked weights."""

@@ -1,0 +1,155 @@
+"""Folds from `cv=`: a splitter as in scikit-learn, or pairs of indices."""
+
+import copy
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy.stats import gamma
+from torch import Tensor
+
+from .._messages import add_remark
+from .._models.loaders import Indices
+from .._random_state import Stream, derived_seed, isolated_rng
+from .splitting import Fold
+
+#: A split is refused if its folds' targets are more alike, or less, than all but this share of random ones.
+TOO_EVEN, TOO_UNEVEN = 1e-5, 1e-9
+BINS, SHUFFLES = 10, 200
+WHY_BLIND = (
+    "A held-out row must be exchangeable with a new one, given the rows that train its model, and a new row's target "
+    "has no say in which those are. Use a split that ignores the targets, such as KFold or ShuffleSplit. For a "
+    "guarantee in each class, use class_conditional=True."
+)
+
+
+def read_cv(cv: Any) -> Any:
+    """A splitter as it is, or a list of pairs. An iterator of those could be read only once."""
+    if cv is None or (callable(getattr(cv, "split", None)) and not isinstance(cv, str | Tensor)):
+        return cv
+    pairs = list(cv) if isinstance(cv, Iterable) and not isinstance(cv, str) else []
+    if not pairs or not all(isinstance(pair, Sequence | np.ndarray | Tensor) and len(pair) == 2 for pair in pairs):
+        raise TypeError(
+            "Expected cv to be a splitter with a split method, or (train, held-out) pairs of indices, but got "
+            f"{type(cv).__name__}. For a number of random folds, pass n_folds=."
+        )
+    return pairs
+
+
+def given_folds(cv: Any, rows: Indices, length: int, seed: int, groups: NDArray[Any] | None) -> list[Fold]:
+    """`rows` are the training rows of a dataset of this `length`. Pairs index that, and a splitter splits those."""
+    if isinstance(cv, list):
+        pairs, place = cv, np.full(length, -1)
+        place[rows] = np.arange(len(rows))
+    else:
+        pairs, place = _split_blindly(cv, len(rows), seed, groups), np.arange(len(rows))
+    if not pairs:
+        raise ValueError(f"Expected cv to give at least one split, but {cv!r} gave none.")
+    folds = [Fold(*(_places(part, place, number) for part in pair)) for number, pair in enumerate(pairs, 1)]
+    for number, fold in enumerate(folds, 1):
+        _require_apart(fold, groups, number)
+    return folds
+
+
+def _split_blindly(splitter: Any, count: int, seed: int, groups: NDArray[Any] | None) -> list[Any]:
+    def split(targets: NDArray[Any] | None) -> list[Any]:
+        # One with no seed of its own draws from NumPy's generator. Others warn of groups that they do not use.
+        with isolated_rng(derived_seed(seed, Stream.SPLITTING)), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The groups parameter is ignored")
+            return list(copy.deepcopy(splitter).split(np.arange(count)[:, None], targets, groups))
+
+    try:
+        return split(None)
+    except (TypeError, ValueError) as error:
+        try:
+            split(np.arange(count) % 2)
+        except (TypeError, ValueError):
+            add_remark(
+                error, f"This arose in cv={splitter!r}, which is given the rows' numbers, groups and no targets."
+            )
+            raise error from None
+    raise ValueError(f"Expected a cv that does not look at the targets, but {splitter!r} needs them. {WHY_BLIND}")
+
+
+def _places(part: Any, place: Indices, number: int) -> Indices:
+    indices = np.asarray(part.cpu() if isinstance(part, Tensor) else part)
+    if indices.dtype == bool and indices.shape == place.shape:
+        indices = np.flatnonzero(indices)
+    if indices.ndim != 1 or not len(indices) or indices.dtype.kind not in "iu":
+        raise ValueError(
+            f"Expected both parts of split {number} of cv to hold indices, or a bool per row, but got "
+            f"{indices.dtype} of shape {indices.shape}."
+        )
+    if indices.min() < 0 or indices.max() >= len(place) or (place[indices] < 0).any():
+        raise ValueError(
+            f"Expected split {number} of cv to hold indices of training rows, from 0 to {len(place) - 1}, but got "
+            f"others, from {indices.min()} to {indices.max()}."
+        )
+    places: Indices = place[indices]
+    return places
+
+
+def _require_apart(fold: Fold, groups: NDArray[Any] | None, number: int) -> None:
+    if len(shared := np.intersect1d(*fold)):
+        raise ValueError(
+            f"Expected split {number} of cv to hold out rows that it does not train on, but {len(shared)} are in both "
+            "parts, which voids the guarantee."
+        )
+    if len(np.unique(fold.held_out)) < len(fold.held_out):
+        raise ValueError(f"Expected split {number} of cv to hold each row out once, but some are repeated.")
+    if groups is not None and len(shared := np.intersect1d(groups[fold.training], groups[fold.held_out])):
+        raise ValueError(
+            f"Expected split {number} of cv to keep each group on one side, but {len(shared)} are on both. Use a "
+            "splitter that takes groups, such as GroupKFold or GroupShuffleSplit."
+        )
+
+
+def are_disjoint(folds: Sequence[Fold]) -> bool:
+    held_out = np.concatenate([fold.held_out for fold in folds])
+    return len(np.unique(held_out)) == len(held_out)
+
+
+def require_partition(folds: Sequence[Fold], *, equal: bool) -> None:
+    """For a rule whose proof treats all folds alike."""
+    used = [np.sort(np.concatenate(fold)) for fold in folds]
+    is_even = not equal or len({len(fold.held_out) for fold in folds}) == 1
+    if not (are_disjoint(folds) and is_even and all(np.array_equal(used[0], rows) for rows in used)):
+        raise ValueError(
+            f"Expected cv to hold out separate rows{' in equal numbers' if equal else ''}, and to train on all others, "
+            "since this rule's proof needs that. Leave cv out, or use the mean rule, which takes any splits."
+        )
+
+
+def require_blind_split(targets: Sequence[Tensor], *, are_labels: bool) -> None:
+    """Pairs do not say how they were made, but the held-out `targets` show if they are stratified or sorted."""
+    y = torch.cat(list(targets)).double().numpy()
+    fold = np.repeat(np.arange(len(targets)), [len(own) for own in targets])[~np.isnan(y)]
+    y = y[~np.isnan(y)]
+    if not are_labels and len(np.unique(y)) > BINS:
+        y = np.searchsorted(np.quantile(y, np.arange(1, BINS) / BINS), y)
+    kinds, kind = np.unique(y, return_inverse=True)
+    if len(kinds) < 2 or len(np.unique(fold)) < max(2, len(targets)):
+        return
+    expected = np.outer(np.bincount(fold), np.bincount(kind)).flatten() / len(y)
+
+    def unevenness(kind: Indices) -> float:
+        counts = np.bincount(fold * len(kinds) + kind, minlength=len(expected))
+        return float(((counts - expected) ** 2 / expected).sum())
+
+    rng = np.random.default_rng(0)
+    by_chance = np.array([unevenness(rng.permutation(kind)) for _ in range(SHUFFLES)])
+    if by_chance.std() < 1e-6:  # every row has a class of its own
+        return
+    chance = gamma(by_chance.mean() ** 2 / by_chance.var(), scale=by_chance.var() / by_chance.mean())
+    # Counts are whole numbers, so that a perfect balance is likelier than the smooth curve says.
+    found, rounding = unevenness(kind), min(float((1 / 12 / expected).sum()), by_chance.std() / 2)
+    if chance.cdf(found + rounding) < TOO_EVEN:
+        raise ValueError(f"Expected a cv that does not look at the targets, but its folds are stratified. {WHY_BLIND}")
+    if chance.sf(found - rounding) < TOO_UNEVEN and found > 3 * by_chance.mean():
+        raise ValueError(
+            "Expected a cv that does not look at the targets, but those of its folds differ by far more than chance. "
+            f"If it holds out whole subjects, pass groups= too. {WHY_BLIND}"
+        )

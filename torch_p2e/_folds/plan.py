@@ -1,0 +1,174 @@
+"""The training rows, checked and laid out as folds."""
+
+import hashlib
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from torch.utils.data import DataLoader
+
+from .._checks.audit import Design
+from .._checks.dry_run import require_rows
+from .._checks.overlap import refuse_rows_mixed_across_ranks, repeated_rows
+from .._models.digests import RowSample
+from .._models.loaders import Indices, LoaderRows, through_subsets
+from .._models.processes import Processes
+from .._models.scoring import Scorer
+from .._modules.adapters import MethodAdapter
+from .._random_state import Stream, as_seed, derived_seed
+from .._tasks.task import Layout
+from .given_splits import are_disjoint, given_folds, read_cv, require_partition
+from .splitting import Fold, group_labels, split_into_folds, thinned
+
+#: A run that only tries things out scores about this many rows per member, or as many as alpha needs.
+DEV_RUN_ROWS = 64
+DEFAULT_FOLDS = 5
+
+
+class FoldSettings:
+    """The arguments that the function and the callback share."""
+
+    def __init__(self, n_folds: int, cv: Any, models_per_fold: int, seed: int, method: MethodAdapter) -> None:
+        if not hasattr(n_folds, "__index__") or n_folds < 2:
+            raise ValueError(
+                f"Expected n_folds to be a whole number of 2 or more, but got {n_folds!r}. For a single split, use "
+                "ConformalEnsemble or ConformalAggregation; a splitter goes in cv=."
+            )
+        if not hasattr(models_per_fold, "__index__") or models_per_fold < 1:
+            raise ValueError(
+                f"Expected models_per_fold to be a whole number of 1 or more, but got {models_per_fold!r}."
+            )
+        self.n_folds, self.cv, self.networks, self.seed = int(n_folds), read_cv(cv), int(models_per_fold), as_seed(seed)
+        if method.tunes(n_folds):
+            raise ValueError(
+                "Expected fixed weights, but got a module that tunes them. Each fold's rows train the other folds' "
+                "models, so no rows are left to tune on. Use uniform weights, or ConformalAggregation."
+            )
+        if cv is None:
+            method.check_members(n_folds, shared_rows=False)
+
+    def split(self, source: LoaderRows, groups: NDArray[Any] | None, method: MethodAdapter) -> list[Fold]:
+        equal = method.needs_exchangeable_members
+        if self.cv is None:
+            return split_into_folds(len(source.rows), self.n_folds, self.seed, groups, equal=equal)
+        folds = given_folds(self.cv, source.rows, len(source.dataset), self.seed, groups)
+        if self.n_folds not in (DEFAULT_FOLDS, len(folds)):
+            raise ValueError(f"Expected n_folds or cv, but got n_folds={self.n_folds} and {len(folds)} splits.")
+        method.check_members(len(folds), shared_rows=False)
+        if method.needs_a_partition:
+            require_partition(folds, equal=equal)
+        return folds
+
+    def seed_of(self, fold: int, network: int) -> int:
+        if network:
+            return derived_seed(self.seed, fold, Stream.TRAINING, network)
+        return derived_seed(self.seed, fold, Stream.TRAINING)
+
+
+@dataclass
+class FoldPlan:
+    settings: FoldSettings
+    source: LoaderRows
+    plain: LoaderRows  # the same rows, as they are scored
+    sample: RowSample
+    folds: list[Fold]
+    groups: NDArray[Any] | None  # a label per training row
+    first_batch: Any
+
+    def name_of(self, fold: int) -> str:
+        return f"fold {fold + 1} of {len(self.folds)}"
+
+    @property
+    def design(self) -> Design:
+        rows_per_group = 1.0
+        if self.groups is not None:  # as a row finds it, on average
+            rows_per_group = float((np.unique(self.groups, return_counts=True)[1] ** 2).sum() / len(self.groups))
+        return Design(are_disjoint(self.folds), rows_per_group)
+
+    def training_rows(self, fold: int) -> Indices:
+        """Their indices in the dataset."""
+        rows: Indices = self.source.rows[self.folds[fold].training]
+        return rows
+
+    def trains_on_held_out(self, fold: int, other: int) -> bool:
+        return bool(len(np.intersect1d(self.folds[fold].training, self.folds[other].held_out)))
+
+    def scoring_loader(self, fold: int, scorer: Scorer) -> DataLoader[Any]:
+        return self.plain.for_scoring(scorer.share(self.plain.rows[self.folds[fold].held_out]))
+
+    def digest(self) -> str:
+        _, rows = through_subsets(self.source.dataset, self.source.rows)
+        parts = [rows[part].astype("<i8").tobytes() for fold in self.folds for part in fold]
+        return hashlib.sha256(b"|".join(parts)).hexdigest()
+
+    def require_rows(self, method: MethodAdapter, layout: Layout | None, rows_per_item: float) -> None:
+        """An item of the dataset may be several rows, or have no known target."""
+        needed = method.rows_needed(len(self.folds), layout)
+        fewest = round(rows_per_item * min(len(fold.held_out) for fold in self.folds))
+        if fewest < needed:
+            require_rows(method, needed, fewest, self._larger_folds(method, math.ceil(needed / (rows_per_item or 1))))
+
+    def _larger_folds(self, method: MethodAdapter, items: int) -> str:
+        """Held-out rows may overlap, so each fold can have as many as it needs."""
+        advice, splitter, sizes = "Use fewer folds, more rows or a larger alpha.", "ShuffleSplit", None
+        if self.groups is not None:
+            splitter, sizes = "GroupShuffleSplit", np.sort(np.unique(self.groups, return_counts=True)[1])
+            items = 1 + int(np.searchsorted(sizes.cumsum(), items))
+        if items >= len(self.source.rows if sizes is None else sizes):
+            return advice
+        rule = " under the mean rule" if method.needs_a_partition else ""
+        cv = f"cv={splitter}({len(self.folds)}, test_size={items})"
+        return f"{advice} Or let held-out rows overlap{rule}, with scikit-learn's {cv}"
+
+
+def plan_folds(
+    source: LoaderRows,
+    settings: FoldSettings,
+    method: MethodAdapter,
+    processes: Processes,
+    *,
+    groups: Any,
+    scoring_dataset: Any,
+    is_dev_run: bool = False,
+) -> FoldPlan:
+    if groups is not None:
+        labels = group_labels(groups)
+        groups = labels[_aligned_rows(source, len(labels), "groups")]
+    elif repeats := repeated_rows(source):
+        raise ValueError(
+            f"Expected each training row once, but {repeats} are repeats, which would land on both sides of a "
+            "fold. Oversample with a WeightedRandomSampler, or pass groups= with one label for all copies of a row."
+        )
+    folds = settings.split(source, groups, method)
+    if is_dev_run:
+        folds = thinned(folds, max(DEV_RUN_ROWS, method.rows_needed(len(folds))), settings.seed)
+    plain = source if scoring_dataset is None else _plain_rows(source, scoring_dataset)
+    refuse_rows_mixed_across_ranks(processes, plain, None)
+    first_batch = next(iter(plain.for_scoring(plain.rows, workers=False)))
+    return FoldPlan(settings, source, plain, RowSample.of(source), folds, groups, first_batch)
+
+
+def require_rows_in_place(source: LoaderRows, before: RowSample) -> None:
+    if before.holds_other_rows(RowSample.of(source, reads=1)):
+        raise ValueError(
+            "Expected each index of the training dataset to keep its row, but training has moved them, so that "
+            "a fold would meet its held-out rows. Leave shuffling and resampling to the loader's sampler."
+        )
+
+
+def _plain_rows(source: LoaderRows, given: Any) -> LoaderRows:
+    loader = given if isinstance(given, DataLoader) else source.loader
+    dataset: Any = given.dataset if loader is given else given
+    return source.reading(dataset, _aligned_rows(source, len(dataset), "scoring_dataset"), loader.collate_fn)
+
+
+def _aligned_rows(source: LoaderRows, length: int, name: str) -> Indices:
+    """The training rows in something that lines up with the loader's dataset, or with the one under its Subsets."""
+    whole, rows = through_subsets(source.dataset, source.rows)
+    if length == len(source.dataset):
+        return source.rows
+    if length == len(whole):
+        return rows
+    raise ValueError(f"Expected {name} to have the training dataset's {len(source.dataset)} rows, but got {length}.")
