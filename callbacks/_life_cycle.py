@@ -33,9 +33,9 @@ from ._returning import read_run, send_run
 from ._running.hook_runner import give_batch_hooks
 from ._running.scoring import TrainerScorer
 from ._serving import restore
-from ._store.mailbox import Mailbox
+from ._store.result_file import Mailbox
+from ._store.run_locator import Succession, ending, folds_folder
 from ._store.runs import Run, check_state
-from ._store.succession import Succession, ending, folds_folder
 
 
 class ConformalCallback(Callback):

@@ -13,7 +13,7 @@ from torch_p2e._entry_points import warn
 
 from ._running.hook_runner import BatchHookRunner
 from ._serving import restore
-from ._store.mailbox import Mailbox
+from ._store.result_file import Mailbox
 from ._store.runs import Run
 
 

@@ -16,8 +16,8 @@ from torch_p2e._storage import files
 
 from ._lightning.copies import copy_module, load_weights
 from ._lightning.stand_in import overridden_hooks
+from ._running.handling import Treatment
 from ._running.hook_runner import WITHOUT_DATAMODULE, give_batch_hooks
-from ._running.treatment import Treatment
 from ._store import runs
 
 

@@ -18,7 +18,7 @@ from torch_p2e._old_names import upgraded_hook_runner
 from torch_p2e._pickling import PickledByPublicName, with_picklable_functions
 
 from .._lightning.stand_in import TrainerStandIn, overridden_hooks
-from .treatment import Treatment, has_hooks, prepare, with_placeholders
+from .handling import Treatment, has_hooks, prepare, with_placeholders
 
 #: The members' outputs, and the rows' strata and weights.
 Read: TypeAlias = tuple[list[Tensor], Tensor | None, Tensor | None]

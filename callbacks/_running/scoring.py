@@ -20,7 +20,7 @@ from .._lightning.lone_step import loss_outside_a_fit
 from .._lightning.optimisers import keeping_optimisers
 from .._lightning.ranks import TrainerRanks
 from .._lightning.stand_in import FACTS, TrainerStandIn, overridden_hooks
-from .treatment import Treatment, has_hooks, module_hooks, placeholders_for, prepare, with_placeholders
+from .handling import Treatment, has_hooks, module_hooks, placeholders_for, prepare, with_placeholders
 
 
 class TrainerScorer(Scorer):

@@ -16,8 +16,8 @@ from torch_p2e._models.stacking import plain_state, slots_of
 from torch_p2e._random_state import isolated_rng
 
 from .bare_steps import Log, NotBatchableError, Progress, lend, says_stop
+from .row_tensors import Table
 from .stack import Stack, with_hooks
-from .table import Table
 
 
 @dataclass(eq=False)

@@ -35,9 +35,9 @@ from .._lightning.internals import (
     package,
 )
 from .bare_steps import NotBatchableError, hooks_that_need_a_trainer, lend
+from .row_tensors import Table, require_small
 from .stack import loss_of, with_hooks
 from .stacked_fit import Member, StackedFit
-from .table import Table, require_small
 
 #: Past this many operations in a step, arithmetic is most of the time, and stacking gains nothing.
 MOST_OPERATIONS = 40_000_000
