@@ -260,7 +260,7 @@ class ConformalAggregation(EvaluatingCallback):
             return
         self._try_out(trainer, module, self._loaders(trainer), None)
         if run is None:
-            fresh = self._succession.new_run(trainer, self._succession.dirpath)
+            fresh = self._locator.new_run(trainer, self._locator.dirpath)
         else:
             fresh = Run(run.name, run.directory, checkpoint_path=run.checkpoint_path, resumes=run.resumes)
         self._calibrate(trainer, module, fresh, self._members(trainer, module, run))

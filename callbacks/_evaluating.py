@@ -91,8 +91,8 @@ class EvaluatingCallback(ConformalCallback):
                 self._adopt(self._open(trainer, module, state), trainer)
             self._refresh(trainer, module)
             predictor = self._require_predictor().to(trainer.strategy.root_device)
-            if (runner := BatchHookRunner.of(predictor)).treatment.needs_datamodule and runner.datamodule is None:
-                give_batch_hooks(predictor, runner.treatment, internals.datamodule_of(trainer), trainer)
+            if (runner := BatchHookRunner.of(predictor)).handling.needs_datamodule and runner.datamodule is None:
+                give_batch_hooks(predictor, runner.handling, internals.datamodule_of(trainer), trainer)
         self._loop_reader = LoopReader(trainer, predictor, self._undo)
         return self._loop_reader
 

@@ -17,7 +17,7 @@ from torch_p2e._checks.audit import Audits, report
 from torch_p2e._ensembles.ensemble import record_audit
 from torch_p2e._entry_points import BatchReader, adapter_of, under_prefix
 from torch_p2e._models.automatic import Automatic, provisional
-from torch_p2e._models.running import Turns
+from torch_p2e._models.running import CopyableLock
 from torch_p2e._models.scoring import Scorer
 from torch_p2e._pickling import with_picklable_functions
 from torch_p2e._random_state import as_seed, isolated_rng
@@ -33,8 +33,8 @@ from ._returning import read_run, send_run
 from ._running.hook_runner import give_batch_hooks
 from ._running.scoring import TrainerScorer
 from ._serving import restore
-from ._store.result_file import Mailbox
-from ._store.run_locator import Succession, ending, folds_folder
+from ._store.result_file import ResultFile
+from ._store.run_locator import RunLocator, ending, folds_folder
 from ._store.runs import Run, check_state
 
 
@@ -66,18 +66,16 @@ class ConformalCallback(Callback):
         self._given = given
         self._predict_sets, self._announced = bool(predict_sets), ""
         self._seed, self._prefix, self._offload = as_seed(seed), prefix.strip("/"), offload
-        self._succession = Succession(
-            self._prefix, self.state_key, None if dirpath is None else files.absolute(dirpath)
-        )
+        self._locator = RunLocator(self._prefix, self.state_key, None if dirpath is None else files.absolute(dirpath))
         self._run: Run | None = None
         self._loaded: Mapping[str, Any] | None = None  # waits for a module to build the members from
-        self._mailbox, self._turns = Mailbox(), Turns()
+        self._result_file, self._lock = ResultFile(), CopyableLock()
         self._forget_stage()
 
     @property
     def predictor(self) -> ConformalEnsemble:
         """The calibrated models. `predictor(x)` gives sets. It is on the CPU whenever no Trainer is using it."""
-        self._collect_mail()
+        self._collect_result()
         return self._require_predictor()
 
     def _require_predictor(self) -> ConformalEnsemble:
@@ -100,13 +98,13 @@ class ConformalCallback(Callback):
         `audit.usefulness` compares the members with sets that ignore the inputs, with the fitted module and with their
         starting weights: see docs/checks.md.
         """
-        self._collect_mail()
+        self._collect_result()
         return Audits() if self._run is None else Audits(self._run.audits, self._run.audits.usefulness)
 
     @property
     def checkpoint_path(self) -> str | None:
         """The complete checkpoint written after calibration; None before, or if checkpointing is off."""
-        self._collect_mail()
+        self._collect_result()
         return None if self._run is None else self._run.checkpoint_path
 
     # What each callback defines.
@@ -131,7 +129,7 @@ class ConformalCallback(Callback):
             raise ValueError(
                 f"Expected each conformal callback to have its own prefix=, but two have {self._prefix!r}."
             )
-        self._collect_mail()
+        self._collect_result()
         if self._run is None and (run := memory_of(pl_module).get(self.state_key)) and self._could_have_made(run):
             self._run = run
         self._starting_fit = stage == "fit"
@@ -145,7 +143,7 @@ class ConformalCallback(Callback):
     def on_fit_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         with answering_signals(trainer, None), self._warnings.holding_back(), untouched(trainer, self._users_objects()):
             earlier = self._earlier = self._resumed_run(trainer, pl_module)
-            run = self._succession.next_run(trainer, earlier)
+            run = self._locator.next_run(trainer, earlier)
             self._rehearse(trainer, pl_module, run)
         if earlier is None:
             run.began = time.time()  # the rehearsal's files are not the main fit's
@@ -223,10 +221,10 @@ class ConformalCallback(Callback):
         if internals.is_fast_dev_run(scorer.trainer):  # nothing has been trained to be of use
             audits = Audits(audits)
         record_audit(predictor, audits)
-        treatment = scorer.treatment(list(predictor.models), first_batch)
-        give_batch_hooks(predictor, treatment, internals.datamodule_of(scorer.trainer), scorer.trainer)
+        handling = scorer.handling(list(predictor.models), first_batch)
+        give_batch_hooks(predictor, handling, internals.datamodule_of(scorer.trainer), scorer.trainer)
         functions = [name for name in ("predict_fn", "strata_fn", "weight_fn") if getattr(self._reader, name)]
-        provenance = provenance | {"functions": " ".join(functions), "treatment": treatment.stored()}
+        provenance = provenance | {"functions": " ".join(functions), "treatment": handling.stored()}
         run.predictor, run.provenance, run.audits = predictor, provenance, audits
 
     # Stored state.
@@ -236,7 +234,7 @@ class ConformalCallback(Callback):
         return f"{self._KIND}[{self._prefix}]"
 
     def state_dict(self) -> dict[str, Any]:
-        self._collect_mail()
+        self._collect_result()
         if self._loaded is not None:
             return dict(self._loaded)
         # A learning-rate finder saves and restores as a fit starts, which must not look like resuming the last run.
@@ -254,7 +252,7 @@ class ConformalCallback(Callback):
         run = self._run
         if run and run.predictor and state["run"] in (run.name, *run.resumes) and "predictor" not in state:
             return run
-        run, fullest = self._succession.locate(trainer, state)
+        run, fullest = self._locator.locate(trainer, state)
         if "predictor" in fullest:
             blank = self._new_predictor(self._blank_members(module, fullest["members"]), fullest["predictor"])
             run.predictor = restore(blank, fullest, internals.datamodule_of(trainer), trainer)
@@ -262,7 +260,7 @@ class ConformalCallback(Callback):
 
     def _save(self, trainer: L.Trainer, run: Run) -> None:
         if run.directory is not None:
-            self._succession.save(trainer, run, private.full_checkpoint(trainer))
+            self._locator.save(trainer, run, private.full_checkpoint(trainer))
         folds_folder(trainer, run).remove()
 
     def _extras_for_parent(self) -> dict[str, Any]:
@@ -271,15 +269,15 @@ class ConformalCallback(Callback):
     def _take_back(self, result: dict[str, Any]) -> None:
         self._run = read_run(result, self._new_predictor)
 
-    def _collect_mail(self) -> None:
+    def _collect_result(self) -> None:
         def collect() -> None:
-            if (result := self._mailbox.collect()) is not None:
+            if (result := self._result_file.collect()) is not None:
                 self._take_back(result)
 
-        self._turns.take(collect)
+        self._lock.run(collect)
 
     def __getstate__(self) -> dict[str, Any]:
-        self._collect_mail()
+        self._collect_result()
         return with_picklable_functions(vars(self))
 
     # Ending a call of the Trainer.
@@ -289,7 +287,7 @@ class ConformalCallback(Callback):
         self._end_stage()
         if internals.runs_in_child_processes(trainer):
             if trainer.local_rank == 0 and self._run is not None:
-                send_run(self._mailbox, self._run, self._extras_for_parent())
+                send_run(self._result_file, self._run, self._extras_for_parent())
         elif error is not None:
             internals.raise_after_teardown(trainer, error)
 

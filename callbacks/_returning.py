@@ -13,11 +13,11 @@ from torch_p2e._entry_points import warn
 
 from ._running.hook_runner import BatchHookRunner
 from ._serving import restore
-from ._store.result_file import Mailbox
+from ._store.result_file import ResultFile
 from ._store.runs import Run
 
 
-def send_run(mailbox: Mailbox, run: Run, extras: dict[str, Any]) -> None:
+def send_run(result_file: ResultFile, run: Run, extras: dict[str, Any]) -> None:
     """Never raises, since an error in a child process would keep the trained weights from returning too."""
     result: dict[str, Any] = {"run": replace(run, predictor=None)}
     whole = result | extras
@@ -26,14 +26,14 @@ def send_run(mailbox: Mailbox, run: Run, extras: dict[str, Any]) -> None:
         whole["datamodule"] = _without_data(BatchHookRunner.of(run.predictor).datamodule)
     for attempt in (whole, whole | {"datamodule": None}):
         try:
-            return mailbox.send(attempt)
+            return result_file.send(attempt)
         except Exception as error:
             result["run"].failure = (
                 f"The predictor cannot return from the child processes ({type(error).__name__}: {error}). "
                 "Use load_predictor on callback.checkpoint_path, or strategy='ddp'."
             )
     warn(result["run"].failure)
-    return mailbox.send(result)
+    return result_file.send(result)
 
 
 def _without_data(datamodule: Any) -> Any:

@@ -16,7 +16,7 @@ from torch_p2e._storage import files
 
 from ._lightning.copies import copy_module, load_weights
 from ._lightning.stand_in import overridden_hooks
-from ._running.handling import Treatment
+from ._running.handling import BatchHandling
 from ._running.hook_runner import WITHOUT_DATAMODULE, give_batch_hooks
 from ._store import runs
 
@@ -81,16 +81,16 @@ def load_predictor(
         weight_fn=weight_fn,
         offload=offload,
     )
-    _require_hooks(Treatment.of(calibrated["basis"]), blanks[0], datamodule, batch_hooks)
+    _require_hooks(BatchHandling.of(calibrated["basis"]), blanks[0], datamodule, batch_hooks)
     restore(predictor, calibrated, datamodule, hooks=batch_hooks)
     report(Audits.of(calibrated))
     return predictor
 
 
-def _require_hooks(treatment: Treatment, model: nn.Module, datamodule: Any, batch_hooks: bool) -> None:
-    if datamodule is None and (treatment.reads_datamodule or (treatment.datamodule_hooks and batch_hooks)):
+def _require_hooks(handling: BatchHandling, model: nn.Module, datamodule: Any, batch_hooks: bool) -> None:
+    if datamodule is None and (handling.reads_datamodule or (handling.datamodule_hooks and batch_hooks)):
         raise ValueError(WITHOUT_DATAMODULE)
-    owners = {"model": (model, treatment.module_hooks), "datamodule": (datamodule, treatment.datamodule_hooks)}
+    owners = {"model": (model, handling.module_hooks), "datamodule": (datamodule, handling.datamodule_hooks)}
     for argument, (owner, hooks) in owners.items() if batch_hooks else ():
         if missing := [name for name in hooks if name not in overridden_hooks(owner)]:
             raise ValueError(
@@ -111,8 +111,8 @@ def restore(
     for k, model in enumerate(blank.models):
         load_weights(model, under_prefix(state["predictor"], f"models.{k}."), f"member {k} of the stored predictor")
     blank.load_state_dict(state["predictor"])
-    treatment = Treatment.of(state["basis"])
+    handling = BatchHandling.of(state["basis"])
     if "treatment" not in state["basis"]:  # it was not recorded, so the datamodule that is given is taken on trust
-        treatment = Treatment(datamodule_hooks=overridden_hooks(datamodule))
-    give_batch_hooks(blank, treatment, datamodule, trainer, hooks)
+        handling = BatchHandling(datamodule_hooks=overridden_hooks(datamodule))
+    give_batch_hooks(blank, handling, datamodule, trainer, hooks)
     return blank.eval()

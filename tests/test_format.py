@@ -8,7 +8,7 @@ import torch
 
 from torch_p2e import ConformalClassifier, ConformalRegressor, ConformalWarning, IntervalSet, scores
 from torch_p2e._calibration.state import decode, encode
-from torch_p2e._rules.merges import EValueRule, Limit, Tariff, fixed_point
+from torch_p2e._rules.merges import EValueRule, Limit, PenaltyTable, fixed_point
 
 from .samples import cases
 from .test_state import through_a_file
@@ -153,8 +153,8 @@ def test_a_new_rule_is_one_class():
     class First(EValueRule):
         name = "first"
 
-        def tariff(self, e, weights, alpha, randomized):
-            return Tariff(
+        def penalty_table(self, e, weights, alpha, randomized):
+            return PenaltyTable(
                 [fixed_point(values * (k == 0), alpha, 1000, 1000) for k, values in enumerate(e)], [Limit(1000)]
             )
 

@@ -29,7 +29,7 @@ from .starting_weights import ADVICE
 BATCHES = 2
 
 
-class Curtain(Callback):
+class RehearsalStop(Callback):
     """After a step or two: validate, save, and end the epoch and the fit.
 
     The Trainer keeps a fold's real limits until then, since schedulers and hooks work out their plans from them.
@@ -68,14 +68,14 @@ class Curtain(Callback):
 
 def rehearse_training(fold_trainer: OneByOne, plan: FoldPlan) -> L.LightningModule | None:
     """A throw-away model that has been briefly through all that a fold's will be; None if there can be none."""
-    stop = Curtain()
+    stop = RehearsalStop()
     with naming(f"the rehearsal of {plan.name_of(0)}, before the main fit"):
         model = _fit_until(stop, fold_trainer)
     fold_trainer.context.leftovers.find_rehearsed(stop.trained)
     return model
 
 
-def _fit_until(stop: Curtain, fold_trainer: OneByOne) -> L.LightningModule | None:
+def _fit_until(stop: RehearsalStop, fold_trainer: OneByOne) -> L.LightningModule | None:
     outer = fold_trainer.context.trainers.outer
     try:
         return fold_trainer.fit(0, [stop], rehearsal=True, watched=True)

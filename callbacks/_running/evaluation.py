@@ -34,9 +34,9 @@ class LoopReader:
         self.runner = BatchHookRunner.of(predictor)
         self.scorer = TrainerScorer(trainer, predictor.conformal, self.runner.reader, trainer.lightning_module)
         self._raw: Any = None
-        if self.runner.treatment.per_member:
+        if self.runner.handling.per_member:
             undo.enter_context(seeing_raw_batches(trainer, self._keep))
-        if missing := set(self.runner.treatment.datamodule_hooks) - set(overridden_hooks(self.scorer.datamodule)):
+        if missing := set(self.runner.handling.datamodule_hooks) - set(overridden_hooks(self.scorer.datamodule)):
             warn(
                 f"The calibration went through the datamodule's {' and '.join(sorted(missing))}, and these batches do "
                 "not. Unless they are prepared in the same way, the guarantee is lost: pass the datamodule."

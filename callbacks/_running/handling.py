@@ -19,7 +19,7 @@ TRUE_PRECISIONS = {"16-true": torch.float16, "bf16-true": torch.bfloat16, "64-tr
 
 
 @dataclass(frozen=True)
-class Treatment:
+class BatchHandling:
     """The defaults stand for a state that has no such record."""
 
     module_hooks: list[str] = field(default_factory=list)
@@ -42,8 +42,8 @@ class Treatment:
         return json.dumps(asdict(self))
 
     @staticmethod
-    def of(provenance: Mapping[str, str]) -> "Treatment":
-        return Treatment(**json.loads(provenance.get("treatment", "{}")))
+    def of(provenance: Mapping[str, str]) -> "BatchHandling":
+        return BatchHandling(**json.loads(provenance.get("treatment", "{}")))
 
 
 def module_hooks(module: nn.Module, datamodule: Any) -> list[str]:

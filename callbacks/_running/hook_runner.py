@@ -18,7 +18,7 @@ from torch_p2e._old_names import upgraded_hook_runner
 from torch_p2e._pickling import PickledByPublicName, with_picklable_functions
 
 from .._lightning.stand_in import TrainerStandIn, overridden_hooks
-from .handling import Treatment, has_hooks, prepare, with_placeholders
+from .handling import BatchHandling, has_hooks, prepare, with_placeholders
 
 #: The members' outputs, and the rows' strata and weights.
 Read: TypeAlias = tuple[list[Tensor], Tensor | None, Tensor | None]
@@ -39,16 +39,16 @@ class BatchHookRunner(PickledByPublicName, Runner):
         models: nn.ModuleList,
         reader: BatchReader,
         offload: bool,
-        treatment: Treatment,
+        handling: BatchHandling,
         datamodule: Any,
         trainer: L.Trainer | None,
         runs_hooks: bool,
     ) -> None:
         super().__init__(reader, offload)
-        self.treatment, self._models = treatment, models
-        self._stand_in = TrainerStandIn(treatment.trainer, datamodule if treatment.needs_datamodule else None, trainer)
+        self.handling, self._models = handling, models
+        self._stand_in = TrainerStandIn(handling.trainer, datamodule if handling.needs_datamodule else None, trainer)
         self._stand_in.serve(models)
-        self._runs_hooks = runs_hooks and bool(treatment.datamodule_hooks or overridden_hooks(models[0]))
+        self._runs_hooks = runs_hooks and bool(handling.datamodule_hooks or overridden_hooks(models[0]))
 
     @staticmethod
     def of(predictor: ConformalEnsemble) -> "BatchHookRunner":
@@ -68,7 +68,7 @@ class BatchHookRunner(PickledByPublicName, Runner):
             "models": self._models,
             "functions": with_picklable_functions(self.reader.functions),
             "offload": self.offload,
-            "handling": asdict(self.treatment),
+            "handling": asdict(self.handling),
             "datamodule": datamodule,
             "runs_hooks": self._runs_hooks,
         }
@@ -76,13 +76,13 @@ class BatchHookRunner(PickledByPublicName, Runner):
     def __setstate__(self, pickled: dict[str, Any]) -> None:
         if "_stand_in" in pickled:
             pickled = upgraded_hook_runner(pickled)
-        reader, treatment = BatchReader(**pickled["functions"]), Treatment(**pickled["handling"])
+        reader, handling = BatchReader(**pickled["functions"]), BatchHandling(**pickled["handling"])
         BatchHookRunner.__init__(
             self,
             pickled["models"],
             reader,
             pickled["offload"],
-            treatment,
+            handling,
             pickled["datamodule"],
             None,
             pickled["runs_hooks"],
@@ -115,30 +115,30 @@ class BatchHookRunner(PickledByPublicName, Runner):
         return self.outputs(list(self._models), batches, device), *by_row
 
     def is_bare_input(self, batch: Any) -> bool:
-        if not self._runs_hooks or self.treatment.container is None:
+        if not self._runs_hooks or self.handling.container is None:
             return super().is_bare_input(batch)
-        return self.treatment.container != "other" and nesting(batch) < self.treatment.nesting
+        return self.handling.container != "other" and nesting(batch) < self.handling.nesting
 
     def completed(self, batch: Any) -> Any:
         if not self._runs_hooks or type(batch) not in (list, tuple):
             return batch
-        if len(batch) == 1 and self.treatment.needs_whole_batch:
+        if len(batch) == 1 and self.handling.needs_whole_batch:
             raise ValueError(
                 "Expected a whole batch, as the loader gives it, but got x alone. With the batch hooks that "
                 "the calibration used, the predictions depend on the batch's other items."
             )
-        if len(batch) == 1 and self.treatment.placeholders and isinstance(batch[0], Tensor):
-            batch = with_placeholders(batch, self.treatment.placeholders)
-        return tuple(batch) if self.treatment.container == "tuple" else list(batch)
+        if len(batch) == 1 and self.handling.placeholders and isinstance(batch[0], Tensor):
+            batch = with_placeholders(batch, self.handling.placeholders)
+        return tuple(batch) if self.handling.container == "tuple" else list(batch)
 
     def for_each(self, models: Sequence[nn.Module], batch: Any, device: torch.device) -> list[Any]:
         if not self._runs_hooks:
             return super().for_each(models, batch, device)
-        if self.treatment.needs_datamodule and self.datamodule is None:
+        if self.handling.needs_datamodule and self.datamodule is None:
             raise ValueError(WITHOUT_DATAMODULE)
-        datamodule = self.datamodule if self.treatment.datamodule_hooks else None
+        datamodule = self.datamodule if self.handling.datamodule_hooks else None
         try:
-            return self.turns.take(lambda: self._hooked(models, batch, datamodule, device, 0))
+            return self.lock.run(lambda: self._hooked(models, batch, datamodule, device, 0))
         except Exception as error:
             raise ValueError(
                 f"Expected a batch that the batch hooks can take, as they did at calibration, but they raised "
@@ -148,24 +148,28 @@ class BatchHookRunner(PickledByPublicName, Runner):
     def _hooked(
         self, models: Sequence[nn.Module], raw: Any, datamodule: Any, device: torch.device, index: int
     ) -> list[Any]:
-        precision = self.treatment.trainer.get("precision")
+        precision = self.handling.trainer.get("precision")
 
         def by(owner: nn.Module) -> Any:
             return prepare(
                 raw, owner, datamodule, device, precision=precision, offload=self.offload, dataloader_idx=index
             )
 
-        if self.treatment.per_member and has_hooks(models[0], None):
+        if self.handling.per_member and has_hooks(models[0], None):
             return [by(model) for model in models]
         return [by(self._models[0])] * len(models)
 
 
 def give_batch_hooks(
-    predictor: ConformalEnsemble, treatment: Treatment, datamodule: Any, trainer: L.Trainer | None, hooks: bool = True
+    predictor: ConformalEnsemble,
+    handling: BatchHandling,
+    datamodule: Any,
+    trainer: L.Trainer | None,
+    hooks: bool = True,
 ) -> None:
     """Have the predictor take batches as a loader gives them."""
     plain = runner_of(predictor)
-    runner = BatchHookRunner(predictor.models, plain.reader, plain.offload, treatment, datamodule, trainer, hooks)
+    runner = BatchHookRunner(predictor.models, plain.reader, plain.offload, handling, datamodule, trainer, hooks)
     replace_runner(predictor, runner)
-    if treatment.are_folds:
+    if handling.are_folds:
         stack_folds(predictor)

@@ -20,7 +20,7 @@ from .._lightning.lone_step import loss_outside_a_fit
 from .._lightning.optimisers import keeping_optimisers
 from .._lightning.ranks import TrainerRanks
 from .._lightning.stand_in import FACTS, TrainerStandIn, overridden_hooks
-from .handling import Treatment, has_hooks, module_hooks, placeholders_for, prepare, with_placeholders
+from .handling import BatchHandling, has_hooks, module_hooks, placeholders_for, prepare, with_placeholders
 
 
 class TrainerScorer(Scorer):
@@ -106,9 +106,9 @@ class TrainerScorer(Scorer):
         loss_fn = partial(loss_outside_a_fit, trainer, self._stand_in)
         return replace(trial, runner=run_apart, is_copy=True, loss_fn=loss_fn)
 
-    def treatment(self, models: Sequence[nn.Module], raw: Any) -> Treatment:
+    def handling(self, models: Sequence[nn.Module], raw: Any) -> BatchHandling:
         """How these members have been given their batches, as one batch shows it."""
-        treatment = Treatment(
+        handling = BatchHandling(
             module_hooks=module_hooks(models[0], self.datamodule),
             datamodule_hooks=overridden_hooks(self.datamodule),
             reads_datamodule=self._stand_in.asked_for_datamodule and self._stand_in.held_datamodule is not None,
@@ -119,12 +119,12 @@ class TrainerScorer(Scorer):
             trainer=self._facts,
         )
         if not has_hooks(models[0], self.datamodule) or not (placeholders := placeholders_for(raw)):
-            return treatment
+            return handling
         container = list if isinstance(raw, list) else tuple
         filled = [container(with_placeholders(raw, placeholders, value)) for value in (0, 1)]
         if self._predicts_alike(models[0], [raw, *filled]):
-            return replace(treatment, placeholders=placeholders)
-        return replace(treatment, needs_whole_batch=True)
+            return replace(handling, placeholders=placeholders)
+        return replace(handling, needs_whole_batch=True)
 
     def _hooks_differ(self, models: Sequence[nn.Module], raw: Any) -> bool:
         def digests(model: nn.Module | None) -> Digests:

@@ -116,7 +116,7 @@ class Log:
         return found
 
 
-def lend(model: nn.Module, progress: Progress | None, log: Log | None = None) -> None:
+def attach_progress(model: nn.Module, progress: Progress | None, log: Log | None = None) -> None:
     """With no progress, take it all back."""
     for part in (part for part in model.modules() if is_kind(part, "LightningModule")):
         private.attach(part, progress)

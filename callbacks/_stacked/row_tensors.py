@@ -25,7 +25,7 @@ def require_small(source: LoaderRows, batch: Any) -> None:
         raise NotBatchableError(f"the training rows take more than {MOST_BYTES >> 20} MB")
 
 
-class Table:
+class RowTensors:
     """Text is left out of its batches."""
 
     def __init__(self, batches: Any, device: torch.device) -> None:

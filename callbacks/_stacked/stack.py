@@ -7,11 +7,11 @@ import lightning.pytorch as L
 import torch
 from torch import Tensor, nn, optim
 
-from torch_p2e._models.stacking import plain_state, slots_of, wearing
+from torch_p2e._models.stacking import plain_state, slots_of, using_tensors
 
 from .._lightning.optimisers import require_own_optimisers
 from .._lightning.stand_in import hooks_of, transfer
-from .bare_steps import NotBatchableError, Progress, lend, optimisers_of, silence_metrics, step_of
+from .bare_steps import NotBatchableError, Progress, attach_progress, optimisers_of, silence_metrics, step_of
 
 #: These treat each weight by itself. Any other, and any subclass, may mix the members' gradients.
 ELEMENTWISE = (
@@ -61,7 +61,7 @@ class Stack:
                 for tensor, view in zip(tensors, whole.detach(), strict=True):
                     tensor.data = view
         self.tensors = [stacked[id(holder[name])] for holder, name in self._slots]
-        lend(lead, progress)
+        attach_progress(lead, progress)
         silence_metrics(lead)
         self._step = with_hooks(trainer, datamodule, lead, "training_step")
         self._optimiser, self._schedulers = self._optimiser_for(trainer, lead, stacked)
@@ -94,7 +94,7 @@ class Stack:
         """`leaves` hold a batch for each of these members, and `build` puts one member's together."""
 
         def loss(own: list[Tensor], rows: list[Tensor]) -> Tensor:
-            with wearing(self._slots, own):
+            with using_tensors(self._slots, own):
                 result = loss_of(self._step(build(rows), index))
                 if any(holder[name] is not tensor for (holder, name), tensor in zip(self._slots, own, strict=True)):
                     raise NotBatchableError("training_step replaces a buffer")

@@ -15,8 +15,8 @@ from torch_p2e._entry_points import own_copy
 from torch_p2e._models.stacking import plain_state, slots_of
 from torch_p2e._random_state import isolated_rng
 
-from .bare_steps import Log, NotBatchableError, Progress, lend, says_stop
-from .row_tensors import Table
+from .bare_steps import Log, NotBatchableError, Progress, attach_progress, says_stop
+from .row_tensors import RowTensors
 from .stack import Stack, with_hooks
 
 
@@ -39,7 +39,7 @@ class Member:
         if not self.is_done:
             for holder, name in slots_of(self.model):
                 holder[name].data = holder[name].data.clone()
-            lend(self.model, None)
+            attach_progress(self.model, None)
             self.is_done = True
 
 
@@ -57,7 +57,7 @@ class StackedFit:
         settings: dict[str, Any],
         lead: L.LightningModule,
         members: Sequence[Member],
-        table: Table,
+        table: RowTensors,
     ) -> None:
         self._trainer, self._datamodule, self._settings, self._table = trainer, datamodule, settings, table
         self._members = sorted(members, key=lambda member: len(member.loader.sampler))  # type: ignore[arg-type]
@@ -66,7 +66,7 @@ class StackedFit:
         epochs = (1000 if steps == -1 else -1) if epochs is None else epochs
         self.progress = Progress(epochs, steps, batches, settings["accumulate_grad_batches"])
         for member in self._members:
-            lend(member.model, self.progress, member.log)
+            attach_progress(member.model, self.progress, member.log)
         self.stack = Stack(trainer, datamodule, lead, [member.model for member in self._members], self.progress)
 
     def run(self, validation: Any, report: Callable[[int, int], None]) -> None:

@@ -34,8 +34,8 @@ from .._lightning.internals import (
     overrides,
     package,
 )
-from .bare_steps import NotBatchableError, hooks_that_need_a_trainer, lend
-from .row_tensors import Table, require_small
+from .bare_steps import NotBatchableError, attach_progress, hooks_that_need_a_trainer
+from .row_tensors import RowTensors, require_small
 from .stack import loss_of, with_hooks
 from .stacked_fit import Member, StackedFit
 
@@ -99,7 +99,7 @@ class Together(FoldTrainer):
         """Even if a resumed run needs only some: each member's random draws depend on its place in the stack."""
         data = self._data
         with self._fallback.apart(derived_seed(self._seed, Stream.STACKED_TRAINING), rehearsal=False) as files:
-            table = Table(data.plan.source.for_scoring(data.plan.source.rows), self._outer.strategy.root_device)
+            table = RowTensors(data.plan.source.for_scoring(data.plan.source.rows), self._outer.strategy.root_device)
             members = [
                 self._member(fold, k)
                 for fold in range(len(data.plan.folds))
@@ -122,7 +122,7 @@ class Together(FoldTrainer):
         model, rows = self._new_model(fold, network), torch.from_numpy(self._plan.folds[fold].training)
         return Member(fold, model, rows, self._data.training_loader(fold, workers=False), self._early_stopping(model))
 
-    def _fit_of(self, members: list[Member], table: Table) -> StackedFit:
+    def _fit_of(self, members: list[Member], table: RowTensors) -> StackedFit:
         settings = self._trainers.settings_for(len(members[0].loader))
         return StackedFit(self._outer, self._datamodule, settings, self._new_model(0, 0), members, table)
 
@@ -175,7 +175,7 @@ class Together(FoldTrainer):
         items = [[source.dataset[row] for row in rows.tolist()] for rows in (source.rows[:size], source.rows[-size:])]
         batches = list(map(default_collate, items))
         require_small(source, batches[0])
-        table, members = Table(batches, device), [self._member(fold, 0) for fold in range(2)]
+        table, members = RowTensors(batches, device), [self._member(fold, 0) for fold in range(2)]
         for k, member in enumerate(members):
             member.rows = k * size + torch.arange(len(member.rows)) % size
             for layer in (
@@ -189,7 +189,7 @@ class Together(FoldTrainer):
             self._outer, self._datamodule, settings, copy_to_train(alone[0], ADVICE).to(device), members, table
         )
         for model, batch in zip(alone, batches, strict=True):
-            lend(model, copy.copy(fit.progress))
+            attach_progress(model, copy.copy(fit.progress))
             with isolated_rng(0), FlopCounterMode(display=False) as counter:
                 loss_of(
                     with_hooks(self._outer, self._datamodule, model, "training_step")(

@@ -1,1 +1,1 @@
-"""Runs, their files, and results from child processes."""
+"""SortedScores, their files, and results from child processes."""

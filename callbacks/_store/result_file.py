@@ -13,7 +13,7 @@ import cloudpickle
 from torch_p2e._storage import files
 
 
-class Mailbox:
+class ResultFile:
     """A private temporary file, whose name the children inherit. It is removed with its owner."""
 
     def __init__(self) -> None:
@@ -22,8 +22,8 @@ class Mailbox:
         self._seen: tuple[int, int] | None = None
         weakref.finalize(self, _remove, self._folder, os.getpid())
 
-    def __deepcopy__(self, memo: object) -> "Mailbox":
-        return Mailbox()
+    def __deepcopy__(self, memo: object) -> "ResultFile":
+        return ResultFile()
 
     def send(self, result: dict[str, Any]) -> None:
         os.makedirs(self._folder, mode=0o700, exist_ok=True)

@@ -31,7 +31,7 @@ def ending(trainer: L.Trainer) -> dict[str, str]:
     return {"limits": repr(limits), "weights": fingerprint(trainer.lightning_module)}
 
 
-class Succession:
+class RunLocator:
     def __init__(self, prefix: str, key: str, dirpath: str | None) -> None:
         self._label, self._key, self.dirpath = re.sub(r"[^\w.-]", "-", prefix), key, dirpath
 

@@ -20,7 +20,7 @@ def trainer(*callbacks, package=L, **options):
 
 
 def is_rehearsal(trainer):
-    return any(type(callback).__name__ == "Curtain" for callback in trainer.callbacks)
+    return any(type(callback).__name__ == "RehearsalStop" for callback in trainer.callbacks)
 
 
 def rows(n, seed=0):

@@ -17,7 +17,7 @@ from .rows import Rows
 BLOCK = 1 << 17
 
 
-class Runs(NamedTuple):
+class SortedScores(NamedTuple):
     keys: Tensor  # (total, D or 1): member by member, then by rising group. A missing score is inf, and so comes last
     counts: list[list[int]]  # [member][group]
     output_counts: Tensor | None  # (members, groups, D), if any are missing
@@ -63,7 +63,7 @@ def group_rows(task: Task, classes: int, members: list[Rows]) -> Groups:
 
 def sorted_runs(
     task: Task, members: list[Rows], groups: Groups, joint: bool, generator: torch.Generator | None
-) -> Runs:
+) -> SortedScores:
     """With `joint`, a row has one score: the worst of its known targets'."""
     if task.pooled and not joint:
         return _pooled(task, members, groups, generator)
@@ -79,7 +79,7 @@ def sorted_runs(
         _sort_runs((scores if group is None else scores[group[:, 0].argsort()]).numpy(), counts[-1], out.numpy())
         weights += [] if rows.weights is None else [_in_order_of(scores, group, rows.weights)]
         gaps.append(None if joint or rows.missing is None else _gaps_by_group(rows.missing, group, groups.total))
-    runs = Runs(keys, counts, None, 1, torch.cat(weights) if weights else None)
+    runs = SortedScores(keys, counts, None, 1, torch.cat(weights) if weights else None)
     if not any(own is not None and own.any() for own in gaps):
         return runs
     whole = torch.tensor(counts, device="cpu")[..., None].expand(-1, -1, columns)
@@ -118,11 +118,13 @@ def _gaps_by_group(missing: Tensor, group: Tensor | None, groups: int) -> Tensor
     return group.new_zeros(groups, missing.shape[1]).index_add_(0, group[:, 0], missing.long())
 
 
-def _pooled(task: Task, members: list[Rows], groups: Groups, generator: torch.Generator | None) -> Runs:
+def _pooled(task: Task, members: list[Rows], groups: Groups, generator: torch.Generator | None) -> SortedScores:
     resolution, runs = resolution_for(max(len(rows.target) for rows in members)), []
     for rows, group in zip(members, groups.of_targets, strict=True):
         row = torch.arange(len(rows.target), device="cpu")[:, None]
         by_position = (_scores(task, rows, generator), row, 0 * row if group is None else group)
         scores, row, group = (rows.known(values.expand(rows.target.shape)) for values in by_position)
         runs.append(pooled_runs(scores, row, group, groups.total, resolution))
-    return Runs(torch.cat([keys for keys, _ in runs])[:, None], [counts for _, counts in runs], None, resolution)
+    return SortedScores(
+        torch.cat([keys for keys, _ in runs])[:, None], [counts for _, counts in runs], None, resolution
+    )

@@ -15,7 +15,7 @@ from .._arrays import Array, as_tensor
 from .._device import can_inspect, move
 from .._inputs import one_per_row, refuse_rows, warn
 from .._rules.ranks import count_below
-from .runs import Runs
+from .runs import SortedScores
 
 #: The mean calibration weight is about this many units.
 UNITS = 1 << 24
@@ -41,7 +41,9 @@ def in_units(weights: Tensor, unit: float) -> Tensor:
     return scaled.masked_fill(scaled < 0, torch.nan).nan_to_num(2.0**60).clamp(max=2.0**60).round().long()
 
 
-def warn_of_few_effective_rows(weights: Tensor, runs: Runs, members: list[int], needed: int, alpha: float) -> None:
+def warn_of_few_effective_rows(
+    weights: Tensor, runs: SortedScores, members: list[int], needed: int, alpha: float
+) -> None:
     parts = weights.double().split([count for counts in runs.counts for count in counts])
     groups = len(runs.counts[0])
     effective = [
@@ -66,7 +68,7 @@ class RowWeights(nn.Module):
     sizes: Tensor  # likewise
     starts: Tensor  # (K, groups)
 
-    def __init__(self, runs: Runs, weights: Tensor, unit: float, alpha: Fraction) -> None:
+    def __init__(self, runs: SortedScores, weights: Tensor, unit: float, alpha: Fraction) -> None:
         super().__init__()
         # Any level that a float can mean is a fraction like this, and the cut only lowers one that is not.
         level = alpha if alpha.denominator < 1 << 31 else Fraction(math.floor(alpha * (1 << 30)), 1 << 30)

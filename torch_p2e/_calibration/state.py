@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._tasks.task import Layout
 from .migrations import FORMAT_VERSION, migrate
-from .runs import Runs
+from .runs import SortedScores
 
 KEYS = ("format_version", "header", "scores", "checksum")
 OPTIONAL_KEYS = ("output_counts", "score_weights", "order_keys")
@@ -41,9 +41,9 @@ class Calibration:
     weight_unit: float | None = None
 
     @property
-    def runs(self) -> Runs:
+    def runs(self) -> SortedScores:
         keys = self.scores if self.order_keys is None else self.order_keys
-        return Runs(keys, self.counts, self.output_counts, self.resolution)
+        return SortedScores(keys, self.counts, self.output_counts, self.resolution)
 
     def in_dtype(self, dtype: torch.dtype) -> "Calibration":
         """Scores are rounded up, so that no set loses a candidate by it."""

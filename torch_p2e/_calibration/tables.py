@@ -12,14 +12,14 @@ from torch import Tensor, nn
 from .._arrays import Array
 from .._device import fixed_point_product, fixed_point_u, is_exported
 from .._inputs import Shape, as_integers, one_per_row, read_uniform
-from .._rules.merges import EValueRule, Rule, Tariff
+from .._rules.merges import EValueRule, PenaltyTable, Rule
 from .._rules.ranks import count_below, rows_for_level
 from .._rules.steps import Steps, as_one_step, pack, past_ranks, whole_space
 from .._sets.quorum import Quorum
 from .._tasks.task import Batch, Layout, Noise, Task
 from .migrations import SCORE_VERSION
 from .repeatable import GOLDEN, signature, uniform
-from .runs import Runs
+from .runs import SortedScores
 from .shift import RowWeights
 from .state import WHAT, Calibration, too_new
 
@@ -69,7 +69,7 @@ class Tables(nn.Module):
             self.row_weights = RowWeights(runs, calibration.score_weights, calibration.weight_unit, alpha)
             # Each member has one step. Its gain is that of any run that is long enough, and each row places it.
             rule, rows = replace(rule, calibrator="aon"), rows_for_level(alpha)
-            runs = Runs(runs.keys.new_zeros(rows * len(weights), 1), [[rows]] * len(weights), None, 1)
+            runs = SortedScores(runs.keys.new_zeros(rows * len(weights), 1), [[rows]] * len(weights), None, 1)
         scores, sizes, starts = runs.keys, runs.sizes(), runs.starts()
         self.task, self.joint = task.at_score_version(calibration.score_version), joint
         self.layout, self.counts, self.columns = calibration.layout, calibration.counts, calibration.scores.shape[1]
@@ -79,13 +79,17 @@ class Tables(nn.Module):
         self.phases, self.period = calibration.phases, calibration.period
         active = self.active_members = [k for k, weight in enumerate(weights) if weight > 0]
 
-        # Cells whose members have the same sizes share a tariff. With pooling, the candidate's own row takes the
+        # Cells whose members have the same sizes share a penalty_table. With pooling, the candidate's own row takes the
         # first `resolution` ranks.
         (distinct, tariff_of), hidden = runs.distinct_sizes(), runs.resolution - 1
-        tariffs = [past_ranks(own, hidden) for own in rule.tariffs((distinct + hidden).tolist(), weights, alpha)]
-        self.randomized = any(limit.slope for tariff in tariffs for limit in tariff.limits)
+        penalty_tables = [
+            past_ranks(own, hidden) for own in rule.penalty_tables((distinct + hidden).tolist(), weights, alpha)
+        ]
+        self.randomized = any(limit.slope for penalty_table in penalty_tables for limit in penalty_table.limits)
         self.closed_form = len(active) == 1 and not self.randomized
-        used_tariffs = [t if own[active].any() else whole_space(t) for t, own in zip(tariffs, distinct, strict=True)]
+        used_tariffs = [
+            t if own[active].any() else whole_space(t) for t, own in zip(penalty_tables, distinct, strict=True)
+        ]
         used_tariffs = list(map(as_one_step, used_tariffs)) if self.closed_form else used_tariffs
         steps, slope = pack(rule.thresholds(scores, self.counts, alpha), starts[active], used_tariffs, tariff_of)
         thresholds = steps.thresholds.masked_fill(steps.gains == 0, torch.inf) if self.closed_form else steps.thresholds
@@ -102,7 +106,7 @@ class Tables(nn.Module):
         indices = {"active": active, "strata": calibration.strata or [], "starts": starts}
         indices["sizes"] = sizes.reshape(len(sizes), -1) + hidden
         tables |= {name: torch.tensor(value, dtype=torch.int64, device="cpu") for name, value in indices.items()}
-        for name, table in (tables | _e_value_tables(tariffs, tariff_of.reshape(-1), scores.dtype)).items():
+        for name, table in (tables | _e_value_tables(penalty_tables, tariff_of.reshape(-1), scores.dtype)).items():
             self.register_buffer(name, table.contiguous(), persistent=False)
 
     def batch(self, members: list[Tensor], layout: Layout, dtype: torch.dtype) -> Batch:
@@ -242,12 +246,14 @@ def _per_set(batch: Batch, per_row: Tensor) -> Tensor:
     return per_row[:, None].expand(-1, batch.layout.outputs).reshape(-1) if batch.layout.shape else per_row
 
 
-def _e_value_tables(tariffs: list[Tariff], tariff_of: Array, dtype: torch.dtype) -> dict[str, Tensor]:
-    tables = {id(table): table for tariff in tariffs for table in tariff.e_tables}
+def _e_value_tables(penalty_tables: list[PenaltyTable], tariff_of: Array, dtype: torch.dtype) -> dict[str, Tensor]:
+    tables = {id(table): table for penalty_table in penalty_tables for table in penalty_table.e_tables}
     if not tables:
         return {}
     offset = dict(zip(tables, accumulate((len(table.e) for table in tables.values()), initial=-1), strict=False))
-    offsets = np.array([[offset[id(table)] for table in tariff.e_tables] for tariff in tariffs])[tariff_of].T
+    offsets = np.array([[offset[id(table)] for table in penalty_table.e_tables] for penalty_table in penalty_tables])[
+        tariff_of
+    ].T
     e, log_e = (
         torch.cat([torch.from_numpy(part).to(dtype) for part in parts]) for parts in zip(*tables.values(), strict=True)
     )

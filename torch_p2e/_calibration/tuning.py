@@ -11,7 +11,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from .._rules.merges import Intersection, Limit, Penalty, Tariff, fixed_point, vote
+from .._rules.merges import Intersection, Limit, Penalty, PenaltyTable, fixed_point, vote
 from .._rules.ranks import rows_for_level
 from .._rules.steps import pack, past_ranks
 from .._tasks.task import Task
@@ -87,8 +87,10 @@ def _survey(
     rows = [member.take(_within(member, scoring)) for member in members]
     runs = sorted_runs(pool.task, rows, Groups(1, [None] * len(rows)), pool.joint, pool.generator)
     (distinct, tariff_of), hidden = runs.distinct_sizes(), runs.resolution - 1
-    tariffs = [past_ranks(Tariff([penalty(n + hidden) for n in own], [Limit(0)]), hidden) for own in distinct.tolist()]
-    steps, _ = pack(runs.keys, runs.starts(), tariffs, tariff_of)
+    penalty_tables = [
+        past_ranks(PenaltyTable([penalty(n + hidden) for n in own], [Limit(0)]), hidden) for own in distinct.tolist()
+    ]
+    steps, _ = pack(runs.keys, runs.starts(), penalty_tables, tariff_of)
     count, depth, cells = steps.gains.shape
     outputs = torch.stack([member.outputs[measuring].flatten(0, 1) for member in members])
     per_set = count * max(2 * count * depth, outputs[0, 0].numel())
@@ -99,7 +101,9 @@ def _survey(
     chosen = chosen[:affordable]
     steps = steps._replace(cell=chosen % cells if cells > 1 else None)
     probes, sizes = pool.task.probe(outputs[:, chosen], steps, pool.generator)
-    tops = torch.from_numpy(np.array([[own[0] for own in tariff.penalties] for tariff in tariffs])[tariff_of[0]])
+    tops = torch.from_numpy(
+        np.array([[own[0] for own in penalty_table.penalties] for penalty_table in penalty_tables])[tariff_of[0]]
+    )
     penalties = tops[chosen % len(tops)].T[..., None] - steps.by_candidate().collected(probes).sum(dim=1)
     return penalties.flatten(1).T, sizes.flatten().float()
 

@@ -181,7 +181,7 @@ class ConformalEnsemble(PickledByPublicName, nn.Module):
         """Each model's output, to pass to `conformal.p_values` and its like."""
         runner, models, device = self._runner, list(self.models), self._output_device()
         batch = runner.completed(self._as_batch(batch))
-        return runner.turns.take(lambda: runner.outputs(models, runner.for_each(models, batch, device), device))
+        return runner.lock.run(lambda: runner.outputs(models, runner.for_each(models, batch, device), device))
 
     def _as_batch(self, batch: Any) -> Any:
         if is_foreign_array(batch):

@@ -56,7 +56,7 @@ class Runner:
         self.conditions: Conditions | None = None
         self.committees: Committees | None = None
         self.stacked: StackedModels | None = None  # for models of one architecture
-        self.turns = Turns()  # a model may keep values on itself in the middle of a call
+        self.lock = CopyableLock()  # a model may keep values on itself in the middle of a call
 
     def is_bare_input(self, batch: Any) -> bool:
         """Whether this is x alone, where the loader's batches held more."""
@@ -83,7 +83,7 @@ class Runner:
                     return together
             return [run(model, batch) for model, batch in zip(models, batches, strict=True)]
 
-        found = self.turns.take(each)
+        found = self.lock.run(each)
         return list(found) if self.committees is None else self.committees.combined(found)
 
     def score(
@@ -171,16 +171,16 @@ def _match_weights(tensor: Tensor, dtype: torch.dtype) -> Tensor:
     return tensor.to(dtype)
 
 
-class Turns:
+class CopyableLock:
     """Lets one thread in at a time. Unlike a bare lock, it can be copied and pickled, which gives a new one."""
 
     def __init__(self) -> None:
         self._lock = threading.RLock()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Turns, ()
+        return CopyableLock, ()
 
-    def take(self, work: Callable[[], T]) -> T:
+    def run(self, work: Callable[[], T]) -> T:
         if torch.compiler.is_compiling():
             return work()
         with self._lock:

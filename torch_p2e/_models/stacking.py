@@ -32,7 +32,7 @@ def why_stacking_gains_nothing(model: nn.Module) -> str | None:
 
 
 @contextmanager
-def wearing(slots: Sequence[Slot], tensors: Iterable[Tensor]) -> Iterator[None]:
+def using_tensors(slots: Sequence[Slot], tensors: Iterable[Tensor]) -> Iterator[None]:
     """What `functional_call` does, without searching the module anew at each call."""
     own = [holder[name] for holder, name in slots]
     try:
@@ -86,7 +86,7 @@ class StackedModels:
 
     def _together(self, weights: list[Tensor], first: nn.Module, run: Callable[[nn.Module], Tensor]) -> Tensor:
         def one(*own: Tensor) -> Tensor:
-            with wearing(self._slots[0], own):
+            with using_tensors(self._slots[0], own):
                 return run(first)
 
         outputs: Tensor = torch.func.vmap(one)(*weights)

@@ -34,7 +34,7 @@ class Limit(NamedTuple):
     slope: int = 0
 
 
-class Tariff(NamedTuple):
+class PenaltyTable(NamedTuple):
     """A rule for one group of rows: each active member's penalties by rank 1..n + 1, which never rise."""
 
     penalties: list[Penalty]
@@ -59,8 +59,8 @@ class Rule(ABC):
     """Its fields are its stored settings."""
 
     @abstractmethod
-    def tariffs(self, groups: list[list[int]], weights: list[float], alpha: Fraction) -> list[Tariff]:
-        """A tariff for each list of the members' sizes. Members of weight 0 are not active."""
+    def penalty_tables(self, groups: list[list[int]], weights: list[float], alpha: Fraction) -> list[PenaltyTable]:
+        """A penalty_table for each list of the members' sizes. Members of weight 0 are not active."""
 
     @property
     def needs_exchangeable_members(self) -> bool:
@@ -112,7 +112,7 @@ class EValueRule(Rule):
             )
 
     @abstractmethod
-    def tariff(self, e: list[EValues], weights: list[float], alpha: Fraction, randomized: bool) -> Tariff:
+    def penalty_table(self, e: list[EValues], weights: list[float], alpha: Fraction, randomized: bool) -> PenaltyTable:
         """From the active members' e-values by rank."""
 
     @abstractmethod
@@ -126,16 +126,18 @@ class EValueRule(Rule):
     def is_randomized(self, members: int) -> bool:
         return members > 1 if self.randomized is None else self.randomized
 
-    def tariffs(self, groups: list[list[int]], weights: list[float], alpha: Fraction) -> list[Tariff]:
+    def penalty_tables(self, groups: list[list[int]], weights: list[float], alpha: Fraction) -> list[PenaltyTable]:
         active = [k for k, weight in enumerate(weights) if weight > 0]
         own, plain = (cache(partial(e_table, kind, alpha=alpha)) for kind in (self.calibrator, "aon"))
-        needed, randomized, tariffs = rows_for_level(alpha), self.is_randomized(len(weights)), []
+        needed, randomized, penalty_tables = rows_for_level(alpha), self.is_randomized(len(weights)), []
         for sizes in groups:
             # A group that no member can bound gets the whole space, whatever the calibrator.
             tables = list(map(own if any(sizes[k] >= needed for k in active) else plain, sizes))
-            tariff = self.tariff([tables[k].e for k in active], [weights[k] for k in active], alpha, randomized)
-            tariffs.append(tariff._replace(e_tables=tables))
-        return tariffs
+            penalty_table = self.penalty_table(
+                [tables[k].e for k in active], [weights[k] for k in active], alpha, randomized
+            )
+            penalty_tables.append(penalty_table._replace(e_tables=tables))
+        return penalty_tables
 
     def settings(self, size: int | None, alpha: Fraction) -> dict[str, Any]:
         name = self.calibrator if isinstance(self.calibrator, str) else "custom"
@@ -150,11 +152,11 @@ class Mean(EValueRule):
 
     name = "mean"
 
-    def tariff(self, e: list[EValues], weights: list[float], alpha: Fraction, randomized: bool) -> Tariff:
+    def penalty_table(self, e: list[EValues], weights: list[float], alpha: Fraction, randomized: bool) -> PenaltyTable:
         shares = [max(1, int(weight * ONE)) for weight in weights]
         total = sum(shares)
         penalties = [fixed_point(values, alpha, share, total) for values, share in zip(e, shares, strict=True)]
-        return Tariff(penalties, [Limit(0, total) if randomized else Limit(total)])
+        return PenaltyTable(penalties, [Limit(0, total) if randomized else Limit(total)])
 
     def merged(self, e: Tensor, weights: Tensor) -> Tensor:
         # A mean lies between its terms; rounding must not take members that all sit at 1 / alpha below it.
@@ -167,11 +169,11 @@ class Exchangeable(EValueRule):
     name = "exchangeable"
     needs_exchangeable_members = True
 
-    def tariff(self, e: list[EValues], weights: list[float], alpha: Fraction, randomized: bool) -> Tariff:
+    def penalty_table(self, e: list[EValues], weights: list[float], alpha: Fraction, randomized: bool) -> PenaltyTable:
         share = ONE // len(e)
         limits = [Limit(share * members) for members in range(1, len(e) + 1)]
         limits[0] = Limit(0, share) if randomized else limits[0]
-        return Tariff([fixed_point(values, alpha, share, ONE) for values in e], limits)
+        return PenaltyTable([fixed_point(values, alpha, share, ONE) for values in e], limits)
 
     def merged(self, e: Tensor, weights: Tensor) -> Tensor:
         largest = total = e[0]
@@ -199,12 +201,12 @@ class RankRule(Rule):
     """A rule on p-values or votes, which `baselines` chooses."""
 
     @abstractmethod
-    def tariff(self, sizes: list[int], weights: list[float], alpha: Fraction) -> Tariff:
+    def penalty_table(self, sizes: list[int], weights: list[float], alpha: Fraction) -> PenaltyTable:
         """From the active members' numbers of scores."""
 
-    def tariffs(self, groups: list[list[int]], weights: list[float], alpha: Fraction) -> list[Tariff]:
+    def penalty_tables(self, groups: list[list[int]], weights: list[float], alpha: Fraction) -> list[PenaltyTable]:
         active = [k for k, weight in enumerate(weights) if weight > 0]
-        return [self.tariff([sizes[k] for k in active], [weights[k] for k in active], alpha) for sizes in groups]
+        return [self.penalty_table([sizes[k] for k in active], [weights[k] for k in active], alpha) for sizes in groups]
 
 
 @dataclass(frozen=True)
@@ -217,7 +219,7 @@ class PValueMean(RankRule):
     def needs_exchangeable_members(self) -> bool:
         return self.variant in ("e-mod", "eu-mod")
 
-    def tariff(self, sizes: list[int], weights: list[float], alpha: Fraction) -> Tariff:
+    def penalty_table(self, sizes: list[int], weights: list[float], alpha: Fraction) -> PenaltyTable:
         room = ONE // len(sizes)
         exact = math.lcm(alpha.denominator, *(n + 1 for n in sizes))
         # Where a common denominator fits, a mean of exactly alpha is rejected exactly.
@@ -226,7 +228,7 @@ class PValueMean(RankRule):
         limits = [Limit(math.ceil(span * scale * (1 - alpha))) for span in spans]
         if self.variant in ("u-mod", "eu-mod"):
             limits[0] = Limit(math.ceil(spans[0] * scale * (1 - 2 * alpha)), math.ceil(spans[0] * scale * alpha))
-        return Tariff([np.arange(n, -1, -1, dtype=np.int64) * scale // (n + 1) for n in sizes], limits)
+        return PenaltyTable([np.arange(n, -1, -1, dtype=np.int64) * scale // (n + 1) for n in sizes], limits)
 
 
 @dataclass(frozen=True)
@@ -235,9 +237,9 @@ class PooledPValue(RankRule):
 
     variant: str = "cross"
 
-    def tariff(self, sizes: list[int], weights: list[float], alpha: Fraction) -> Tariff:
+    def penalty_table(self, sizes: list[int], weights: list[float], alpha: Fraction) -> PenaltyTable:
         penalties = [np.arange(n, -1, -1, dtype=np.int64) for n in sizes]
-        return Tariff(penalties, [Limit(math.ceil((1 - alpha) * (1 + sum(sizes))))])
+        return PenaltyTable(penalties, [Limit(math.ceil((1 - alpha) * (1 + sum(sizes))))])
 
     def rows_needed(self, members: int, alpha: Fraction) -> int:
         return math.ceil(rows_for_level(alpha) / members)
@@ -246,8 +248,8 @@ class PooledPValue(RankRule):
 class HalvedPValueMean(RankRule):
     """The mean p-value > alpha / 2."""
 
-    def tariff(self, sizes: list[int], weights: list[float], alpha: Fraction) -> Tariff:
-        return PValueMean("mod").tariff(sizes, weights, alpha / 2)
+    def penalty_table(self, sizes: list[int], weights: list[float], alpha: Fraction) -> PenaltyTable:
+        return PValueMean("mod").penalty_table(sizes, weights, alpha / 2)
 
     def rows_needed(self, members: int, alpha: Fraction) -> int:
         return rows_for_level(alpha / 2)
@@ -259,10 +261,10 @@ class Majority(RankRule):
 
     randomized: bool
 
-    def tariff(self, sizes: list[int], weights: list[float], alpha: Fraction) -> Tariff:
+    def penalty_table(self, sizes: list[int], weights: list[float], alpha: Fraction) -> PenaltyTable:
         half_vote = ONE // (2 * len(sizes))
         half = half_vote * len(sizes)
-        return Tariff([vote(n, alpha / 2, 2 * half_vote) for n in sizes], [Limit(half, -half * self.randomized)])
+        return PenaltyTable([vote(n, alpha / 2, 2 * half_vote) for n in sizes], [Limit(half, -half * self.randomized)])
 
     def rows_needed(self, members: int, alpha: Fraction) -> int:
         return rows_for_level(alpha / 2)
@@ -273,9 +275,9 @@ class Intersection(RankRule):
 
     PARTS = 9
 
-    def tariff(self, sizes: list[int], weights: list[float], alpha: Fraction) -> Tariff:
+    def penalty_table(self, sizes: list[int], weights: list[float], alpha: Fraction) -> PenaltyTable:
         levels = [alpha * Fraction(round(weight * self.PARTS), self.PARTS) for weight in weights]
-        return Tariff(list(map(vote, sizes, levels)), [Limit(1)])
+        return PenaltyTable(list(map(vote, sizes, levels)), [Limit(1)])
 
 
 class RatioToSum(RankRule):
@@ -290,8 +292,10 @@ class RatioToSum(RankRule):
     def rows_needed(self, members: int, alpha: Fraction) -> int:
         return math.floor(1 / alpha)
 
-    def tariff(self, sizes: list[int], weights: list[float], alpha: Fraction) -> Tariff:
-        return Tariff([(np.arange(n + 1) == 0).astype(np.int64) * (alpha * (n + 1) > 1) for n in sizes], [Limit(1)])
+    def penalty_table(self, sizes: list[int], weights: list[float], alpha: Fraction) -> PenaltyTable:
+        return PenaltyTable(
+            [(np.arange(n + 1) == 0).astype(np.int64) * (alpha * (n + 1) > 1) for n in sizes], [Limit(1)]
+        )
 
     def thresholds(self, scores: Tensor, sizes: list[list[int]], alpha: Fraction) -> Tensor:
         if (scores < 0).any():

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from .._device import can_leave_torch, is_exported
-from .merges import Limit, Tariff
+from .merges import Limit, PenaltyTable
 from .ranks import count_below
 
 #: With more steps per member than this, a search beats comparing with each.
@@ -80,34 +80,36 @@ class Steps(NamedTuple):
         return torch.from_numpy(total > self.deficit.numpy()[0])
 
 
-def past_ranks(tariff: Tariff, ranks: int) -> Tariff:
+def past_ranks(penalty_table: PenaltyTable, ranks: int) -> PenaltyTable:
     """For candidates whose rank is always past the first `ranks`."""
-    return tariff._replace(penalties=[penalty[ranks:] for penalty in tariff.penalties])
+    return penalty_table._replace(penalties=[penalty[ranks:] for penalty in penalty_table.penalties])
 
 
-def whole_space(like: Tariff) -> Tariff:
-    return Tariff([penalty[:1] * 0 for penalty in like.penalties], [Limit(1)] * len(like.limits))
+def whole_space(like: PenaltyTable) -> PenaltyTable:
+    return PenaltyTable([penalty[:1] * 0 for penalty in like.penalties], [Limit(1)] * len(like.limits))
 
 
-def as_one_step(tariff: Tariff) -> Tariff:
+def as_one_step(penalty_table: PenaltyTable) -> PenaltyTable:
     """With one member and a fixed limit, only the step that crosses the limit matters."""
-    return Tariff([(tariff.penalties[0] >= tariff.limits[0].base).astype(np.int64)], [Limit(1)])
+    return PenaltyTable([(penalty_table.penalties[0] >= penalty_table.limits[0].base).astype(np.int64)], [Limit(1)])
 
 
 def pack(
-    scores: Tensor, starts: NDArray[np.int64], tariffs: list[Tariff], tariff_of: NDArray[np.int64]
+    scores: Tensor, starts: NDArray[np.int64], penalty_tables: list[PenaltyTable], tariff_of: NDArray[np.int64]
 ) -> tuple[Steps, Tensor]:
     """Every cell's steps at U = 0, and the change of its deficits from there to U = 1.
 
     Member k's sorted scores of group g begin in row `starts[k, g]`. `tariff_of` is (groups, outputs), or (groups, 1)
-    if a group's outputs share a tariff.
+    if a group's outputs share a penalty_table.
     """
-    falls = [[np.flatnonzero(p[:-1] != p[1:])[::-1] for p in tariff.penalties] for tariff in tariffs]
+    falls = [
+        [np.flatnonzero(p[:-1] != p[1:])[::-1] for p in penalty_table.penalties] for penalty_table in penalty_tables
+    ]
     depth = max(1, *(len(ranks) for of_tariff in falls for ranks in of_tariff))
     # Shorter lists are padded with steps that gain nothing. A place of -1 stands for no threshold at all.
-    places = np.full((len(starts), depth, len(tariffs)), -1)
+    places = np.full((len(starts), depth, len(penalty_tables)), -1)
     gains, deficits = np.zeros_like(places), []
-    for t, (penalties, limits, _) in enumerate(tariffs):
+    for t, (penalties, limits, _) in enumerate(penalty_tables):
         for k, (penalty, ranks) in enumerate(zip(penalties, falls[t], strict=True)):
             if count := len(ranks):
                 places[k, :, t], places[k, :count, t] = len(penalty) - 2 - ranks[-1], len(penalty) - 2 - ranks
