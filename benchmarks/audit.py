@@ -67,7 +67,7 @@ class Setting:
     members: int = 5
     rows: int = 300
     validation_rows: int = 100
-    design: Design = field(default_factory=partial(Design, folds=True))
+    design: Design = field(default_factory=partial(Design, disjoint=True))
     draw_validation: Callable[[int, int], Scored] | None = None
 
     def rows_of_a_run(self) -> tuple[list[Scored], Scored]:

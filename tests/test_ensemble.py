@@ -1,3 +1,5 @@
+import contextlib
+import copy
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -125,3 +127,26 @@ def test_a_calibration_under_float16_serves_on_a_cpu_that_lacks_it():
         ensemble.calibrate([(torch.randn(30, 4, 2), torch.randn(30))])
     x = torch.randn(5, 4, 2)
     torch.testing.assert_close(ensemble(x).prediction, model(x), atol=0.01, rtol=0)
+
+
+@pytest.mark.parametrize("by", ["loaders", "mask"])
+@pytest.mark.parametrize(
+    ("how", "message"),
+    [
+        ("one model", "models 0 and 1 share the trainable weight"),
+        ("one layer", r"share the trainable weight '0\.bias'"),
+        ("copies", "models 0 and 1 are identical"),
+        ("frozen copies", "are identical"),
+        ("one frozen layer", None),
+    ],
+)
+def test_members_with_rows_of_their_own_must_be_separate_models(how, message, by):
+    first = nn.Sequential(nn.Linear(2, 2), nn.Linear(2, 1)).requires_grad_("frozen" not in how)
+    second = {"one model": first, "copies": copy.deepcopy(first), "frozen copies": copy.deepcopy(first)}.get(how)
+    ensemble = ConformalEnsemble([first, second or nn.Sequential(first[0], nn.Linear(2, 1))])
+    batches = [(torch.randn(30, 2), torch.randn(30)) for _ in range(2)]
+    mask = [torch.arange(60) % 2 == k for k in range(2)]
+    with pytest.raises(ValueError, match=message) if message else contextlib.nullcontext():
+        ensemble.calibrate(batches, mask=mask) if by == "mask" else ensemble.calibrate([[batch] for batch in batches])
+    assert ensemble.conformal.is_calibrated == (message is None)
+    assert ensemble.calibrate(batches).conformal.calibration_sizes == [60, 60]

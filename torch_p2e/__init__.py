@@ -4,6 +4,7 @@ from pkgutil import extend_path
 
 from ._ensembles.ensemble import ConformalEnsemble
 from ._ensembles.exporting import export_onnx
+from ._folds.function import cross_conformal
 from ._inputs import ConformalWarning
 from ._modules.e_values import ConformalClassifier, ConformalRegressor
 from ._modules.predictor import ConformalPredictor
@@ -22,6 +23,7 @@ __all__ = [
     "IntervalSet",
     "P2ECalibrator",
     "conformal_p_values",
+    "cross_conformal",
     "export_onnx",
     "log_e_product",
     "post_hoc_p_values",

@@ -1,9 +1,9 @@
 """What a way of training folds owes to `CrossConformal`. The scoring, checking and saving are done for it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Sequence
 from contextlib import AbstractContextManager
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import lightning.pytorch as L
 from lightning.pytorch.utilities import rank_zero_info
@@ -16,6 +16,8 @@ from .._store.runs import Run
 from .fold_trainers import FoldTrainers
 from .leftovers import Leftovers
 from .starting_weights import StartingPoint
+
+TrainedFolds: TypeAlias = Generator[tuple[int, list[L.LightningModule]], None, None]
 
 
 class FoldContext(NamedTuple):
@@ -32,7 +34,7 @@ class FoldTrainer(ABC):
     """Models come back in eval mode, on the CPU and attached to no Trainer."""
 
     @abstractmethod
-    def train(self, folds: Sequence[int], progress: FoldProgress) -> Iterator[tuple[int, list[L.LightningModule]]]:
+    def train(self, folds: Sequence[int], progress: FoldProgress) -> TrainedFolds:
         """Each of these folds with its models, as soon as they are trained. No model may meet its held-out rows."""
 
 

@@ -17,7 +17,7 @@ from .._lightning.copies import optimisers_held_by
 from .._lightning.internals import Callback, callbacks_of, detached_loaders, hooking_datamodule
 from .._lightning.optimisers import keeping_optimisers, require_own_optimisers
 from .._lightning.ranks import all_ranks_failed, failing_together, on_all_ranks
-from .contract import FoldContext, FoldTrainer, naming
+from .contract import FoldContext, FoldTrainer, TrainedFolds, naming
 from .data import FoldData
 from .fold_trainers import before_first_step, is_in_step, ran_out_of_time, serving_one_fold
 from .folder import FoldFolder
@@ -40,7 +40,7 @@ class OneByOne(FoldTrainer):
         #: Whether `max_time` has stopped a fold.
         self.short_of_time = False
 
-    def train(self, folds: Sequence[int], progress: FoldProgress) -> Iterator[tuple[int, list[L.LightningModule]]]:
+    def train(self, folds: Sequence[int], progress: FoldProgress) -> TrainedFolds:
         watchers = [_ShowsSteps(progress)] if progress.shown else []  # every callback slows each step a little
         for fold in folds:
             progress.begin_fold(fold)

@@ -10,7 +10,7 @@ import torch
 from torch import nn
 
 from torch_p2e._checks.usefulness import WeightSample, changes_since, sample_weights
-from torch_p2e._models.weights import trainable_weights
+from torch_p2e._models.weights import MOST_INITIAL_WRITES, trainable_weights
 
 from .._checks.main_weights import FirstFoldStart
 from .._isolation.memory import memory_of
@@ -19,8 +19,6 @@ from .._lightning.internals import package, resumed_steps, runs_in_child_process
 from .redrawing import redraw
 
 ADVICE = "Pass model_factory=, a function that builds a new untrained module."
-#: Initialisers change a parameter in place a few times; most optimisers do so at every step.
-MOST_INITIAL_WRITES = 12
 
 
 @dataclass

@@ -19,7 +19,7 @@ from torch_p2e._models.batches import map_tensors
 from torch_p2e._models.stacking import slots_of, why_stacking_gains_nothing
 from torch_p2e._random_state import Stream, derived_seed, isolated_rng
 
-from .._folds.contract import FoldTrainer
+from .._folds.contract import FoldTrainer, TrainedFolds
 from .._folds.data import FoldData
 from .._folds.one_by_one import OneByOne
 from .._folds.starting_weights import ADVICE
@@ -63,7 +63,7 @@ class Together(FoldTrainer):
             return True
         return False
 
-    def train(self, folds: Sequence[int], progress: FoldProgress) -> Iterator[tuple[int, list[L.LightningModule]]]:
+    def train(self, folds: Sequence[int], progress: FoldProgress) -> TrainedFolds:
         if not folds:
             return
         members: list[Member] = []
@@ -177,14 +177,13 @@ class Together(FoldTrainer):
         require_small(source, batches[0])
         table, members = RowTensors(batches, device), [self._member(fold, 0) for fold in range(2)]
         for k, member in enumerate(members):
-            member.rows = k * size + torch.arange(len(member.rows)) % size
+            member.rows, member.loader = k * size + torch.arange(len(members[0].rows)) % size, members[0].loader
             for layer in (
                 layer for layer in member.model.modules() if isinstance(layer, nn.modules.dropout._DropoutNd)
             ):
                 layer.p = 0.0
         alone = [copy_to_train(member.model, ADVICE).to(device) for member in members]
         settings = self._trainers.settings_for(len(members[0].loader))
-        members[1].loader = members[0].loader
         fit = StackedFit(
             self._outer, self._datamodule, settings, copy_to_train(alone[0], ADVICE).to(device), members, table
         )

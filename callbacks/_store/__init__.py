@@ -1,1 +1,1 @@
-"""SortedScores, their files, and results from child processes."""
+"""Runs, their files, and results from child processes."""

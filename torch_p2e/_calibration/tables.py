@@ -79,7 +79,7 @@ class Tables(nn.Module):
         self.phases, self.period = calibration.phases, calibration.period
         active = self.active_members = [k for k, weight in enumerate(weights) if weight > 0]
 
-        # Cells whose members have the same sizes share a penalty_table. With pooling, the candidate's own row takes the
+        # Cells whose members have the same sizes share their table. With pooling, the candidate's own row takes the
         # first `resolution` ranks.
         (distinct, tariff_of), hidden = runs.distinct_sizes(), runs.resolution - 1
         penalty_tables = [

@@ -64,7 +64,7 @@ def usefulness_of(conformal: ConformalPredictor, scored: list[Scored]) -> Useful
 
 
 def against_no_inputs(
-    task: Task, alpha: float, members: Sequence[tuple[Tensor, Tensor]], *, best_only: bool
+    task: Task, alpha: float, members: Sequence[tuple[Tensor, Tensor]], *, best_only: bool = False
 ) -> Usefulness:
     """From trained members' outputs and targets on the rows that calibrate. Tuned weights will use the best one."""
     measured = [(sizes_of(task, alpha, *member), member) for member in members]

@@ -1,6 +1,6 @@
 """Cross-conformal prediction, given a way to train: each fold is trained, scored and saved, and all are calibrated."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
@@ -28,7 +28,7 @@ from .saved_folds import SavedFolds
 SPREAD_ROWS = 256
 
 #: Some folds' numbers -> each of them with its networks, as soon as they are trained, and in any order.
-TrainFolds: TypeAlias = Callable[[list[int]], Iterator[tuple[int, Sequence[nn.Module]]]]
+TrainFolds: TypeAlias = Callable[[list[int]], Generator[tuple[int, Sequence[nn.Module]], None, None]]
 
 
 class FoldMember(NamedTuple):
@@ -69,7 +69,7 @@ class CrossFit:
                 self.members[fold] = member
                 progress.end_fold()
         remaining = [fold for fold in range(len(self.plan.folds)) if fold not in self.members]
-        with closing(train_folds(remaining)) as trained:  # type: ignore[type-var]
+        with closing(train_folds(remaining)) as trained:
             for fold, networks in trained:
                 member = self.members[fold] = self._score(fold, list(networks))
                 saved.save(fold, member.networks, member.held_out)

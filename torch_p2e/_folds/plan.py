@@ -18,6 +18,7 @@ from .._models.processes import Processes
 from .._models.scoring import Scorer
 from .._modules.adapters import MethodAdapter
 from .._random_state import Stream, as_seed, derived_seed
+from .._reading.parts import arrays_in
 from .._tasks.task import Layout
 from .given_splits import are_disjoint, given_folds, read_cv, require_partition
 from .splitting import Fold, group_labels, split_into_folds, thinned
@@ -109,6 +110,13 @@ class FoldPlan:
         fewest = round(rows_per_item * min(len(fold.held_out) for fold in self.folds))
         if fewest < needed:
             require_rows(method, needed, fewest, self._larger_folds(method, math.ceil(needed / (rows_per_item or 1))))
+
+    def require_items(self, method: MethodAdapter) -> None:
+        """Before it is known where the target is. An item is one row at most, unless some part of a batch has more."""
+        items = min(self.plain.batch_size, len(self.plain.rows))
+        arrays = [part.value for part in arrays_in(self.first_batch) if part.value.ndim]
+        if arrays and all(len(array) <= items for array in arrays):
+            self.require_rows(method, None, 1.0)
 
     def _larger_folds(self, method: MethodAdapter, items: int) -> str:
         """Held-out rows may overlap, so each fold can have as many as it needs."""

@@ -36,6 +36,15 @@ class WorkFolder:
             path = os.path.join(self.path, name)
             self._processes.on_first(lambda: files.write({"format_version": FORMAT_VERSION} | content, path))
 
+    def require_writable(self) -> None:
+        if self.path is None:
+            return
+        try:
+            self.write("trial.pt")
+            files.remove(os.path.join(self.path, "trial.pt"))
+        except OSError as error:
+            raise ValueError(f"Expected dirpath= to be a folder that can be written, but got {error}") from error
+
     def read(self, name: str) -> dict[str, Any] | None:
         def read() -> dict[str, Any] | None:
             if self.path is None or not files.exists(path := os.path.join(self.path, name)):

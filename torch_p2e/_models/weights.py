@@ -9,6 +9,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
+#: Initialisers change a parameter in place a few times; most optimisers do so at every step.
+MOST_INITIAL_WRITES = 12
 SAMPLED_VALUES = 16
 #: Fewer bytes than this could be in a file by chance.
 FEWEST_BYTES = 8

@@ -60,7 +60,7 @@ class Rule(ABC):
 
     @abstractmethod
     def penalty_tables(self, groups: list[list[int]], weights: list[float], alpha: Fraction) -> list[PenaltyTable]:
-        """A penalty_table for each list of the members' sizes. Members of weight 0 are not active."""
+        """A table of penalties for each list of the members' sizes. Members of weight 0 are not active."""
 
     @property
     def needs_exchangeable_members(self) -> bool:
