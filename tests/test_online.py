@@ -15,9 +15,9 @@ from torch_p2e.metrics import Coverage, CoverageAlarm
 from torch_p2e.online import AdaptiveConformal
 from torch_p2e.scores import QuantileResidual
 
+from .calibration.test_state import through_a_file
+from .modules.test_devices import OnlyOnDevice
 from .processes import run_python
-from .test_devices import OnlyOnDevice
-from .test_state import through_a_file
 
 ZERO = torch.zeros(1)
 

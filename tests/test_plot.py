@@ -6,7 +6,7 @@ import torch
 
 from torch_p2e import ConformalClassifier, ConformalRegressor, IntervalSet, P2ECalibrator, plot
 
-from .test_sets import awkward_sets
+from .sets.test_sets import awkward_sets
 
 
 @pytest.fixture

@@ -15,8 +15,8 @@ from torch_p2e.baselines import ScoreRatio
 from torch_p2e.metrics import Coverage
 from torch_p2e.scores import APS
 
-from . import methods
-from .test_state import through_a_file
+from .. import methods
+from ..calibration.test_state import through_a_file
 
 
 def pixels(rows, *shape, classes=4):

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from torch_p2e import ConformalClassifier, ConformalRegressor
 from torch_p2e.baselines import ScoreRatio
 
-from . import methods, reference
+from .. import methods, reference
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_p2e.ConformalWarning")
 seeds = st.integers(0, 2**32)

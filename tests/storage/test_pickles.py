@@ -12,8 +12,8 @@ from torch_p2e import ConformalClassifier, ConformalEnsemble, ConformalRegressor
 from torch_p2e.metrics import CoverageAlarm
 from torch_p2e.online import AdaptiveConformal
 
-from .processes import run_python
-from .samples import cases
+from ..processes import run_python
+from ..samples import cases
 from .test_later_samples import unpickled
 from .test_samples import FORMATS, assert_gives_its_sets, read
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from torch_p2e import ConformalRegressor, P2ECalibrator
 
-from . import reference
+from .. import reference
 
 
 def grid(n):

@@ -13,7 +13,7 @@ from torch import nn
 from torch_p2e import ConformalClassifier, ConformalEnsemble, ConformalRegressor, ConformalWarning
 from torch_p2e.scores import QuantileResidual
 
-from .test_state import through_a_file
+from ..calibration.test_state import through_a_file
 
 X, NOISE = torch.randn(60, 3, generator=torch.Generator().manual_seed(0)).split([2, 1], dim=1)
 Y, INDEX, WEIGHT = X.sum(dim=1) + 0.3 * NOISE[:, 0], torch.arange(60), torch.linspace(1, 2, 60)

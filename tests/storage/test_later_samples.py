@@ -11,7 +11,7 @@ from torch_p2e.callbacks import load_predictor
 from torch_p2e.metrics import CoverageAlarm
 from torch_p2e.online import AdaptiveConformal
 
-from .samples import cases
+from ..samples import cases
 from .test_samples import FORMATS, assert_gives_its_sets, read
 
 pytestmark = [

@@ -11,9 +11,9 @@ from torch_p2e.baselines import CrossPValue
 from torch_p2e.callbacks import CrossConformal
 from torch_p2e.scores import APS, RAPS, LogResidual, QuantileResidual
 
-from .callbacks import project
-from .processes import run_python
-from .tracing import traces
+from ..callbacks import project
+from ..processes import run_python
+from ..tracing import traces
 
 pytestmark = traces
 NAMES = ("lower", "upper", "length", "is_empty", "prediction")

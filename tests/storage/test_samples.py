@@ -9,9 +9,9 @@ import torch
 
 from torch_p2e.callbacks import load_predictor
 
-from .samples import cases
+from ..samples import cases
 
-FORMATS = sorted((Path(__file__).parent / "samples").glob("format-*"))
+FORMATS = sorted((Path(__file__).parents[1] / "samples").glob("format-*"))
 pytestmark = [
     pytest.mark.parametrize("folder", FORMATS, ids=lambda folder: folder.name),
     pytest.mark.filterwarnings("ignore:.*(dirpath has changed|exists and is not empty)"),

@@ -13,7 +13,7 @@ from torch_p2e import metrics as M
 from torch_p2e.baselines import CrossPValue
 from torch_p2e.scores import APS, SAPS, NormalizedResidual, QuantileResidual
 
-from .tracing import traces
+from ..tracing import traces
 
 
 class OnlyOnDevice(TorchDispatchMode):

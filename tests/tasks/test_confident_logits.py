@@ -12,7 +12,7 @@ import torch
 from torch_p2e import ConformalClassifier
 from torch_p2e.scores import APS, LAC, RAPS, SAPS
 
-from . import methods
+from .. import methods
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*randomized=True")
 SCORES = {**methods.CLASS_SCORES, "random aps": APS(randomized=True), "random raps": RAPS(0.125, 2, randomized=True)}

@@ -15,7 +15,7 @@ from torch_p2e.baselines import COLA, CrossPValue, MajorityVote, MeanPValue
 from torch_p2e.callbacks import load_predictor
 from torch_p2e.scores import RAPS, QuantileResidual
 
-SAMPLES = Path(__file__).parent / "samples"
+SAMPLES = Path(__file__).parents[1] / "samples"
 #: name -> a new module, and the shape of a member's output per row
 MODULES = {
     "regressor": (ConformalRegressor, ()),

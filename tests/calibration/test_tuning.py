@@ -9,7 +9,7 @@ from torch_p2e import ConformalClassifier, ConformalRegressor, ConformalWarning
 from torch_p2e.baselines import COLA
 from torch_p2e.scores import NormalizedResidual, QuantileResidual
 
-from . import methods, reference
+from .. import methods, reference
 
 
 def inference_rows(build, n, members, **options):

@@ -7,7 +7,7 @@ from scipy.stats import kstest
 
 from torch_p2e import P2ECalibrator, conformal_p_values, log_e_product, post_hoc_p_values
 
-from . import reference
+from .. import reference
 
 
 @given(st.lists(st.integers(-5, 5), min_size=1, max_size=40), st.lists(st.integers(-6, 6), max_size=12))

@@ -15,7 +15,7 @@ from torch_p2e import metrics as M
 from torch_p2e.baselines import CrossPValue, MajorityVote
 from torch_p2e.callbacks import CrossConformal
 
-from .callbacks import project
+from ..callbacks import project
 
 ROW = torch.arange(40.0)
 Y, PREDS, BITS = ROW % 13, ROW % 7, ROW % 2

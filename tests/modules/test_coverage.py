@@ -13,7 +13,7 @@ from torch_p2e.baselines import COLA, ScoreRatio
 from torch_p2e.metrics import Coverage
 from torch_p2e.scores import APS, LAC, RAPS, SAPS, NormalizedResidual, QuantileResidual
 
-from . import methods, reference
+from .. import methods, reference
 
 
 def assert_coverage(trial, low, high, trials=120):

@@ -10,8 +10,8 @@ from torch_p2e import ConformalEnsemble, cross_conformal, export_onnx
 from torch_p2e.callbacks import ConformalAggregation, CrossConformal, load_predictor
 from torch_p2e.online import AdaptiveConformal
 
-from .callbacks.project import Net, loader, rows, trainer
-from .folds.project import new_model, train
+from ..callbacks.project import Net, loader, rows, trainer
+from ..folds.project import new_model, train
 
 
 class ChanceBelowZero(nn.Module):

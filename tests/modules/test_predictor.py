@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from torch_p2e import ConformalClassifier, ConformalRegressor, ConformalWarning
 from torch_p2e.scores import APS, LAC, RAPS, SAPS
 
-from . import methods, reference
+from .. import methods, reference
 
 
 @given(st.lists(st.integers(10, 60), min_size=1, max_size=4), st.sampled_from(list(reference.CALIBRATORS)))

@@ -11,8 +11,8 @@ from torch_p2e.baselines import COLA, ScoreRatio
 from torch_p2e.metrics import Coverage
 from torch_p2e.scores import LAC, AbsoluteResidual
 
-from . import methods
-from .test_state import through_a_file
+from .. import methods
+from ..calibration.test_state import through_a_file
 
 seeds = st.integers(0, 10**6)
 

@@ -13,10 +13,10 @@ from torch_p2e import ConformalClassifier, ConformalRegressor, ConformalWarning
 from torch_p2e.baselines import CrossPValue
 from torch_p2e.callbacks import ConformalAggregation, CrossConformal, load_predictor
 
-from . import reference
-from .callbacks import project
-from .test_devices import OnlyOnDevice
-from .test_exact_sets import assert_same_set
+from .. import reference
+from ..callbacks import project
+from ..modules.test_devices import OnlyOnDevice
+from ..sets.test_exact_sets import assert_same_set
 from .test_state import through_a_file
 
 ALPHA = Fraction(1, 4)

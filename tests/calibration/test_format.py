@@ -10,10 +10,10 @@ from torch_p2e import ConformalClassifier, ConformalRegressor, ConformalWarning,
 from torch_p2e._calibration.state import decode, encode
 from torch_p2e._rules.merges import EValueRule, Limit, PenaltyTable, fixed_point
 
-from .samples import cases
+from ..samples import cases
 from .test_state import through_a_file
 
-FORMAT_1 = torch.load(Path(__file__).parent / "samples" / "format-1" / "modules.pt", weights_only=True)
+FORMAT_1 = torch.load(Path(__file__).parents[1] / "samples" / "format-1" / "modules.pt", weights_only=True)
 
 
 class Scaled(scores.RegressionScore):

@@ -14,8 +14,8 @@ from torch_p2e import ConformalClassifier, ConformalRegressor, ConformalWarning,
 from torch_p2e.metrics import Coverage
 from torch_p2e.scores import APS, LAC, RAPS, ClassificationScore, LogResidual, LowerBound, UpperBound
 
-from . import methods, reference
-from .tracing import traces
+from .. import methods, reference
+from ..tracing import traces
 
 INF = math.inf
 seeds = st.integers(0, 10**6)
