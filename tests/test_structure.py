@@ -16,22 +16,57 @@ LAYERS = [
     "_portable",
     "_pickling",
     "_old_names",
+    "_messages",
     "_random_state",
+    "_storage",
     "_arrays",
     "_options",
     "_inputs",
     "_targets",
+]
+LAYERS += [
     "scores",
     "_rules",
     "_sets",
     "_tasks",
     "_calibration",
-    "_reading",
     "_modules",
+    "baselines",
+    "_reading",
+    "_models",
+    "_checks",
+    "_ensembles",
+    "_folds",
 ]
-LAYERS += ["baselines", "_metrics", "metrics", "online", "plot", "_entry_points", "__init__"]
+LAYERS += ["_metrics", "metrics", "online", "plot", "_entry_points", "__init__"]
+CALLBACK_LAYERS = [
+    "_isolation",
+    "_lightning",
+    "_store",
+    "_running",
+    "_checks",
+    "_folds",
+    "_stacked",
+    "_serving",
+    "_returning",
+    "_main_fit",
+]
+CALLBACK_LAYERS += ["_life_cycle", "_evaluating", "_aggregation", "_cross", "__init__"]
+#: The callbacks are clients of these. Of the layers that make sets and read batches they see `_entry_points` alone.
+SERVICES = [
+    "_pickling",
+    "_old_names",
+    "_messages",
+    "_random_state",
+    "_storage",
+    "_models",
+    "_checks",
+    "_ensembles",
+    "_folds",
+    "_entry_points",
+]
 #: Members of nn.Module, NamedTuple and torch that have an underscore without being private to this project.
-FOREIGN = {"_load_from_state_dict", "_apply", "_asdict", "_fields", "_replace"}
+FOREIGN = {"_load_from_state_dict", "_apply", "_asdict", "_fields", "_replace", "_buffers", "_modules"}
 
 
 def sources(folder, package):
@@ -62,11 +97,15 @@ def upward_imports(name, tree):
     return ours + [part[0] for part in parts if "lightning" in part[0]]
 
 
+def upward_imports_of_callbacks(name, tree):
+    own = CALLBACK_LAYERS.index(name.split(".")[2])
+    layers = [found.split(".")[2] for found in imports(name, tree) if found.startswith("torch_p2e.callbacks.")]
+    return [layer for layer in layers if layer not in CALLBACK_LAYERS[: own + 1]]
+
+
 def private_imports(name, tree):
-    allowed = {f"torch_p2e._entry_points.{entry}" for entry in _entry_points.__all__}
-    return [
-        imported for imported in imports(name, tree) if imported.startswith("torch_p2e._") and imported not in allowed
-    ]
+    private = [imported for imported in imports(name, tree) if imported.startswith("torch_p2e._")]
+    return [imported for imported in private if imported.split(".")[1] not in SERVICES]
 
 
 @cache
@@ -87,8 +126,9 @@ def borrowed_members(name, tree):
 
 
 def inherited(name):
-    """The callbacks' own attributes, which may happen to share a name with one of the core's."""
-    return private_names(CALLBACKS["torch_p2e.callbacks._life_cycle"]) if name in CALLBACKS else set()
+    """What a file's classes have from their bases."""
+    bases = [CALLBACKS["torch_p2e.callbacks._life_cycle"], CORE["torch_p2e._models.scoring"]]
+    return set().union(*map(private_names, bases)) if name in CALLBACKS else set()
 
 
 @pytest.mark.parametrize("check", [upward_imports, borrowed_members])
@@ -96,8 +136,8 @@ def test_the_core(check):
     assert {name: found for name, tree in CORE.items() if (found := check(name, tree))} == {}
 
 
-@pytest.mark.parametrize("check", [private_imports, borrowed_members])
-def test_the_callbacks_use_only_the_entry_points(check):
+@pytest.mark.parametrize("check", [upward_imports_of_callbacks, private_imports, borrowed_members])
+def test_the_callbacks(check):
     assert {name: found for name, tree in CALLBACKS.items() if (found := check(name, tree))} == {}
 
 
@@ -112,6 +152,8 @@ def test_every_entry_point_is_used_and_documented():
     [
         (upward_imports, "torch_p2e._rules.steps", "from .._sets.region import Region"),
         (upward_imports, "torch_p2e.plot", "import lightning.pytorch"),
+        (upward_imports, "torch_p2e._folds.plan", "from ..callbacks import is_fold"),
+        (upward_imports_of_callbacks, "torch_p2e.callbacks._lightning.ranks", "from .._folds.data import FoldData"),
         (private_imports, "torch_p2e.callbacks._cross", "from .._inputs import warn"),
         (borrowed_members, "torch_p2e.callbacks._cross", "module._tables"),
     ],
