@@ -2,6 +2,7 @@
 
 import io
 import sys
+import tempfile
 import warnings
 from contextlib import suppress
 from pathlib import Path
@@ -141,7 +142,21 @@ def later_runs():
     return recorded
 
 
+def callbacks():
+    """Some frameworks put them in their checkpoints and pickles."""
+    samples, inputs = {}, {"batch": torch.randn(6, 2), "u": torch.linspace(0.1, 1, 6)}
+    tempfile.tempdir, before = "temporary", tempfile.tempdir  # a callback holds a path in that folder
+    built = {name: build() for name, build in cases.CALLBACKS.items()}
+    tempfile.tempdir = before
+    for name, callback in built.items():
+        samples[f"new {name}"] = pickled(callback)
+        fit(f"unsaved/{name}", callback, cases.Line)
+        samples[name] = pickled(callback) | record(callback.predictor, **inputs)
+    return samples
+
+
 PARTS = {
+    "callbacks.pt": callbacks,
     "modules.pt": modules,
     "sets-of-runs.pt": runs,
     "pickles.pt": pickles,
