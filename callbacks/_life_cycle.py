@@ -19,6 +19,7 @@ from torch_p2e._entry_points import BatchReader, adapter_of, under_prefix
 from torch_p2e._models.automatic import Automatic, provisional
 from torch_p2e._models.running import CopyableLock
 from torch_p2e._models.scoring import Scorer
+from torch_p2e._old_names import upgraded_callback
 from torch_p2e._pickling import with_picklable_functions
 from torch_p2e._random_state import as_seed, isolated_rng
 from torch_p2e._storage import files
@@ -279,6 +280,22 @@ class ConformalCallback(Callback):
     def __getstate__(self) -> dict[str, Any]:
         self._collect_result()
         return with_picklable_functions(vars(self))
+
+    def __setstate__(self, pickled: dict[str, Any]) -> None:
+        if "_result_file" in pickled:
+            vars(self).update(pickled)
+            return
+        old = upgraded_callback(pickled)
+        vars(self).update(old["rest"])
+        ours: Any = next(kind for kind in type(self).__mro__ if "_KIND" in vars(kind))  # not a user's subclass
+        ours.__init__(self, conformal=pickled["_conformal"], **old["arguments"])
+        vars(self).update(old["held"])
+        if old["run"] is None:
+            return
+        run = self._run = Run(**old["run"])
+        run.audits = Audits(run.audits)
+        if run.predictor is not None and "treatment" not in (run.provenance or {}):
+            self._loaded = self._loaded or run.state()  # as from a checkpoint, the next Trainer gives it batch hooks
 
     # Ending a call of the Trainer.
 

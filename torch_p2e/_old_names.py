@@ -1,7 +1,7 @@
 """The private names in pickles of formats 1 and 2, and what stands for each of them now.
 
-A pickle names a class by its file. Later ones name only public classes, so this list is complete, unless one of
-format 2's files that are still in place is moved. Nothing but settings and stored states is taken from such objects.
+A pickle names a class by its file. Later pickles of modules name only public classes. So this list grows only when a
+file moves that a callback's pickle, or one of format 2, names; the frozen samples then fail to load.
 """
 
 import sys
@@ -21,7 +21,7 @@ class OldObject:
         return super().__new__(cls)
 
 
-#: By module under torch_p2e: each class, with its public name, or None for an `OldObject`.
+#: By module under torch_p2e: each class, with its present name, or None for an `OldObject`.
 OLD_NAMES: dict[str, dict[str, str | None]] = {
     # Format 1.
     "_batches": {"BatchReader": None},
@@ -35,30 +35,50 @@ OLD_NAMES: dict[str, dict[str, str | None]] = {
     "_plan": {"Plan": None},
     "_regression": {"Regression": None},
     "_tasks": {"Layout": None},
+    "callbacks._mailbox": {"Mailbox": None},
+    "callbacks._runs": {"Run": None},
     # Format 2.
+    "_modules.automatic": {"Automatic": "torch_p2e._models.automatic:Automatic"},
     "_modules.committees": {"Committees": None},
     "_modules.ensemble": {"ConformalEnsemble": "torch_p2e:ConformalEnsemble"},
     "_modules.members": {"Conditions": None, "Runner": None, "Turns": None},
     "_modules.stacking": {"StackedModels": None},
     "callbacks._batches.hook_runner": {"HookRunner": "torch_p2e.callbacks:BatchHookRunner"},
     "callbacks._batches.treatment": {"Treatment": None},
+    "callbacks._checks.audit": {"Audit": "torch_p2e._checks.audit:Audit"},
+    "callbacks._store.mailbox": {"Mailbox": None},
+    "callbacks._store.succession": {"Succession": None},
 }
 
 #: In which a conformal module of format 1 or 2 kept its settings and tables.
 _OLD_SETTINGS = ("_alpha", "_task", "_joint", "_plan", "_calibrator", "_merge", "_weights", "_blend")
 _OLD_SETTINGS += ("_tune_fraction", "_randomized", "_variant", "_method")  # type: ignore[assignment]
 
+#: The attribute in which a callback of format 1 or 2 kept each argument.
+_CALLBACK_ARGUMENTS = {
+    "_seed": "seed",
+    "_prefix": "prefix",
+    "_offload": "offload",
+    "_predict_sets": "predict_sets",
+    "_n_folds": "n_folds",
+    "_networks": "models_per_fold",
+    "_batched": "batched",
+    "_groups": "groups",
+    "_scoring_dataset": "scoring_dataset",
+    "_model_factory": "model_factory",
+    "_trainer_factory": "trainer_factory",
+    "_loader_factory": "loader_factory",
+    "_models": "models",
+    "_loader": "calibration_loader",
+}
+
 
 def register_old_names() -> None:
+    """Pickle asks `sys.modules` first, so a module that is gone needs an entry there, and its package needs none."""
     for module_name, classes in OLD_NAMES.items():
-        parent = "torch_p2e"
-        for step in module_name.split("."):
-            name = f"{parent}.{step}"
-            if name not in sys.modules and name != "torch_p2e.callbacks" and not _is_source(name):
-                sys.modules[name] = ModuleType(name)
-                sys.modules[name].__path__ = []
-            parent = name
-        vars(sys.modules.get(name) or import_module(name))["__getattr__"] = partial(_look_up, name, classes)
+        name = f"torch_p2e.{module_name}"
+        module = import_module(name) if _is_source(name) else sys.modules.setdefault(name, ModuleType(name))
+        vars(module)["__getattr__"] = partial(_look_up, name, classes)
 
 
 def _is_source(name: str) -> bool:
@@ -69,8 +89,8 @@ def _is_source(name: str) -> bool:
 def _look_up(module: str, classes: Mapping[str, str | None], name: str) -> Any:
     if name not in classes:
         raise AttributeError(f"module {module!r} has no attribute {name!r}")
-    public = classes[name]
-    return OldObject if public is None else resolve_name(public)
+    present = classes[name]
+    return OldObject if present is None else resolve_name(present)
 
 
 def upgraded_module(old: dict[str, Any]) -> dict[str, Any]:
@@ -112,6 +132,21 @@ def upgraded_hook_runner(old: dict[str, Any]) -> dict[str, Any]:
         "runs_hooks": old["_runs_hooks"],
         "stacks": old["stacked"] is not None,
     }
+
+
+def upgraded_callback(old: dict[str, Any]) -> dict[str, Any]:
+    """The arguments that build a callback of format 1 or 2 anew, with its run, and what else it had come to hold."""
+    old = {"_given": old["_conformal"]} | old
+    arguments = {argument: old[name] for name, argument in _CALLBACK_ARGUMENTS.items() if name in old}
+    arguments |= _functions_of(old["_reader"])
+    arguments["dirpath"] = old["_succession"].dirpath if "_succession" in old else old["_dirpath"]
+    run = None if old["_run"] is None else dict(vars(old["_run"]))
+    if run is not None and "basis" in run:
+        run["provenance"] = run.pop("basis")
+    held = {name: value for name, value in old.items() if name in ("_given", "_conformal", "_loaded", "_inherited")}
+    rest = {name: value for name, value in old.items() if name not in _CALLBACK_ARGUMENTS}  # with a subclass's own
+    rest = {name: value for name, value in rest.items() if not isinstance(value, OldObject)}
+    return {"arguments": arguments, "run": run, "held": held, "rest": rest}
 
 
 def _functions_of(reader: Any) -> dict[str, Any]:

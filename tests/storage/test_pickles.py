@@ -59,6 +59,30 @@ def test_metrics_go_on_counting(folder, name):
     torch.testing.assert_close(old.compute(), new.compute())
 
 
+@EACH_FORMAT
+@pytest.mark.parametrize("name", cases.CALLBACKS)
+def test_a_calibrated_callback_gives_its_sets_and_tests_with_them(folder, name):
+    sample = read(folder / "callbacks.pt")[name]
+    for callback in (unpickled(sample), pickle.loads(pickle.dumps(unpickled(sample)))):
+        assert_gives_its_sets(callback.predictor, sample)
+        module = copy.deepcopy(callback.predictor.models[0])  # other weights would make an aggregation calibrate anew
+        (results,) = cases.trainer(callback, "run").test(module, cases.loader(200), verbose=False)
+        assert 0.5 < results["conformal/coverage"] <= 1
+        assert_gives_its_sets(callback.predictor, sample)
+
+
+@EACH_FORMAT
+@pytest.mark.parametrize("name", cases.CALLBACKS)
+def test_an_unused_callback_fits_as_a_new_one_does(folder, name):
+    old, new = unpickled(read(folder / "callbacks.pt")[f"new {name}"]), cases.CALLBACKS[name]()
+    if name == "aggregation":  # its second model was drawn when it was built
+        new._models[0].load_state_dict(old._models[0].state_dict())
+    for k, callback in enumerate((old, new)):
+        torch.manual_seed(0)
+        cases.trainer(callback, f"run-{k}").fit(cases.Line(), cases.loader(0))
+    torch.testing.assert_close(old.predictor.conformal.scores, new.predictor.conformal.scores)
+
+
 @pytest.mark.slow
 @EACH_FORMAT
 def test_in_a_process_that_has_imported_nothing_of_ours(folder):
