@@ -132,7 +132,7 @@ class ConformalEnsemble(PickledByPublicName, nn.Module):
 
     @property
     def audit(self) -> Audits:
-        """What `cross_conformal` or a callback measured as it calibrated: see docs/checks.md. `calibrate` clears it."""
+        """What `cross_conformal` or a callback measured as it calibrated (docs/checks.md). `calibrate` clears it."""
         conditions = self._runner.conditions
         return Audits.of({} if conditions is None else conditions.audit or {})
 
