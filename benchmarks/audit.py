@@ -72,7 +72,7 @@ class Setting:
 
     def rows_of_a_run(self) -> tuple[list[Scored], Scored]:
         """Each fold's held-out rows, or one pool; and the validation rows."""
-        folds = self.members if self.design.folds else 1
+        folds = self.members if self.design.disjoint else 1
         held_out = [self.draw(self.rows // folds, self.members // folds) for _ in range(folds)]
         return held_out, (self.draw_validation or self.draw)(self.validation_rows, self.members)
 
@@ -80,7 +80,7 @@ class Setting:
         held_out, validation = self.rows_of_a_run()
         outputs, target, strata, _ = zip(*held_out, strict=True)
         target, strata = (
-            list(part) if self.design.folds and part[0] is not None else part[0] for part in (target, strata)
+            list(part) if self.design.disjoint and part[0] is not None else part[0] for part in (target, strata)
         )
         conformal = self.module().calibrate([output for part in outputs for output in part], target, strata=strata)
         return conclude(conformal, [host_evidence(conformal, validation, torch.default_generator)], self.design, LEVEL)
