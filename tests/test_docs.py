@@ -40,6 +40,7 @@ def test_docstrings(name):
     [page for page in PAGES if "```python" in page.read_text() and page.stem != "projects"],
     ids=lambda p: p.name,
 )
+@pytest.mark.slow
 def test_the_code_on_each_page_runs(page):
     """A page may assume the reader's own module and loaders, under these names."""
     loaders = {
@@ -90,6 +91,7 @@ EXAMPLES = {
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
+@pytest.mark.slow
 def test_examples(name, monkeypatch, capsys):
     monkeypatch.syspath_prepend(ROOT / "examples")
     monkeypatch.setattr(sys, "argv", [name, "--quick"])
@@ -110,6 +112,7 @@ def test_the_ddp_example():
     assert len(list(Path().glob("lightning_logs/*/checkpoints/*.ckpt"))) == 3
 
 
+@pytest.mark.slow
 def test_imports_have_no_side_effects():
     script = """
 import sys, torch_p2e, torch_p2e.baselines

@@ -38,6 +38,7 @@ SEQUENCES = {
 
 
 @pytest.mark.parametrize("name", SEQUENCES)
+@pytest.mark.slow
 def test_the_long_run_bound_holds_on_sequences_built_to_defeat_it(name):
     online, misses, largest = started(), 0, 0.0
     for t in range(1600):
@@ -51,6 +52,7 @@ def test_the_long_run_bound_holds_on_sequences_built_to_defeat_it(name):
 
 
 @pytest.mark.parametrize(("rows", "delay"), [(1, 20), (25, 0), (400, 2)])
+@pytest.mark.slow
 def test_a_threshold_per_horizon_with_labels_that_come_late_or_in_batches(rows, delay):
     online, coverage, waiting, steps = started(3), Coverage(num_outputs=3), [], max(100, 1500 // rows)
     for t in range(steps):

@@ -54,6 +54,7 @@ def test_the_same_input_gets_the_same_set(name):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_they_have_the_coverage_and_size_of_fresh_draws(name):
     kind, options, draw = CASES[name]
     coverage, sizes = (

@@ -82,6 +82,7 @@ def test_equal_weights_give_the_all_or_nothing_sets(options, rows, members, weig
 
 
 @pytest.mark.parametrize(("members", "options"), [(1, {}), (3, {}), (2, {"weights": "tuned"})], ids=str)
+@pytest.mark.slow
 def test_weights_restore_coverage_under_a_tilt(members, options):
     def draw(rows, shift):
         x = torch.randn(rows) + shift

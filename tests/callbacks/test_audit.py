@@ -75,6 +75,7 @@ def test_there_is_no_audit_and_no_warning_without_rows_that_it_can_read(why):
 
 
 @pytest.mark.parametrize("name", HONEST)
+@pytest.mark.slow
 def test_honest_p_values_are_no_smaller_than_uniform_ones(name):
     """The rate at the audit's own level takes more runs than a test has: `benchmarks.audit` measures it."""
     found = audits(HONEST[name], 120)

@@ -74,6 +74,7 @@ def folds_with_literal_decisions():
 
 
 @pytest.mark.parametrize("method", methods.BASELINES)
+@pytest.mark.slow
 def test_baselines_cover_as_their_definitions_do(device, method):
     """On the same rows, so a rule without U must agree exactly. With one, each side draws its own."""
     trials = folds_with_literal_decisions()
@@ -106,6 +107,7 @@ def test_one_member(randomized):
     ids=["weca", "ur-weca", "blend", "cola"],
 )
 @pytest.mark.parametrize("masked", [False, True])
+@pytest.mark.slow
 def test_choosing_among_equally_good_members_does_not_leak(build, masked):
     """Choosing on the rows that calibrate would pick the luckiest of 16 members, and cover about 0.64."""
 
@@ -143,6 +145,7 @@ def test_scores_with_two_parameters(score):
 
 @pytest.mark.parametrize("options", [{}, {"merge": "exchangeable"}, {"weights": "tuned", "blend": True}], ids=str)
 @pytest.mark.parametrize("score", [LAC(), APS(), APS(randomized=True), RAPS(), SAPS(randomized=True)], ids=repr)
+@pytest.mark.slow
 def test_label_sets(score, options):
     def trial():
         logits = torch.randn(280, 8)

@@ -140,6 +140,7 @@ def test_compile_and_export_with_a_dynamic_batch(device, name):
 
 
 @traces
+@pytest.mark.slow
 def test_an_ensemble_compiles_and_its_export_can_be_saved():
     models = [nn.Sequential(nn.Linear(2, 1), nn.Dropout()) for _ in range(2)]
     ensemble, x = ConformalEnsemble(models).calibrate([(torch.randn(30, 2), torch.randn(30))]), torch.randn(9, 2)

@@ -93,6 +93,7 @@ def test_log_bounds_hold_every_float_that_is_in_the_set(offset, noise):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_coverage_of_positive_targets(options, members):
     def draw(rows):
         size = torch.randn(rows).exp()
@@ -164,6 +165,7 @@ def sure(rows, scale=12):
 
 
 @pytest.mark.parametrize("options", [{"allow_empty": False}, {"multilabel": True}], ids=str)
+@pytest.mark.slow
 def test_coverage_of_label_sets(options):
     def draw(rows):
         logits, labels = sure(rows, 6)

@@ -116,6 +116,7 @@ def sequences(rows, members, dependence, longest=12):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_pooled_coverage_with_dependent_positions(options, members, rows, dependence, budget, high, monkeypatch):
     monkeypatch.setattr(pooling, "MOST_POSITIONS", budget or pooling.MOST_POSITIONS)
     coverage = Coverage(joint=True) if "joint" in options else Coverage(per_row=True)
@@ -134,6 +135,7 @@ def test_treating_dependent_positions_as_rows_would_cover_too_little():
     assert coverage.compute() < 0.87
 
 
+@pytest.mark.slow
 def test_pooled_coverage_of_each_class(monkeypatch):
     monkeypatch.setattr(pooling, "MOST_POSITIONS", 512)
 

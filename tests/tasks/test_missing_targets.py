@@ -103,6 +103,7 @@ def test_the_worst_score_of_a_row_is_that_of_its_known_targets():
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_coverage_of_targets_that_go_missing_when_they_are_large(options, members, low, high):
     def draw(rows):
         y = torch.randn(rows, 1) * torch.randn(rows, 3)
