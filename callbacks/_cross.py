@@ -40,9 +40,9 @@ from ._lightning.copies import copy_module, load_weights
 from ._lightning.stand_in import overridden_hooks
 from ._main_fit import untouched
 from ._running.scoring import TrainerScorer
-from ._stacked.together import Together
 from ._store.run_locator import INITIAL_WEIGHTS, folds_folder
 from ._store.runs import Run, values_digest
+from ._together import Together
 
 SHARED_TIME = (
     "The main fit has max_time to itself, and the folds share what it leaves and as much again, so the whole can "

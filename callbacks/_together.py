@@ -19,14 +19,14 @@ from torch_p2e._models.batches import map_tensors
 from torch_p2e._models.stacking import slots_of, why_stacking_gains_nothing
 from torch_p2e._random_state import Stream, derived_seed, isolated_rng
 
-from .._folds.contract import FoldTrainer, TrainedFolds
-from .._folds.data import FoldData
-from .._folds.one_by_one import OneByOne
-from .._folds.starting_weights import ADVICE
-from .._isolation.ownership import is_kind
-from .._isolation.working_copies import working_copy
-from .._lightning.copies import copy_to_train
-from .._lightning.internals import (
+from ._folds.contract import FoldTrainer, TrainedFolds
+from ._folds.data import FoldData
+from ._folds.one_by_one import OneByOne
+from ._folds.starting_weights import ADVICE
+from ._isolation.ownership import is_kind
+from ._isolation.working_copies import working_copy
+from ._lightning.copies import copy_to_train
+from ._lightning.internals import (
     detached_loaders,
     flatten_loaders,
     hooking_datamodule,
@@ -34,10 +34,10 @@ from .._lightning.internals import (
     overrides,
     package,
 )
-from .bare_steps import NotBatchableError, attach_progress, hooks_that_need_a_trainer
-from .row_tensors import RowTensors, require_small
-from .stack import loss_of, with_hooks
-from .stacked_fit import Member, StackedFit
+from ._stacked.bare_steps import NotBatchableError, attach_progress, hooks_that_need_a_trainer
+from ._stacked.row_tensors import RowTensors, require_small
+from ._stacked.stack import loss_of, with_hooks
+from ._stacked.stacked_fit import Member, StackedFit
 
 #: Past this many operations in a step, arithmetic is most of the time, and stacking gains nothing.
 MOST_OPERATIONS = 40_000_000
