@@ -31,21 +31,35 @@ def derived_seed(*keys: int) -> int:
     return int(np.random.SeedSequence(keys).generate_state(1)[0])
 
 
+class RandomState:
+    """The global generators as they are now, to draw the same again."""
+
+    def __init__(self) -> None:
+        self._python, self._numpy, self._torch = random.getstate(), np.random.get_state(), torch.get_rng_state()
+        started = [backend for backend in (torch.cuda, torch.xpu) if backend.is_initialized()]
+        self._accelerators = [(backend.set_rng_state_all, backend.get_rng_state_all()) for backend in started]
+        if torch.backends.mps.is_available():
+            self._accelerators.append((torch.mps.set_rng_state, torch.mps.get_rng_state()))
+
+    def restore(self) -> None:
+        random.setstate(self._python)
+        np.random.set_state(self._numpy)
+        torch.set_rng_state(self._torch)
+        for set_state, state in self._accelerators:
+            set_state(state)
+
+
 @contextmanager
 def isolated_rng(seed: int | None = None) -> Iterator[None]:
     """Leave the global generators as they were found, even on an error; seed them meanwhile if a seed is given."""
     with ExitStack() as undo:
         undo.callback(_set_seed_variable, os.environ.get(SEED_VARIABLE))
-        undo.callback(random.setstate, random.getstate())
-        undo.callback(np.random.set_state, np.random.get_state())
-        undo.callback(torch.set_rng_state, torch.get_rng_state())
+        undo.callback(RandomState().restore)
         for backend in (torch.cuda, torch.xpu):
             _isolate_accelerator(backend, seed, undo)
-        if torch.backends.mps.is_available():
-            undo.callback(torch.mps.set_rng_state, torch.mps.get_rng_state())
-            if seed is not None:
-                torch.mps.manual_seed(seed)
         if seed is not None:
+            if torch.backends.mps.is_available():
+                torch.mps.manual_seed(seed)
             _set_seed_variable(str(seed))
             random.seed(seed)
             np.random.seed(seed)
@@ -55,7 +69,6 @@ def isolated_rng(seed: int | None = None) -> Iterator[None]:
 
 def _isolate_accelerator(backend: Any, seed: int | None, undo: ExitStack) -> None:
     if backend.is_initialized():
-        undo.callback(backend.set_rng_state_all, backend.get_rng_state_all())
         if seed is not None:
             backend.manual_seed_all(seed)
     elif tracker := getattr(backend, "_lazy_seed_tracker", None):
