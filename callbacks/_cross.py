@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any
 
 import lightning.pytorch as L
-from torch import nn
+from torch import Tensor, nn
 
 from torch_p2e._checks.audit import Design
 from torch_p2e._checks.usefulness import with_movement
@@ -82,8 +82,9 @@ class CrossConformal(EvaluatingCallback):
         predict_sets: False leaves `trainer.predict` to the module's own `predict_step`, for a framework that needs it.
         models_per_fold: Each member is the mean of this many networks, which start from different weights. For point
             predictions under the default score, sets are then wider where those disagree.
-        batched: Whether all folds train at once, on stacked weights. "auto" does so if a trial step agrees with a
-            plain one and the model is small. True refuses, before the main fit, what cannot be stacked.
+        batched: Whether all folds train at once, on stacked weights. "auto" does so if the model is small, and
+            stacked steps reproduce the main fit's. Those folds skip your hooks, and so log nothing. True refuses what
+            cannot be stacked: before the main fit if that can be known by then.
         repeatable: The same input always gets the same set. Otherwise sets vary a little from call to call: see
             docs/randomisation.md.
         weight_fn: (batch) -> a weight per row, for covariate shift: see docs/drift.md. It may read the inputs only.
@@ -138,7 +139,7 @@ class CrossConformal(EvaluatingCallback):
         self._context: FoldContext | None = None
         self._data: FoldData | None = None
         self._look, self._main_fit, self._leftovers = FirstLook(), MainFitRecord(), Leftovers()
-        self._together = False
+        self._together: Together | None = None
 
     # Before the main fit: plan the folds, and try one out.
 
@@ -150,13 +151,15 @@ class CrossConformal(EvaluatingCallback):
         start = StartingPoint(trainer, self._model_factory, run.initial)
         context = self._context = FoldContext(run, self._trainers, start, self._leftovers, self._warnings)
         plan, validation = data.plan, internals.validation_of(trainer, data.validation)
-        one_by_one = OneByOne(context, data)
-        if (model := rehearse_training(one_by_one, plan)) is not None:
+        together = self._together = Together(context, data, required=self._batched != "auto") if self._batched else None
+        around = None if together is None else together.recording_fold
+        if (model := rehearse_training(OneByOne(context, data), plan, around)) is not None:
             reference = model if type(model) is type(module) else _hook_owner(module)
             is_training_batch = plan.plain is plan.source
             self._choose(self._scorer(trainer, reference), model, plan.first_batch, is_training_batch=is_training_batch)
             self._look = rehearse_scoring(self._scorer(trainer, reference), model, context, plan, validation)
-        self._together = bool(self._batched) and self._stacked(one_by_one, data).passes_trial()
+        if together is not None:
+            together.judge_rehearsal(partial(self._predictions, trainer, plan.first_batch))
         check_starting_weights(context, partial(self._scorer, trainer), plan, validation, self._look)
         if self._trainers.runs_on_time_alone:
             warn(SHARED_TIME)
@@ -179,8 +182,8 @@ class CrossConformal(EvaluatingCallback):
     def _scorer(self, trainer: L.Trainer, reference: nn.Module) -> TrainerScorer:
         return TrainerScorer(trainer, self._conformal, self._reader, reference, folds=True)
 
-    def _stacked(self, one_by_one: OneByOne, data: FoldData) -> Together:
-        return Together(one_by_one, data, required=self._batched != "auto")
+    def _predictions(self, trainer: L.Trainer, batch: Any, model: nn.Module) -> Tensor:
+        return self._scorer(trainer, model).score_here([model], [batch], 0).outputs[0]
 
     # After it: plan again, train and score, calibrate, check.
 
@@ -234,7 +237,7 @@ class CrossConformal(EvaluatingCallback):
 
     def _train(self, fit: CrossFit, context: FoldContext, data: FoldData, saved: SavedFolds) -> None:
         trainers, plan, one_by_one = context.trainers, data.plan, OneByOne(context, data)
-        fold_trainer = self._stacked(one_by_one, data) if self._together else one_by_one
+        fold_trainer = one_by_one if self._together is None else self._together.for_rows(one_by_one, data)
         ended = TrainedWeights(trainers.outer.lightning_module, plan)
         with closing(fold_progress(trainers.outer, self._prefix, len(plan.folds))) as progress:
             fit.train(partial(fold_trainer.train, progress=progress), saved, progress)
@@ -289,6 +292,8 @@ class CrossConformal(EvaluatingCallback):
         super().on_fit_start(trainer, pl_module)
         if self._data is not None and self._leftovers.rehearsed:
             self._undo.enter_context(self._leftovers.guarding_main_fit(trainer, self._data.plan.name_of(0)))
+        if self._together is not None:
+            self._undo.enter_context(self._together.recording_main_fit())
 
     def on_train_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         starting_weights.mark_trained(pl_module)

@@ -47,6 +47,7 @@ CALLBACK_LAYERS = [
     "_checks",
     "_folds",
     "_stacked",
+    "_evidence",
     "_together",
     "_serving",
     "_returning",

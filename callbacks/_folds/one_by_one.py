@@ -1,9 +1,9 @@
 """The fold trainer that gives each fold a Trainer of its own, one after another."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import lightning.pytorch as L
 
@@ -23,6 +23,9 @@ from .fold_trainers import before_first_step, is_in_step, ran_out_of_time, servi
 from .folder import FoldFolder
 from .scratch import fold_folder
 from .starting_weights import ADVICE
+
+#: A context for a fold's fit, given its Trainer and its model.
+Around: TypeAlias = Callable[[L.Trainer, L.LightningModule], AbstractContextManager[None]]
 
 
 class _ShowsSteps(Callback):
@@ -49,12 +52,19 @@ class OneByOne(FoldTrainer):
             yield fold, models
 
     def fit(
-        self, fold: int, extra: list[Any], *, network: int = 0, rehearsal: bool = False, watched: bool = False
+        self,
+        fold: int,
+        extra: list[Any],
+        *,
+        network: int = 0,
+        rehearsal: bool = False,
+        watched: bool = False,
+        around: Around | None = None,
     ) -> L.LightningModule:
         """Train the fold, and once more if its hooks turn out to want its checkpoints."""
         with self._folder(rehearsal) as files:
             try:
-                model = self._attempt(fold, network, extra, files, rehearsal, watched)
+                model = self._attempt(fold, network, extra, files, rehearsal, watched, around)
             except Exception:
                 if not (all_ranks_failed(self._outer) and self._needs_checkpoints(files)):
                     raise
@@ -62,13 +72,20 @@ class OneByOne(FoldTrainer):
                 if not self._needs_checkpoints(files):
                     return model
         self._trainers.save_checkpoints = True
-        return self.fit(fold, extra, network=network, rehearsal=rehearsal, watched=watched)
+        return self.fit(fold, extra, network=network, rehearsal=rehearsal, watched=watched, around=around)
 
     def _needs_checkpoints(self, files: FoldFolder) -> bool:
         return not self._trainers.save_checkpoints and any(on_all_ranks(self._outer, lambda: files.missed_checkpoints))
 
     def _attempt(
-        self, fold: int, network: int, extra: list[Any], files: FoldFolder, rehearsal: bool, watched: bool
+        self,
+        fold: int,
+        network: int,
+        extra: list[Any],
+        files: FoldFolder,
+        rehearsal: bool,
+        watched: bool,
+        around: Around | None,
     ) -> L.LightningModule:
         outer, data = self._outer, self._data
         module, datamodule = outer.lightning_module, hooking_datamodule(outer)
@@ -87,6 +104,8 @@ class OneByOne(FoldTrainer):
             stack.enter_context(files.refusing_loaded_weights(model))
             if watched:
                 stack.enter_context(watching([model], [module], ADVICE, lambda: is_in_step(model)))
+            if around is not None:
+                stack.enter_context(around(inner, model))
             if datamodule is None:
                 inner.fit(model, loader, validation)
             else:

@@ -23,7 +23,7 @@ from .._lightning import private
 from .._lightning.internals import Callback
 from .._lightning.ranks import all_ranks_failed
 from .contract import FoldContext, naming
-from .one_by_one import OneByOne
+from .one_by_one import Around, OneByOne
 from .starting_weights import ADVICE
 
 BATCHES = 2
@@ -66,19 +66,19 @@ class RehearsalStop(Callback):
                 private.save_at_this_epochs_end(callback)
 
 
-def rehearse_training(fold_trainer: OneByOne, plan: FoldPlan) -> L.LightningModule | None:
+def rehearse_training(fold_trainer: OneByOne, plan: FoldPlan, around: Around | None) -> L.LightningModule | None:
     """A throw-away model that has been briefly through all that a fold's will be; None if there can be none."""
     stop = RehearsalStop()
     with naming(f"the rehearsal of {plan.name_of(0)}, before the main fit"):
-        model = _fit_until(stop, fold_trainer)
+        model = _fit_until(stop, fold_trainer, around)
     fold_trainer.context.leftovers.find_rehearsed(stop.trained)
     return model
 
 
-def _fit_until(stop: RehearsalStop, fold_trainer: OneByOne) -> L.LightningModule | None:
+def _fit_until(stop: RehearsalStop, fold_trainer: OneByOne, around: Around | None) -> L.LightningModule | None:
     outer = fold_trainer.context.trainers.outer
     try:
-        return fold_trainer.fit(0, [stop], rehearsal=True, watched=True)
+        return fold_trainer.fit(0, [stop], rehearsal=True, watched=True, around=around)
     except torch.OutOfMemoryError:
         if outer.world_size > 1:
             raise
@@ -91,7 +91,7 @@ def _fit_until(stop: RehearsalStop, fold_trainer: OneByOne) -> L.LightningModule
             f"The short rehearsal of a fold raised {type(error).__name__}: {error}. A hook may need more "
             "steps than it had, so it is rehearsed in full before the main fit starts."
         )
-    model = fold_trainer.fit(0, [], rehearsal=True)
+    model = fold_trainer.fit(0, [], rehearsal=True, around=around)
     stop.trained |= samples_of(trainable_weights(model).values())
     return model
 

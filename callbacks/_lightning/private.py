@@ -15,6 +15,9 @@ CHECKPOINT_PROGRESS = (
     "_defer_save_until_validation",
 )
 COMPILER = "_compiler_ctx"
+HYPERPARAMETERS = "_hparams"
+#: The attributes of a module that Lightning itself changes as it trains.
+MODULE_BOOKKEEPING = ("_current_fx_name", "_metric_attributes", "_trainer")
 
 
 def _overwrite(owner: object, **values: Any) -> None:
@@ -161,6 +164,12 @@ def save_at_this_epochs_end(model_checkpoint: Any) -> None:
 
 def says_stop(early_stopping: Any, value: Any) -> bool:
     return bool(early_stopping._evaluate_stopping_criteria(value)[0])
+
+
+def checks_at_epoch_end(early_stopping: Any, *, by_default: bool) -> bool:
+    """Otherwise it checks when a validation ends."""
+    chosen: bool | None = early_stopping._check_on_train_epoch_end
+    return by_default if chosen is None else chosen
 
 
 def ends_the_fit(finder: Any) -> bool:

@@ -2,128 +2,119 @@
 
 import inspect
 from collections import defaultdict
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Callable, Collection
 from typing import Any
 
 import lightning.pytorch as L
 import torch
-from lightning.pytorch.core.hooks import ModelHooks
-from lightning.pytorch.utilities.data import extract_batch_size
-from torch import Tensor, nn
-from torchmetrics import Metric
+from torch import nn
+from torchmetrics import Metric, MetricCollection
 
 from .._isolation.ownership import is_kind
 from .._lightning import private
-from .._lightning.internals import overrides, package
+from .._lightning.internals import package
+from .._lightning.is_fold import FOLD_MARK
+from .._lightning.optimisers import require_own_optimisers
+from .._lightning.stand_in import hooks_of, transfer
+from .figures import Log
+from .progress import Progress
+from .reads import figure
+from .reasons import NotBatchableError, UnsupportedCallError, method_name
 
-#: Hooks that shape training, beside those of `ModelHooks`.
-OTHER_HOOKS = (
-    "setup",
-    "backward",
-    "optimizer_step",
-    "optimizer_zero_grad",
-    "lr_scheduler_step",
-    "configure_gradient_clipping",
-)
-VALIDATION_HOOKS = ("on_validation_epoch_start", "on_validation_epoch_end")
-
-
-class NotBatchableError(ValueError):
-    """Its message says why the folds cannot train together."""
+#: What the stacked fit has in common with the main one.
+SHARED_FACTS = ("precision", "log_every_n_steps", "min_epochs", "check_val_every_n_epoch", "fast_dev_run")
 
 
-def hooks_that_need_a_trainer(trainer: L.Trainer, model: L.LightningModule) -> list[str]:
-    names = [name for name in vars(ModelHooks) if not name.startswith(("_", "on_test", "on_predict"))]
-    return [name for name in (*names, *OTHER_HOOKS) if name not in VALIDATION_HOOKS and overrides(trainer, model, name)]
+class BareTrainer:
+    """A module's `self.trainer`. Its logger logs nothing."""
 
-
-@dataclass
-class Progress:
-    """A stack's `self.trainer`. It has nothing that differs between folds, so asking for such a thing is an error."""
-
-    max_epochs: int
-    max_steps: int
-    num_training_batches: int
-    accumulate_grad_batches: int
-    current_epoch: int = 0
-    global_step: int = 0
-    training: bool = True
-
-    testing = predicting = sanity_checking = False
+    testing = predicting = sanity_checking = should_stop = False
     is_global_zero = True
     world_size = num_devices = num_nodes = 1
     global_rank = local_rank = 0
+    progress_bar_callback = None
 
-    @property
-    def validating(self) -> bool:
-        return not self.training
+    def __init__(self, outer: L.Trainer, progress: Progress) -> None:
+        logger = package(outer).loggers.logger.DummyLogger()
+        vars(self).update({name: getattr(outer, name) for name in SHARED_FACTS})
+        vars(self).update({FOLD_MARK: True, "progress": progress, "logger": logger, "loggers": [logger]})
+        vars(self).update(callback_metrics=defaultdict(figure), logged_metrics=defaultdict(figure))
 
-    evaluating = validating
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        if not hasattr(progress := vars(self)["progress"], name):
+            # No AttributeError, which nn.Module would replace with one of its own.
+            raise UnsupportedCallError(f"asks for `trainer.{name}`, which stacked folds do not have")
+        return getattr(progress, name)
 
-    @property
-    def estimated_stepping_batches(self) -> float:
-        by_epochs = -(-self.num_training_batches // self.accumulate_grad_batches) * self.max_epochs
-        return min([limit for limit in (by_epochs, self.max_steps) if limit >= 0], default=float("inf"))
-
-    @property
-    def train_dataloader(self) -> "Length":
-        return Length(self.num_training_batches)
-
-
-@dataclass
-class Length:
-    value: int
-
-    def __len__(self) -> int:
-        return self.value
+    def __setattr__(self, name: str, value: Any) -> None:
+        if value is not getattr(self, name):
+            raise UnsupportedCallError(f"sets `trainer.{name}`, which stacked folds have in common")
 
 
-class Log:
-    """Reduces what a validation epoch logs under the monitored names, as Lightning does."""
+class BareModule:
+    """A module with its own optimiser and schedulers. The optimiser holds the settings, and never takes a step."""
 
-    def __init__(self, monitored: set[str]) -> None:
-        self._monitored, self._metrics = monitored, dict[str, Metric]()
-        self._values: dict[str, list[tuple[float, int]]] = defaultdict(list)
-        self.batch: Any = None
+    def __init__(
+        self,
+        model: L.LightningModule,
+        outer: L.Trainer,
+        datamodule: Any,
+        progress: Progress,
+        stops_on: Collection[str],
+    ) -> None:
+        self.model, self.progress, self.log = model, progress, Log(set(stops_on))
+        self._outer, self._hooks, self._trainer = outer, hooks_of(model, datamodule), BareTrainer(outer, progress)
+        self._parts = [part for part in model.modules() if is_kind(part, "LightningModule")]
+        self._lent = {"log": self.log.log, "log_dict": self.log.log_dict, "print": _nothing}
+        self._lent["optimizers"] = lambda *args, **kwargs: self.optimiser
+        for part in self._parts:
+            private.attach(part, self._trainer)
+            vars(part).update(self._lent)
+        optimisers, self.schedulers = private.read_optimisers(package(outer), model.configure_optimizers())
+        require_own_optimisers(optimisers, outer)
+        if len(optimisers) != 1:
+            raise NotBatchableError(f"{method_name(model, 'configure_optimizers')} gives {len(optimisers)} optimisers")
+        self.optimiser: torch.optim.Optimizer = optimisers[0]
+        vars(self._trainer).update(optimizers=optimisers, lr_scheduler_configs=self.schedulers)
+        self.on_plateau = [config for config in self.schedulers if config.reduce_on_plateau]
+        if any(config.interval != "epoch" for config in self.on_plateau):
+            raise NotBatchableError(f"{method_name(model, 'configure_optimizers')} checks for a plateau at every step")
+        self.log.monitored = {*stops_on, *(config.monitor for config in self.on_plateau)}
 
-    def log(self, name: str, value: Any, *args: Any, batch_size: int | None = None, **options: Any) -> None:
-        if isinstance(value, Metric):
-            self._metrics[name] = value
-        elif name in self._monitored:
-            if options.get("reduce_fx", "mean") not in ("mean", torch.mean) or options.get("on_epoch") is False:
-                raise NotBatchableError(f"{name!r} is monitored, and is not a mean over the epoch")
-            size = batch_size or (1 if self.batch is None else extract_batch_size(self.batch))
-            self._values[name].append((float(value), size))
+    def step(self, name: str) -> Callable[[Any, int], Any]:
+        """The module's step of this name, from a batch as the loader gives it."""
+        step, plugin, device = getattr(self.model, name), self._outer.precision_plugin, self._outer.strategy.root_device
+        parameters = inspect.signature(step).parameters.values()
+        takes_index = len(parameters) > 1 or any(p.kind == p.VAR_POSITIONAL for p in parameters)
+        is_plain = not self._hooks and self._outer.precision == "32-true" and device.type == "cpu"
 
-    def log_dict(self, values: Mapping[str, Any], *args: Any, **options: Any) -> None:
-        for name, value in values.items():
-            self.log(name, value, **options)
+        def on_device(batch: Any, index: int) -> Any:
+            return step(batch, index) if takes_index else step(batch)
 
-    def results(self) -> dict[str, Tensor]:
-        found = {
-            name: torch.tensor(sum(v * n for v, n in own) / sum(n for _, n in own))
-            for name, own in self._values.items()
-        }
-        found |= {name: metric.compute().cpu() for name, metric in self._metrics.items() if name in self._monitored}
-        for metric in self._metrics.values():
-            metric.reset()
-        self._values.clear()
-        self._metrics.clear()
-        if missing := self._monitored - found.keys():
-            raise NotBatchableError(f"{missing.pop()!r} is monitored, and validation does not log it")
-        return found
+        def as_a_trainer(batch: Any, index: int) -> Any:
+            batch = transfer(plugin.convert_input(batch), self._hooks, device, 0)
+            with plugin.forward_context():
+                return on_device(batch, index)
 
+        return on_device if is_plain else as_a_trainer
 
-def attach_progress(model: nn.Module, progress: Progress | None, log: Log | None = None) -> None:
-    """With no progress, take it all back."""
-    for part in (part for part in model.modules() if is_kind(part, "LightningModule")):
-        private.attach(part, progress)
-        for name in ("log", "log_dict"):
-            vars(part).pop(name, None)
-            if progress is not None:
-                vars(part)[name] = _nothing if log is None else getattr(log, name)
+    def step_schedulers(self, interval: str, index: int) -> None:
+        for config in self.schedulers:
+            if config.interval == interval and (index + 1) % config.frequency == 0 and not config.reduce_on_plateau:
+                config.scheduler.step()
+
+    def step_on_plateau(self, figure_named: Callable[[str], float]) -> None:
+        for config in self.on_plateau:
+            if (self.progress.current_epoch + 1) % config.frequency == 0:
+                config.scheduler.step(figure_named(config.monitor))
+
+    def release(self) -> None:
+        for part in self._parts:
+            private.attach(part, None)
+            for name in self._lent:
+                vars(part).pop(name, None)
 
 
 def _nothing(*args: Any, **kwargs: Any) -> None:
@@ -131,27 +122,22 @@ def _nothing(*args: Any, **kwargs: Any) -> None:
 
 
 def silence_metrics(model: nn.Module) -> None:
-    """Metrics read values, which `vmap` forbids. They give NaN, so that a loss which rests on one fails its trial."""
-    for metric in (part for part in model.modules() if isinstance(part, Metric)):
-        result = partial(_not_a_number, metric)
-        vars(metric).update(update=_nothing, forward=result, compute=result)
+    """They would gather all members' values in one state."""
+    for part in model.modules():
+        if isinstance(part, Metric):
+            vars(part).update(update=_nothing, reset=_nothing, forward=_one_figure, compute=_one_figure)
+        elif isinstance(part, MetricCollection):
+            _silence_collection(part)
 
 
-def _not_a_number(metric: Metric, *args: Any, **kwargs: Any) -> Tensor:
-    return torch.full((), torch.nan, device=metric.device)
+def _one_figure(*args: Any, **kwargs: Any) -> torch.Tensor:
+    return figure()
 
 
-def step_of(model: nn.Module, name: str) -> Callable[[Any, int], Any]:
-    step = getattr(model, name)
-    parameters = inspect.signature(step).parameters.values()
-    takes_index = len(parameters) > 1 or any(p.kind == p.VAR_POSITIONAL for p in parameters)
-    return step if takes_index else lambda batch, index: step(batch)
+def _silence_collection(collection: MetricCollection) -> None:
+    names = list(collection.keys())
 
+    def figures(*args: Any, **kwargs: Any) -> dict[Any, torch.Tensor]:
+        return dict.fromkeys(names, figure())
 
-def optimisers_of(trainer: L.Trainer, model: L.LightningModule) -> tuple[list[Any], list[Any]]:
-    """The optimisers, and the schedulers' configurations."""
-    return private.read_optimisers(package(trainer), model.configure_optimizers())
-
-
-def says_stop(early_stopping: Any, results: Mapping[str, Tensor]) -> bool:
-    return private.says_stop(early_stopping, results[early_stopping.monitor].squeeze())
+    vars(collection).update(update=_nothing, reset=_nothing, forward=figures, compute=figures)

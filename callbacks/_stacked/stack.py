@@ -1,127 +1,203 @@
 """Many copies of a module, trained as one. Nothing that one member computes reaches another."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
-import lightning.pytorch as L
 import torch
-from torch import Tensor, nn, optim
+from torch import Tensor, nn
 
-from torch_p2e._models.stacking import plain_state, slots_of, using_tensors
+from torch_p2e._models.stacking import slots_of, using_tensors
+from torch_p2e._random_state import RandomState
 
-from .._lightning.optimisers import require_own_optimisers
-from .._lightning.stand_in import hooks_of, transfer
-from .bare_steps import NotBatchableError, Progress, attach_progress, optimisers_of, silence_metrics, step_of
-
-#: These treat each weight by itself. Any other, and any subclass, may mix the members' gradients.
-ELEMENTWISE = (
-    optim.SGD,
-    optim.Adam,
-    optim.AdamW,
-    optim.RMSprop,
-    optim.Adamax,
-    optim.NAdam,
-    optim.RAdam,
-    optim.Adadelta,
-)
+from .attributes import FixedAttributes
+from .bare_steps import BareModule, silence_metrics
+from .figures import Entry
+from .optimiser import StackedOptimiser, settings_of, weights_of
+from .reads import Choice, Read, Reads, constant
+from .reasons import NotBatchableError, cannot_run, method_name
+from .row_tensors import BatchForm
 
 
-def with_hooks(trainer: L.Trainer, datamodule: Any, model: nn.Module, name: str) -> Callable[[Any, int], Any]:
-    """A step of the model, after the batch hooks."""
-    step, device = step_of(model, name), trainer.strategy.root_device
-    hooks = hooks_of(model, datamodule)
-    if not hooks and name == "training_step":  # its batches are on the device already
-        return step
-    return lambda batch, index: step(transfer(batch, hooks, device, 0), index)
+class Batches(NamedTuple):
+    """One for each of some members."""
+
+    members: Tensor | None  # their places in the stack, or None for all
+    tensors: Callable[[], list[Tensor]]  # new ones each time, since a step may change them
+    form: BatchForm
+    batch_idx: int
 
 
-def loss_of(result: Any) -> Tensor:
-    loss = result.get("loss") if isinstance(result, Mapping) else result
-    if not isinstance(loss, Tensor):
-        raise NotBatchableError("training_step returns no loss")
-    return loss
+class Outcome(NamedTuple):
+    losses: Tensor
+    logged: dict[Entry, Tensor]
+    state: list[Tensor]  # the buffers and frozen weights
+    settings: list[dict[str, Any]]  # the optimiser's
+
+    def is_same_as(self, other: "Outcome") -> bool:
+        own, others = ([result.losses, *result.logged.values(), *result.state] for result in (self, other))
+        if self.logged.keys() != other.logged.keys() or self.settings != other.settings:
+            return False
+        return all(torch.equal(a, b) or torch.allclose(a, b, 0, 0, True) for a, b in zip(own, others, strict=True))
+
+
+class Moment(NamedTuple):
+    """All that a step starts from but the trainable weights."""
+
+    random: RandomState
+    generators: dict[str, Any]
+    settings: list[dict[str, Any]]
+    state: list[Tensor]
+
+
+def loss_in(result: Any) -> Any:
+    return result.get("loss") if isinstance(result, Mapping) else result
 
 
 class Stack:
-    """The `lead` module's code runs on all members' weights at once. Each member's own are views of those."""
+    """The `lead` module's code runs on all members' weights at once. Each member's own are views of those.
+
+    Every step finds the lead's plain attributes as they were before training. So what a step does depends on the
+    weights, the batch, the generators and the progress alone, and any step can be tried by itself.
+    """
 
     def __init__(
-        self,
-        trainer: L.Trainer,
-        datamodule: Any,
-        lead: L.LightningModule,
-        members: Sequence[nn.Module],
-        progress: Progress,
+        self, lead: BareModule, datamodule: Any, members: Sequence[nn.Module], clipping: Mapping[str, Any]
     ) -> None:
-        self._slots, stacked = slots_of(lead), dict[int, Tensor]()
+        self.lead, self._slots, stacked = lead, slots_of(lead.model), dict[int, Tensor]()
         for (holder, name), *others in zip(self._slots, *map(slots_of, members), strict=True):
             own, tensors = holder[name], [other[key] for other, key in others]
             if id(own) not in stacked:  # weights may be tied
                 stacked[id(own)] = whole = torch.stack([t.detach() for t in tensors]).requires_grad_(own.requires_grad)
                 for tensor, view in zip(tensors, whole.detach(), strict=True):
                     tensor.data = view
-        self.tensors = [stacked[id(holder[name])] for holder, name in self._slots]
-        attach_progress(lead, progress)
-        silence_metrics(lead)
-        self._step = with_hooks(trainer, datamodule, lead, "training_step")
-        self._optimiser, self._schedulers = self._optimiser_for(trainer, lead, stacked)
-        self._optimised = [weight for group in self._optimiser.param_groups for weight in group["params"]]
-        self._owners = [*lead.modules(), *filter(None, [datamodule])]
-        self._state = plain_state(self._owners)
+        self.tensors, places = list(stacked.values()), list(stacked)
+        self._places = [places.index(id(holder[name])) for holder, name in self._slots]
+        if any(id(weight) not in stacked for weight in weights_of(lead.optimiser)):
+            raise NotBatchableError(f"{self._name('configure_optimizers')} optimises a tensor that no layer holds")
+        self.optimiser = StackedOptimiser(
+            lead.optimiser, [stacked[id(w)] for w in weights_of(lead.optimiser)], clipping
+        )
+        for weight in lead.model.parameters():
+            if weight.requires_grad:  # a step that gets at it by another way than its layer then has no finite loss
+                weight.data = torch.full_like(weight, torch.nan)
+        silence_metrics(lead.model)
+        self._step, self._failed_calls, self._reads_values = lead.step("training_step"), set[Any](), False
+        self.attributes = FixedAttributes({"": lead.model, "datamodule": datamodule})
+        #: The attributes that the step has changed, and that were put back.
+        self.forgotten: dict[str, None] = {}
+        self.last_reads: list[Read] = []
 
-    @staticmethod
-    def _optimiser_for(
-        trainer: L.Trainer, lead: L.LightningModule, stacked: dict[int, Tensor]
-    ) -> tuple[Any, list[Any]]:
-        """It is made for one module, whose weights have the shapes that its code expects, and then given the stack."""
-        optimisers, schedulers = optimisers_of(trainer, lead)
-        require_own_optimisers(optimisers, trainer)
-        if len(optimisers) != 1 or type(optimisers[0]) not in ELEMENTWISE or optimisers[0].state:
-            names = " and ".join(type(optimiser).__name__ for optimiser in optimisers) or "missing"
-            raise NotBatchableError(f"the optimiser is {names}, and not one that is known to treat each weight alone")
-        if any(config.reduce_on_plateau for config in schedulers):
-            raise NotBatchableError("a scheduler follows a metric, so each fold needs a learning rate of its own")
-        for group in optimisers[0].param_groups:
-            group["params"] = [stacked[id(weight)] for weight in group["params"]]
-            plain = all(w.dtype == torch.float32 and w.device.type in ("cpu", "cuda") for w in group["params"])
-            if plain and isinstance(optimisers[0], optim.Adam) and group["fused"] is None and not group["foreach"]:
-                group["fused"] = True
-        return optimisers[0], schedulers
+    def _name(self, method: str) -> str:
+        return method_name(self.lead.model, method)
 
-    def losses(
-        self, members: slice, leaves: list[Tensor], build: Callable[[Any], Any], index: int, randomness: str
-    ) -> Tensor:
-        """`leaves` hold a batch for each of these members, and `build` puts one member's together."""
+    def backward(self, batches: Batches, further_probes: Sequence[Choice] = ()) -> Outcome:
+        """Add these batches' gradients. The `further_probes` may give values that the step refuses."""
+        progress = self.lead.progress
+        progress.is_last_batch = batches.batch_idx + 1 == progress.num_training_batches
+        tensors = self.tensors if batches.members is None else [tensor[batches.members] for tensor in self.tensors]
+        start, reads = self._moment(tensors) if self._reads_values else None, Reads(tensors, self._failed_calls)
+        versions = [tensor._version for tensor in tensors]
+        settings = settings_of(self.lead.optimiser) if self.lead.on_plateau else None
+        outcome = self._run(tensors, batches, reads)
+        if settings not in (None, outcome.settings):
+            raise NotBatchableError(f"{self._name('training_step')} sets a rate that a plateau schedule sets too")
+        try:
+            if outcome.losses.requires_grad or not reads.found:  # else a stand-in has cut the graph: a probe says which
+                (outcome.losses.sum() / progress.accumulate_grad_batches).backward()
+        except RuntimeError as error:
+            raise NotBatchableError(cannot_run(f"the backward pass of {self._name('training_step')}", error)) from error
+        self.last_reads = reads.found
+        if reads.found:
+            self._reads_values = True
+            self._require_no_steering(batches, tensors, reads, start and (start, outcome), further_probes)
+        if batches.members is not None:
+            for whole, part, version in zip(self.tensors, tensors, versions, strict=True):
+                if part._version != version or not part.requires_grad:  # batch norm's writes are not counted
+                    whole.detach()[batches.members] = part.detach()
+        return outcome
 
-        def loss(own: list[Tensor], rows: list[Tensor]) -> Tensor:
+    def _run(self, tensors: list[Tensor], batches: Batches, reads: Reads) -> Outcome:
+        entries: list[Entry] = []
+
+        def one_member(own: list[Tensor], leaves: list[Tensor]) -> list[Tensor]:
+            with reads:
+                loss, logged = self.loss(own, batches.form.build(leaves), batches.batch_idx), self.lead.log.take()
+                entries.extend(logged)
+                return [loss, *(torch.as_tensor(value).detach().reshape(()) for value in logged.values())]
+
+        losses, *logged = torch.func.vmap(one_member, randomness="different")(tensors, batches.tensors())
+        state = [tensor for tensor, whole in zip(tensors, self.tensors, strict=True) if not whole.requires_grad]
+        return Outcome(losses, dict(zip(entries, logged, strict=True)), state, settings_of(self.lead.optimiser))
+
+    def loss(self, tensors: Sequence[Tensor], batch: Any, index: int) -> Tensor:
+        """Of one member, whose tensors these are."""
+        own = [tensors[place] for place in self._places]
+        try:
             with using_tensors(self._slots, own):
-                result = loss_of(self._step(build(rows), index))
-                if any(holder[name] is not tensor for (holder, name), tensor in zip(self._slots, own, strict=True)):
-                    raise NotBatchableError("training_step replaces a buffer")
-                return result
+                result = self._step(batch, index)
+                replaced = [name for (holder, name), t in zip(self._slots, own, strict=True) if holder[name] is not t]
+        finally:
+            with torch._C.DisableTorchFunction():
+                self.forgotten |= dict.fromkeys(self.attributes.put_back())
+        if replaced:
+            raise NotBatchableError(f"{self._name('training_step')} assigns a new tensor to `{replaced[0]}`")
+        if not isinstance(loss := loss_in(result), Tensor):
+            epoch = self.lead.progress.current_epoch
+            raise NotBatchableError(f"{self._name('training_step')} returns no loss for batch {index} of epoch {epoch}")
+        return loss
 
-        tensors = self.tensors if members == slice(None) else [tensor[members] for tensor in self.tensors]
-        losses: Tensor = torch.func.vmap(loss, randomness=randomness)(tensors, leaves)
-        return losses
+    # Whether the values that a step has read make a difference to it.
 
-    def step(self, clip: float | None, by_value: bool) -> None:
-        gradients = [weight.grad for weight in self._optimised if weight.grad is not None]
-        if clip and by_value:
-            for gradient in gradients:
-                gradient.clamp_(-clip, clip)
-        elif clip and gradients:
-            norms = torch.stack([gradient.reshape(len(gradient), -1).norm(dim=1) for gradient in gradients]).norm(dim=0)
-            factors = (clip / (norms + 1e-6)).clamp(max=1)
-            for gradient in gradients:
-                gradient.mul_(factors.view(-1, *[1] * (gradient.ndim - 1)))
-        self._optimiser.step()
-        self._optimiser.zero_grad()
+    def _moment(self, tensors: list[Tensor]) -> Moment:
+        state = [t.detach() if t.requires_grad else t.clone() for t in tensors]
+        settings = [dict(group) for group in self.lead.optimiser.param_groups]
+        return Moment(RandomState(), self.attributes.generators(), settings, state)
 
-    def step_schedulers(self, interval: str, index: int) -> None:
-        for config in self._schedulers:
-            if config.interval == interval and (index + 1) % config.frequency == 0:
-                config.scheduler.step()
+    def _return_to(self, moment: Moment) -> None:
+        moment.random.restore()
+        self.attributes.set_generators(moment.generators)
+        for group, settings in zip(self.lead.optimiser.param_groups, moment.settings, strict=True):
+            group.update(settings)
 
-    def require_no_other_state(self) -> None:
-        if changed := set(plain_state(self._owners)) ^ set(self._state):
-            raise NotBatchableError(f"training changes the attribute {changed.pop()[0]!r}, which is no buffer")
+    def _require_no_steering(
+        self,
+        batches: Batches,
+        tensors: list[Tensor],
+        reads: Reads,
+        known: tuple[Moment, Outcome] | None,
+        further_probes: Sequence[Choice],
+    ) -> None:
+        """`known` is where the step began and how it ended. At the first read that was not kept, so it is made anew."""
+        end = self._moment(tensors)
+        start = end if known is None else known[0]
+
+        def probe(choice: Choice, only: Read | None = None) -> Outcome:
+            self._return_to(start)
+            own = [t if whole.requires_grad else t.clone() for t, whole in zip(start.state, self.tensors, strict=True)]
+            with torch.no_grad():
+                return self._run(own, batches, Reads(own, self._failed_calls, choice, only))
+
+        def differs(choice: Choice, only: Read | None = None) -> bool:
+            try:
+                return not probe(choice, only).is_same_as(expected)
+            except Exception as error:
+                return choice not in further_probes or isinstance(error, NotBatchableError)
+
+        expected = probe(constant) if known is None else known[1]
+        for choice in (*reads.probes(self.lead.progress.global_step), *further_probes):
+            if differs(choice):
+                read = next((read for read in reads.found if differs(choice, read)), reads.found[0])
+                raise NotBatchableError(
+                    f"{read.line or self._name('training_step')} {read.what}, and the training depends on the result"
+                )
+        self._return_to(end)
+
+    def why_loss_is_not_finite(self) -> str:
+        own = set(map(id, self.lead.model.parameters()))
+        for place, value in self.attributes.items():
+            items = value if type(value) in (list, tuple) else [value]
+            if place.key != "_flat_weights" and any(id(item) in own for item in items):
+                return f"{self._name('training_step')} gets weights from `{place.name}`, and not from their layers"
+        if self.last_reads:
+            return f"{self.last_reads[0].line or 'the step'} {self.last_reads[0].what}, and the loss is then not finite"
+        return f"{self._name('training_step')} gives a loss that is not finite on stacked weights"

@@ -1,153 +1,163 @@
 """The loop that fits a stack, as a Trainer with these settings would fit each member."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from itertools import count, groupby, islice
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from itertools import islice
 from typing import Any
 
 import lightning.pytorch as L
+import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
-from torchmetrics import Metric
 
-from torch_p2e._entry_points import own_copy
-from torch_p2e._models.stacking import plain_state, slots_of
-from torch_p2e._random_state import isolated_rng
+from torch_p2e._models.stacking import slots_of
+from torch_p2e._random_state import RandomState, isolated_rng
 
-from .bare_steps import Log, NotBatchableError, Progress, attach_progress, says_stop
+from .._lightning import private
+from .builder import Builder
+from .figures import Figures
+from .progress import Progress, limited
+from .reasons import NotBatchableError, method_name
 from .row_tensors import RowTensors
-from .stack import Stack, with_hooks
+from .stack import Batches, Outcome
+from .validating import sized, validate
 
 
-@dataclass(eq=False)
 class Member:
-    fold: int
-    model: L.LightningModule
-    rows: Tensor  # its training rows' places in the table
-    loader: DataLoader[Any]  # over those rows. Only its sampler is used
-    early_stopping: list[Any]
-    wants_to_stop: bool = False
-    is_done: bool = False
-    log: Log = field(init=False)
+    """`rows` are its training rows' places in the table. Of the `loader` over them, only the sampler is used."""
 
-    def __post_init__(self) -> None:
-        self.log = Log({callback.monitor for callback in self.early_stopping})
+    def __init__(
+        self, builder: Builder, model: L.LightningModule, progress: Progress, rows: Tensor, loader: DataLoader[Any]
+    ) -> None:
+        self.bare, self.rows, self.loader = builder.bare(model, progress), rows, loader
+        self.early_stopping = builder.early_stopping(model)
+        self.latest: dict[str, float] = {}
+        self.training_figures = Figures(self.latest)
+        self.wants_to_stop = self.is_done = False
+
+    def next_order(self) -> Tensor:
+        """Its rows for one epoch. Indexing by a list would take a tenth of the whole fit."""
+        return self.rows[torch.from_numpy(np.fromiter(self.loader.sampler, np.int64))]
+
+    def figure(self, name: str) -> float:
+        if name not in self.latest:
+            raise NotBatchableError(
+                f"{name!r} is monitored, and neither a step nor on_validation_epoch_end has logged it by then"
+            )
+        return self.latest[name]
 
     def finish(self) -> None:
         """Its place in the stack trains on, so that the others' random draws do not depend on when it stopped."""
         if not self.is_done:
-            for holder, name in slots_of(self.model):
+            for holder, name in slots_of(self.bare.model):
                 holder[name].data = holder[name].data.clone()
-            attach_progress(self.model, None)
+            self.bare.release()
             self.is_done = True
 
 
-def limited(batches: int, limit: float) -> int:
-    return int(limit * batches) if isinstance(limit, float) else min(limit, batches)
-
-
 class StackedFit:
-    """All members have the same number of batches in an epoch."""
+    """All members have this `progress`, and so the same number of batches in an epoch."""
 
-    def __init__(
-        self,
-        trainer: L.Trainer,
-        datamodule: Any,
-        settings: dict[str, Any],
-        lead: L.LightningModule,
-        members: Sequence[Member],
-        table: RowTensors,
-    ) -> None:
-        self._trainer, self._datamodule, self._settings, self._table = trainer, datamodule, settings, table
-        self._members = sorted(members, key=lambda member: len(member.loader.sampler))  # type: ignore[arg-type]
-        epochs, steps = settings["max_epochs"], settings["max_steps"]
-        batches = limited(len(members[0].loader), settings["limit_train_batches"])
-        epochs = (1000 if steps == -1 else -1) if epochs is None else epochs
-        self.progress = Progress(epochs, steps, batches, settings["accumulate_grad_batches"])
-        for member in self._members:
-            attach_progress(member.model, self.progress, member.log)
-        self.stack = Stack(trainer, datamodule, lead, [member.model for member in self._members], self.progress)
+    def __init__(self, builder: Builder, members: Sequence[Member], progress: Progress, table: RowTensors) -> None:
+        self._builder, self._members, self._table, self.progress = builder, members, table, progress
+        self._settings = builder.trainers.settings
+        self.stack = builder.stack([member.bare.model for member in members], progress)
+        self._has_own_rates = bool(self.stack.lead.on_plateau)
+        self._summed_losses = torch.zeros(len(members), device=builder.device)
 
     def run(self, validation: Any, report: Callable[[int, int], None]) -> None:
-        progress, settings = self.progress, self._settings
-        for progress.current_epoch in count() if progress.max_epochs == -1 else range(progress.max_epochs):  # noqa: B020
-            if progress.global_step == progress.max_steps or all(member.is_done for member in self._members):
+        progress = self.progress
+        for epoch in progress.each_epoch():
+            self._train_epoch()
+            if progress.global_step != progress.max_steps:
+                self._end_epoch(validation)
+            report(epoch, progress.global_step)
+            if not self._running():
                 break
-            completed = self.train_epoch()
-            if (
-                completed
-                and validation is not None
-                and (progress.current_epoch + 1) % settings["check_val_every_n_epoch"] == 0
-            ):
-                self.validate(validation, settings["limit_val_batches"])
-            for member in self._members:
-                if member.wants_to_stop and progress.current_epoch + 1 >= (settings["min_epochs"] or 0):
-                    member.finish()
-            report(progress.current_epoch, progress.global_step)
         for member in self._members:
             member.finish()
 
-    def train_epoch(self, most: int | None = None) -> bool:
-        """Whether it got to the epoch's end."""
-        progress, size, table = self.progress, self._members[0].loader.batch_size or 1, self._table
-        clip, by_value = self._settings["gradient_clip_val"], self._settings["gradient_clip_algorithm"] == "value"
-        orders = [
-            member.rows[list(member.loader.sampler)].to(self._trainer.strategy.root_device) for member in self._members
-        ]
-        common = torch.stack([order[: len(orders[0])] for order in orders])
-        for index in range(progress.num_training_batches)[:most]:
-            if progress.global_step == progress.max_steps:
-                return False
-            start, end = index * size, (index + 1) * size
-            parts = (
-                [(slice(None), common[:, start:end])]
-                if end <= common.shape[1]
-                else _by_length([o[start:end] for o in orders])
-            )
-            for members, rows in parts:
-                losses = self.stack.losses(members, table.take(rows), table.build, index, "different")
-                (losses.sum() / progress.accumulate_grad_batches).backward()
-            if (index + 1) % progress.accumulate_grad_batches == 0 or index + 1 == progress.num_training_batches:
-                self.stack.step(clip, by_value)
-                self.stack.step_schedulers("step", index)
-                progress.global_step += 1
-        self.stack.step_schedulers("epoch", progress.current_epoch)
-        self.stack.require_no_other_state()
-        return True
+    def _running(self) -> list[Member]:
+        return [member for member in self._members if not member.is_done]
 
-    def validate(self, loader: Any, limit: float) -> None:
-        """Each member by itself, with its own metrics and hooks."""
-        self.progress.training = False
-        with isolated_rng(), torch.no_grad():
-            batches = list(islice(loader, limited(len(loader), limit)))
-            for member in (member for member in self._members if not member.is_done):
-                torch.manual_seed(self.progress.current_epoch)  # the same whichever members have stopped
-                results = self._validated(member, batches)
-                verdicts = [says_stop(callback, results) for callback in member.early_stopping]
-                member.wants_to_stop |= any(verdicts)
-        self.progress.training = True
+    def _train_epoch(self) -> None:
+        stack, orders = self.stack, [member.next_order() for member in self._members]
+        common = torch.stack([order[: min(map(len, orders))] for order in orders])
+        scheduled = [stack.lead, *(member.bare for member in self._members if self._has_own_rates)]
+        for indices in self.progress.each_step():
+            for index in indices:
+                for members, rows in self._alike(orders, common, index):
+                    batches = Batches(members, partial(self._table.take, rows), self._table.form, index)
+                    self._note(stack.backward(batches), members, rows.shape[1])
+            stack.optimiser.step(self._rates())
+            for bare in scheduled:
+                bare.step_schedulers("step", indices[-1])
+        for bare in scheduled:
+            bare.step_schedulers("epoch", self.progress.current_epoch)
+        is_finite = self._summed_losses.isfinite().tolist()
+        if not all(finite or member.is_done for member, finite in zip(self._members, is_finite, strict=True)):
+            raise NotBatchableError(stack.why_loss_is_not_finite())
+        if not stack.optimiser.has_weights_in_place():
+            raise NotBatchableError(f"{method_name(stack.lead.optimiser, 'step')} assigns to a weight's `data`")
 
-    def _validated(self, member: Member, batches: list[Any]) -> dict[str, Tensor]:
-        model, step = member.model.eval(), with_hooks(self._trainer, self._datamodule, member.model, "validation_step")
-        owners = [part for part in model.modules() if not isinstance(part, Metric)]
-        before = plain_state(owners, containers=False)
-        model.on_validation_epoch_start()
-        for index, batch in enumerate(batches):
-            member.log.batch = batch
-            step(own_copy(batch), index)
-        member.log.batch = None
-        model.on_validation_epoch_end()
-        if changed := set(plain_state(owners, containers=False)) ^ set(before):
-            raise NotBatchableError(f"validation changes the attribute {changed.pop()[0]!r}, which is no buffer")
-        return member.log.results()
+    def _alike(self, orders: list[Tensor], common: Tensor, index: int) -> Iterator[tuple[Tensor | None, Tensor]]:
+        """The members whose batches have one shape, with their rows. Last batches and padded ones may differ."""
+        size = self._members[0].loader.batch_size or 1
+        start, end = index * size, (index + 1) * size
+        if end <= common.shape[1]:
+            if not self._table.is_padded:
+                yield None, common[:, start:end]
+                return
+            rows, shapes = list(common[:, start:end]), self._table.shapes(common[:, start:end])
+        else:
+            rows = [order[start:end] for order in orders]
+            shapes = [self._table.shapes(own[None])[0] for own in rows]
+        by_shape = defaultdict(list)
+        for place, (own, shape) in enumerate(zip(rows, shapes, strict=True)):
+            by_shape[len(own), *shape].append(place)
+        for places in by_shape.values():
+            members = None if len(by_shape) == 1 else torch.tensor(places, device=self._builder.device)
+            yield members, torch.stack([rows[place] for place in places])
 
+    def _note(self, outcome: Outcome, members: Tensor | None, rows: int) -> None:
+        self._summed_losses[slice(None) if members is None else members] += outcome.losses.detach().flatten()
+        for entry, values in outcome.logged.items():
+            places = range(len(self._members)) if members is None else members.tolist()
+            for place, value in zip(places, values.tolist(), strict=True):
+                self._members[place].training_figures.add(entry, value, rows)
 
-def _by_length(batches: list[Tensor]) -> list[tuple[slice, Tensor]]:
-    """An epoch's last batches, which may differ in length. Members with equal ones are neighbours."""
-    parts, start = [], 0
-    for _, alike in groupby(batches, key=len):
-        rows = torch.stack(list(alike))
-        parts.append((slice(start, start + len(rows)), rows))
-        start += len(rows)
-    return parts
+    def _rates(self) -> list[list[float]] | None:
+        if not self._has_own_rates:
+            return None
+        return [[float(group["lr"]) for group in member.bare.optimiser.param_groups] for member in self._members]
+
+    def _end_epoch(self, validation: Any) -> None:
+        if not self.stack.lead.log.monitored:
+            return
+        epochs, every = self.progress.current_epoch + 1, self._settings["check_val_every_n_epoch"]
+        validates = validation is not None and epochs % every == 0
+        if validates:
+            self._validate(validation)
+        for member in self._running():
+            early = [c for c in member.early_stopping if not private.checks_at_epoch_end(c, by_default=every == 1)]
+            self._ask_whether_to_stop(member, early if validates else [])
+            member.training_figures.end_epoch()
+            self._ask_whether_to_stop(member, [c for c in member.early_stopping if c not in early])
+            member.bare.step_on_plateau(member.figure)
+            if member.wants_to_stop and epochs >= (self._settings["min_epochs"] or 0):
+                member.finish()
+
+    @staticmethod
+    def _ask_whether_to_stop(member: Member, callbacks: list[Any]) -> None:
+        for callback in callbacks:
+            member.wants_to_stop |= private.says_stop(callback, torch.tensor(member.figure(callback.monitor)))
+
+    def _validate(self, loader: Any) -> None:
+        with isolated_rng(self.progress.current_epoch):
+            batches = sized(list(islice(loader, limited(len(loader), self._settings["limit_val_batches"]))))
+            start = RandomState()
+            for member in self._running():
+                start.restore()  # its draws are the same whichever members have stopped
+                validate(member.bare, batches, member.latest)

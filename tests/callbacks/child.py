@@ -29,7 +29,7 @@ class Mortal(project.Net):
 
 
 def train_mortal(folder, ckpt_path=None):
-    callback = CrossConformal(3)
+    callback = CrossConformal(3, batched=False)
     run = project.trainer(callback, ModelCheckpoint(folder, save_last=True))
     run.fit(Mortal(), project.loader(60, shuffle=True), ckpt_path=ckpt_path)
     return callback
@@ -48,7 +48,7 @@ class SavesLast(project.Net):
 
 
 def train_saving(ckpt_path=None):
-    run = project.trainer(CrossConformal(3), ModelCheckpoint("out", save_last=True))
+    run = project.trainer(CrossConformal(3, batched=False), ModelCheckpoint("out", save_last=True))
     run.fit(model := SavesLast(), project.loader(60), ckpt_path=ckpt_path)
     return model
 

@@ -42,7 +42,7 @@ class Requeued(project.Net):
 def job(point, seed, with_callback):
     Requeued.point = point
     torch.manual_seed(seed)
-    model, callbacks = Requeued(), [CrossConformal(3)] * with_callback
+    model, callbacks = Requeued(), [CrossConformal(3, batched=False)] * with_callback
     stopping = EarlyStopping("val_loss", patience=2, min_delta=99, strict=False)
     project.trainer(*callbacks, stopping, max_epochs=9).fit(model, project.loader(60), project.loader(9, 1))
     saved = {name: value.tolist() for name, value in torch.load("model.pt").items()}

@@ -31,11 +31,11 @@ def opened(callback, path, model=None, **options):
 
 @pytest.mark.parametrize("which", ["best", "last", "own"])
 def test_every_checkpoint_leads_to_the_folds_even_when_moved(which):
-    callback = CrossConformal(2)
+    callback = CrossConformal(2, batched=False)
     *_, paths = fit(callback)
     shutil.move("out", "elsewhere")
     path = Path("elsewhere", Path(paths[which]).name)
-    assert bounds(opened(CrossConformal(2), path).predictor) == bounds(callback.predictor)
+    assert bounds(opened(CrossConformal(2, batched=False), path).predictor) == bounds(callback.predictor)
     assert bounds(load_predictor(path, Net)) == bounds(callback.predictor)
     assert len(FITS) == 3
     assert all(torch.load(file, weights_only=True)["callbacks"] for file in Path("elsewhere").iterdir())
@@ -144,11 +144,11 @@ def test_a_state_that_does_not_fit_changes_nothing(fault, message):
 
 
 def test_resuming_a_finished_run_retrains_folds_only_for_a_longer_one():
-    first = CrossConformal(2)
+    first = CrossConformal(2, batched=False)
     *_, paths = fit(first)
     for epochs, folds in ((3, 0), (4, 2)):
         FITS.clear()
-        model, callback = Net(), CrossConformal(2)
+        model, callback = Net(), CrossConformal(2, batched=False)
         trainer(callback, max_epochs=epochs).fit(model, loader(40), loader(9, seed=3), ckpt_path=paths["own"])
         assert sum(f["module"] is not model for f in FITS) == folds
         assert (bounds(callback.predictor) == bounds(first.predictor)) == (folds == 0)
@@ -165,12 +165,16 @@ class FailsInSecondFold(Net):
 @pytest.mark.parametrize(("change", "trained"), [("nothing", 1), ("data", 2), ("file", 2), ("new fit", 2)])
 def test_a_saved_fold_is_reused_only_for_the_same_run_and_data(change, trained):
     with pytest.raises(MemoryError):
-        trainer(CrossConformal(2), ModelCheckpoint("out", save_last=True)).fit(FailsInSecondFold(), loader(40))
+        trainer(CrossConformal(2, batched=False), ModelCheckpoint("out", save_last=True)).fit(
+            FailsInSecondFold(), loader(40)
+        )
     if change == "file":
         next(Path("out").glob("*.folds/fold-0.pt")).write_bytes(b"half a file")
     FITS.clear()
     model, path = Net(), None if change == "new fit" else "out/last.ckpt"
-    trainer(CrossConformal(2, dirpath="out")).fit(model, loader(40, seed=int(change == "data")), ckpt_path=path)
+    trainer(CrossConformal(2, dirpath="out", batched=False)).fit(
+        model, loader(40, seed=int(change == "data")), ckpt_path=path
+    )
     assert sum(f["module"] is not model for f in FITS) == trained
 
 

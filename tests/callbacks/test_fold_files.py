@@ -118,7 +118,7 @@ def test_a_hook_saves_and_reads_its_own_file_and_the_main_runs_stays(way):
             WAYS[way](self.state_dict())
             assert {k: v.tolist() for k, v in torch.load("out/model.pt").items()} == weights(self)
 
-    assert outcome(Saving, CrossConformal(2)) == outcome(Saving)
+    assert outcome(Saving, CrossConformal(2, batched=False)) == outcome(Saving)
 
 
 def functions():
@@ -132,9 +132,9 @@ def test_only_torchs_writers_are_wrapped_and_only_in_a_fold():
         now = functions()
         changed.append((is_fold(trainer), sorted(key[1] for key in before if now[key] is not before[key])))
 
-    trainer(CrossConformal(2)).fit(Net(), loader(40))  # torch's own imports replace a few
+    trainer(CrossConformal(2, batched=False)).fit(Net(), loader(40))  # torch's own imports replace a few
     changed, before = [], functions()
-    trainer(CrossConformal(2), LambdaCallback(on_train_end=look)).fit(Net(), loader(40))
+    trainer(CrossConformal(2, batched=False), LambdaCallback(on_train_end=look)).fit(Net(), loader(40))
     wrapped = (True, ["__init__", "_save_for_mobile", "save"])
     assert changed == [wrapped, (False, []), wrapped, wrapped]
     assert all(value is before[key] for key, value in functions().items() if key in before)
@@ -166,7 +166,7 @@ def test_a_file_of_any_writer_ends_as_the_main_fit_left_it(way):
         saved.append((file.read_bytes(), file.stat().st_mtime_ns))
 
     saved = []
-    trainer(CrossConformal(2), LambdaCallback(on_train_end=export)).fit(Net(), loader(40))
+    trainer(CrossConformal(2, batched=False), LambdaCallback(on_train_end=export)).fit(Net(), loader(40))
     (file,) = Path().glob("model*")
     assert len(set(saved)) == 4
     assert (file.read_bytes(), file.stat().st_mtime_ns) == saved[1]
@@ -180,7 +180,7 @@ def test_a_hook_that_keeps_the_newest_files_ends_and_the_folds_last_ones_are_nam
             assert not os.path.exists(found[0])
 
     with caplog.at_level(logging.INFO, "lightning.pytorch"):
-        run = trainer(CrossConformal(3), LambdaCallback(on_train_epoch_end=keep_two), max_epochs=4)
+        run = trainer(CrossConformal(3, batched=False), LambdaCallback(on_train_epoch_end=keep_two), max_epochs=4)
         run.fit(model := Net(), loader(97))
     assert sorted(glob.glob("*")) == ["step15.pt", "step20.pt", "step21.pt", "step28.pt"]
     assert {name: value.tolist() for name, value in torch.load("step28.pt").items()} == weights(model)
@@ -202,7 +202,9 @@ def test_a_cache_that_a_dataset_makes_at_first_use_stays(stale):
 
     if stale:
         torch.save(rows(3, 5).tensors, "rows.pt")
-    trainer(callback := CrossConformal(2)).fit(Net(), loader(40), torch.utils.data.DataLoader(Cached(), 16))
+    trainer(callback := CrossConformal(2, batched=False)).fit(
+        Net(), loader(40), torch.utils.data.DataLoader(Cached(), 16)
+    )
     assert callback.audit["validation"].rows == 21
     assert sorted(os.listdir()) == ["done", "rows.pt"]
 
@@ -224,7 +226,7 @@ def test_files_from_before_the_fit_are_there_for_the_main_fit():
         (run := trainer(*callbacks, LambdaCallback(**hooks), min_epochs=1)).fit(model := Net(), loader(40))
         return weights(model), run.global_step, os.listdir()
 
-    assert fitted(CrossConformal(2)) == fitted()
+    assert fitted(CrossConformal(2, batched=False)) == fitted()
 
 
 def test_a_log_that_the_main_fit_has_open_goes_on():
@@ -236,7 +238,7 @@ def test_a_log_that_the_main_fit_has_open_goes_on():
             else:
                 print("main", file=log, flush=True)
 
-        trainer(CrossConformal(2), LambdaCallback(on_train_end=write)).fit(Net(), loader(40))
+        trainer(CrossConformal(2, batched=False), LambdaCallback(on_train_end=write)).fit(Net(), loader(40))
         print("after", file=log)
     assert Path("log.txt").read_text() == "main\nafter\n"
 
@@ -249,7 +251,7 @@ def test_a_trainers_checkpoints(place):
         assert trainer.strategy.load_checkpoint(path)["global_step"] == trainer.global_step
 
     found = []
-    for callbacks in ([CrossConformal(2, dirpath="own")], []):
+    for callbacks in ([CrossConformal(2, dirpath="own", batched=False)], []):
         hooks = [LambdaCallback(on_train_end=save_and_read), ModelCheckpoint("out", save_top_k=-1, save_last=True)]
         found.append(outcome(Net, *callbacks, *hooks, default_root_dir="out"))
         with fsspec.open("out/final.ckpt" if place == "root" else place) as file:
@@ -265,13 +267,15 @@ def test_a_whole_module_can_be_saved_and_the_file_is_put_back_after_an_error_too
             raise InterruptedError
 
     with pytest.raises(InterruptedError):
-        trainer(CrossConformal(2), LambdaCallback(on_train_end=save_whole)).fit(model := Net(), loader(40))
+        trainer(CrossConformal(2, batched=False), LambdaCallback(on_train_end=save_whole)).fit(
+            model := Net(), loader(40)
+        )
     assert weights(torch.load("model.pt", weights_only=False)) == weights(model)
 
 
 def test_a_folder_that_the_rehearsal_has_made_first_is_explained():
     with pytest.raises(FileExistsError) as raised:
-        trainer(CrossConformal(2), LambdaCallback(on_train_start=lambda *_: os.makedirs("plots"))).fit(
+        trainer(CrossConformal(2, batched=False), LambdaCallback(on_train_start=lambda *_: os.makedirs("plots"))).fit(
             Net(), loader(40)
         )
     assert "rehearsal, has made it by the same hook" in raised.value.__notes__[0]
@@ -283,12 +287,12 @@ def test_other_side_effects_are_the_users_and_is_fold_tells_them_apart():
         with open("log.txt", "a") as file:
             print(is_fold(trainer), file=file)
 
-    trainer(CrossConformal(2), LambdaCallback(on_train_end=note)).fit(Net(), loader(40))
+    trainer(CrossConformal(2, batched=False), LambdaCallback(on_train_end=note)).fit(Net(), loader(40))
     assert Path("log.txt").read_text().split() == ["True", "False", "True", "True"]
 
 
 def test_a_folder_that_a_factory_gives_the_folds_keeps_their_checkpoints():
-    callback = CrossConformal(2, trainer_factory=lambda: trainer(ModelCheckpoint("folds", "fold")))
+    callback = CrossConformal(2, trainer_factory=lambda: trainer(ModelCheckpoint("folds", "fold")), batched=False)
     with pytest.warns(UserWarning, match="not empty"):
         trainer(callback).fit(Net(), loader(40))
     saved = [Net.load_from_checkpoint(f"folds/{name}.ckpt") for name in ("fold", "fold-v1")]
@@ -310,5 +314,5 @@ def test_a_thread_that_the_fold_did_not_start_saves_for_real():
     os.mkdir("out")
     torch.save({"run": torch.zeros(1)}, "out/model.pt")
     (other := threading.Thread(target=other_run)).start()
-    trainer(CrossConformal(2), LambdaCallback(on_train_end=let_it_save)).fit(Net(), loader(40))
+    trainer(CrossConformal(2, batched=False), LambdaCallback(on_train_end=let_it_save)).fit(Net(), loader(40))
     assert torch.load("out/model.pt") == {"run": torch.ones(1)}

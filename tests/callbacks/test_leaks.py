@@ -94,7 +94,7 @@ def test_a_fold_that_loads_the_main_fits_weights_is_refused(form, when):
                 self.net.load_state_dict(load())
 
     with pytest.raises(ValueError, match=r"(?s)net\.pt, which was saved during the main fit.*in fold 1 of 3"):
-        trainer(CrossConformal(3), max_epochs=3).fit(Loads(), loader())
+        trainer(CrossConformal(3, batched=False), max_epochs=3).fit(Loads(), loader())
 
 
 class Resumes(Wide):
@@ -147,7 +147,7 @@ def test_a_warm_start_by_any_other_way_is_reported():
                 Path("best.pickle").write_bytes(pickle.dumps(self.net[0].weight.tolist()))
 
     with pytest.warns(ConformalWarning, match=r"first fold starts with weights 'net\.0\.weight'"):
-        fit(Remembers())
+        fit(Remembers(), batched=False)
 
 
 def test_files_from_before_the_fit_and_cached_rows_may_be_loaded():

@@ -34,7 +34,7 @@ def test_global_generators_end_as_without_the_callback(fails):
                 raise MemoryError
 
     found = []
-    for callbacks in ([], [CrossConformal(2)]):
+    for callbacks in ([], [CrossConformal(2, batched=False)]):
         random.seed(0), np.random.seed(0), torch.manual_seed(0)
         model, run = Failing(), trainer(*callbacks)
         try:

@@ -33,7 +33,7 @@ def test_hooks_find_the_folders_and_callbacks_of_a_trainer():
             found.append(run.default_root_dir)
 
     options = {"logger": [CSVLogger("a"), CSVLogger("b")], "enable_checkpointing": True, "enable_progress_bar": True}
-    trainer(CrossConformal(2), **options).fit(Curious(), loader(40))
+    trainer(CrossConformal(2, batched=False), **options).fit(Curious(), loader(40))
     assert {file.read_text() for file in Path().rglob("note.txt")} == {"False"}
     assert [os.path.exists(folder) for folder in found] == [False, True, False, False]
 
@@ -63,7 +63,7 @@ def test_a_subset_keeps_its_meaning_in_a_fold():
         seen.append((dataset.dataset is whole, len(dataset.indices), min(dataset.indices) >= 20))
 
     watcher = builtin.LambdaCallback(on_train_start=look)
-    trainer(CrossConformal(2), watcher).fit(Net(), DataLoader(Subset(whole, range(20, 60)), 8))
+    trainer(CrossConformal(2, batched=False), watcher).fit(Net(), DataLoader(Subset(whole, range(20, 60)), 8))
     assert seen == [(True, 20, True), (True, 40, True), (True, 20, True), (True, 20, True)]
 
 
@@ -77,7 +77,7 @@ def test_pruning_applies_to_the_folds_own_layers(order):
 
 @pytest.mark.filterwarnings("ignore:.*torch.jit.script")
 def test_scripted_layers_train_in_the_folds():
-    model, callback = Net(), CrossConformal(2)
+    model, callback = Net(), CrossConformal(2, batched=False)
     model.net = torch.jit.script(model.net)
     trainer(callback).fit(model, loader(40))
     assert all(fit["weights"] != parameters_to_vector(fit["module"].parameters()).tolist() for fit in FITS)
@@ -111,7 +111,7 @@ def test_early_stopping_on_the_learning_rate():
     ids=str,
 )
 def test_folds_validate_when_the_main_fit_does(options):
-    trainer(CrossConformal(2), **options).fit(Net(), loader(40), loader(9, 1))
+    trainer(CrossConformal(2, batched=False), **options).fit(Net(), loader(40), loader(9, 1))
     assert len({fit["trainer"].fit_loop.epoch_loop.val_loop.batch_progress.total.completed for fit in FITS}) == 1
 
 
@@ -126,7 +126,7 @@ def test_the_rehearsal_keeps_a_folds_real_limits_and_takes_two_steps():
             with open("steps.txt", "a") as file:
                 print(f"{self.global_step}/{self.trainer.estimated_stepping_batches}", file=file)
 
-    trainer(CrossConformal(2), max_epochs=5, min_epochs=5).fit(OneCycle(), loader(128))
+    trainer(CrossConformal(2, batched=False), max_epochs=5, min_epochs=5).fit(OneCycle(), loader(128))
     assert Path("steps.txt").read_text().split() == ["2/20", "20/20", "20/20", "40/40"]
 
 
@@ -156,7 +156,7 @@ def test_a_hook_that_needs_a_whole_fit_is_not_refused():
         def on_train_end(self):
             self.last = self.kept
 
-    callback = CrossConformal(2)
+    callback = CrossConformal(2, batched=False)
     trainer(callback, max_epochs=3).fit(KeepsLate(), loader(40))
     assert [model.last for model in callback.predictor.models] == [6, 6]
 
@@ -168,7 +168,7 @@ def test_a_later_error_names_its_fold():
                 raise ArithmeticError("late")
 
     with pytest.raises(ArithmeticError) as raised:
-        trainer(CrossConformal(3)).fit(Failing(), loader(40))
+        trainer(CrossConformal(3, batched=False)).fit(Failing(), loader(40))
     assert "in fold 2 of 3" in str(raised.value)
 
 

@@ -55,7 +55,9 @@ def test_a_signal_during_the_rehearsal_stops_the_main_fit(place, monkeypatch):
 
     before = signal.signal(signal.SIGUSR1, handle)
     try:
-        (run := trainer(CrossConformal(2), flags, LambdaCallback(on_train_batch_end=after_a_batch))).fit(model, data)
+        (run := trainer(CrossConformal(2, batched=False), flags, LambdaCallback(on_train_batch_end=after_a_batch))).fit(
+            model, data
+        )
     finally:
         signal.signal(signal.SIGUSR1, before)
     assert (sent, run.global_step) == ([True], int(place != "trainer"))
@@ -70,7 +72,7 @@ def test_what_another_thread_collects_is_kept():
         thread.join()
 
     EVENTS.clear()
-    trainer(CrossConformal(2), LambdaCallback(on_train_start=collect)).fit(Net(), loader(40))
+    trainer(CrossConformal(2, batched=False), LambdaCallback(on_train_start=collect)).fit(Net(), loader(40))
     assert EVENTS == [0, 1, 2, 3]
 
 
@@ -85,7 +87,9 @@ def test_a_warning_is_shown_as_often_as_in_a_plain_fit(where):
             trainer(*callbacks, LambdaCallback(on_train_start=complain)).fit(Net(), loader(60), loader(20, 1))
         return sorted(str(one.message) for one in caught)
 
-    assert shown(CrossConformal(3, models_per_fold=2)) == sorted(shown() + ["mind this"] * (where == "in folds"))
+    assert shown(CrossConformal(3, models_per_fold=2, batched=False)) == sorted(
+        shown() + ["mind this"] * (where == "in folds")
+    )
 
 
 class Unconfigured(L.LightningModule):
@@ -145,7 +149,7 @@ def test_a_fold_never_steps_the_users_optimiser_or_scheduler(what):
     optimiser = HELD["optimiser"] = torch.optim.SGD(model.parameters(), 0.1)
     scheduler = HELD["scheduler"] = torch.optim.lr_scheduler.StepLR(optimiser, 1)
     model.configure_optimizers = lambda: ([HELD["optimiser"]], [HELD["scheduler"]])
-    run = trainer(CrossConformal(2, model_factory=Borrows))
+    run = trainer(CrossConformal(2, model_factory=Borrows, batched=False))
     with pytest.raises(TypeError, match=r"Expected a fold.*configure_optimizers, from self\.parameters"):
         run.fit(model, loader(40))
     assert (run.global_step, scheduler.last_epoch, optimiser.param_groups[0]["lr"]) == (0, 0, 0.1)

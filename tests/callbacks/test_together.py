@@ -3,50 +3,22 @@
 import logging
 from pathlib import Path
 
-import lightning as L
+import numpy as np
 import pytest
 import torch
-from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
+import torchmetrics
+from lightning.pytorch.callbacks import EarlyStopping, LambdaCallback, LearningRateMonitor, ModelCheckpoint
+from lightning.pytorch.loggers import CSVLogger
 from torch import nn
+from torch.nn.utils.rnn import pad_sequence
+from torch.optim.optimizer import register_optimizer_step_pre_hook
 from torch.utils.data import DataLoader, TensorDataset
-from torchmetrics import MeanAbsoluteError, MeanSquaredError
 
 from torch_p2e._folds.splitting import split_into_folds
 from torch_p2e.callbacks import CrossConformal
 
 from .project import loader, rows, trainer
-
-
-class Small(L.LightningModule):
-    def __init__(self, dropout=0.0, optimiser=torch.optim.Adam, interval=None):
-        super().__init__()
-        layers = nn.Linear(3, 8, bias=False), nn.BatchNorm1d(8), nn.Tanh(), nn.Dropout(dropout), nn.Linear(8, 1)
-        self.net, self.optimiser, self.interval = nn.Sequential(*layers), optimiser, interval
-        self.train_error, self.error = MeanAbsoluteError(), MeanAbsoluteError()
-
-    def forward(self, x):
-        return self.net(x)[:, 0]
-
-    def training_step(self, batch, batch_idx):
-        preds = self(batch[0])
-        self.log("train_error", self.train_error(preds, batch[1]), prog_bar=True)
-        return {"loss": nn.functional.mse_loss(preds, batch[1])}
-
-    def validation_step(self, batch, batch_idx):
-        self.error.update(preds := self(batch[0]), batch[1])
-        self.log_dict({"error": self.error, "loss": nn.functional.mse_loss(preds, batch[1])})
-
-    def configure_optimizers(self):
-        groups = [
-            {"params": [w for w in self.parameters() if (w.ndim > 1) == big], "weight_decay": 0.1 * big}
-            for big in (True, False)
-        ]
-        optimiser = self.optimiser(groups, lr=0.05)
-        if self.interval == "step":
-            scheduler = torch.optim.lr_scheduler.OneCycleLR(optimiser, 0.1, self.trainer.estimated_stepping_batches)
-        else:
-            scheduler = torch.optim.lr_scheduler.ExponentialLR(optimiser, 0.7 if self.interval else 1)
-        return [optimiser], [{"scheduler": scheduler, "interval": self.interval or "epoch"}]
+from .stacking import Small, configuring, fit, on_plateau, stepping, variant, weights
 
 
 class Hooked(Small):
@@ -65,17 +37,6 @@ class Keyed(Small):
     def on_validation_epoch_end(self):
         self.log("error", self.error.compute())
         self.error.reset()
-
-
-def fit(batched, build=Small, data=None, callbacks=list, options=None, **settings):
-    torch.manual_seed(0)
-    callback, data = CrossConformal(3, 0.2, batched=batched, **options or {}), data or (loader(73), loader(21, 1))
-    trainer(callback, *callbacks(), **{"max_epochs": 4} | settings).fit(build(), *data)
-    return callback.predictor
-
-
-def weights(predictor):
-    return [model.state_dict() for model in predictor.models]
 
 
 def keyed(n, seed):
@@ -110,25 +71,188 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("name", CASES)
+def reporting(report, **members):
+    return stepping(lambda self, loss, preds, y: (report(self, loss, preds, y), loss)[1], **members)
+
+
+def functional_metrics(self, loss, preds, y):
+    self.log("r2", torchmetrics.functional.r2_score(preds, y))
+    self.log("signs", torchmetrics.functional.accuracy(preds.sigmoid(), (y > 0).long(), task="binary"))
+
+
+class Gathers(Small):
+    def on_fit_start(self):
+        self.history = []
+
+    def on_train_epoch_start(self):
+        self.losses = []
+
+    def training_step(self, batch, batch_idx):
+        self.losses.append((loss := super().training_step(batch, batch_idx)["loss"]).detach())
+        return loss
+
+    def on_train_epoch_end(self):
+        self.history.append(torch.stack(self.losses).mean().item())
+
+
+class Collects(Small):
+    def __init__(self):
+        super().__init__()
+        metrics = torchmetrics.MetricCollection([torchmetrics.MeanSquaredError(), torchmetrics.R2Score()])
+        self.in_training, self.in_validation = metrics.clone("train_"), metrics.clone("val_")
+
+    def training_step(self, batch):
+        self.log_dict(self.in_training(preds := self(batch[0]), batch[1]))
+        return nn.functional.mse_loss(preds, batch[1])
+
+    def validation_step(self, batch):
+        self.in_validation.update(self(batch[0]), batch[1])
+        self.log_dict(self.in_validation)
+
+
+class Tokens(Small):
+    """A mean over positions, so that it matters how far a batch is padded."""
+
+    def __init__(self):
+        super().__init__()
+        self.embedding = nn.Embedding(9, 3, padding_idx=0)
+
+    def forward(self, tokens):
+        return super().forward(self.embedding(tokens).mean(dim=1))
+
+
+def padded():
+    def pad(items):
+        return pad_sequence([x for x, _ in items], batch_first=True), torch.stack([y for _, y in items])
+
+    generator = torch.Generator().manual_seed(0)
+    texts = [torch.randint(1, 9, (2 + row % 3 + 3 * (row % 29 == 0),), generator=generator) for row in range(73)]
+    return DataLoader([(text, text.float().mean() - 4) for text in texts], 16, collate_fn=pad), None
+
+
+def rarely_padded():
+    tokens = 1 + torch.arange(146).view(73, 2) % 8
+    tokens[40:70:5, 1] = 0
+    return DataLoader(TensorDataset(tokens, rows(73).tensors[1]), 16), None
+
+
+def stack_rows(items):
+    return torch.stack([x for x, _ in items]), torch.stack([y for _, y in items])
+
+
+HABITS = {
+    "item": {"build": reporting(lambda self, loss, *_: self.log("read", loss.item()))},
+    "numpy": {
+        "build": reporting(lambda self, _, p, y: self.log("read", np.abs((p - y).detach().cpu().numpy()).mean()))
+    },
+    "formatted": {"build": reporting(lambda self, loss, *_: self.print(f"{loss:.3f}"))},
+    "a check for NaN": {"build": stepping(lambda self, loss, *_: None if loss.isnan() else loss)},
+    "epoch hooks": {"build": Gathers},
+    "a callback": {"callbacks": lambda: [LambdaCallback(on_train_batch_end=lambda t, m, out, *_: float(out["loss"]))]},
+    "functional metrics": {"build": reporting(functional_metrics)},
+    "collection": {
+        "build": Collects,
+        "callbacks": lambda: [EarlyStopping("val_R2Score", 0.05, 1, mode="max")],
+        "max_epochs": 9,
+    },
+    "rate": {"build": reporting(lambda self, *_: self.log("lr", self.optimizers().param_groups[0]["lr"]))},
+    "rate monitor": {"callbacks": lambda: [LearningRateMonitor()], "logs": True},
+    "experiment": {
+        "build": reporting(lambda self, loss, *_: self.logger.experiment.log_metrics({"a": float(loss.detach())})),
+        "logs": True,
+    },
+    "plateau": {"build": configuring(on_plateau), "max_epochs": 8},
+    "plateau in training": {
+        "build": configuring(
+            lambda *args: on_plateau(*args, "fit"),
+            training_step=reporting(lambda self, loss, *_: self.log("fit", loss, on_epoch=True)).training_step,
+        ),
+        "max_epochs": 8,
+    },
+    "collate that stacks": {"data": (loader(73, collate_fn=stack_rows), None)},
+    "collate that pads": {"build": Tokens, "data": padded()},
+    "rare padding": {"build": Tokens, "data": rarely_padded()},
+    "frozen with the optimiser": {"build": configuring(lambda self, _: self.net[0].requires_grad_(False))},
+    "an optimiser that would mix members": {"build": lambda: Small(optimiser=torch.optim.Adafactor)},
+    "an optimiser hook that reports": {
+        "build": configuring(lambda _, optimiser: optimiser.register_step_post_hook(lambda *args: None))
+    },
+}
+
+
+@pytest.mark.parametrize("name", CASES | HABITS)
 def test_the_two_trainers_end_with_the_same_weights(name):
-    together, one_by_one = (weights(fit(batched, **CASES[name])) for batched in (True, False))
+    case = dict((CASES | HABITS)[name])
+    if case.pop("logs", False):
+        case |= {"logger": CSVLogger("logs"), "log_every_n_steps": 1}
+    together, one_by_one = (weights(fit(batched, **case)) for batched in (True, False))
     torch.testing.assert_close(together, one_by_one, atol=2e-4, rtol=1e-3)
     if name == "stopped":
         assert len({int(own["net.1.num_batches_tracked"]) for own in together}) > 1
 
 
-@pytest.mark.parametrize("batched", [True, False])
+def test_each_member_has_a_plateau_schedule_of_its_own():
+    """That of the case above, whose weights agree."""
+    rates = []
+    note = LambdaCallback(on_train_end=lambda run, _: rates.append(run.optimizers[0].param_groups[0]["lr"]))
+    fit(False, callbacks=lambda: [note], **HABITS["plateau"])
+    assert len(set(rates[-3:])) > 1
+
+
+def test_under_bf16_they_agree_as_far_as_its_rounding_allows():
+    def members(batched, precision):
+        predictor = fit(batched, lambda: Small(optimiser=torch.optim.SGD), precision=precision)
+        return torch.cat([weight.detach().flatten() for weight in predictor.models.parameters()])
+
+    one_by_one = members(False, "bf16-mixed")
+    assert (members(True, "bf16-mixed") - one_by_one).norm() < (members(False, "32-true") - one_by_one).norm()
+
+
+def clip(optimiser, *args):
+    nn.utils.clip_grad_norm_([weight for group in optimiser.param_groups for weight in group["params"]], 0.5)
+
+
+def normalise(optimiser, *args):
+    weight = optimiser.param_groups[0]["params"][0]
+    weight.data.copy_(nn.functional.normalize(weight.data, dim=0))
+
+
+class Normalising(torch.optim.SGD):
+    def step(self, closure=None):
+        loss = super().step(closure)
+        normalise(self)
+        return loss
+
+
+def with_dropout(build):
+    return lambda: build(0.2)
+
+
+LEAKS = {
+    "stacked": (True, lambda: Hooked(0.2, interval="step")),
+    "one by one": (False, lambda: Hooked(0.2, interval="step")),
+    "plateau": (True, with_dropout(configuring(on_plateau))),
+    "values that are read": (True, with_dropout(reporting(functional_metrics))),
+    "an optimiser of the user's": (True, lambda: Small(0.2, Normalising)),
+    "a hook that clips": ("auto", configuring(lambda _, optimiser: optimiser.register_step_pre_hook(clip))),
+    "a hook that normalises": ("auto", configuring(lambda _, optimiser: optimiser.register_step_post_hook(normalise))),
+    "a global hook": ("auto", Small),
+}
+
+
+@pytest.mark.parametrize("name", LEAKS)
 @pytest.mark.filterwarnings("ignore::torch_p2e.ConformalWarning")
-def test_a_folds_own_rows_do_not_reach_its_member(batched):
+def test_a_folds_own_rows_do_not_reach_its_member(name, request):
+    batched, build = LEAKS[name]
+    if name == "a global hook":
+        request.addfinalizer(register_optimizer_step_pre_hook(clip).remove)
+
     def members(spoiled):
         x, y = (values.clone() for values in rows(80).tensors)
-        x[spoiled], y[spoiled] = 5 - 3 * x[spoiled], 40.0
+        x[spoiled], y[spoiled] = 5 - 3 * x[spoiled], 40.0 + y[spoiled]
         data = DataLoader(TensorDataset(x, y), 16, shuffle=True), loader(30, 1)
         settings = {"max_epochs": 8, "gradient_clip_val": 0.5, "options": {"models_per_fold": 2}}
-        predictor = fit(
-            batched, lambda: Hooked(0.2, interval="step"), data, lambda: [EarlyStopping("loss", 0, 1)], **settings
-        )
+        predictor = fit(batched, build, data, lambda: [EarlyStopping("loss", 0, 2)], **settings)
         return [predictor.predictions(rows(9, 2).tensors[0]), weights(predictor)]
 
     clean, spoiled = members([]), members(split_into_folds(80, 3, 0, None, equal=False)[1].held_out)
@@ -136,67 +260,34 @@ def test_a_folds_own_rows_do_not_reach_its_member(batched):
     assert not any(torch.equal(spoiled[0][k], clean[0][k]) for k in (0, 2))
 
 
-def variant(**members):
-    return type("Variant", (Small,), members)
+def test_a_hook_that_would_load_the_main_fits_weights_in_a_fold_is_skipped():
+    def load(self):
+        if Path("net.pt").exists() and self.current_epoch == 1:
+            self.load_state_dict(torch.load("net.pt"))
+
+    def save(self):
+        if self.current_epoch > 1:
+            torch.save(self.state_dict(), "net.pt")
+
+    found = weights(fit("auto", variant(on_train_epoch_start=load, on_train_end=save)))
+    torch.testing.assert_close(found, weights(fit(True)), atol=0, rtol=0)
+
+
+def test_stacked_folds_log_nothing():
+    def logged(*callbacks):
+        torch.manual_seed(0)
+        trainer(*callbacks, logger=(logger := CSVLogger("logs")), log_every_n_steps=1).fit(
+            HABITS["experiment"]["build"](), loader(73), loader(21, 1)
+        )
+        return Path(logger.log_dir, "metrics.csv").read_text()
+
+    assert logged(CrossConformal(3, batched=True)) == logged()
 
 
 def with_net(*layers):
     model = Small()
     model.net = nn.Sequential(*layers)
     return model
-
-
-def counting(self, batch, batch_idx):
-    self.seen = getattr(self, "seen", 0) + 1
-    return Small.training_step(self, batch, batch_idx)
-
-
-def on_plateau(self):
-    optimiser = torch.optim.SGD(self.parameters(), 0.1)
-    return {
-        "optimizer": optimiser,
-        "lr_scheduler": torch.optim.lr_scheduler.ReduceLROnPlateau(optimiser),
-        "monitor": "loss",
-    }
-
-
-class MetricAsLoss(Small):
-    def __init__(self):
-        super().__init__()
-        self.loss = MeanSquaredError()
-
-    def training_step(self, batch):
-        return self.loss(self(batch[0]), batch[1]) + self(batch[0]).mean()
-
-
-REASONS = {
-    "on_train_epoch_end": {"build": variant(on_train_epoch_end=lambda self: None)},
-    "Adafactor": {"build": lambda: Small(optimiser=torch.optim.Adafactor)},
-    "follows a metric": {"build": variant(configure_optimizers=on_plateau)},
-    "attribute 'seen'": {"build": variant(training_step=counting)},
-    "raised RuntimeError": {
-        "build": variant(training_step=lambda self, b: (self(b[0]) - b[1])[b[1] > -1].square().mean())
-    },
-    "other gradients": {"build": MetricAsLoss},
-    "collate_fn": {"data": (loader(73, collate_fn=lambda items: torch.utils.data.default_collate(items)), None)},
-    "its own Timer": {"max_time": {"hours": 1}},
-    "bf16-mixed": {"precision": "bf16-mixed"},
-    "'train_error' is monitored": {"callbacks": lambda: [EarlyStopping("train_error")]},
-}
-
-
-@pytest.mark.parametrize("reason", REASONS)
-def test_what_cannot_be_stacked_trains_one_by_one_or_is_refused(reason, caplog):
-    case = REASONS[reason] | {"max_epochs": 1}
-    with caplog.at_level(logging.INFO, "lightning.pytorch"):
-        found = weights(fit("auto", **case))
-    (line,) = [message for message in caplog.messages if "one by one" in message]
-    assert reason in line
-    torch.testing.assert_close(found, weights(fit(False, **case)), atol=0, rtol=0)
-    model = case.get("build", Small)()
-    with pytest.raises(ValueError, match=f"batched=True, but .*{reason}"):
-        fit(True, **case | {"build": lambda: model})
-    assert model.trainer.global_step == 0
 
 
 @pytest.mark.parametrize(
@@ -212,17 +303,6 @@ def test_only_small_models_are_stacked(layers, line, caplog):
     with caplog.at_level(logging.INFO, "lightning.pytorch"):
         fit("auto", lambda: with_net(*layers), max_epochs=1)
     assert line in caplog.text
-
-
-def test_a_step_that_fails_only_later_falls_back(caplog):
-    def late(self, batch, batch_idx):
-        loss = Small.training_step(self, batch, batch_idx)["loss"]
-        return loss / loss.item() if self.current_epoch == 2 else loss
-
-    with caplog.at_level(logging.INFO, "lightning.pytorch"):
-        found = weights(fit("auto", variant(training_step=late)))
-    assert "one by one" in caplog.text
-    torch.testing.assert_close(found, weights(fit(False, variant(training_step=late))))
 
 
 def test_a_run_that_stops_between_folds_resumes_as_an_unbroken_one():
@@ -250,10 +330,23 @@ def test_a_run_that_stops_between_folds_resumes_as_an_unbroken_one():
     assert torch.equal(run("out", "out/last.ckpt").conformal.scores, unbroken.conformal.scores)
 
 
-def test_the_main_fit_is_untouched():
+@pytest.mark.parametrize("name", ["plain", "epoch hooks", "plateau", "an optimiser hook that reports"])
+def test_the_main_fit_is_untouched(name):
     def fitted(*callbacks):
         torch.manual_seed(0)
-        trainer(*callbacks).fit(model := Small(0.3), loader(73, shuffle=True), loader(21, 1))
-        return model.state_dict(), torch.rand(3)
+        model, run = (CASES | HABITS)[name].get("build", Small)(0.3), trainer(*callbacks)
+        run.fit(model, loader(73, shuffle=True), loader(21, 1))
+        hooks = [type(hook) for hook in run.optimizers[0]._optimizer_step_post_hooks.values()]
+        return model.state_dict(), torch.rand(3), (hooks, vars(run.profiler).keys(), vars(run.strategy).keys())
 
-    torch.testing.assert_close(fitted(CrossConformal(3, batched=True, models_per_fold=2)), fitted(), atol=0, rtol=0)
+    found, expected = fitted(CrossConformal(3, batched=True, models_per_fold=2)), fitted()
+    torch.testing.assert_close(found[:2], expected[:2], atol=0, rtol=0)
+    assert found[2] == expected[2]
+
+
+def test_two_callbacks_both_stack():
+    first, second = (CrossConformal(3, 0.2, batched=True, prefix=prefix) for prefix in "ab")
+    torch.manual_seed(0)
+    trainer(first, second, max_epochs=4).fit(Gathers(), loader(73), loader(21, 1))
+    for callback in (first, second):
+        torch.testing.assert_close(weights(callback.predictor), weights(fit(False)), atol=2e-4, rtol=1e-3)

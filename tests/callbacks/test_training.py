@@ -30,7 +30,7 @@ class Scheduled(Net):
 
 
 def test_folds_start_with_fresh_weights_optimiser_and_callbacks():
-    model, callback = Scheduled(), CrossConformal(2)
+    model, callback = Scheduled(), CrossConformal(2, batched=False)
     stopping = EarlyStopping("val_loss", patience=2, min_delta=100)
     for _ in range(2):
         trainer(stopping, callback, max_epochs=9).fit(model, loader(40), loader(10, seed=1))
@@ -50,7 +50,7 @@ def test_folds_start_with_fresh_weights_optimiser_and_callbacks():
     ],
 )
 def test_folds_inherit_the_training_settings(options, steps):
-    trainer(CrossConformal(2), **options).fit(Net(), loader(64, batch_size=8), loader(8, seed=1))
+    trainer(CrossConformal(2, batched=False), **options).fit(Net(), loader(64, batch_size=8), loader(8, seed=1))
     assert [fit["trainer"].global_step for fit in FITS[1:]] == [steps] * 2
     assert FITS[1]["trainer"].gradient_clip_val == options.get("gradient_clip_val")
 
@@ -197,7 +197,7 @@ def test_fast_dev_run_stays_quick(tmp_path):
 
 
 def test_the_learning_rate_finder_trains_no_folds_and_its_rate_reaches_them():
-    model, run = Net(), trainer(CrossConformal(2), max_epochs=8)
+    model, run = Net(), trainer(CrossConformal(2, batched=False), max_epochs=8)
     Tuner(run).lr_find(model, loader(64), num_training=30, early_stop_threshold=None, min_lr=1e-4, max_lr=0.5)
     assert all(fit["module"] is model for fit in FITS)
     run.fit(model, loader(64))
@@ -208,14 +208,14 @@ def test_the_learning_rate_finder_trains_no_folds_and_its_rate_reaches_them():
 @pytest.mark.parametrize("bar", [False, True])
 def test_progress_is_shown_by_fold(bar, capsys, caplog):
     with caplog.at_level("INFO", logger="lightning.pytorch.utilities.rank_zero"):
-        trainer(CrossConformal(2), enable_progress_bar=bar).fit(Net(), loader(40))
+        trainer(CrossConformal(2, batched=False), enable_progress_bar=bar).fit(Net(), loader(40))
     assert "fold 2/2" in (capsys.readouterr().err if bar else caplog.text)
 
 
 def test_returned_from_configure_callbacks():
     class Configured(Net):
         def configure_callbacks(self):
-            return [CrossConformal(2), ConformalAggregation(loader(30, seed=2), prefix="split")]
+            return [CrossConformal(2, batched=False), ConformalAggregation(loader(30, seed=2), prefix="split")]
 
     model, run = Configured(), trainer()
     run.fit(model, loader(40))

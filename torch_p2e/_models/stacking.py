@@ -44,7 +44,7 @@ def using_tensors(slots: Sequence[Slot], tensors: Iterable[Tensor]) -> Iterator[
             holder[name] = tensor
 
 
-def plain_state(owners: Iterable[object], *, containers: bool = True) -> list[tuple[str, Any]]:
+def plain_state(owners: Iterable[object]) -> list[tuple[str, Any]]:
     """What these objects keep outside their parameters and buffers, to see whether a call changes it."""
     state: list[tuple[str, Any]] = []
     for name, value in (item for owner in owners for item in vars(owner).items() if item[0] != "training"):
@@ -52,7 +52,7 @@ def plain_state(owners: Iterable[object], *, containers: bool = True) -> list[tu
             state.append((name, repr(value)))
         elif isinstance(value, Tensor):
             state.append((name, (id(value), 0 if value.is_inference() else value._version)))
-        elif containers and isinstance(value, list | dict | set):
+        elif isinstance(value, list | dict | set):
             state.append((name, len(value)))
     return state
 

@@ -1,0 +1,60 @@
+"""Making the modules and stacks of one fit, for training and for its checks alike."""
+
+import copy
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import lightning.pytorch as L
+
+from torch_p2e._folds.plan import FoldSettings
+from torch_p2e._random_state import isolated_rng
+
+from .._folds.contract import FoldContext
+from .._isolation.working_copies import working_copy
+from .._lightning.internals import hooking_datamodule, package
+from .bare_steps import BareModule
+from .progress import Progress
+from .stack import Stack
+
+
+class Builder:
+    def __init__(self, context: FoldContext, settings: FoldSettings) -> None:
+        self.trainers, self.outer = context.trainers, context.trainers.outer
+        self.device, self._start, self._settings = self.outer.strategy.root_device, context.start, settings
+        #: Empty lists, zeros and their like, for attributes that a skipped hook would have made before the first step.
+        self.blanks: Mapping[str, Any] = {}
+
+    def model(self, fold: int = 0, network: int = 0) -> L.LightningModule:
+        with isolated_rng(self._settings.seed_of(fold, network)):
+            model: Any = self.outer.precision_plugin.convert_module(self._start.new_model(network))
+        for name, blank in self.blanks.items():
+            if getattr(model, name, None) is None:
+                setattr(model, name, copy.copy(blank))
+        built: L.LightningModule = model.to(self.device)
+        return built
+
+    def early_stopping(self, model: L.LightningModule) -> list[Any]:
+        kind = package(self.outer).callbacks.EarlyStopping
+        return [callback for callback in self.trainers.callbacks_for(model) if type(callback) is kind]
+
+    def bare(self, model: L.LightningModule, progress: Progress, datamodule: Any = None) -> BareModule:
+        monitored = [callback.monitor for callback in self.early_stopping(model)]
+        return BareModule(model, self.outer, datamodule or self._datamodule(), progress, monitored)
+
+    def stack(self, members: Sequence[L.LightningModule], progress: Progress) -> Stack:
+        datamodule = self._datamodule()
+        return Stack(self.bare(self.model(), progress, datamodule), datamodule, members, self.trainers.settings)
+
+    def _datamodule(self) -> Any:
+        return working_copy(hooking_datamodule(self.outer))
+
+
+@contextmanager
+def without_warnings(*, may_loop: bool) -> Iterator[None]:
+    """The main fit shows the user's own. Unless it `may_loop`, `vmap` fails where it would take members in turn."""
+    with warnings.catch_warnings(action="ignore"):
+        if not may_loop:
+            warnings.filterwarnings("error", ".*performance drop")
+        yield

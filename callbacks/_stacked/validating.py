@@ -1,0 +1,47 @@
+"""A member's validation, which is run only for the figures that are monitored."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from lightning.pytorch.utilities.data import extract_batch_size
+
+from torch_p2e._entry_points import own_copy
+
+from .bare_steps import BareModule
+from .figures import Figures
+
+
+def sized(batches: Sequence[Any]) -> list[tuple[Any, int]]:
+    """With the weight that Lightning gives each in a mean."""
+    return [(batch, _rows_in(batch)) for batch in batches]
+
+
+def _rows_in(batch: Any) -> int:
+    try:
+        return extract_batch_size(batch)
+    except Exception:  # then the step must give its own batch_size
+        return 1
+
+
+@torch.no_grad()
+def validate(member: BareModule, batches: Sequence[tuple[Any, int]], latest: dict[str, float]) -> None:
+    """With the member's own metrics, and the two hooks that gather figures. Those that are monitored go to `latest`."""
+    model, log, figures = member.model.eval(), member.log, Figures(latest)
+    step = member.step("validation_step")
+
+    def gather(rows: int) -> None:
+        for entry, value in log.take().items():
+            figures.add(entry, value, rows)
+
+    member.progress.training = log.in_training = False
+    model.on_validation_epoch_start()
+    for index, (batch, rows) in enumerate(batches):
+        step(own_copy(batch), index)
+        gather(rows)
+    model.on_validation_epoch_end()
+    gather(1)
+    figures.end_epoch()
+    for metric in log.metrics.values():
+        metric.reset()
+    member.progress.training = True
