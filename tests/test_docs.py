@@ -85,6 +85,7 @@ EXAMPLES = {
     "segmentation": r"conformal/coverage\W+0\.9[\s\S]*wrote segmentation.png",
     "multi_task": r"\d+ of 369 training rows[\s\S]*worst area +0\.[89]",
     "monitored_stream": r"rang at row 1[01]\d0\nfixed .* 0\.5\d+\nonline .* 0\.[89]",
+    "nearest_rows": r"spread: coverage 0\.[89].*\n.*nearest rows: coverage 0\.[89]",
     "plain_torch": r"Coverage +0\.[89]",
     "pictures": r"wrote calibrator.png",
 }
