@@ -1,11 +1,9 @@
-"""The module that the benchmarks train, and a fit of the folds alone."""
+"""The module that the benchmarks train, and a quiet fit."""
 
 import lightning as L
 import torch
 from torch import nn
 from torch.utils.data import DataLoader
-
-from torch_p2e.callbacks import CrossConformal
 
 
 class MLP(L.LightningModule):
@@ -27,20 +25,6 @@ class MLP(L.LightningModule):
         return torch.optim.Adam(self.parameters(), lr=3e-3)
 
 
-class SkipMainFit(L.Callback):
-    """Stops the outer fit after one step, so that what is timed is the callback."""
-
-    def __init__(self, cross: CrossConformal) -> None:
-        self.cross = cross  # holding it keeps this callback out of the folds
-
-    def on_train_batch_end(self, trainer: L.Trainer, *args: object) -> None:
-        trainer.should_stop = True
-
-
 def fit(model: L.LightningModule, epochs: int, *loaders: DataLoader, callbacks: tuple[L.Callback, ...] = ()) -> None:
     quiet = dict.fromkeys(["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False)
     L.Trainer(max_epochs=epochs, accelerator="cpu", callbacks=list(callbacks), **quiet).fit(model, *loaders)
-
-
-def fit_folds(cross: CrossConformal, model: L.LightningModule, epochs: int, *loaders: DataLoader) -> None:
-    fit(model, epochs, *loaders, callbacks=(cross, SkipMainFit(cross)))

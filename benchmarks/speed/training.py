@@ -21,7 +21,7 @@ from torch_p2e.callbacks import ConformalAggregation, CrossConformal, _cross
 from torch_p2e.callbacks._checks.main_weights import TrainedWeights
 from torch_p2e.callbacks._folds import one_by_one
 
-from ..fitting import MLP, fit, fit_folds
+from ..fitting import MLP, fit
 from ..report import print_table
 from .measuring import Race
 
@@ -37,9 +37,9 @@ def _rows(count: int, inputs: int = 10) -> TensorDataset:
     return TensorDataset(x := torch.randn(count, inputs), x[:, :3].sum(dim=1) + torch.randn(count))
 
 
-def _folds_of(build: Callable[[], MLP], epochs: int, *loaders: DataLoader, **options: object) -> CrossConformal:
+def _with_folds(build: Callable[[], MLP], epochs: int, *loaders: DataLoader, **options: object) -> CrossConformal:
     with tempfile.TemporaryDirectory() as folder:
-        fit_folds(cross := CrossConformal(dirpath=folder, **options), build(), epochs, *loaders)
+        fit(build(), epochs, *loaders, callbacks=(cross := CrossConformal(dirpath=folder, **options),))
     return cross
 
 
@@ -48,13 +48,14 @@ def folds(shrink: int) -> Iterator[Race]:
     data, epochs = _rows(2000), max(1, 10 // shrink)
 
     def plain() -> None:
+        fit(MLP(), epochs, DataLoader(data, 64, shuffle=True))
         for fold in range(FOLDS):
             fit(
                 MLP(), epochs, DataLoader(Subset(data, [r for r in range(2000) if r % FOLDS != fold]), 64, shuffle=True)
             )
 
-    ours = partial(_folds_of, MLP, epochs, DataLoader(data, 64, shuffle=True), batched=False)
-    yield Race(f"5 folds one by one, {epochs} epochs", ours, "five plain fits of that size", plain)
+    ours = partial(_with_folds, MLP, epochs, DataLoader(data, 64, shuffle=True), batched=False)
+    yield Race(f"5 folds one by one, {epochs} epochs", ours, "the six plain fits", plain)
 
 
 def convolutional() -> MLP:
@@ -66,10 +67,9 @@ def convolutional() -> MLP:
 def together(shrink: int) -> Iterator[Race]:
     _quiet()
     loaders, epochs = (DataLoader(_rows(2000), 64, shuffle=True), DataLoader(_rows(400), 64)), max(1, 30 // shrink)
-    for title, options in (("10 folds", {"n_folds": 10}), ("5 folds of 6", {"models_per_fold": 6})):
-        ours = partial(_folds_of, MLP, epochs, *loaders, **options)
-        yield Race(f"{title}, {epochs} epochs", ours, "one plain fit", lambda: fit(MLP(), epochs, *loaders))
-    predictor, x = _folds_of(MLP, 1, *loaders, models_per_fold=6).predictor, torch.randn(64, 10)
+    ours = partial(_with_folds, MLP, epochs, *loaders, n_folds=10)
+    yield Race(f"10 folds, {epochs} epochs", ours, "one plain fit", lambda: fit(MLP(), epochs, *loaders))
+    predictor, x = _with_folds(MLP, 1, *loaders, models_per_fold=6).predictor, torch.randn(64, 10)
     in_turn, title = copy.deepcopy(predictor), "`predictor(x)`: 64 rows, 30 networks"
     runner_of(in_turn).stacked = None
     yield Race(title, lambda: predictor(x), "the same, with the networks in turn", lambda: in_turn(x))
@@ -81,7 +81,7 @@ def together(shrink: int) -> Iterator[Race]:
         ("512-wide MLP", partial(MLP, 64, 512)),
         ("CNN", convolutional),
     ):
-        auto, plain = (partial(_folds_of, build, max(1, 4 // shrink), loader, batched=way) for way in ("auto", False))
+        auto, plain = (partial(_with_folds, build, max(1, 4 // shrink), loader, batched=way) for way in ("auto", False))
         yield Race(f'5 folds of a {name}, under "auto"', auto, "one by one", plain)
 
 
