@@ -23,8 +23,9 @@ from ._folds.one_by_one import OneByOne
 from ._isolation.memory import memory_of
 from ._lightning import private
 from ._stacked import limits
-from ._stacked.builder import Builder, without_warnings
+from ._stacked.builder import Builder
 from ._stacked.progress import Progress
+from ._stacked.quiet import quietly
 from ._stacked.reasons import NotBatchableError, reason_for
 from ._stacked.row_tensors import RowTensors
 from ._stacked.stacked_fit import Member, StackedFit
@@ -181,7 +182,7 @@ class Together(FoldTrainer):
     @contextmanager
     def _apart(self, *, rehearsal: bool) -> Iterator[None]:
         seed = derived_seed(self._data.plan.settings.seed, Stream.STACKED_TRAINING)
-        with self._fallback.apart(seed, rehearsal=rehearsal) as files, without_warnings(may_loop=self._required):
+        with self._fallback.apart(seed, rehearsal=rehearsal) as files, quietly(may_loop=self._required):
             yield
         if files.read_of_others is not None:
             raise NotBatchableError(f"a step reads {files.read_of_others}, which may hold another model's weights")

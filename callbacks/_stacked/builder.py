@@ -1,9 +1,7 @@
 """Making the modules and stacks of one fit, for training and for its checks alike."""
 
 import copy
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import lightning.pytorch as L
@@ -49,12 +47,3 @@ class Builder:
 
     def _datamodule(self) -> Any:
         return working_copy(hooking_datamodule(self.outer))
-
-
-@contextmanager
-def without_warnings(*, may_loop: bool) -> Iterator[None]:
-    """The main fit shows the user's own. Unless it `may_loop`, `vmap` fails where it would take members in turn."""
-    with warnings.catch_warnings(action="ignore"):
-        if not may_loop:
-            warnings.filterwarnings("error", ".*performance drop")
-        yield

@@ -1,6 +1,7 @@
 """Folds that train together, against folds that train one by one."""
 
 import logging
+import threading
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +16,7 @@ from torch.optim.optimizer import register_optimizer_step_pre_hook
 from torch.utils.data import DataLoader, TensorDataset
 
 from torch_p2e._folds.splitting import split_into_folds
-from torch_p2e.callbacks import CrossConformal
+from torch_p2e.callbacks import CrossConformal, is_fold
 
 from .project import loader, rows, trainer
 from .stacking import Small, configuring, fit, on_plateau, stepping, variant, weights
@@ -342,6 +343,21 @@ def test_the_main_fit_is_untouched(name):
     found, expected = fitted(CrossConformal(3, batched=True, models_per_fold=2)), fitted()
     torch.testing.assert_close(found[:2], expected[:2], atol=0, rtol=0)
     assert found[2] == expected[2]
+
+
+def test_stacked_steps_print_no_stand_ins_and_other_threads_are_heard(capsys):
+    def report(self, loss, *_):
+        print("loss", loss.item())
+        if self.global_step == 3 and is_fold(self.trainer):
+            (thread := threading.Thread(target=print, args=["from a thread"])).start()
+            thread.join()
+
+    fit(True, reporting(report))
+    lines = capsys.readouterr().out.splitlines()
+    losses = [float(line.removeprefix("loss ")) for line in lines if line.startswith("loss")]
+    assert len(losses) >= 20
+    assert all(0.01 < loss < 100 for loss in losses)
+    assert "from a thread" in lines
 
 
 def test_two_callbacks_both_stack():
