@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from torch_p2e.callbacks import load_predictor
+from torch_p2e.callbacks import CrossConformal, load_predictor
 
 from ..samples import cases
 
@@ -68,7 +68,8 @@ def test_a_run_whose_hyperparameters_need_pickle(folder):
 
 
 @pytest.mark.parametrize(("name", "folds_left"), [("interrupted", 2), ("cross", 0)])
-def test_a_resumed_run_trains_only_the_missing_folds(folder, name, folds_left):
+@pytest.mark.parametrize("batched", [False, "auto"])
+def test_a_resumed_run_trains_only_the_missing_folds(folder, name, folds_left, batched):
     class Marked(cases.Line):
         trained_here = False
 
@@ -76,7 +77,8 @@ def test_a_resumed_run_trains_only_the_missing_folds(folder, name, folds_left):
             self.trained_here = True
 
     shutil.copytree(folder / name, "run")
-    callback = cases.CALLBACKS["cross"]()
+    callback = CrossConformal(3, 0.25, batched=batched)
     cases.trainer(callback, "run").fit(Marked(), cases.loader(0), ckpt_path="run/last.ckpt")
-    assert sum(model.trained_here for model in callback.predictor.models) == folds_left
+    if not batched:  # stacked folds skip the hook
+        assert sum(model.trained_here for model in callback.predictor.models) == folds_left
     assert_gives_its_sets(callback.predictor, read(folder / "sets-of-runs.pt")["cross"])
