@@ -39,7 +39,8 @@ def test_it_is_the_folds_made_by_hand():
     by_hand = ConformalRegressor(0.2).calibrate(
         [model(inputs) for model, (inputs, _) in zip(models, held_out, strict=True)], [y for _, y in held_out]
     )
-    torch.testing.assert_close(predictor(x, u=0.3).pieces(), by_hand([model(x) for model in models], u=0.3).pieces())
+    expected = by_hand([model(x) for model in models], u=0.3).pieces()
+    torch.testing.assert_close(predictor(x, u=0.3).pieces(), expected, atol=1e-5, rtol=0)  # lstsq rounds by alignment
 
 
 def test_every_row_is_scored_once_by_a_model_that_has_not_seen_its_group():
