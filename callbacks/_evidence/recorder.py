@@ -46,6 +46,7 @@ class Recorder:
         self._listeners: dict[str, Listener | None] = {}
         self._wrapped: list[tuple[dict[int, Any], int, Any]] = []
         self._raw: Any = None
+        self._wanted: set[int] = set()
         self._step: RecordedStep | None = None
         self._validation: RecordedValidation | None = None
         self._before_validation: Before | None = None
@@ -181,6 +182,7 @@ class Recorder:
         self._batches_run = 0
         self.record.is_whole &= self._trainer.num_training_batches == self.record.progress.num_training_batches
         self._wrap_torch_hooks()
+        self._wanted = self._steps_to_keep(self.record.progress)
         return self._end_epoch
 
     def _end_epoch(self) -> None:
@@ -203,8 +205,9 @@ class Recorder:
         return partial(self._end_batch, self._trainer.should_stop)
 
     def _keep_batch(self) -> None:
-        place = self._batches_run % self._trainer.accumulate_grad_batches
-        if self._step is None and not place and self._is_wanted():
+        number, place = divmod(self._batches_run, self._trainer.accumulate_grad_batches)
+        is_wanted = self.record.is_whole and (self._effects.has_news or number in self._wanted)
+        if self._step is None and not place and is_wanted:
             (optimiser,) = self._trainer.optimizers
             moments = [_kept_state(optimiser.state.get(weight, {})) for weight in weights_of(optimiser)]
             start, changed_by = kept(tensors_of(self._module)), dict(self._effects.changed_by)
@@ -214,16 +217,15 @@ class Recorder:
             generators = self._effects.attributes.generators()
             self._step.batches.append(RecordedBatch(own_copy(self._raw), RandomState(), generators))
 
-    def _is_wanted(self) -> bool:
-        trainer, progress = self._trainer, self.record.progress
-        if progress is None or not self.record.is_whole:
-            return False
-        step, epoch, steps = trainer.global_step, trainer.current_epoch, progress.steps_per_epoch
-        if self._effects.has_news or step < 2 or step + 1 == progress.estimated_stepping_batches:
-            return True
-        apart = max(self._epochs_apart, 1 if self.record.skipped_hooks else -(-FEWEST_STEPS_APART // steps))
-        # The first epoch gives its last step, which may be short, and later ones give steps from all over.
-        return epoch % apart == 0 and step % steps == (steps - 1 + int(0.618 * steps * epoch)) % steps
+    def _steps_to_keep(self, progress: Progress) -> set[int]:
+        """By their places in this epoch."""
+        epoch, steps, first = self._trainer.current_epoch, progress.steps_per_epoch, self._trainer.global_step
+        places = {int(step) - first for step in (0, 1, min(progress.estimated_stepping_batches - 1, first + steps))}
+        apart = max(self._epochs_apart, 1 if self.record.skipped_hooks else -(-FEWEST_STEPS_APART // max(1, steps)))
+        if steps and epoch % apart == 0:
+            # The first epoch gives its last step, which may be short, and later ones give steps from all over.
+            places.add((steps - 1 + int(0.618 * steps * epoch)) % steps)
+        return places
 
     def _keep_gradients(self) -> None:
         assert self._step is not None

@@ -94,7 +94,9 @@ class Stack:
         """Add these batches' gradients. The `further_probes` may give values that the step refuses."""
         progress = self.lead.progress
         progress.is_last_batch = batches.batch_idx + 1 == progress.num_training_batches
-        tensors = self.tensors if batches.members is None else [tensor[batches.members] for tensor in self.tensors]
+        tensors = self.tensors
+        if batches.members is not None:
+            tensors = [tensor.index_select(0, batches.members) for tensor in tensors]
         start, reads = self._moment(tensors) if self._reads_values else None, Reads(tensors, self._failed_calls)
         versions = [tensor._version for tensor in tensors]
         settings = settings_of(self.lead.optimiser) if self.lead.on_plateau else None
