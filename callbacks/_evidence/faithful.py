@@ -10,13 +10,14 @@ from lightning.pytorch.utilities import move_data_to_device
 from torch import Tensor, nn
 
 from torch_p2e._entry_points import alike, own_copy
+from torch_p2e._messages import listed
 from torch_p2e._models.digests import item_digests
 
 from .._lightning.copies import copy_module
 from .._stacked.builder import Builder
 from .._stacked.optimiser import settings_of
 from .._stacked.reads import far_off
-from .._stacked.reasons import NotBatchableError, listed, method_name
+from .._stacked.reasons import NotBatchableError, method_name
 from .._stacked.row_tensors import RowTensors
 from .._stacked.stack import Stack
 from .._stacked.validating import sized, validate

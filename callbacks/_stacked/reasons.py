@@ -4,7 +4,7 @@ import inspect
 import linecache
 import os
 import traceback
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from types import FrameType
 from typing import Any, NamedTuple
 
@@ -63,12 +63,6 @@ def function_name(function: Any, title: str | None = None) -> str:
     title = title or getattr(function, "__name__", type(function).__name__)
     code = getattr(inspect.unwrap(function), "__code__", None)
     return title if code is None else f"{title} (line {code.co_firstlineno} of {os.path.basename(code.co_filename)})"
-
-
-def listed(names: Sequence[str], most: int = 3) -> str:
-    if len(names) > most:
-        return f"{', '.join(names[:most])} and {len(names) - most} more"
-    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 
 def reason_for(error: Exception) -> str:
