@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch.utils._pytree import tree_leaves
 
 # Under DDP Lightning reseeds, and seeds its samplers, from this variable.
 SEED_VARIABLE = "PL_GLOBAL_SEED"
@@ -40,6 +41,13 @@ class RandomState:
         self._accelerators = [(backend.set_rng_state_all, backend.get_rng_state_all()) for backend in started]
         if torch.backends.mps.is_available():
             self._accelerators.append((torch.mps.set_rng_state, torch.mps.get_rng_state()))
+
+    def is_current(self) -> bool:
+        """Whether nothing has been drawn since."""
+        now = RandomState()
+        own, current = ([state._torch, *tree_leaves([own for _, own in state._accelerators])] for state in (self, now))
+        is_numpy_same = all(map(np.array_equal, self._numpy, now._numpy))
+        return self._python == now._python and is_numpy_same and all(map(torch.equal, own, current))
 
     def restore(self) -> None:
         random.setstate(self._python)

@@ -16,6 +16,7 @@ from .._reading.reading import BatchReader, PredictFn
 from .._reading.trials import Trial
 from .batches import Scored, map_tensors
 from .committees import Committees
+from .running_once import RunningOnce
 from .stacking import StackedModels
 
 T = TypeVar("T")
@@ -56,6 +57,7 @@ class Runner:
         self.conditions: Conditions | None = None
         self.committees: Committees | None = None
         self.stacked: StackedModels | None = None  # for models of one architecture
+        self.once = RunningOnce()  # for models with common weights
         self.lock = CopyableLock()  # a model may keep values on itself in the middle of a call
 
     def is_bare_input(self, batch: Any) -> bool:
@@ -81,7 +83,9 @@ class Runner:
                 together = self.stacked.outputs(models, lambda model: run(model, batches[0]))
                 if together is not None:
                     return together
-            return [run(model, batch) for model, batch in zip(models, batches, strict=True)]
+            if len(models) == 1 or is_traced() or (self.offload and device.type != "cpu"):
+                return [run(model, batch) for model, batch in zip(models, batches, strict=True)]
+            return self.once.outputs(models, lambda member: run(models[member], batches[member]), _BORROWING)
 
         found = self.lock.run(each)
         return list(found) if self.committees is None else self.committees.combined(found)
@@ -99,9 +103,10 @@ class Runner:
     def _run(
         self, function: PredictFn, model: nn.Module, batch: Any, device: torch.device, autocast: str | None
     ) -> Tensor:
-        dtypes = [weight.dtype for weight in model.parameters() if weight.is_floating_point()]
-        if dtypes:
-            batch = map_tensors(batch, lambda tensor: _match_weights(tensor, dtypes[0]))
+        for weight in model.parameters():
+            if weight.is_floating_point():
+                batch = map_tensors(batch, partial(_match_weights, dtype=weight.dtype))
+                break
         predict = partial(function, model, batch)
         if (device.type, autocast) == ("cpu", "float16"):
             # CPUs lack float16 forms of some layers, such as the LSTM. Without autocast, only the rounding differs.

@@ -1,8 +1,8 @@
 """Telling one model's weights from another's."""
 
 import hashlib
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import Any, TypeGuard
 
 import numpy as np
 import torch
@@ -39,10 +39,34 @@ def tensor_bytes(tensor: Tensor) -> NDArray[np.uint8]:
         return np.frombuffer(repr(values).encode(), dtype=np.uint8)
 
 
+def is_plain(value: object) -> TypeGuard[Tensor]:
+    """Whether it is a tensor whose values lie in memory as they are."""
+    if type(value) not in (Tensor, nn.Parameter):
+        return False
+    assert isinstance(value, Tensor)
+    return value.layout == torch.strided and not (value.is_quantized or value.is_meta or value.is_nested)
+
+
+def same_bits(first: Tensor, second: Tensor) -> bool:
+    """For plain tensors."""
+    if (first.shape, first.dtype) != (second.shape, second.dtype):
+        return False
+    if (first.device, first.data_ptr(), first.stride()) == (second.device, second.data_ptr(), second.stride()):
+        return True
+    if first.is_complex():
+        return torch.equal(first, second.to(first.device))
+    integers = {1: torch.uint8, 2: torch.int16, 4: torch.int32, 8: torch.int64}[first.element_size()]
+    return torch.equal(first.detach().view(integers), second.detach().to(first.device).view(integers))
+
+
 def fingerprint(module: nn.Module) -> str:
     """A digest of the module's weights and buffers."""
+    return digest_of(module.state_dict())
+
+
+def digest_of(tensors: Mapping[Any, Any]) -> str:
     digest = hashlib.sha256()
-    for name, value in module.state_dict().items():
+    for name, value in tensors.items():
         if isinstance(value, Tensor) and not nn.parameter.is_lazy(value):
             digest.update(f"{name}{value.dtype}{tuple(value.shape)}".encode())
             digest.update(tensor_bytes(value).data)

@@ -1,0 +1,191 @@
+"""Running a frozen part once per batch, where several members have it and give it the same inputs.
+
+Every member's code runs as it is. For the length of the call, a layer with twins in other members has a `forward` that
+hands out a copy of an earlier member's result. Its sublayers have one too, since a model may call those directly.
+"""
+
+import threading
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.utils._pytree import tree_flatten, tree_leaves
+
+from .._random_state import RandomState
+from .._reading.parts import own_copy
+from .twin_layers import State, find_twins, have_common_weights, plain_layers
+from .weights import is_plain, same_bits
+
+#: Beyond this, further results of a batch are not kept. Those of the earliest layers are the likeliest to be of use.
+MOST_BYTES = 1 << 28
+#: A layer may fill a cache in its first call. One that changes in this many has no twins.
+MOST_CHANGES = 2
+
+
+def _flattened(value: Any) -> tuple[list[Any], list[Any]]:
+    """A tokeniser's output is a mapping that torch does not know."""
+    leaves, structure = tree_flatten(value)
+    flat, structures = [], [structure]
+    for leaf in leaves:
+        inner = _flattened(dict(leaf)) if isinstance(leaf, Mapping) else ([leaf], [])
+        flat += inner[0]
+        structures += inner[1]
+    return flat, structures
+
+
+class _Arguments:
+    """As they were before a call."""
+
+    def __init__(self, arguments: Any) -> None:
+        self._leaves, self._structure = _flattened(arguments)
+        self.copies = [leaf.clone() if is_plain(leaf) else None for leaf in self._leaves]
+        self._versions = list(map(_writes_to, self._leaves))
+
+    def are(self, arguments: Any) -> bool:
+        leaves, structure = _flattened(arguments)
+        return structure == self._structure and all(map(_is_as_kept, leaves, self._leaves, self._versions, self.copies))
+
+
+def _writes_to(leaf: Any) -> int | None:
+    return leaf._version if isinstance(leaf, Tensor) and not leaf.is_inference() else None
+
+
+def _is_as_kept(leaf: Any, kept: Any, version: int | None, values: Tensor | None) -> bool:
+    if leaf is kept and (values is None or version is not None):
+        return _writes_to(leaf) == version
+    if values is not None:
+        return is_plain(leaf) and same_bits(leaf, values)
+    return type(leaf) is type(kept) and isinstance(leaf, int | float | str | torch.device) and bool(leaf == kept)
+
+
+class _Result(NamedTuple):
+    member: int
+    arguments: _Arguments
+    value: Any
+
+
+class _Batch:
+    """The results that members have left for later ones."""
+
+    def __init__(self) -> None:
+        self.thread, self.member, self.is_recording, self.bytes = threading.get_ident(), 0, False, 0
+        self.results: dict[int, list[_Result]] = defaultdict(list)
+        self.used: set[int] = set()
+
+
+class _Forward:
+    def __init__(self, owner: "RunningOnce", layer: nn.Module, kind: int) -> None:
+        self._owner, self.layer, self.kind = owner, layer, kind
+        self.__wrapped__ = layer.forward
+        self.state = State()
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return self._owner.call(self, args, kwargs)
+
+
+class RunningOnce:
+    """For one list of members at a time. The caller lets one thread in."""
+
+    def __init__(self) -> None:
+        self._changes = Counter[int]()
+        self._batch: _Batch | None = None
+        self.forget()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return RunningOnce, ()
+
+    def forget(self) -> None:
+        """Look for twins again at the next batch."""
+        self._models: list[nn.Module] = []
+        self._forwards: list[_Forward] = []
+        self._of_no_use: set[int] = set()
+        self._is_outdated = True
+
+    def outputs(
+        self, models: Sequence[nn.Module], run: Callable[[int], Tensor], lock: AbstractContextManager[Any]
+    ) -> list[Tensor]:
+        """`run` takes a member's number. The `lock` is held while any layer has another `forward`."""
+        if self._is_outdated or list(map(id, models)) != list(map(id, self._models)):
+            with lock:
+                self._look_at(models)
+        if not self._forwards:
+            return list(map(run, range(len(models))))
+        outputs, batch = [], _Batch()
+        with lock, self._in_place(batch):
+            for batch.member in range(len(models)):
+                outputs.append(run(batch.member))
+        self._of_no_use |= batch.results.keys() - batch.used
+        return outputs
+
+    def _look_at(self, models: Sequence[nn.Module]) -> None:
+        self.forget()
+        self._models, self._is_outdated = list(models), False
+        if not have_common_weights(models):
+            return
+        changing = {layer for layer, count in self._changes.items() if count >= MOST_CHANGES}
+        self._forwards = [_Forward(self, layer, kind) for layer, kind in find_twins(models, changing)]
+        layers, states = [layer for own in self._forwards for layer in plain_layers(own.layer)], dict[int, State]()
+        with self._in_place(None):
+            for layer in layers:
+                if id(layer) not in states:
+                    states[id(layer)] = State.of(layer, [states[id(child)] for child in layer.children()])
+        for forward in self._forwards:
+            forward.state = states[id(forward.layer)]
+
+    @contextmanager
+    def _in_place(self, batch: _Batch | None) -> Iterator[None]:
+        placed = [
+            forward for forward in self._forwards if vars(forward.layer).setdefault("forward", forward) is forward
+        ]
+        self._batch = batch
+        try:
+            yield
+        finally:
+            self._batch = None
+            for forward in placed:
+                del vars(forward.layer)["forward"]
+
+    def call(self, forward: _Forward, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        batch, kind, real = self._batch, forward.kind, forward.__wrapped__
+        if batch is None or batch.is_recording or kind in self._of_no_use or batch.thread != threading.get_ident():
+            return real(*args, **kwargs)
+        if not self._is_as_its_twins(forward):
+            return real(*args, **kwargs)
+        arguments = args, kwargs, _modes()
+        earlier = [result for result in batch.results.get(kind, ()) if result.member < batch.member]
+        for result in earlier:
+            if result.arguments.are(arguments):
+                batch.used.add(kind)
+                return own_copy(result.value)
+        if earlier or batch.bytes > MOST_BYTES:
+            return real(*args, **kwargs)
+        return self._record(batch, forward, arguments)
+
+    def _record(self, batch: _Batch, forward: _Forward, arguments: Any) -> Any:
+        """The result serves others only if it is all that the call has done."""
+        before, random, batch.is_recording = _Arguments(arguments), RandomState(), True
+        try:
+            value = forward.__wrapped__(*arguments[0], **arguments[1])
+        finally:
+            batch.is_recording = False
+        if not before.are(arguments) or not random.is_current():
+            self._of_no_use.add(forward.kind)
+        elif self._is_as_its_twins(forward):
+            batch.results[forward.kind].append(_Result(batch.member, before, own_copy(value)))
+            batch.bytes += sum(leaf.nbytes for leaf in tree_leaves((before.copies, value)) if is_plain(leaf))
+        return value
+
+    def _is_as_its_twins(self, forward: _Forward) -> bool:
+        if forward.state.is_unchanged():
+            return True
+        self._changes[id(forward.layer)] += 1
+        self._is_outdated = True
+        return False
+
+
+def _modes() -> tuple[bool, ...]:
+    """A member's code may set these for one call."""
+    return torch.is_grad_enabled(), torch.is_autocast_enabled("cpu"), torch.is_autocast_enabled("cuda")
