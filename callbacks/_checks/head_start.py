@@ -4,7 +4,7 @@ import copy
 import warnings
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from torch_p2e import ConformalPredictor, ConformalWarning
 from torch_p2e._checks.audit import HEAD_START_LEVEL, Design, conclude, host_evidence
@@ -12,9 +12,10 @@ from torch_p2e._checks.validation import Validation
 from torch_p2e._models.batches import Scored
 from torch_p2e._models.loaders import LoaderRows
 from torch_p2e._models.scoring import Scorer
-from torch_p2e._models.weights import trainable_weights
+from torch_p2e._models.weights import is_plain
 
 from .._lightning.copies import copy_module
+from .seen_features import favour_training_rows, inputs_of_the_head
 
 HEAD_START_ROWS = 256
 CONTROL_LEVEL = 0.005
@@ -33,31 +34,40 @@ def has_head_start(
     if not sources or not isinstance(conformal, ConformalPredictor):
         return False
 
-    def fits_training_rows_better(level: float) -> bool:
+    def favours_training_rows(model: nn.Module, level: float) -> tuple[bool, bool]:
+        """By its predictions, and by its features."""
         try:
+            (known, seen), (new, unseen) = (_scored(scorer, model, source) for source in (training, sources[0]))
             with warnings.catch_warnings(action="ignore", category=ConformalWarning):
-                known = scored(training)
-                trial = copy.deepcopy(conformal).calibrate(known.outputs, known.target, strata=known.strata)
-            found = host_evidence(trial, scored(sources[0]), torch.Generator().manual_seed(0))
+                trial = copy.deepcopy(conformal).calibrate(known.outputs * members, known.target, strata=known.strata)
+            found = host_evidence(trial, new._replace(outputs=new.outputs * members), torch.Generator().manual_seed(0))
+            # A head finds the rest of a row's group among the training rows, whatever the backbone has seen.
+            by_features = design.rows_per_group == 1 and favour_training_rows(
+                [seen, unseen], [known.target, new.target], level
+            )
         except Exception:  # it cannot predict before it has trained, so it has not
-            return False
+            return False, False
         audit = conclude(trial, [found], design._replace(disjoint=False), level)
-        return audit is not None and not audit.passed
+        return audit is not None and not audit.passed, by_features
 
-    def scored(source: LoaderRows) -> Scored:
-        part = scorer.score_here([model], list(source.for_scoring(source.sample(HEAD_START_ROWS), workers=False)), 0)
-        return part._replace(outputs=part.outputs * members)
-
-    if not fits_training_rows_better(HEAD_START_LEVEL):
+    signs = favours_training_rows(model, HEAD_START_LEVEL)
+    if not any(signs):
         return False
     # If that holds with its weights scrambled too, the validation rows are simply harder, as later times often are.
-    model = _scrambled(model)
-    return not fits_training_rows_better(CONTROL_LEVEL)
+    controls = favours_training_rows(_scrambled(model), CONTROL_LEVEL)
+    return any(sign and not control for sign, control in zip(signs, controls, strict=True))
+
+
+def _scored(scorer: Scorer, model: nn.Module, source: LoaderRows) -> tuple[Scored, Tensor]:
+    """A sample of the rows, and the features that the model's head gets for them."""
+    with inputs_of_the_head(model) as features:
+        scored = scorer.score_here([model], list(source.for_scoring(source.sample(HEAD_START_ROWS), workers=False)), 0)
+    return scored, torch.cat(features) if features else torch.zeros(0, device="cpu")
 
 
 def _scrambled(model: nn.Module) -> nn.Module:
     twin, generator = copy_module(model, ""), torch.Generator().manual_seed(0)
-    for values in (tensor.data for tensor in (*trainable_weights(twin).values(), *twin.buffers())):
-        if values.is_floating_point() and values.layout == torch.strided:
+    for values in (tensor.data for tensor in (*twin.parameters(), *twin.buffers()) if is_plain(tensor)):
+        if values.is_floating_point():
             values.copy_(values.flatten()[torch.randperm(values.numel(), generator=generator)].view_as(values))
     return twin
