@@ -3,6 +3,9 @@
 import os
 import re
 import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -47,7 +50,7 @@ def export_onnx(
     The file's inputs are `x` (or `x_0`, `x_1`, ... for a list, and `x_<key>` for a dict); `strata` if the calibration
     has any; and `u`, a fresh float32 draw from (0, 1] per row, if the sets are randomised and not repeatable. Its
     outputs are `lower`, `upper`, `length`, `is_empty` and `prediction`, or for classes, `sets`. The number of rows is
-    free, and with `pool_outputs` so is any axis that the model leaves free. It needs the `onnx` extra.
+    free, and so is any other axis that the model leaves free, such as the length of a text. It needs the `onnx` extra.
 
     Args:
         predictor: A callback's predictor or another `ConformalEnsemble`; or a conformal module, which takes preds.
@@ -56,7 +59,7 @@ def export_onnx(
         strata: The example's, if the calibration has strata.
     """
     try:
-        import onnxruntime
+        import onnxruntime  # noqa: F401
         import onnxscript  # noqa: F401
     except ImportError as error:
         raise ImportError(
@@ -77,13 +80,28 @@ def export_onnx(
     flat.training = False  # `eval()` would reach the user's models, which run in eval mode anyway
     with torch.random.fork_rng(devices=[]):
         flat(*tensors)  # for our own error messages, which the exporter would bury
-    free = [range(tensor.ndim if tables.task.pooled else 1) for tensor in tensors]
+    outputs = ["sets"] if tables.layout.classes else list(Summary._fields)
+    draws_noise = getattr(tables.task.score, "randomized", False) and not tables.phases
+    export = partial(_checked_program, flat, inputs, outputs, compares=not draws_noise)
+    program = None
+    if isinstance(predictor, ConformalEnsemble) and not tables.task.pooled:
+        with suppress(Exception):  # other sizes of a row do not survive the export, so they stay as in the example
+            program = export(frees_all_axes=True)
+    (program or export(frees_all_axes=tables.task.pooled)).save(path)
+
+
+def _checked_program(
+    flat: _Flat, inputs: dict[str, Tensor], outputs: list[str], *, compares: bool, frees_all_axes: bool
+) -> torch.onnx.ONNXProgram:
+    import onnxruntime
+
+    free = [range(tensor.ndim if frees_all_axes else 1) for tensor in inputs.values()]
     program = torch.onnx.export(
         flat,
-        tensors,
+        tuple(inputs.values()),
         dynamo=True,
         input_names=list(inputs),
-        output_names=["sets"] if tables.layout.classes else list(Summary._fields),
+        output_names=outputs,
         dynamic_shapes=(tuple(dict.fromkeys(axes, torch.export.Dim.AUTO) for axes in free),),
         verbose=False,
     )
@@ -91,9 +109,14 @@ def export_onnx(
     with tempfile.TemporaryDirectory() as folder:
         program.save(trial := os.path.join(folder, "trial.onnx"))
         session = onnxruntime.InferenceSession(trial, providers=["CPUExecutionProvider"])
-        draws_noise = getattr(tables.task.score, "randomized", False) and not tables.phases
-        _require_same_sets(session, flat, inputs, compares=not draws_noise)
-    program.save(path)
+        _require_same_sets(session, flat(*inputs.values()), inputs, compares=compares)
+        for shorter in _at_other_sizes(session, inputs):
+            try:
+                expected = flat(*shorter.values())
+            except Exception:  # the model itself does not take that size
+                continue
+            _require_same_sets(session, expected, shorter, compares=compares)
+    return program
 
 
 def _inputs(
@@ -102,6 +125,8 @@ def _inputs(
     if isinstance(predictor, ConformalPredictor):
         members = as_members(example, "example")
         example = members if len(members) > 1 else members[0]
+    if isinstance(example, Mapping):  # such as a tokeniser's output
+        example = dict(example)
     example = _pytree.tree_map(lambda leaf: as_input(leaf, predictor) if is_foreign_array(leaf) else leaf, example)
     leaves = {_name(keys): leaf for keys, leaf in _pytree.tree_leaves_with_path(example)}
     shapes = [tuple(leaf.shape) if isinstance(leaf, Tensor) else type(leaf).__name__ for leaf in leaves.values()]
@@ -119,18 +144,42 @@ def _name(keys: tuple[Any, ...]) -> str:
     return "_".join(["x", *re.findall(r"\w+", _pytree.keystr(keys))])
 
 
-def _require_same_sets(session: Any, flat: _Flat, inputs: dict[str, Tensor], *, compares: bool) -> None:
-    wanted = {value.name for value in session.get_inputs()}
-    found = session.run(None, {name: tensor.cpu().numpy() for name, tensor in inputs.items() if name in wanted})
-    for output, theirs, tensor in (
-        zip(session.get_outputs(), found, flat(*inputs.values()), strict=True) if compares else ()
-    ):
+def _at_other_sizes(session: Any, inputs: dict[str, Tensor]) -> Iterator[dict[str, Tensor]]:
+    """The example with each free axis shorter by one. Axes of one place and size are taken to go together."""
+    shapes = {value.name: value.shape for value in session.get_inputs()}
+    free = {
+        (axis, inputs[name].shape[axis])
+        for name, shape in shapes.items()
+        for axis, size in enumerate(shape)
+        if not isinstance(size, int)
+    }
+    for axis, size in sorted(free):
+        yield {
+            name: tensor.narrow(axis, 0, size - 1).contiguous() if tensor.shape[axis : axis + 1] == (size,) else tensor
+            for name, tensor in inputs.items()
+        }
+
+
+def _require_same_sets(
+    session: Any, expected: tuple[Tensor, ...], inputs: dict[str, Tensor], *, compares: bool
+) -> None:
+    wanted, shapes = {value.name for value in session.get_inputs()}, [tuple(own.shape) for own in inputs.values()]
+    try:
+        found = session.run(None, {name: tensor.cpu().numpy() for name, tensor in inputs.items() if name in wanted})
+    except Exception as error:
+        raise ValueError(
+            f"Expected onnxruntime to run the exported predictor on inputs of shapes {shapes}, but it raises "
+            f"{type(error).__name__}: {error}. Nothing was written."
+        ) from error
+    if not compares:
+        return
+    for output, theirs, tensor in zip(session.get_outputs(), found, expected, strict=True):
         ours = tensor.cpu().double().numpy()
         scale = np.abs(ours[np.isfinite(ours)]).mean() if np.isfinite(ours).any() else 0
         differing = ~np.isclose(theirs, ours, rtol=1e-3, atol=1e-3 * scale, equal_nan=True)
         if differing.mean() > MOST_DIFFERING:
             raise ValueError(
                 f"Expected onnxruntime to give the predictor's sets, but {differing.sum()} of {differing.size} values "
-                f"of {output.name!r} differ on the example, so the guarantee would not hold. Nothing was written. "
-                "The model may draw random numbers, or run under autocast."
+                f"of {output.name!r} differ for inputs of shapes {shapes}, so the guarantee would not hold. "
+                "Nothing was written. The model may draw random numbers, or run under autocast."
             )
