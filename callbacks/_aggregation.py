@@ -20,6 +20,7 @@ from torch_p2e._entry_points import BatchReader, NoPredictionError, adapter_of, 
 from torch_p2e._folds.plan import DEV_RUN_ROWS
 from torch_p2e._models.automatic import given_conformal
 from torch_p2e._models.batches import Scored, loaders_per_model
+from torch_p2e._models.common_weights import CommonWeights
 from torch_p2e._models.loaders import try_read_loader
 from torch_p2e._models.weights import fingerprint
 from torch_p2e._random_state import Stream, derived_seed, isolated_rng
@@ -39,6 +40,7 @@ from ._lightning import internals
 from ._lightning.copies import copy_module
 from ._main_fit import untouched
 from ._running.scoring import TrainerScorer
+from ._serving import Blank
 from ._store.checkpoint_members import from_checkpoint, top_k_callback, top_k_paths, will_be_written
 from ._store.runs import Run, values_digest
 
@@ -228,28 +230,34 @@ class ConformalAggregation(EvaluatingCallback):
     def _originals(self, module: L.LightningModule) -> list[nn.Module]:
         return [module, *(model for model in self._models if isinstance(model, nn.Module))]
 
-    def _blank_members(self, module: L.LightningModule, count: int) -> list[nn.Module]:
+    def _blank_members(self, module: L.LightningModule, count: int) -> Sequence[Blank]:
         kept = count - len(self._models)
         sources: list[nn.Module] = [module]
         for model in self._models:
             sources += [module] * kept if model == TOP_K else [model if isinstance(model, nn.Module) else module]
-        return [copy_module(source, ADVICE) for source in sources]
+        return [partial(copy_module, source, ADVICE) for source in sources]
 
     def _members(self, trainer: L.Trainer, module: L.LightningModule, earlier: Run | None) -> list[nn.Module]:
-        """Copies, so that the predictor keeps the weights that were scored whatever happens to the originals."""
-        own = copy_module(module, ADVICE).eval()
+        common, members = CommonWeights(), []
+        for member in self._copies(trainer, module, earlier):
+            common.share(member)
+            members.append(member)
+        return members
+
+    def _copies(self, trainer: L.Trainer, module: L.LightningModule, earlier: Run | None) -> Iterator[nn.Module]:
+        """So that the predictor keeps the weights that were scored, whatever happens to the originals."""
+        yield copy_module(module, ADVICE).eval()
         if earlier is not None and earlier.predictor is not None:
-            return [own, *list(earlier.predictor.models)[1:]]
-        members: list[nn.Module] = [own]
+            yield from list(earlier.predictor.models)[1:]
+            return
         for model in self._models:
             if isinstance(model, nn.Module):
-                members.append(_converted(trainer, model))
+                yield _converted(trainer, model)
             elif model != TOP_K:
-                members.append(from_checkpoint(trainer, copy_module(module, ADVICE), model))
+                yield from_checkpoint(trainer, copy_module(module, ADVICE), model)
             elif not internals.is_fast_dev_run(trainer):
-                paths = top_k_paths(trainer)
-                members += [from_checkpoint(trainer, copy_module(module, ADVICE), path, own=True) for path in paths]
-        return members
+                for path in top_k_paths(trainer):
+                    yield from_checkpoint(trainer, copy_module(module, ADVICE), path, own=True)
 
     def _calibrate_after_fit(self, trainer: L.Trainer, module: L.LightningModule, run: Run) -> None:
         self._calibrate(trainer, module, run, self._members(trainer, module, None))

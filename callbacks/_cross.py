@@ -3,7 +3,7 @@
 import hashlib
 import inspect
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing, suppress
 from functools import partial
 from typing import Any
@@ -32,7 +32,7 @@ from ._folds.fold_trainers import FoldTrainers
 from ._folds.leftovers import Leftovers
 from ._folds.main_fit_record import MainFitRecord, against_main_model
 from ._folds.one_by_one import OneByOne
-from ._folds.rehearsal import check_starting_weights, rehearse_scoring, rehearse_training
+from ._folds.rehearsal import check_starting_weights, rehearse_scoring, rehearse_training, tell_how_networks_differ
 from ._folds.scratch import clear_up_after_a_kill, refuse_a_killed_folds_checkpoint
 from ._folds.starting_weights import ADVICE, StartingPoint
 from ._lightning import internals
@@ -40,6 +40,7 @@ from ._lightning.copies import copy_module, load_weights
 from ._lightning.stand_in import overridden_hooks
 from ._main_fit import untouched
 from ._running.scoring import TrainerScorer
+from ._serving import Blank
 from ._store.run_locator import INITIAL_WEIGHTS, folds_folder
 from ._store.runs import Run, values_digest
 from ._together import Together
@@ -153,7 +154,9 @@ class CrossConformal(EvaluatingCallback):
         plan, validation = data.plan, internals.validation_of(trainer, data.validation)
         together = self._together = Together(context, data, required=self._batched != "auto") if self._batched else None
         around = None if together is None else together.recording_fold
-        if (model := rehearse_training(OneByOne(context, data), plan, around)) is not None:
+        model = rehearse_training(OneByOne(context, data), plan, around)
+        tell_how_networks_differ(OneByOne(context, data), plan, model)
+        if model is not None:
             reference = model if type(model) is type(module) else _hook_owner(module)
             is_training_batch = plan.plain is plan.source
             self._choose(self._scorer(trainer, reference), model, plan.first_batch, is_training_batch=is_training_batch)
@@ -198,15 +201,16 @@ class CrossConformal(EvaluatingCallback):
             return
 
         fit = CrossFit(plan, lambda first: scorer, [module], ADVICE)
-        saved = SavedFolds(folds_folder(trainer, run), provenance["recipe"], partial(self._with_weights, module))
-        with keeping_weights(module):
+        start, rebuild = self._context.start, partial(self._with_weights, module)
+        saved = SavedFolds(folds_folder(trainer, run), provenance["recipe"], rebuild, start.keep)
+        with keeping_weights(module, start.common.known):
             self._train(fit, self._context, data, saved)
 
         validation = internals.validation_of(trainer, data.validation)
         validation = auditable(scorer, fit.networks[0], validation, self._look.scales)
         predictor, audits = fit.calibrate(validation, offload=self._offload)
         changes = [
-            self._context.start.changes_in(network, fold, k)
+            start.changes_in(network, fold, k)
             for fold, member in fit.members.items()
             for k, network in enumerate(member.networks)
         ]
@@ -252,16 +256,18 @@ class CrossConformal(EvaluatingCallback):
     def _for_members(self, conformal: nn.Module) -> nn.Module:
         return for_committees(conformal) if self._settings.networks > 1 else conformal
 
-    def _blank_members(self, module: L.LightningModule, count: int) -> list[nn.Module]:
+    def _blank_members(self, module: L.LightningModule, count: int) -> Sequence[Blank]:
         if self._settings.cv is None:  # a splitter says how many folds it makes only when it is given rows
             count = self._settings.n_folds * self._settings.networks
-        return [self._blank(module) for _ in range(count)]
+        return [partial(self._blank, module)] * count
 
     def _blank(self, module: L.LightningModule) -> nn.Module:
         return copy_module(module, ADVICE) if self._model_factory is None else self._model_factory()
 
     def _with_weights(self, module: L.LightningModule, weights: Mapping[str, Any]) -> nn.Module:
-        return load_weights(self._blank(module), weights, "a saved fold")
+        assert self._context is not None
+        self._context.start.common.separate(blank := self._blank(module))
+        return load_weights(blank, weights, "a saved fold")
 
     def _design(self, run: Run) -> Design:
         stored = run.provenance or {}

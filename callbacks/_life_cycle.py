@@ -17,6 +17,7 @@ from torch_p2e._checks.audit import Audits, report
 from torch_p2e._ensembles.ensemble import record_audit
 from torch_p2e._entry_points import BatchReader, adapter_of, under_prefix
 from torch_p2e._models.automatic import Automatic, provisional
+from torch_p2e._models.common_weights import store_once
 from torch_p2e._models.running import CopyableLock
 from torch_p2e._models.scoring import Scorer
 from torch_p2e._old_names import upgraded_callback
@@ -33,7 +34,7 @@ from ._main_fit import Rescue, untouched
 from ._returning import read_run, send_run
 from ._running.hook_runner import give_batch_hooks
 from ._running.scoring import TrainerScorer
-from ._serving import restore
+from ._serving import Blank, restore, stored_members
 from ._store.result_file import ResultFile
 from ._store.run_locator import RunLocator, ending, folds_folder
 from ._store.runs import Run, check_state
@@ -117,8 +118,8 @@ class ConformalCallback(Callback):
     def _calibrate_after_fit(self, trainer: L.Trainer, module: L.LightningModule, run: Run) -> None:
         raise NotImplementedError
 
-    def _blank_members(self, module: L.LightningModule, count: int) -> list[nn.Module]:
-        """Throw-away models with the members' architectures, for stored weights to fill."""
+    def _blank_members(self, module: L.LightningModule, count: int) -> Sequence[Blank]:
+        """One for each member, for stored weights to fill."""
         raise NotImplementedError
 
     # Fitting.
@@ -241,6 +242,17 @@ class ConformalCallback(Callback):
         # A learning-rate finder saves and restores as a fit starts, which must not look like resuming the last run.
         return {} if self._run is None or self._starting_fit else self._run.state()
 
+    def on_save_checkpoint(self, trainer: L.Trainer, pl_module: L.LightningModule, checkpoint: dict[str, Any]) -> None:
+        """`torch.save` writes a tensor once, however many names it has."""
+        states, holders = checkpoint.get("callbacks", {}), []
+        for peer in internals.callbacks_of(trainer):
+            state = states.get(peer.state_key, {}) if isinstance(peer, ConformalCallback) else {}
+            for name in filter(state.get, ("initial", "predictor")):
+                state[name] = copy.copy(state[name])  # it may be the run's own
+                holders.append(state[name])
+        if holders:
+            store_once(checkpoint["state_dict"].values(), holders)
+
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         check_state(state_dict)
         if "predictor" in state_dict:
@@ -255,7 +267,8 @@ class ConformalCallback(Callback):
             return run
         run, fullest = self._locator.locate(trainer, state)
         if "predictor" in fullest:
-            blank = self._new_predictor(self._blank_members(module, fullest["members"]), fullest["predictor"])
+            members = stored_members(self._blank_members(module, fullest["members"]), fullest)
+            blank = self._new_predictor(members, fullest["predictor"])
             run.predictor = restore(blank, fullest, internals.datamodule_of(trainer), trainer)
         return run
 

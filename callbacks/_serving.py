@@ -3,7 +3,8 @@
 import copy
 import os
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from functools import partial
+from typing import Any, TypeAlias
 
 from torch import nn
 
@@ -12,6 +13,7 @@ from torch_p2e._checks.audit import Audits, report
 from torch_p2e._entry_points import BatchFn, PredictFn, under_prefix
 from torch_p2e._models.automatic import module_like
 from torch_p2e._models.committees import for_committees
+from torch_p2e._models.common_weights import CommonWeights
 from torch_p2e._storage import files
 
 from ._lightning.copies import copy_module, load_weights
@@ -19,6 +21,9 @@ from ._lightning.stand_in import overridden_hooks
 from ._running.handling import BatchHandling
 from ._running.hook_runner import WITHOUT_DATAMODULE, give_batch_hooks
 from ._store import runs
+
+#: It builds a throw-away model with a member's architecture.
+Blank: TypeAlias = Callable[[], nn.Module]
 
 
 def load_predictor(
@@ -72,16 +77,18 @@ def load_predictor(
     models = model if isinstance(model, Sequence) else [model] * calibrated["members"]
     if conformal is not None and "committees" in calibrated["basis"]:
         conformal = for_committees(conformal)
-    blanks = [copy_module(m, "Pass a function that builds it.") if isinstance(m, nn.Module) else m() for m in models]
+    advice = "Pass a function that builds it."
+    blanks = [partial(copy_module, own, advice) if isinstance(own, nn.Module) else own for own in models]
+    members = stored_members(blanks, calibrated)
     predictor = ConformalEnsemble(
-        blanks,
+        members,
         module_like(under_prefix(weights, "conformal.")) if conformal is None else copy.deepcopy(conformal),
         predict_fn=predict_fn,
         strata_fn=strata_fn,
         weight_fn=weight_fn,
         offload=offload,
     )
-    _require_hooks(BatchHandling.of(calibrated["basis"]), blanks[0], datamodule, batch_hooks)
+    _require_hooks(BatchHandling.of(calibrated["basis"]), members[0], datamodule, batch_hooks)
     restore(predictor, calibrated, datamodule, hooks=batch_hooks)
     report(Audits.of(calibrated))
     return predictor
@@ -99,17 +106,28 @@ def _require_hooks(handling: BatchHandling, model: nn.Module, datamodule: Any, b
             )
 
 
+def stored_members(blanks: Sequence[Blank], state: Mapping[str, Any]) -> list[nn.Module]:
+    """From a callback's state. They are built one at a time, so that common weights are never held many times."""
+    if len(blanks) != state["members"]:
+        raise ValueError(
+            f"Expected a state with {len(blanks)} member(s), but got one with {state['members']}. "
+            "Nothing was loaded. Configure the folds or models as they were when it was saved."
+        )
+    common, members = CommonWeights(), []
+    waiting = [blank() for blank in blanks[:2]]
+    common.find_users_layers(waiting[0], waiting[1] if waiting[1:] else nn.Module())
+    for number, blank in enumerate(blanks):
+        common.separate(model := waiting.pop(0) if waiting else blank())
+        weights = under_prefix(state["predictor"], f"models.{number}.")
+        members.append(load_weights(model, weights, f"member {number} of the stored predictor"))
+        common.take(model)
+    return members
+
+
 def restore(
     blank: ConformalEnsemble, state: Mapping[str, Any], datamodule: Any, trainer: Any = None, *, hooks: bool = True
 ) -> ConformalEnsemble:
-    """Fill an ensemble of throw-away models from a callback's state."""
-    if len(blank.models) != state["members"]:
-        raise ValueError(
-            f"Expected a state with {len(blank.models)} member(s), but got one with {state['members']}. "
-            "Nothing was loaded. Configure the folds or models as they were when it was saved."
-        )
-    for k, model in enumerate(blank.models):
-        load_weights(model, under_prefix(state["predictor"], f"models.{k}."), f"member {k} of the stored predictor")
+    """Give an ensemble of a run's members the rest of a callback's state."""
     blank.load_state_dict(state["predictor"])
     handling = BatchHandling.of(state["basis"])
     if "treatment" not in state["basis"]:  # it was not recorded, so the datamodule that is given is taken on trust

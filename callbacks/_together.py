@@ -1,5 +1,6 @@
 """The fold trainer that trains all folds' models at once, wherever the evidence says that it may."""
 
+import traceback
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from itertools import groupby
@@ -118,7 +119,10 @@ class Together(FoldTrainer):
             yield from self._fallback.train(folds, progress)
             return
         for fold in folds:
-            yield fold, [member.bare.model.cpu().eval() for member in by_fold[fold]]
+            models = [member.bare.model.cpu() for member in by_fold[fold]]
+            for model in models:
+                self._context.start.keep(model)
+            yield fold, [model.eval() for model in models]
 
     def _train_on_evidence(self, progress: FoldProgress) -> list[list[Member]]:
         builder, source = self._builder, self._data.plan.source
@@ -195,6 +199,7 @@ class Together(FoldTrainer):
             yield
         except Exception as error:  # if it is the user's own, the folds meet it again one by one
             self._objection = error
+            traceback.clear_frames(error.__traceback__)  # they hold copies of the module
 
     def _announce(self) -> None:
         if self._objection is None or self._is_announced:

@@ -1,6 +1,5 @@
 """Seeing that the folds take nothing from the fitted module's weights, and leave them alone."""
 
-import hashlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import chain
@@ -10,25 +9,31 @@ from torch import Tensor, nn
 from torch_p2e._checks.independence import DependenceError, address_of, same_values
 from torch_p2e._entry_points import warn
 from torch_p2e._folds.plan import FoldPlan
-from torch_p2e._models.weights import tensor_bytes, trainable_weights
+from torch_p2e._models.common_weights import KnownTensors
+from torch_p2e._models.weights import digest_of, is_plain, trainable_weights
 
 
 @contextmanager
-def keeping_weights(module: nn.Module) -> Iterator[None]:
-    """Put back the module's weights if anything changes them, and then refuse to go on."""
+def keeping_weights(module: nn.Module, known: KnownTensors) -> Iterator[None]:
+    """Put back the module's weights if anything changes them, and then refuse to go on. `known` ones need no copy."""
     tensors = dict(chain(module.named_parameters(), module.named_buffers()))
-    kept = {name: tensor.detach().to("cpu", copy=True) for name, tensor in tensors.items() if address_of(tensor)}
+    kept = {name: _kept(tensor, known) for name, tensor in tensors.items() if address_of(tensor)}
     try:
         yield
     finally:
         changed = [name for name, before in kept.items() if not same_values(before, tensors[name])]
         for name in changed:
-            tensors[name].data = kept[name].to(tensors[name].device)
+            tensors[name].data = kept[name].to(tensors[name].device, copy=True)
     if changed:
         raise DependenceError(
             f"Expected the folds to leave the fitted module alone, but they changed {changed[:3]}, which is now put "
             "back. A hook refers to that one module: use the module that it is given, or check is_fold(trainer)."
         )
+
+
+def _kept(tensor: Tensor, known: KnownTensors) -> Tensor:
+    equal = next(known.equal_to(tensor), None) if is_plain(tensor) else None
+    return tensor.detach().to("cpu", copy=True) if equal is None else equal.detach()
 
 
 class FirstFoldStart:
@@ -63,22 +68,22 @@ class TrainedWeights:
     """Models that trained on different rows end with different weights."""
 
     def __init__(self, fitted: nn.Module, plan: FoldPlan) -> None:
-        self._plan = plan
+        self._plan, self._names = plan, trainable_weights(fitted).keys()
         self._owners: dict[str, int | None] = {self._digest(fitted): None}
         self._warned = False
 
-    @staticmethod
-    def _digest(model: nn.Module) -> str:
-        digest = hashlib.sha256()
-        for weight in trainable_weights(model).values():
-            digest.update(tensor_bytes(weight).data)
-        return digest.hexdigest()
+    def _trained(self, model: nn.Module) -> dict[str, Tensor]:
+        """Weights that members have alike are frozen by now, so the fitted module says which those were."""
+        return {name: w for name, w in model.named_parameters() if w.requires_grad or name in self._names}
+
+    def _digest(self, model: nn.Module) -> str:
+        return digest_of(dict(enumerate(self._trained(model).values())))
 
     def add(self, fold: int, model: nn.Module, changes: Tensor) -> None:
         """`changes` are how far its weights have moved in training."""
         owner = self._owners.setdefault(self._digest(model), fold)
         has_seen_its_rows = owner is None or self._plan.trains_on_held_out(owner, fold)
-        if has_seen_its_rows and not self._warned and trainable_weights(model) and not _moved_blindly(changes):
+        if has_seen_its_rows and not self._warned and self._trained(model) and not _moved_blindly(changes):
             self._warned = True
             other = "the fitted module" if owner is None else self._plan.name_of(owner)
             warn(

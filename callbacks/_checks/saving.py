@@ -8,9 +8,15 @@ from torch import nn
 
 from torch_p2e._entry_points import alike, warn
 from torch_p2e._models.scoring import Scorer
+from torch_p2e._models.weights import is_plain
 from torch_p2e._storage import files
 
 from .._lightning.copies import load_weights
+
+
+def _is_bulk(weight: nn.Parameter) -> bool:
+    """A backbone's weights would cost time and memory here, and show nothing."""
+    return is_plain(weight) and not weight.requires_grad
 
 
 def rehearse_saving(
@@ -20,7 +26,9 @@ def rehearse_saving(
 
     def save_and_load() -> bool:
         try:
-            files.write(model.state_dict(), path)
+            state = model.state_dict()
+            frozen = {name: state.pop(name) for name, w in model.named_parameters() if _is_bulk(w) and name in state}
+            files.write(state, path)
         except Exception as error:
             raise ValueError(
                 f"Expected to save the members beside {path}, but got {type(error).__name__}: {error}. "
@@ -29,7 +37,8 @@ def rehearse_saving(
         try:
             if blank is None:
                 return True
-            loaded = load_weights(blank(), files.read(path), "a saved fold")
+            (read := files.read(path)).update(frozen)
+            loaded = load_weights(blank(), read, "a saved fold")
             return alike(*scorer.score_here([model, loaded], [first], 0).outputs)
         except Exception as error:  # loading would fail aloud too, and the user may never need it
             rank_zero_info(f"A new module cannot predict from a saved fold, so load_predictor will fail: {error}")

@@ -47,8 +47,11 @@ class OneByOne(FoldTrainer):
         watchers = [_ShowsSteps(progress)] if progress.shown else []  # every callback slows each step a little
         for fold in folds:
             progress.begin_fold(fold)
+            models = []
             with naming(self._data.plan.name_of(fold)):
-                models = [self.fit(fold, watchers, network=k) for k in range(self._data.plan.settings.networks)]
+                for network in range(self._data.plan.settings.networks):
+                    models.append(self.fit(fold, watchers, network=network))
+                    self._start.keep(models[-1])
             yield fold, models
 
     def fit(
@@ -115,6 +118,7 @@ class OneByOne(FoldTrainer):
         model.zero_grad()
         for optimiser in optimisers_held_by(model):  # the member would keep them alive
             optimiser.state.clear()
+        self._start.common.separate(model)
         return model.eval()
 
     def _before_first_step(self, inner: L.Trainer, fold: int, network: int, rehearsal: bool) -> None:

@@ -1,36 +1,83 @@
-"""Other starting weights for a fold's further networks, with no knowledge of how the module draws its own."""
+"""Other starting weights for a fold's further networks, in the layers that are known to be freshly drawn.
+
+torch draws a uniform float32 value as one of 2^24 evenly spaced points between its bounds. Floats are finer than that,
+so a value that any training has moved is off those points two times in three. A matrix that is on them throughout has
+never been trained. Normal draws leave no such trace, and so are never known to be fresh.
+"""
 
 import math
+from collections.abc import Mapping
+from typing import TypeAlias
 
 import torch
 from torch import Tensor, nn
 
+from torch_p2e._models.weights import is_plain, trainable_weights
 
-def redraw(model: nn.Module) -> bool:
-    """Shuffle the layers whose weights look like independent draws, which gives another draw of the same kind.
+POINTS = 1 << 24
+TESTED_VALUES = 1024
+#: Those of `calculate_gain`: for no activation, ReLU, leaky ReLU and tanh.
+GAINS = (1.0, math.sqrt(2), math.sqrt(2 / (1 + 0.01**2)), 5 / 3)
 
-    Frozen layers stay, and so do those with structure, as pretrained ones have. It says whether any changed.
+#: For each weight by its name, the bound of the uniform distribution that it was drawn from.
+Bounds: TypeAlias = dict[str, float]
+
+
+def writes_to(module: nn.Module) -> dict[str, int]:
+    """How often each weight has been written. A copy of the module no longer shows that."""
+    return {name: weight._version for name, weight in module.named_parameters() if is_plain(weight)}
+
+
+def freshly_drawn(model: nn.Module, writes: Mapping[str, int]) -> Bounds:
+    """The trainable weights that are untouched draws, and have been written by nothing but their initialiser.
+
+    Weights that were never written have come by a copy. They count only if no matrix of the model has been trained.
     """
-    changed = False
-    for layer in model.modules():
-        weights = [w for w in layer.parameters(recurse=False) if w.requires_grad and not nn.parameter.is_lazy(w)]
-        matrices = [weight.data.flatten(1) for weight in weights if weight.ndim > 1 and weight.numel()]
-        if matrices and all(map(_looks_drawn, matrices)):
-            for weight in weights:
-                weight.data = _shuffled(weight.data) if weight.ndim > 1 or len(weight.unique()) > 2 else weight.data
-            changed = True
-    return changed
+    found, trainable, is_untrained = dict[str, float](), trainable_weights(model), True
+    for prefix, layer in model.named_modules():
+        weights = {name: w for name, w in layer.named_parameters(prefix, recurse=False) if is_plain(w) and w.numel()}
+        matrices = {name: weight for name, weight in weights.items() if weight.ndim > 1}
+        candidates = {bound: most for matrix in matrices.values() for bound, most in _bounds_for(layer, matrix).items()}
+        bounds = {name: _bound_of(weight, candidates, writes.get(name, 0)) for name, weight in weights.items()}
+        if all(bounds[name] for name in matrices):
+            found |= {name: bound for name, bound in bounds.items() if bound and name in trainable}
+        else:
+            is_untrained = False
+    return {name: bound for name, bound in found.items() if writes.get(name) or is_untrained}
 
 
-def _shuffled(values: Tensor) -> Tensor:
-    """Signs too, if the values are centred: a layer may have very few."""
-    shuffled = values.flatten()[torch.randperm(values.numel())].view_as(values)
-    is_centred = values.numel() < 16 or values.float().mean().abs() < values.float().std() / 2
-    return shuffled * (2 * torch.randint(2, values.shape) - 1).to(values) if is_centred else shuffled
+def _bounds_for(layer: nn.Module, matrix: Tensor) -> dict[float, int]:
+    """Those of torch's initialisers, each with the writes that it takes: one as the layer is built, and one more."""
+    fan_in, fan_out = matrix[0].numel(), matrix[:, 0].numel()
+    chosen = [gain * math.sqrt(6 / fan) for gain in GAINS for fan in (fan_in + fan_out, 2 * fan_in, 2 * fan_out)]
+    default = 1 / math.sqrt(layer.hidden_size if isinstance(layer, nn.RNNBase | nn.RNNCellBase) else fan_in)
+    return {default: 1} | dict.fromkeys(chosen, 2)
 
 
-def _looks_drawn(matrix: Tensor) -> bool:
-    """Training raises the largest singular value above that of the same entries shuffled."""
-    corner = matrix[:256, :256].float()
-    own, shuffled = (torch.linalg.matrix_norm(values, 2) for values in (corner, _shuffled(corner)))
-    return bool(own <= shuffled * (1.05 + 3 / math.sqrt(corner.numel())))
+def _bound_of(weight: Tensor, candidates: Mapping[float, int], writes: int) -> float | None:
+    values = weight.detach().flatten()
+    values = values[:: max(1, len(values) // TESTED_VALUES)].cpu().double()
+    if not values.any():
+        return None
+    return next((b for b, most in candidates.items() if writes <= most and _are_draws(values, b)), None)
+
+
+def _are_draws(values: Tensor, bound: float) -> bool:
+    """Some processors round the product before they subtract, and others do not."""
+    bound = float(torch.tensor(bound, dtype=torch.float32))
+    if not values.abs().max() <= bound:
+        return False
+    nearest = ((values + bound) / (2 * bound) * POINTS).round()[:, None] + torch.arange(-1, 2, device="cpu")
+    products = nearest / POINTS * (2 * bound)
+    forms = (products - bound).float(), products.float() - bound
+    return any(bool((form == values[:, None]).any(dim=1).all()) for form in forms)
+
+
+@torch.no_grad()
+def redraw(model: nn.Module, bounds: Bounds) -> None:
+    for name, bound in bounds.items():
+        model.get_parameter(name).uniform_(-bound, bound)
+
+
+def layers_of(bounds: Bounds) -> list[str]:
+    return list(dict.fromkeys(name.rpartition(".")[0] or name for name in bounds))

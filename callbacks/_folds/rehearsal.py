@@ -1,6 +1,8 @@
 """A short fit of the first fold before the main fit, so that what would fail after that fails first."""
 
 from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import lightning.pytorch as L
@@ -13,8 +15,9 @@ from torch_p2e._checks.validation import Validation, auditable
 from torch_p2e._entry_points import warn
 from torch_p2e._folds.first_look import FirstLook, take_first_look, warn_of_scaled_targets
 from torch_p2e._folds.plan import FoldPlan
+from torch_p2e._messages import listed
 from torch_p2e._models.scoring import Scorer
-from torch_p2e._models.weights import samples_of, trainable_weights
+from torch_p2e._models.weights import fingerprint, samples_of, trainable_weights
 
 from .._checks.head_start import has_head_start
 from .._checks.saving import rehearse_saving
@@ -24,9 +27,11 @@ from .._lightning.internals import Callback
 from .._lightning.ranks import all_ranks_failed
 from .contract import FoldContext, naming
 from .one_by_one import Around, OneByOne
+from .redrawing import layers_of
 from .starting_weights import ADVICE
 
 BATCHES = 2
+MOST_LAYERS_NAMED = 12
 
 
 class RehearsalStop(Callback):
@@ -100,10 +105,42 @@ def rehearse_scoring(
     scorer: Scorer, model: nn.Module, context: FoldContext, plan: FoldPlan, validation: Validation
 ) -> FirstLook:
     look = take_first_look(scorer, model, [context.trainers.outer.lightning_module], plan, validation, ADVICE)
-    if (path := context.run.path(".rehearsal.pt")) is not None:
-        rehearse_saving(scorer, model, context.start.new_model, plan.first_batch, path)
     warn_of_scaled_targets(scorer, model, plan, look)
+    context.start.common.share(model, is_member=False)  # it takes no more steps, and its Trainer keeps it alive
+    if (path := context.run.path(".rehearsal.pt")) is not None:
+        rehearse_saving(scorer, model, partial(_blank, context), plan.first_batch, path)
     return look
+
+
+def _blank(context: FoldContext) -> nn.Module:
+    context.start.common.separate(model := context.start.new_model())
+    return model
+
+
+def tell_how_networks_differ(fold_trainer: OneByOne, plan: FoldPlan, first: nn.Module | None) -> None:
+    """`first` is the rehearsed network. If the next starts alike, it is rehearsed too, to see if it ends alike."""
+    start = fold_trainer.context.start
+    if plan.settings.networks == 1 or start.factory_varies:
+        return
+    if start.drawn:
+        layers = listed(layers_of(start.drawn), most=MOST_LAYERS_NAMED)
+        rank_zero_info(f"A fold's networks start from other draws of {layers}. All other weights start as yours did.")
+        return
+    cause, advice = "No layer is known to be freshly drawn", "Pass model_factory=, a function that draws new weights."
+    if start.template is None:
+        cause, advice = "model_factory gives the same weights each time", "Have it set no seed of its own."
+    second = None
+    if first is not None:
+        with suppress(Exception):  # the first needed a whole fit
+            second = fold_trainer.fit(0, [stop := RehearsalStop()], network=1, rehearsal=True)
+            fold_trainer.context.leftovers.find_rehearsed(stop.trained)
+    if first is not None and second is not None and fingerprint(first) == fingerprint(second):
+        warn(
+            f"{cause}, and two networks have taken the same first steps. So a fold's {plan.settings.networks} networks "
+            f"will all be the same, and models_per_fold gains nothing. {advice} Or shuffle the training rows."
+        )
+    else:
+        rank_zero_info(f"{cause}, so a fold's networks differ only by what training draws, such as its batches.")
 
 
 def check_starting_weights(
@@ -114,13 +151,7 @@ def check_starting_weights(
     look: FirstLook,
 ) -> None:
     start = context.start
-    if plan.settings.networks > 1:
-        start.new_model(1)
-        if not start.can_vary:
-            rank_zero_info(
-                f"No layer looks newly drawn, so a fold's networks all start from the same weights. {ADVICE}"
-            )
-    model = context.trainers.outer.precision_plugin.convert_module(start.new_model())
+    model = context.trainers.outer.precision_plugin.convert_module(_blank(context))
     scorer = scorer_for(model)
     validation = auditable(scorer, model, validation, look.scales, quietly=True)
     if start.suspect or has_head_start(scorer, model, len(plan.folds), plan.plain, validation, plan.design):

@@ -10,13 +10,14 @@ import torch
 from torch import nn
 
 from torch_p2e._checks.usefulness import WeightSample, changes_since, sample_weights
-from torch_p2e._models.weights import MOST_INITIAL_WRITES, trainable_weights
+from torch_p2e._models.common_weights import CommonWeights
+from torch_p2e._models.weights import MOST_INITIAL_WRITES, is_plain, same_bits, trainable_weights
 
 from .._checks.main_weights import FirstFoldStart
 from .._isolation.memory import memory_of
 from .._lightning.copies import copy_to_train
 from .._lightning.internals import package, resumed_steps, runs_in_child_processes
-from .redrawing import redraw
+from .redrawing import Bounds, freshly_drawn, redraw, writes_to
 
 ADVICE = "Pass model_factory=, a function that builds a new untrained module."
 
@@ -24,6 +25,7 @@ ADVICE = "Pass model_factory=, a function that builds a new untrained module."
 @dataclass
 class Untrained:
     template: L.LightningModule
+    writes: Mapping[str, int]  # to the live module's weights, when it was copied
     suspect: bool = False  # it may have been trained before we first saw it
     outdated: bool = False  # the live module has since been trained or loaded
 
@@ -37,7 +39,7 @@ def remember(trainer: L.Trainer, module: L.LightningModule, *, for_fit: bool) ->
     if known is None or not known.outdated:
         suspect = _bears_traces_of_training(trainer, module) if known is None else known.suspect
         try:
-            memory_of(module)["untrained"] = Untrained(copy_to_train(module, ADVICE), suspect)
+            memory_of(module)["untrained"] = Untrained(copy_to_train(module, ADVICE), writes_to(module), suspect)
         except TypeError:
             if for_fit:
                 raise
@@ -57,7 +59,7 @@ def adopt(module: L.LightningModule, template: L.LightningModule) -> None:
         {k: v.shape for k, v in m.named_parameters() if not nn.parameter.is_lazy(v)} for m in (module, template)
     )
     if type(template) is type(module) and expected.items() <= shapes.items():
-        memory_of(module).setdefault("untrained", Untrained(template, outdated=True))
+        memory_of(module).setdefault("untrained", Untrained(template, {}, outdated=True))
 
 
 def mark_trained(module: nn.Module) -> None:
@@ -73,7 +75,10 @@ class StartingPoint:
     ) -> None:
         self._trainer, self._factory, module = trainer, factory, trainer.lightning_module
         self.template: L.LightningModule | None = None
-        self._first_fold, self.can_vary = FirstFoldStart(module), True
+        self._first_fold = FirstFoldStart(module)
+        #: The weights in which a fold's further networks differ from its first. A factory's are never drawn again.
+        self.drawn: Bounds = {}
+        self.factory_varies = False
         self._at_first_step: dict[tuple[int, int], WeightSample] = {}
         if factory is None:
             known: Untrained = memory_of(module)["untrained"]
@@ -83,9 +88,14 @@ class StartingPoint:
             initial = {k: v for k, v in (initial or {}).items() if k in shapes and shapes[k] == v.shape}
             if initial:
                 self.template.load_state_dict(initial, strict=False)
+            _use_memory_of(known.template, self.template)
+            self.common, self.drawn = CommonWeights(self.template), freshly_drawn(self.template, known.writes)
+            if initial and not self.drawn:  # the live module's history is not theirs
+                self.drawn = freshly_drawn(self.template, {})
             self.suspect = known.suspect and not trainable_weights(self.template).keys() <= initial.keys()
         else:
-            self._require_new_weights(module)
+            self.common = CommonWeights()
+            self._try_factory(module)
             self.suspect = False
         if resumed_steps(trainer):
             self.suspect |= _has_weights_of(self.template or self.new_model(), module)
@@ -97,9 +107,16 @@ class StartingPoint:
     def new_model(self, network: int = 0) -> L.LightningModule:
         """A fold's first network starts as the user's did, and its others elsewhere."""
         model = self._built()
-        if network and (self.template is not None or _has_weights_of(model, self._built())):
-            self.can_vary = redraw(model)
+        if network:
+            redraw(model, self.drawn)
         return model
+
+    def keep(self, model: nn.Module) -> None:
+        """A member's network, once it is trained or loaded. It then holds no weight that another has too."""
+        if self.template is None:
+            self.common.take(model)
+        else:
+            self.common.share(model)
 
     def see_first_step(self, model: nn.Module, fold: int, network: int, *, rehearsal: bool) -> None:
         """The model as its first step finds it, after all hooks."""
@@ -124,7 +141,7 @@ class StartingPoint:
             )
         return model
 
-    def _require_new_weights(self, module: L.LightningModule) -> None:
+    def _try_factory(self, module: L.LightningModule) -> None:
         """Whatever the factory takes from the module, or from its own last result, comes out marked."""
         first = self.new_model()
         with _marked(module), _marked(first):
@@ -136,6 +153,8 @@ class StartingPoint:
                 "copies those of its other modules or of the one being fitted, which see every fold's rows. "
                 "Copy the module once before fitting, and copy that."
             )
+        self.common.find_users_layers(first, second)
+        self.factory_varies = not _has_weights_of(first, second)
 
 
 @contextmanager
@@ -160,6 +179,13 @@ def _has_weights_of(start: nn.Module, resumed: nn.Module) -> bool:
     tensors = [k for k, v in own.items() if isinstance(v, torch.Tensor) and k in other and not nn.parameter.is_lazy(v)]
     equal = all(torch.equal(own[k].to_dense().to(other[k]), other[k].to_dense()) for k in tensors)
     return equal and bool(trainable_weights(start))
+
+
+def _use_memory_of(source: nn.Module, twin: nn.Module) -> None:
+    """Where the two are equal. Neither is ever written again."""
+    for own, theirs in zip(twin.parameters(), source.parameters(), strict=False):
+        if is_plain(own) and is_plain(theirs) and same_bits(own, theirs):
+            own.data = theirs.data
 
 
 def _with_current_settings(untrained: L.LightningModule, module: L.LightningModule) -> L.LightningModule:

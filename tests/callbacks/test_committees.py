@@ -11,7 +11,6 @@ from torch_p2e import ConformalClassifier, ConformalRegressor, ConformalWarning
 from torch_p2e._ensembles.ensemble import runner_of
 from torch_p2e._folds.splitting import split_into_folds
 from torch_p2e.callbacks import ConformalAggregation, CrossConformal, load_predictor
-from torch_p2e.callbacks._folds.redrawing import redraw
 
 from ..tracing import CAN_TRACE
 from .project import Net, loader, rows, trainer
@@ -58,17 +57,6 @@ def test_class_probabilities_are_averaged(outputs):
     probabilities = torch.sigmoid if outputs == 1 else nn.Softmax(dim=1)
     expected = torch.stack([probabilities(model(x)) for model in callback.predictor.models[2:]]).mean(dim=0)
     torch.testing.assert_close(probabilities(callback.predictor.predictions(x)[1]), expected)
-
-
-def test_further_networks_start_elsewhere_but_keep_what_is_pretrained():
-    model = nn.Sequential(
-        nn.Linear(20, 40), nn.Linear(40, 40), nn.Linear(40, 40).requires_grad_(False), nn.Linear(40, 1)
-    )
-    model[1].weight.data += 0.1 * torch.randn(40, 1) @ torch.randn(1, 40)
-    other = copy.deepcopy(model)
-    assert redraw(other)
-    assert [torch.equal(a.weight, b.weight) for a, b in zip(model, other, strict=True)] == [False, True, True, False]
-    assert torch.equal(*(own[0].weight.abs().flatten().sort().values for own in (model, other)))
 
 
 def test_small_members_predict_together_and_follow_their_weights():

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from .._models.weights import tensor_bytes, trainable_weights
+from .._models.weights import is_plain, same_bits, tensor_bytes, trainable_weights
 
 
 class DependenceError(TypeError):
@@ -30,6 +30,8 @@ def _by_address(tensors: Mapping[str, Tensor]) -> dict[Any, str]:
 
 
 def same_values(first: Tensor | None, second: Tensor) -> bool:
+    if is_plain(first) and is_plain(second):
+        return same_bits(first, second)
     return first is not None and np.array_equal(tensor_bytes(first), tensor_bytes(second))
 
 
@@ -60,17 +62,27 @@ class _Watch(TorchDispatchMode):
 
 @contextmanager
 def watching(
-    models: Sequence[nn.Module], others: Sequence[nn.Module], advice: str, predicting: Callable[[], bool] = lambda: True
+    models: Sequence[nn.Module],
+    others: Sequence[nn.Module],
+    advice: str,
+    predicting: Callable[[], bool] = lambda: True,
+    *,
+    peers: Sequence[nn.Module] = (),
 ) -> Iterator[None]:
-    """Refuse if the others' memory is written to, or if what they have learned is copied or goes into a prediction."""
+    """Refuse if the others' memory is written to, or if what they have learned is copied or goes into a prediction.
+
+    `peers` are others with which the models may have frozen weights in common.
+    """
     learned: dict[Any, str] = {}
     held: dict[Any, str] = {}
     own = {name: buffer for model in models for name, buffer in model.named_buffers() if address_of(buffer)}
-    for other in others:
+    common = {id(weight) for model in models for weight in model.parameters() if not weight.requires_grad}
+    for other in (*others, *peers):
         # A buffer that equals the model's own has learned nothing, and may be a constant that both refer to.
         buffers = {name: b for name, b in other.named_buffers() if address_of(b) and not same_values(own.get(name), b)}
         learned |= _by_address({**buffers, **trainable_weights(other)})
-        held |= _by_address(dict(chain(other.named_parameters(), other.named_buffers())))
+        tensors = chain(other.named_parameters(), other.named_buffers())
+        held |= _by_address({name: tensor for name, tensor in tensors if other in others or id(tensor) not in common})
     watch = _Watch(learned, held, predicting, advice)
     try:
         with torch.compiler.set_stance("force_eager"), watch:  # compiled kernels would pass unseen

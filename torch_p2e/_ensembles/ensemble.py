@@ -21,7 +21,9 @@ from .._messages import say
 from .._models.automatic import Automatic, choose, module_like
 from .._models.batches import Scored, loaders_per_model, map_tensors, to_device
 from .._models.committees import Committees, for_committees
+from .._models.common_weights import untie_where_different
 from .._models.running import Conditions, Runner, current_autocast
+from .._models.running_once import RunningOnce
 from .._models.stacking import FEWEST_MODELS, StackedModels
 from .._modules.adapters import adapter_of
 from .._modules.e_values import ConformalRegressor
@@ -96,6 +98,7 @@ class ConformalEnsemble(PickledByPublicName, nn.Module):
         """
         device, models, runner = self._device(), list(self.models), copy.copy(self._runner)
         runner.conditions = runner.stacked = None
+        runner.once = RunningOnce()
         loaders = loaders_per_model(loader, len(models))
         if loaders is not None:
             adapter_of(self.conformal).check_members(len(models), shared_rows=False)
@@ -202,6 +205,8 @@ class ConformalEnsemble(PickledByPublicName, nn.Module):
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         super()._apply(fn, recurse=False)  # type: ignore[no-untyped-call]
         self.conformal._apply(fn)
+        self._runner.once.forget()
+        fn = _once_per_buffer(fn, self.models)
         if self._runner.offload:
             self.models._apply(lambda tensor: tensor.to("cpu", fn(tensor.new_empty(0)).dtype))
             return self
@@ -232,6 +237,8 @@ class ConformalEnsemble(PickledByPublicName, nn.Module):
         if adapter_of(conformal).config() != adapter_of(self.conformal).config():
             self._adopt(conformal.to(self._output_device()))
         adapter_of(self.conformal).make_room_for(calibration)
+        untie_where_different(list(self.models), stored)
+        self._runner.once.forget()
         self._set_conditions(conditions)
 
     def _module_for(self, calibration: Mapping[str, Any], conditions: Conditions | None) -> nn.Module:
@@ -263,6 +270,20 @@ class ConformalEnsemble(PickledByPublicName, nn.Module):
         self._runner = pickled["runner"] or Runner(BatchReader(**pickled["functions"]), pickled["offload"])
         self._runner.stacked = StackedModels() if pickled["stacks"] else None
         self._set_conditions(_read_conditions(self._buffers["conditions"]))
+
+
+def _once_per_buffer(fn: Callable[[Tensor], Tensor], models: nn.Module) -> Callable[[Tensor], Tensor]:
+    """torch keeps parameters tied as it moves them, and not buffers."""
+    buffers, results = {id(buffer): buffer for buffer in models.buffers()}, dict[int, Tensor]()
+
+    def once(tensor: Tensor) -> Tensor:
+        if id(tensor) not in buffers:
+            return fn(tensor)
+        if id(tensor) not in results:
+            results[id(tensor)] = fn(tensor)
+        return results[id(tensor)]
+
+    return once
 
 
 def _read_conditions(stored: Tensor | None) -> Conditions | None:

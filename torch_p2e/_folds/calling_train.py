@@ -17,6 +17,7 @@ from .._checks.validation import Validation
 from .._inputs import warn
 from .._messages import add_remark, remarking, say
 from .._models.automatic import Automatic, provisional
+from .._models.common_weights import CommonWeights
 from .._models.processes import Processes
 from .._models.scoring import Scorer
 from .._random_state import isolated_rng
@@ -67,6 +68,7 @@ class CallingTrain:
     def __init__(self, job: FoldJob, executor: Executor | None, fit: CrossFit, progress: FoldProgress) -> None:
         self._job, self._executor, self._fit, self._progress = job, executor, fit, progress
         self._plan, self._checks = fit.plan, FoldChecks(fit.plan)
+        self._common = CommonWeights()
         #: Whether the first fold has shown that the sets will be of no use.
         self.has_warned = False
 
@@ -90,7 +92,7 @@ class CallingTrain:
         folder, settings = WorkFolder(dirpath, Processes()), self._plan.settings
         folder.require_writable()
         recipe = hashlib.sha256(f"{settings.seed} {settings.networks} {self._plan.digest()}".encode()).hexdigest()
-        return SavedFolds(folder, recipe, None)
+        return SavedFolds(folder, recipe, None, self._common.take)
 
     def _folds(self, folds: list[int]) -> Generator[tuple[int, list[nn.Module]], None, None]:
         if reused := len(self._fit.members):
@@ -98,6 +100,8 @@ class CallingTrain:
         with closing(self._trained(folds)) as arriving:
             for fold, trained in arriving:
                 self._checks.require_independent(fold, trained, self._fit.members, self._predict)
+                for network in trained.networks:
+                    self._common.take(network)
                 yield fold, trained.networks
                 if len(self._fit.members) == 1:
                     self._judge_first(self._fit.members[fold])
@@ -118,7 +122,7 @@ class CallingTrain:
             return
         for fold, task in tasks.items():
             self._progress.begin_fold(fold)
-            yield fold, self._job(task)
+            yield fold, self._job(task, self._common)
 
     def _predict(self, model: nn.Module) -> Tensor:
         with self._fit.scorer.using([model]), isolated_rng(0):

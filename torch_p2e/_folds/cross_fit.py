@@ -40,7 +40,7 @@ class FoldMember(NamedTuple):
 class CrossFit:
     """`scorer_for` gets the first network, from which it may have to find out how batches are read.
 
-    No member may use the weights of another, or of the `originals`. `advice` is the way out if one does.
+    No member may use what another has learned, or the `originals`' weights. `advice` is the way out if one does.
     """
 
     def __init__(
@@ -109,12 +109,12 @@ class CrossFit:
             self._start_scoring(networks[0])
         scorer, committee, name = self.scorer, self._committees, self.plan.name_of(fold)
         rivals = [own for other, own in self.members.items() if self.plan.trains_on_held_out(other, fold)]
-        others = [*self._originals, *(network for member in rivals for network in member.networks)]
+        peers = [network for member in rivals for network in member.networks]
         seed = derived_seed(self.plan.settings.seed, fold, Stream.FOLD_SCORING)
         with remarking(f"This arose in the scoring of {name}."), isolated_rng(seed):
             if committee is not None and committee.kind == "spread":
                 committee = scorer.processes.on_all(partial(self._with_floor, committee, fold, networks))[0]
-            watch = partial(watching, networks, others, self._advice)
+            watch = partial(watching, networks, self._originals, self._advice, peers=peers)
             scored = scorer.score(networks, self.plan.scoring_loader(fold, scorer), watch, committee)
         # A diverged fold should stop the run now, and not after all the others have trained.
         scorer.method.require_sound(scored.outputs[0], scored.target, f"the held-out preds of {name}")

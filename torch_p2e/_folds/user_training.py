@@ -13,6 +13,7 @@ from torch.utils.data import Subset
 
 from .._checks.independence import require_separate
 from .._messages import remarking
+from .._models.common_weights import CommonWeights
 from .._models.digests import RowSample
 from .._models.loaders import LoaderRows
 from .._models.weights import MOST_INITIAL_WRITES, samples_of, trainable_weights
@@ -64,11 +65,14 @@ class FoldJob:
     source: LoaderRows
     sample: RowSample
 
-    def __call__(self, task: FoldTask) -> TrainedFold:
+    def __call__(self, task: FoldTask, common: CommonWeights | None = None) -> TrainedFold:
+        common = common or CommonWeights()  # a worker has its own
         with remarking(f"This arose in {task.name}."):
-            networks, started, learned, moved = zip(
-                *(self._network(task.rows, seed) for seed in task.seeds), strict=True
-            )
+            results = []
+            for seed in task.seeds:
+                results.append(self._network(task.rows, seed))
+                common.take(results[-1][0])
+            networks, started, learned, moved = zip(*results, strict=True)
             require_rows_in_place(self.source, self.sample)
         return TrainedFold(list(networks), set().union(*started), set().union(*learned), all(moved))
 
