@@ -1,19 +1,24 @@
 """Exported files, run in onnxruntime."""
 
+import os
+from collections import UserDict
+
 import numpy as np
 import onnxruntime
 import pytest
 import torch
 from torch import nn
 
-from torch_p2e import ConformalClassifier, ConformalEnsemble, ConformalRegressor, export_onnx
+from torch_p2e import ConformalClassifier, ConformalEnsemble, ConformalRegressor, cross_conformal, export_onnx
 from torch_p2e.baselines import CrossPValue
 from torch_p2e.callbacks import CrossConformal
 from torch_p2e.scores import APS, RAPS, LogResidual, QuantileResidual
 
+from ..backbones import BACKBONE_BYTES
 from ..callbacks import project
 from ..processes import run_python
 from ..tracing import traces
+from .test_common_weights import train
 
 pytestmark = traces
 NAMES = ("lower", "upper", "length", "is_empty", "prediction")
@@ -97,6 +102,31 @@ def test_pooled_pixels_of_any_size():
     x, u = torch.randn(3, 2, 9, 4), torch.rand(3)
     assert_same(run("pixels.onnx", x=x, u=u), ensemble(x, u))
     assert all(model.training for model in models)
+
+
+def test_texts_of_any_length_from_a_mapping():
+    class Bag(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.words = nn.Embedding(20, 3)
+
+        def forward(self, tokens):
+            return (self.words(tokens["ids"]) * tokens["mask"][..., None]).mean(dim=1)
+
+    def texts(rows, length):
+        return UserDict(ids=torch.randint(20, (rows, length)), mask=torch.randint(2, (rows, length)))
+
+    ensemble = ConformalEnsemble(Bag(), ConformalClassifier(0.3)).calibrate([(texts(60, 6), torch.randint(3, (60,)))])
+    export_onnx(ensemble, texts(4, 6), "texts.onnx")
+    longer = texts(7, 11)
+    assert_same(run("texts.onnx", x_ids=longer["ids"], x_mask=longer["mask"]), ensemble(longer))
+
+
+def test_a_common_backbone_is_in_the_file_once():
+    predictor, x = cross_conformal(train, project.rows(120), 3, repeatable=True, progress=False), torch.randn(5, 3)
+    export_onnx(predictor, x, "heads.onnx")
+    assert sum(map(os.path.getsize, os.listdir())) < 2.5 * BACKBONE_BYTES
+    assert_same(run("heads.onnx", x=x), predictor(x))
 
 
 @pytest.mark.parametrize("dynamo", [True, False])
