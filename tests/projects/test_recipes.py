@@ -74,6 +74,26 @@ def test_transformers(callback, tokens, caplog):
     assert torch.equal(served(batch, u=0.5), names["conformal"].predictor(names["collator"](names["new"]), u=0.5))
 
 
+def test_token_tags():
+    transformers = pytest.importorskip("transformers")
+    tokenizer = transformers.BertTokenizer(
+        vocab={w: k for k, w in enumerate(["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]"])}
+    )
+
+    def draw(rng, rows):
+        texts = [rng.integers(5, 20, rng.integers(8, 16)) for _ in range(rows)]
+        tags = [rng.choice(3, len(ids), p=[0.9, 0.05, 0.05]) for ids in texts]
+        return [{"input_ids": ids.tolist(), "labels": own.tolist()} for ids, own in zip(texts, tags, strict=True)]
+
+    sizes = {"hidden_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2, "intermediate_size": 16}
+    tagger = transformers.BertForTokenClassification(transformers.BertConfig(vocab_size=20, num_labels=3, **sizes))
+    tagger.classifier.bias.data[0] = 3
+    collator = transformers.DataCollatorForTokenClassification(tokenizer)
+    names = follow("Token tags", splits(draw) | {"tagger": tagger, "collator": collator})
+    tags = collator(names["new"])["labels"]
+    assert all(0.83 < names["sets"][tags == tag][:, tag].float().mean() < 0.96 for tag in range(3))
+
+
 @BOTH
 def test_torch_geometric(callback):
     data = pytest.importorskip("torch_geometric.data")
