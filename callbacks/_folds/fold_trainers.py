@@ -136,7 +136,9 @@ class FoldTrainers:
             options = {name: getattr(strategy, name) for name in ("cluster_environment", "process_group_backend")}
             nested = type(strategy)(**options, **private.ddp_options(strategy))
         else:
-            nested, plugins = "auto", [*plugins, private.cluster_environment(outer)]
+            # "auto" would choose the CPU under an accelerator that Lightning does not know.
+            nested = package(outer).strategies.SingleDeviceStrategy(strategy.root_device)
+            plugins.append(private.cluster_environment(outer))
         inner = package(outer).Trainer(
             accelerator=type(outer.accelerator)(),
             devices=outer.num_devices if strategy.root_device.type == "cpu" else outer.device_ids,
