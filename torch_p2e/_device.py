@@ -44,7 +44,11 @@ def on_host() -> Iterator[None]:
 
 
 def holds_float64(device: torch.device) -> bool:
-    return device.type != "mps"
+    try:
+        torch.empty(0, dtype=torch.float64, device=device)
+    except (TypeError, RuntimeError):
+        return False
+    return True
 
 
 def keeping_dtype(fn: Callable[[Tensor], Tensor], tensor: Tensor) -> Tensor:
