@@ -5,6 +5,9 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
+from torch_p2e._device import holds_float64
+
+from . import strict_device
 from .startup import sitecustomize  # noqa: F401
 
 settings.register_profile(
@@ -27,13 +30,30 @@ SLOW = (
 
 
 def pytest_addoption(parser):
-    parser.addoption("--device", default="cpu", help="the device to test on, such as cuda")
+    parser.addoption("--device", default="cpu", help="the device to test on, such as cuda or strict")
+    parser.addoption("--no-float64", action="store_true", help="have the strict device refuse float64, as MPS does")
     parser.addoption("--probabilities", help="a CSV file with a header: a probability per class, then the label")
+
+
+def pytest_configure(config):
+    if config.getoption("--device") == strict_device.NAME:
+        if not strict_device.compiler():
+            raise pytest.UsageError("--device strict needs a C++ compiler: install one, or name it in CXX.")
+        strict_device.install(float64=not config.getoption("--no-float64"))
+    elif config.getoption("--no-float64"):
+        raise pytest.UsageError("--no-float64 needs --device strict.")
 
 
 @pytest.fixture(scope="session")
 def device(request):
-    return torch.device(request.config.getoption("--device"))
+    return torch.empty(0, device=request.config.getoption("--device")).device
+
+
+@pytest.fixture
+def float64(device):
+    """For a test that puts float64 on the device."""
+    if not holds_float64(device):
+        pytest.skip(f"{device} has no float64")
 
 
 @pytest.fixture(autouse=True)
@@ -43,7 +63,10 @@ def seeded_in_scratch_folder(tmp_path, monkeypatch):
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
 
 
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("--device") != "cpu":  # the others would only run on the CPU again
+        config.hook.pytest_deselected(items=[item for item in items if "device" not in item.fixturenames])
+        items[:] = [item for item in items if "device" in item.fixturenames]
     for item in items:
         if any(name in item.nodeid for name in SLOW):
             item.add_marker(pytest.mark.slow)

@@ -5,6 +5,9 @@ import torch
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
+from .. import strict_device
+from ..strict_device.trainers import trainer_options
+
 ACCELERATOR = "cpu"
 #: What each fit in this process started from, the main one first. Rehearsals are left out.
 FITS = []
@@ -12,10 +15,16 @@ FITS = []
 UNSEEN = 1000
 
 
+def device_options(package=L):
+    if ACCELERATOR == strict_device.NAME:
+        return trainer_options(package)
+    return {"accelerator": ACCELERATOR, "devices": 1}
+
+
 def trainer(*callbacks, package=L, **options):
     quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
     saves = any("Checkpoint" in type(callback).__name__ for callback in callbacks)
-    defaults = {"max_epochs": 2, "enable_checkpointing": saves, "accelerator": ACCELERATOR, "devices": 1, **quiet}
+    defaults = {"max_epochs": 2, "enable_checkpointing": saves, **device_options(package), **quiet}
     return package.Trainer(callbacks=list(callbacks), **(defaults | options))
 
 

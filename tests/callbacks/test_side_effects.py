@@ -123,7 +123,7 @@ def test_the_clis_optimiser_and_scheduler_train_the_folds_as_the_modules_own_wou
     given = ["--optimizer=Adam", "--optimizer.lr=0.1", "--lr_scheduler=LinearLR", "--lr_scheduler.start_factor=0.3"]
 
     def fitted(kind, *args):
-        defaults = quiet | {"accelerator": project.ACCELERATOR, "devices": 1}
+        defaults = quiet | project.device_options()
         cli = LightningCLI(kind, None, None, trainer_defaults=defaults, args=["fit", "--seed_everything=0", *args])
         folds = [model for c in cli.trainer.callbacks if isinstance(c, CrossConformal) for model in c.predictor.models]
         return weights(cli.model), cli.trainer.lr_scheduler_configs[0].scheduler.last_epoch, list(map(weights, folds))
