@@ -1,7 +1,6 @@
 """All that the callbacks use of the core, beyond its public names. docs/architecture.md says what each is for."""
 
-from ._calibration.migrations import FORMAT_VERSION
-from ._calibration.state import damaged, require_known_format, under_prefix
+from ._calibration.state import under_prefix
 from ._inputs import warn
 from ._modules.adapters import MethodAdapter, adapter_of
 from ._modules.predictor import method_of, tables_of
@@ -13,7 +12,6 @@ from ._reading.trials import Trial, alike, training_loss
 from ._reading.units import warn_of_binary_calibration
 
 __all__ = [
-    "FORMAT_VERSION",
     "BatchFn",
     "BatchReader",
     "MethodAdapter",
@@ -22,12 +20,10 @@ __all__ = [
     "Trial",
     "adapter_of",
     "alike",
-    "damaged",
     "has_own_step",
     "method_of",
     "nesting",
     "own_copy",
-    "require_known_format",
     "tables_of",
     "training_loss",
     "under_prefix",

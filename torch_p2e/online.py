@@ -8,14 +8,14 @@ import torch
 from torch import Tensor, nn
 
 from ._arrays import Array, as_tensor
-from ._calibration.migrations import FORMAT_VERSION
-from ._calibration.state import require_known_format, under_prefix
+from ._calibration.state import under_prefix
 from ._device import keeping_dtype, on_host
 from ._ensembles.ensemble import ConformalEnsemble
 from ._modules.predictor import ConformalPredictor, batch_of, calibration_of, method_of, tables_of
 from ._rules.ranks import last_rejected_rank
 from ._rules.steps import Steps
 from ._sets.interval_set import IntervalSet, covers
+from ._storage.versions import FORMAT_VERSION, require_known_format
 from ._tasks.task import Batch
 from .scores import AbsoluteResidual, UpperBound
 

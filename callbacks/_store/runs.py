@@ -13,8 +13,8 @@ from torch import Tensor
 
 from torch_p2e import ConformalEnsemble
 from torch_p2e._checks.audit import Audits
-from torch_p2e._entry_points import FORMAT_VERSION, damaged, require_known_format
 from torch_p2e._storage import files
+from torch_p2e._storage.versions import FORMAT_VERSION, damaged, require_known_format
 
 WHAT = "the callback's state"
 CALIBRATION_KEYS = {"members", "basis", "predictor"}

@@ -9,7 +9,6 @@ from typing import Any
 from .._inputs import warn
 from ..scores import Score, plain_attributes, settings_of
 
-FORMAT_VERSION = 3
 #: The latest arithmetic of the built-in scores. `Task.at_score_version` keeps the earlier ones for stored calibrations.
 SCORE_VERSION = 2
 #: What a state means by not mentioning an option. A new option needs a line here, and no new format.

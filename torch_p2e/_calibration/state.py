@@ -9,8 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._storage.versions import FORMAT_VERSION, damaged, require_known_format, too_new
 from .._tasks.task import Layout
-from .migrations import FORMAT_VERSION, migrate
+from .migrations import migrate
 from .runs import SortedScores
 
 KEYS = ("format_version", "header", "scores", "checksum")
@@ -55,27 +56,6 @@ class Calibration:
         return replace(
             self, scores=cast(self.scores), order_keys=None if self.order_keys is None else cast(self.order_keys)
         )
-
-
-def require_known_format(version: object, what: str) -> int:
-    if isinstance(version, Tensor) and version.numel() == 1:
-        version = version.item()
-    if not isinstance(version, int) or version < 1:
-        raise damaged(what, f"its format version is {version!r}")
-    if version > FORMAT_VERSION:
-        raise too_new(what, f"has format version {version}, and the newest known is {FORMAT_VERSION}")
-    return version
-
-
-def too_new(what: str, fault: str) -> ValueError:
-    return ValueError(
-        f"Expected {what} to be one that this release can use, but it {fault}. "
-        "It was written by a newer torch_p2e: upgrade to load it."
-    )
-
-
-def damaged(what: str, fault: str) -> ValueError:
-    return ValueError(f"Expected {what} to be whole, but it is damaged: {fault}. Nothing was loaded.")
 
 
 def under_prefix(state: Mapping[str, Any], prefix: str) -> dict[str, Any]:

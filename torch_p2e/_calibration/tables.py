@@ -16,12 +16,13 @@ from .._rules.merges import EValueRule, PenaltyTable, Rule
 from .._rules.ranks import count_below, rows_for_level
 from .._rules.steps import Steps, as_one_step, pack, past_ranks, whole_space
 from .._sets.quorum import Quorum
+from .._storage.versions import too_new
 from .._tasks.task import Batch, Layout, Noise, Task
 from .migrations import SCORE_VERSION
 from .repeatable import GOLDEN, signature, uniform
 from .runs import SortedScores
 from .shift import RowWeights
-from .state import WHAT, Calibration, too_new
+from .state import WHAT, Calibration
 
 
 class Ranks(NamedTuple):

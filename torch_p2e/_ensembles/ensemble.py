@@ -10,8 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from .._arrays import Array, is_foreign_array
-from .._calibration.migrations import FORMAT_VERSION
-from .._calibration.state import json_tensor, read_json_tensor, require_known_format, too_new, under_prefix
+from .._calibration.state import json_tensor, read_json_tensor, under_prefix
 from .._checks.audit import Audits
 from .._checks.independence import require_separate
 from .._checks.usefulness import usefulness_of
@@ -32,6 +31,7 @@ from .._old_names import upgraded_ensemble
 from .._pickling import PickledByPublicName, with_picklable_functions
 from .._reading.reading import BatchFn, BatchReader, PredictFn, Reading, as_input
 from .._reading.units import warn_of_binary_calibration
+from .._storage.versions import FORMAT_VERSION, require_known_format, too_new
 
 SEPARATE_MODELS = (
     "Build or deep-copy a new model for each fold before training it, and freeze what they have in common; or let "

@@ -10,14 +10,13 @@ import cloudpickle
 import torch
 from torch import Tensor, nn
 
-from .._calibration.migrations import FORMAT_VERSION
-from .._calibration.state import require_known_format
 from .._inputs import warn
 from .._messages import remarking
 from .._models.batches import Scored
 from .._models.processes import Processes
 from .._models.weights import digest_of, is_plain
 from .._storage import files
+from .._storage.versions import FORMAT_VERSION, require_known_format
 
 FEWEST_BYTES_APART = 1 << 14
 

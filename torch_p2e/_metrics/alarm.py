@@ -11,10 +11,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._arrays import Array
-from .._calibration.migrations import FORMAT_VERSION
-from .._calibration.state import require_known_format, under_prefix
+from .._calibration.state import under_prefix
 from .._options import as_flag, as_number
 from .._pickling import PickledByPublicName
+from .._storage.versions import FORMAT_VERSION, require_known_format
 from .base import SetMetric, read_sets
 
 #: The bets: that the odds of a miss are this many times those at the limit.
