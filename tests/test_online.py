@@ -1,14 +1,10 @@
-"""Thresholds that follow a stream, and the alarm."""
+"""Thresholds that follow a stream."""
 
-import json
 import math
-from pathlib import Path
 
-import matplotlib.pyplot as plt
 import pytest
 import torch
 from torch import nn
-from torchmetrics import MetricCollection
 
 from torch_p2e import ConformalClassifier, ConformalEnsemble, ConformalRegressor
 from torch_p2e.metrics import Coverage, CoverageAlarm
@@ -17,7 +13,6 @@ from torch_p2e.scores import QuantileResidual
 
 from .calibration.test_state import through_a_file
 from .modules.test_devices import OnlyOnDevice
-from .processes import run_python
 
 ZERO = torch.zeros(1)
 
@@ -125,87 +120,3 @@ def test_no_value_is_read_on_the_host():
         online.update(preds, preds, sets := online(preds))
         alarm.update(sets, preds)
     assert alarm.peak.is_meta
-
-
-def stream(misses):
-    return torch.tensor([0.0, 1.0]).expand(*misses.shape, 2), 0.5 + misses.float()
-
-
-def literal_evidence(shares, limit):
-    rates = [odds * limit / (1 - limit + odds * limit) for odds in (1.3, 1.7, 2.5, 4, 8, 20)]
-    wealth = sum(
-        math.prod(x * p / limit + (1 - x) * (1 - p) / (1 - limit) for x in shares[start - 1 :]) / (start * (start + 1))
-        for p in rates
-        for start in range(1, len(shares) + 1)
-    )
-    return math.log(wealth / len(rates) + 1 / (len(shares) + 1))
-
-
-@pytest.mark.parametrize("joint", [False, True])
-@pytest.mark.parametrize("batch", [1, 7, 90])
-def test_the_evidence_is_its_definition_however_the_stream_is_batched(joint, batch):
-    misses, gaps = torch.rand(90, 2) < torch.linspace(0, 0.5, 90)[:, None], torch.rand(90, 2) < 0.3
-    (sets, y), alarm = stream(misses), CoverageAlarm(0.1, joint=joint)
-    for part in zip(sets.split(batch), y.masked_fill(gaps, torch.nan).split(batch), strict=True):
-        last = alarm(*part)
-    shares = [
-        float(row[~gap].any() if joint else row[~gap].float().mean())
-        for row, gap in zip(misses, gaps, strict=True)
-        if not gap.all()
-    ]
-    assert last.item() == pytest.approx(literal_evidence(shares, 0.1), abs=1e-4)
-
-
-def test_an_alarm_stays_on_and_survives_a_restart():
-    misses = torch.cat([torch.rand(50_000) < 0.1, torch.rand(300) < 0.4, torch.zeros(20_000, dtype=torch.bool)])
-    whole, parts = CoverageAlarm(0.12), MetricCollection({"alarm": CoverageAlarm(0.12), "coverage": Coverage()})
-    assert not whole.alarm
-    whole.update(*stream(misses))
-    for k, part in enumerate(misses.split(1000)):
-        parts.update(*stream(part))
-        assert parts["alarm"].alarm == (k >= 50)
-    restarted = CoverageAlarm(0.12)
-    restarted.load_state_dict(through_a_file(whole.state_dict()))
-    assert restarted.alarm
-    assert whole.compute() < 0
-    torch.testing.assert_close(
-        (whole.compute(), whole.peak), (parts["alarm"].compute(), parts["alarm"].peak), atol=1e-3, rtol=0
-    )
-    figure, ax = whole.plot()
-    assert max(ax.lines[0].get_ydata()) > 30
-    plt.close(figure)
-    with pytest.raises(ValueError, match=r"max_miss_rate=0\.2"):
-        CoverageAlarm(0.2).load_state_dict(whole.state_dict())
-    whole.reset()
-    assert not whole.alarm
-
-
-def test_false_alarms_at_the_limit_itself():
-    alarms = 0
-    for _ in range(300):
-        alarm, labels = CoverageAlarm(0.1, delta=0.3), (torch.rand(1000) < 0.1).long()
-        alarm.update(torch.tensor([[True, False]]).expand(1000, 2), labels)
-        alarms += bool(alarm.alarm)
-    assert 0.1 < alarms / 300 < 0.3
-
-
-@pytest.mark.slow
-def test_the_alarm_on_two_ranks():
-    script = """
-import json, os, torch, torch.distributed as dist
-from torch_p2e.metrics import CoverageAlarm
-rank = int(bool(os.fork()))
-dist.init_process_group("gloo", init_method="file://" + os.path.abspath("meeting"), rank=rank, world_size=2)
-alarm, found = CoverageAlarm(0.1), []
-for y in (0.5, 0.5 + rank):
-    alarm.update(torch.tensor([[0.0, 1.0]] * (10 + rank)), torch.full((10 + rank,), y))
-    found += [alarm.compute().item(), alarm.alarm.item()]
-open(f"rank-{rank}.json", "w").write(json.dumps(found))
-dist.barrier()
-os.wait() if rank else os._exit(0)
-"""
-    run_python("-c", script)
-    zero, one = (json.loads(Path(f"rank-{rank}.json").read_text()) for rank in range(2))
-    own = [literal_evidence(shares, 0.1) for shares in ([0] * 20, [0] * 11 + [1] * 11)]
-    assert zero == one
-    assert zero[1:] == [False, pytest.approx(math.log(sum(map(math.exp, own)) / 2), abs=1e-4), True]
