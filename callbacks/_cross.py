@@ -247,7 +247,8 @@ class CrossConformal(EvaluatingCallback):
             fit.train(partial(fold_trainer.train, progress=progress), saved, progress)
         if trainers.see_many_rows(plan):
             for fold, member in sorted(fit.members.items()):
-                ended.add(fold, member.networks[0], context.start.changes_in(member.networks[0], fold, 0))
+                first = member.networks[0]
+                ended.add(fold, first, context.start.changes_in(first, fold, 0, but_zeros=True))
         if one_by_one.short_of_time and not trainers.runs_on_time_alone:
             warn(f"A fold ran out of time. {SHARED_TIME}")
 

@@ -119,7 +119,7 @@ def stored_members(blanks: Sequence[Blank], state: Mapping[str, Any]) -> list[nn
     for number, blank in enumerate(blanks):
         common.separate(model := waiting.pop(0) if waiting else blank())
         weights = under_prefix(state["predictor"], f"models.{number}.")
-        members.append(load_weights(model, weights, f"member {number} of the stored predictor"))
+        members.append(load_weights(model.cpu(), weights, f"member {number} of the stored predictor"))
         common.take(model)
     return members
 

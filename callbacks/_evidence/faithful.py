@@ -149,7 +149,7 @@ class _Replay:
 
 
 def _norm(tensor: Tensor) -> float:
-    return float(torch.linalg.vector_norm(tensor.double()))
+    return float(torch.linalg.vector_norm(tensor.cpu().double()))
 
 
 def _agree(found: Result, expected: Result, tolerance: float) -> bool:

@@ -109,6 +109,8 @@ def _values(tensors: list[Tensor]) -> bytes:
     if not tensors:
         return b""
     with torch.no_grad():
+        if len({tensor.device for tensor in tensors}) > 1:
+            tensors = [tensor.cpu() for tensor in tensors]
         joined = torch._utils._flatten_dense_tensors(tensors)
     return bytes(joined.cpu().view(torch.uint8).numpy(force=True).data)
 

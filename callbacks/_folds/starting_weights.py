@@ -125,9 +125,9 @@ class StartingPoint:
         if not rehearsal:
             self._at_first_step[fold, network] = sample_weights(model)
 
-    def changes_in(self, model: nn.Module, fold: int, network: int) -> torch.Tensor:
+    def changes_in(self, model: nn.Module, fold: int, network: int, *, but_zeros: bool = False) -> torch.Tensor:
         """How far its weights have moved in training. It is empty for a fold that another process has trained."""
-        return changes_since(self._at_first_step.get((fold, network), {}), model)
+        return changes_since(self._at_first_step.get((fold, network), {}), model, but_zeros=but_zeros)
 
     def _built(self) -> L.LightningModule:
         if self.template is not None:

@@ -6,12 +6,12 @@ import numpy as np
 from torch import Tensor
 from torch.utils.data import Subset
 
-from torch_p2e._models.loaders import Indices
+from torch_p2e._models.loaders import Indices, indices_of
 
 
 def fold_view(dataset: Any, rows: Indices) -> Subset[Any]:
     if type(dataset) is Subset:  # hooks then read `.dataset` and `.indices`, which must keep their meaning
-        return Subset(dataset.dataset, np.asarray(dataset.indices)[rows].tolist())
+        return Subset(dataset.dataset, indices_of(dataset)[rows].tolist())
     return _FoldRows(dataset, rows.tolist())
 
 

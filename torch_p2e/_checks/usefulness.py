@@ -109,10 +109,14 @@ def sample_weights(model: nn.Module) -> WeightSample:
     }
 
 
-def changes_since(start: WeightSample, model: nn.Module) -> Tensor:
-    """How far each followed value has moved. It is empty if the model has none of those weights any more."""
+def changes_since(start: WeightSample, model: nn.Module, *, but_zeros: bool = False) -> Tensor:
+    """How far each followed value has moved. It is empty if the model has none of those weights any more.
+
+    With `but_zeros`, a value that has ended at 0, as a pruned one does, counts as unmoved.
+    """
     now = sample_weights(model)
-    steps = [now[name] - before for name, before in start.items() if name in now and now[name].shape == before.shape]
+    pairs = [(now[name], before) for name, before in start.items() if name in now and now[name].shape == before.shape]
+    steps = [(own - before) * (own != 0) if but_zeros else own - before for own, before in pairs]
     return torch.cat([torch.zeros(0, dtype=torch.float64, device="cpu"), *steps]).abs()
 
 

@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from torch import Tensor
 from torch.utils.data import (
     BatchSampler,
     DataLoader,
@@ -122,9 +123,15 @@ def try_read_loader(loader: Any) -> LoaderRows | None:
         return None
 
 
+def indices_of(subset: Subset[Any]) -> Indices:
+    """They may be a tensor on any device."""
+    indices = subset.indices
+    return np.asarray(indices.cpu() if isinstance(indices, Tensor) else indices, dtype=np.int64)
+
+
 def through_subsets(dataset: Any, rows: Indices) -> tuple[Any, Indices]:
     """The dataset under any Subsets, and these rows' indices in it."""
     while isinstance(dataset, Subset):
-        dataset, rows = dataset.dataset, np.asarray(dataset.indices, dtype=np.int64)[rows]
+        dataset, rows = dataset.dataset, indices_of(dataset)[rows]
         rows = rows % len(dataset)  # indices may be negative
     return dataset, rows

@@ -33,7 +33,7 @@ LINKS = (
 def inverse_code(prediction: str, trained: Tensor, target: Tensor) -> str | None:
     """Code that takes a prediction of `trained` to one of `target`, if a link and a scaling do. Both are (n, D)."""
     known = (trained.isfinite() & target.isfinite()).all(dim=1)
-    trained, target = trained[known].double(), target[known].double()
+    trained, target = trained[known].cpu().double(), target[known].cpu().double()
     for link in LINKS:
         linked = link.function(target)
         # One scaling for all outputs, or else one each.

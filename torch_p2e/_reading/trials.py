@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from .._arrays import as_tensor
+from .._device import holds_float64
 from .._random_state import isolated_rng
 from .._targets import missing_targets
 from .conventions import Signature, has_own_step, step_calls, targets
@@ -84,8 +85,10 @@ class Trial:
         for part in (part for part in targets(self.batch) if isinstance(part.value, Tensor)):
             values = part.value
             numbered = torch.arange(values.numel(), device=values.device).view(values.shape)
+            if values.is_floating_point():
+                numbered = numbered.double() if holds_float64(values.device) else numbered.float()
             try:
-                marked = replaced(self.batch, part.path, numbered.double() if values.is_floating_point() else numbered)
+                marked = replaced(self.batch, part.path, numbered)
                 selected = as_tensor(target_fn(marked), "the result of target_fn")
             except Exception:  # it needs this part as it is
                 continue
@@ -171,9 +174,10 @@ def is_rescaled(first: Tensor, second: Tensor) -> bool:
     """Whether the second is another monotone function of the first, in each output."""
     if first.shape != second.shape or not first.numel():
         return False
-    columns = zip(*(t.cpu().double().reshape(len(t), -1).T[:16] for t in (first, second)), strict=True)
+    first, second = first.cpu().double(), second.cpu().double()
+    columns = zip(*(t.reshape(len(t), -1).T[:16] for t in (first, second)), strict=True)
     related = all(rank_correlation(a, b) > 0.98 and a.std() > 0 for a, b in columns)
-    return related and bool((first - second).double().square().mean() > 0.01 * first.double().square().mean())
+    return related and bool((first - second).square().mean() > 0.01 * first.square().mean())
 
 
 def relative_error(preds: Tensor, target: Tensor) -> float:
