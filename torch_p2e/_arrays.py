@@ -1,6 +1,7 @@
-"""From the containers and dtypes of NumPy, pandas and torch to plain tensors."""
+"""From the containers and dtypes of NumPy, data frames and torch to plain tensors."""
 
 import numbers
+from collections.abc import Iterable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -31,9 +32,10 @@ def as_tensor(value: Array, name: str) -> Tensor:
 
 
 def is_foreign_array(value: object) -> bool:
-    return not isinstance(value, Tensor) and (
-        isinstance(value, np.ndarray) or hasattr(value, "to_numpy") or hasattr(value, "toarray")
-    )
+    if isinstance(value, Tensor):
+        return False
+    is_frame = hasattr(value, "__array__") and column_names(value) is not None
+    return is_frame or isinstance(value, np.ndarray) or hasattr(value, "to_numpy") or hasattr(value, "toarray")
 
 
 def _from_container(value: Array, name: str) -> Tensor:
@@ -42,7 +44,7 @@ def _from_container(value: Array, name: str) -> Tensor:
     try:
         if isinstance(value, (list, tuple)) and value and isinstance(value[0], Tensor | np.ma.MaskedArray):
             return torch.stack([as_tensor(item, name) for item in value])
-        array = _numbers_in(value.toarray() if hasattr(value, "toarray") else value)
+        array = _numbers_in(_for_numpy(value))
     except (TypeError, ValueError, RuntimeError) as error:
         raise TypeError(
             f"Expected {name} to be a tensor or an array of numbers, but got a {type(value).__name__} that is "
@@ -55,6 +57,12 @@ def _from_container(value: Array, name: str) -> Tensor:
         raise TypeError(f"Expected {name} to be a tensor or an array of numbers, but got {found}")
     native = np.float64 if array.dtype == np.longdouble else array.dtype.newbyteorder("=")
     return torch.from_numpy(array.astype(native, copy=False))
+
+
+def _for_numpy(value: Array) -> Array:
+    if hasattr(value, "toarray"):
+        return value.toarray()
+    return value.to_numpy() if hasattr(value, "to_numpy") and not hasattr(value, "__array__") else value
 
 
 def _numbers_in(value: Array) -> NDArray[Any]:
@@ -91,12 +99,20 @@ def _plain(tensor: Tensor, name: str) -> Tensor:
     return tensor.double() if "strata" not in name and can_inspect(signed) and (signed < 0).any() else signed
 
 
+def column_names(frame: object) -> list[Any] | None:
+    """Those of a data frame of any library. Arrow's `columns` are the values."""
+    names = getattr(frame, "column_names", None) if hasattr(frame, "column_names") else getattr(frame, "columns", None)
+    return list(names) if isinstance(names, Iterable) else None
+
+
 def differently_ordered(first: Array, second: Array) -> str | None:
-    """The axis, if any, on which two pandas objects have the same labels in another order."""
-    for axis in ("index", "columns"):
-        one, other = getattr(first, axis, None), getattr(second, axis, None)
-        if one is not None and other is not None and hasattr(one, "equals") and hasattr(other, "equals"):
-            same_labels = len(one) == len(other) and one.is_unique and other.is_unique and one.isin(other).all()
-            if same_labels and not one.equals(other):
-                return axis
+    """The axis, if any, on which two data frames or series have the same labels in another order."""
+    one, other = getattr(first, "index", None), getattr(second, "index", None)
+    if one is not None and other is not None and hasattr(one, "equals") and hasattr(other, "equals"):
+        same_labels = len(one) == len(other) and one.is_unique and other.is_unique and one.isin(other).all()
+        if same_labels and not one.equals(other):
+            return "index"
+    names, others = column_names(first), column_names(second)
+    if names and others and names != others and len(names) == len(set(names)) and set(names) == set(others):
+        return "columns"
     return None

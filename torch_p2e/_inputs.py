@@ -8,7 +8,7 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
-from ._arrays import ENCODING, Array, as_tensor, differently_ordered
+from ._arrays import ENCODING, Array, as_tensor, differently_ordered, is_foreign_array
 from ._device import can_inspect, move
 
 Shape: TypeAlias = tuple[int, ...]
@@ -26,7 +26,9 @@ def warn(message: str) -> None:
 
 def is_member_list(value: Array) -> bool:
     """Whether `value` is a list or tuple of arrays, one per member, rather than one array."""
-    return isinstance(value, (list, tuple)) and (not value or getattr(value[0], "ndim", 0) > 0)
+    if not isinstance(value, (list, tuple)) or not value:
+        return isinstance(value, (list, tuple))
+    return bool(value[0].ndim > 0) if hasattr(value[0], "ndim") else is_foreign_array(value[0])
 
 
 def as_members(value: Array, name: str) -> list[Tensor]:
@@ -51,14 +53,17 @@ def per_member(value: Array, members: int, name: str) -> list[Tensor]:
     return given
 
 
-def warn_of_other_orders(preds: Array, **others: Array) -> None:
+def warn_of_other_orders(preds: Array, called: str = "preds", **others: Array) -> None:
     members = preds if is_member_list(preds) else [preds]
+    if all(isinstance(member, Tensor) for member in members):
+        return
     for name, other in ({"another member": members[0]} | others).items():
         for member, partner in zip(members, other if is_member_list(other) else [other] * len(members), strict=False):
             if axis := differently_ordered(member, partner):
                 warn(
-                    f"preds and {name} have the same {axis} labels in another order, and are paired by position. To "
-                    f"pair them by label, use .reindex({axis}=...); to confirm the positions, pass .to_numpy()."
+                    f"{called} and {name} have the same {axis} labels in another order, and are paired by position. "
+                    f"To pair them by label, put them in one order, as pandas' .reindex({axis}=...) does; to confirm "
+                    "the positions, pass .to_numpy()."
                 )
                 return
 
