@@ -14,3 +14,10 @@ def stable_sort(values: Tensor, dim: int, *, descending: bool = False) -> tuple[
     size = values.shape[dim]
     before = torch.cat([ranked.narrow(dim, 0, 1), ranked.narrow(dim, 0, size - 1)], dim=dim)
     return ranked, ((ranked != before).long().cumsum(dim) * size + order).sort(dim=dim).values % size
+
+
+def next_float(values: Tensor) -> Tensor:
+    """The next larger one. ONNX has no such operator, so there it may be the one after."""
+    if is_exported():
+        return values + (values.abs() * torch.finfo(values.dtype).eps).nan_to_num(0, 0)
+    return torch.nextafter(values, values.new_full((), torch.inf))

@@ -22,6 +22,7 @@ from .test_state import through_a_file
 ALPHA = Fraction(1, 4)
 
 
+@pytest.mark.usefixtures("float64")
 @settings(max_examples=30)
 @given(seed=st.integers(0, 10**6), members=st.integers(1, 3), stratified=st.booleans())
 @pytest.mark.filterwarnings("ignore::torch_p2e.ConformalWarning")
@@ -158,3 +159,16 @@ def test_the_bound_is_passed_in_at_most_delta_of_calibrations(members, outputs, 
         )
     assert low <= passed / 300 < 0.25
     assert bound < 0.19
+
+
+@pytest.mark.parametrize("scale", [2.0**-200, 2.0**200, 1e-60, 1e60])
+def test_only_the_ratios_of_weights_matter(scale, device):
+    y, weights = torch.randn(60), torch.randint(1, 9, (60,)).double()
+
+    def lengths(factor):
+        cp = ConformalRegressor().calibrate(torch.zeros(60), y, row_weights=factor * weights).to(device)
+        return cp(
+            torch.zeros(5, device=device), row_weights=factor * torch.tensor([0.3, 3.1, 11.1, 23.1, 99]).double()
+        ).length
+
+    assert torch.equal(lengths(scale), lengths(1))

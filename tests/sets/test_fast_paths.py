@@ -6,11 +6,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.utils.flop_counter import FlopCounterMode
 
-from torch_p2e import ConformalRegressor
+from torch_p2e import ConformalClassifier, ConformalRegressor
 from torch_p2e._modules.predictor import tables_of
 from torch_p2e._rules.steps import Steps
 from torch_p2e._sets.quorum import ones_where_ordered, sort_down_columns
 from torch_p2e._sets.sweep import sweep, sweep_by_pairs, sweep_in_numpy
+from torch_p2e._tasks import classification
 from torch_p2e.scores import AbsoluteResidual, QuantileResidual, RegressionScore
 
 seeds = st.integers(0, 10**6)
@@ -116,3 +117,19 @@ def test_the_quorum_with_a_score_that_holds_a_parameter(rows, dtype):
     with FlopCounterMode(display=False):
         plain = ConformalRegressor().calibrate([torch.zeros(400)] * 5, targets)(list(2 * preds), u)
     torch.testing.assert_close((own.lower, own.upper), (plain.lower, plain.upper), atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("members", [1, 3])
+@pytest.mark.parametrize("options", [{}, {"class_conditional": True}, {"merge": "exchangeable"}], ids=str)
+@pytest.mark.parametrize("sharpness", [0.5, 8, 30, 200])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_rough_keys_give_the_label_sets_of_exact_ones(members, options, sharpness, dtype, monkeypatch):
+    """New rows are the calibration's own, some of them moved by a float step, so that many sit at a threshold."""
+    labels = torch.randint(5, (400,))
+    logits = sharpness * (0.3 * torch.randn(members, 400, 5, dtype=dtype) + torch.eye(5)[labels])
+    logits[:, :20] = logits[:, :20].round()
+    cp = ConformalClassifier(0.2, **options).calibrate(list(logits), labels)
+    preds, u = list(torch.cat([logits, logits.nextafter(torch.randn_like(logits))], dim=1)), 1 - torch.rand(800)
+    found = cp(preds, u)
+    monkeypatch.setattr(classification, "rough_keys", lambda *_: None)
+    assert torch.equal(found, cp(preds, u))

@@ -9,6 +9,10 @@ from .._rules.merges import EValueRule, Mean
 from .state import Calibration
 
 
+class RateOfWholeRows(float):
+    """A rate of rows with any miss. It tells an alarm to count those, and not each row's share of misses."""
+
+
 def miss_rate_bound(
     calibration: Calibration, rule: EValueRule, alpha: Fraction, delta: float, *, pooled: bool
 ) -> float:

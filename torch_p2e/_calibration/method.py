@@ -80,6 +80,7 @@ class Method:
         generator: torch.Generator | None,
         tuning: Array,
         row_weights: Array,
+        rounding: float,
     ) -> Calibration:
         self.check_members(len(members), shared_rows=not is_member_list(target))
         task, worst = self.task.at_score_version(1) if self.rule.sums_scores else self.task, self.joint == "max"
@@ -103,7 +104,7 @@ class Method:
             pool = Pool(task, list(map(joined, extra, rows)), worst, fixed, len(extra[0].target))
         weights, blends, rows = self.weighting.choose(pool, self.rule, level)
         groups = group_rows(task, layout.classes, rows)
-        keys, counts, output_counts, resolution, by_row = sorted_runs(task, rows, groups, worst, generator)
+        keys, counts, output_counts, resolution, by_row = sorted_runs(task, rows, groups, worst, generator, rounding)
         scores = task.scores_of(keys)
         calibration = Calibration(scores, counts, groups.strata, weights, blends, layout, task.score_version)
         calibration = replace(
@@ -115,7 +116,7 @@ class Method:
         if not self.repeatable:
             return calibration
         period = period_for(task, rows[weights.index(max(weights))], worst)
-        return replace(calibration, phases=draw_phases(generator), period=period)
+        return replace(calibration, phases=draw_phases(generator, rows[0].target), period=period)
 
     def require_room_for_weights(self) -> None:
         if not isinstance(self.rule, Mean) or self.task.pooled:

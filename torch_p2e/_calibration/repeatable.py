@@ -4,6 +4,7 @@ The phase is drawn once, apart from the data. Whatever g and the period are, U i
 the guarantee is that of fresh draws. A short period spreads different rows over all values of U.
 """
 
+import hashlib
 import math
 
 import torch
@@ -43,6 +44,13 @@ def uniform(g: Tensor, phase: float, period: float) -> Tensor:
     return 1 - (turns - turns.floor())
 
 
-def draw_phases(generator: torch.Generator | None) -> list[float]:
-    """One for U, and one for a randomised score."""
-    return torch.rand(2, generator=generator, device="cpu" if generator is None else generator.device).tolist()
+def draw_phases(generator: torch.Generator | None, target: Tensor) -> list[float]:
+    """One for U, and one for a randomised score.
+
+    A seed that never changes would give one phase for ever, so the draws are turned by a hash of the targets. That
+    leaves a uniform draw uniform, and independent of the data.
+    """
+    draws = torch.rand(2, generator=generator, device="cpu" if generator is None else generator.device).tolist()
+    digest = hashlib.sha256(target.float().nan_to_num().contiguous().numpy().data).digest()
+    turns = [int.from_bytes(part) / (1 << 24) for part in (digest[:3], digest[3:6])]
+    return [(draw + turn) % 1 for draw, turn in zip(draws, turns, strict=True)]

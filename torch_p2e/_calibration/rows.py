@@ -147,6 +147,8 @@ def read_rows(
         layout = task.layout(member)
         y = task.read_candidates(y, layout, dtype, "target")
         own = Rows(task.stack([member], layout, dtype)[0].unflatten(0, y.shape), y, missing, strata, usable, weights)
-        task.inspect(own.known(task.by_position(member))[:, None], own.known(y), alpha)
+        known = own.known(task.by_position(member))[:, None], own.known(y)
+        task.inspect_outputs(*known)
+        task.inspect_score(*known, alpha)
         rows.append(own)
     return rows, stored

@@ -12,6 +12,7 @@ from .._inputs import require_finite
 from .._tasks.task import Task
 from .pooling import pooled_runs, resolution_for
 from .rows import Rows
+from .ties import with_room_for_rounding
 
 #: Scores are sorted in blocks of outputs of about this many values, which stay in cache.
 BLOCK = 1 << 17
@@ -62,16 +63,16 @@ def group_rows(task: Task, classes: int, members: list[Rows]) -> Groups:
 
 
 def sorted_runs(
-    task: Task, members: list[Rows], groups: Groups, joint: bool, generator: torch.Generator | None
+    task: Task, members: list[Rows], groups: Groups, joint: bool, generator: torch.Generator | None, rounding: float
 ) -> SortedScores:
     """With `joint`, a row has one score: the worst of its known targets'."""
     if task.pooled and not joint:
-        return _pooled(task, members, groups, generator)
+        return _pooled(task, members, groups, generator, rounding)
     columns = 1 if joint else members[0].target.shape[1]
     keys = members[0].outputs.new_empty(sum(len(rows.target) for rows in members), columns)
     counts, gaps, weights = [], [], []
     for rows, group, out in zip(members, groups.of_targets, keys.split([len(m.target) for m in members]), strict=True):
-        scores = _scores(task, rows, generator)
+        scores = with_room_for_rounding(task, rows, _scores(task, rows, generator), rounding, pooled=False)
         if rows.missing is not None:
             scores = scores.masked_fill(rows.missing, -torch.inf if joint else torch.inf)
         scores = scores.amax(dim=1, keepdim=True) if joint else scores
@@ -118,11 +119,14 @@ def _gaps_by_group(missing: Tensor, group: Tensor | None, groups: int) -> Tensor
     return group.new_zeros(groups, missing.shape[1]).index_add_(0, group[:, 0], missing.long())
 
 
-def _pooled(task: Task, members: list[Rows], groups: Groups, generator: torch.Generator | None) -> SortedScores:
+def _pooled(
+    task: Task, members: list[Rows], groups: Groups, generator: torch.Generator | None, rounding: float
+) -> SortedScores:
     resolution, runs = resolution_for(max(len(rows.target) for rows in members)), []
     for rows, group in zip(members, groups.of_targets, strict=True):
         row = torch.arange(len(rows.target), device="cpu")[:, None]
-        by_position = (_scores(task, rows, generator), row, 0 * row if group is None else group)
+        scores = with_room_for_rounding(task, rows, _scores(task, rows, generator), rounding, pooled=True)
+        by_position = (scores, row, 0 * row if group is None else group)
         scores, row, group = (rows.known(values.expand(rows.target.shape)) for values in by_position)
         runs.append(pooled_runs(scores, row, group, groups.total, resolution))
     return SortedScores(

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor, nn
 
 from .._arrays import Array, as_tensor
-from .._device import can_inspect, move
-from .._inputs import one_per_row, refuse_rows, warn
+from .._device import can_inspect
+from .._inputs import one_per_row, refuse_rows, warn, working_dtype
 from .._rules.ranks import count_below
 from .runs import SortedScores
 
@@ -22,7 +22,8 @@ UNITS = 1 << 24
 
 
 def read_weights(weights: Array, rows: int) -> Tensor:
-    values = one_per_row(as_tensor(weights, "row_weights"), rows, "row_weights").float()
+    values = one_per_row(as_tensor(weights, "row_weights"), rows, "row_weights")
+    values = values.to(working_dtype(values.dtype))  # only their ratios need fit into float32
     if can_inspect(values):
         advice = "A weight is the density of new inputs over that of the calibration inputs, at the row's x."
         refuse_rows(~(values.isfinite() & (values >= 0)), "Expected row_weights to be finite and not negative", advice)
@@ -37,7 +38,7 @@ def unit_for(weights: list[Tensor]) -> float:
 
 def in_units(weights: Tensor, unit: float) -> Tensor:
     # A weight that cannot be read makes the set the whole space.
-    scaled = weights / (unit * UNITS) * UNITS
+    scaled = (weights / (unit * UNITS) * UNITS).float()
     return scaled.masked_fill(scaled < 0, torch.nan).nan_to_num(2.0**60).clamp(max=2.0**60).round().long()
 
 
@@ -88,7 +89,7 @@ class RowWeights(nn.Module):
             self.register_buffer(name, table.clone(memory_format=torch.contiguous_format), persistent=False)
 
     def own(self, weights: Array, rows: int) -> Tensor:
-        return in_units(move(read_weights(weights, rows), self.below.device, torch.float32), self.unit)
+        return in_units(read_weights(weights, rows), self.unit).to(self.below.device)
 
     def _run(self, group: Tensor, column: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         group, column = torch.broadcast_tensors(group, column)

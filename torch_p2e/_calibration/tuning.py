@@ -85,7 +85,7 @@ def _survey(
 ) -> tuple[Tensor, Tensor]:
     """Each member's penalty (points, K) on parts of the measuring rows' candidates, and the parts' sizes."""
     rows = [member.take(_within(member, scoring)) for member in members]
-    runs = sorted_runs(pool.task, rows, Groups(1, [None] * len(rows)), pool.joint, pool.generator)
+    runs = sorted_runs(pool.task, rows, Groups(1, [None] * len(rows)), pool.joint, pool.generator, rounding=0)
     (distinct, tariff_of), hidden = runs.distinct_sizes(), runs.resolution - 1
     penalty_tables = [
         past_ranks(PenaltyTable([penalty(n + hidden) for n in own], [Limit(0)]), hidden) for own in distinct.tolist()

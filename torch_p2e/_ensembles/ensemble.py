@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from .._arrays import Array, is_foreign_array
 from .._calibration.state import json_tensor, read_json_tensor, under_prefix
+from .._calibration.ties import rounding_of
 from .._checks.audit import Audits
 from .._checks.independence import require_separate
 from .._checks.usefulness import usefulness_of
@@ -21,7 +22,7 @@ from .._models.automatic import Automatic, choose, module_like
 from .._models.batches import Scored, loaders_per_model, map_tensors, to_device
 from .._models.committees import Committees, for_committees
 from .._models.common_weights import untie_where_different
-from .._models.running import Conditions, Runner, current_autocast
+from .._models.running import HALF_DTYPES, Conditions, Runner, current_autocast
 from .._models.running_once import RunningOnce
 from .._models.stacking import FEWEST_MODELS, StackedModels
 from .._modules.adapters import adapter_of
@@ -171,10 +172,8 @@ class ConformalEnsemble(PickledByPublicName, nn.Module):
         """
         runner, method, device = self._runner, adapter_of(self.conformal), self._output_device()
         method.require_calibrated()
-        if strata is None and runner.reader.strata_fn is not None:
-            if runner.is_bare_input(batch):
-                raise ValueError("Expected strata= with bare inputs, or a whole batch for strata_fn, but got x alone.")
-            strata = runner.reader.strata(runner.for_each([self.models[0]], self._as_batch(batch), device)[0])
+        if strata is None:
+            strata = strata_of(self, batch)
         if row_weights is None and runner.reader.weight_fn is not None:
             whole = runner.completed(self._as_batch(batch))
             row_weights = runner.reader.weights(runner.for_each([self.models[0]], whole, device)[0])
@@ -310,6 +309,16 @@ def runner_of(ensemble: ConformalEnsemble) -> Runner:
     return ensemble._runner
 
 
+def strata_of(ensemble: ConformalEnsemble, batch: Any) -> Tensor | None:
+    """By its `strata_fn`, if it has one."""
+    runner, first = ensemble._runner, ensemble.models[0]
+    if runner.reader.strata_fn is None:
+        return None
+    if runner.is_bare_input(batch):
+        raise ValueError("Expected strata= with bare inputs, or a whole batch for strata_fn, but got x alone.")
+    return runner.reader.strata(runner.for_each([first], ensemble._as_batch(batch), ensemble._output_device())[0])
+
+
 def replace_runner(ensemble: ConformalEnsemble, runner: Runner) -> None:
     runner.conditions, runner.committees = ensemble._runner.conditions, ensemble._runner.committees
     ensemble._runner = runner
@@ -346,6 +355,7 @@ def calibrate_on(
         options["row_weights"] = [part.weights for part in scored] if len(scored) > 1 else scored[0].weights
     if not holds_float64(torch.device(device)):
         target = map_tensors(target, lambda y: y.float() if y.is_floating_point() else y)
-    adapter_of(conformal).calibrate(outputs, target, strata=strata, **options)
+    dtypes = [*(output.dtype for output in outputs), HALF_DTYPES.get(conditions.autocast or "", outputs[0].dtype)]
+    adapter_of(conformal).calibrate(outputs, target, strata=strata, rounding=rounding_of(dtypes), **options)
     ensemble._adopt(conformal.to(device))
     ensemble._set_conditions(conditions)

@@ -64,6 +64,9 @@ class MethodAdapter:
         parameters = inspect.signature(self.module.calibrate).parameters  # type: ignore[arg-type]
         return name in parameters or any(p.kind is p.VAR_KEYWORD for p in parameters.values())
 
+    def _without_unknown(self, options: dict[str, Any], optional: str) -> dict[str, Any]:
+        return {name: value for name, value in options.items() if name != optional or self._calibrate_takes(name)}
+
     def repeatable(self) -> nn.Module:
         raise ValueError(
             f"Expected a module that gives sets with repeatable=True, but got {type(self.module).__name__}. "
@@ -72,8 +75,8 @@ class MethodAdapter:
 
     def calibrate(self, outputs: list[Tensor], target: Tensor | list[Tensor], **options: Any) -> None:
         """`target` is one tensor if all members have the same rows."""
-        if not self._calibrate_takes("generator"):
-            options.pop("generator", None)
+        options = self._without_unknown(options, "generator")
+        options.pop("rounding", None)
         targets = target if isinstance(target, list) else [target] * len(outputs)
         self.module.calibrate(outputs, targets, **_given(options))  # type: ignore[operator]
 
@@ -140,7 +143,7 @@ class SetsAdapter(MethodAdapter):
         return variant_of(self.module, repeatable=True)
 
     def calibrate(self, outputs: list[Tensor], target: Tensor | list[Tensor], **options: Any) -> None:
-        self.module.calibrate(outputs, target, **options)
+        self.module.calibrate(outputs, target, **self._without_unknown(options, "rounding"))  # a subclass may lack it
 
     def require_loadable(self, state: Mapping[str, Any]) -> None:
         self.sets.read(dict(state))

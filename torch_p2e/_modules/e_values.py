@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._arrays import Array
-from .._calibration.bounds import miss_rate_bound
+from .._calibration.bounds import RateOfWholeRows, miss_rate_bound
 from .._calibration.weightings import weighting_for
 from .._options import as_number
 from .._rules.calibrators import CalibratorFactory
@@ -28,7 +28,7 @@ class _EValuePredictor(ConformalPredictor):
         """The miss rate that this calibration stays under, with probability 1 - delta over its rows.
 
         It needs independent rows from one distribution, and one member or the mean rule. With strata, classes or
-        several outputs it holds for each at once, and with `joint` it is for whole rows.
+        several outputs it holds for each at once, and with `joint` it is for whole rows, as an alarm can tell.
 
         >>> round(ConformalRegressor(0.1).calibrate(torch.zeros(200), torch.randn(200)).miscoverage_bound(0.025), 3)
         0.144
@@ -40,9 +40,8 @@ class _EValuePredictor(ConformalPredictor):
         assert calibration is not None
         assert isinstance(method.rule, EValueRule)
         pooled = method.task.pooled and not method.joint
-        return min(
-            1.0, miss_rate_bound(calibration, method.rule, level, delta, pooled=pooled) * float(method.alpha / level)
-        )
+        bound = miss_rate_bound(calibration, method.rule, level, delta, pooled=pooled) * float(method.alpha / level)
+        return RateOfWholeRows(min(1.0, bound)) if method.joint else min(1.0, bound)
 
     def e_values(
         self,

@@ -24,7 +24,7 @@ from .._inputs import (
     working_dtype,
 )
 from .._old_names import upgraded_module
-from .._options import as_choice, as_flag, exact_alpha
+from .._options import as_choice, as_flag, as_number, exact_alpha
 from .._pickling import PickledByPublicName, PublicName, with_picklable_functions
 from .._rules.calibrators import P2ECalibrator
 from .._rules.merges import EValueRule, Rule
@@ -84,6 +84,7 @@ class ConformalPredictor(PickledByPublicName, nn.Module):
         generator: torch.Generator | None = None,
         tuning: tuple[Array, Array] | None = None,
         row_weights: Array | None = None,
+        rounding: float = 0.0,
     ) -> Self:
         """Replace the calibration by one on these rows, which no member may have trained on.
 
@@ -97,12 +98,18 @@ class ConformalPredictor(PickledByPublicName, nn.Module):
             tuning: (preds, target) of other rows, on which tuned weights are chosen, so that all of these calibrate.
             row_weights: For covariate shift, the density of new inputs over that of these, at each row's x and up to
                 a constant (a list if `target` is one). Every later call then needs its rows' weights too.
+            rounding: The relative error by which a model's outputs may differ when it is served, such as 1e-5. Rows
+                with equal outputs and equal scores then stay covered. Ensembles and callbacks set it themselves.
         """
         members = as_members(preds, "preds")
         require_generator(generator)
-        warn_of_other_orders(preds, target=target, mask=mask, strata=strata)
+        if not 0 <= (rounding := as_number(rounding, "rounding")) < 1:
+            raise ValueError(f"Expected rounding to be a relative error from 0 to under 1, but got {rounding}.")
+        warn_of_other_orders(preds, target=target, mask=mask, strata=strata, row_weights=row_weights)
         with on_host():
-            calibration = self._method.calibrate(members, target, mask, strata, generator, tuning, row_weights)
+            calibration = self._method.calibrate(
+                members, target, mask, strata, generator, tuning, row_weights, rounding
+            )
         self._install(calibration, members[0].device, warns=True)
         return self
 
@@ -128,6 +135,7 @@ class ConformalPredictor(PickledByPublicName, nn.Module):
         """
         tables, batch = batch_of(self, preds)
         require_generator(generator)
+        warn_of_other_orders(preds, strata=strata, row_weights=row_weights)
         return tables.task.sets(
             batch, tables.steps(batch, strata, u, generator, row_weights), tables.noise(batch, generator)
         )
@@ -295,6 +303,7 @@ def ranks_of(
     task, known = tables.task, getattr(module, "order_keys", module.scores)
     rows, layout = batch.members[0].shape[0], batch.layout
     require_generator(generator)
+    warn_of_other_orders(preds, y=y, strata=strata, row_weights=row_weights)
     y, shape = align_candidates(as_tensor(y, "y"), (rows, *layout.shape), "y")
     missing, device = task.missing(y), batch.members[0].device
     y = task.read_candidates(y, layout, batch.dtype, "y").to(device)

@@ -5,6 +5,7 @@ from fractions import Fraction
 from functools import reduce
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,7 +16,8 @@ from .._rules.steps import Steps
 from .._targets import as_labels
 from ..scores import ClassificationScore
 from . import label_warnings
-from .orderings import LARGEST, Ranked, ordering_for
+from .orderings import LARGEST, LACOfLogits, Ranked, ordering_for
+from .rough_keys import rough_keys
 from .task import Batch, Layout, Noise, Task, stacked
 
 
@@ -160,9 +162,17 @@ class Classification(Task):
             labels = target.float().masked_fill(self.missing(target), torch.nan)
             label_warnings.of_class_axis(member, labels, self.class_dim % member.ndim, self.assumes_class_dim)
 
-    def inspect(self, positions: Tensor, target: Tensor, alpha: Fraction) -> None:
+    def inspect_outputs(self, positions: Tensor, target: Tensor) -> None:
         if self.inputs == "logits":
             label_warnings.of_probabilities_as_logits(positions, target)
+
+    def rows_to_judge(self, positions: Tensor) -> int:
+        return 8 if positions.shape[-1] > 1 else 200  # one column has no sum to go by
+
+    def magnitudes(self, outputs: Tensor) -> Tensor:
+        return super().magnitudes(outputs) if self._holds_logits else outputs
+
+    def inspect_score(self, positions: Tensor, target: Tensor, alpha: Fraction) -> None:
         layout = Layout((), max(2, positions.shape[-1]))
         rows = max(label_warnings.FEWEST_ROWS, min(2000, (1 << 20) // layout.classes))
         outputs, labels = self._stacked([positions[:rows]], layout, torch.float32)[0], target[:rows]
@@ -213,15 +223,36 @@ class Classification(Task):
         probabilities = torch.stack([spread * scale for scale in (0.5, -3, 12)]).softmax(dim=-1)[None]
         return self._all_scores(probabilities, torch.full((3,), 0.4, device="cpu"))
 
-    def _label_sets(self, batch: Batch, steps: Steps, noise: Noise) -> Tensor:
-        outputs = batch.select(self.stack(batch.members, batch.layout, batch.dtype))
+    def _kept(self, outputs: Tensor, steps: Steps, noise: Noise, closed_form: bool) -> tuple[Tensor, Tensor]:
+        """The labels that the steps keep, and the rows (R, 1) whose outputs can be scored."""
         scores = self._all_scores(outputs, noise)
-        kept = scores[0] <= steps.of_rows(steps.thresholds[0, 0]) if batch.closed_form else steps.keeps(scores)
+        known = (scores if self._holds_logits else outputs)[..., :1].isfinite().all(dim=0)
+        return _keeps(steps, scores, closed_form), known
+
+    def _kept_by_shortcut(self, outputs: Tensor, steps: Steps, closed_form: bool) -> Tensor | None:
+        """Rows that rough keys leave in doubt get exact ones, so the result is that of `_kept`."""
+        is_possible = isinstance(self._ordering, LACOfLogits) and can_leave_torch(outputs)
+        if not is_possible or (rough := rough_keys(outputs, steps.thresholds)) is None:
+            return None
+        keys, error = rough
+        surely, possibly = (
+            _keeps(steps._replace(thresholds=steps.thresholds + side), keys, closed_form).numpy()
+            for side in (-error, error)
+        )
+        kept = torch.from_numpy(np.ascontiguousarray(surely))
+        if np.count_nonzero(surely) < np.count_nonzero(possibly):
+            doubtful = torch.from_numpy((surely != possibly).any(axis=1).nonzero()[0])
+            kept[doubtful] = self._kept(outputs[:, doubtful], _of_sets(steps, doubtful), None, closed_form)[0]
+        return kept
+
+    def _label_sets(self, batch: Batch, steps: Steps, noise: Noise) -> Tensor:
+        outputs, known = batch.select(self.stack(batch.members, batch.layout, batch.dtype)), None
+        if (kept := self._kept_by_shortcut(outputs, steps, batch.closed_form)) is None:
+            kept, known = self._kept(outputs, steps, noise, batch.closed_form)
         if not self.allow_empty:
             likeliest = (self._probabilities(outputs) * batch.weights[..., None]).sum(dim=0).argmax(-1, keepdim=True)
             kept = kept | (~kept.any(-1, keepdim=True) & (torch.arange(kept.shape[1], device=kept.device) == likeliest))
-        known = (scores if self._holds_logits else outputs)[..., :1].isfinite().all(dim=0)
-        return kept if can_leave_torch(known) and known.all() else kept & known
+        return kept if known is None or (can_leave_torch(known) and known.all()) else kept & known
 
     def sets(self, batch: Batch, steps: Steps, noise: Noise) -> Tensor:
         first, layout, steps = batch.members[0], batch.layout, steps.by_candidate()
@@ -231,11 +262,24 @@ class Classification(Task):
         kept = first.new_empty((first.shape[0] * layout.outputs, layout.classes), dtype=torch.bool)
         for rows in chunks:
             part = slice(rows.start * layout.outputs, rows.stop * layout.outputs)
-            cell = steps.cell if steps.cell is None or len(steps.cell) == 1 else steps.cell[part]
-            deficit = steps.deficit if steps.deficit.shape[1] == 1 else steps.deficit[:, part]
             kept[part] = self._label_sets(
                 batch._replace(members=[member[rows] for member in batch.members]),
-                steps._replace(deficit=deficit, cell=cell),
+                _of_sets(steps, part),
                 noise[part] if isinstance(noise, Tensor) else noise,
             )
         return kept.view(first.shape[0], *layout.shape, layout.classes)
+
+
+def _keeps(steps: Steps, scores: Tensor, closed_form: bool) -> Tensor:
+    if not closed_form:
+        return steps.keeps(scores)
+    threshold = steps.of_rows(steps.thresholds[0, 0])
+    if can_leave_torch(scores):  # NumPy vectorises comparisons on a CPU, and torch does not
+        return torch.from_numpy(scores.numpy(force=True)[0] <= threshold.numpy())
+    return scores[0] <= threshold
+
+
+def _of_sets(steps: Steps, index: slice | Tensor) -> Steps:
+    """What all sets share stays as it is."""
+    cell = steps.cell if steps.cell is None or len(steps.cell) == 1 else steps.cell[index]
+    return steps._replace(deficit=steps.deficit if steps.deficit.shape[1] == 1 else steps.deficit[:, index], cell=cell)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._inputs import precision_needed, refuse_rows, require_finite, warn
 from .._options import LINE, as_range
+from .._portable import next_float
 from .._rules.steps import Steps
 from .._sets.interval_set import IntervalSet
 from .._sets.region import Region, outside
@@ -87,9 +88,11 @@ class Regression(Task):
     def signature(self, outputs: Tensor) -> Tensor:
         return self.score.center(outputs)
 
-    def inspect(self, positions: Tensor, target: Tensor, alpha: Fraction) -> None:
+    def inspect_outputs(self, positions: Tensor, target: Tensor) -> None:
         if message := self.score.calibration_warning(positions[:, 0]):
             warn(message)
+
+    def inspect_score(self, positions: Tensor, target: Tensor, alpha: Fraction) -> None:
         # Bounds that do not match the score would look fine and be wrong.
         y, output = target[:TRIED].double(), positions[:TRIED, 0].double()
         scores = self.score(output, y)
@@ -106,7 +109,7 @@ class Regression(Task):
         """Raised until the bounds hold every float whose rounded score is within the original."""
         raised = thresholds
         for _ in range(self.score.rounding_steps):
-            raised = torch.nextafter(raised, raised.new_tensor(torch.inf))
+            raised = next_float(raised)
         return torch.where(thresholds == 0, 0.0, raised)
 
     def probe(self, outputs: Tensor, steps: Steps, generator: torch.Generator) -> tuple[Tensor, Tensor]:

@@ -159,8 +159,21 @@ class Task(ABC):
         return
 
     @abstractmethod
-    def inspect(self, positions: Tensor, target: Tensor, alpha: Fraction) -> None:
-        """Refuse, or warn about, outputs (N, 1, ...) and their known targets (N,) that do not suit the score."""
+    def inspect_outputs(self, positions: Tensor, target: Tensor) -> None:
+        """Warn of outputs (N, 1, ...), with known targets (N,), that seem not to be what they are read as."""
+
+    def rows_to_judge(self, positions: Tensor) -> int:
+        """How many such outputs it takes before that is no longer by chance."""
+        return 1
+
+    @abstractmethod
+    def inspect_score(self, positions: Tensor, target: Tensor, alpha: Fraction) -> None:
+        """Refuse, or warn of, a score that does not suit them."""
+
+    def magnitudes(self, outputs: Tensor) -> Tensor:
+        """What the rounding of outputs (n, D, ...) is relative to. One near 0 is a difference of larger numbers."""
+        sizes = outputs.abs().nan_to_num(0, 0, 0)
+        return sizes + sizes.mean(dim=0)
 
     # Scores and sets.
 

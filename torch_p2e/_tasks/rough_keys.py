@@ -1,0 +1,35 @@
+"""A shortcut to LAC's keys for a few classes on a CPU. They are close to the exact ones, and settle most rows.
+
+The exact key of a confident row takes two softmaxes, and torch is slow along so short an axis. Here rows come last.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+MOST_CLASSES = 64
+LARGEST_LOGIT = 1e3
+#: Smaller terms of the softmax are raised to the exponential of this, which leaves keys above LOWEST_KEY as they are.
+LOWEST_GAP, LOWEST_KEY = -80.0, -30.0
+#: Rough and exact keys differ by far less than this, times 1 + the largest logit.
+RELATIVE_ERROR = 1e-5
+
+
+def rough_keys(logits: Tensor, thresholds: Tensor) -> tuple[Tensor, float] | None:
+    """Keys like `logits` (K, R, C), and a bound on their error. None if they would not settle these thresholds."""
+    if logits.shape[-1] > MOST_CLASSES or not logits.numel() or thresholds.numpy().min() < LOWEST_KEY:
+        return None
+    values = logits.numpy().transpose(0, 2, 1).copy()
+    top = values.max(axis=1, keepdims=True)
+    if not (largest := max(top.max(), -values.min())) <= LARGEST_LOGIT:  # NaN too
+        return None
+    gaps = np.subtract(values, top, out=values)
+    is_top, terms = gaps == 0, np.exp(np.maximum(gaps, LOWEST_GAP))
+    total = terms.sum(axis=1, keepdims=True)
+    others = np.multiply(terms, ~is_top, out=terms).sum(axis=1, keepdims=True)
+    with np.errstate(divide="ignore", invalid="ignore"):  # there may be no others, where classes tie
+        top_gap = np.where(total < 2, np.log(total * total / (4 * others)), 0)
+    gaps += np.multiply(is_top, top_gap, out=terms)
+    keys = np.subtract(np.log(total), gaps, out=gaps)
+    keys /= 2
+    return torch.from_numpy(keys.transpose(0, 2, 1)), RELATIVE_ERROR * (1 + float(largest))
