@@ -59,3 +59,18 @@ def test_to_takes_devices_only():
     assert awkward_sets().to("meta").contains(torch.zeros(3)).device.type == "meta"
     with pytest.raises(TypeError, match="device"):
         awkward_sets().to(torch.float16)
+
+
+def test_sets_are_stored_as_plain_tensors(device):
+    cp = ConformalRegressor().calibrate([torch.zeros(10, 2)] * 2, torch.arange(1.0, 21.0).view(10, 2)).to(device)
+    preds = [torch.tensor([[0.0, 0], [0, 0], [torch.nan, 0]]), torch.tensor([[60.0, 1], [60, 1], [0, 0]])]
+    sets = cp([member.to(device) for member in preds], u=[1, 0.3, 0.5])
+    torch.save(sets.state_dict(), "sets.pt")
+    loaded, y = IntervalSet.from_state_dict(state := torch.load("sets.pt")), torch.arange(-30.5, 90).expand(3, 2, -1)
+    assert [len(own) for row in loaded.pieces() for own in row] == [2, 1, 0, 1, 0, 1]
+    assert torch.equal(loaded.contains(y), sets.contains(y).cpu())
+    torch.testing.assert_close(loaded.length, sets.length.cpu(), equal_nan=True)
+    with pytest.raises(ValueError, match="newer torch_p2e"):
+        IntervalSet.from_state_dict(state | {"format_version": torch.tensor(99)})
+    with pytest.raises(ValueError, match=r"lacks \['pieces'\]"):
+        IntervalSet.from_state_dict({name: value for name, value in state.items() if name != "pieces"})

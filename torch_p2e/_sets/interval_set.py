@@ -1,7 +1,7 @@
 """Prediction sets on the real line."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from itertools import pairwise
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, NoReturn, TypeAlias
@@ -15,6 +15,7 @@ from .._device import move
 from .._inputs import align_candidates, as_float, working_dtype
 from .._options import LINE
 from .._rules.steps import Steps
+from .._storage.versions import FORMAT_VERSION, damaged, require_known_format
 from .._targets import as_labels
 from ..scores import QuantileResidual, RegressionScore, plain_attributes
 from .region import Region
@@ -176,15 +177,26 @@ class IntervalSet:
             raise ValueError(f"Expected sets with the same outputs, but got {[tuple(p.shape) for p in parts]}.")
         summary = Summary(*(torch.cat(column) for column in zip(*(part._summary for part in parts), strict=True)))
         if not all(left._shares_table_with(right) for left, right in pairwise(parts)):
-            rows = [pieces for part in parts for pieces in part._flat_pieces()]
-            most = max([1, *map(len, rows)])
-            padded = summary.lower.new_tensor([row + [(1.0, -1.0)] * (most - len(row)) for row in rows])
-            return _union(summary, padded.view(len(rows), most, 2).transpose(0, 1))
+            return _union(summary, _padded([own for part in parts for own in part._flat_pieces()], summary.lower))
         outputs, steps = zip(*(part._region[:2] for part in parts), strict=True)
         cells = [own.cell for own in steps if own.cell is not None]
         deficit, cell = torch.cat([own.deficit for own in steps], 1), torch.cat(cells) if cells else None
         joined = steps[0]._replace(deficit=deficit, cell=cell)
         return IntervalSet(summary, parts[0]._region._replace(outputs=torch.cat(outputs, 1), steps=joined))
+
+    def state_dict(self) -> dict[str, Tensor]:
+        """Plain tensors on the CPU, to keep sets across a restart. They load with `weights_only=True`."""
+        state = self._summary._asdict() | {"pieces": _padded(self._flat_pieces(), self.lower)}
+        state["format_version"] = torch.tensor(FORMAT_VERSION, device="cpu")
+        return {name: values.to("cpu", copy=True) for name, values in state.items()}
+
+    @staticmethod
+    def from_state_dict(state: Mapping[str, Tensor]) -> "IntervalSet":
+        """The sets of `state_dict`. Their `contains` goes by the rounded bounds."""
+        require_known_format(state.get("format_version"), "the state of the sets")
+        if lacking := {*Summary._fields, "pieces"} - state.keys():
+            raise damaged("the state of the sets", f"it lacks {sorted(lacking)}")
+        return _union(Summary(*(state[name] for name in Summary._fields)), state["pieces"])
 
     def _shares_table_with(self, other: "IntervalSet") -> bool:
         mine, theirs = self._region, other._region
@@ -205,6 +217,13 @@ def covers(sets: IntervalSet | Tensor, target: Tensor, missing: Tensor) -> Tenso
         return sets.contains(target)
     labels = as_labels(target, sets.shape[-1], "target", missing).to(sets.device).reshape(*sets.shape[:-1], 1)
     return sets.gather(-1, labels)[..., 0] & ~missing.to(sets.device).reshape(sets.shape[:-1])
+
+
+def _padded(rows: list[list[tuple[float, float]]], like: Tensor) -> Tensor:
+    """Each set's pieces as (P, R, 2), filled up with empty ones."""
+    most = max([1, *map(len, rows)])
+    padded = like.new_tensor([row + [(1.0, -1.0)] * (most - len(row)) for row in rows])
+    return padded.view(len(rows), most, 2).transpose(0, 1)
 
 
 def _union(summary: Summary, pieces: Tensor) -> IntervalSet:
