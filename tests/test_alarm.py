@@ -4,14 +4,18 @@ import json
 import math
 from pathlib import Path
 
+import lightning
 import matplotlib.pyplot as plt
 import pytest
+import pytorch_lightning
 import torch
 from torchmetrics import MetricCollection
 
+from torch_p2e import ConformalRegressor
 from torch_p2e.metrics import Coverage, CoverageAlarm
 
 from .calibration.test_state import through_a_file
+from .callbacks.project import trainer
 from .processes import run_python
 
 
@@ -97,3 +101,39 @@ os.wait() if rank else os._exit(0)
     own = [literal_evidence(shares, 0.1) for shares in ([0] * 20, [0] * 11 + [1] * 11)]
     assert zero == one
     assert zero[1:] == [False, pytest.approx(math.log(sum(map(math.exp, own)) / 2), abs=1e-4), True]
+
+
+@pytest.mark.parametrize("joint", [True, "max"])
+def test_the_limit_of_a_joint_module_is_held_against_whole_rows(joint):
+    cp = ConformalRegressor(joint=joint).calibrate(torch.zeros(5000, 12), torch.randn(5000, 12))
+    limit, sets = cp.miscoverage_bound(0.025), cp(torch.zeros(2000, 12))
+    for noise, rings in ((1, False), (1.5, True)):
+        (alarm := CoverageAlarm(limit, delta=0.025)).update(sets, noise * torch.randn(2000, 12))
+        assert alarm.alarm == rings
+    with pytest.raises(ValueError, match=r"joint=True.*float\(limit\)"):
+        CoverageAlarm(limit, joint=False)
+    assert not CoverageAlarm(float(limit)).joint
+
+
+@pytest.mark.parametrize("package", [lightning, pytorch_lightning])
+@pytest.mark.parametrize("collected", [False, True])
+def test_an_alarm_that_is_logged_stays_on_after_the_epoch(package, collected):
+    class Watching(package.LightningModule):
+        def __init__(self):
+            super().__init__()
+            self.watch = MetricCollection({"evidence": CoverageAlarm(0.15)})
+
+        def test_step(self, misses):
+            self.watch.update(*stream(misses))
+            self.log_dict(self.watch if collected else {"evidence": self.watch["evidence"]}, batch_size=1)
+
+    def evidence(rate):
+        loader = torch.utils.data.DataLoader(torch.rand(400) < rate, 50)
+        return trainer(package=package).test(model, loader, verbose=False)[0]["evidence"]
+
+    model = Watching()
+    assert (evidence(0.1) < 3, bool(model.watch["evidence"].alarm)) == (True, False)
+    assert (evidence(0.6) > 3, bool(model.watch["evidence"].alarm)) == (True, True)
+    assert (evidence(0.1) < 3, bool(model.watch["evidence"].alarm)) == (True, True)
+    model.watch.reset()
+    assert not model.watch["evidence"].alarm

@@ -4,12 +4,15 @@ from functools import partial
 from statistics import mean
 
 import matplotlib.pyplot as plt
+import pandas as pd
 import pytest
 import torch
 from torchmetrics import MetricCollection
 
-from torch_p2e import ConformalRegressor
+from torch_p2e import ConformalRegressor, ConformalWarning
 from torch_p2e.metrics import Coverage, EmptyRate, IntervalLength, IntervalScore, SetSize, StratifiedCoverage
+
+from .tracing import traces
 
 
 def covered(row):
@@ -198,4 +201,37 @@ def test_a_module_in_half_precision_leaves_its_metrics_alone(dtype):
                 metric.update(torch.tensor([[0.0, 100.0], [0.0, 100.005]] * 8), torch.ones(16))
         assert [metric.compute().item() for metric in metrics] == pytest.approx([100.0025, 100.0025, 1])
         for metric in metrics:
+            metric.reset()
+
+
+@pytest.mark.parametrize("kind", [Coverage, IntervalScore, lambda: IntervalLength(known_only=True)])
+def test_targets_are_refused_and_warned_of_as_at_calibration(kind):
+    bounds = pd.DataFrame({"lower": [0.0, 5.0], "upper": [1.0, 6.0]})
+    with pytest.raises(ValueError, match=r"Expected target to be finite .* the first is row 1"):
+        kind().update(bounds, [0.5, torch.inf])
+    with pytest.warns(ConformalWarning, match="sets and target have the same index labels in another order"):
+        kind().update(bounds, pd.Series([5.5, 0.5], index=[1, 0]))
+
+
+@traces
+@pytest.mark.slow
+def test_a_whole_step_compiles_once():
+    torch.compiler.reset()
+    cp = ConformalRegressor(repeatable=True).calibrate(list(torch.randn(3, 99)), torch.randn(99))
+    eager, inside = ([Coverage(), IntervalLength()] for _ in range(2))
+
+    def step(metrics, preds, y):
+        sets = cp(preds)
+        for metric in metrics:
+            metric.update(sets, y)
+
+    compiled = torch.compile(step, fullgraph=True, backend="aot_eager")
+    for epoch in range(2):
+        for batch in range(12):
+            preds, y = [torch.randn(16) for _ in range(3)], torch.randn(16)
+            step(eager, preds, y)
+            with torch.compiler.set_stance("fail_on_recompile" if epoch or batch else "default"):
+                compiled(inside, preds, y)
+            torch.testing.assert_close([own.compute() for own in inside], [own.compute() for own in eager])
+        for metric in eager + inside:
             metric.reset()

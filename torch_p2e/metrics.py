@@ -122,7 +122,7 @@ class Coverage(_MeanOverSets):
         self.joint, self.per_row, self._name = joint, per_row, name
 
     def update(self, sets: Array, target: Array) -> None:
-        covered, missing = self.hits_and_gaps(sets := read_sets(sets), target)
+        covered, missing = self.hits_and_gaps(sets := read_sets(sets, target=target), target)
         if (self.joint or self.per_row) and covered.ndim > 1:
             hits, known = (self._count(marks.flatten(1), sets, target) for marks in (covered, ~missing))
             covered, missing = hits == known.clamp(min=1) if self.joint else hits / known.clamp(min=1), known == 0
@@ -177,7 +177,7 @@ class IntervalLength(_MeanSize):
     _NAME = "length"
 
     def update(self, sets: Array, target: Array | None = None) -> None:
-        sets = read_intervals(sets, self)
+        sets = read_intervals(sets, self, target=target)
         self._add_sizes(sets.length, sets, target)
 
 
@@ -191,7 +191,7 @@ class SetSize(_MeanSize):
     _NAME = "labels"
 
     def update(self, sets: Array, target: Array | None = None) -> None:
-        mask = read_sets(sets)
+        mask = read_sets(sets, target=target)
         if isinstance(mask, IntervalSet):
             raise TypeError("Expected a bool mask of labels for SetSize, but got intervals. Use IntervalLength.")
         self._add_sizes(mask.sum(dim=-1), mask, target)
@@ -208,7 +208,7 @@ class EmptyRate(_MeanSize):
     _NAME = "empty"
 
     def update(self, sets: Array, target: Array | None = None) -> None:
-        sets = read_sets(sets)
+        sets = read_sets(sets, target=target)
         self._add_sizes(sets.is_empty if isinstance(sets, IntervalSet) else ~sets.any(dim=-1), sets, target)
 
 
@@ -226,7 +226,7 @@ class IntervalScore(_MeanOverSets):
         self.alpha = float(exact_alpha(alpha))
 
     def update(self, sets: Array, target: Array) -> None:
-        sets = read_intervals(sets, self)
+        sets = read_intervals(sets, self, target=target)
         y = read_target(target, sets).to(sets.lower.dtype).to(sets.device)
         missing, miss = y.isnan(), torch.maximum(sets.lower - y, y - sets.upper).clamp(min=0)
         self._add(missing, width=(sets.upper - sets.lower).masked_fill(missing, 0), miss=miss.masked_fill(missing, 0))
@@ -277,7 +277,7 @@ class StratifiedCoverage(SetMetric):
         self.add_total(self._name, (self.num_strata + 1, 2), torch.int64)
 
     def update(self, sets: Array, target: Array, strata: Array | None = None) -> None:
-        sets = read_sets(sets)
+        sets = read_sets(sets, target=target, strata=strata)
         covered, missing = self.hits_and_gaps(sets, target)
         if self.edges.numel():
             size = sets.length if isinstance(sets, IntervalSet) else sets.sum(dim=-1)

@@ -2,8 +2,11 @@
 
 import copy
 import math
+import sys
+import traceback
 import warnings
 from collections.abc import Mapping
+from itertools import takewhile
 from typing import Any, Self
 
 import torch
@@ -11,6 +14,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._arrays import Array
+from .._calibration.bounds import RateOfWholeRows
 from .._calibration.state import under_prefix
 from .._options import as_flag, as_number
 from .._pickling import PickledByPublicName
@@ -37,7 +41,7 @@ class CoverageAlarm(PickledByPublicName, SetMetric):
         max_miss_rate: The limit.
         delta: The chance of ever raising a false alarm.
         joint: A row with several outputs counts once: by the share of its known targets that it misses, or with
-            `joint`, by whether it misses any.
+            `joint`, by whether it misses any. That is the default if the limit is a joint module's `miscoverage_bound`.
 
     >>> alarm = CoverageAlarm(0.12)
     >>> alarm.update(torch.tensor([[0.0, 1.0]] * 12), torch.full((12,), 5.0))
@@ -61,12 +65,18 @@ class CoverageAlarm(PickledByPublicName, SetMetric):
         twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
         return twin
 
-    def __init__(self, max_miss_rate: float, delta: float = 0.05, *, joint: bool = False, **kwargs: Any) -> None:
+    def __init__(self, max_miss_rate: float, delta: float = 0.05, *, joint: bool | None = None, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self.max_miss_rate, self.delta = as_number(max_miss_rate, "max_miss_rate"), as_number(delta, "delta")
         if not (0 < self.max_miss_rate < 1 and 0 < self.delta < 1):
             raise ValueError(f"Expected max_miss_rate and delta between 0 and 1, but got {max_miss_rate} and {delta}.")
-        self.joint, limit = as_flag(joint, "joint"), self.max_miss_rate
+        is_of_whole_rows = isinstance(max_miss_rate, RateOfWholeRows)
+        self.joint, limit = is_of_whole_rows if joint is None else as_flag(joint, "joint"), self.max_miss_rate
+        if is_of_whole_rows and not self.joint:
+            raise ValueError(
+                "Expected joint=True for the limit of a joint module, which is for whole rows. Single outputs miss far "
+                "less, so the alarm would hardly ever ring. If you do mean their rate, pass float(limit)."
+            )
         hit = [1 / (1 - limit + odds * limit) for odds in ODDS]
         factors = [hit, [odds * factor for odds, factor in zip(ODDS, hit, strict=True)]]
         self.register_buffer("bets", torch.tensor(factors, dtype=torch.float32), persistent=False)
@@ -79,7 +89,7 @@ class CoverageAlarm(PickledByPublicName, SetMetric):
         self._history: list[Tensor] = []
 
     def update(self, sets: Array, target: Array) -> None:
-        covered, missing = self.hits_and_gaps(read_sets(sets), target)
+        covered, missing = self.hits_and_gaps(read_sets(sets, target=target), target)
         if not covered.numel():
             return
         known = (~missing).reshape(len(missing), -1).sum(dim=1)
@@ -123,8 +133,11 @@ class CoverageAlarm(PickledByPublicName, SetMetric):
         return self.rang
 
     def reset(self) -> None:
+        """Start again. When Lightning does that at the end of an epoch, an alarm that has rung stays on."""
         super().reset()
-        self.rang, self._history = torch.zeros_like(self.rang), []
+        self._history = []
+        if not _is_reset_by_lightning():
+            self.rang = torch.zeros_like(self.rang)
 
     def plot(self, val: Any = None, ax: Any = None) -> Any:
         """This process's evidence by row, against the level at which the alarm rings. It returns (figure, axes)."""
@@ -151,6 +164,14 @@ class CoverageAlarm(PickledByPublicName, SetMetric):
                 )
         self._computed = None
         super()._load_from_state_dict(state_dict, prefix, *further)  # type: ignore[arg-type]
+
+
+def _is_reset_by_lightning() -> bool:
+    """It calls the same method as a user does, with no argument, so only the callers can tell."""
+    callers = (frame for frame, _ in traceback.walk_stack(sys._getframe(1)))
+    resets = takewhile(lambda frame: frame.f_code.co_name == "reset", callers)
+    packages = {frame.f_globals.get("__name__", "").partition(".")[0] for frame in resets}
+    return not packages.isdisjoint(["lightning", "pytorch_lightning"])
 
 
 def _evidence(wealth: Tensor, rows: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """Reading sets and targets, and keeping totals, for every metric."""
 
 from collections.abc import Callable, Sequence
+from functools import wraps
 from typing import Any, Self
 
 import torch
@@ -9,15 +10,17 @@ from torchmetrics import Metric
 
 from .._arrays import Array, as_tensor
 from .._device import can_inspect, keeping_dtype
-from .._inputs import drop_unit_axes
+from .._inputs import drop_unit_axes, require_finite, warn_of_other_orders
 from .._options import as_whole_number
 from .._sets.interval_set import IntervalSet, covers
 from .._targets import missing_targets
 
 
-def read_sets(sets: Array) -> IntervalSet | Tensor:
+def read_sets(sets: Array, **by_row: Array) -> IntervalSet | Tensor:
+    """`by_row` are the arguments that are paired with them."""
     if isinstance(sets, IntervalSet):
         return sets
+    warn_of_other_orders(sets, "sets", **by_row)
     values = as_tensor(sets, "sets")
     if values.ndim >= 2 and values.dtype == torch.bool and values.shape[-1] > 1:
         return values
@@ -30,8 +33,8 @@ def read_sets(sets: Array) -> IntervalSet | Tensor:
         return IntervalSet.from_bounds(values[..., 0], values[..., 1])
     raise ValueError(
         "Expected sets to be an IntervalSet, bounds of shape (B, 2) or a bool mask (B, C), "
-        f"but got {values.dtype} of shape {tuple(values.shape)}. Pass sets of 0 and 1 as bools, and take a last axis "
-        "of levels off with [..., 0]."
+        f"but got {values.dtype} of shape {tuple(values.shape)}. Pass sets of 0 and 1 as bools, take a last axis "
+        "of levels off with [..., 0], and join two bounds with torch.stack([lower, upper], dim=-1)."
     )
 
 
@@ -42,8 +45,8 @@ def _could_be_label_sets(pairs: Tensor) -> bool:
     return not pairs.is_meta and pairs.numel() > 0 and bool(((pairs == 0) | (pairs == 1)).all())
 
 
-def read_intervals(sets: Array, metric: Metric) -> IntervalSet:
-    intervals = read_sets(sets)
+def read_intervals(sets: Array, metric: Metric, **by_row: Array) -> IntervalSet:
+    intervals = read_sets(sets, **by_row)
     if not isinstance(intervals, IntervalSet):
         raise TypeError(f"Expected intervals for {type(metric).__name__}, but got label sets. Use SetSize.")
     return intervals
@@ -52,6 +55,8 @@ def read_intervals(sets: Array, metric: Metric) -> IntervalSet:
 def read_target(target: Array, sets: IntervalSet | Tensor) -> Tensor:
     shape = sets.shape if isinstance(sets, IntervalSet) else sets.shape[:-1]
     values = as_tensor(target, "target")
+    if values.is_floating_point() and can_inspect(values) and values.ndim:
+        require_finite(values, "target", skipped=values.isnan())
     if values.shape == shape:
         return values
     if values.shape[:1] != shape[:1] or drop_unit_axes(values.shape[1:]) != drop_unit_axes(shape[1:]):
@@ -69,6 +74,20 @@ class SetMetric(Metric):
     def __init__(self, *, ignore_index: int | None = -100, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self.ignore_index = None if ignore_index is None else as_whole_number(ignore_index, "ignore_index")
+
+    def _wrap_update(self, update: Callable[..., None]) -> Callable[..., None]:
+        """torchmetrics counts updates in an int, and `torch.compile` would compile again for every value of it."""
+        counted = super()._wrap_update(update)
+
+        @wraps(update)
+        def wrapped(*args: Any, **kwargs: Any) -> None:
+            if not torch.compiler.is_compiling():
+                counted(*args, **kwargs)
+                return
+            self._computed, self._update_count = None, 1
+            update(*args, **kwargs)
+
+        return wrapped
 
     def state_name(self, name: str, *settings: object) -> str:
         """A MetricCollection merges metrics whose states have equal names and values after the first batch.
