@@ -38,7 +38,7 @@ LAYERS += [
     "_ensembles",
     "_folds",
 ]
-LAYERS += ["_metrics", "metrics", "online", "plot", "_entry_points", "__init__"]
+LAYERS += ["_metrics", "metrics", "_streams", "online", "plot", "_entry_points", "__init__"]
 CALLBACK_LAYERS = [
     "_isolation",
     "_lightning",

@@ -9,25 +9,20 @@ from torch import Tensor, nn
 
 from ._arrays import Array, as_tensor
 from ._calibration.state import under_prefix
-from ._device import keeping_dtype, on_host
-from ._ensembles.ensemble import ConformalEnsemble
+from ._device import keeping_dtype, move, on_host
+from ._ensembles.ensemble import ConformalEnsemble, strata_of
+from ._inputs import as_integers, warn_of_other_orders
+from ._metrics.base import read_sets
 from ._modules.predictor import ConformalPredictor, batch_of, calibration_of, method_of, tables_of
-from ._rules.ranks import last_rejected_rank
 from ._rules.steps import Steps
 from ._sets.interval_set import IntervalSet, covers
 from ._storage.versions import FORMAT_VERSION, require_known_format
+from ._streams.checking import RowChecks
+from ._streams.thresholds import LARGEST, RATES, Outcomes, Thresholds
 from ._tasks.task import Batch
 from .scores import AbsoluteResidual, UpperBound
 
 __all__ = ["AdaptiveConformal"]
-
-#: How far each tracker moves its threshold at a miss, in units of the calibration's scale.
-RATES = (0.002, 0.007, 0.025, 0.08, 0.3, 1.0)
-#: A tracker's loss keeps this share with each row; and how sharply the best is preferred.
-MEMORY, SHARPNESS = 0.99, 0.3
-#: The offset's step per excess miss. It is lowered for updates of more rows than this, which would overshoot.
-STEP, STEADY_ROWS = 0.02, 50
-LARGEST = 1e30
 
 
 class AdaptiveConformal(nn.Module):
@@ -35,11 +30,12 @@ class AdaptiveConformal(nn.Module):
 
     That is a statement about the average over time. Unlike the wrapped module's guarantee, it says nothing of the
     next row. Several members are averaged into one, and each output, stratum or class that was calibrated apart
-    gets a threshold of its own. Under the default score the two ends move apart, so a set also follows a bias, and its
-    `prediction` is its middle.
+    gets a threshold of its own, and so does a stratum that first comes in `update`. Under the default score the two
+    ends move apart, so a set also follows a bias, and its `prediction` is its middle.
 
     Args:
-        conformal: A calibrated module, which is copied; or a callback's predictor, and then `preds` are its inputs.
+        conformal: A calibrated module, which is copied; or a predictor, and then `preds` are its inputs. A predictor
+            is held, not copied, and moves to another device with this module.
 
     >>> from torch_p2e import ConformalRegressor
     >>> online = AdaptiveConformal(ConformalRegressor(0.1).calibrate(torch.zeros(19), torch.arange(1.0, 20.0)))
@@ -50,161 +46,205 @@ class AdaptiveConformal(nn.Module):
     True
     """
 
-    scale: Tensor  # (cells,)
+    scale: Tensor  # its other buffers are those of `Thresholds` too
     rates: Tensor  # (rates, 1)
-    trackers: Tensor  # (sides, rates, cells): each one's threshold; with two sides, on the residual and on its negative
-    losses: Tensor  # likewise
-    excess: Tensor  # (cells,): misses so far, less alpha times the rows
-    most_rows: Tensor  # (cells,): in one update
+    new_strata: Tensor  # those that calibration did not see, in the order of their cells
 
     def __init__(self, conformal: ConformalPredictor | ConformalEnsemble) -> None:
         super().__init__()
         if not isinstance(conformal, ConformalPredictor | ConformalEnsemble):
             raise TypeError(f"Expected conformal to be a calibrated module or a predictor, but got {conformal!r}.")
-        self._predictions = [conformal.predictions] if isinstance(conformal, ConformalEnsemble) else []
+        # In a list, so that its models are no part of the state.
+        self._predictors = [conformal] if isinstance(conformal, ConformalEnsemble) else []
         module = conformal.conformal if isinstance(conformal, ConformalEnsemble) else conformal
         if not isinstance(module, ConformalPredictor):
             raise TypeError(f"Expected a predictor that gives sets, but got one around {type(module).__name__}.")
-        tables = tables_of(module)
-        self._alpha, score = method_of(module).level(tables.layout), tables.task.score
-        self._level = float(self._alpha)
+        tables, device = tables_of(module), module.scores.device
+        if tables.row_weights is not None:
+            raise ValueError(
+                "Expected a calibration without row_weights or weight_fn, since online thresholds cannot use them. "
+                "They follow a shift by its labels instead, so calibrate without weights."
+            )
+        alpha, score = method_of(module).level(tables.layout), tables.task.score
+        self._level, self._checks = float(alpha), RowChecks()
         # Under a threshold of 0, these scores' bounds would cross.
         self._lowest = -LARGEST if getattr(score, "can_be_empty", True) or isinstance(score, UpperBound) else 0.0
         self._sides = 2 if type(score) is AbsoluteResidual and not tables.joint else 1
         with on_host():
-            self.conformal = copy.deepcopy(module)
-            start, scale = self._calibrated_thresholds()
-            trackers, zeros = start.repeat(self._sides, len(RATES), 1), torch.zeros_like(start)
-            state = {
-                "scale": scale,
-                "trackers": trackers,
-                "losses": 0 * trackers,
-                "excess": zeros,
-                "most_rows": zeros.clone(),
-            }
-            for name, value in (state | {"format_version": torch.tensor(FORMAT_VERSION)}).items():
-                self.register_buffer(name, value.to(module.scores.device))
-            self.register_buffer("rates", scale.new_tensor(RATES)[:, None].to(module.scores.device), persistent=False)
+            self.conformal, calibration = copy.deepcopy(module), calibration_of(module)
+            assert calibration is not None
+            for name, values in Thresholds.calibrated(calibration, alpha, self._sides)._asdict().items():
+                self.register_buffer(name, values.to(device))
+            self.register_buffer("format_version", torch.tensor(FORMAT_VERSION, device=device))
+            self.register_buffer("new_strata", torch.zeros(0, dtype=torch.int64, device=device))
+            self.register_buffer("rates", self.scale.new_tensor(RATES)[:, None], persistent=False)
 
-    def _calibrated_thresholds(self) -> tuple[Tensor, Tensor]:
-        """Per cell, the members' mean split-conformal threshold, and a scale. One with no scores gets the largest."""
-        calibration = calibration_of(self.conformal)
-        assert calibration is not None
-        runs, weights = calibration.runs, calibration.runs.keys.new_tensor(calibration.weights)[:, None, None]
-        keys, columns = runs.keys.clamp(-LARGEST, LARGEST), torch.arange(runs.keys.shape[1], device="cpu")
-        sizes, starts = torch.from_numpy(runs.sizes()), torch.from_numpy(runs.starts())[..., None]
-        rejected = sizes.clone().apply_(lambda n: max(1, last_rejected_rank(n, self._alpha)))
-        weights = weights * (sizes > 0)
+    def forward(self, preds: Array, *, strata: Array | None = None) -> IntervalSet | Tensor:
+        """Sets at the present thresholds. It changes nothing."""
+        batch, strata = self._read(preds, strata)
+        return self._sets(batch, self._cells(batch, strata))
 
-        def mean_at(places: Tensor) -> Tensor:
-            found = keys[(starts + places).clamp(0, len(keys) - 1), columns]
-            mean = (found * weights).sum(dim=0) / weights.sum(dim=0)
-            return torch.where(mean.isnan(), mean.nan_to_num(-LARGEST).max(), mean).flatten()
+    @torch.no_grad()
+    def update(self, preds: Array, target: Array, sets: Array | None = None, *, strata: Array | None = None) -> None:
+        """Learn from these rows. A target that is NaN or `ignore_index` is skipped, and may be given later.
 
-        start = mean_at(sizes - rejected)
-        scale = torch.maximum(start.abs(), start - mean_at(sizes // 10))
-        return start, torch.where((scale > 1e-30) & (scale < LARGEST / 100), scale, 1)
+        If there has been an update since their `sets` were given out, or the score is randomised, pass those: the
+        guarantee is about the misses that it is told of. Bounds of shape (B, ..., 2) will do.
+        """
+        warn_of_other_orders(preds, target=target, strata=strata)
+        (batch, strata), task = self._read(preds, strata), tables_of(self.conformal).task
+        y = task.read_target(as_tensor(target, "target"), batch.members[0])
+        self._checks.check(task, batch.members, y)
+        cell = self._cells(batch, strata)
+        given = self._sets(batch, cell) if sets is None else _read_given(sets, batch)
+        if strata is not None and self._add_cells_for(strata):
+            cell = self._cells(batch, strata)
+        thresholds = self._thresholds().present(self._lowest)[0]
+        outcomes = self._outcomes(batch, y, given, cell, thresholds)
+        self._thresholds().learn(outcomes, self._level, self.rates, can_fall=thresholds > self._lowest)
 
-    def _present(self) -> tuple[Tensor, Tensor]:
-        """Per cell: the threshold, and how far the sets' middle is from the prediction."""
-        best = self.losses.amin(dim=1, keepdim=True)
-        shares = (-SHARPNESS * (self.losses - best) / (best * (1 - MEMORY) + 1e-30)).softmax(dim=1)
-        sides = (shares * self.trackers).sum(dim=1)
-        mixed = sides.mean(dim=0).clamp(min=self._lowest)
-        offset = self.excess * STEP / (self.most_rows / STEADY_ROWS).clamp(min=1)
-        threshold = self.scale * ((mixed / self.scale).asinh() + offset).sinh()
-        return threshold.clamp(self._lowest, LARGEST), (sides[0] - sides[-1]) / 2
+    def _thresholds(self) -> Thresholds:
+        return Thresholds(*map(self.get_buffer, Thresholds._fields))
 
-    def _batch(self, preds: Array) -> Batch:
-        tables, batch = batch_of(self.conformal, self._predictions[0](preds) if self._predictions else preds)
+    def _read(self, preds: Array, strata: Array | None) -> tuple[Batch, Tensor | None]:
+        """The batch has one member, the mean of the calibration's."""
+        for predictor in self._predictors:
+            strata = strata_of(predictor, preds) if strata is None else strata
+            preds = predictor.predictions(preds)
+        tables, batch = batch_of(self.conformal, preds)
         weights = tables.active_weights.T
 
         def mean(outputs: Tensor) -> Tensor:
             active = tables.active_outputs(outputs)
             return active if active.shape[0] == 1 else tables.task.blended(active, weights)
 
-        return batch._replace(select=mean, weights=torch.ones_like(weights[:, :1]), closed_form=True)
+        batch = batch._replace(select=mean, weights=torch.ones_like(weights[:, :1]), closed_form=True)
+        return batch, None if strata is None else as_integers(strata, "strata")
 
-    def _sets(self, batch: Batch, cell: Tensor | None, thresholds: Tensor, shift: Tensor) -> IntervalSet | Tensor:
+    # The calibration's cells end with those of an unseen stratum. Each new stratum has a copy of them, further on.
+
+    def _unseen_cells(self) -> slice:
+        tables = tables_of(self.conformal)
+        width, seen = tables.layout.classes if tables.by_class else tables.columns, len(tables.strata)
+        return slice(seen * width, (seen + 1) * width)
+
+    def _cells(self, batch: Batch, strata: Tensor | None) -> Tensor | None:
+        cell = tables_of(self.conformal).cells(batch, strata)
+        if cell is None or strata is None or not len(self.new_strata):
+            return cell
+        (known, order), unseen = self.new_strata.sort(), self._unseen_cells()
+        own = strata.to(known.device).reshape(-1, 1).expand(-1, batch.layout.outputs).flatten().contiguous()
+        place = torch.searchsorted(known, own).clamp(max=len(known) - 1)
+        further = torch.where(known[place] == own, order[place] + 1, 0) * (unseen.stop - unseen.start)
+        return torch.add(cell, further.view(-1, *[1] * (cell.ndim - 1)))
+
+    def _add_cells_for(self, strata: Tensor) -> bool:
+        """Whether there were new ones. On an accelerator, this waits for it."""
+        if self.scale.is_meta:
+            return False
+        known, given = torch.cat([tables_of(self.conformal).strata, self.new_strata]), strata.to(self.scale.device)
+        if (is_known := torch.isin(given, known)).all():
+            return False
+        with torch.inference_mode(False):
+            new = given[~is_known].unique()
+            for name, values in self._thresholds().with_copies_of(self._unseen_cells(), len(new))._asdict().items():
+                setattr(self, name, values)
+            self.new_strata = torch.cat([self.new_strata, new])
+        return True
+
+    def _sets(self, batch: Batch, cell: Tensor | None) -> IntervalSet | Tensor:
         tables, select = tables_of(self.conformal), batch.select
+        thresholds, shift = self._thresholds().present(self._lowest)
         if self._sides == 2:
             batch = batch._replace(select=lambda outputs: select(outputs) + (shift if cell is None else shift[cell]))
         if tables.layout.classes:  # so that a class with no chance at all can be reached
             thresholds = thresholds.masked_fill(thresholds == LARGEST, torch.inf)
         thresholds, ones = thresholds[None, None], torch.ones_like(thresholds, dtype=torch.int64)[None, None]
-        steps = Steps(ones.new_zeros(1, 1), cell, thresholds, tables.task.outer_thresholds(thresholds), ones)
+        deficit = ones.new_zeros((1, 1, 1) if tables.by_class else (1, 1))
+        steps = Steps(deficit, cell, thresholds, tables.task.outer_thresholds(thresholds), ones)
         return tables.task.sets(batch, steps, tables.noise(batch, None))
 
-    def forward(self, preds: Array, *, strata: Array | None = None) -> IntervalSet | Tensor:
-        """Sets at the present thresholds. It changes nothing."""
-        batch = self._batch(preds)
-        return self._sets(batch, tables_of(self.conformal).cells(batch, strata), *self._present())
-
-    @torch.no_grad()
-    def update(
-        self, preds: Array, target: Array, sets: IntervalSet | Tensor | None = None, *, strata: Array | None = None
-    ) -> None:
-        """Learn from these rows. A target that is NaN or `ignore_index` is skipped, and may be given later.
-
-        If there has been an update since their `sets` were given out, or the score is randomised, pass those: the
-        guarantee is about the misses that it is told of.
-        """
-        tables, batch, (thresholds, shift) = tables_of(self.conformal), self._batch(preds), self._present()
-        task, cell, rows = tables.task, tables.cells(batch, strata), batch.members[0].shape[0]
-        given = task.read_target(as_tensor(target, "target"), batch.members[0])
-        missing = task.missing(given)
-        y = task.read_candidates(given, batch.layout, batch.dtype, "target").to(thresholds.device).reshape(-1, 1)
-        sets = self._sets(batch, cell, thresholds, shift) if sets is None else sets
-        shape = (rows, *batch.layout.shape)
-        if tuple(sets.shape) != (*shape, *[batch.layout.classes] * bool(batch.layout.classes)):
-            raise ValueError(
-                f"Expected sets for these {rows} rows, as the call gave them, but got shape {tuple(sets.shape)}."
-            )
-        missed = ~covers(sets, given.reshape(shape), missing.reshape(shape)).reshape(given.shape).to(y.device)
+    def _outcomes(
+        self, batch: Batch, target: Tensor, sets: IntervalSet | Tensor, cell: Tensor | None, thresholds: Tensor
+    ) -> Outcomes:
+        """`target` is (n, D), and so is all that is made of it until the end."""
+        tables, device = tables_of(self.conformal), thresholds.device
+        task, shape, missing = tables.task, (len(target), *batch.layout.shape), tables.task.missing(target)
+        missed = ~covers(sets, target.reshape(shape), missing.reshape(shape)).reshape(target.shape).to(device)
+        y = task.read_candidates(target, batch.layout, batch.dtype, "target").to(device).reshape(-1, 1)
         outputs = batch.select(task.stack(batch.members, batch.layout, batch.dtype))
         scores = y.T - outputs if self._sides == 2 else task.score_candidates(outputs, y, tables.noise(batch, None))
-        scores = scores.reshape(given.shape)
-        known = ~(missing.to(y.device) | scores.isnan())
-        cell = y.new_zeros((), dtype=torch.int64).expand(y.shape[0]) if cell is None else cell
-        cell = (cell.expand(y.shape[0], -1).gather(1, y) if tables.by_class else cell).reshape(given.shape)
+        scores = scores.reshape(target.shape)
+        known = ~(missing.to(device) | scores.isnan())
+        cell = y.new_zeros((), dtype=torch.int64).expand(len(y)) if cell is None else cell
+        cell = (cell.expand(len(y), -1).gather(1, y) if tables.by_class else cell).reshape(target.shape)
         scores, missed = scores.clamp(-LARGEST, LARGEST).masked_fill(~known, -LARGEST * tables.joint), missed & known
-        if tables.joint:  # a row has one score, its worst
+        credit = torch.ones_like(scores)
+        if tables.joint:  # a row has one score, its worst; and each part of a row that comes by itself may be a miss
+            credit = known.sum(dim=1, keepdim=True) / self._positions_of_rows(batch, target).clamp(min=1)
             scores, cell = scores.amax(dim=1, keepdim=True), cell[:, :1]
             known, missed = known.any(dim=1, keepdim=True), missed.any(dim=1, keepdim=True)
+        if not getattr(task, "allow_empty", True):  # a hit that the likeliest class has saved is not the threshold's
+            credit = credit * (missed | (scores <= thresholds[cell]))
         weight = known / known.sum(dim=1, keepdim=True).clamp(min=1) if task.pooled else known
-        scores, missed, weight = (values.flatten().to(thresholds.dtype) for values in (scores, missed, weight))
-        self._learn(scores, missed, weight, cell.flatten(), thresholds)
+        columns = (move(values.flatten(), device, thresholds.dtype) for values in (scores, missed, weight, credit))
+        return Outcomes(cell.flatten(), *columns)
 
-    def _learn(self, scores: Tensor, missed: Tensor, weight: Tensor, cell: Tensor, thresholds: Tensor) -> None:
-        def by_cell(values: Tensor) -> Tensor:
-            return values.new_zeros(*values.shape[:-1], len(thresholds)).index_add_(-1, cell, values * weight)
-
-        rows, scores = by_cell(torch.ones_like(weight)), torch.stack([scores, -scores][: self._sides])[:, None]
-        gaps = ((scores - self.trackers[..., cell]) / self.scale[cell]).clamp(-1e15, 1e15)
-        slopes = (gaps > 0).to(gaps.dtype) - self._level / self._sides
-        self.losses.mul_(MEMORY**rows).add_(by_cell(gaps * slopes))
-        # Many rows at once take a shorter step each, as they would have one after another.
-        damping = 1 + 0.3 * self.rates * (rows - 1).clamp(min=0)
-        self.trackers.add_(self.rates * self.scale * by_cell(slopes) / damping).clamp_(-LARGEST, LARGEST)
-        change = by_cell(missed - self._level)
-        self.excess.add_(torch.where(thresholds > self._lowest, change, change.clamp(min=0)))
-        torch.maximum(self.most_rows, rows, out=self.most_rows)
+    def _positions_of_rows(self, batch: Batch, target: Tensor) -> Tensor:
+        """(n, 1). Padding, which has NaN preds or `ignore_index`, is no part of a pooled row."""
+        task = tables_of(self.conformal).task
+        is_real = task.telling_values(batch.members[0]).isfinite().all(dim=-1)
+        if not task.pooled:
+            return torch.ones_like(is_real).sum(dim=1, keepdim=True)
+        is_ignored = task.missing(target) & ~target.isnan()
+        return (is_real & ~is_ignored.to(is_real.device)).sum(dim=1, keepdim=True)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         with torch.inference_mode(False):
             self.conformal._apply(fn)
             super()._apply(lambda tensor: keeping_dtype(fn, tensor), False)  # type: ignore[no-untyped-call]
+        for predictor in self._predictors:
+            predictor.to(self.scale.device)
         return self
 
-    def _load_from_state_dict(self, state_dict: Mapping[str, Any], prefix: str, *further: Any) -> None:
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *further: Any) -> None:
         """This runs before the wrapped module loads, so it can refuse while nothing has changed yet."""
         if state := under_prefix(state_dict, prefix):
             require_known_format(state.get("format_version"), "the online state")
+            new_strata = state_dict.setdefault(f"{prefix}new_strata", self.new_strata[:0])  # format 2 has none
             with on_host():
                 method_of(self.conformal).read(under_prefix(state, "conformal."))
-            own = {name: tuple(value.shape) for name, value in self.state_dict().items() if "." not in name}
-            if (found := {name: tuple(getattr(state.get(name), "shape", [None])) for name in own}) != own:
-                raise ValueError(
-                    f"Expected an online state with the shapes {own}, but got {found}. Nothing was loaded."
-                )
+                unseen = self._unseen_cells()
+                calibrated = Thresholds(*(values[..., : unseen.stop] for values in self._thresholds()))
+                room = calibrated.with_copies_of(unseen, len(new_strata))._asdict()
+                _require_shapes(state, room)
+                for name, values in (room | {"new_strata": self.new_strata.new_empty(len(new_strata))}).items():
+                    setattr(self, name, values)
         super()._load_from_state_dict(state_dict, prefix, *further)
+
+    def __getstate__(self) -> dict[str, Any]:
+        attributes: dict[str, Any] = nn.Module.__getstate__(self)
+        del attributes["_checks"]
+        return attributes
+
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        super().__setstate__(attributes | {"_checks": RowChecks()})  # type: ignore[no-untyped-call]
+        if "_predictions" in attributes:  # format 2 held the predictor's method
+            self._predictors = [method.__self__ for method in vars(self).pop("_predictions")]
+            self.register_buffer("new_strata", self.scale.new_zeros(0, dtype=torch.int64))
+
+
+def _read_given(sets: Array, batch: Batch) -> IntervalSet | Tensor:
+    given, (outputs, classes), rows = read_sets(sets), batch.layout, len(batch.members[0])
+    expected = (rows, *outputs, classes) if classes else (rows, *outputs)
+    if tuple(given.shape) != expected or isinstance(given, Tensor) != bool(classes):
+        raise ValueError(
+            f"Expected sets for these {rows} rows, as the call gave them, but got shape {tuple(given.shape)}."
+        )
+    return given
+
+
+def _require_shapes(state: Mapping[str, Any], own: Mapping[str, Tensor]) -> None:
+    wanted = {name: tuple(values.shape) for name, values in own.items()}
+    if (found := {name: tuple(getattr(state.get(name), "shape", [None])) for name in own}) != wanted:
+        raise ValueError(f"Expected an online state with the shapes {wanted}, but got {found}. Nothing was loaded.")

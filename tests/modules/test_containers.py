@@ -4,6 +4,8 @@ from decimal import Decimal
 
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 import scipy.sparse
 import torch
@@ -14,6 +16,7 @@ from torch_p2e import ConformalClassifier, ConformalEnsemble, ConformalRegressor
 from torch_p2e import metrics as M
 from torch_p2e.baselines import CrossPValue, MajorityVote
 from torch_p2e.callbacks import CrossConformal
+from torch_p2e.online import AdaptiveConformal
 
 from ..callbacks import project
 
@@ -213,3 +216,42 @@ def test_groups_and_seeds_from_pandas():
     assert upper(names.astype("category").to_frame(), np.int64(1)) == upper(np.arange(60) % 6, 1)
     with pytest.raises(TypeError, match=r"groups .* missing"):
         upper(names.mask(names == "a"), 0)
+
+
+class Frame:
+    """Of a library that offers no more than names and values."""
+
+    def __init__(self, columns):
+        self.columns, self._values = list(columns), np.array(list(columns.values()), dtype=float).T
+
+    def to_numpy(self):
+        return self._values
+
+
+@pytest.mark.parametrize(
+    "frame", [pd.DataFrame, pl.DataFrame, pa.table, Frame], ids=["pandas", "polars", "arrow", "own"]
+)
+def test_data_frames_of_any_library(frame):
+    preds, y = torch.randn(2, 30, 2, dtype=torch.float64), torch.randn(30, 2, dtype=torch.float64)
+    y[3, 1] = torch.nan
+
+    def framed(values, names="ab"):
+        columns = ([None if np.isnan(value) else value for value in own] for own in values.T.tolist())
+        return frame(dict(zip(names, columns, strict=True)))
+
+    cp = ConformalRegressor(nan_policy="omit").calibrate(list(map(framed, preds)), framed(y))
+    plain = ConformalRegressor(nan_policy="omit").calibrate(list(preds), y)
+    assert torch.equal(cp(list(map(framed, preds)), u=0.5).upper, plain(list(preds), u=0.5).upper)
+    ensemble = ConformalEnsemble(nn.Linear(2, 1)).calibrate([(framed(preds[0]), y[:, 0])])
+    torch.testing.assert_close(ensemble(framed(preds[1])).upper, ensemble(preds[1].float()).upper)
+    swapped = framed(y.flip(1), "ba")
+    for use in (cp.p_values, AdaptiveConformal(cp).update, cp.calibrate):
+        with pytest.warns(ConformalWarning, match="same columns labels in another order"):
+            use(list(map(framed, preds)), swapped)
+
+
+@pytest.mark.parametrize("series", [pd.Series, pl.Series, pa.array])
+def test_a_list_of_series_is_a_list_of_members(series):
+    preds, y = torch.randn(2, 30), torch.randn(30)
+    cp = ConformalRegressor().calibrate([series(own.numpy()) for own in preds], series(y.numpy()))
+    assert torch.equal(cp.scores, ConformalRegressor().calibrate(list(preds), y).scores)

@@ -1,0 +1,1 @@
+"""What `AdaptiveConformal` is made of."""

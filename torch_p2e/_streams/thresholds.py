@@ -1,0 +1,92 @@
+"""How each cell's threshold follows its scores and its misses. docs/drift.md proves the bound that this gives."""
+
+from fractions import Fraction
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._calibration.state import Calibration
+from .._rules.ranks import last_rejected_rank
+
+#: How far each tracker moves its threshold at a miss, in units of the calibration's scale.
+RATES = (0.002, 0.007, 0.025, 0.08, 0.3, 1.0)
+#: A tracker's loss keeps this share with each row; and how sharply the best is preferred.
+MEMORY, SHARPNESS = 0.99, 0.3
+#: However many rows come at once, a tracker moves by at most 1 / DAMPING scales.
+DAMPING = 0.3
+#: The offset's step per excess miss. It is lowered for updates of more rows than this, which would overshoot.
+STEP, STEADY_ROWS = 0.02, 50
+LARGEST = 1e30
+
+
+class Outcomes(NamedTuple):
+    """One entry for each set that an update tells of."""
+
+    cell: Tensor
+    scores: Tensor  # with two sides, the residuals
+    missed: Tensor
+    weight: Tensor  # how much of a row it is; 0 if its target is not known
+    credit: Tensor  # the part of alpha that it earns, from 0 to 1
+
+
+class Thresholds(NamedTuple):
+    """The state of all cells, which are on the last axis."""
+
+    scale: Tensor  # (cells,)
+    trackers: Tensor  # (sides, rates, cells): each one's threshold; with two sides, on the residual and on its negative
+    losses: Tensor  # likewise
+    excess: Tensor  # (cells,): misses so far, less alpha times the rows
+    most_rows: Tensor  # (cells,): in one update
+
+    @staticmethod
+    def calibrated(calibration: Calibration, alpha: Fraction, sides: int) -> "Thresholds":
+        """Each starts at the members' mean split-conformal threshold. A cell with no scores gets the largest."""
+        runs, weights = calibration.runs, calibration.runs.keys.new_tensor(calibration.weights)[:, None, None]
+        keys, columns = runs.keys.clamp(-LARGEST, LARGEST), torch.arange(runs.keys.shape[1], device="cpu")
+        sizes, starts = torch.from_numpy(runs.sizes()), torch.from_numpy(runs.starts())[..., None]
+        rejected = sizes.clone().apply_(lambda n: max(1, last_rejected_rank(n, alpha)))
+        weights = weights * (sizes > 0)
+
+        def mean_at(places: Tensor) -> Tensor:
+            found = keys[(starts + places).clamp(0, len(keys) - 1), columns]
+            mean = (found * weights).sum(dim=0) / weights.sum(dim=0)
+            return torch.where(mean.isnan(), mean.nan_to_num(-LARGEST).max(), mean).flatten()
+
+        start = mean_at(sizes - rejected)
+        scale = torch.maximum(start.abs(), start - mean_at(sizes // 10))
+        scale = torch.where((scale > 1e-30) & (scale < LARGEST / 100), scale, 1)
+        trackers = start.repeat(sides, len(RATES), 1)
+        return Thresholds(scale, trackers, torch.zeros_like(trackers), torch.zeros_like(start), torch.zeros_like(start))
+
+    def present(self, lowest: float) -> tuple[Tensor, Tensor]:
+        """Per cell: the threshold, and how far the sets' middle is from the prediction."""
+        best = self.losses.amin(dim=1, keepdim=True)
+        shares = (-SHARPNESS * (self.losses - best) / (best * (1 - MEMORY) + 1e-30)).softmax(dim=1)
+        sides = (shares * self.trackers).sum(dim=1)
+        mixed = sides.mean(dim=0).clamp(min=lowest)
+        offset = self.excess * STEP / (self.most_rows / STEADY_ROWS).clamp(min=1)
+        threshold = self.scale * ((mixed / self.scale).asinh() + offset).sinh()
+        return threshold.clamp(lowest, LARGEST), (sides[0] - sides[-1]) / 2
+
+    def learn(self, outcomes: Outcomes, level: float, rates: Tensor, can_fall: Tensor) -> None:
+        """In place. `rates` are RATES as a column on the device, and `can_fall` says which thresholds still can."""
+        cell, scores, missed, weight, credit = outcomes
+
+        def by_cell(values: Tensor) -> Tensor:
+            return values.new_zeros(*values.shape[:-1], len(self.scale)).index_add_(-1, cell, values * weight)
+
+        sides, rows = len(self.trackers), by_cell(torch.ones_like(weight))
+        scores = torch.stack([scores, -scores][:sides])[:, None]
+        gaps = ((scores - self.trackers[..., cell]) / self.scale[cell]).clamp(-1e15, 1e15)
+        slopes = (gaps > 0).to(gaps.dtype) - credit * (level / sides)
+        self.losses.mul_(MEMORY**rows).add_(by_cell(gaps * slopes))
+        # Many rows at once take a shorter step each, as they would have one after another.
+        damping = 1 + DAMPING * rates * (rows - 1).clamp(min=0)
+        self.trackers.add_(rates * self.scale * by_cell(slopes) / damping).clamp_(-LARGEST, LARGEST)
+        change = by_cell(missed - credit * level)
+        self.excess.add_(torch.where(can_fall, change, change.clamp(min=0)))
+        self.most_rows.copy_(torch.maximum(self.most_rows, rows))
+
+    def with_copies_of(self, cells: slice, count: int) -> "Thresholds":
+        return Thresholds(*(torch.cat([values, *[values[..., cells]] * count], dim=-1) for values in self))
