@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from itertools import cycle
+from typing import Any
 
 import numpy as np
 import torch
@@ -89,20 +90,24 @@ def plot_levels(
     alphas: Sequence[float] = (0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5),
     *,
     strata: Array | None = None,
+    row_weights: Array | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Two panels against alpha: the coverage of test rows, on `ax`, and below it their mean length or set size.
 
-    The second panel is cut out of the room that `ax` had.
+    Coverage is the one that is guaranteed, such as that of whole rows under `joint`. The second panel is cut out of
+    the room that `ax` had.
     """
     task, coverage, size = method_of(conformal).task, [], []
+    promised: dict[str, Any] = {"joint": True} if method_of(conformal).joint else {"per_row": task.averaging}
     levels = sorted(float(exact_alpha(alpha)) for alpha in alphas)
     if not levels:
         raise ValueError("Expected at least one level in alphas, but got none.")
     for alpha in levels:
         # The same U at every level makes the curves smooth.
-        sets = conformal.with_alpha(alpha)(preds, generator=torch.Generator().manual_seed(0), strata=strata).cpu()
-        coverage.append(float(Coverage(per_row=task.averaging, ignore_index=task.ignore_index)(sets, target)))
+        draws = torch.Generator().manual_seed(0)
+        sets = conformal.with_alpha(alpha)(preds, generator=draws, strata=strata, row_weights=row_weights).cpu()
+        coverage.append(float(Coverage(**promised, ignore_index=task.ignore_index)(sets, target)))
         kind = SetSize if isinstance(sets, Tensor) else IntervalLength
         size.append(float(kind(known_only=True, ignore_index=task.ignore_index)(sets, target)))
     name = "mean set size" if isinstance(sets, Tensor) else "mean length"
@@ -126,6 +131,7 @@ def plot_e_values(
     *,
     u: float = 1.0,
     strata: Array | None = None,
+    row_weights: Array | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """One row's merged e-value as a function of the candidate, with the threshold u / alpha and the set below it."""
@@ -137,14 +143,15 @@ def plot_e_values(
         raise ValueError(f"Expected one output per row, but got outputs of shape {tables.layout.shape}.")
     members = [member[row][None] for member in as_members(preds, "preds")]
     stratum = None if strata is None else as_tensor(strata, "strata")[row][None]
+    weight = None if row_weights is None else as_tensor(row_weights, "row_weights")[row][None]
     u = u if tables.randomized else 1.0
-    sets = conformal(members, u=u, strata=stratum)
-    ends = conformal(members, u=1.0, strata=stratum).pieces()[0]
+    sets = conformal(members, u=u, strata=stratum, row_weights=weight)
+    ends = conformal(members, u=1.0, strata=stratum, row_weights=weight).pieces()[0]
     centre, reach = float(sets.prediction), float(conformal.scores.abs().max()) or 1
     finite = [end for piece in ends for end in piece if math.isfinite(end)] or [centre - reach, centre + reach]
     margin = 0.3 * (max(finite) - min(finite)) or 1
     y = np.linspace(min(finite) - margin, max(finite) + margin, 2000)
-    e = tables.active_e_values(ranks_of(conformal, members, y[None], stratum, None))
+    e = tables.active_e_values(ranks_of(conformal, members, y[None], stratum, None, weight))
 
     ax = _axes(ax)
     for (name, values, level), colour in zip(rule.comparisons(e, tables.active_weights, u), cycle((BLUE, ORANGE))):

@@ -161,3 +161,22 @@ def test_a_file_that_would_give_other_sets_is_not_written(tmp_path):
     with pytest.raises(ValueError, match="calibrate"):
         export_onnx(ConformalRegressor(), torch.zeros(9), "jitter.onnx")
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("forward", [lambda x: x.reshape(len(x), -1).sum(dim=1), lambda x: x.sum(dim=1)[: len(x)]])
+def test_a_file_that_would_take_one_number_of_rows_is_not_written(forward, tmp_path):
+    class Counting(nn.Module):
+        def forward(self, x):
+            return forward(x)
+
+    ensemble = ConformalEnsemble(Counting()).calibrate(project.loader(50))
+    with pytest.raises(ValueError, match=r"(?s)Nothing was written.*x\.shape\[0\]"):
+        export_onnx(ensemble, torch.randn(4, 3), "fixed.onnx")
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_predictors_weight_fn_is_in_the_file():
+    ensemble = ConformalEnsemble(nn.Linear(3, 1), weight_fn=lambda batch: batch[0][:, 0].exp())
+    export_onnx(ensemble.calibrate(project.loader(200)), torch.randn(4, 3), "weighted.onnx")
+    x = 2 * torch.randn(30, 3)
+    assert_same(run("weighted.onnx", x=x), ensemble(x))

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from torch.utils import _pytree
 
 from .._arrays import Array, as_tensor, is_foreign_array
-from .._inputs import as_integers, as_members
+from .._inputs import as_float, as_integers, as_members
 from .._modules.predictor import ConformalPredictor, tables_of
 from .._reading.reading import as_input
 from .._sets.interval_set import IntervalSet
@@ -23,6 +23,7 @@ from .ensemble import ConformalEnsemble
 
 #: Rounding differs between runtimes, so this share of the example's values may, where a score sits on a threshold.
 MOST_DIFFERING = 0.02
+FIXED_SIZES = "If the model makes a plain number of a size, as len(x) or a loop over rows does, write x.shape[0]."
 
 
 class _Flat(nn.Module):
@@ -44,19 +45,22 @@ def export_onnx(
     path: str | os.PathLike[str],
     *,
     strata: Array | None = None,
+    row_weights: Array | None = None,
 ) -> None:
     """Write a calibrated predictor as ONNX, once onnxruntime has given the same sets on the example.
 
-    The file's inputs are `x` (or `x_0`, `x_1`, ... for a list, and `x_<key>` for a dict); `strata` if the calibration
-    has any; and `u`, a fresh float32 draw from (0, 1] per row, if the sets are randomised and not repeatable. Its
-    outputs are `lower`, `upper`, `length`, `is_empty` and `prediction`, or for classes, `sets`. The number of rows is
-    free, and so is any other axis that the model leaves free, such as the length of a text. It needs the `onnx` extra.
+    The file's inputs are `x` (or `x_0`, `x_1`, ... for a list, and `x_<key>` for a dict); `strata` and `row_weights` if
+    you give them here; and `u`, a fresh float32 draw from (0, 1] per row, if the sets are randomised and not
+    repeatable. Its outputs are `lower`, `upper`, `length`, `is_empty` and `prediction`, or for classes, `sets`. The
+    number of rows is free, and so is any other axis that the model leaves free, such as the length of a text. Each free
+    axis is tried at a smaller and a larger size too. It needs the `onnx` extra.
 
     Args:
         predictor: A callback's predictor or another `ConformalEnsemble`; or a conformal module, which takes preds.
         example: Two or more rows, as the predictor takes them.
         path: The file to write.
-        strata: The example's, if the calibration has strata.
+        strata: The example's, if the calibration has strata and there is no `strata_fn` to find them.
+        row_weights: The example's, likewise.
     """
     try:
         import onnxruntime  # noqa: F401
@@ -73,8 +77,11 @@ def export_onnx(
     if not isinstance(conformal, ConformalPredictor):
         raise TypeError(f"Expected a predictor that gives sets, but got one around {type(conformal).__name__}.")
     tables = tables_of(conformal)
+    options = {} if strata is None else {"strata": as_integers(strata, "strata")}
+    if row_weights is not None:
+        options["row_weights"] = as_float(row_weights, "row_weights")
     inputs, structure = _inputs(
-        predictor, example, strata, tables.randomized and not tables.phases, tables.sizes.device
+        predictor, example, options, tables.randomized and not tables.phases, tables.sizes.device
     )
     flat, tensors = _Flat(predictor, structure), tuple(inputs.values())
     flat.training = False  # `eval()` would reach the user's models, which run in eval mode anyway
@@ -109,18 +116,19 @@ def _checked_program(
     with tempfile.TemporaryDirectory() as folder:
         program.save(trial := os.path.join(folder, "trial.onnx"))
         session = onnxruntime.InferenceSession(trial, providers=["CPUExecutionProvider"])
+        _require_free_rows(session)
         _require_same_sets(session, flat(*inputs.values()), inputs, compares=compares)
-        for shorter in _at_other_sizes(session, inputs):
+        for resized in _at_other_sizes(session, inputs):
             try:
-                expected = flat(*shorter.values())
+                expected = flat(*resized.values())
             except Exception:  # the model itself does not take that size
                 continue
-            _require_same_sets(session, expected, shorter, compares=compares)
+            _require_same_sets(session, expected, resized, compares=compares)
     return program
 
 
 def _inputs(
-    predictor: nn.Module, example: Array, strata: Array | None, takes_u: bool, device: torch.device
+    predictor: nn.Module, example: Array, options: dict[str, Tensor], takes_u: bool, device: torch.device
 ) -> tuple[dict[str, Tensor], _pytree.TreeSpec]:
     if isinstance(predictor, ConformalPredictor):
         members = as_members(example, "example")
@@ -132,9 +140,9 @@ def _inputs(
     shapes = [tuple(leaf.shape) if isinstance(leaf, Tensor) else type(leaf).__name__ for leaf in leaves.values()]
     if not shapes or not all(isinstance(shape, tuple) and shape[:1] >= (2,) for shape in shapes):
         raise ValueError(f"Expected example to hold only tensors, of two or more rows each, but got {shapes}.")
-    options = {} if strata is None else {"strata": as_integers(strata, "strata")}
     if takes_u:
-        options["u"] = 1 - torch.rand(len(next(iter(leaves.values()))), generator=torch.Generator().manual_seed(0))
+        rows = len(next(iter(leaves.values())))
+        options = options | {"u": 1 - torch.rand(rows, generator=torch.Generator().manual_seed(0))}
     # Copies, because the exporter takes one tensor that is given twice for one input.
     inputs = {name: as_tensor(value, name).to(device, copy=True) for name, value in (leaves | options).items()}
     return inputs, _pytree.tree_structure((example, options))
@@ -144,8 +152,16 @@ def _name(keys: tuple[Any, ...]) -> str:
     return "_".join(["x", *re.findall(r"\w+", _pytree.keystr(keys))])
 
 
+def _require_free_rows(session: Any) -> None:
+    if fixed := [value for value in session.get_inputs() if isinstance(value.shape[0], int)]:
+        raise ValueError(
+            f"Expected the model to take any number of rows, but exporting it has fixed {fixed[0].name!r} at "
+            f"{fixed[0].shape[0]}. Nothing was written. {FIXED_SIZES}"
+        )
+
+
 def _at_other_sizes(session: Any, inputs: dict[str, Tensor]) -> Iterator[dict[str, Tensor]]:
-    """The example with each free axis shorter by one. Axes of one place and size are taken to go together."""
+    """The example with each free axis shorter, and longer. Those of one place and size go together."""
     shapes = {value.name: value.shape for value in session.get_inputs()}
     free = {
         (axis, inputs[name].shape[axis])
@@ -154,10 +170,12 @@ def _at_other_sizes(session: Any, inputs: dict[str, Tensor]) -> Iterator[dict[st
         if not isinstance(size, int)
     }
     for axis, size in sorted(free):
-        yield {
-            name: tensor.narrow(axis, 0, size - 1).contiguous() if tensor.shape[axis : axis + 1] == (size,) else tensor
-            for name, tensor in inputs.items()
-        }
+        for other in (size - 1, size + 2):
+            resized = dict(inputs)
+            for name, tensor in inputs.items():
+                if tensor.shape[axis : axis + 1] == (size,):
+                    resized[name] = tensor.index_select(axis, torch.arange(other, device=tensor.device) % size)
+            yield resized
 
 
 def _require_same_sets(
@@ -169,8 +187,13 @@ def _require_same_sets(
     except Exception as error:
         raise ValueError(
             f"Expected onnxruntime to run the exported predictor on inputs of shapes {shapes}, but it raises "
-            f"{type(error).__name__}: {error}. Nothing was written."
+            f"{type(error).__name__}: {str(error).strip()}. Nothing was written. {FIXED_SIZES}"
         ) from error
+    if [own.shape for own in found] != [own.shape for own in expected]:
+        raise ValueError(
+            f"Expected sets of shape {tuple(expected[0].shape)} from onnxruntime for inputs of shapes {shapes}, but "
+            f"got {found[0].shape}. Nothing was written. {FIXED_SIZES}"
+        )
     if not compares:
         return
     for output, theirs, tensor in zip(session.get_outputs(), found, expected, strict=True):
