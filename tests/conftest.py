@@ -49,7 +49,7 @@ def device(request):
     return torch.empty(0, device=request.config.getoption("--device")).device
 
 
-@pytest.fixture
+@pytest.fixture(scope="session")
 def float64(device):
     """For a test that puts float64 on the device."""
     if not holds_float64(device):

@@ -1,6 +1,7 @@
 """A small user's project, which knows nothing of the callbacks."""
 
 import lightning as L
+import pytest
 import torch
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
@@ -19,6 +20,11 @@ def device_options(package=L):
     if ACCELERATOR == strict_device.NAME:
         return trainer_options(package)
     return {"accelerator": ACCELERATOR, "devices": 1}
+
+
+def skip_on_the_strict_device(lacking):
+    if ACCELERATOR == strict_device.NAME:
+        pytest.skip(f"the strict device has no {lacking}")
 
 
 def trainer(*callbacks, package=L, **options):

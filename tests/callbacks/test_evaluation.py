@@ -162,7 +162,9 @@ def test_two_callbacks_in_one_trainer():
 
 @pytest.mark.parametrize("precision", ["bf16-mixed", "bf16-true", "64-true"])
 @pytest.mark.parametrize("cross", [False, True])
-def test_precisions(precision, cross, device):
+def test_precisions(precision, cross, device, request):
+    if precision == "64-true":
+        request.getfixturevalue("float64")
     held_out = loader(60, seed=2)
     callback = CrossConformal(2, dirpath="out") if cross else ConformalAggregation(held_out, [Net()], dirpath="out")
     model, run = fitted(callback, precision=precision)

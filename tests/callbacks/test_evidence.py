@@ -14,7 +14,7 @@ from torch.utils.data import default_collate
 from torch_p2e import ConformalWarning
 from torch_p2e.callbacks import CrossConformal, is_fold
 
-from .project import loader, trainer
+from .project import loader, skip_on_the_strict_device, trainer
 from .stacking import Small, configuring, fit, fit_and_reasons, stepping, variant, weights
 
 HOOK = r"Variant\.{} \(line \d+ of \w+\.py\)".format
@@ -248,6 +248,7 @@ REASONS = {
 def test_it_ends_with_the_weights_of_training_one_by_one(name, caplog, monkeypatch):
     case, reason = dict(REASONS[name][0]), REASONS[name][1]
     if case.pop("sparse", False):
+        skip_on_the_strict_device("sparse tensors")
         monkeypatch.setattr(Small, "configure_optimizers", lambda self: torch.optim.SGD(self.parameters(), 0.05))
     found, (line,) = fit_and_reasons(caplog, **case)
     assert re.fullmatch(f"The folds train one by one, because .*{reason}.*\\.", line), line

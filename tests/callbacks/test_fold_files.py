@@ -159,7 +159,10 @@ EXPORTS = {
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
 @pytest.mark.parametrize("way", EXPORTS)
-def test_a_file_of_any_writer_ends_as_the_main_fit_left_it(way):
+def test_a_file_of_any_writer_ends_as_the_main_fit_left_it(way, request):
+    if way == "traced":  # the tracer keeps numbers in it
+        request.getfixturevalue("float64")
+
     def export(trainer, module):
         EXPORTS[way](module)
         (file,) = Path().glob("model*")

@@ -189,7 +189,7 @@ SHARED = Net()
         (loader(40), {"predict_fn": lambda model, batch: (model(batch[0]),) * 2}, "one tensor"),
         (loader(40), {"predict_fn": lambda model, batch: model(batch[0]).expand(-1, 4)}, "ConformalClassifier"),
         (
-            DataLoader([(torch.zeros(3), torch.tensor(0.0), 1.0)] * 40, 8),
+            DataLoader([(torch.zeros(3), torch.tensor(0.0), torch.tensor(1.0))] * 40, 8),
             {"predict_fn": lambda *_: torch.ones(8, 5)},
             "target_fn",
         ),

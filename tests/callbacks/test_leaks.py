@@ -140,7 +140,7 @@ def test_a_warm_start_by_any_other_way_is_reported():
     class Remembers(Wide):
         def on_train_start(self):
             if Path("best.pickle").exists():
-                self.net[0].weight.data = torch.tensor(pickle.loads(Path("best.pickle").read_bytes()))
+                self.net[0].weight.data = torch.tensor(pickle.loads(Path("best.pickle").read_bytes())).to(self.device)
 
         def on_train_epoch_end(self):
             if self.current_epoch == 20 and not is_fold(self.trainer):
@@ -428,7 +428,7 @@ class Neighbour(Wide):
         self.x, self.y = self.source(self.trainer).tensors
 
     def forward(self, x):
-        return self.y[torch.cdist(x, self.x).argmin(dim=1)] + 1e-3 * super().forward(x)
+        return self.y[torch.cdist(x.cpu(), self.x).argmin(dim=1)].to(x.device) + 1e-3 * super().forward(x)
 
 
 @pytest.mark.parametrize("source", [lambda t: t.train_dataloader.dataset, lambda t: t.datamodule.rows])

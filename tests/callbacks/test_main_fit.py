@@ -79,7 +79,7 @@ class Stateful(L.LightningDataModule):
         return DataLoader(self.held_out, 24, shuffle=True, generator=self.generator)
 
     def on_after_batch_transfer(self, batch, dataloader_idx):
-        batch[0] = self.norm(batch[0])
+        batch[0] = self.norm.to(batch[0].device)(batch[0])
         return batch
 
 

@@ -16,7 +16,7 @@ from torch.utils.data import DataLoader, IterableDataset, Subset, TensorDataset
 from torch_p2e import ConformalClassifier, ConformalRegressor, ConformalWarning
 from torch_p2e.callbacks import ConformalAggregation, CrossConformal, is_fold
 
-from .project import FITS, Net, loader, rows, trainer
+from .project import FITS, Net, loader, rows, skip_on_the_strict_device, trainer
 from .test_aggregation import assert_scored
 
 
@@ -86,6 +86,7 @@ def test_scripted_layers_train_in_the_folds():
 
 @pytest.mark.filterwarnings("ignore:.*(quantize|TypedStorage)")
 def test_quantised_and_sparse_buffers_pass_the_checks():
+    skip_on_the_strict_device("quantised and sparse tensors")
     model, callback = Net(), CrossConformal(2, dirpath="out")
     model.register_buffer("table", torch.quantize_per_tensor(torch.randn(4), 0.1, 0, torch.qint8))
     model.register_buffer("edges", torch.eye(3).to_sparse())

@@ -18,7 +18,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from torch_p2e._folds.splitting import split_into_folds
 from torch_p2e.callbacks import CrossConformal, is_fold
 
-from .project import loader, rows, trainer
+from .project import loader, rows, skip_on_the_strict_device, trainer
 from .stacking import Small, configuring, fit, on_plateau, stepping, variant, weights
 
 
@@ -201,6 +201,8 @@ def test_each_member_has_a_plateau_schedule_of_its_own():
 
 
 def test_under_bf16_they_agree_as_far_as_its_rounding_allows():
+    skip_on_the_strict_device("autocast")
+
     def members(batched, precision):
         predictor = fit(batched, lambda: Small(optimiser=torch.optim.SGD), precision=precision)
         return torch.cat([weight.detach().flatten() for weight in predictor.models.parameters()])

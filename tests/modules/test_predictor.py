@@ -14,6 +14,7 @@ from torch_p2e.scores import APS, LAC, RAPS, SAPS
 from .. import methods, reference
 
 
+@pytest.mark.usefixtures("float64")
 @given(st.lists(st.integers(10, 60), min_size=1, max_size=4), st.sampled_from(list(reference.CALIBRATORS)))
 def test_values_follow_the_definitions(device, sizes, calibrator):
     alpha, weights = Fraction(1, 10), list(range(1, len(sizes) + 1))

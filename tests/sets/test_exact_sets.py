@@ -41,6 +41,7 @@ def assert_same_set(sets, row, expected):
     assert upper <= sets.upper[row] <= upper + 1e-4
 
 
+@pytest.mark.usefixtures("float64")
 @pytest.mark.parametrize("score", methods.REGRESSION_SCORES)
 @pytest.mark.parametrize("method", methods.METHODS)
 @settings(max_examples=10)
@@ -74,6 +75,7 @@ def test_regression_sets_equal_the_enumeration(device, method, score, seed, alph
         assert sets[row].contains(*tensors([[edges]]))[0].tolist() == list(map(keeps, edges))
 
 
+@pytest.mark.usefixtures("float64")
 @pytest.mark.parametrize("score", methods.CLASS_SCORES)
 @pytest.mark.parametrize("method", methods.METHODS)
 @settings(max_examples=5)
@@ -148,6 +150,7 @@ def test_members_that_all_sit_at_the_threshold_reject(members):
     assert cp.merged_e_values(preds, 100.0) == 10
 
 
+@pytest.mark.usefixtures("float64")
 @pytest.mark.parametrize("score", methods.REGRESSION_SCORES)
 @pytest.mark.parametrize("method", ["eccp", "fixed", "aon", "random-vote"])
 @settings(max_examples=6)

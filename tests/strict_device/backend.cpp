@@ -175,6 +175,10 @@ TORCH_LIBRARY_IMPL(aten, PrivateUse1, library) {
   library.impl("set_.source_Storage", [](Tensor& tensor, at::Storage storage) -> Tensor& {
     return at::native::set_(tensor, std::move(storage));
   });
+  // torch's generic forms of these would hand the CPU's kernels a result of the wrong shape.
+  for (const char* loss : {"mse_loss", "smooth_l1_loss"}) {
+    library.impl(loss, torch::CppFunction::makeFromBoxedFunction<&on_the_cpu>());
+  }
   // Views touch no values, so torch's own kernels serve any device.
   library.impl("set_.source_Tensor", at::native::set_tensor_);
   library.impl("_reshape_alias", at::native::_reshape_alias);
