@@ -84,18 +84,28 @@ def small_batch(shrink: int, rounds: int) -> None:
         coverage.update(sets, y)
         length.update(sets)
 
-    works = {"sets": lambda: read(cp(preds)), "both updates": lambda: update(sets), "all": lambda: update(cp(preds))}
-    rows = []
-    for (name, work), seconds in zip(works.items(), timings(list(works.values()), rounds), strict=True):
+    def step(preds: list[torch.Tensor], y: torch.Tensor) -> None:
+        sets = cp(preds)
+        coverage.update(sets, y)
+        length.update(sets)
+
+    works = {"sets": lambda: read(cp(preds)), "both updates": lambda: update(sets), "all": lambda: step(preds, y)}
+    counts = []
+    for work in works.values():
         with KernelCount() as count:
             work()
-        rows.append([name, f"{1e6 * np.median(seconds):.0f}", count.kernels, count.views])
+        counts.append([count.kernels, count.views])
     if shrink == 1:
-        compiled = torch.compile(cp, fullgraph=True, dynamic=False)
-        rows.append(
-            ["sets, compiled", f"{1e6 * np.median(timings([lambda: read(compiled(preds))], rounds)):.0f}", "", ""]
-        )
-    print_table("A batch of 64 rows, K = 10", ["Work", "Microseconds", "Operations", "Views"], rows)
+        compiled = torch.compile(step, fullgraph=True, dynamic=False)
+        compiled(preds, y)
+        works["all, compiled"] = lambda: compiled(preds, y)
+        counts.append(["", ""])
+    seconds = timings(list(works.values()), rounds)
+    rows = [
+        [name, f"{1e6 * np.median(own):.0f}", f"{np.median(own / seconds[2]):.2f}", *count]
+        for name, own, count in zip(works, seconds, counts, strict=True)
+    ]
+    print_table("A batch of 64 rows, K = 10", ["Work", "Microseconds", "÷ all", "Operations", "Views"], rows)
 
 
 def memory(shrink: int) -> None:

@@ -89,6 +89,18 @@ def label_sets(package: ModuleType, members: int, rows: int) -> Work:
     return lambda: cp(preds)
 
 
+def confident_sets(package: ModuleType, members: int, rows: int) -> Work:
+    """Ten classes. The model is right 97 times in 100, and gives its choice a probability of about 0.98."""
+
+    def draw(count: int) -> tuple[list[torch.Tensor], torch.Tensor]:
+        labels = torch.randint(10, (count,))
+        chosen = torch.where(torch.rand(count) < 0.97, labels, (labels + 1) % 10)
+        return list(1.6 * torch.randn(members, count, 10) + 8 * torch.eye(10)[chosen]), labels
+
+    cp, preds = package.ConformalClassifier().calibrate(*draw(2000)), draw(rows)[0]
+    return lambda: cp(preds)
+
+
 def compare(commit: str, shrink: int, rounds: int) -> None:
     many, side = 200_000 // shrink, max(8, 200 // shrink)
     #: title -> our work; and the name and work of a reference, if there is one
@@ -121,6 +133,9 @@ def compare(commit: str, shrink: int, rounds: int) -> None:
         f"`p_values`: {many:,} rows": lambda p: p_values(p, many),
         f"LAC sets: one member, {many // 20:,} rows, 1,000 classes": lambda p: label_sets(p, 1, many // 20),
         f"LAC sets: K = 5, {many // 20:,} rows, 1,000 classes": lambda p: label_sets(p, 5, many // 20),
+        f"Confident LAC sets: one member, {many:,} rows, 10 classes": lambda p: confident_sets(p, 1, many),
+        f"Confident LAC sets: K = 5, {many // 4:,} rows, 10 classes": lambda p: confident_sets(p, 5, many // 4),
+        "Confident LAC sets: one member, 64 rows, 10 classes": lambda p: confident_sets(p, 1, 64),
     }
     table = []
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
