@@ -9,7 +9,7 @@ from torch import Tensor
 from torchmetrics import Metric
 
 from .._arrays import Array, as_tensor
-from .._device import can_inspect, keeping_dtype
+from .._device import can_inspect, can_leave_torch, keeping_dtype
 from .._inputs import drop_unit_axes, require_finite, warn_of_other_orders
 from .._options import as_whole_number
 from .._sets.interval_set import IntervalSet, covers
@@ -55,7 +55,7 @@ def read_intervals(sets: Array, metric: Metric, **by_row: Array) -> IntervalSet:
 def read_target(target: Array, sets: IntervalSet | Tensor) -> Tensor:
     shape = sets.shape if isinstance(sets, IntervalSet) else sets.shape[:-1]
     values = as_tensor(target, "target")
-    if values.is_floating_point() and can_inspect(values) and values.ndim:
+    if values.ndim and can_leave_torch(values) and values.isinf().any():
         require_finite(values, "target", skipped=values.isnan())
     if values.shape == shape:
         return values
