@@ -13,7 +13,8 @@ def stable_sort(values: Tensor, dim: int, *, descending: bool = False) -> tuple[
     # Number the runs of equal values, and sort again by run and by place.
     size = values.shape[dim]
     before = torch.cat([ranked.narrow(dim, 0, 1), ranked.narrow(dim, 0, size - 1)], dim=dim)
-    return ranked, ((ranked != before).long().cumsum(dim) * size + order).sort(dim=dim).values % size
+    runs = (ranked != before).long().cumsum(dim) * size
+    return ranked, (runs + order).sort(dim=dim).values - runs
 
 
 def next_float(values: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ._options import LINE, as_flag, as_number
+from ._portable import stable_sort
 
 __all__ = [
     "APS",
@@ -297,7 +298,7 @@ class _RankedScore(ClassificationScore):
     """A score that is defined on classes sorted by falling probability, ties in label order."""
 
     def __call__(self, probabilities: Tensor, noise: Tensor | float = 1.0) -> Tensor:
-        ranked, order = probabilities.sort(dim=-1, descending=True, stable=True)
+        ranked, order = stable_sort(probabilities, -1, descending=True)
         rank = torch.arange(1, ranked.shape[-1] + 1, device=ranked.device, dtype=ranked.dtype)
         return torch.empty_like(ranked).scatter(-1, order, self._of_ranked(ranked, rank, noise))
 
