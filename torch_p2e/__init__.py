@@ -6,22 +6,26 @@ from ._ensembles.ensemble import ConformalEnsemble
 from ._ensembles.exporting import export_onnx
 from ._folds.function import cross_conformal
 from ._inputs import ConformalWarning
+from ._modules.distribution import ConformalDistribution
 from ._modules.e_values import ConformalClassifier, ConformalRegressor
 from ._modules.predictor import ConformalPredictor
 from ._old_names import register_old_names
 from ._rules.calibrators import P2ECalibrator
 from ._rules.evidence import log_e_product, post_hoc_p_values
 from ._rules.ranks import conformal_p_values
+from ._sets.distribution import PredictiveDistribution
 from ._sets.interval_set import IntervalSet
 
 __all__ = [
     "ConformalClassifier",
+    "ConformalDistribution",
     "ConformalEnsemble",
     "ConformalPredictor",
     "ConformalRegressor",
     "ConformalWarning",
     "IntervalSet",
     "P2ECalibrator",
+    "PredictiveDistribution",
     "conformal_p_values",
     "cross_conformal",
     "export_onnx",

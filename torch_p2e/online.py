@@ -60,6 +60,8 @@ class AdaptiveConformal(nn.Module):
         if not isinstance(module, ConformalPredictor):
             raise TypeError(f"Expected a predictor that gives sets, but got one around {type(module).__name__}.")
         tables, device = tables_of(module), module.scores.device
+        if tables.task.signed:
+            raise ValueError("Expected a module that gives sets, but got a distribution. Use ConformalRegressor.")
         if tables.row_weights is not None:
             raise ValueError(
                 "Expected a calibration without row_weights or weight_fn, since online thresholds cannot use them. "

@@ -18,7 +18,7 @@ from ..scores import Score, settings_of
 from .migrations import UNMENTIONED, require_same_config
 from .repeatable import draw_phases, period_for
 from .rows import Given, read_arguments, read_rows, require_sound
-from .runs import group_rows, sorted_runs
+from .runs import group_rows, sorted_runs, tie_margins
 from .shift import in_units, read_weights, unit_for, warn_of_few_effective_rows
 from .state import Calibration, decode
 from .tables import Tables
@@ -104,12 +104,15 @@ class Method:
             pool = Pool(task, list(map(joined, extra, rows)), worst, fixed, len(extra[0].target))
         weights, blends, rows = self.weighting.choose(pool, self.rule, level)
         groups = group_rows(task, layout.classes, rows)
-        keys, counts, output_counts, resolution, by_row = sorted_runs(task, rows, groups, worst, generator, rounding)
+        raised_by = 0 if task.signed else rounding  # a signed score that is raised would lose its ties at the lower end
+        keys, counts, output_counts, resolution, by_row = sorted_runs(task, rows, groups, worst, generator, raised_by)
         scores = task.scores_of(keys)
         calibration = Calibration(scores, counts, groups.strata, weights, blends, layout, task.score_version)
         calibration = replace(
             calibration, order_keys=None if scores is keys else keys, output_counts=output_counts, resolution=resolution
         )
+        if task.signed and rounding:
+            calibration = replace(calibration, tie_margins=tie_margins(task, rows, rounding))
         if by_row is not None:
             unit = unit_for([own.weights for own in rows if own.weights is not None])
             calibration = replace(calibration, score_weights=in_units(by_row, unit), weight_unit=unit)

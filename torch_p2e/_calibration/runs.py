@@ -89,6 +89,15 @@ def sorted_runs(
     )
 
 
+def tie_margins(task: Task, members: list[Rows], rounding: float) -> list[float]:
+    """Per output, the most by which a model's rounding could move a score that ties."""
+    margins = []
+    for rows in members:
+        scores = _scores(task, rows, None)
+        margins.append((with_room_for_rounding(task, rows, scores, rounding, pooled=False) - scores).nan_to_num(0, 0))
+    return torch.cat(margins).amax(dim=0).tolist()
+
+
 def _in_order_of(scores: Tensor, group: Tensor | None, weights: Tensor) -> Tensor:
     ranked, order = scores.sort(dim=0)
     values = weights[order].masked_fill(ranked == torch.inf, 0)

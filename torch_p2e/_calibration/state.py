@@ -40,6 +40,7 @@ class Calibration:
     period: float | None = None
     score_weights: Tensor | None = None  # like `scores`: the weight of each score's row, in whole units
     weight_unit: float | None = None
+    tie_margins: list[float] | None = None  # per column of signed scores: what rounding could add to a tied one
 
     @property
     def runs(self) -> SortedScores:

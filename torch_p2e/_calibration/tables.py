@@ -20,6 +20,7 @@ from .._storage.versions import too_new
 from .._tasks.task import Batch, Layout, Noise, Task
 from .migrations import SCORE_VERSION
 from .repeatable import GOLDEN, signature, uniform
+from .residuals import ResidualTables
 from .runs import SortedScores
 from .shift import RowWeights
 from .state import WHAT, Calibration
@@ -45,6 +46,7 @@ class Tables(nn.Module):
     """Plain attributes are for the host, and buffers for the device. None is stored: they follow from the scores."""
 
     row_weights: RowWeights | None
+    residuals: ResidualTables | None  # for distributions
     deficit: Tensor  # (L, cells), at U = 0
     slope: Tensor  # (L, cells): the deficit's change from there to U = 1
     thresholds: Tensor  # this and the next two are as in `Steps`
@@ -71,6 +73,7 @@ class Tables(nn.Module):
             # Each member has one step. Its gain is that of any run that is long enough, and each row places it.
             rule, rows = replace(rule, calibrator="aon"), rows_for_level(alpha)
             runs = SortedScores(runs.keys.new_zeros(rows * len(weights), 1), [[rows]] * len(weights), None, 1)
+        self.residuals = ResidualTables(calibration) if task.signed else None
         scores, sizes, starts = runs.keys, runs.sizes(), runs.starts()
         self.task, self.joint = task.at_score_version(calibration.score_version), joint
         self.layout, self.counts, self.columns = calibration.layout, calibration.counts, calibration.scores.shape[1]
@@ -195,15 +198,18 @@ class Tables(nn.Module):
         deficit = steps.deficit[..., None] if self.by_class else steps.deficit
         return Steps(deficit, cell, thresholds, outer, self.gains.expand_as(thresholds))
 
+    def uniforms(self, batch: Batch, u: Array | None, generator: torch.Generator | None) -> Tensor:
+        """Each set's U in fixed point, (R,): the caller's, that of a repeatable calibration, or a draw."""
+        rows, device = _rows(batch), self.deficit.device
+        if u is None and self.phases:
+            return fixed_point_u(self._derived(batch, 0), rows, device, None)
+        u = None if u is None else read_uniform(u, rows, device)
+        return _per_set(batch, fixed_point_u(u, rows, device, generator))
+
     def _steps(self, batch: Batch, cell: Tensor | None, u: Array | None, generator: torch.Generator | None) -> Steps:
-        deficit, rows = self.deficit, _rows(batch)
-        deficit = deficit if cell is None else deficit[:, cell]
+        deficit = self.deficit if cell is None else self.deficit[:, cell]
         if self.randomized:
-            if u is None and self.phases:
-                u = fixed_point_u(self._derived(batch, 0), rows, deficit.device, None)
-            else:
-                u = None if u is None else read_uniform(u, rows, deficit.device)
-                u = _per_set(batch, fixed_point_u(u, rows, deficit.device, generator))
+            u = self.uniforms(batch, u, generator)
             slope = self.slope if cell is None else self.slope[:, cell]
             deficit = fixed_point_product(slope, u[:, None] if self.by_class and cell is not None else u).add_(deficit)
         return Steps(deficit, cell, self.thresholds, self.outer_thresholds, self.gains)

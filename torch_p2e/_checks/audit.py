@@ -17,6 +17,7 @@ from torch import Tensor
 from .._inputs import warn
 from .._models.batches import Scored
 from .._modules.predictor import ConformalPredictor, method_of, ranks_of, tables_of
+from .._sets.distribution import as_sets
 from .._sets.interval_set import IntervalSet, covers
 from .usefulness import Usefulness
 
@@ -84,7 +85,7 @@ def evidence(
     rank, size = ranks.rank[active].reshape(len(active), rows, -1), tables.sizes[active][:, run] + 1
     known = ~ranks.unknown[active].reshape(len(active), rows, -1).any(dim=0)
     known &= torch.arange(rows, device=rank.device)[:, None] < real
-    covered = covers(sets, scored.target, method.task.missing(scored.target)).reshape(rows, -1)
+    covered = covers(as_sets(sets), scored.target, method.task.missing(scored.target)).reshape(rows, -1)
     if method.joint:
         covered = (covered | ~known).all(dim=1, keepdim=True)
     if method.joint == "max":  # the calibration holds each row's largest score

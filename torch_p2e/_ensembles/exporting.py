@@ -17,6 +17,7 @@ from .._arrays import Array, as_tensor, is_foreign_array
 from .._inputs import as_float, as_integers, as_members
 from .._modules.predictor import ConformalPredictor, tables_of
 from .._reading.reading import as_input
+from .._sets.distribution import as_sets
 from .._sets.interval_set import IntervalSet
 from .._sets.sweep import Summary
 from .ensemble import ConformalEnsemble
@@ -35,7 +36,7 @@ class _Flat(nn.Module):
 
     def forward(self, *tensors: Tensor) -> tuple[Tensor, ...]:
         x, options = _pytree.tree_unflatten(tensors, self.structure)
-        sets = self.predictor(x, **options)
+        sets = as_sets(self.predictor(x, **options))
         return tuple(getattr(sets, name) for name in Summary._fields) if isinstance(sets, IntervalSet) else (sets,)
 
 
@@ -51,7 +52,9 @@ def export_onnx(
 
     The file's inputs are `x` (or `x_0`, `x_1`, ... for a list, and `x_<key>` for a dict); `strata` and `row_weights` if
     you give them here; and `u`, a fresh float32 draw from (0, 1] per row, if the sets are randomised and not
-    repeatable. Its outputs are `lower`, `upper`, `length`, `is_empty` and `prediction`, or for classes, `sets`. The
+    repeatable. A distribution is exported as its intervals at its alpha.
+
+    Its outputs are `lower`, `upper`, `length`, `is_empty` and `prediction`, or for classes, `sets`. The
     number of rows is free, and so is any other axis that the model leaves free, such as the length of a text. Each free
     axis is tried at a smaller and a larger size too. It needs the `onnx` extra.
 

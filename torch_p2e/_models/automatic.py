@@ -10,7 +10,7 @@ from torch import nn
 from .. import baselines, scores
 from .._calibration.state import decode
 from .._inputs import drop_unit_axes, warn
-from .._modules import e_values
+from .._modules import distribution, e_values
 from .._modules.adapters import adapter_of
 from .._modules.e_values import ConformalClassifier, ConformalRegressor
 from .._modules.predictor import ConformalPredictor, method_of
@@ -83,7 +83,10 @@ def _choose_for_sets(trial: Trial, reader: BatchReader, given: ConformalPredicto
     target = (found.target_code() or "target_fn") + ("" if reading.last_label is None else " at the next position")
     summary = f"reads the prediction from {preds} and the target from {target}, "
     summary += f"with {type(conformal).__name__}({', '.join(settings)})."
-    if isinstance(conformal, ConformalRegressor) and (known := found.y[~found.y.isnan()]).numel():
+    if (
+        isinstance(conformal, ConformalRegressor | distribution.ConformalDistribution)
+        and (known := found.y[~found.y.isnan()]).numel()
+    ):
         summary += f" Sets are in the targets' units, here from {known.min():.3g} to {known.max():.3g}."
     return Choice(reader, conformal, summary, reading == Reading() and not (task is None and options))
 
@@ -138,5 +141,6 @@ def module_like(state: Mapping[str, Any]) -> ConformalPredictor:
             f"Expected conformal=, configured like the saved {kind}, since it has a score or calibrator of your own."
         )
     config["score"] = getattr(scores, score["name"])(**score["settings"])
-    built: ConformalPredictor = getattr(baselines if kind in baselines.__all__ else e_values, kind)(**config)
+    home = next(module for module in (e_values, distribution, baselines) if hasattr(module, kind))
+    built: ConformalPredictor = getattr(home, kind)(**config)
     return built

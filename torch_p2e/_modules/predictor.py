@@ -310,6 +310,10 @@ def ranks_of(
     outputs = tables.with_blends(task.stack(batch.members, layout, batch.dtype))
     scores = task.score_candidates(outputs, y, tables.noise(batch, generator))
     rank, run, p = tables.ranks(known, scores, y, batch, strata, row_weights)
+    if task.signed:  # twice the nearer tail's
+        size, above = tables.sizes[:, run] + 1, scores.nextafter(scores.new_full((), torch.inf))
+        from_below = size + 1 - tables.ranks(known, above, y, batch, strata, None)[0]
+        rank = (2 * rank.minimum(from_below)).minimum(size)
     return Ranks(rank, run, scores.isnan() | missing.to(device), shape, batch.dtype, is_member_list(preds), p)
 
 

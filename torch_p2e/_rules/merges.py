@@ -210,6 +210,19 @@ class RankRule(Rule):
 
 
 @dataclass(frozen=True)
+class EqualTails(RankRule):
+    """For distributions. Each end of an interval is a vote of the members at alpha / 2, which U decides."""
+
+    def rows_needed(self, members: int, alpha: Fraction) -> int:
+        return rows_for_level(alpha / 2)
+
+    def penalty_table(self, sizes: list[int], weights: list[float], alpha: Fraction) -> PenaltyTable:
+        """That of the upper end."""
+        limit = Limit(1) if len(sizes) == 1 else Limit(0, ONE)
+        return PenaltyTable([vote(n, alpha / 2, ONE // len(sizes)) for n in sizes], [limit])
+
+
+@dataclass(frozen=True)
 class PValueMean(RankRule):
     """The mean p-value > alpha: of all members, or with "e" of every prefix. With "u" the first test has 2 - U."""
 

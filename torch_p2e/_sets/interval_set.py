@@ -219,6 +219,12 @@ def covers(sets: IntervalSet | Tensor, target: Tensor, missing: Tensor) -> Tenso
     return sets.gather(-1, labels)[..., 0] & ~missing.to(sets.device).reshape(sets.shape[:-1])
 
 
+def intervals_around(prediction: Tensor, lower: Tensor, upper: Tensor) -> IntervalSet:
+    """For bounds that never cross."""
+    summary = Summary(lower, upper, upper - lower, torch.zeros_like(lower, dtype=torch.bool), prediction)
+    return _union(summary, torch.stack([lower, upper], dim=-1).reshape(1, -1, 2))
+
+
 def _padded(rows: list[list[tuple[float, float]]], like: Tensor) -> Tensor:
     """Each set's pieces as (P, R, 2), filled up with empty ones."""
     most = max([1, *map(len, rows)])

@@ -55,6 +55,8 @@ class Task(ABC):
     ignore_index: int | None = None
     #: Whether a blend's coefficients must sum to 1.
     convex_blends = False
+    #: Whether a score is far off when it is very low, too.
+    signed = False
     #: The arithmetic of the scores. From 2 on, candidates are ranked by keys that stand for their scores.
     score_version = 1
 
