@@ -1,8 +1,9 @@
 """torchmetrics classes for prediction sets.
 
 Each has `update(sets, target)`, where `sets` is an `IntervalSet`, a tensor of bounds (B, ..., 2), or a mask of labels
-(B, ..., C). A mask must hold bools, since pairs of 0 and 1 could be bounds. Targets that are NaN are left out, and so
-are labels that equal the argument `ignore_index`, -100 by default.
+(B, ..., C). A mask must hold bools, since pairs of 0 and 1 could be bounds. A predictive distribution stands for its
+intervals at the module's alpha, but in `CRPS` and `QuantileCalibration`. Targets that are NaN are left out, and so are
+labels that equal the argument `ignore_index`, -100 by default.
 
 The means are over rows and outputs, or with `num_outputs=D` there is one per output. Before any update they are NaN.
 `IntervalLength`, `SetSize` and `EmptyRate` need no target, so a set whose target is NaN counts unless you pass
@@ -24,11 +25,21 @@ from torch import Tensor
 from ._arrays import Array, as_tensor
 from ._inputs import as_integers, one_per_row
 from ._metrics.alarm import CoverageAlarm
-from ._metrics.base import SetMetric, read_intervals, read_sets, read_target
-from ._options import as_choice, as_whole_number, exact_alpha
+from ._metrics.base import SetMetric, read_distributions, read_intervals, read_sets, read_target
+from ._options import as_choice, as_flag, as_whole_number, exact_alpha
 from ._sets.interval_set import IntervalSet
 
-__all__ = ["Coverage", "CoverageAlarm", "EmptyRate", "IntervalLength", "IntervalScore", "SetSize", "StratifiedCoverage"]
+__all__ = [
+    "CRPS",
+    "Coverage",
+    "CoverageAlarm",
+    "EmptyRate",
+    "IntervalLength",
+    "IntervalScore",
+    "QuantileCalibration",
+    "SetSize",
+    "StratifiedCoverage",
+]
 
 
 class _MeanOverSets(SetMetric):
@@ -233,6 +244,83 @@ class IntervalScore(_MeanOverSets):
 
     def compute(self) -> Tensor:
         return self._mean("width") + 2 / self.alpha * self._mean("miss")
+
+
+class CRPS(_MeanOverSets):
+    """The mean continuous ranked probability score of predictive distributions, in the targets' units.
+
+    >>> from torch_p2e import ConformalDistribution
+    >>> found = ConformalDistribution(0.5).calibrate(torch.zeros(3), torch.tensor([1.0, 2, 3]))(torch.zeros(1))
+    >>> CRPS()(found, torch.tensor([3.0]))
+    tensor(0.5556)
+    """
+
+    higher_is_better = False
+
+    def __init__(self, *, num_outputs: int | None = None, **kwargs: Any) -> None:
+        super().__init__([], ["crps"], num_outputs, **kwargs)
+
+    def update(self, distributions: Array, target: Array) -> None:
+        found, y = read_distributions(distributions, target, self)
+        missing = y.isnan().to(found.device)
+        self._add(missing, crps=found.crps(y).masked_fill(missing, 0))
+
+    def compute(self) -> Tensor:
+        return self._mean("crps")
+
+
+class QuantileCalibration(SetMetric):
+    """How far the share of targets under the q-quantile is from q, on average over levels q. It is 0 at best.
+
+    A target that ties with atoms is spread evenly over the levels that they span, so whole numbers can reach 0 too.
+    Rows without a distribution, such as those of an unseen stratum, make it NaN.
+
+    Args:
+        levels: The q; 0.05, 0.1, ..., 0.95 by default.
+        per_level: Give each level's share instead.
+
+    >>> from torch_p2e import ConformalDistribution
+    >>> found = ConformalDistribution(0.5).calibrate(torch.zeros(4), torch.arange(4.0))(torch.zeros(2))
+    >>> QuantileCalibration([0.3, 0.6], per_level=True)(found, torch.tensor([-1.0, 1.5]))
+    tensor([0.5000, 1.0000])
+    """
+
+    higher_is_better = False
+    plot_upper_bound = 1.0
+    plot_legend_name = "Level"
+    levels: Tensor
+    targets_seen: Tensor
+    targets_without_distribution: Tensor
+
+    #: Shares are summed as integers, in units of one over this.
+    _UNITS = 1 << 20
+
+    def __init__(self, levels: Sequence[float] | None = None, *, per_level: bool = False, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        given = (
+            [step / 20 for step in range(1, 20)] if levels is None else as_tensor(levels, "levels").flatten().tolist()
+        )
+        if not given or not all(0 < level < 1 for level in given):
+            raise ValueError(f"Expected one or more levels strictly between 0 and 1, but got {levels}.")
+        self.per_level, self._name = as_flag(per_level, "per_level"), self.state_name("under", *given)
+        self.register_buffer("levels", torch.tensor(given, dtype=torch.float32), persistent=False)
+        self.add_total(self._name, (len(given),), torch.int64)
+        for name in ("targets_seen", "targets_without_distribution"):
+            self.add_total(name, (), torch.int64)
+
+    def update(self, distributions: Array, target: Array) -> None:
+        found, y = read_distributions(distributions, target, self)
+        low, high = (found.cdf(y, strictly=strictly).flatten().float() for strictly in (True, False))
+        levels, known = self.levels[:, None], ~y.isnan().flatten().to(found.device)
+        under = torch.where(high > low, ((levels - low) / (high - low)).clamp(0, 1), (high <= levels).float())
+        getattr(self, self._name).add_((under * self._UNITS).round().long().sum(dim=1))
+        self.targets_seen.add_(known.sum())
+        self.targets_without_distribution.add_((known & high.isnan()).sum())
+
+    def compute(self) -> Tensor:
+        shares: Tensor = getattr(self, self._name).float() / self._UNITS / self.targets_seen
+        shares = shares.masked_fill(self.targets_without_distribution > 0, torch.nan)
+        return shares if self.per_level else (shares - self.levels).abs().mean()
 
 
 class StratifiedCoverage(SetMetric):

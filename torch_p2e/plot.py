@@ -16,8 +16,9 @@ from ._modules.predictor import ConformalPredictor, method_of, ranks_of, tables_
 from ._options import exact_alpha
 from ._rules.calibrators import CLASSICAL, P2ECalibrator
 from ._rules.merges import EValueRule
+from ._sets.distribution import PredictiveDistribution, as_sets
 from ._sets.interval_set import IntervalSet
-from .metrics import Coverage, IntervalLength, SetSize
+from .metrics import Coverage, IntervalLength, QuantileCalibration, SetSize
 
 try:
     import matplotlib.pyplot as plt
@@ -25,7 +26,7 @@ try:
 except ImportError as error:
     raise ImportError("torch_p2e.plot needs matplotlib: install it, or this project with its [plot] extra.") from error
 
-__all__ = ["plot_calibrator", "plot_e_values", "plot_levels", "plot_sets"]
+__all__ = ["plot_calibration", "plot_calibrator", "plot_e_values", "plot_fan", "plot_levels", "plot_sets"]
 
 # From the Okabe-Ito palette, which colour-blind readers can tell apart.
 BLUE, SKY, ORANGE, RED, GREY = "#0072B2", "#56B4E9", "#E69F00", "#D55E00", "#555555"
@@ -55,7 +56,7 @@ def plot_sets(sets: IntervalSet, target: Array, *, ax: Axes | None = None) -> Ax
 
     Rows whose target is missing are left out.
     """
-    if not isinstance(sets, IntervalSet) or len(sets.shape) != 1:
+    if not isinstance(sets := as_sets(sets), IntervalSet) or len(sets.shape) != 1:
         raise TypeError("Expected an IntervalSet with one output per row. Choose an output with sets[:, d].")
     sets, y = sets.cpu(), one_per_row(as_tensor(target, "target").cpu(), len(sets), "target")
     order = sets.prediction.argsort()
@@ -80,6 +81,62 @@ def plot_sets(sets: IntervalSet, target: Array, *, ax: Axes | None = None) -> Ax
         ax.plot(place[empty], centres[empty], "o", color=GREY, fillstyle="none", label="empty set")
     ax.set(xlabel="rows, in order of prediction", ylabel="target", ylim=(bottom, top))
     _legend_above(ax, 5)
+    return ax
+
+
+def plot_fan(
+    distributions: PredictiveDistribution,
+    target: Array | None = None,
+    alphas: Sequence[float] = (0.05, 0.2, 0.5),
+    *,
+    x: Array | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The nested intervals at these levels, the median and the targets: against `x`, or in order of the median.
+
+    Unbounded intervals run to the edge of the picture.
+    """
+    if not isinstance(distributions, PredictiveDistribution) or len(distributions.batch_shape) != 1:
+        raise TypeError("Expected distributions with one output per row. Choose an output with distributions[:, d].")
+    found, levels = distributions.cpu(), sorted(float(exact_alpha(alpha)) for alpha in alphas)
+    median, intervals = found.icdf(0.5), found.interval(levels)
+    place = median.argsort().argsort() if x is None else one_per_row(as_tensor(x, "x").cpu(), len(found), "x")
+    y = None if target is None else one_per_row(as_tensor(target, "target").cpu(), len(found), "target").double()
+    shown = torch.cat(
+        [median, *(end for own in intervals for end in (own.lower, own.upper)), *([] if y is None else [y])]
+    )
+    finite = shown[shown.isfinite()].tolist() or [0]
+    margin = 0.05 * (max(finite) - min(finite)) or 1
+    bottom, top, order = min(finite) - margin, max(finite) + margin, place.argsort()
+
+    ax = _axes(ax)
+    shades = plt.get_cmap("Blues")(np.linspace(0.2, 0.6, len(levels)))
+    for alpha, own, shade in zip(levels, intervals, shades, strict=True):
+        low, high = own.lower[order].clamp(min=bottom), own.upper[order].clamp(max=top)
+        ax.fill_between(place[order], low, high, step="mid", color=shade, linewidth=0, label=f"{100 * (1 - alpha):g}%")
+    ax.plot(place[order], median[order], color="#003A5C", linewidth=1.2, label="median")
+    if y is not None:
+        ax.plot(place, y, "o", color=RED, markersize=2.5, label="target")
+    ax.set(xlabel="rows, in order of their median" if x is None else "x", ylabel="target", ylim=(bottom, top))
+    _legend_above(ax, 6)
+    return ax
+
+
+def plot_calibration(distributions: PredictiveDistribution, target: Array, *, ax: Axes | None = None) -> Axes:
+    """Level against outcome: the share of targets under each quantile, and in each central interval.
+
+    Both should follow the diagonal. The intervals are guaranteed not to be under it, but by chance.
+    """
+    levels = [step / 20 for step in range(1, 20)]
+    found = distributions.cpu() if isinstance(distributions, PredictiveDistribution) else distributions
+    under = QuantileCalibration(levels, per_level=True)(found, target)
+    within = [float(Coverage()(own, target)) for own in found.interval([1 - level for level in levels])]
+    ax = ax or plt.subplots(figsize=(4.6, 4.6), layout="constrained")[1]
+    ax.plot([0, 1], [0, 1], "--", color=GREY, linewidth=1)
+    ax.plot(levels, under, "o-", color=BLUE, markersize=4, label="under the quantile")
+    ax.plot(levels, within, "s-", color=ORANGE, markersize=4, label="in the interval")
+    ax.set(xlabel="level", ylabel="share of targets", xlim=(0, 1), ylim=(0, 1), aspect="equal")
+    _legend_above(ax, 2)
     return ax
 
 

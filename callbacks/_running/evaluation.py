@@ -11,13 +11,13 @@ from torch import Tensor
 from torch.utils.data import DistributedSampler
 from torchmetrics import Metric
 
-from torch_p2e import ConformalEnsemble
+from torch_p2e import ConformalDistribution, ConformalEnsemble
 from torch_p2e._checks.audit import Evidence, evidence, summed
 from torch_p2e._entry_points import method_of, own_copy, tables_of, warn
 from torch_p2e._models.batches import Scored
 from torch_p2e._models.loaders import try_read_loader
 from torch_p2e._random_state import Stream, derived_seed, isolated_rng
-from torch_p2e.metrics import Coverage, EmptyRate, IntervalLength, SetSize
+from torch_p2e.metrics import CRPS, Coverage, EmptyRate, IntervalLength, QuantileCalibration, SetSize
 
 from .._lightning.internals import flatten_loaders, own_loaders, rounds_batches
 from .._lightning.raw_batches import seeing_raw_batches
@@ -74,6 +74,8 @@ class LoaderTally:
         self._metrics |= {
             name: kind(known_only=True, **options) for name, kind in (size | {"empty_rate": EmptyRate}).items()
         }
+        if isinstance(self._conformal, ConformalDistribution):
+            self._metrics |= {"crps": CRPS(), "calibration_error": QuantileCalibration()}
         for metric in self._metrics.values():
             metric.to(trainer.strategy.root_device)
         self._real_rows: int | None = None  # how many more of this rank's rows are not padding

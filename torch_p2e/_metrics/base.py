@@ -12,13 +12,14 @@ from .._arrays import Array, as_tensor
 from .._device import can_inspect, can_leave_torch, keeping_dtype
 from .._inputs import drop_unit_axes, require_finite, warn_of_other_orders
 from .._options import as_whole_number
+from .._sets.distribution import PredictiveDistribution, as_sets
 from .._sets.interval_set import IntervalSet, covers
 from .._targets import missing_targets
 
 
 def read_sets(sets: Array, **by_row: Array) -> IntervalSet | Tensor:
     """`by_row` are the arguments that are paired with them."""
-    if isinstance(sets, IntervalSet):
+    if isinstance(sets := as_sets(sets), IntervalSet):
         return sets
     warn_of_other_orders(sets, "sets", **by_row)
     values = as_tensor(sets, "sets")
@@ -52,8 +53,20 @@ def read_intervals(sets: Array, metric: Metric, **by_row: Array) -> IntervalSet:
     return intervals
 
 
+def read_distributions(found: object, target: Array, metric: Metric) -> tuple[PredictiveDistribution, Tensor]:
+    if not isinstance(found, PredictiveDistribution):
+        raise TypeError(
+            f"Expected what a ConformalDistribution returns for {type(metric).__name__}, but got "
+            f"{type(found).__name__}. For intervals, use IntervalScore or Coverage."
+        )
+    return found, _target_of_shape(target, found.batch_shape)
+
+
 def read_target(target: Array, sets: IntervalSet | Tensor) -> Tensor:
-    shape = sets.shape if isinstance(sets, IntervalSet) else sets.shape[:-1]
+    return _target_of_shape(target, sets.shape if isinstance(sets, IntervalSet) else sets.shape[:-1])
+
+
+def _target_of_shape(target: Array, shape: torch.Size) -> Tensor:
     values = as_tensor(target, "target")
     if values.ndim and can_leave_torch(values) and values.isinf().any():
         require_finite(values, "target", skipped=values.isnan())
