@@ -113,3 +113,27 @@ def class_score(name, probabilities, label, noise=1.0):
         "raps": aps + 0.125 * max(0, rank - 2),
         "saps": noise * top if rank == 1 else top + 0.25 * (rank - 2 + noise),
     }[name]
+
+
+def bound(members, tail, u, side):
+    """Each member is a list of atoms. `side` is 1 for the upper bound, and -1 for the lower."""
+    ends = sorted(side * split_quantile([side * atom for atom in atoms], tail) for atoms in members)
+    return ends[math.ceil(u * len(ends)) - 1]
+
+
+def weighted_atoms(members):
+    members = [atoms for atoms in members if atoms]
+    return [(atom, Fraction(1, len(atoms) * len(members))) for atoms in members for atom in atoms]
+
+
+def cdf(members, y):
+    return sum(weight for atom, weight in weighted_atoms(members) if atom <= y)
+
+
+def quantile(members, level):
+    return min(atom for atom, _ in weighted_atoms(members) if cdf(members, atom) >= level)
+
+
+def crps(members, y):
+    atoms = [(atom, float(weight)) for atom, weight in weighted_atoms(members)]
+    return sum(w * abs(a - y) for a, w in atoms) - sum(w * v * abs(a - b) for a, w in atoms for b, v in atoms) / 2

@@ -10,6 +10,7 @@ import torch
 from torch.utils._pytree import tree_map_only
 
 from torch_p2e._calibration import method
+from torch_p2e._sets.distribution import as_sets
 
 from .catalogue import build
 from .literal import Literal
@@ -111,7 +112,7 @@ class Case:
     def assert_gives_the_literal_sets(self, call, alpha=ALPHA, device="cpu", rows=4):
         rows, u, options = self.new(rows)
         preds, options = tree_map_only(torch.Tensor, lambda tensor: tensor.to(device), (self.preds(rows), options))
-        sets = call(preds, **options)
+        sets = as_sets(call(preds, **options))
         assert sets.device.type == torch.device(device).type
         sets = sets.cpu()[:, None] if self.positions == 1 else sets.cpu()
         for row, position in np.ndindex(len(u), self.positions):

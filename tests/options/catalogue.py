@@ -5,7 +5,7 @@ from functools import cache
 from itertools import combinations
 from typing import NamedTuple
 
-from torch_p2e import ConformalClassifier, ConformalRegressor, baselines, scores
+from torch_p2e import ConformalClassifier, ConformalDistribution, ConformalRegressor, baselines, scores
 
 
 class Option(NamedTuple):
@@ -49,6 +49,7 @@ OPTIONS = {
     "noisy aps": score(scores.APS(randomized=True), "classes"),
     "e-values": Option("family"),
     "baseline": Option("family"),
+    "votes": Option("family"),
     "mean": of_e_values("rule", merge="mean"),
     "exchangeable": of_e_values("rule", merge="exchangeable"),
     "cross": baseline(baselines.CrossPValue, variant="cross"),
@@ -57,6 +58,7 @@ OPTIONS = {
     "random-vote": baseline(baselines.MajorityVote, randomized=True),
     "cola": baseline(baselines.COLA),
     "ratio": Option("rule", {"kind": baselines.ScoreRatio}, needs=("baseline", "one member")),
+    "distribution": Option("rule", {"kind": ConformalDistribution}, needs=("votes", "numbers")),
     "aon": of_e_values("calibrator", calibrator="aon"),
     "log": of_e_values("calibrator", calibrator="log"),
     "with u": of_e_values("randomized", randomized=True),
@@ -87,7 +89,7 @@ OPTIONS = {
     "rounding": Option("rounding", given=("rounding",)),
 }
 #: The choices that are always made, in turn, if no option has made them.
-DEFAULTS = ("numbers", "absolute", "lac", "e-values", "mean", "cross", "three members", "one output")
+DEFAULTS = ("numbers", "absolute", "lac", "e-values", "mean", "cross", "distribution", "three members", "one output")
 SIGNED = ("quantile", "upper", "lower")
 TUNED = ("fixed weights", "tuned", "tuning rows", "blend")
 
@@ -105,6 +107,7 @@ def refusal_of(names):
         "without randomized=True": has("repeatable") and has("noisy aps") and has("joint max"),
         "pool_outputs=True": has("by class") and has("two outputs") and not has("pooled"),
         "merge='mean'": has("row weights") and (has("pooled") or not has("mean")),
+        "use ConformalRegressor": has("distribution") and has(*SIGNED, "logarithmic", "pooled", "joint max"),
         "Use a score such as": has("ratio") and has(*SIGNED),
     }
     return "|".join(way_out for way_out, is_refused in refusals.items() if is_refused) or None
@@ -122,7 +125,8 @@ def completed(names):
     names = with_needs(names)
     for default in DEFAULTS if names else ():
         names = with_needs({*names, default}) or names
-    return names and tuple(name for name in OPTIONS if name in names)
+    is_whole = names and any(OPTIONS[name].choice == "rule" for name in names)
+    return tuple(name for name in OPTIONS if name in names) if is_whole else None
 
 
 def works(names):
@@ -131,7 +135,7 @@ def works(names):
     return next((own for own in candidates if own and not refusal_of(own)), None)
 
 
-PAIRS = [pair for pair in combinations(OPTIONS, 2) if with_needs(pair)]
+PAIRS = [pair for pair in combinations(OPTIONS, 2) if completed(pair)]
 
 
 @cache

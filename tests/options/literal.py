@@ -46,6 +46,8 @@ class Literal:
         if self.has("classes"):
             (name,) = {"lac", "aps", "raps", "saps"}.intersection(self.names)
             return round(reference.class_score(name, list(output), int(y)), 12)  # the last classes tie at 1
+        if self.has("distribution"):
+            return (y - output[0]) / output[1] if self.has("normalized") else y - output
         (name,) = SCORES.keys() & self.names
         return SCORES[name](output, y)
 
@@ -59,6 +61,10 @@ class Literal:
             if scores:
                 weight = self.rows.weights[row] if self.has("row weights") else 1
                 yield Fraction(weight), [max(scores)] if self.has("joint max") else scores
+
+    def atoms(self, output, peers):
+        centre, scale = output if self.has("normalized") else (output, 1)
+        return [centre + scale * residual for _, (residual,) in peers]
 
     def p_value(self, peers, score, own_weight):
         """And the number of scores that its rank is among."""
@@ -90,6 +96,9 @@ class Literal:
         active = [member for member, weight in enumerate(self.weights) if weight > 0]
         scores = [self.score(outputs[member][position], y, noise) for member in active]
         peers = [list(self.peers(member, new.strata[row], position, y)) for member in active]
+        if self.has("distribution"):
+            atoms = [self.atoms(outputs[member][position], peers[member]) for member in active]
+            return reference.bound(atoms, alpha / 2, u, -1) <= y <= reference.bound(atoms, alpha / 2, u, 1)
         if self.has("ratio"):
             room = alpha * (len(peers[0]) + 1) - 1
             return room <= 0 or scores[0] < sum(own[0] for _, own in peers[0]) / room

@@ -18,6 +18,7 @@ import torch_p2e
 from torch_p2e import ConformalEnsemble, ConformalPredictor, baselines, export_onnx, plot, scores
 from torch_p2e import metrics as M
 from torch_p2e._rules.merges import EValueRule
+from torch_p2e._sets.distribution import as_sets
 from torch_p2e._tasks import classification
 from torch_p2e.online import AdaptiveConformal
 
@@ -50,13 +51,13 @@ def copy_of(module):
 
 
 def parts_of(sets):
-    return [sets] if isinstance(sets, torch.Tensor) else [getattr(sets, name) for name in PARTS]
+    return [sets] if isinstance(sets, torch.Tensor) else [getattr(as_sets(sets), name) for name in PARTS]
 
 
 def hits_of(sets, case, rows):
     """(rows, positions), and NaN where the target is missing."""
     y = torch.tensor(rows.target).float().reshape(len(rows.target), *[case.positions] * (case.positions > 1))
-    hits = sets.gather(-1, y.nan_to_num().long()[..., None])[..., 0] if case.has_classes else sets.contains(y)
+    hits = sets.gather(-1, y.nan_to_num().long()[..., None])[..., 0] if case.has_classes else as_sets(sets).contains(y)
     return hits.float().masked_fill(y.isnan(), torch.nan).reshape(len(y), -1)
 
 
@@ -128,7 +129,7 @@ def test_another_device(case, device):
     module = copy_of(case.module).to("meta")
     preds, options = tree_map_only(torch.Tensor, lambda tensor: tensor.to("meta"), (case.preds(rows), options))
     with OnlyOnDevice():
-        assert module(preds, **options).device.type == "meta"
+        assert as_sets(module(preds, **options)).device.type == "meta"
 
 
 class Picking(nn.Module):
@@ -157,8 +158,8 @@ def test_an_ensemble(case):
 @pytest.mark.slow
 def test_online_thresholds(case):
     """The errors double, and the rate that the options promise comes back to alpha."""
-    if "row weights" in case.names:
-        with pytest.raises(ValueError, match="calibrate without weights"):
+    if {"row weights", "distribution"} & set(case.names):
+        with pytest.raises(ValueError, match=r"calibrate without weights|Use ConformalRegressor"):
             AdaptiveConformal(case.module)
         return
     online, misses = AdaptiveConformal(ensemble_of(case)), []
@@ -184,14 +185,14 @@ def test_the_metrics_and_the_alarm(case):
     hits, misses = hits_of(sets, case, rows), promised_misses(sets, case, rows)
     padding = {"ignore_index": -1} if "padding" in case.names else {}
     promise = {"joint": True} if {"joint", "joint max"} & set(case.names) else {"per_row": True}
-    sizes = (sets.sum(dim=-1) if case.has_classes else sets.length).float().reshape(hits.shape)[~hits.isnan()]
+    sizes = (sets.sum(dim=-1) if case.has_classes else as_sets(sets).length).float().reshape(hits.shape)[~hits.isnan()]
     size = (M.SetSize if case.has_classes else M.IntervalLength)(known_only=True, **padding)
     found = M.Coverage(**padding)(sets, y), M.Coverage(**promise, **padding)(sets, y), size(sets, y)
     torch.testing.assert_close(found, (hits.nanmean(), 1 - misses.mean(), sizes.mean()))
 
     has_no_bound = {"exchangeable", "three members"} <= set(case.names) or "row weights" in case.names
     has_no_bound |= "pooled" in case.names and "joint" not in promise
-    if "baseline" in case.names:
+    if "e-values" not in case.names:
         assert not hasattr(case.module, "miscoverage_bound")
     elif has_no_bound:
         with pytest.raises(ValueError, match="Expected"):
