@@ -2,6 +2,7 @@
 
 import argparse
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -35,14 +36,32 @@ def cv_plus(fits: list[Tensor], folds: list[Tensor], y: Tensor, test: Tensor, on
     return IntervalSet.from_bounds((centres - residuals).kthvalue(k).values, -(-centres - residuals).kthvalue(k).values)
 
 
-def trial(features: np.ndarray, target: np.ndarray, seed: int, epochs: int) -> dict:
+class Fitted(NamedTuple):
+    """Each network's predictions are for all rows."""
+
+    y: Tensor
+    test: Tensor
+    folds: list[Tensor]
+    fits: list[Tensor]  # one without each fold
+    held_out: Tensor
+    ensemble: list[Tensor]  # all without the held-out rows
+
+
+def fit_networks(
+    features: np.ndarray, target: np.ndarray, seed: int, epochs: int, most_rows: int | None = None
+) -> Fitted:
     torch.manual_seed(seed)
     test, pool = torch.randperm(len(target)).tensor_split([len(target) // 5])
+    pool = pool[:most_rows]
     x, y = (torch.tensor(standardize(a, a[pool.numpy()])).float() for a in (features, target))
     folds = list(pool.tensor_split(MEMBERS))
     fits = [train(x, y, torch.cat(folds[:k] + folds[k + 1 :]), epochs) for k in range(MEMBERS)]
     held_out, proper = pool.tensor_split([len(pool) // 4])
-    ensemble = [train(x, y, proper, epochs) for _ in range(MEMBERS)]
+    return Fitted(y, test, folds, fits, held_out, [train(x, y, proper, epochs) for _ in range(MEMBERS)])
+
+
+def trial(features: np.ndarray, target: np.ndarray, seed: int, epochs: int) -> dict:
+    y, test, folds, fits, held_out, ensemble = fit_networks(features, target, seed, epochs)
 
     def by_folds(**options: object) -> IntervalSet:
         cp = ConformalRegressor(ALPHA, **options)

@@ -86,6 +86,7 @@ EXAMPLES = {
     "multi_task": r"\d+ of 369 training rows[\s\S]*worst area +0\.[89]",
     "monitored_stream": r"rang at row 1[01]\d0\nfixed .* 0\.5\d+\nonline .* 0\.[89]",
     "nearest_rows": r"spread: coverage 0\.[89].*\n.*nearest rows: coverage 0\.[89]",
+    "skewed_target": r"80%: coverage 0\.[78][\s\S]*wrote distribution.png",
     "plain_torch": r"Coverage +0\.[89]",
     "pictures": r"wrote calibrator.png",
 }

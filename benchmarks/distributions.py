@@ -1,0 +1,109 @@
+"""Predictive distributions beside crepes': python -m benchmarks.distributions DATA_FOLDER."""
+
+import argparse
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import torch
+from crepes import ConformalPredictiveSystem
+from torch import Tensor
+
+from torch_p2e import ConformalDistribution
+
+from .committees import DATA, ratio
+from .datasets import load
+from .networks import fit_networks
+from .report import over_seeds, print_table
+from .speed.measuring import HEADER, Race, require
+
+ONE, FIVE, FOLDS = "crepes, one network", "crepes, the mean of five", "Five folds"
+
+
+def crepes_on(residuals: Tensor) -> ConformalPredictiveSystem:
+    return ConformalPredictiveSystem().fit(residuals.double().numpy())
+
+
+def scores(features: np.ndarray, target: np.ndarray, seed: int, epochs: int, most_rows: int | None) -> dict:
+    """The CRPS, and the coverage and length of the 90% intervals."""
+    y, test, folds, fits, held_out, ensemble = fit_networks(features, target, seed, epochs, most_rows)
+
+    def by_crepes(fit: Tensor) -> list[float]:
+        system, new = crepes_on((y - fit)[held_out]), (fit[test].double().numpy(), y[test].double().numpy())
+        found = system.evaluate(*new, confidence=0.9, metrics=["CRPS", "error", "eff_mean"], seed=seed)
+        return [found["CRPS"], 1 - found["error"], found["eff_mean"]]
+
+    cp = ConformalDistribution()
+    cp.calibrate([fit[fold] for fit, fold in zip(fits, folds, strict=True)], [y[fold] for fold in folds])
+    found = cp([fit[test] for fit in fits])
+    intervals = found.interval()
+    return {
+        ONE: np.mean([by_crepes(fit) for fit in ensemble], axis=0),
+        FIVE: by_crepes(torch.stack(ensemble).mean(dim=0)),
+        FOLDS: [found.crps(y[test]).mean(), intervals.contains(y[test]).float().mean(), intervals.length.mean()],
+    }
+
+
+def report_scores(folder: Path, quick: bool, most_rows: int | None = None) -> None:
+    seeds, epochs = (range(2), 2) if quick else (range(10), 100)
+    trials = {name: partial(scores, *load(folder, name), epochs=epochs, most_rows=most_rows) for name in DATA}
+    results, rows = [over_seeds(name, seeds, trial) for name, trial in trials.items()], []
+    for method in results[0]:
+        coverage = np.mean([own[method][:, 1] for own in results])
+        cells = [own[method][:, 0].mean() for own in results]
+        rows.append([method, *cells, ratio(results, method, ONE), coverage, ratio(results, method, ONE, 2)])
+    header = ["Method", *DATA, "CRPS ÷ the first", "Coverage at 90%", "Length ÷ the first"]
+    print_table(f"CRPS, from {most_rows or 'all'} rows", header, rows)
+
+
+def report_speed(folder: Path, quick: bool) -> None:
+    torch.manual_seed(0)
+    rows = 500 if quick else 10_000
+    residuals, preds = torch.randn(rows, dtype=torch.float64).exp(), torch.randn(rows, dtype=torch.float64)
+    y, levels = preds + torch.randn(rows).exp(), torch.arange(1, 100, dtype=torch.float64)[:, None] / 100
+    cp, system = ConformalDistribution().calibrate(0 * residuals, residuals), crepes_on(residuals)
+    folds, members = (
+        ConformalDistribution().calibrate([0 * residuals[::5]] * 5, list(residuals.view(5, -1))),
+        [preds] * 5,
+    )
+
+    def quantiles() -> np.ndarray:
+        return system.predict_percentiles(preds.numpy(), higher_percentiles=list(range(1, 100)))
+
+    def cdf() -> np.ndarray:
+        return system.predict_p(preds.numpy(), y.numpy(), smoothing=False)
+
+    def crps() -> float:
+        return system.evaluate(preds.numpy(), y.numpy(), metrics=["CRPS"])["CRPS"]
+
+    require(np.allclose(cp(preds).upper_bound(1 - levels[:, 0]).T, quantiles()), "quantiles")
+    require(np.allclose(cp(preds).cdf(y), cdf(), atol=2 / rows), "the CDF")
+    require(np.isclose(cp(preds).crps(y).mean(), crps()), "the CRPS")
+    races = [
+        Race("99 quantiles", lambda: cp(preds).icdf(levels), "crepes", quantiles, "within one atom"),
+        Race(
+            "99 bounds with a guarantee", lambda: cp(preds).upper_bound(1 - levels[:, 0]), "crepes", quantiles, "equal"
+        ),
+        Race("The CDF", lambda: cp(preds).cdf(y), "crepes", cdf, "within 2 / n"),
+        Race("The CRPS", lambda: cp(preds).crps(y), "crepes", crps, "equal"),
+        Race("An interval, K = 5", lambda: folds(members).interval(), "one member", lambda: cp(preds).interval()),
+        Race("The CDF, K = 5", lambda: folds(members).cdf(y), "crepes, one member", cdf),
+        Race("99 quantiles, K = 5", lambda: folds(members).icdf(levels), "crepes, one member", quantiles),
+        Race("The CRPS, K = 5", lambda: folds(members).crps(y), "crepes, one member", crps),
+    ]
+    print_table(
+        f"{rows:,} calibration rows and as many new ones", HEADER, [race.run(1 if quick else 3) for race in races]
+    )
+
+
+PARTS = {"scores": report_scores, "few_rows": partial(report_scores, most_rows=300), "speed": report_speed}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.distributions", description=__doc__)
+    parser.add_argument("data", type=Path, help="the folder of CSV files that docs/reproduction.md describes")
+    parser.add_argument("--quick", action="store_true", help="two seeds and two epochs: a check that it runs")
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
+    arguments = parser.parse_args()
+    torch.set_num_threads(1)
+    for part in arguments.only:
+        PARTS[part](arguments.data, arguments.quick)
