@@ -51,6 +51,13 @@ def holds_float64(device: torch.device) -> bool:
     return True
 
 
+def dtype_beside(tensor: Tensor, name: str) -> torch.dtype:
+    """For a placeholder. What it stands for may have been float64 on the CPU, and cast before it was moved."""
+    is_lacking = name == "float64" and not (tensor.is_cpu or holds_float64(tensor.device))
+    dtype: torch.dtype = torch.float32 if is_lacking else getattr(torch, name)
+    return dtype
+
+
 def keeping_dtype(fn: Callable[[Tensor], Tensor], tensor: Tensor) -> Tensor:
     """What a module's `to`, `half` or the like does to a tensor, without the cast."""
     probe = fn(tensor.new_empty(0))

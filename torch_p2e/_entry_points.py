@@ -1,7 +1,7 @@
 """All that the callbacks use of the core, beyond its public names. docs/architecture.md says what each is for."""
 
 from ._calibration.state import under_prefix
-from ._device import holds_float64
+from ._device import dtype_beside
 from ._inputs import warn
 from ._modules.adapters import MethodAdapter, adapter_of
 from ._modules.predictor import method_of, tables_of
@@ -21,8 +21,8 @@ __all__ = [
     "Trial",
     "adapter_of",
     "alike",
+    "dtype_beside",
     "has_own_step",
-    "holds_float64",
     "method_of",
     "nesting",
     "own_copy",

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ._arrays import ENCODING, Array, as_tensor, differently_ordered, is_foreign_array
 from ._device import can_inspect, move
+from ._options import as_number
 
 Shape: TypeAlias = tuple[int, ...]
 
@@ -110,6 +111,12 @@ def read_uniform(u: Array, rows: int, device: torch.device) -> Tensor:
         raise ValueError(f"Expected u in (0, 1], but got values from {values.min()} to {values.max()}.")
     values = values.expand(rows) if values.ndim == 0 else one_per_row(values, rows, "u")
     return move(values, device, torch.float32)
+
+
+def read_rounding(rounding: float) -> float:
+    if not 0 <= (value := as_number(rounding, "rounding")) < 1:
+        raise ValueError(f"Expected rounding to be a relative error from 0 to under 1, but got {rounding}.")
+    return value
 
 
 def require_generator(generator: object) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_p2e._entry_points import holds_float64, own_copy
+from torch_p2e._entry_points import dtype_beside, own_copy
 from torch_p2e._models.batches import map_tensors
 from torch_p2e._models.running import with_model
 
@@ -79,12 +79,8 @@ def prepare(
 
 def with_placeholders(batch: Any, placeholders: list[tuple[list[int], str]], value: int = 0) -> list[Any]:
     """`[x]`, filled up to the length of the loader's batches."""
-    x, filled = batch[0], [batch[0]]
-    for shape, name in placeholders:
-        # The loader's batches may have been on the CPU, with a hook that casts them before they are moved.
-        name = "float32" if name == "float64" and not (x.is_cpu or holds_float64(x.device)) else name
-        filled.append(x.new_full((x.shape[0], *shape), value, dtype=getattr(torch, name)))
-    return filled
+    x = batch[0]
+    return [x, *(x.new_full((x.shape[0], *shape), value, dtype=dtype_beside(x, name)) for shape, name in placeholders)]
 
 
 def placeholders_for(raw: Any) -> list[tuple[list[int], str]] | None:

@@ -33,7 +33,11 @@ def period_for(task: Task, rows: Rows, joint: bool) -> float:
     step = max(1, len(rows.target) // 1000)
     outputs = rows.outputs[::step]
     g = signature(task, outputs.flatten(0, 1)[None], outputs.new_ones(1, 1), outputs.shape[1], joint)
-    g = (g if rows.missing is None else g[~rows.missing[::step].flatten()]).double().sort().values
+    return period_of(g if rows.missing is None else g[~rows.missing[::step].flatten()])
+
+
+def period_of(g: Tensor) -> float:
+    g = g.double().sort().values
     spread = float(g[3 * len(g) // 4] - g[len(g) // 4]) or float(g[-1] - g[0])
     return spread / PERIODS if spread > 1e-30 else 1.0
 

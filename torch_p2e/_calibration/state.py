@@ -88,19 +88,32 @@ def encode(config: dict[str, Any], calibration: Calibration | None) -> dict[str,
         tensors = {name: value for name, value in vars(calibration).items() if isinstance(value, Tensor)}
         fields = {name: value for name, value in vars(calibration).items() if name not in (*KEYS, *OPTIONAL_KEYS)}
         fields |= fields.pop("layout")._asdict()
-    header = json_tensor({"config": config, "calibration": fields})
-    state = {"format_version": torch.tensor(FORMAT_VERSION, device="cpu"), "header": header, **tensors}
+    return sealed({"config": config, "calibration": fields}, tensors)
+
+
+def sealed(header: dict[str, Any], tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    state = {"format_version": torch.tensor(FORMAT_VERSION, device="cpu"), "header": json_tensor(header), **tensors}
     return state | {"checksum": torch.tensor(_checksum(state), device="cpu")}
 
 
-def decode(state: Mapping[str, Any]) -> tuple[dict[str, Any], Calibration | None]:
-    """The stored configuration and calibration in today's form, after checking that they are whole."""
+def opened(state: Mapping[str, Any]) -> dict[str, Any]:
+    """The header in today's form, after checking that the state is whole."""
     version = require_known_format(state.get("format_version"), WHAT)
     if state.keys() - OPTIONAL_KEYS != set(KEYS) or not all(isinstance(value, Tensor) for value in state.values()):
         raise damaged(WHAT, f"it should hold the tensors {sorted(KEYS)}, and holds {sorted(state)}")
     if state["checksum"].tolist() != _checksum(state):
         raise damaged(WHAT, "its checksum does not match (was it edited, or cast to another dtype?)")
-    header = migrate(read_json_tensor(state["header"], WHAT), version)
+    return migrate(read_json_tensor(state["header"], WHAT), version)
+
+
+def decode(state: Mapping[str, Any]) -> tuple[dict[str, Any], Calibration | None]:
+    """The stored configuration and calibration of a module that gives sets."""
+    header = opened(state)
+    if "score" not in header["config"]:
+        raise ValueError(
+            f"Expected the state of a module that gives sets, but got that of a {header['config']['kind']}. "
+            "Nothing was loaded."
+        )
     if (fields := header["calibration"]) is None:
         return header["config"], None
     fields["layout"] = Layout(tuple(fields.pop("shape")), fields.pop("classes"))

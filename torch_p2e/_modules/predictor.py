@@ -19,12 +19,13 @@ from .._inputs import (
     align_candidates,
     as_members,
     is_member_list,
+    read_rounding,
     require_generator,
     warn_of_other_orders,
     working_dtype,
 )
 from .._old_names import upgraded_module
-from .._options import as_choice, as_flag, as_number, exact_alpha
+from .._options import as_choice, as_flag, exact_alpha
 from .._pickling import PickledByPublicName, PublicName, with_picklable_functions
 from .._rules.calibrators import P2ECalibrator
 from .._rules.merges import EValueRule, Rule
@@ -103,8 +104,7 @@ class ConformalPredictor(PickledByPublicName, nn.Module):
         """
         members = as_members(preds, "preds")
         require_generator(generator)
-        if not 0 <= (rounding := as_number(rounding, "rounding")) < 1:
-            raise ValueError(f"Expected rounding to be a relative error from 0 to under 1, but got {rounding}.")
+        rounding = read_rounding(rounding)
         warn_of_other_orders(preds, target=target, mask=mask, strata=strata, row_weights=row_weights)
         with on_host():
             calibration = self._method.calibrate(

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from .._arrays import Array, as_tensor, is_foreign_array
-from .._device import move
+from .._device import dtype_beside, move
 from .._pickling import with_picklable_functions
 from .parts import Path, arrays_in, code, fetch, is_array, outline
 
@@ -85,6 +85,7 @@ class Reading:
     fillers: tuple[tuple[int | str, tuple[int, ...], str | None], ...] = ()
     #: Each position is trained on the next one's label. So the labels move up by one, and this gap ends each row.
     last_label: int | None = None
+    has_target: bool = True  # an outlier detector needs none
 
     def stored(self) -> dict[str, Any] | None:
         return None if self == Reading() else asdict(self)
@@ -120,7 +121,7 @@ class Reading:
         if x is None:
             return batch
         zeros = {
-            k: dtype and x.new_zeros((x.shape[0], *shape), dtype=getattr(torch, dtype)) for k, shape, dtype in lacking
+            k: dtype and x.new_zeros((x.shape[0], *shape), dtype=dtype_beside(x, dtype)) for k, shape, dtype in lacking
         }
         return {**batch, **zeros} if isinstance(batch, Mapping) else type(batch)([*batch, *zeros.values()])
 
@@ -164,6 +165,8 @@ class BatchReader:
     def target(self, batch: Any) -> Tensor:
         if self.target_fn is not None:
             return as_tensor(self.target_fn(batch), "the result of target_fn")
+        if not self.reading.has_target:
+            return zero_per_row(batch)
         path = (1,) if self.reading.target is None else self.reading.target
         try:
             found = fetch(batch if self.reading.target or isinstance(batch, (list, tuple)) else (), path)
@@ -187,6 +190,12 @@ class BatchReader:
 
     def weights(self, batch: Any) -> Tensor | None:
         return None if self.weight_fn is None else as_tensor(self.weight_fn(batch), "the result of weight_fn")
+
+
+def zero_per_row(batch: Any) -> Tensor:
+    """It stands in for the target, where the method needs none."""
+    first = batch if isinstance(batch, Tensor) else next(iter(arrays_in(batch))).value
+    return torch.zeros(len(first), device="cpu")
 
 
 def one_tensor(output: Any) -> Tensor:
