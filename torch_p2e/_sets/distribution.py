@@ -138,7 +138,7 @@ class PredictiveDistribution(Distribution):
     def _for_each(self, values: Tensor, work: Callable[[Tensor], Tensor]) -> Tensor:
         own, values = self.batch_shape, move(values, self.device, self._mixture.centres.dtype)
         try:
-            shape = torch.broadcast_shapes(values.shape, own)
+            shape = own if values.shape == own else torch.broadcast_shapes(values.shape, own)
         except RuntimeError:
             shape = torch.Size()
         if shape[len(shape) - len(own) :] != own:

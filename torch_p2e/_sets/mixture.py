@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from .._device import ONE, fixed_point_product, is_exported, row_chunks
-from .._options import LINE
 from .._rules.ranks import count_below
 
 #: A member's whole weight, in fixed point. Integer sums are exact, and the same on every device.
@@ -53,6 +52,8 @@ class Mixture(NamedTuple):
 
     def _runs(self) -> tuple[Tensor, Tensor]:
         """Starts and sizes, (K, R or 1)."""
+        if self.residuals.starts.shape[1] == 1:
+            return self.residuals.starts, self.residuals.sizes
         return self.residuals.starts[:, self.cell], self.residuals.sizes[:, self.cell]
 
     def _at(self, table: Tensor, places: Tensor) -> Tensor:
@@ -99,12 +100,16 @@ class Mixture(NamedTuple):
 
     def cdf(self, y: Tensor, *, strictly: bool) -> Tensor:
         """An atom that is within rounding of y counts as equal to it."""
-        centres, scales, (low, high) = self.centres[:, None], self.scales[:, None], self.support or LINE
-        slack = (_rounding_of(centres) + _rounding_of(y)).nan_to_num(0, 0).clamp(min=torch.finfo(y.dtype).tiny ** 0.5)
-        counts = self._count_below((y - centres + (-slack if strictly else slack)) / scales)
-        shares = self._mean_over_members(counts.to(y.dtype) / self._runs()[1][:, None])
+        centres, scales, sizes = self.centres[:, None], self.scales[:, None], self._runs()[1][:, None]
+        slack = _rounding_of(centres.abs() + y.abs()).clamp_(torch.finfo(y.dtype).tiny ** 0.5, torch.finfo(y.dtype).max)
+        scores = (y - centres).add_(slack, alpha=-1 if strictly else 1).div_(scales)
+        each = self._count_below(scores).to(y.dtype).div_(sizes).masked_fill_(scores.isnan(), torch.nan)
+        shares = each[0] if each.shape[0] == 1 else self._mean_over_members(each)
+        if self.support is None:
+            return shares
+        low, high = self.support
         is_under, is_over = (y <= low, y > high) if strictly else (y < low, y >= high)
-        return (shares * ~is_under).maximum(is_over.to(shares.dtype)).masked_fill(y.isnan(), torch.nan)
+        return (shares * ~is_under).maximum(is_over.to(shares.dtype))
 
     def icdf(self, levels: Tensor) -> Tensor:
         """The smallest atom at which the CDF reaches each level."""
@@ -163,7 +168,7 @@ class Mixture(NamedTuple):
         places = torch.arange(self.longest, device=starts.device)
         residuals = self._at(self.residuals.values, starts + places.minimum(sizes - 1))
         atoms = self._in_support(torch.addcmul(self.centres.T[..., None], self.scales.T[..., None], residuals))
-        weights = (places < sizes) * (WEIGHT // sizes.clamp(min=1))
+        weights = (places < sizes) * (torch.full_like(sizes, WEIGHT) // sizes.clamp(min=1))
         return atoms.flatten(1), weights.flatten(1).expand(atoms.shape[0], -1)
 
 
