@@ -40,6 +40,7 @@ def dry_run(
         with scorer.using(models):
             scored = _score_first(scorer, models, originals, first, advice)
             if (method := scorer.method.sets) is None:
+                scorer.method.try_on(scored.outputs[0], scored.target)
                 return DryRun(None, sum(len(scorer.target(raw)) for raw in share) or None)
             method.task.read_target(scored.target, scored.outputs[0])
             found = DryRun(
@@ -61,7 +62,8 @@ def require_rows(method: MethodAdapter, needed: int, fewest: int, advice: str) -
         level = "" if method.sets is None else f" for alpha={float(method.sets.alpha)}"
         raise ValueError(
             f"Expected at least {needed} calibration rows per member{level}, but got {fewest} with a known target, "
-            f"with which the sets would be the whole space. {advice}"
+            f"with which {'nothing could be shown' if method.sets is None else 'the sets would be the whole space'}. "
+            f"{advice}"
         )
 
 

@@ -8,6 +8,7 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
+from torch.utils.data import DataLoader
 
 from .._arrays import Array, is_foreign_array
 from .._calibration.state import json_tensor, read_json_tensor, under_prefix
@@ -168,10 +169,13 @@ class ConformalEnsemble(PickledByPublicName, nn.Module):
         """Sets for inputs x, or for a batch like the loader's, whose target may be left out.
 
         The other arguments are those of the conformal module. `strata` and `row_weights` replace what `strata_fn` and
-        `weight_fn` would give.
+        `weight_fn` would give. A selection is made of all rows of one call, so it also takes a whole DataLoader.
         """
         runner, method, device = self._runner, adapter_of(self.conformal), self._output_device()
         method.require_calibrated()
+        if method.selects and isinstance(batch, DataLoader):
+            by_batch = [self.predictions(to_device(own, device)) for own in batch]
+            return method.predict(list(map(torch.cat, zip(*by_batch, strict=True))), u=u, generator=generator)
         if strata is None:
             strata = strata_of(self, batch)
         if row_weights is None and runner.reader.weight_fn is not None:

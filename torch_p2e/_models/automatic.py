@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 from torch import nn
 
-from .. import baselines, scores
-from .._calibration.state import decode
+from .. import baselines, risk, scores, selection
+from .._calibration.state import decode, opened
 from .._inputs import drop_unit_axes, warn
 from .._modules import distribution, e_values
 from .._modules.adapters import adapter_of
@@ -18,7 +18,7 @@ from .._reading.conventions import Fit
 from .._reading.discovery import Discovery, require_blind
 from .._reading.found import Found
 from .._reading.objections import objection_to
-from .._reading.reading import BatchReader, Reading
+from .._reading.reading import BatchReader, Reading, zero_per_row
 from .._reading.trials import Trial
 from .._reading.units import warn_of_own_predict_step
 from .._tasks.task import Task
@@ -59,6 +59,10 @@ class Choice(NamedTuple):
 def choose(trial: Trial, reader: BatchReader, given: nn.Module | Automatic) -> Choice:
     if isinstance(given, ConformalPredictor | Automatic):
         return _choose_for_sets(trial, reader, given)
+    if not adapter_of(given).needs_target and reader.target_fn is None:
+        found, reading = Discovery(trial, replace(reader, target_fn=zero_per_row), None, None).find()
+        summary = f"reads the score from {found.preds_code() or 'predict_fn'}, with {type(given).__name__}."
+        return Choice(replace(reader, reading=replace(reading, has_target=False)), given, summary, reading == Reading())
     found, reading = Discovery(trial, reader, None, None).find()
     reader = replace(reader, reading=reading)
     require_blind(trial, reader, found)
@@ -130,12 +134,18 @@ def provisional(given: nn.Module | Automatic, reader: BatchReader) -> nn.Module:
     return conformal
 
 
-def module_like(state: Mapping[str, Any]) -> ConformalPredictor:
+def module_like(state: Mapping[str, Any]) -> nn.Module:
     """An uncalibrated module that can load this state."""
     if "header" not in state:
         raise ValueError("Expected conformal=, built like the saved one, since that is a method of your own.")
-    config, _ = decode(state)
-    kind, score = config.pop("kind"), config["score"]
+    config = opened(state)["config"]
+    kind = config.pop("kind")
+    if kind in (*risk.__all__, *selection.__all__):
+        if config.get("loss", "").startswith("your own"):
+            raise ValueError(f"Expected conformal=, configured like the saved {kind}, since it has a loss of your own.")
+        decision: nn.Module = getattr(risk if kind in risk.__all__ else selection, kind)(**config)
+        return decision
+    score = config["score"]
     if score["name"] not in scores.__all__ or "values" in score or config.get("calibrator", "").startswith("custom"):
         raise ValueError(
             f"Expected conformal=, configured like the saved {kind}, since it has a score or calibrator of your own."

@@ -81,7 +81,7 @@ def require_same_shapes(first: Sequence[Shape], later: Sequence[Shape]) -> None:
             raise ValueError(
                 f"Expected preds and targets of one shape per row in all batches, but got {tuple(one)} and "
                 f"{tuple(other)}. For tokens, steps or pixels whose number varies, use a conformal module with "
-                "pool_outputs=True."
+                "pool_outputs=True, or pad them to one shape."
             )
 
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from .._calibration.method import Method
+from .._decisions.module import DecisionModule
 from .._inputs import require_finite
 from .._rules.merges import PooledPValue
 from .._tasks.task import Layout, Task
@@ -25,6 +26,9 @@ class MethodAdapter:
     sets: Method | None = None
     task: Task | None = None
     needs_exchangeable_members = needs_a_partition = False
+    #: Whether a call's rows are decided together, and so must not be cut into batches.
+    selects = False
+    needs_target = True
 
     def __init__(self, module: nn.Module) -> None:
         self.module = module
@@ -33,6 +37,11 @@ class MethodAdapter:
     def device(self) -> torch.device | None:
         """None if it holds no tensor."""
         return next((tensor.device for tensor in chain(self.module.buffers(), self.module.parameters())), None)
+
+    @property
+    def takes_generator(self) -> bool:
+        """In its call."""
+        return isinstance(self.module, ConformalPredictor | DecisionModule)
 
     def config(self) -> dict[str, Any]:
         return {"kind": type(self.module).__qualname__}
@@ -48,6 +57,10 @@ class MethodAdapter:
 
     def require_sound(self, output: Tensor, target: Tensor, name: str) -> None:
         require_finite(output, name)
+
+    def try_on(self, output: Tensor, target: Tensor) -> None:
+        """Refuse, on an untrained model's first batch, what calibration certainly would."""
+        return
 
     def require_calibrated(self) -> None:
         return
@@ -152,7 +165,44 @@ class SetsAdapter(MethodAdapter):
         return
 
 
+class DecisionAdapter(MethodAdapter):
+    module: DecisionModule
+
+    def __init__(self, module: DecisionModule) -> None:
+        super().__init__(module)
+        self.selects, self.needs_target = module.selects, module.needs_target
+
+    def config(self) -> dict[str, Any]:
+        return self.module.config()
+
+    def rows_needed(self, members: int, layout: Layout | None = None) -> int:
+        return self.module.rows_needed(members)
+
+    def require_sound(self, output: Tensor, target: Tensor, name: str) -> None:
+        self.module.require_sound(output, target, name)
+
+    def try_on(self, output: Tensor, target: Tensor) -> None:
+        self.require_sound(output.nan_to_num(), target, "preds")
+
+    def require_calibrated(self) -> None:
+        self.module.known_facts()
+
+    def repeatable(self) -> nn.Module:
+        return self.module.made_repeatable()
+
+    def calibrate(self, outputs: list[Tensor], target: Tensor | list[Tensor], **options: Any) -> None:
+        self.module.calibrate(outputs, target, **_given(self._without_unknown(options, "generator")))  # type: ignore[operator]
+
+    def require_loadable(self, state: Mapping[str, Any]) -> None:
+        self.module.read_state(state)
+
+    def make_room_for(self, state: Mapping[str, Any]) -> None:
+        return
+
+
 def adapter_of(module: object) -> MethodAdapter:
+    if isinstance(module, DecisionModule):
+        return DecisionAdapter(module)
     if isinstance(module, ConformalPredictor):
         return SetsAdapter(module)
     if not isinstance(module, nn.Module) or not callable(getattr(module, "calibrate", None)):

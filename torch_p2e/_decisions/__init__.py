@@ -1,0 +1,1 @@
+"""What risk control and selection are made of."""

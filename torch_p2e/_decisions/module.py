@@ -1,0 +1,129 @@
+"""The base of the modules that give decisions, and not sets: their stored state, and what callbacks ask of them."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from .._arrays import Array
+from .._calibration.state import KEYS, WHAT, opened, sealed, under_prefix
+from .._device import keeping_dtype, on_host
+from .._inputs import as_members
+from .._pickling import with_picklable_functions
+from .._storage.versions import require_known_format
+
+
+class DecisionModule(nn.Module):
+    """Its calibration is one float32 tensor, `scores`, and a few plain `facts`."""
+
+    scores: Tensor
+    #: Whether a call's rows are decided together, and so must not be cut into batches.
+    selects = False
+    needs_target = True
+
+    def __init__(self, settings: dict[str, Any]) -> None:
+        """`settings` are the constructor's arguments, as JSON can hold them."""
+        super().__init__()
+        self.settings = settings
+        self.facts: dict[str, Any] | None = None
+        self.install(torch.empty(0, dtype=torch.float32, device="cpu"), None, torch.empty(0).device)
+
+    @property
+    def is_calibrated(self) -> bool:
+        """Whether a calibration has been made or loaded."""
+        return self.facts is not None
+
+    @property
+    def calibration_sizes(self) -> list[int]:
+        """How many rows calibrate each member."""
+        return list(self.known_facts()["sizes"])
+
+    def config(self) -> dict[str, Any]:
+        kind = next(own for own in type(self).__mro__ if own.__module__ in ("torch_p2e.risk", "torch_p2e.selection"))
+        return {"kind": kind.__name__, **self.settings}
+
+    def rows_needed(self, members: int) -> int:
+        return 1
+
+    def require_sound(self, output: Tensor, target: Tensor, name: str) -> None:
+        """Refuse one member's outputs, called `name`, or their targets, as `calibrate` would."""
+        raise NotImplementedError
+
+    def made_repeatable(self) -> "DecisionModule":
+        """An uncalibrated copy that gives the same result for the same input."""
+        raise ValueError(
+            f"Expected no repeatable=True with {type(self).__name__}, whose one draw is for all candidates. For picks "
+            "without a draw, give it randomized=False."
+        )
+
+    def known_facts(self) -> dict[str, Any]:
+        if self.facts is None:
+            raise ValueError(
+                f"Expected a calibrated {type(self).__name__}, but it is not. "
+                "Call calibrate on held-out rows, or load a calibrated state, first."
+            )
+        return self.facts
+
+    def members_of(self, preds: Array) -> list[Tensor]:
+        members, count = as_members(preds, "preds"), len(self.known_facts()["sizes"])
+        if len(members) != count:
+            raise ValueError(
+                f"Expected preds of {count} member(s), as in calibration, but got {len(members)}. "
+                "A tensor is one member; pass several as a list."
+            )
+        if any(member.shape != members[0].shape for member in members):
+            raise ValueError(
+                f"Expected all members' preds to have one shape, but got {[tuple(m.shape) for m in members]}."
+            )
+        if members[0].device != self.scores.device:
+            raise ValueError(
+                f"Expected preds on {self.scores.device}, where the calibration is, but got them on "
+                f"{members[0].device}. Move the module with .to(device)."
+            )
+        return members
+
+    def install(self, scores: Tensor, facts: dict[str, Any] | None, device: torch.device) -> None:
+        with on_host():
+            state = sealed({"config": self.config(), "calibration": facts}, {"scores": scores.cpu().clone()})
+            for name, tensor in state.items():
+                self.register_buffer(name, tensor.to(device))
+        self.facts = facts
+
+    def read_state(self, state: Mapping[str, Any]) -> dict[str, Any] | None:
+        """The facts of a state dict, which must have been saved under these settings."""
+        header, own = opened(state), self.config()
+        if differing := [name for name in own | header["config"] if header["config"].get(name) != own.get(name)]:
+            found, wanted = (
+                ", ".join(f"{name}={side.get(name)}" for name in differing) for side in (header["config"], own)
+            )
+            raise ValueError(
+                f"Expected a state saved with {wanted}, but got one saved with {found}. Nothing was loaded."
+            )
+        facts: dict[str, Any] | None = header["calibration"]
+        return facts
+
+    def _load_from_state_dict(self, state_dict: Mapping[str, Any], prefix: str, *further: Any) -> None:
+        state = under_prefix(state_dict, prefix)
+        if state.keys().isdisjoint(KEYS):
+            further[2].extend(prefix + key for key in KEYS)  # the missing keys
+            return
+        facts = self.read_state(state)
+        self.install(state["scores"], facts, state["scores"].device if self.scores.is_meta else self.scores.device)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Follow the device and keep the dtype."""
+        with torch.inference_mode(False):
+            super()._apply(lambda tensor: keeping_dtype(fn, tensor), recurse)  # type: ignore[no-untyped-call]
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return with_picklable_functions(nn.Module.__getstate__(self))
+
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        require_known_format(attributes["_buffers"]["format_version"], WHAT)
+        super().__setstate__(attributes)  # type: ignore[no-untyped-call]
+
+    def extra_repr(self) -> str:
+        settings = [f"{name}={value}" for name, value in self.settings.items()]
+        return ", ".join([*settings, f"sizes={self.calibration_sizes}" if self.is_calibrated else "not calibrated"])

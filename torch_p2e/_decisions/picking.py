@@ -1,0 +1,52 @@
+"""From candidates' ranks among the nulls to e-values, and from those to picks. docs/decisions.md has the proofs."""
+
+from fractions import Fraction
+
+import torch
+from torch import Tensor
+
+#: The fixed-point 1 of the weights. Integer sums are exact, and the same on every device.
+WHOLE = 1 << 38
+#: What float32 may have rounded away from an e-value that sits exactly at its threshold.
+SLACK = 1 + 2.0**-21
+
+
+def ranks_among(nulls: Tensor, scores: Tensor) -> Tensor:
+    """1 + how many of the sorted nulls score at least as high."""
+    return nulls.shape[0] + 1 - torch.searchsorted(nulls, scores.contiguous())
+
+
+def last_good_rank(ranks: Tensor, total: int, level: Fraction) -> Tensor:
+    """The largest v with v m <= level * total * (how many ranks are at most v), or 0."""
+    most = int(level * total)
+    counts = ranks.new_zeros(most + 2).index_add_(0, ranks.clamp(max=most + 1), torch.ones_like(ranks))
+    v, reached = torch.arange(most + 1, device=ranks.device), counts[:-1].cumsum(dim=0)
+    return (v * (v * (ranks.shape[0] * level.denominator) <= reached * (level.numerator * total))).amax()
+
+
+def e_values_of(ranks: Tensor, total: int, level: Fraction) -> Tensor:
+    v = last_good_rank(ranks, total, level).clamp(min=1)
+    return (ranks <= v) * (total / v.float())
+
+
+def picks_with_a_draw(e: Tensor, fdr: Fraction, u: Tensor) -> Tensor:
+    """Those whose sum over j of min(w, w_j) is at least U, where w = fdr e / m."""
+    count = e.shape[0]
+    weights = ((e * (float(fdr) * SLACK) / max(1, count)).clamp(max=1) * WHOLE).long()
+    rising = weights.sort().values
+    sums = rising.cumsum(dim=0) + rising * torch.arange(count - 1, -1, -1, device=e.device)
+    return _from_the_lowest(weights, rising, sums >= (u * WHOLE).long().clamp(min=1))
+
+
+def picks_by_e_bh(e: Tensor, fdr: Fraction) -> Tensor:
+    """The t largest, for the largest t at which they are all at least m / (fdr t) (Wang and Ramdas, 2022)."""
+    count, rising = e.shape[0], e.sort().values
+    return _from_the_lowest(
+        e, rising, rising * torch.arange(count, 0, -1, device=e.device) * (float(fdr) * SLACK) >= count
+    )
+
+
+def _from_the_lowest(values: Tensor, rising: Tensor, passes: Tensor) -> Tensor:
+    if not values.shape[0]:
+        return passes
+    return (values >= torch.where(passes, rising, rising[-1]).amin()) & passes.any()

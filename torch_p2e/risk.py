@@ -1,0 +1,234 @@
+"""Masks whose expected loss is at most alpha: labels, pixels or tokens to find, or answers to trust."""
+
+import math
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ._arrays import Array, as_tensor
+from ._calibration.repeatable import draw_phases, period_of, uniform
+from ._decisions import thresholds
+from ._decisions.certifying import rows_to_certify
+from ._decisions.losses import BUILT_IN, FalseNegativeRate, Loss, UsersLoss
+from ._decisions.module import DecisionModule
+from ._decisions.thresholds import GRID, MemberRows
+from ._device import fixed_point_u, on_host
+from ._inputs import (
+    as_members,
+    per_member,
+    read_rounding,
+    read_uniform,
+    refuse_rows,
+    require_generator,
+    warn,
+    warn_of_other_orders,
+)
+from ._options import as_choice, as_flag, as_number, exact_alpha
+from ._rules.ranks import rows_for_level
+from ._sets.mixture import vote_of
+
+__all__ = ["RiskControl"]
+
+#: A repeatable mask's U comes from the first this many logits of its row.
+SIGNATURE_VALUES = 64
+
+
+class RiskControl(DecisionModule):
+    """A threshold on logits, for masks of any shape whose expected loss is at most alpha: see docs/decisions.md.
+
+    A tensor is one model's logits, and a list is several members'. Each member gets a threshold of its own, and each
+    new row gets the mask of a member that is drawn for it, which keeps the guarantee under any dependence.
+
+    Args:
+        alpha: The bound on the expected loss of a new row.
+        loss: "false_negative_rate" is the share of a row's positives that its mask leaves out, in rows that have any.
+            A function (masks, target) -> a loss per row must be from 0 to 1, never rise as a mask grows, and be 0 for
+            the full one. Two more need `delta`, and count only rows whose mask is not empty: "precision" bounds the
+            share of a mask that is false, and "error_rate" the errors of a classifier that may abstain. Its mask
+            holds the likeliest class, or nothing.
+        delta: If given, the bound holds for this calibration with probability 1 - delta, and not just on average over
+            calibrations. Each of K members gets delta / K, so one member does best.
+        randomized: Whether masks depend on a draw; by default, if there are several members. Without it they are the
+            members' union. With it, the false-negative rate also gets thresholds that waste nothing on few rows.
+        repeatable: Derive the draw from the logits, so that the same input always gets the same mask.
+
+    >>> logits, target = torch.arange(40.0).view(20, 2), torch.ones(20, 2)
+    >>> RiskControl(0.2).calibrate(logits, target)(torch.tensor([[5.0, 6.0, 30.0]]))
+    tensor([[False,  True,  True]])
+    """
+
+    def __init__(
+        self,
+        alpha: float = 0.1,
+        loss: str | Callable[[Tensor, Tensor], Tensor] = "false_negative_rate",
+        delta: float | None = None,
+        *,
+        randomized: bool | None = None,
+        repeatable: bool = False,
+    ) -> None:
+        name = f"your own {getattr(loss, '__name__', type(loss).__name__)}" if callable(loss) else None
+        name = name or as_choice(loss, tuple(BUILT_IN), "loss")
+        if delta is not None and not 0 < (delta := as_number(delta, "delta")) < 1:
+            raise ValueError(f"Expected delta strictly between 0 and 1, but got {delta}.")
+        if name in BUILT_IN and not BUILT_IN[name].is_monotone and delta is None:
+            raise ValueError(
+                f"Expected delta= with loss={name!r}, which can rise or fall as a mask grows, and so has a bound only "
+                "with probability 1 - delta. Pass delta=0.1, for example."
+            )
+        randomized = None if randomized is None else as_flag(randomized, "randomized")
+        options = {"randomized": randomized, "repeatable": as_flag(repeatable, "repeatable")}
+        super().__init__({"alpha": float(exact_alpha(alpha)), "loss": name, "delta": delta, **options})
+        vars(self)["_given_loss"] = loss  # not as a child, even if it is a module
+
+    @property
+    def alpha(self) -> float:
+        """The bound on the expected loss."""
+        return float(self.settings["alpha"])
+
+    @property
+    def thresholds(self) -> Tensor:
+        """Each member's, (K,); or the median of its drawn ones. For "error_rate", of the top class's log-odds."""
+        return self.scores.view(len(self.calibration_sizes), -1).median(dim=1).values
+
+    def _loss(self) -> Loss:
+        given = vars(self)["_given_loss"]
+        return UsersLoss(given) if callable(given) else BUILT_IN[given]
+
+    def _is_randomized(self, members: int) -> bool:
+        return members > 1 if self.settings["randomized"] is None else bool(self.settings["randomized"])
+
+    def calibrate(
+        self, logits: Array, target: Array, *, generator: torch.Generator | None = None, rounding: float = 0.0
+    ) -> Self:
+        """Replace the calibration by one on these rows, which no member may have trained on.
+
+        Args:
+            logits: One model's, or a list with each member's. Any score will do, if higher means likelier.
+            target: 0 or 1 for each logit, where NaN and -100 are left out; a label per row for "error_rate"; or what
+                your loss takes. It is one tensor for all members, or a list with one each.
+            generator: The source of all draws here, in place of torch's global generator.
+            rounding: As in `ConformalRegressor.calibrate`.
+        """
+        members, rounding = as_members(logits, "logits"), read_rounding(rounding)
+        require_generator(generator)
+        warn_of_other_orders(logits, "logits", target=target)
+        if len(members) > 1 and not self._loss().is_monotone and not self._is_randomized(len(members)):
+            raise ValueError(
+                f"Expected one member with loss={self.settings['loss']!r} and randomized=False, since a union of masks "
+                "can have more false ones. Leave randomized out, or average the members' logits into one."
+            )
+        found, facts = [], dict[str, Any](sizes=[])
+        with on_host():
+            for number, pair in enumerate(zip(members, per_member(target, len(members), "target"), strict=True)):
+                rows = self._rows_of(*pair, "logits" if len(members) == 1 else f"logits of member {number}")
+                own, size = self._thresholds_for(rows, len(members), generator)
+                found.append(_lowered(own, rows.scores, rounding) if self._loss().is_monotone else own)
+                facts["sizes"].append(size)
+                if self.settings["repeatable"] and number == 0:
+                    facts["phase"] = draw_phases(generator, rows.target.flatten()[: 1 << 16])[0]
+                    facts["period"] = period_of(_signature(members[0].cpu()))
+            self.install(torch.cat(found), facts, members[0].device)
+        return self
+
+    def _rows_of(self, logits: Tensor, target: Tensor, name: str) -> MemberRows:
+        loss, logits = self._loss(), logits.cpu()
+        if not logits.numel():
+            raise ValueError(f"Expected at least one calibration row, but got {name} of shape {tuple(logits.shape)}.")
+        rows = MemberRows(loss, loss.scores(logits), loss.read_target(target.cpu(), logits))
+        refuse_rows(loss.unscorable(logits, rows.target), f"Expected {name} to be numbers (no NaN)")
+        if isinstance(loss, UsersLoss):
+            thresholds.require_monotone(rows)
+        return rows
+
+    def _thresholds_for(self, rows: MemberRows, members: int, generator: torch.Generator | None) -> tuple[Tensor, int]:
+        """And the number of rows that count."""
+        alpha, delta, size = exact_alpha(self.alpha), self._delta_of_each(members), len(rows.losses(-math.inf))
+        bound = f"alpha={self.alpha}" + ("" if delta is None else f" and delta={delta:.3g}")
+        if not rows.loss.is_monotone:
+            assert delta is not None
+            if (threshold := thresholds.lowest_certified(rows, alpha, delta)) is None:
+                why = thresholds.why_none_is_certified(rows, alpha, delta)
+                warn(f"No threshold can be certified for {bound}, so the masks will be empty. {why}")
+            return rows.scores.new_tensor([math.nan if threshold is None else threshold]), size
+        if size < (needed := self._rows_needed(members, is_binary=rows.loss.is_binary(rows.scores))):
+            counted = " with a positive" if isinstance(rows.loss, FalseNegativeRate) else ""
+            warn(
+                f"No threshold can be certified for {bound}, so the masks can be full. It takes at least {needed} "
+                f"rows{counted} per member, and one has {size}."
+            )
+        if isinstance(rows.loss, FalseNegativeRate) and delta is None and self._is_randomized(members):
+            return thresholds.of_drawn_positives(rows, alpha, generator), size
+        return rows.scores.new_tensor([thresholds.highest_safe(rows, alpha, delta)]), size
+
+    def forward(self, logits: Array, u: Array | None = None, generator: torch.Generator | None = None) -> Tensor:
+        """Bool masks in the shape of one member's logits. `u` and `generator` are as for `ConformalRegressor`.
+
+        A NaN logit is on the safe side: in the mask, but for "precision" and "error_rate".
+        """
+        members, loss = self.members_of(logits), self._loss()
+        require_generator(generator)
+
+        def mask_of(member: Tensor, threshold: Tensor) -> Tensor:
+            scores, threshold = loss.scores(member), threshold.view(-1, *[1] * (member.ndim - 1))
+            return ~(scores < threshold) if loss.is_monotone else scores >= threshold
+
+        if not self._is_randomized(len(members)):
+            masks = [mask_of(member, self.scores[number]) for number, member in enumerate(members)]
+        else:
+            place = vote_of(self._uniforms(members, u, generator), self.scores.shape[0])
+            drawn = (place // (self.scores.shape[0] // len(members))).view(-1, *[1] * (members[0].ndim - 1))
+            masks = [mask_of(member, self.scores[place]) & (drawn == number) for number, member in enumerate(members)]
+        return torch.stack(masks).any(dim=0) if len(masks) > 1 else masks[0]
+
+    def _uniforms(self, members: list[Tensor], u: Array | None, generator: torch.Generator | None) -> Tensor:
+        facts, rows, device = self.known_facts(), members[0].shape[0], members[0].device
+        if u is not None:
+            u = read_uniform(u, rows, device)
+        elif self.settings["repeatable"]:
+            u = uniform(_signature(members[0]), facts["phase"], facts["period"])
+        return fixed_point_u(u, rows, device, generator)
+
+    def losses(self, masks: Array, target: Array) -> Tensor:
+        """Each row's loss, or NaN if it does not count. Their `nanmean` is the measured risk."""
+        masks, loss = as_tensor(masks, "masks"), self._loss()
+        if masks.dtype != torch.bool:
+            raise TypeError(f"Expected masks of bools, as a call gives them, but got {masks.dtype}.")
+        return loss.of_rows(masks, loss.read_target(as_tensor(target, "target"), masks).to(masks.device))
+
+    def _delta_of_each(self, members: int) -> float | None:
+        return None if self.settings["delta"] is None else float(self.settings["delta"]) / members
+
+    def _rows_needed(self, members: int, *, is_binary: bool) -> int:
+        """With no loss at all."""
+        alpha, delta = exact_alpha(self.alpha), self._delta_of_each(members)
+        if delta is None:
+            return rows_for_level(alpha)
+        share = delta if self._loss().is_monotone else delta / len(GRID)
+        return rows_to_certify(np.zeros(1), alpha, share, is_binary=is_binary) or 1
+
+    def rows_needed(self, members: int) -> int:
+        """The fewest per member with which a threshold could be certified."""
+        return self._rows_needed(members, is_binary=True)
+
+    def require_sound(self, output: Tensor, target: Tensor, name: str) -> None:
+        """Refuse what `calibrate` would."""
+        self._rows_of(output, target, name)
+
+    def made_repeatable(self) -> "RiskControl":
+        """An uncalibrated copy with `repeatable=True`."""
+        settings: dict[str, Any] = self.settings | {"loss": vars(self)["_given_loss"], "repeatable": True}
+        return RiskControl(**settings)
+
+
+def _signature(logits: Tensor) -> Tensor:
+    first = logits[..., None].flatten(1)[:, :SIGNATURE_VALUES]
+    return first.float().nan_to_num(0, 0, 0).sum(dim=1)
+
+
+def _lowered(found: Tensor, scores: Tensor, rounding: float) -> Tensor:
+    """A threshold is some row's score, which may tie with many."""
+    typical = scores.flatten()[:: 1 + scores.numel() // 10_007].abs().nan_to_num(0, 0).mean()
+    return found - (rounding * (found.abs() + typical)).nan_to_num(0, 0)

@@ -1,0 +1,209 @@
+"""Picks from many candidates, with a bound on the expected share of false ones."""
+
+import math
+from fractions import Fraction
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from ._arrays import Array, as_tensor
+from ._decisions import picking
+from ._decisions.module import DecisionModule
+from ._device import draw_uniform, on_host
+from ._inputs import (
+    as_members,
+    is_member_list,
+    per_member,
+    read_rounding,
+    read_uniform,
+    require_finite,
+    require_generator,
+    warn,
+    warn_of_other_orders,
+)
+from ._options import as_flag, as_number, exact_alpha
+
+__all__ = ["ConformalSelector", "OutlierDetector"]
+
+#: E-values are made for this share of the rate. It was chosen by trial, and any other would keep the guarantee.
+AIM = Fraction(3, 4)
+#: A level's numerator, times the numbers of rows and of candidates, must fit in an int64.
+FINEST_LEVEL = 10**5
+
+
+class _Selection(DecisionModule):
+    """Its `scores` are those of each member's nulls, in rising order. A high score is promising."""
+
+    selects = True
+
+    def __init__(self, fdr: float, randomized: bool, **settings: Any) -> None:
+        if not 0 < as_number(fdr, "fdr") < 1:
+            raise ValueError(f"Expected fdr strictly between 0 and 1, such as 0.1, but got {fdr}.")
+        super().__init__({"fdr": float(exact_alpha(fdr)), **settings, "randomized": as_flag(randomized, "randomized")})
+        rate = exact_alpha(fdr)
+        self._rate = rate if rate.numerator <= FINEST_LEVEL else Fraction(math.floor(rate * FINEST_LEVEL), FINEST_LEVEL)
+
+    @property
+    def fdr(self) -> float:
+        """The bound on the expected share of false picks. A selection with no picks counts as 0."""
+        return float(self.settings["fdr"])
+
+    def _scores_of(self, member: Tensor, name: str) -> Tensor:
+        """Rounding to float32 is one more step of the model."""
+        if any(size != 1 for size in member.shape[1:]):
+            raise ValueError(
+                f"Expected {name} to be one score per row, but got shape {tuple(member.shape)}. Reduce a row's outputs "
+                "to one number, such as a class's logit or a reconstruction error, in predict_fn if there is one."
+            )
+        scores = member.reshape(member.shape[0]).float()
+        return scores if self.settings.get("below") is None else -scores
+
+    def _calibrate(self, members: list[Tensor], targets: list[Tensor] | None, rounding: float) -> Self:
+        nulls, rounding = [], read_rounding(rounding)
+        with on_host():
+            for number, member in enumerate(members):
+                name = "preds" if len(members) == 1 else f"preds of member {number}"
+                target = torch.zeros(len(member), device="cpu") if targets is None else targets[number]
+                self.require_sound(member, target, name)
+                scores = self._scores_of(member.cpu(), name)
+                scores = scores + rounding * (scores.abs() + scores.abs().mean())  # a tie must not become a win
+                nulls.append(scores[~self.is_sought(target.cpu())].sort().values)
+            facts = {"sizes": list(map(len, members)), "nulls": list(map(len, nulls))}
+            self.install(torch.cat(nulls), facts, members[0].device)
+        if (fewest := min(facts["sizes"])) < (needed := self.rows_needed(len(members))):
+            warn(
+                f"At least {needed} calibration rows per member are needed for fdr={self.fdr}, but one has {fewest}. "
+                "There will seldom be any picks. Add rows or raise fdr."
+            )
+        return self
+
+    def is_sought(self, target: Array) -> Tensor:
+        raise NotImplementedError
+
+    def _ranks(self, preds: Array) -> list[Tensor]:
+        members, nulls = self.members_of(preds), self.scores.split(self.known_facts()["nulls"])
+        scores = [self._scores_of(member, "preds").nan_to_num(-math.inf, math.inf, -math.inf) for member in members]
+        return [picking.ranks_among(*pair) for pair in zip(nulls, scores, strict=True)]
+
+    def _aim(self) -> Fraction:
+        """One member without a draw aims at the rate itself, which makes its picks Benjamini and Hochberg's."""
+        return self._rate * (AIM if self.settings["randomized"] or len(self.calibration_sizes) > 1 else 1)
+
+    def forward(self, preds: Array, u: float | None = None, generator: torch.Generator | None = None) -> Tensor:
+        """A bool for each candidate. **Give it all candidates in one call:** picks from several cannot be joined.
+
+        Args:
+            preds: As in `calibrate`, for the candidates. One with a NaN has the lowest score.
+            u: One U in (0, 1] for the whole selection, in place of a draw. It must be uniform: u=1 is not safe.
+            generator: For that draw, in place of torch's global generator.
+        """
+        require_generator(generator)
+        e, device = self.e_values(preds), self.scores.device
+        if not self.settings["randomized"]:
+            return picking.picks_by_e_bh(e, self._rate)
+        if u is not None and as_tensor(u, "u").numel() != 1:
+            raise ValueError("Expected u to be one number for all candidates, but got several.")
+        draw = draw_uniform((1,), device, generator) if u is None else read_uniform(u, 1, device)
+        return picking.picks_with_a_draw(e, self._rate, draw)
+
+    def e_values(self, preds: Array) -> Tensor:
+        """The members' mean, (m,), from which the picks follow. Each depends on the other candidates' scores too."""
+        pairs = zip(self._ranks(preds), self.calibration_sizes, strict=True)
+        each = [picking.e_values_of(ranks, size + 1, self._aim()) for ranks, size in pairs]
+        return sum(each[1:], start=each[0]) / len(each)
+
+    def p_values(self, preds: Array) -> Tensor:
+        """(1 + the null calibration rows that score as high) / (n + 1). A list of members adds a last axis K."""
+        pairs = zip(self._ranks(preds), self.calibration_sizes, strict=True)
+        each = [ranks / ranks.new_full((), size + 1) for ranks, size in pairs]
+        return torch.stack(each, dim=1) if is_member_list(preds) else each[0]
+
+    def rows_needed(self, members: int) -> int:
+        """The fewest per member with which even a perfect score could be a sure pick."""
+        return math.ceil(1 / self._rate) - 1
+
+    def require_sound(self, output: Tensor, target: Tensor, name: str) -> None:
+        """Refuse what `calibrate` would."""
+        if not len(output):
+            raise ValueError(f"Expected at least one calibration row, but got {name} of shape {tuple(output.shape)}.")
+        require_finite(self._scores_of(output, name), name)
+
+
+class ConformalSelector(_Selection):
+    """Picks the candidates whose target is above a limit, or below one, with a false-discovery rate of at most `fdr`.
+
+    Calibration rows and candidates must be independent draws from one population. A tensor is one model's preds, and a
+    list is several members', which may depend on each other in any way. docs/decisions.md has the method.
+
+    Args:
+        fdr: The bound on the expected share of false picks.
+        above: A pick is right if its target is strictly above this, and high preds are promising. For labels of 0 and
+            1, pass 0.5.
+        below: In place of `above`. Low preds are then promising.
+        randomized: Whether one draw decides how many are picked, which gives more picks. Without it they are those of
+            e-BH, or for one member of Benjamini and Hochberg.
+
+    >>> y = torch.linspace(0, 1, 99)
+    >>> ConformalSelector(0.1, above=0.5, randomized=False).calibrate(y, y)(torch.tensor([0.9, 0.2, 0.6]))
+    tensor([ True, False,  True])
+    """
+
+    def __init__(
+        self, fdr: float = 0.1, *, above: float | None = None, below: float | None = None, randomized: bool = True
+    ) -> None:
+        given = {name: as_number(own, name) for name, own in (("above", above), ("below", below)) if own is not None}
+        if len(given) != 1 or not all(map(math.isfinite, given.values())):
+            raise ValueError(f"Expected one finite limit, as above= or as below=, but got {given or 'none'}.")
+        super().__init__(fdr, randomized, **given)
+
+    def calibrate(self, preds: Array, target: Array, *, rounding: float = 0.0) -> Self:
+        """Replace the calibration by one on these rows, which no member may have trained on.
+
+        Give it all held-out rows, on both sides of the limit. `target` is one tensor for all members, or a list with
+        one each, and `rounding` is as in `ConformalRegressor.calibrate`.
+        """
+        members = as_members(preds, "preds")
+        warn_of_other_orders(preds, target=target)
+        return self._calibrate(members, per_member(target, len(members), "target"), rounding)
+
+    def is_sought(self, target: Array) -> Tensor:
+        """Whether a pick with each of these targets would be right."""
+        y = as_tensor(target, "target").flatten()
+        if "above" in self.settings:
+            return y > float(self.settings["above"])
+        return y < float(self.settings["below"])
+
+    def require_sound(self, output: Tensor, target: Tensor, name: str) -> None:
+        """Refuse what `calibrate` would."""
+        super().require_sound(output, target, name)
+        if target.shape[:1] != output.shape[:1] or target.numel() != len(output):
+            raise ValueError(
+                f"Expected one target for each of {len(output)} rows, but got shape {tuple(target.shape)}."
+            )
+        advice = "Drop rows whose target is missing, if that has nothing to do with its value."
+        require_finite(target, "target", advice=advice)
+
+
+class OutlierDetector(_Selection):
+    """Flags outliers among new rows, with a false-discovery rate of at most `fdr`. A high score is an unusual row.
+
+    It calibrates on inliers alone, and new inliers must be independent draws from their population. Its arguments and
+    methods are those of `ConformalSelector`.
+
+    >>> OutlierDetector(0.1, randomized=False).calibrate(torch.linspace(0, 1, 99))(torch.tensor([0.5, 7.0]))
+    tensor([False,  True])
+    """
+
+    needs_target = False
+
+    def __init__(self, fdr: float = 0.1, *, randomized: bool = True) -> None:
+        super().__init__(fdr, randomized)
+
+    def calibrate(self, inlier_scores: Array, target: Array | None = None, *, rounding: float = 0.0) -> Self:
+        """Replace the calibration by one on inliers that no member has trained on. `target` is not read."""
+        return self._calibrate(as_members(inlier_scores, "inlier_scores"), None, rounding)
+
+    def is_sought(self, target: Array) -> Tensor:
+        """For labels that are 0 for inliers, by which `trainer.test` measures the flags."""
+        return as_tensor(target, "target").flatten() != 0
