@@ -7,7 +7,6 @@ import lightning.pytorch as L
 import torch
 from lightning.pytorch.utilities import rank_zero_info
 
-from torch_p2e import ConformalPredictor
 from torch_p2e._checks.audit import LEVEL, Audits, Design, conclude, loader_name, report
 from torch_p2e._entry_points import adapter_of, has_own_step
 from torch_p2e._messages import add_remark
@@ -20,6 +19,7 @@ from ._lightning.ranks import on_all_ranks
 from ._lightning.shadow import shadowed
 from ._running.evaluation import LoaderTally, LoopReader, start_tallies
 from ._running.hook_runner import BatchHookRunner, give_batch_hooks
+from ._running.late_picks import LatePicks
 from ._store.runs import Run
 
 PREDICTS_SETS = (
@@ -33,11 +33,12 @@ class EvaluatingCallback(ConformalCallback):
     _loop_reader: LoopReader | None
     _tallies: list[LoaderTally]
     _generator: torch.Generator | None
+    _late_picks: LatePicks | None
 
     def _forget_stage(self) -> None:
         super()._forget_stage()
         self._loop_reader, self._tallies, self._generator = None, [], None
-        self._has_given_sets = False
+        self._has_given_sets, self._late_picks = False, None
 
     def _design(self, run: Run) -> Design:
         return Design()
@@ -78,6 +79,8 @@ class EvaluatingCallback(ConformalCallback):
     def _sets(self, batch: Any, dataloader_idx: int) -> Any:
         assert self._loop_reader is not None
         outputs, strata, weights = self._loop_reader.read(batch, dataloader_idx)
+        if self._late_picks is not None:
+            return self._late_picks.placeholder(outputs, dataloader_idx)
         sets = adapter_of(self._loop_reader.predictor.conformal).predict(
             outputs, generator=self._generator, strata=strata, row_weights=weights
         )
@@ -97,9 +100,7 @@ class EvaluatingCallback(ConformalCallback):
         return self._loop_reader
 
     def on_test_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
-        reader = self._start_using(trainer, pl_module)
-        if isinstance(reader.predictor.conformal, ConformalPredictor):  # of other results there is nothing to measure
-            self._tallies = start_tallies(reader, self._seed)
+        self._tallies = start_tallies(self._start_using(trainer, pl_module), self._seed)
 
     def on_test_batch_end(
         self,
@@ -140,10 +141,16 @@ class EvaluatingCallback(ConformalCallback):
         conformal = self._start_using(trainer, pl_module).predictor.conformal
         if has_own_step(pl_module, "predict_step"):
             rank_zero_info(PREDICTS_SETS)
-        if internals.is_ddp(trainer) and isinstance(conformal, ConformalPredictor):
+        if adapter_of(conformal).selects:
+            self._late_picks = LatePicks(trainer, self, conformal)
+        if internals.is_ddp(trainer) and adapter_of(conformal).takes_generator:
             # DDP resets the global seed at every call, which would repeat the same U for ever.
             self._generator = torch.Generator()
             self._generator.seed()
+
+    def on_predict_epoch_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        if self._late_picks is not None:
+            self._late_picks.fill(self._generator)
 
 
 def _no_step(*args: Any, **kwargs: Any) -> None:

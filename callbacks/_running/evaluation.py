@@ -9,20 +9,19 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.data import DistributedSampler
-from torchmetrics import Metric
 
-from torch_p2e import ConformalDistribution, ConformalEnsemble
-from torch_p2e._checks.audit import Evidence, evidence, summed
-from torch_p2e._entry_points import method_of, own_copy, tables_of, warn
+from torch_p2e import ConformalEnsemble
+from torch_p2e._checks.audit import Evidence
+from torch_p2e._entry_points import own_copy, warn
 from torch_p2e._models.batches import Scored
 from torch_p2e._models.loaders import try_read_loader
-from torch_p2e._random_state import Stream, derived_seed, isolated_rng
-from torch_p2e.metrics import CRPS, Coverage, EmptyRate, IntervalLength, QuantileCalibration, SetSize
+from torch_p2e._random_state import isolated_rng
 
 from .._lightning.internals import flatten_loaders, own_loaders, rounds_batches
 from .._lightning.raw_batches import seeing_raw_batches
 from .._lightning.stand_in import overridden_hooks
 from .hook_runner import BatchHookRunner, Read
+from .measures import Measures, measures_for
 from .scoring import TrainerScorer
 
 
@@ -54,30 +53,9 @@ class LoopReader:
 class LoaderTally:
     """The metrics of one test loader. A row's U depends on its place in the data and on nothing else."""
 
-    def __init__(self, reader: LoopReader, seed: int, index: int) -> None:
-        trainer, predictor = reader.trainer, reader.predictor
-        self._trainer, self._reader, self._conformal, self._index = trainer, reader, predictor.conformal, index
-        self._evidence: list[Evidence] = []
-        self._audit_noise = torch.Generator().manual_seed(
-            derived_seed(seed, index, trainer.global_rank, Stream.TEST_AUDIT)
-        )
+    def __init__(self, reader: LoopReader, measures: Measures, seed: int, index: int) -> None:
+        self._trainer, self._reader, self._measures, self._index = reader.trainer, reader, measures, index
         self._uniforms = np.random.default_rng([seed, index, 2])
-        self._score_noise = torch.Generator().manual_seed(derived_seed(seed, index, trainer.global_rank))
-        method = method_of(predictor.conformal)
-        options: dict[str, Any] = {"ignore_index": method.task.ignore_index}
-        self._metrics: dict[str, Metric] = {"coverage": Coverage(per_row=method.task.averaging, **options)}
-        if method.joint:
-            self._metrics["joint_coverage"] = Coverage(joint=True, **options)
-        size: dict[str, Any] = (
-            {"set_size": SetSize} if tables_of(self._conformal).layout.classes else {"length": IntervalLength}
-        )
-        self._metrics |= {
-            name: kind(known_only=True, **options) for name, kind in (size | {"empty_rate": EmptyRate}).items()
-        }
-        if isinstance(self._conformal, ConformalDistribution):
-            self._metrics |= {"crps": CRPS(), "calibration_error": QuantileCalibration()}
-        for metric in self._metrics.values():
-            metric.to(trainer.strategy.root_device)
         self._real_rows: int | None = None  # how many more of this rank's rows are not padding
         self._replay: Any = None
 
@@ -101,19 +79,11 @@ class LoaderTally:
     def _update(self, scored: Scored) -> None:
         rank, ranks, target = self._trainer.global_rank, self._trainer.world_size, scored.target
         u = torch.from_numpy(1 - self._uniforms.random(len(target) * ranks)[rank::ranks])
-        own_u = None if method_of(self._conformal).repeatable else u
-        sets, real = (
-            self._conformal(scored.outputs, own_u, self._score_noise, strata=scored.strata, row_weights=scored.weights),
-            len(target),
-        )
-        whole = sets
+        real = len(target)
         if self._real_rows is not None:
             real = min(real, self._real_rows)
-            sets, target, self._real_rows = sets[:real], target[:real], self._real_rows - real
-        for metric in self._metrics.values():
-            metric.update(sets, target)
-        if real and scored.weights is None:  # weighted p-values are not uniform
-            self._evidence.append(evidence(self._conformal, scored, whole, self._audit_noise, real))
+            self._real_rows -= real
+        self._measures.update(scored, u, real)
 
     def results(self) -> tuple[dict[str, Tensor], list[Evidence]]:
         """The metrics over all ranks, and this rank's evidence for the audit."""
@@ -128,12 +98,18 @@ class LoaderTally:
                             raw, scorer.datamodule, scorer.device, self._index
                         )
                     self._update(Scored(outputs, target, *by_row))
-        return {name: metric.compute() for name, metric in self._metrics.items()}, summed(self._evidence)
+        return self._measures.results()
 
 
 def start_tallies(reader: LoopReader, seed: int) -> list[LoaderTally]:
-    trainer = reader.trainer
-    tallies = [LoaderTally(reader, seed, index) for index in range(len(trainer.num_test_batches))]
+    trainer, tallies = reader.trainer, []
+    for index in range(len(trainer.num_test_batches)):
+        measures = measures_for(
+            trainer, reader.predictor.conformal, seed, index, reader.runner.reader.reading.has_target
+        )
+        if measures is None:
+            return []
+        tallies.append(LoaderTally(reader, measures, seed, index))
     running = flatten_loaders(trainer, trainer.test_dataloaders)
     given = running if trainer.world_size == 1 else flatten_loaders(trainer, own_loaders(trainer, "test"))
     if len(running) == len(tallies):  # otherwise a CombinedLoader zips them into one
