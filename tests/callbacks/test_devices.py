@@ -111,7 +111,7 @@ def test_numpy_arguments_beside_preds_on_the_device(device):
     sets = cp(preds, rng.random(60), **by_row)
     assert Coverage().to(device)(sets, target) > 0.7
     assert cp.p_values(preds, target, **by_row).device == device
-    assert repr(sets[np.arange(60) < 3]).startswith("IntervalSet(lower=tensor([")
+    assert sets[np.arange(60) < 3].shape == (3,)
 
 
 @pytest.mark.parametrize("has_classes", [False, True])

@@ -113,9 +113,9 @@ class Configured(Unconfigured):
         return [optimiser], [torch.optim.lr_scheduler.LinearLR(optimiser, 0.3)]
 
 
-class OnTheDevice(L.Trainer):
-    def __init__(self, **kwargs):
-        super().__init__(**kwargs | project.device_options())
+class OnTheDevice(LightningCLI):
+    def instantiate_trainer(self):
+        return super().instantiate_trainer(**project.device_options())
 
 
 @pytest.mark.filterwarnings("error:.*(lr_scheduler|optimizer)\\.step")
@@ -128,8 +128,7 @@ def test_the_clis_optimiser_and_scheduler_train_the_folds_as_the_modules_own_wou
     given = ["--optimizer=Adam", "--optimizer.lr=0.1", "--lr_scheduler=LinearLR", "--lr_scheduler.start_factor=0.3"]
 
     def fitted(kind, *args):
-        on_device = {"trainer_class": OnTheDevice, "trainer_defaults": quiet}
-        cli = LightningCLI(kind, None, None, **on_device, args=["fit", "--seed_everything=0", *args])
+        cli = OnTheDevice(kind, None, None, trainer_defaults=quiet, args=["fit", "--seed_everything=0", *args])
         folds = [model for c in cli.trainer.callbacks if isinstance(c, CrossConformal) for model in c.predictor.models]
         return weights(cli.model), cli.trainer.lr_scheduler_configs[0].scheduler.last_epoch, list(map(weights, folds))
 
