@@ -67,7 +67,9 @@ def test_links_lead_somewhere(page):
     assert [link for link in links if not exists(*link)] == []
 
 
-@pytest.mark.parametrize("name", ["", ".callbacks", ".online", ".plot", ".scores", ".metrics", ".baselines"])
+@pytest.mark.parametrize(
+    "name", ["", ".callbacks", ".online", ".plot", ".scores", ".metrics", ".baselines", ".risk", ".selection"]
+)
 def test_every_public_name_is_in_the_reference(name):
     module = importlib.import_module(f"torch_p2e{name}")
     pages = "".join(path.read_text() for path in (ROOT / "docs" / "reference").iterdir())
@@ -87,6 +89,8 @@ EXAMPLES = {
     "monitored_stream": r"rang at row 1[01]\d0\nfixed .* 0\.5\d+\nonline .* 0\.[89]",
     "nearest_rows": r"spread: coverage 0\.[89].*\n.*nearest rows: coverage 0\.[89]",
     "skewed_target": r"80%: coverage 0\.[78][\s\S]*wrote distribution.png",
+    "missed_pixels": r"conformal/risk\W+0\.0[3-6][\s\S]*wrote missed-pixels.png",
+    "screening": r"\d+ picks of 313 candidates[\s\S]*wrote screening.png",
     "plain_torch": r"Coverage +0\.[89]",
     "pictures": r"wrote calibrator.png",
 }
