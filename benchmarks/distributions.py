@@ -3,21 +3,58 @@
 import argparse
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from crepes import ConformalPredictiveSystem
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch_p2e import ConformalDistribution
 
-from .committees import DATA, ratio
-from .datasets import load
-from .networks import fit_networks
+from .datasets import load, standardize
+from .networks import DATA, ratio
 from .report import over_seeds, print_table
 from .speed.measuring import HEADER, Race, require
 
+MEMBERS = 5
 ONE, FIVE, FOLDS = "crepes, one network", "crepes, the mean of five", "Five folds"
+
+
+def train(x: Tensor, y: Tensor, rows: Tensor, epochs: int) -> Tensor:
+    """Fit an MLP to some rows, and predict all."""
+    net = nn.Sequential(nn.Linear(x.shape[1], 64), nn.ReLU(), nn.Linear(64, 64), nn.ReLU(), nn.Linear(64, 1))
+    optimizer = torch.optim.Adam(net.parameters(), lr=3e-3, fused=True)
+    for _ in range(epochs):
+        for batch in rows[torch.randperm(len(rows))].split(64):
+            optimizer.zero_grad()
+            nn.functional.mse_loss(net(x[batch])[:, 0], y[batch]).backward()
+            optimizer.step()
+    return net(x)[:, 0].detach()
+
+
+class Fitted(NamedTuple):
+    """Each network's predictions are for all rows."""
+
+    y: Tensor
+    test: Tensor
+    folds: list[Tensor]
+    fits: list[Tensor]  # one without each fold
+    held_out: Tensor
+    ensemble: list[Tensor]  # all without the held-out rows
+
+
+def fit_networks(
+    features: np.ndarray, target: np.ndarray, seed: int, epochs: int, most_rows: int | None = None
+) -> Fitted:
+    torch.manual_seed(seed)
+    test, pool = torch.randperm(len(target)).tensor_split([len(target) // 5])
+    pool = pool[:most_rows]
+    x, y = (torch.tensor(standardize(a, a[pool.numpy()])).float() for a in (features, target))
+    folds = list(pool.tensor_split(MEMBERS))
+    fits = [train(x, y, torch.cat(folds[:k] + folds[k + 1 :]), epochs) for k in range(MEMBERS)]
+    held_out, proper = pool.tensor_split([len(pool) // 4])
+    return Fitted(y, test, folds, fits, held_out, [train(x, y, proper, epochs) for _ in range(MEMBERS)])
 
 
 def crepes_on(residuals: Tensor) -> ConformalPredictiveSystem:
