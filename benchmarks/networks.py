@@ -1,4 +1,4 @@
-"""Several networks per fold, and tuning rows, beside split conformal: python -m benchmarks.committees DATA_FOLDER."""
+"""Every comparison of lengths with networks: python -m benchmarks.networks DATA_FOLDER."""
 
 import argparse
 import logging
@@ -8,7 +8,9 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from sklearn.model_selection import ShuffleSplit
+from mapie.regression import CrossConformalRegressor
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.model_selection import KFold, ShuffleSplit
 from torch import Tensor
 from torch.utils.data import DataLoader, TensorDataset
 
@@ -26,14 +28,18 @@ from .report import over_seeds, print_table
 DATA = ("boston", "concrete", "airfoil", "abalone")
 BATCH = 64
 ONE, THIRTY = "Split, one network", "Split, 30 networks"
+ECCP, CV_PLUS = "5 folds of 1", "MAPIE's CV+ at alpha / 2"
+HEADLINE, WINDOWS = "5 folds of 6, repeatable", "3 windows of 10, nearest rows"
+FOLDS = KFold(5)  # of rows that are in random order already
+FEW_ROWS = 320
 #: The number of members, and the share of the rows that each holds out. The first is a split, and the second 5 folds.
 DESIGNS = ((1, 0.25), (5, 0.2), (2, 0.15), (3, 0.15), (3, 0.1))
 #: Designs are chosen on seeds that are this far from those that are reported.
 OTHER_SEEDS = 100
 
 
-def networks(x: Tensor, y: Tensor, rows: Tensor, epochs: int, count: int, *, drop_last: bool = False) -> list[MLP]:
-    """Each has its own starting weights and order of batches."""
+def networks(x: Tensor, y: Tensor, rows: Tensor, epochs: int, count: int) -> list[MLP]:
+    """Each has its own starting weights and order of batches. A short last batch is dropped."""
     nets = [MLP(x.shape[1]).requires_grad_(False) for _ in range(count)]
     stacked = [torch.stack(same).requires_grad_() for same in zip(*(net.parameters() for net in nets), strict=True)]
 
@@ -43,7 +49,7 @@ def networks(x: Tensor, y: Tensor, rows: Tensor, epochs: int, count: int, *, dro
         return values[..., 0]
 
     optimizer = torch.optim.Adam(stacked, lr=3e-3, fused=True)
-    used = len(rows) - len(rows) % BATCH if drop_last else len(rows)
+    used = len(rows) - len(rows) % BATCH
     for _ in range(epochs):
         for batch in rows[torch.rand(count, len(rows)).argsort()][:, :used].split(BATCH, dim=1):
             optimizer.zero_grad()
@@ -71,15 +77,41 @@ def prepared(features: np.ndarray, target: np.ndarray, seed: int, pool_size: int
     return *(torch.tensor(standardize(a, a[pool.numpy()])).float() for a in (features, target)), pool, test
 
 
-def lengths(features: np.ndarray, target: np.ndarray, seed: int, epochs: int, pool_size: int, drop_last: bool) -> dict:
-    x, y, pool, test = prepared(features, target, seed, pool_size)
-    held_out, proper = pool.tensor_split([len(pool) // 4])
-    nets = networks(x, y, proper, epochs, 30, drop_last=drop_last)
-    fits, loader = outputs_of(nets, x), DataLoader(TensorDataset(x[pool], y[pool]), BATCH, True, drop_last=drop_last)
-    windows = list(ShuffleSplit(3, test_size=0.15, random_state=seed).split(pool))
+class Pretrained(RegressorMixin, BaseEstimator):
+    """It hands MAPIE the folds' networks. Its one feature is the row's number, and `fits` are by first held-out row."""
 
-    def split(outputs: Tensor, **options: object) -> IntervalSet:
-        return ConformalRegressor(**options).calibrate(outputs[held_out], y[held_out])(outputs[test])
+    def __init__(self, fits: dict[int, np.ndarray], rows: np.ndarray) -> None:
+        self.fits, self.rows = fits, rows
+
+    def fit(self, numbers: np.ndarray, y: np.ndarray) -> "Pretrained":
+        held_out = np.setdiff1d(self.rows, numbers)
+        self.fit_ = self.fits[held_out[0]] if len(held_out) else np.mean(list(self.fits.values()), axis=0)
+        return self
+
+    def predict(self, numbers: np.ndarray) -> np.ndarray:
+        return self.fit_[np.asarray(numbers)[:, 0].astype(int)]
+
+
+def by_mapie(fits: Tensor, y: Tensor, pool: Tensor, test: Tensor) -> list[IntervalSet]:
+    """CV+ at 0.1 and at 0.05."""
+    firsts = [int(pool[held_out].min()) for _, held_out in FOLDS.split(pool)]
+    estimator = Pretrained(dict(zip(firsts, fits.double().numpy(), strict=True)), pool.numpy())
+    mapie = CrossConformalRegressor(estimator, [0.9, 0.95], method="plus", cv=FOLDS)
+    bounds = mapie.fit_conformalize(pool[:, None].numpy(), y[pool].double().numpy()).predict_interval(
+        test[:, None].numpy()
+    )[1]
+    return [IntervalSet.from_bounds(*own) for own in bounds.transpose(2, 1, 0)]
+
+
+def lengths(features: np.ndarray, target: np.ndarray, seed: int, epochs: int) -> dict:
+    x, y, pool, test = prepared(features, target, seed, len(target) - len(target) // 5)
+    held_out, proper = pool.tensor_split([len(pool) // 4])
+    nets = networks(x, y, proper, epochs, 30)
+    fits, loader = outputs_of(nets, x), DataLoader(TensorDataset(x[pool], y[pool]), BATCH, True, drop_last=True)
+    folds, windows = list(FOLDS.split(pool)), windows_of(pool, seed)
+
+    def split(members: Tensor, **options: object) -> IntervalSet:
+        return ConformalRegressor(**options).calibrate(list(members[:, held_out]), y[held_out])(list(members[:, test]))
 
     def trained(**options: object) -> ConformalEnsemble:
         callback = CrossConformal(repeatable=True, batched=True, seed=seed, **options)
@@ -89,23 +121,69 @@ def lengths(features: np.ndarray, target: np.ndarray, seed: int, epochs: int, po
     def drawn(predictor: ConformalEnsemble) -> list[IntervalSet]:
         return [predictor(x[test], u=1 - torch.rand(len(test))) for _ in range(10)]
 
-    by_folds, by_windows = trained(models_per_fold=6), trained(cv=windows, models_per_fold=10)
-    nearest = WithNearestRows(nets, x[proper], y[proper])
+    by_folds, by_windows = trained(cv=folds, models_per_fold=6), trained(cv=windows, models_per_fold=10)
+    with torch.no_grad():
+        one_per_fold = outputs_of(list(by_folds.models)[::6], x)
+
+    def eccp(**options: object) -> list[IntervalSet]:
+        rows = [pool[own] for _, own in folds]
+        cp = ConformalRegressor(**options)
+        cp.calibrate([member[own] for member, own in zip(one_per_fold, rows, strict=True)], [y[own] for own in rows])
+        return [cp(list(one_per_fold[:, test])) for _ in range(10)]
+
+    cv_plus, scaled = by_mapie(one_per_fold, y, pool, test), {"score": NormalizedResidual()}
     sets = {
-        ONE: [split(own) for own in fits],
-        THIRTY: [split(scaled_by_spread(fits, proper), score=NormalizedResidual())],
-        f"{THIRTY}, nearest rows": [split(nearest(x), score=NormalizedResidual())],
-        "5 folds of 6": drawn(by_folds),
-        "5 folds of 6, repeatable": [by_folds(x[test])],
+        ONE: [split(own[None]) for own in fits],
+        THIRTY: [split(scaled_by_spread(fits, proper)[None], **scaled)],
+        f"{THIRTY}, nearest rows": [split(WithNearestRows(nets, x[proper], y[proper])(x)[None], **scaled)],
+        ECCP: eccp(),
+        "5 folds of 1, without U": eccp(randomized=False),
+        "MAPIE's CV+ at alpha": cv_plus[:1],
+        CV_PLUS: cv_plus[1:],
+        HEADLINE: [by_folds(x[test])],
+        "5 folds of 6, nearest rows": drawn(with_nearest_rows(by_folds.models, folds, x[pool], y[pool])),
         "3 windows of 10": drawn(by_windows),
-        "3 windows of 10, nearest rows": drawn(with_nearest_rows(by_windows.models, windows, x[pool], y[pool])),
+        WINDOWS: drawn(with_nearest_rows(by_windows.models, windows, x[pool], y[pool])),
     }
-    results = {
-        name: [[own.length.mean(), IntervalScore()(own, y[test]), Coverage()(own, y[test])] for own in found]
+    pieces = np.array([len(row) for own in sets[ECCP] for row in own.pieces()])
+    figures = {
+        name: np.mean(
+            [[own.length.mean(), IntervalScore()(own, y[test]), Coverage()(own, y[test])] for own in found], axis=0
+        )
         for name, found in sets.items()
     }
-    # Over several networks or draws of U, but the last figure is of one calibration.
-    return {name: [*np.mean(figures, axis=0), figures[0][2]] for name, figures in results.items()}
+    return figures | {"shapes": [np.mean(pieces == 0), np.mean(pieces > 1)]}
+
+
+def windows_of(pool: Tensor, seed: int) -> list:
+    return list(ShuffleSplit(3, test_size=0.15, random_state=seed).split(pool))
+
+
+def coverages(features: np.ndarray, target: np.ndarray, seed: int, epochs: int) -> dict:
+    """From few rows, on all the others. For speed, these networks do not train through the callback."""
+    x, y, pool, test = prepared(features, target, seed, FEW_ROWS)
+
+    def coverage(members: list[Tensor], splits: list, **options: object) -> float:
+        rows = [pool[held_out] for _, held_out in splits]
+        cp = ConformalRegressor(repeatable=True, **options)
+        cp.calibrate([member[own] for member, own in zip(members, rows, strict=True)], [y[own] for own in rows])
+        return float(Coverage()(cp([member[test] for member in members]), y[test]))
+
+    def teams(splits: list) -> list[tuple[list[MLP], Tensor]]:
+        return [(networks(x, y, pool[own], epochs, 30 // len(splits)), pool[own]) for own, _ in splits]
+
+    def by_spread(found: list[tuple[list[MLP], Tensor]]) -> list[Tensor]:
+        return [scaled_by_spread(outputs_of(nets, x), rows) for nets, rows in found]
+
+    split, folds = [(np.arange(FEW_ROWS // 4, FEW_ROWS), np.arange(FEW_ROWS // 4))], list(FOLDS.split(pool))
+    thirty, windows, scaled = teams(split), windows_of(pool, seed), {"score": NormalizedResidual()}
+    nearest = [WithNearestRows(nets, x[rows], y[rows])(x) for nets, rows in teams(windows)]
+    return {
+        ONE: coverage([thirty[0][0][0](x)], split),
+        THIRTY: coverage(by_spread(thirty), split, **scaled),
+        HEADLINE: coverage(by_spread(teams(folds)), folds, **scaled),
+        WINDOWS: coverage(nearest, windows, **scaled),
+    }
 
 
 def lengths_by_design(features: np.ndarray, target: np.ndarray, seed: int, epochs: int) -> dict:
@@ -123,7 +201,7 @@ def lengths_by_design(features: np.ndarray, target: np.ndarray, seed: int, epoch
         size, by_spread, by_nearest = int(share * len(pool)), [], []
         for start in range(0, count * size, size):
             training = torch.cat([pool[:start], pool[start + size :]])
-            nets = networks(x, y, training, epochs, 30 // count, drop_last=True)
+            nets = networks(x, y, training, epochs, 30 // count)
             by_spread.append(scaled_by_spread(outputs_of(nets, x), training)[test])
             by_nearest.append(WithNearestRows(nets, x[training], y[training])(x[test]))
         found[count, share] = [np.mean([length(own, size) for _ in range(25)]) for own in (by_spread, by_nearest)]
@@ -140,7 +218,7 @@ def with_and_without_tuning_rows(outputs: Tensor, y: Tensor, alpha: float) -> di
             found[name].append(cp.calibrate(list(outputs[:, known]), y[known], tuning=tuning)(list(outputs[:, test])))
         mean = outputs.mean(dim=0)
         found["Split around the mean"].append(ConformalRegressor(alpha).calibrate(mean[known], y[known])(mean[test]))
-    return {name: np.mean([own.length.mean() for own in sets]) for name, sets in found.items()}
+    return {name: [np.mean([own.length.mean() for own in sets])] for name, sets in found.items()}
 
 
 def equal_members(features: np.ndarray, target: np.ndarray, seed: int, epochs: int) -> dict:
@@ -176,60 +254,54 @@ def report_designs(folder: Path, seeds: range, epochs: int) -> None:
     print_table("Length against a split", ["Members", "Held out by each", "By spread", "With nearest rows"], rows)
 
 
-def report_lengths(folder: Path, seeds: range, epochs: int, *, drop_last: bool = False) -> None:
-    results = []
-    for name in DATA:
-        x, y = load(folder, name)
-        trial = partial(lengths, x, y, epochs=epochs, pool_size=len(y) - len(y) // 5, drop_last=drop_last)
-        results.append(over_seeds(name, seeds, trial))
+def report_lengths(folder: Path, seeds: range, epochs: int) -> None:
+    results = [over_seeds(name, seeds, partial(lengths, *load(folder, name), epochs=epochs)) for name in DATA]
+    empty, in_pieces = np.mean([own.pop("shapes") for own in results], axis=(0, 1))
     rows = []
     for method in results[0]:
-        cells = ["{0:.3f} ({2:.3f})".format(*own[method].mean(axis=0)) for own in results]
+        cells = [own[method][:, 0].mean() for own in results]
+        coverage = np.mean([own[method][:, 2] for own in results])
         ratios = ratio(results, method, ONE), ratio(results, method, THIRTY), ratio(results, method, ONE, 1)
-        rows.append([method, *cells, *ratios])
-    header = ["Method", *DATA, "÷ one network", "÷ 30 networks", "Winkler ÷ one network"]
-    print_table("Length (coverage)" + (", with drop_last" if drop_last else ""), header, rows)
+        rows.append([method, *cells, coverage, *ratios])
+    header = ["Method", *DATA, "Coverage", "÷ one network", "÷ 30 networks", "Winkler ÷ one network"]
+    print_table("Length", header, rows)
+    print(f"\n{ECCP} ÷ {CV_PLUS}: {ratio(results, ECCP, CV_PLUS)}. Empty: {empty:.2%}. In pieces: {in_pieces:.2%}.")
 
 
 def report_steadiness(folder: Path, seeds: range, epochs: int) -> None:
-    trial = partial(lengths, *load(folder, "abalone"), epochs=epochs, pool_size=320, drop_last=False)
-    found = over_seeds("steadiness", range(8 * seeds.start, 8 * seeds.stop), trial)
-    rows = [
-        [method, values[:, 3].mean(), values[:, 3].std(ddof=1), values[:, 3].min()] for method, values in found.items()
-    ]
-    print_table("Coverage from 320 rows of abalone, on all the others", ["Method", "Mean", "Spread", "Lowest"], rows)
+    many = range(6 * seeds.start, 6 * seeds.stop)
+    results = [over_seeds(name, many, partial(coverages, *load(folder, name), epochs=epochs)) for name in DATA]
+    spreads = {method: np.array([own[method].std(ddof=1) for own in results]) for method in results[0]}
+    rows = []
+    for method, own in spreads.items():
+        mean, against_one = np.mean([found[method] for found in results]), geometric_mean(own / spreads[ONE])
+        # The logarithm of a normal sample's standard deviation has a variance of 1 / (2 (n - 1)).
+        error = against_one / np.sqrt((len(many) - 1) * len(DATA)) * (method != ONE)
+        rows.append([method, mean, *own, f"{against_one:.2f} ± {error:.2f}"])
+    print_table(f"The spread of coverage, from {FEW_ROWS} rows", ["Method", "Coverage", *DATA, "÷ one network"], rows)
 
 
 def report_tuning(folder: Path, seeds: range, epochs: int) -> None:
+    equal = [partial(equal_members, *load(folder, name), epochs=epochs) for name in DATA]
+    uneven = [partial(uneven_members, *load(folder, name, numeric_only=True)) for name in aggregation.DATA]
     rows = []
-    for members, names in (("Five equal networks", DATA), ("The paper's seven models", aggregation.DATA)):
-        means = []
-        for name in names:
-            x, y = load(folder, name, numeric_only=names is not DATA)
-            trial = (
-                (lambda s, x=x, y=y: equal_members(x, y, s, epochs))
-                if names is DATA
-                else lambda s, x=x, y=y: uneven_members(x, y, s)
-            )
-            means.append([values.mean() for values in over_seeds(name, seeds, trial).values()])
-        with_rows, without, split = geometric_mean(means)
-        rows.append([members, with_rows / split, without / split, with_rows / without])
-    header = ["Members", "With tuning rows ÷ split around the mean", "Without ÷ the same", "With ÷ without"]
-    print_table("Tuning rows", header, rows)
+    for members, trials in (("Five equal networks", equal), ("The paper's seven models", uneven)):
+        results = [over_seeds(members, seeds, trial) for trial in trials]
+        rows.append([members, *(ratio(results, own, "Split around the mean") for own in ("Tuning rows", "None"))])
+    print_table("Tuned weights ÷ a split around the mean", ["Members", "With tuning rows", "Without"], rows)
 
 
 PARTS = {
     "designs": report_designs,
     "lengths": report_lengths,
-    "drop_last": partial(report_lengths, drop_last=True),
     "steadiness": report_steadiness,
     "tuning": report_tuning,
 }
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.committees", description=__doc__)
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.networks", description=__doc__)
     parser.add_argument("data", type=Path, help="the folder of CSV files that docs/reproduction.md describes")
-    parser.add_argument("--quick", action="store_true", help="one seed and two epochs: a check that it runs")
+    parser.add_argument("--quick", action="store_true", help="two seeds and two epochs: a check that it runs")
     parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
     parser.add_argument("--seeds", type=int, nargs=2, default=(0, 8), metavar=("FIRST", "END"))
     arguments = parser.parse_args()
@@ -237,4 +309,4 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     torch.set_num_threads(1)
     for part in arguments.only:
-        PARTS[part](arguments.data, *((range(1), 2) if arguments.quick else (range(*arguments.seeds), 100)))
+        PARTS[part](arguments.data, *((range(2), 2) if arguments.quick else (range(*arguments.seeds), 100)))
