@@ -49,6 +49,11 @@ def peak_megabytes(work: Work) -> float:
     return (status("VmHWM") - before) * 1024 / 1e6
 
 
+def as_ratio(value: float) -> str:
+    """Ours over the reference, so that less is always better."""
+    return np.format_float_positional(value, precision=2 if value < 1 else 3, fractional=False, trim="-")
+
+
 @dataclass
 class Race:
     """Our work beside a reference."""
@@ -62,14 +67,12 @@ class Race:
 
     def run(self, rounds: int) -> list[str]:
         ours, theirs = timings([self.ours, self.reference], rounds) * [[1], [self.scale]]
-        ratio = float(np.median(ours / theirs))
-        phrase = f"{1 / ratio:,.{0 if ratio < 0.1 else 1}f}x faster" if ratio < 0.75 else f"{ratio:.2f}x"
         times = [f"{1e3 * np.median(t):,.{2 if np.median(t) < 0.1 else 0}f}" for t in (ours, theirs)]
         memory = f"{peak_megabytes(self.ours):.0f} / {peak_megabytes(self.reference):.0f}"
-        return [self.title, self.against, *times, phrase, memory, self.agreement]
+        return [self.title, self.against, *times, as_ratio(np.median(ours / theirs)), memory, self.agreement]
 
 
-HEADER = ["Work", "Reference", "Ours, ms", "Reference, ms", "Ratio", "Peak MB", "Results"]
+HEADER = ["Work", "Reference", "Ours, ms", "Reference, ms", "Ours ÷ reference", "Peak MB", "Results"]
 
 
 def require(agrees: object, what: str) -> None:

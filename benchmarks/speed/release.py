@@ -20,7 +20,7 @@ from sklearn.model_selection import KFold
 import torch_p2e
 
 from ..report import print_table
-from .measuring import Work, read, timings
+from .measuring import Work, as_ratio, read, timings
 from .peers import linear_data
 
 
@@ -145,7 +145,7 @@ def compare(commit: str, shrink: int, rounds: int) -> None:
             built = built[:3] if name.startswith("MAPIE") else built  # one reference serves both
             ours, earlier, *references = timings(built, rounds)
             ratios = [np.median(a / b) for a, b in zip((ours, earlier), (*references, *references), strict=False)]
-            phrases = [f"{ratio:.1f}x" if ratio > 1 else f"{1 / ratio:,.0f}x faster" for ratio in ratios]
+            phrases = list(map(as_ratio, ratios))
             against = f"{name}: {phrases[0]}, from {phrases[1]}" if name else ""
             times = [
                 f"{1e3 * np.median(seconds):,.{2 if np.median(seconds) < 0.1 else 0}f}" for seconds in (ours, earlier)
