@@ -15,7 +15,7 @@ from torch.utils.data import DataLoader, Dataset
 
 from .._isolation.ownership import is_kind
 from .private import COMPILER
-from .shadow import is_lent
+from .shadow import is_a_shadow
 
 T = TypeVar("T")
 M = TypeVar("M", bound=nn.Module)
@@ -98,7 +98,7 @@ def _copied(module: M, advice: str, memo: dict[int, Any]) -> M:
                 weight.detach_().requires_grad_()
         twin.cpu()
     for name, value in list(vars(twin).items()):
-        if is_lent(value) or (name in COMPILED_METHODS and getattr(module, COMPILER, None)):
+        if is_a_shadow(value) or (name in COMPILED_METHODS and getattr(module, COMPILER, None)):
             delattr(twin, name)
     return twin
 

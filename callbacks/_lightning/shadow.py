@@ -8,7 +8,7 @@ from typing import Any
 _PACKAGE = __name__.removesuffix("_lightning.shadow")
 
 
-def is_lent(value: object) -> bool:
+def is_a_shadow(value: object) -> bool:
     """Whether this attribute is a function that the callbacks put there."""
     return isinstance(value, FunctionType) and str(value.__module__).startswith(_PACKAGE)
 

@@ -67,11 +67,11 @@ class BareModule:
         self.model, self.progress, self.log = model, progress, Log(set(stops_on))
         self._outer, self._hooks, self._trainer = outer, hooks_of(model, datamodule), BareTrainer(outer, progress)
         self._parts = [part for part in model.modules() if is_kind(part, "LightningModule")]
-        self._lent = {"log": self.log.log, "log_dict": self.log.log_dict, "print": _nothing}
-        self._lent["optimizers"] = lambda *args, **kwargs: self.optimiser
+        self._replaced = {"log": self.log.log, "log_dict": self.log.log_dict, "print": _nothing}
+        self._replaced["optimizers"] = lambda *args, **kwargs: self.optimiser
         for part in self._parts:
             private.attach(part, self._trainer)
-            vars(part).update(self._lent)
+            vars(part).update(self._replaced)
         optimisers, self.schedulers = private.read_optimisers(package(outer), model.configure_optimizers())
         require_own_optimisers(optimisers, outer)
         if len(optimisers) != 1:
@@ -113,7 +113,7 @@ class BareModule:
     def release(self) -> None:
         for part in self._parts:
             private.attach(part, None)
-            for name in self._lent:
+            for name in self._replaced:
                 vars(part).pop(name, None)
 
 

@@ -85,17 +85,15 @@ class Tables(nn.Module):
 
         # Cells whose members have the same sizes share their table. With pooling, the candidate's own row takes the
         # first `resolution` ranks.
-        (distinct, tariff_of), hidden = runs.distinct_sizes(), runs.resolution - 1
+        (distinct, table_of), hidden = runs.distinct_sizes(), runs.resolution - 1
         penalty_tables = [
             past_ranks(own, hidden) for own in rule.penalty_tables((distinct + hidden).tolist(), weights, alpha)
         ]
         self.randomized = any(limit.slope for penalty_table in penalty_tables for limit in penalty_table.limits)
         self.closed_form = len(active) == 1 and not self.randomized
-        used_tariffs = [
-            t if own[active].any() else whole_space(t) for t, own in zip(penalty_tables, distinct, strict=True)
-        ]
-        used_tariffs = list(map(as_one_step, used_tariffs)) if self.closed_form else used_tariffs
-        steps, slope = pack(rule.thresholds(scores, self.counts, alpha), starts[active], used_tariffs, tariff_of)
+        used = [t if own[active].any() else whole_space(t) for t, own in zip(penalty_tables, distinct, strict=True)]
+        used = list(map(as_one_step, used)) if self.closed_form else used
+        steps, slope = pack(rule.thresholds(scores, self.counts, alpha), starts[active], used, table_of)
         thresholds = steps.thresholds.masked_fill(steps.gains == 0, torch.inf) if self.closed_form else steps.thresholds
         self.bounded = bool((steps.deficit + slope.clamp(max=0) >= 0).any(dim=0).all())
 
@@ -110,7 +108,7 @@ class Tables(nn.Module):
         indices = {"active": active, "strata": calibration.strata or [], "starts": starts}
         indices["sizes"] = sizes.reshape(len(sizes), -1) + hidden
         tables |= {name: torch.tensor(value, dtype=torch.int64, device="cpu") for name, value in indices.items()}
-        for name, table in (tables | _e_value_tables(penalty_tables, tariff_of.reshape(-1), scores.dtype)).items():
+        for name, table in (tables | _e_value_tables(penalty_tables, table_of.reshape(-1), scores.dtype)).items():
             self.register_buffer(name, table.contiguous(), persistent=False)
 
     def batch(self, members: list[Tensor], layout: Layout, dtype: torch.dtype) -> Batch:
@@ -253,13 +251,13 @@ def _per_set(batch: Batch, per_row: Tensor) -> Tensor:
     return per_row[:, None].expand(-1, batch.layout.outputs).reshape(-1) if batch.layout.shape else per_row
 
 
-def _e_value_tables(penalty_tables: list[PenaltyTable], tariff_of: Array, dtype: torch.dtype) -> dict[str, Tensor]:
+def _e_value_tables(penalty_tables: list[PenaltyTable], table_of: Array, dtype: torch.dtype) -> dict[str, Tensor]:
     tables = {id(table): table for penalty_table in penalty_tables for table in penalty_table.e_tables}
     if not tables:
         return {}
     offset = dict(zip(tables, accumulate((len(table.e) for table in tables.values()), initial=-1), strict=False))
     offsets = np.array([[offset[id(table)] for table in penalty_table.e_tables] for penalty_table in penalty_tables])[
-        tariff_of
+        table_of
     ].T
     e, log_e = (
         torch.cat([torch.from_numpy(part).to(dtype) for part in parts]) for parts in zip(*tables.values(), strict=True)

@@ -86,11 +86,11 @@ def _survey(
     """Each member's penalty (points, K) on parts of the measuring rows' candidates, and the parts' sizes."""
     rows = [member.take(_within(member, scoring)) for member in members]
     runs = sorted_runs(pool.task, rows, Groups(1, [None] * len(rows)), pool.joint, pool.generator, rounding=0)
-    (distinct, tariff_of), hidden = runs.distinct_sizes(), runs.resolution - 1
+    (distinct, table_of), hidden = runs.distinct_sizes(), runs.resolution - 1
     penalty_tables = [
         past_ranks(PenaltyTable([penalty(n + hidden) for n in own], [Limit(0)]), hidden) for own in distinct.tolist()
     ]
-    steps, _ = pack(runs.keys, runs.starts(), penalty_tables, tariff_of)
+    steps, _ = pack(runs.keys, runs.starts(), penalty_tables, table_of)
     count, depth, cells = steps.gains.shape
     outputs = torch.stack([member.outputs[measuring].flatten(0, 1) for member in members])
     per_set = count * max(2 * count * depth, outputs[0, 0].numel())
@@ -102,7 +102,7 @@ def _survey(
     steps = steps._replace(cell=chosen % cells if cells > 1 else None)
     probes, sizes = pool.task.probe(outputs[:, chosen], steps, pool.generator)
     tops = torch.from_numpy(
-        np.array([[own[0] for own in penalty_table.penalties] for penalty_table in penalty_tables])[tariff_of[0]]
+        np.array([[own[0] for own in penalty_table.penalties] for penalty_table in penalty_tables])[table_of[0]]
     )
     penalties = tops[chosen % len(tops)].T[..., None] - steps.by_candidate().collected(probes).sum(dim=1)
     return penalties.flatten(1).T, sizes.flatten().float()

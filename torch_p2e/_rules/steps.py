@@ -95,17 +95,17 @@ def as_one_step(penalty_table: PenaltyTable) -> PenaltyTable:
 
 
 def pack(
-    scores: Tensor, starts: NDArray[np.int64], penalty_tables: list[PenaltyTable], tariff_of: NDArray[np.int64]
+    scores: Tensor, starts: NDArray[np.int64], penalty_tables: list[PenaltyTable], table_of: NDArray[np.int64]
 ) -> tuple[Steps, Tensor]:
     """Every cell's steps at U = 0, and the change of its deficits from there to U = 1.
 
-    Member k's sorted scores of group g begin in row `starts[k, g]`. `tariff_of` is (groups, outputs), or (groups, 1)
-    if a group's outputs share a penalty_table.
+    Member k's sorted scores of group g begin in row `starts[k, g]`. `table_of` is (groups, outputs), or (groups, 1)
+    if a group's outputs share a table.
     """
     falls = [
         [np.flatnonzero(p[:-1] != p[1:])[::-1] for p in penalty_table.penalties] for penalty_table in penalty_tables
     ]
-    depth = max(1, *(len(ranks) for of_tariff in falls for ranks in of_tariff))
+    depth = max(1, *(len(ranks) for of_table in falls for ranks in of_table))
     # Shorter lists are padded with steps that gain nothing. A place of -1 stands for no threshold at all.
     places = np.full((len(starts), depth, len(penalty_tables)), -1)
     gains, deficits = np.zeros_like(places), []
@@ -116,11 +116,11 @@ def pack(
                 gains[k, :count, t] = penalty[ranks] - penalty[ranks + 1]
         tops = np.cumsum([penalty[0] for penalty in penalties])[len(penalties) - len(limits) :]
         deficits.append([(top - limit.base, -limit.slope) for top, limit in zip(tops, limits, strict=True)])
-    places, columns = places[..., tariff_of], scores.shape[1]
+    places, columns = places[..., table_of], scores.shape[1]
     rows = torch.from_numpy(np.where(places < 0, 0, starts[:, None, :, None] + places))
-    thresholds = scores[rows[..., 0]] if tariff_of.shape[1] == 1 else scores[rows, torch.arange(columns, device="cpu")]
+    thresholds = scores[rows[..., 0]] if table_of.shape[1] == 1 else scores[rows, torch.arange(columns, device="cpu")]
     thresholds = thresholds.masked_fill(torch.from_numpy(places < 0), 0).flatten(2)
-    of_cell = np.broadcast_to(tariff_of, (len(tariff_of), columns)).reshape(-1)
+    of_cell = np.broadcast_to(table_of, (len(table_of), columns)).reshape(-1)
     gain, deficit, slope = (torch.from_numpy(part.take(of_cell, axis=-1)) for part in (gains, *np.array(deficits).T))
     gain = gain.int() if gains.sum(axis=(0, 1)).max() < 1 << 31 else gain  # twice as many fit in a vector
     return Steps(deficit, None, thresholds, thresholds, gain), slope
