@@ -97,8 +97,10 @@ def load_predictor(
 def _require_hooks(handling: BatchHandling, model: nn.Module, datamodule: Any, batch_hooks: bool) -> None:
     if datamodule is None and (handling.reads_datamodule or (handling.datamodule_hooks and batch_hooks)):
         raise ValueError(WITHOUT_DATAMODULE)
+    if not batch_hooks:
+        return
     owners = {"model": (model, handling.module_hooks), "datamodule": (datamodule, handling.datamodule_hooks)}
-    for argument, (owner, hooks) in owners.items() if batch_hooks else ():
+    for argument, (owner, hooks) in owners.items():
         if missing := [name for name in hooks if name not in overridden_hooks(owner)]:
             raise ValueError(
                 f"Expected a {argument} with the batch hooks that the calibration used, but {type(owner).__name__} "

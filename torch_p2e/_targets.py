@@ -33,4 +33,6 @@ def _encoding_advice(strays: list[int], classes: int) -> str:
         advice += "If labels are -1 and 1, pass labels > 0. "
     else:
         advice += "Encode each label as the index of its column of preds, as in training. "
-    return advice + (f"If it marks padding or a missing label, pass ignore_index={strays[0]}." * (len(strays) == 1))
+    if len(strays) == 1:
+        advice += f"If it marks padding or a missing label, pass ignore_index={strays[0]}."
+    return advice

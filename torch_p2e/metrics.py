@@ -128,8 +128,12 @@ class Coverage(_MeanOverSets):
                 f"Expected no num_outputs with joint=True or per_row=True, and only one of those, but got "
                 f"num_outputs={num_outputs}, joint={joint}, per_row={per_row}."
             )
-        name = "rows_covered" if joint else f"shares_covered_{per_row}" if per_row else "covered"
-        super().__init__([name] * (not per_row), [name] * bool(per_row), num_outputs, **kwargs)
+        if per_row:
+            name = f"shares_covered_{per_row}"
+            super().__init__([], [name], num_outputs, **kwargs)
+        else:
+            name = "rows_covered" if joint else "covered"
+            super().__init__([name], [], num_outputs, **kwargs)
         self.joint, self.per_row, self._name = joint, per_row, name
 
     def update(self, sets: Array, target: Array) -> None:
@@ -160,7 +164,8 @@ class _MeanSize(_MeanOverSets):
 
     def __init__(self, *, num_outputs: int | None = None, known_only: bool = False, **kwargs: Any) -> None:
         counts, sums = ([], [self._NAME]) if self._NAME == "length" else ([self._NAME], [])
-        super().__init__(counts, sums, num_outputs, *["known only"] * bool(known_only), **kwargs)
+        settings = ["known only"] if known_only else []
+        super().__init__(counts, sums, num_outputs, *settings, **kwargs)
         self.known_only = known_only
 
     def _add_sizes(self, sizes: Tensor, sets: IntervalSet | Tensor, target: Array | None) -> None:

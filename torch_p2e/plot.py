@@ -177,7 +177,7 @@ def plot_levels(
     below = _panel_below(ax)
     below.plot(levels, size, "s-", color=ORANGE)
     below.margins(y=0.15)
-    below.set(xlabel="alpha", ylabel=name + ",\nwhere finite" * (math.inf in size), ylim=(0, None))
+    below.set(xlabel="alpha", ylabel=f"{name},\nwhere finite" if math.inf in size else name, ylim=(0, None))
     return ax
 
 

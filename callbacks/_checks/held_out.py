@@ -24,8 +24,9 @@ MOST_TUNING_ROWS = 2000
 
 
 def digest_for(loader: Any) -> RowsDigest:
-    source = try_read_loader(loader)
-    return RowsDigest(RowSample.of(source).steady if source else item_digests(loader[0]) if _is_list(loader) else ())
+    if (source := try_read_loader(loader)) is not None:
+        return RowsDigest(RowSample.of(source).steady)
+    return RowsDigest(item_digests(loader[0]) if _is_list(loader) else ())
 
 
 def _is_list(loader: Any) -> bool:

@@ -179,9 +179,10 @@ class FoldTrainers:
                 for callback in self._callbacks.copies_for(model, dormant=not self.save_checkpoints)
             ]
             inner.callbacks = private.in_trainers_order(inner, own + copies)
-            for timer, main in zip(_timers(inner), _timers(outer), strict=False) if self.shares_time else ():
-                whole = (private.time_limit(main) or 0) + max(0, main.time_remaining())
-                private.restart_timer(timer, whole / folds)
+            if self.shares_time:
+                for timer, main in zip(_timers(inner), _timers(outer), strict=False):
+                    whole = (private.time_limit(main) or 0) + max(0, main.time_remaining())
+                    private.restart_timer(timer, whole / folds)
             if self._factory is None or rehearsal or any(id(logger) in foreign for logger in inner.loggers):
                 count = max(1, len(outer.loggers)) if self._factory is None else len(inner.loggers)
                 inner.loggers = [_silent_logger(package(outer))(files.root) for _ in range(count)]

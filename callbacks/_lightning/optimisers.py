@@ -42,7 +42,8 @@ def keeping_optimisers(outer: L.Trainer) -> Iterator[None]:
             stepped = [s for s, before in schedulers.items() if vars(s).get("last_epoch") != before.get("last_epoch")]
             for scheduler in stepped:
                 vars(scheduler).update(schedulers[scheduler])
-            for group, before in groups if stepped else ():
-                group.update(before)
+            if stepped:
+                for group, before in groups:
+                    group.update(before)
     if stepped:
         refuse("scheduler")

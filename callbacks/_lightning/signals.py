@@ -35,10 +35,13 @@ def answering_signals(trainer: L.Trainer, checkpoint: dict[str, Any] | None) -> 
         with shadowed(trainer, save_checkpoint=save):
             private.requeue(trainer, number, frame)
 
+    if threading.current_thread() is not threading.main_thread():  # no other may set a handler
+        yield
+        return
     requeues = requeue_signal(trainer)
     usual = {getattr(signal, name, None) for name in ("SIGTERM", "SIGUSR1", "SIGUSR2")}
     with ExitStack() as undo:
-        for number in {*usual, requeues} if threading.current_thread() is threading.main_thread() else ():
+        for number in {*usual, requeues}:
             if number is not None and (current := signal.getsignal(number)) is not None:
                 handler = requeue if number == requeues and current == signal.SIG_DFL else current
                 if callable(handler):  # a fold's Trainer leaves a signal alone that has a handler

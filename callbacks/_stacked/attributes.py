@@ -131,7 +131,9 @@ class Attributes:
         return {place.name: copy.deepcopy(value) for place, value in found}
 
     def set_generators(self, generators: Mapping[str, Any]) -> None:
-        for place, own in self.items() if generators else ():
+        if not generators:
+            return
+        for place, own in self.items():
             if (other := generators.get(place.name)) is None or type(other) is not type(own):
                 continue
             if isinstance(own, np.random.Generator):

@@ -45,8 +45,9 @@ class Method:
             "joint='max' and a blend, a randomised score or class_conditional": worst
             and (noisy or self.task.class_conditional or self.weighting.settings().get("blend")),
         }
-        for clash in (clash for clash, found in clashes.items() if found and self.task.pooled):
-            raise ValueError(f"Expected pool_outputs=True not to be combined with {clash}.")
+        for clash, is_found in clashes.items():
+            if is_found and self.task.pooled:
+                raise ValueError(f"Expected pool_outputs=True not to be combined with {clash}.")
         if self.repeatable and noisy and worst:
             raise ValueError("Expected a score without randomized=True when repeatable=True and joint='max'.")
 
@@ -158,10 +159,15 @@ class Method:
         counts = calibration.runs.sizes()[tables.active_members, : classes * len(strata or [0])] // tables.resolution
         short, phrases = np.argwhere(needed > counts.transpose(1, 2, 0)), []
         for group, output, place in short[:5].tolist():
-            names = [f"output {output}"] if counts.shape[2] > 1 else []
-            names += [f"class {group % classes}"] if tables.by_class else []
-            names += [f"stratum {strata[group // classes]}"] if strata else []
-            names += [f"member {tables.active_members[place]}"] if tables.members > 1 else []
+            names = []
+            if counts.shape[2] > 1:
+                names.append(f"output {output}")
+            if tables.by_class:
+                names.append(f"class {group % classes}")
+            if strata:
+                names.append(f"stratum {strata[group // classes]}")
+            if tables.members > 1:
+                names.append(f"member {tables.active_members[place]}")
             phrases.append(f"{' of '.join(names) or 'the calibration set'} has {counts[place, group, output]}")
         if phrases:
             more = f", and {len(short) - 5} more fall short" if len(short) > 5 else ""

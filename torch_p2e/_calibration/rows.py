@@ -110,7 +110,9 @@ def require_sound(
 
 
 def _either(first: Tensor | None, second: Tensor | None) -> Tensor | None:
-    return first if second is None else second if first is None else first | second
+    if first is None or second is None:
+        return first if second is None else second
+    return first | second
 
 
 def missing_or_none(task: Task, target: Tensor) -> Tensor | None:

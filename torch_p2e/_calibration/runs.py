@@ -78,7 +78,8 @@ def sorted_runs(
         scores = scores.amax(dim=1, keepdim=True) if joint else scores
         counts.append([len(out)] if group is None else group[:, 0].bincount(minlength=groups.total).tolist())
         _sort_runs((scores if group is None else scores[group[:, 0].argsort()]).numpy(), counts[-1], out.numpy())
-        weights += [] if rows.weights is None else [_in_order_of(scores, group, rows.weights)]
+        if rows.weights is not None:
+            weights.append(_in_order_of(scores, group, rows.weights))
         gaps.append(None if joint or rows.missing is None else _gaps_by_group(rows.missing, group, groups.total))
     runs = SortedScores(keys, counts, None, 1, torch.cat(weights) if weights else None)
     if not any(own is not None and own.any() for own in gaps):

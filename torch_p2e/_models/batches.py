@@ -50,8 +50,10 @@ class Scored(NamedTuple):
                     first = [values.shape[1:] for values in (*part.outputs, part.target)]
                 elif not is_pooled:
                     require_same_shapes(first, [values.shape[1:] for values in (*part.outputs, part.target)])
-                strata.extend([] if part.strata is None else [part.strata])
-                weights.extend([] if part.weights is None else [part.weights])
+                if part.strata is not None:
+                    strata.append(part.strata)
+                if part.weights is not None:
+                    weights.append(part.weights)
                 yield part
             if first is None:
                 raise ValueError("Expected the calibration loader to give at least one batch, but it gave none.")
@@ -61,10 +63,11 @@ class Scored(NamedTuple):
             for index, (outputs, target, *_) in enumerate(alike()):
                 task.common_layout(outputs)
                 y = task.read_target(target, outputs[0])
-                for output in outputs if checks else ():
-                    method.require_sound(output, target, f"the preds of batch {index}")
-                if checks and index == 0:
-                    task.inspect_axes(outputs[0], y)
+                if checks:
+                    for output in outputs:
+                        method.require_sound(output, target, f"the preds of batch {index}")
+                    if index == 0:
+                        task.inspect_axes(outputs[0], y)
                 yield outputs, y
 
         if method is not None and is_pooled:
@@ -97,8 +100,9 @@ def to_device(batch: Any, device: torch.device) -> Any:
     def moved(leaf: Any) -> Any:
         if callable(getattr(leaf, "to", None)):
             return leaf if (result := leaf.to(device)) is None else result  # some move in place
-        for part in parts_of(leaf) if is_dataclass(leaf) else ():
-            leaf = replaced(leaf, part.path, to_device(part.value, device))
+        if is_dataclass(leaf):
+            for part in parts_of(leaf):
+                leaf = replaced(leaf, part.path, to_device(part.value, device))
         return leaf
 
     return tree_map(moved, batch)

@@ -30,8 +30,9 @@ class Committees(NamedTuple):
     @staticmethod
     def for_task(task: Task | None, size: int) -> "Committees":
         if isinstance(task, Classification):
-            kind = "mean" if task.inputs == "probabilities" else "binary" if task.multilabel else "logits"
-            return Committees(size, kind, task.class_dim)
+            if task.inputs == "probabilities":
+                return Committees(size, "mean", task.class_dim)
+            return Committees(size, "binary" if task.multilabel else "logits", task.class_dim)
         has_spread = task is not None and type(task.score) is AbsoluteResidual
         return Committees(size, "spread" if has_spread else "mean")
 

@@ -326,9 +326,12 @@ def batch_of(module: ConformalPredictor, preds: Array) -> tuple[Tables, Batch]:
         )
     layout, stored, scores = task.common_layout(members), tables.layout, module.scores
     if task.stored_layout(layout) != stored:
-        wanted = [f"outputs of shape {stored.shape} per row"] * (not task.pooled)
-        wanted += [f"{stored.classes} classes"] * bool(stored.classes)
-        pooling = " For tokens or pixels whose number varies, calibrate with pool_outputs=True." * (not task.pooled)
+        wanted, pooling = [], ""
+        if not task.pooled:
+            wanted.append(f"outputs of shape {stored.shape} per row")
+            pooling = " For tokens or pixels whose number varies, calibrate with pool_outputs=True."
+        if stored.classes:
+            wanted.append(f"{stored.classes} classes")
         raise ValueError(
             f"Expected preds with {' and '.join(wanted)}, as in calibration, but got preds of shape "
             f"{tuple(members[0].shape)}. {task.shape_advice(members[0], None)}{pooling}"

@@ -135,8 +135,9 @@ class Discovery:
         if is_rescaled(forward.preds, step.preds) and self.witness_of(forward).agrees:
             return by_forward
         near, far = sorted(by_step + by_forward, key=lambda found: relative_error(found.preds, y))
-        in_other_units = relative_error(far.preds, y) > 3 * relative_error(near.preds, y)
-        return [near] if in_other_units else by_step if correlation(near.preds, far.preds) < 0.98 else [near, far]
+        if relative_error(far.preds, y) > 3 * relative_error(near.preds, y):  # it is in other units
+            return [near]
+        return by_step if correlation(near.preds, far.preds) < 0.98 else [near, far]
 
     def _likely_targets(self, by_target: list[list[Found]]) -> list[Found]:
         """Of parts that are not named as targets, leave out indices, weights and the like."""

@@ -43,8 +43,13 @@ def parts_of(whole: Any, path: Path = ()) -> list[Part]:
 
 
 def arrays_in(whole: Any, path: Path = (), depth: int = 3) -> Iterator[Part]:
-    for part in parts_of(whole, path) if depth else ():
-        yield from [part] if is_array(part.value) else arrays_in(part.value, part.path, depth - 1)
+    if not depth:
+        return
+    for part in parts_of(whole, path):
+        if is_array(part.value):
+            yield part
+        else:
+            yield from arrays_in(part.value, part.path, depth - 1)
 
 
 def fetch(whole: Any, path: Path) -> Any:
@@ -103,4 +108,6 @@ def outline(whole: Any, root: str) -> str:
     """The arrays and their shapes, for a message."""
     parts = [Part((), "", whole)] if is_array(whole) else list(arrays_in(whole))
     shown = [f"{code(root, part.path)} {tuple(part.value.shape)}" for part in parts[:20]]
-    return ", ".join(shown + ["..."] * (len(parts) > 20)) or f"{root}, a {type(whole).__name__}"
+    if len(parts) > 20:
+        shown.append("...")
+    return ", ".join(shown) or f"{root}, a {type(whole).__name__}"

@@ -41,9 +41,10 @@ def warn_of_own_predict_step(trial: Trial, found: Found, task: Task) -> None:
 def warn_of_binary_targets(task: Task, values: Tensor, count: int, outputs: int) -> None:
     """`values` holds the distinct ones among `count` known targets, or at least three of them."""
     if isinstance(task, Regression) and task.support is None and count >= FEWEST_TARGETS and values.tolist() == [0, 1]:
+        option = "multilabel=True" if outputs > 1 else ""
         warn(
             "Every target is 0 or 1, and the sets are intervals. For sets of labels, pass conformal="
-            f"ConformalClassifier({'multilabel=True' * (outputs > 1)}), with inputs='probabilities' if the model ends "
+            f"ConformalClassifier({option}), with inputs='probabilities' if the model ends "
             "in a sigmoid. To keep intervals, pass conformal=ConformalRegressor(support=(0, 1))."
         )
 

@@ -183,7 +183,10 @@ class Exchangeable(EValueRule):
         return largest.clamp(e.amin(dim=0), e.amax(dim=0))
 
     def comparisons(self, e: Tensor, weights: Tensor, u: float) -> list[Comparison]:
-        return super().comparisons(e, weights, 1.0) + [Comparison("first member", e[0], u)] * (u < 1)
+        comparisons = super().comparisons(e, weights, 1.0)
+        if u < 1:
+            comparisons.append(Comparison("first member", e[0], u))
+        return comparisons
 
 
 def e_value_rule(merge: str, calibrator: str | CalibratorFactory, randomized: bool | None) -> EValueRule:
