@@ -290,10 +290,8 @@ class ConformalAggregation(EvaluatingCallback):
         scored: list[Scored] = []
         with isolated_rng(derived_seed(self._seed, Stream.HELD_OUT_SCORING)):
             for team, loader in zip(teams, loaders, strict=True):
-                batches, watch = (
-                    self._own_batches(scorer, loader),
-                    partial(watching, team, self._originals(module), ADVICE),
-                )
+                batches = self._own_batches(scorer, loader)
+                watch = partial(watching, team, self._originals(module), ADVICE)
                 scored.append(scorer.score(team, batches if scored else digest.reading(batches), watch))
         run.rows = identity_of_rows(trainer, loaders[0], digest)
         provenance = {"weights": fingerprint(module), "targets": values_digest(scored[0].target)}

@@ -47,10 +47,6 @@ def _without_data(datamodule: Any) -> Any:
 def read_run(result: dict[str, Any], new_predictor: Callable[[Sequence[nn.Module], Any], ConformalEnsemble]) -> Run:
     run: Run = result["run"]
     if "state" in result:
-        run.predictor, run.failure = (
-            restore(
-                new_predictor(result["models"], result["state"]["predictor"]), result["state"], result["datamodule"]
-            ),
-            None,
-        )
+        blank = new_predictor(result["models"], result["state"]["predictor"])
+        run.predictor, run.failure = restore(blank, result["state"], result["datamodule"]), None
     return run

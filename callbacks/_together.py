@@ -210,11 +210,8 @@ class Together(FoldTrainer):
                 f"Expected folds that can train together, since batched=True, but {reason}. Pass batched='auto' "
                 "or False to train them one by one."
             ) from self._objection
-        line, networks, fits = (
-            f"The folds train one by one, because {reason}.",
-            self._data.plan.settings.networks,
-            self._fits(),
-        )
+        line = f"The folds train one by one, because {reason}."
+        networks, fits = self._data.plan.settings.networks, self._fits()
         if networks > 1 and fits > MOST_FITS:
             warn(
                 f"{line} With models_per_fold={networks} that takes about {fits:.0f} times as long as the main fit. "

@@ -14,8 +14,8 @@ from ._device import can_inspect
 #: A tensor, or anything NumPy can read as an array of numbers.
 Array: TypeAlias = Any
 
-PLAIN_DTYPES = (torch.float32, torch.int64, torch.float64, torch.bool, torch.bfloat16, torch.float16)
-PLAIN_DTYPES += (torch.int32, torch.int16, torch.int8, torch.uint8)  # type: ignore[assignment]
+_FLOATS = (torch.float32, torch.float64, torch.bfloat16, torch.float16)
+PLAIN_DTYPES = (*_FLOATS, torch.int64, torch.bool, torch.int32, torch.int16, torch.int8, torch.uint8)
 
 ENCODING = (
     "Encode labels as the index of their column of preds, and strata as any integers, by one fixed list: "

@@ -51,8 +51,20 @@ OLD_NAMES: dict[str, dict[str, str | None]] = {
 }
 
 #: In which a conformal module of format 1 or 2 kept its settings and tables.
-_OLD_SETTINGS = ("_alpha", "_task", "_joint", "_plan", "_calibrator", "_merge", "_weights", "_blend")
-_OLD_SETTINGS += ("_tune_fraction", "_randomized", "_variant", "_method")  # type: ignore[assignment]
+_OLD_SETTINGS = (
+    "_alpha",
+    "_task",
+    "_joint",
+    "_plan",
+    "_calibrator",
+    "_merge",
+    "_weights",
+    "_blend",
+    "_tune_fraction",
+    "_randomized",
+    "_variant",
+    "_method",
+)
 
 #: The attribute in which a callback of format 1 or 2 kept each argument.
 _CALLBACK_ARGUMENTS = {

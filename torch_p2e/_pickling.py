@@ -42,9 +42,8 @@ class PickledByPublicName:
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         twin = memo[id(self)] = object.__new__(type(self))
-        attributes = {
-            name: value for name, value in vars(self).items() if name != "_compiled_call_impl"
-        }  # as torch does
+        attributes = dict(vars(self))
+        attributes.pop("_compiled_call_impl", None)  # as torch does
         vars(twin).update(copy.deepcopy(attributes, memo))
         return twin
 

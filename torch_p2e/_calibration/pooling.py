@@ -104,6 +104,5 @@ def pooled_runs(scores: Tensor, row: Tensor, group: Tensor, groups: int, resolut
     falling, sizes = counts.flip(0), group.bincount(minlength=groups).flip(0)
     before = pad(above, (1, 0))[sizes.cumsum(0) - sizes].repeat_interleave(falling)
     r = torch.arange(len(before), device="cpu") - (falling.cumsum(0) - falling).repeat_interleave(falling)
-    return scores[order[torch.searchsorted(above, before + r * (ROW // resolution), right=True)]].flip(
-        0
-    ), counts.tolist()
+    places = torch.searchsorted(above, before + r * (ROW // resolution), right=True)
+    return scores[order[places]].flip(0), counts.tolist()

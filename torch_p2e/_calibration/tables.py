@@ -256,9 +256,8 @@ def _e_value_tables(penalty_tables: list[PenaltyTable], table_of: Array, dtype: 
     if not tables:
         return {}
     offset = dict(zip(tables, accumulate((len(table.e) for table in tables.values()), initial=-1), strict=False))
-    offsets = np.array([[offset[id(table)] for table in penalty_table.e_tables] for penalty_table in penalty_tables])[
-        table_of
-    ].T
+    by_table = np.array([[offset[id(table)] for table in own.e_tables] for own in penalty_tables])
+    offsets = by_table[table_of].T
     e, log_e = (
         torch.cat([torch.from_numpy(part).to(dtype) for part in parts]) for parts in zip(*tables.values(), strict=True)
     )

@@ -88,11 +88,8 @@ class _EValuePredictor(ConformalPredictor):
         prefix mean, which may be compared with 1 / alpha but is not an e-value: take no products or post-hoc
         p-values of it.
         """
-        ranks, tables, rule = (
-            ranks_of(self, preds, y, strata, generator, row_weights),
-            tables_of(self),
-            method_of(self).rule,
-        )
+        ranks = ranks_of(self, preds, y, strata, generator, row_weights)
+        tables, rule = tables_of(self), method_of(self).rule
         assert isinstance(rule, EValueRule)
         return rule.merged(tables.active_e_values(ranks), tables.active_weights).reshape(ranks.shape)
 

@@ -37,8 +37,22 @@ from .reading import Call
 
 TARGET_NAMES = ("y", "target", "targets", "label", "labels", "y_true", "ground_truth")
 INPUT_NAMES = ("x", "input", "inputs", "features", "image", "images", "img", "data")
-OUTPUT_NAMES = ("logits", "logit", "prediction", "predictions", "pred", "preds", "y_hat", "y_pred", "out", "output")
-OUTPUT_NAMES += ("outputs", "mean", "loc", "mu")  # type: ignore[assignment]
+OUTPUT_NAMES = (
+    "logits",
+    "logit",
+    "prediction",
+    "predictions",
+    "pred",
+    "preds",
+    "y_hat",
+    "y_pred",
+    "out",
+    "output",
+    "outputs",
+    "mean",
+    "loc",
+    "mu",
+)
 #: A part of an output with one of these names says how uncertain the prediction is.
 SPREAD_NAMES = ("scale", "sigma", "std", "stddev", "var", "variance", "log_var", "logvar", "log_std", "log_sigma")
 #: A part with this name says how many steps of each row's target are real. The rest are padding.

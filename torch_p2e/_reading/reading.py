@@ -29,10 +29,8 @@ class Call:
         return [*self.args, *(path for _, path in self.keywords)]
 
     def __call__(self, model: nn.Module, batch: Any) -> Any:
-        args, keywords = (
-            [self._input(batch, p) for p in self.args],
-            {k: self._input(batch, p) for k, p in self.keywords},
-        )
+        args = [self._input(batch, path) for path in self.args]
+        keywords = {name: self._input(batch, path) for name, path in self.keywords}
         function = model if self.method == "forward" else getattr(model, self.method)
         if any(map(is_foreign_array, [*args, *keywords.values()])):
             try:

@@ -89,10 +89,8 @@ def sweep_in_numpy(region: Region) -> tuple[Any, ...]:
     edges, gains = (part.numpy() for part in region.edges())
     edges, jumps = edges.reshape(-1, edges.shape[2]), np.concatenate([gains, -gains]).reshape(-1, gains.shape[2])
     order, row = edges.argsort(axis=0, kind="stable"), np.arange(edges.shape[1])
-    edges, kept = (
-        edges[order, row],
-        jumps[order[:-1], row % jumps.shape[1]].cumsum(axis=0) > region.steps.deficit.numpy(),
-    )
+    edges = edges[order, row]
+    kept = jumps[order[:-1], row % jumps.shape[1]].cumsum(axis=0) > region.steps.deficit.numpy()
     starts, ends = np.where(kept, edges[:-1], np.inf), np.where(kept, edges[1:], -np.inf)
     return starts.min(axis=0), ends.max(axis=0), np.fmax(ends - starts, 0).sum(axis=0)
 
