@@ -44,6 +44,22 @@ def as_members(value: Array, name: str) -> list[Tensor]:
     return members
 
 
+def require_member_count(members: list[Tensor], calibrated: int) -> None:
+    if len(members) != calibrated:
+        raise ValueError(
+            f"Expected preds of {calibrated} member(s), as in calibration, but got {len(members)}. "
+            "A tensor is one member; pass several as a list."
+        )
+
+
+def require_same_device(preds: Tensor, scores: Tensor) -> None:
+    if preds.device != scores.device:
+        raise ValueError(
+            f"Expected preds on {scores.device}, where the calibration is, but got them on {preds.device}. "
+            "Move the module with .to(device)."
+        )
+
+
 def per_member(value: Array, members: int, name: str) -> list[Tensor]:
     """One tensor for each of `members`, given one for all or one each."""
     given = as_members(value, name)

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from .._arrays import Array
 from .._calibration.state import KEYS, WHAT, opened, sealed, under_prefix
 from .._device import keeping_dtype, on_host
-from .._inputs import as_members
+from .._inputs import as_members, require_member_count, require_same_device
 from .._pickling import with_picklable_functions
 from .._storage.versions import require_known_format
 
@@ -66,21 +66,13 @@ class DecisionModule(nn.Module):
         return self.facts
 
     def members_of(self, preds: Array) -> list[Tensor]:
-        members, count = as_members(preds, "preds"), len(self.known_facts()["sizes"])
-        if len(members) != count:
-            raise ValueError(
-                f"Expected preds of {count} member(s), as in calibration, but got {len(members)}. "
-                "A tensor is one member; pass several as a list."
-            )
+        members = as_members(preds, "preds")
+        require_member_count(members, len(self.calibration_sizes))
         if any(member.shape != members[0].shape for member in members):
             raise ValueError(
                 f"Expected all members' preds to have one shape, but got {[tuple(m.shape) for m in members]}."
             )
-        if members[0].device != self.scores.device:
-            raise ValueError(
-                f"Expected preds on {self.scores.device}, where the calibration is, but got them on "
-                f"{members[0].device}. Move the module with .to(device)."
-            )
+        require_same_device(members[0], self.scores)
         return members
 
     def install(self, scores: Tensor, facts: dict[str, Any] | None, device: torch.device) -> None:

@@ -21,6 +21,8 @@ from .._inputs import (
     is_member_list,
     read_rounding,
     require_generator,
+    require_member_count,
+    require_same_device,
     warn_of_other_orders,
     working_dtype,
 )
@@ -319,11 +321,7 @@ def ranks_of(
 
 def batch_of(module: ConformalPredictor, preds: Array) -> tuple[Tables, Batch]:
     tables, task, members = tables_of(module), module._method.task, as_members(preds, "preds")
-    if len(members) != tables.members:
-        raise ValueError(
-            f"Expected preds of {tables.members} member(s), as in calibration, but got {len(members)}. "
-            "A tensor is one member; pass several as a list."
-        )
+    require_member_count(members, tables.members)
     layout, stored, scores = task.common_layout(members), tables.layout, module.scores
     if task.stored_layout(layout) != stored:
         wanted, pooling = [], ""
@@ -336,10 +334,6 @@ def batch_of(module: ConformalPredictor, preds: Array) -> tuple[Tables, Batch]:
             f"Expected preds with {' and '.join(wanted)}, as in calibration, but got preds of shape "
             f"{tuple(members[0].shape)}. {task.shape_advice(members[0], None)}{pooling}"
         )
-    if members[0].device != scores.device:
-        raise ValueError(
-            f"Expected preds on {scores.device}, where the calibration is, but got them on "
-            f"{members[0].device}. Move the module with .to(device)."
-        )
+    require_same_device(members[0], scores)
     dtype = working_dtype(scores.dtype, *[member.dtype for member in members])
     return tables, tables.batch(members, layout, dtype)
