@@ -17,14 +17,21 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, Dataset, Sampler
 
-from .ownership import attributes_of, holds_a_stream, is_helper, is_kind, is_users_file, is_users_module
+from .ownership import (
+    MOST_ITEMS_SEARCHED,
+    MOST_VALUES_COPIED,
+    PLAIN_TYPES,
+    attributes_of,
+    holds_a_stream,
+    is_helper,
+    is_kind,
+    is_users_file,
+    is_users_module,
+)
 
-# These keep the search short however large the data is. What lies beyond them is not put back.
+# This keeps the search short however large the data is. What lies beyond it is not put back.
 MOST_OBJECTS = 20_000
-MOST_ITEMS_SEARCHED = 256
-MOST_VALUES_COPIED = 1 << 16
 
-_PLAIN = (str, bytes, int, float, bool, type(None))
 Undo: TypeAlias = Callable[[], object]
 
 
@@ -52,7 +59,7 @@ def _reached(roots: Iterable[object], parts_of: Callable[[Any], Iterable[object]
     queue = deque([roots])
     while queue and len(seen) < MOST_OBJECTS:
         for value in queue.popleft():
-            if type(value) not in _PLAIN and id(value) not in seen:
+            if type(value) not in PLAIN_TYPES and id(value) not in seen:
                 seen[id(value)] = value
                 yield value
                 queue.append(parts_of(value))

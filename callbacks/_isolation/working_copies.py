@@ -10,14 +10,9 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import Sampler
 
-from .ownership import is_helper
+from .ownership import MOST_ITEMS_SEARCHED, MOST_VALUES_COPIED, PLAIN_TYPES, is_helper
 
 T = TypeVar("T")
-
-#: Anything larger is taken to be data.
-MOST_VALUES = 1 << 16
-MOST_ITEMS_SEARCHED = 256
-_PLAIN = (str, bytes, int, float, bool, type(None))
 
 
 def working_copy(owner: T, shared: Iterable[object] = ()) -> T:
@@ -37,9 +32,9 @@ def _with_attributes(owner: T, copied: Any) -> T:
 
 
 def _copied_if_plain(value: Any) -> Any:
-    if type(value) in (list, dict, set, deque) and len(value) <= MOST_VALUES:
+    if type(value) in (list, dict, set, deque) and len(value) <= MOST_VALUES_COPIED:
         items = value.values() if type(value) is dict else value
-        if all(type(item) in _PLAIN for item in items):
+        if all(type(item) in PLAIN_TYPES for item in items):
             return value.copy()
     return value
 
@@ -56,10 +51,10 @@ class _Copier:
 
     def _copied(self, value: Any) -> Any:
         kind = type(value)
-        if kind is Tensor and value.numel() <= MOST_VALUES and not value.requires_grad:
+        if kind is Tensor and value.numel() <= MOST_VALUES_COPIED and not value.requires_grad:
             with torch.inference_mode(False):
                 return value.clone()
-        if kind is np.ndarray and value.size <= MOST_VALUES:
+        if kind is np.ndarray and value.size <= MOST_VALUES_COPIED:
             return value.copy()
         if kind in (list, dict, OrderedDict) and len(value) <= MOST_ITEMS_SEARCHED:
             return list(map(self, value)) if kind is list else kind({key: self(item) for key, item in value.items()})
