@@ -63,8 +63,8 @@ class CrossConformal(EvaluatingCallback):
         n_folds: K, the number of folds.
         alpha: The share of targets that sets may miss, 0.1 by default.
         conformal: A configured module, in place of `alpha`. By default it is a regressor, or for class logits with
-            integer labels a classifier, and NaN targets are left out. It may be any module with
-            `calibrate(list of preds, list of targets)`.
+            integer labels a classifier, and NaN targets are left out. It may be a distribution, one of
+            docs/decisions.md, or any module with `calibrate(list of preds, list of targets)`.
         model_factory: Builds an untrained module. By default the module is copied before it is trained.
         trainer_factory: Builds a fold's Trainer. By default the outer one's settings and callbacks are copied.
         loader_factory: Builds a training loader over a `Subset`, for samplers that cannot be rebuilt.
@@ -86,8 +86,8 @@ class CrossConformal(EvaluatingCallback):
         batched: Whether all folds train at once, on stacked weights. "auto" does so if the model is small, and
             stacked steps reproduce the main fit's. Those folds skip your hooks, and so log nothing. True refuses what
             cannot be stacked: before the main fit if that can be known by then.
-        repeatable: The same input always gets the same set. Otherwise sets vary a little from call to call: see
-            docs/randomisation.md.
+        repeatable: The same input always gets the same set. Otherwise each call draws anew, which can change most
+            sets: see docs/randomisation.md.
         weight_fn: (batch) -> a weight per row, for covariate shift: see docs/drift.md. It may read the inputs only.
         cv: In place of `n_folds`, a scikit-learn splitter or (train, held-out) pairs of indices: see docs/folds.md.
 

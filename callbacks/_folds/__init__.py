@@ -1,1 +1,1 @@
-"""Splitting the training rows, and training a model without each fold."""
+"""Training a model without each fold, under a Trainer of its own."""

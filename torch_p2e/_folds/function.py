@@ -71,8 +71,8 @@ def cross_conformal(
             predictions under the default score, sets are then wider where those disagree.
         repeatable: The same input always gets the same set: see docs/randomisation.md.
         conformal: A configured module, in place of `alpha`. By default it is a regressor, or for class logits with
-            integer labels a classifier, and NaN targets are left out. It may be any module with
-            `calibrate(list of preds, list of targets)`.
+            integer labels a classifier, and NaN targets are left out. It may be a distribution, one of
+            docs/decisions.md, or any module with `calibrate(list of preds, list of targets)`.
         seed: For the split into folds, and for their training.
         validation: Other rows, as a dataset or a DataLoader, on which the result's `audit` measures coverage.
         executor: A `concurrent.futures.Executor` to train the folds on. The result is that of training them in turn.

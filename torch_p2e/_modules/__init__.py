@@ -1,1 +1,1 @@
-"""The nn.Modules, and how they read batches and run models."""
+"""The public modules on tensors, and what the rest of the library asks of any method."""

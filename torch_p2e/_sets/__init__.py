@@ -1,1 +1,1 @@
-"""From steps to sets on the real line."""
+"""From steps to sets on the real line, and from signed residuals to distributions."""
