@@ -7,9 +7,19 @@ import torch
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
-from torch_p2e import ConformalClassifier, ConformalEnsemble, ConformalRegressor, P2ECalibrator, metrics, scores
+from torch_p2e import (
+    ConformalClassifier,
+    ConformalDistribution,
+    ConformalEnsemble,
+    ConformalRegressor,
+    P2ECalibrator,
+    metrics,
+    scores,
+)
 from torch_p2e.baselines import COLA, CrossPValue, MajorityVote, MeanPValue, ScoreRatio
 from torch_p2e.callbacks import ConformalAggregation, CrossConformal
+from torch_p2e.risk import RiskControl
+from torch_p2e.selection import ConformalSelector, OutlierDetector
 
 
 class Lopsided(scores.RegressionScore):
@@ -185,3 +195,18 @@ def trainer(callback, folder):
     quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
     last = L.pytorch.callbacks.ModelCheckpoint(folder, save_last=False, filename="last")
     return L.Trainer(max_epochs=2, accelerator="cpu", callbacks=[callback, last], **quiet)
+
+
+#: Since format 3: methods that give something other than sets.
+METHODS = {
+    "distribution": partial(ConformalDistribution, 0.2, repeatable=True),
+    "risk": partial(RiskControl, 0.2, repeatable=True),
+    "risk with delta": partial(RiskControl, 0.3, delta=0.2, randomized=False),
+    "selector": partial(ConformalSelector, 0.3, above=0.5, randomized=False),
+    "detector": partial(OutlierDetector, 0.3, randomized=False),
+}
+
+
+def results_of(method, preds):
+    found = method(preds)
+    return found if isinstance(found, torch.Tensor) else torch.stack([found.icdf(0.3), found.upper_bound(0.1)])

@@ -99,6 +99,16 @@ def streams():
     return samples
 
 
+def methods():
+    samples = {}
+    for name, build in cases.METHODS.items():
+        (preds, y), new = draw("points", 2, 80)[:2], [4 * own for own in draw("points", 2, 30)[0]]
+        method = build().calibrate(preds, y if name == "distribution" else (y > 0).float())
+        results = cases.results_of(method, new)
+        samples[name] = pickled(method) | {"state": method.state_dict(), "preds": new, "results": results}
+    return samples
+
+
 def fit(name, callback, model):
     """In a file system in memory, so that the checkpoints name no folder of this machine."""
     torch.manual_seed(0)
@@ -162,6 +172,7 @@ PARTS = {
     "pickles.pt": pickles,
     "streams.pt": streams,
     "later-runs.pt": later_runs,
+    "methods.pt": methods,
 }
 
 
