@@ -1,4 +1,12 @@
-"""Aggregation of seven models, the other calibrators, and blends beside UR-WECA."""
+"""Aggregation of seven models, the other calibrators, and blends beside UR-WECA.
+
+alpha is 0.05. Half of the rows train, 35% calibrate and 15% test, with numeric columns only and a standardised target.
+Each model may use a random 60 to 100% of the calibration rows. The grid has 512 points, and reaches a multiple of each
+model's largest calibration score. CM, CR and COLA-s use no grid. With classical calibrators the tuning sets are often
+unbounded, so our search and the paper's rank them differently.
+
+The blends go beyond the paper. There, every model uses all calibration rows.
+"""
 
 from collections.abc import Iterator
 from pathlib import Path

@@ -1,4 +1,14 @@
-"""The cross-conformal experiments: the main tables, sensitivity to s, and stability against the number of trees."""
+"""The cross-conformal experiments: the main tables, sensitivity to s, and stability against the number of trees.
+
+Main tables: alpha is 0.1, the calibrator's w is 0.45, and seeds start at 45. Boston trains on 400 rows, with the row
+number as a further feature, which the paper's figures need; Abalone on 4,000; Parkinsons on 3,000. The rest test. The
+grid has 300 points within the largest training target either side of 0. The method "cross" is the paper's CCP, and
+log, sqrt and quartic are ECCP with that calibrator.
+
+Sensitivity: Boston with five folds, at four of the paper's ten values of w.
+
+Stability: Boston with forests of 1 to 200 trees. The paper gives a plot and no number of folds; this uses five.
+"""
 
 from collections.abc import Iterator
 from functools import partial

@@ -1,4 +1,8 @@
-"""Split conformal beside the score-ratio e-value, on a 60/20/20 split."""
+"""Split conformal beside the score-ratio e-value, on a 60/20/20 split.
+
+alpha is 0.1. Of the paper's data, Boston and breast_cancer are at hand, and the other sets stand in for the rest. The
+paper gives no model settings, so these are close to scikit-learn's defaults, and only the pattern is comparable.
+"""
 
 from collections.abc import Iterator
 from pathlib import Path

@@ -1,4 +1,14 @@
-"""From candidates' ranks among the nulls to e-values, and from those to picks. docs/decisions.md has the proofs."""
+"""From candidates' ranks among the nulls to e-values, and from those to picks. docs/decisions.md states the rule.
+
+Why it holds, for independent rows from one population. Move a null candidate j in among a member's calibration rows,
+and work v out again as if j had passed. That v treats the N rows alike, and it is the real v whenever j does pass. At
+most v of the N rows are nulls of rank v or better, so j is null and passes with a chance of at most v / N. Its e-value,
+N / v, therefore has a mean of at most 1 on the nulls, and so has the mean over members, however they depend.
+
+With the weights in falling order, the sums of the t-th and of the next differ by t (w_t - w_(t+1)), which bounds the
+chance that U gives exactly t picks. So 1{i is picked} / picks has a mean over U of at most w_i = fdr e_i / m, and the
+sum of that over the nulls has a mean of at most fdr.
+"""
 
 from fractions import Fraction
 

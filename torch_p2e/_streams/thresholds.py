@@ -1,4 +1,12 @@
-"""How each cell's threshold follows its scores and its misses. docs/drift.md proves the bound that this gives."""
+"""How each cell's threshold follows its scores and its misses, and why that gives the bound of docs/drift.md.
+
+In that page's terms, the threshold is s sinh(asinh(M / s) + E / max(50, m)), where M is a mean of the trackers, and E
+is at least the misses so far less alpha T. A tracker falls only while it is at or above some score, and by under 4 s in
+one update, so M > -B - 4 s. A miss needs a threshold under B, and so E < max(50, m) (asinh(B / s + 4) + asinh(B / s)).
+With two sides M is not negative, and the sets' middle is within B + 4 s of the prediction, so a miss needs
+E < max(50, m) asinh(2 B / s + 4), which is less than the bound too. After the last set that missed was given out, at
+most m + d more misses are counted.
+"""
 
 from fractions import Fraction
 from typing import NamedTuple
