@@ -104,7 +104,7 @@ class PredictiveDistribution(Distribution):
         return self._for_each(self._as_targets(value), self._mixture.crps)
 
     def sample(self, sample_shape: Sequence[int] = (), *, generator: torch.Generator | None = None) -> Tensor:
-        """Draws of shape (*sample_shape, *batch_shape). Those of a row's outputs are independent of each other."""
+        """Draws of shape `sample_shape + batch_shape`. Those of a row's outputs are independent of each other."""
         require_generator(generator)
         size = (2, math.prod(sample_shape), self._mixture.centres.shape[1])
         draws = torch.randint(ONE, size, generator=generator, device=generator.device if generator else self.device)
