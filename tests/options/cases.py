@@ -64,6 +64,8 @@ class Case:
         values = values.reshape(1, 1, values.shape[0] * values.shape[1], -1)
         own = rows.outputs[member].reshape(ROWS, self.positions, 1, -1)
         is_found = (abs(values - own) < 4e-7).all(axis=3).any(axis=2)
+        if "mask" in self.names:  # two rows may have one float32 output by chance
+            is_found[member::5] = False
         return np.flatnonzero(is_found.any(axis=1))
 
     def draw(self, count, noise=1.0):

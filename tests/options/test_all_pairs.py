@@ -197,8 +197,12 @@ def test_the_metrics_and_the_alarm(case):
     elif has_no_bound:
         with pytest.raises(ValueError, match="Expected"):
             case.module.miscoverage_bound(0.025)
+    elif (limit := case.module.miscoverage_bound(0.025)) == 0:  # the calibrator can reject nothing
+        assert not misses.any()
+        with pytest.raises(ValueError, match="Expected max_miss_rate"):
+            M.CoverageAlarm(limit)
     else:
-        alarm = M.CoverageAlarm(limit := case.module.miscoverage_bound(0.025), **padding)
+        alarm = M.CoverageAlarm(limit, **padding)
         assert alarm(sets, y).item() == pytest.approx(literal_evidence(misses.tolist(), limit), abs=1e-3)
 
 
