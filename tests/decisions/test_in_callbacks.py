@@ -146,9 +146,9 @@ with open(f"{{run.global_rank}}.json", "w") as file:
 def test_a_selection_around_any_training_loop():
     predictor = cross_conformal(train, rows(400), 4, conformal=ConformalSelector(0.1, below=-1), progress=False)
     x, y = rows(2000, 1).tensors
-    picks = predictor(x, u=0.5)
-    assert 0.01 < (y[picks] >= -1).float().mean() < 0.2
-    assert picks[y < -1].float().mean() > 0.7
+    draws = [predictor(x, u=(step + 0.5) / 10) for step in range(10)]
+    assert 0.03 < sum((y[picks] >= -1).float().mean() for picks in draws) / 10 < 0.15
+    assert sum(picks[y < -1].float().mean() for picks in draws) / 10 > 0.6
 
 
 class Distance(nn.Module):

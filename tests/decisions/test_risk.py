@@ -119,7 +119,7 @@ def draw(rows, members=1, *, signal=2.0, tied=False):
         (40, 3, {}, {"loss": nothing_found}, 0.09),
         (40, 3, {}, {"randomized": False}, 0.001),
     ],
-    ids=str,
+    ids=lambda value: re.sub(" at 0x\\w+", "", str(value)),
 )
 @FEW_ROWS
 def test_the_expected_loss(rows, members, data, options, lowest):
