@@ -58,11 +58,15 @@ def test_folds_on_dask_are_those_in_turn(client):
     torch.testing.assert_close(found.state_dict(), cross_conformal(train, **arguments).state_dict(), atol=0, rtol=0)
 
 
-def test_a_dask_worker_that_dies_costs_only_its_fold(client):
+def test_a_dask_worker_that_dies_costs_only_the_folds_that_it_held(client):
     arguments = {"dataset": rows(80), "n_folds": 4, "progress": False}
-    with pytest.raises(RuntimeError, match=r"(?s)lost fold\(s\) \[\d\], with KilledWorker.*3 fold\(s\) are finished"):
+    message = r"(?s)lost fold\(s\) \[([\d, ]+)\], with KilledWorker.*(\d) fold\(s\) are finished"
+    with pytest.raises(RuntimeError, match=message) as raised:
         cross_conformal(Mortal(".", dies_after=0), executor=client.get_executor(), dirpath="out", **arguments)
+    numbers, finished = re.search(message, str(raised.value)).groups()
+    lost = len(numbers.split(","))  # Dask also gives up a fold that was waiting on that worker
+    assert lost + int(finished) == 4
     before = len(list(Path().glob("trained-*")))  # Dask trains a fold again if its result was still on that worker
     resumed = cross_conformal(Mortal("."), executor=client.get_executor(), dirpath="out", **arguments)
-    assert len(list(Path().glob("trained-*"))) == before + 1
+    assert len(list(Path().glob("trained-*"))) == before + lost
     assert bounds(resumed) == bounds(cross_conformal(train, **arguments))
