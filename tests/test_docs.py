@@ -14,6 +14,7 @@ import pytest
 import torch
 
 from .callbacks import project
+from .folds.project import train
 from .processes import ROOT, run_python
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -47,7 +48,7 @@ def test_the_code_on_each_page_runs(page):
         f"{name}_loader": project.loader(120, seed) for seed, name in enumerate(["train", "calibration", "test", "val"])
     }
     names = {"MyModule": project.Net, "model": project.Net(), "x": torch.randn(4, 3), **loaders}
-    names |= {"dataset": project.rows(120), "validation": project.rows(120, 1)}
+    names |= {"dataset": project.rows(120), "validation": project.rows(120, 1), "train": train}
     labels = torch.arange(120) % 3
     names |= {"classifier": torch.nn.Linear(3, 3), "labelled_loader": [(torch.randn(120, 3), labels)]}
     for block in re.findall(r"```python\n(.*?)```", page.read_text(), flags=re.DOTALL):
