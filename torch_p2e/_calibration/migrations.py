@@ -36,12 +36,8 @@ def require_same_config(stored: dict[str, Any], own: dict[str, Any], score: Scor
     stored["score"], own["score"] = (by_repr, repr(score)) if by_repr else (_stated(theirs), _stated(ours))
     if stored["score"] == own["score"] and not by_repr and not _alike(theirs.get("values"), ours.get("values")):
         stored["score"] += " that gives other scores"
-    if differing := [name for name in own | stored if stored.get(name) != own.get(name) and name not in OF_READING]:
-        found, wanted = (", ".join(f"{name}={side.get(name)}" for name in differing) for side in (stored, own))
-        raise ValueError(
-            f"Expected a state saved with {wanted}, but got one saved with {found}. Nothing was loaded. "
-            "Build the module as the saved one was built; with_alpha changes the level afterwards."
-        )
+    advice = " Build the module as the saved one was built; with_alpha changes the level afterwards."
+    require_same_settings(stored, own, advice)
     recorded = plain_attributes(score)
     if by_repr and (
         unknown := [k for k, v in settings_of(score).items() if v and k not in recorded and f"{k}=" not in by_repr]
@@ -49,6 +45,14 @@ def require_same_config(stored: dict[str, Any], own: dict[str, Any], score: Scor
         warn(
             f"This state of format 1 does not record {unknown} of {type(score).__name__}. If they were otherwise "
             "when it was saved, the guarantee is lost. Save it again to have them checked from now on."
+        )
+
+
+def require_same_settings(stored: dict[str, Any], own: dict[str, Any], advice: str = "") -> None:
+    if differing := [name for name in own | stored if stored.get(name) != own.get(name) and name not in OF_READING]:
+        found, wanted = (", ".join(f"{name}={side.get(name)}" for name in differing) for side in (stored, own))
+        raise ValueError(
+            f"Expected a state saved with {wanted}, but got one saved with {found}. Nothing was loaded.{advice}"
         )
 
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from .._arrays import Array
+from .._calibration.migrations import require_same_settings
 from .._calibration.state import KEYS, WHAT, opened, sealed, under_prefix
 from .._device import keeping_dtype, on_host
 from .._inputs import as_members, require_member_count, require_same_device
@@ -84,14 +85,8 @@ class DecisionModule(nn.Module):
 
     def read_state(self, state: Mapping[str, Any]) -> dict[str, Any] | None:
         """The facts of a state dict, which must have been saved under these settings."""
-        header, own = opened(state), self.config()
-        if differing := [name for name in own | header["config"] if header["config"].get(name) != own.get(name)]:
-            found, wanted = (
-                ", ".join(f"{name}={side.get(name)}" for name in differing) for side in (header["config"], own)
-            )
-            raise ValueError(
-                f"Expected a state saved with {wanted}, but got one saved with {found}. Nothing was loaded."
-            )
+        header = opened(state)
+        require_same_settings(header["config"], self.config())
         facts: dict[str, Any] | None = header["calibration"]
         return facts
 
