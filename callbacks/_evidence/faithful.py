@@ -58,7 +58,7 @@ class _Replay:
     def __init__(self, builder: Builder, stack: Stack, record: Record, step: RecordedStep, indices: range) -> None:
         self._stack, self._record, self._step, self._device = stack, record, step, builder.device
         self._batches = list(zip(indices, step.batches, strict=True))
-        self._reordered = REORDERED_HALF if "16" in str(builder.outer.precision) else REORDERED
+        self._reordered = _reordered_tolerance(builder)
         self._name = f"step {step.global_step} of the fit"
 
     def require_same(self) -> None:
@@ -148,6 +148,10 @@ class _Replay:
                     )
 
 
+def _reordered_tolerance(builder: Builder) -> float:
+    return REORDERED_HALF if "16" in str(builder.outer.precision) else REORDERED
+
+
 def _norm(tensor: Tensor) -> float:
     return float(torch.linalg.vector_norm(tensor.cpu().double()))
 
@@ -193,7 +197,7 @@ def require_same_figures(builder: Builder, record: Record) -> None:
     progress.current_epoch, progress.global_step = recorded.epoch, recorded.global_step
     recorded.random.restore()
     validate(member, sized(recorded.batches), found)
-    tolerance = REORDERED_HALF if "16" in str(builder.outer.precision) else REORDERED
+    tolerance = _reordered_tolerance(builder)
     for name, value in found.items():
         if not math.isclose(value, recorded.figures.get(name, math.nan), rel_tol=tolerance, abs_tol=1e-6):
             raise NotBatchableError(
