@@ -1,6 +1,5 @@
 """Risk control beside MAPIE's, and selection beside Benjamini-Hochberg: python -m benchmarks.decisions DATA_FOLDER."""
 
-import argparse
 import warnings
 from functools import partial
 from pathlib import Path
@@ -17,6 +16,7 @@ from torch import Tensor, nn
 from torch_p2e.risk import RiskControl
 from torch_p2e.selection import ConformalSelector, OutlierDetector
 
+from .command_line import parser_for
 from .datasets import load, standardize
 from .report import over_seeds, print_table
 from .speed.measuring import HEADER, Race, peak_megabytes, timings
@@ -224,10 +224,7 @@ def report_costs(folder: Path, quick: bool) -> None:
 PARTS = {"risk": report_risk, "selection": report_selection, "costs": report_costs}
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.decisions", description=__doc__)
-    parser.add_argument("data", type=Path, help="the folder of CSV files that docs/reproduction.md describes")
-    parser.add_argument("--quick", action="store_true", help="two seeds and small sizes: a check that it runs")
-    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
+    parser = parser_for("decisions", __doc__, PARTS, quick="two seeds and small sizes")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     torch.set_num_threads(1)

@@ -1,6 +1,5 @@
 """Predictive distributions beside crepes': python -m benchmarks.distributions DATA_FOLDER."""
 
-import argparse
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -12,6 +11,7 @@ from torch import Tensor, nn
 
 from torch_p2e import ConformalDistribution
 
+from .command_line import parser_for
 from .datasets import load, standardize
 from .networks import DATA, ratio
 from .report import over_seeds, print_table
@@ -136,10 +136,7 @@ def report_speed(folder: Path, quick: bool) -> None:
 PARTS = {"scores": report_scores, "few_rows": partial(report_scores, most_rows=300), "speed": report_speed}
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.distributions", description=__doc__)
-    parser.add_argument("data", type=Path, help="the folder of CSV files that docs/reproduction.md describes")
-    parser.add_argument("--quick", action="store_true", help="two seeds and two epochs: a check that it runs")
-    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
+    parser = parser_for("distributions", __doc__, PARTS, quick="two seeds and two epochs")
     arguments = parser.parse_args()
     torch.set_num_threads(1)
     for part in arguments.only:

@@ -1,6 +1,5 @@
 """Every comparison of lengths with networks: python -m benchmarks.networks DATA_FOLDER."""
 
-import argparse
 import logging
 import warnings
 from functools import partial
@@ -20,6 +19,7 @@ from torch_p2e.callbacks import CrossConformal
 from torch_p2e.metrics import Coverage, IntervalScore
 from torch_p2e.scores import NormalizedResidual
 
+from .command_line import parser_for
 from .datasets import load, standardize
 from .fitting import MLP, fit
 from .paper import aggregation
@@ -299,10 +299,7 @@ PARTS = {
 }
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.networks", description=__doc__)
-    parser.add_argument("data", type=Path, help="the folder of CSV files that docs/reproduction.md describes")
-    parser.add_argument("--quick", action="store_true", help="two seeds and two epochs: a check that it runs")
-    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
+    parser = parser_for("networks", __doc__, PARTS, quick="two seeds and two epochs")
     parser.add_argument("--seeds", type=int, nargs=2, default=(0, 8), metavar=("FIRST", "END"))
     arguments = parser.parse_args()
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)

@@ -1,6 +1,5 @@
 """Folds around a pretrained text model: python -m benchmarks.pretrained DATA_FOLDER. It downloads MiniLM."""
 
-import argparse
 import logging
 import multiprocessing
 import os
@@ -25,6 +24,7 @@ from examples.pretrained_text import TextClassifier, collate, embedded, fit_head
 from torch_p2e import ConformalClassifier, cross_conformal
 from torch_p2e.callbacks import CrossConformal, load_predictor
 
+from .command_line import parser_for
 from .fitting import fit
 from .report import over_seeds, print_table
 
@@ -130,10 +130,13 @@ def report_sets(rows: list, quick: bool) -> None:
 PARTS = {"costs": report_costs, "sets": report_sets}
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.pretrained", description=__doc__)
-    parser.add_argument("data", type=Path, help="the folder with banking77.csv, which docs/pretrained.md describes")
-    parser.add_argument("--quick", action="store_true", help="few rows and one round: a check that it runs")
-    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
+    parser = parser_for(
+        "pretrained",
+        __doc__,
+        PARTS,
+        quick="few rows and one round",
+        data="the folder with banking77.csv, which docs/pretrained.md describes",
+    )
     arguments = parser.parse_args()
     quiet()
     for part in arguments.only:
