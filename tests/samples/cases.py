@@ -13,6 +13,7 @@ from torch_p2e import (
     ConformalEnsemble,
     ConformalRegressor,
     P2ECalibrator,
+    cross_conformal,
     metrics,
     scores,
 )
@@ -127,7 +128,7 @@ def loader(first, count=36):
 
 
 CALLBACKS = {
-    "cross": lambda: CrossConformal(3, 0.25),
+    "cross": partial(CrossConformal, 3, 0.25),
     "aggregation": lambda: ConformalAggregation(loader(100, 48), [Line()], 0.25),
 }
 
@@ -166,7 +167,7 @@ def first_output(model, batch):
 
 #: Runs that use what format 2 added. name -> a new callback, its module, and its loaders by their first row
 LATER_RUNS = {
-    "committees": (lambda: CrossConformal(3, 0.25, models_per_fold=3, repeatable=True), Line, loader),
+    "committees": (partial(CrossConformal, 3, 0.25, models_per_fold=3, repeatable=True), Line, loader),
     "keyed": (lambda: CrossConformal(3, 0.25, models_per_fold=2), Keyed, keyed_loader),
     "shifted": (lambda: CrossConformal(3, 0.25, weight_fn=shift_of), Line, loader),
 }
@@ -210,3 +211,59 @@ METHODS = {
 def results_of(method, preds):
     found = method(preds)
     return found if isinstance(found, torch.Tensor) else torch.stack([found.icdf(0.3), found.upper_bound(0.1)])
+
+
+def line():
+    return nn.Linear(2, 1)
+
+
+def line_on_a_backbone():
+    """The frozen layer is large enough for a file of its own, and comes from a formula."""
+    backbone = nn.Linear(2, 2048, bias=False).requires_grad_(False)
+    backbone.weight.copy_(torch.arange(4096.0).sin().view(2048, 2))
+    return nn.Sequential(backbone, nn.Unflatten(1, (1, 2048)), nn.AvgPool1d(1024), nn.Flatten(), line())
+
+
+def train(build, rows):
+    model = build()
+    x, y = rows[:]
+    optimizer = torch.optim.SGD(model.parameters(), 0.1)
+    for _ in range(10):
+        optimizer.zero_grad()
+        nn.functional.mse_loss(model(x)[:, 0], y).backward()
+        optimizer.step()
+    return model
+
+
+#: Calls of `cross_conformal`. name -> what builds a network, and the further arguments
+FUNCTION_CALLS = {
+    "plain": (line, {"alpha": 0.25, "validation": loader(300)}),
+    "networks": (line, {"alpha": 0.25, "models_per_fold": 3, "repeatable": True}),
+    "backbone": (line_on_a_backbone, {"alpha": 0.25}),
+    "own-function": (line, {"alpha": 0.25, "predict_fn": first_output}),
+}
+
+
+def call_function(name, train=train, **options):
+    build, arguments = FUNCTION_CALLS[name]
+    return cross_conformal(partial(train, build), loader(0).dataset, 3, progress=False, **arguments, **options)
+
+
+#: Callbacks with the arguments that format 3 added. name -> a new callback
+LATER_CALLBACKS = {
+    "splits": lambda: CrossConformal(alpha=0.25, cv=[(range(12, 36), range(12)), (range(24), range(24, 36))]),
+    "networks": lambda: CrossConformal(3, 0.25, models_per_fold=3, repeatable=True),
+    "distribution": lambda: CrossConformal(3, conformal=METHODS["distribution"]()),
+    "selector": lambda: ConformalAggregation(loader(100, 48), conformal=METHODS["selector"]()),
+}
+
+
+def results_of_callback(callback):
+    """On inputs from a formula, and with a fixed draw."""
+    x = 3 * loader(200).dataset.tensors[0]
+    found = callback.predictor(x, generator=torch.Generator().manual_seed(0))
+    if isinstance(found, torch.Tensor):
+        return found
+    if hasattr(found, "icdf"):
+        return found.icdf(0.3)
+    return found.upper

@@ -116,6 +116,8 @@ def fit(name, callback, model):
 
 
 class StopsAfterOneFold(cases.Line):
+    """Stacked folds would skip its hook, so it needs batched=False."""
+
     def on_train_start(self):
         if fsspec.filesystem("memory").glob("/interrupted*/*/fold-0.pt"):
             raise InterruptedError
@@ -135,7 +137,7 @@ def runs():
         fit(name, callback := cases.CALLBACKS[kind](), model)
         recorded[name] = record(callback.predictor, **inputs)
     with suppress(InterruptedError):
-        fit("interrupted", cases.CALLBACKS["cross"](), StopsAfterOneFold)
+        fit("interrupted", cases.CALLBACKS["cross"](batched=False), StopsAfterOneFold)
     return recorded
 
 
@@ -148,20 +150,45 @@ def later_runs():
         audits = {stage: (audit.rows, audit.coverage) for stage, audit in callback.audit.items()}
         recorded[name] = record(callback.predictor, **inputs) | pickled(callback.predictor) | {"audits": audits}
     with suppress(InterruptedError):
-        fit("interrupted-committees", cases.LATER_RUNS["committees"][0](), StopsAfterOneFold)
+        fit("interrupted-committees", cases.LATER_RUNS["committees"][0](batched=False), StopsAfterOneFold)
     return recorded
+
+
+def new_callbacks(builders):
+    """A callback holds a path in the temporary folder, which must not be that of this machine."""
+    before = tempfile.tempdir
+    tempfile.tempdir = "temporary"
+    built = {name: build() for name, build in builders.items()}
+    tempfile.tempdir = before
+    return built
 
 
 def callbacks():
     """Some frameworks put them in their checkpoints and pickles."""
     samples, inputs = {}, {"batch": torch.randn(6, 2), "u": torch.linspace(0.1, 1, 6)}
-    tempfile.tempdir, before = "temporary", tempfile.tempdir  # a callback holds a path in that folder
-    built = {name: build() for name, build in cases.CALLBACKS.items()}
-    tempfile.tempdir = before
-    for name, callback in built.items():
+    for name, callback in new_callbacks(cases.CALLBACKS).items():
         samples[f"new {name}"] = pickled(callback)
         fit(f"unsaved/{name}", callback, cases.Line)
         samples[name] = pickled(callback) | record(callback.predictor, **inputs)
+    return samples
+
+
+def later_callbacks():
+    samples = {}
+    for name, callback in new_callbacks(cases.LATER_CALLBACKS).items():
+        samples[f"new {name}"] = pickled(callback)
+        fit(f"unsaved/{name}", callback, cases.Line)
+        samples[name] = pickled(callback) | {"results": cases.results_of_callback(callback)}
+    return samples
+
+
+def function_calls():
+    """Each predictor of `cross_conformal`, whose fold files go to a folder of the same name."""
+    samples = {}
+    for name in cases.FUNCTION_CALLS:
+        predictor = cases.call_function(name, dirpath=f"memory://function/{name}")
+        inputs = {"batch": torch.randn(6, 2), "u": torch.linspace(0.1, 1, 6)}
+        samples[name] = {"state": predictor.state_dict()} | pickled(predictor) | record(predictor, **inputs)
     return samples
 
 
@@ -173,6 +200,8 @@ PARTS = {
     "streams.pt": streams,
     "later-runs.pt": later_runs,
     "methods.pt": methods,
+    "later-callbacks.pt": later_callbacks,
+    "function.pt": function_calls,
 }
 
 
