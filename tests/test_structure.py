@@ -13,6 +13,7 @@ from .processes import ROOT
 #: A layer may import from itself and from those before it.
 LAYERS = [
     "_device",
+    "_extremes",
     "_portable",
     "_pickling",
     "_old_names",

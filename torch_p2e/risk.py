@@ -16,6 +16,7 @@ from ._decisions.losses import BUILT_IN, FalseNegativeRate, Loss, UsersLoss
 from ._decisions.module import DecisionModule
 from ._decisions.thresholds import GRID, MemberRows
 from ._device import fixed_point_u, on_host
+from ._extremes import usual_size
 from ._inputs import (
     as_members,
     per_member,
@@ -230,5 +231,5 @@ def _signature(logits: Tensor) -> Tensor:
 
 def _lowered(found: Tensor, scores: Tensor, rounding: float) -> Tensor:
     """A threshold is some row's score, which may tie with many."""
-    typical = scores.flatten()[:: 1 + scores.numel() // 10_007].abs().nan_to_num(0, 0).mean()
+    typical = usual_size(scores.flatten()[:: 1 + scores.numel() // 10_007])
     return found - (rounding * (found.abs() + typical)).nan_to_num(0, 0)

@@ -11,6 +11,7 @@ from ._arrays import Array, as_tensor
 from ._decisions import picking
 from ._decisions.module import DecisionModule
 from ._device import draw_uniform, on_host
+from ._extremes import usual_size
 from ._inputs import (
     as_members,
     is_member_list,
@@ -67,7 +68,7 @@ class _Selection(DecisionModule):
                 target = torch.zeros(len(member), device="cpu") if targets is None else targets[number]
                 self.require_sound(member, target, name)
                 scores = self._scores_of(member.cpu(), name)
-                scores = scores + rounding * (scores.abs() + scores.abs().mean())  # a tie must not become a win
+                scores = scores + rounding * (scores.abs() + usual_size(scores))  # a tie must not become a win
                 nulls.append(scores[~self.is_sought(target.cpu())].sort().values)
             facts = {"sizes": list(map(len, members)), "nulls": list(map(len, nulls))}
             self.install(torch.cat(nulls), facts, members[0].device)

@@ -8,6 +8,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from .._extremes import largest_usual
 from .._inputs import require_finite
 from .._tasks.task import Task
 from .pooling import pooled_runs, resolution_for
@@ -91,11 +92,17 @@ def sorted_runs(
 
 
 def tie_margins(task: Task, members: list[Rows], rounding: float) -> list[float]:
-    """Per output, the most by which a model's rounding could move a score that ties."""
+    """Per output, the most by which a model's rounding could move a score that ties.
+
+    A margin widens every bound, so a sample with an extreme prediction gets none.
+    """
     margins = []
     for rows in members:
         scores = _scores(task, rows, None)
-        margins.append((with_room_for_rounding(task, rows, scores, rounding, pooled=False) - scores).nan_to_num(0, 0))
+        raised = with_room_for_rounding(task, rows, scores, rounding, pooled=False)
+        centers = task.signature(rows.outputs.flatten(0, 1)[None]).view_as(rows.target)
+        is_extreme = centers.abs() > largest_usual(torch.cat([centers, rows.target]))
+        margins.append((raised - scores).nan_to_num(0, 0).masked_fill(is_extreme, 0))
     return torch.cat(margins).amax(dim=0).tolist()
 
 

@@ -34,7 +34,7 @@ def with_room_for_rounding(task: Task, rows: Rows, scores: Tensor, rounding: flo
     alike = _is_repeated(signatures.nan_to_num(0, 0, 0).sum(dim=1))
     if not alike.any() or not (is_tied := _is_repeated(flat[alike])).any():
         return scores
-    error = rounding * task.magnitudes(outputs)[alike]
+    error = rounding * task.magnitudes(outputs, target)[alike]
     reach = _reach(task, outputs[alike], error, target[alike])
     raised = flat.clone()
     raised[alike] += reach * is_tied

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from torch.utils import _pytree
 
 from .._arrays import Array, as_tensor, is_foreign_array
+from .._extremes import usual_size
 from .._inputs import as_float, as_integers, as_members
 from .._modules.predictor import ConformalPredictor, tables_of
 from .._reading.reading import as_input
@@ -201,7 +202,7 @@ def _require_same_sets(
         return
     for output, theirs, tensor in zip(session.get_outputs(), found, expected, strict=True):
         ours = tensor.cpu().double().numpy()
-        scale = np.abs(ours[np.isfinite(ours)]).mean() if np.isfinite(ours).any() else 0
+        scale = float(usual_size(torch.from_numpy(ours).flatten()))
         differing = ~np.isclose(theirs, ours, rtol=1e-3, atol=1e-3 * scale, equal_nan=True)
         if differing.mean() > MOST_DIFFERING:
             raise ValueError(

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import logsigmoid
 
+from .._extremes import usual_size
 from .._inputs import working_dtype
 from .._modules.predictor import ConformalPredictor, method_of, variant_of
 from .._tasks.classification import Classification
@@ -43,7 +44,7 @@ class Committees(NamedTuple):
         """For one member, from its networks' outputs (size, rows, ...) on batches of rows that they trained on."""
         spreads = [part.double().std(dim=0, correction=0).nan_to_num(0, 0, 0) for part in outputs]
         shared = pooled or spreads[0][0].numel() > MOST_FLOORS
-        mean = torch.cat([s.reshape(-1, 1) if shared else s.reshape(len(s), -1) for s in spreads]).mean(dim=0)
+        mean = usual_size(torch.cat([s.reshape(-1, 1) if shared else s.reshape(len(s), -1) for s in spreads]))
         return self._replace(floors=[torch.where(mean > 1e-10, FLOOR * mean, 1).tolist()])
 
     def combined(self, outputs: Tensor | list[Tensor]) -> list[Tensor]:

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from .._arrays import as_tensor
 from .._device import holds_float64
+from .._extremes import usual_spread
 from .._random_state import isolated_rng
 from .._targets import missing_targets
 from .conventions import Signature, has_own_step, step_calls, targets
@@ -156,7 +157,7 @@ def alike(first: Tensor, second: Tensor) -> bool:
         return False
     tolerance = 0.02 if first.dtype in (torch.float16, torch.bfloat16) else 1e-3
     first, second = first.cpu().double().nan_to_num(), second.cpu().double().nan_to_num()
-    return bool(((first - second).abs() <= tolerance * first.std(correction=0) + 1e-6 * first.abs()).all())
+    return torch.allclose(second, first, rtol=1e-6, atol=tolerance * usual_spread(first))
 
 
 def correlation(first: Tensor, second: Tensor) -> float:

@@ -169,8 +169,8 @@ class Classification(Task):
     def rows_to_judge(self, positions: Tensor) -> int:
         return 8 if positions.shape[-1] > 1 else 200  # one column has no sum to go by
 
-    def magnitudes(self, outputs: Tensor) -> Tensor:
-        return super().magnitudes(outputs) if self._holds_logits else outputs
+    def magnitudes(self, outputs: Tensor, target: Tensor) -> Tensor:
+        return super().magnitudes(outputs, target) if self._holds_logits else outputs
 
     def inspect_score(self, positions: Tensor, target: Tensor, alpha: Fraction) -> None:
         layout = Layout((), max(2, positions.shape[-1]))

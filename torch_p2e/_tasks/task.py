@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, TypeAlias
 import torch
 from torch import Tensor
 
+from .._extremes import finite_sizes, largest_usual, usual_size
 from .._inputs import Shape, drop_unit_axes
 from .._options import as_choice, as_flag
 from .._rules.steps import Steps
@@ -172,10 +173,13 @@ class Task(ABC):
     def inspect_score(self, positions: Tensor, target: Tensor, alpha: Fraction) -> None:
         """Refuse, or warn of, a score that does not suit them."""
 
-    def magnitudes(self, outputs: Tensor) -> Tensor:
+    def magnitudes(self, outputs: Tensor, target: Tensor) -> Tensor:
         """What the rounding of outputs (n, D, ...) is relative to. One near 0 is a difference of larger numbers."""
-        sizes = outputs.abs().nan_to_num(0, 0, 0)
-        return sizes + sizes.mean(dim=0)
+        by_output = outputs.movedim(1, -1).reshape(-1, outputs.shape[1])
+        if target.is_floating_point():
+            by_output = torch.cat([by_output, target])
+        largest = largest_usual(by_output).view(-1, *[1] * (outputs.ndim - 2))
+        return finite_sizes(outputs) + usual_size(outputs, largest)
 
     # Scores and sets.
 
