@@ -59,18 +59,25 @@ def test_class_probabilities_are_averaged(outputs):
     torch.testing.assert_close(probabilities(callback.predictor.predictions(x)[1]), expected)
 
 
+class Counted(Small):
+    calls = 0
+
+    def forward(self, x):
+        Counted.calls += 1
+        return super().forward(x)
+
+
 def test_small_members_predict_together_and_follow_their_weights():
-    trainer(callback := CrossConformal(8)).fit(Small(), loader(160))
-    predictor, x, calls = callback.predictor, torch.randn(7, 3), []
+    trainer(callback := CrossConformal(8)).fit(Counted(), loader(160))
+    predictor, x = callback.predictor, torch.randn(7, 3)
     for change in (lambda: None, lambda: predictor.models[5].net[4].bias.add_(1), lambda: predictor.double()):
         with torch.no_grad():
             change()
         x = x.to(next(predictor.parameters()).dtype)
         torch.testing.assert_close(predictor.predictions(x), [model(x) for model in predictor.models])
-    for model in predictor.models:
-        model.net.register_forward_pre_hook(lambda *_: calls.append(1))
+    before = Counted.calls
     predictor(x)
-    assert len(calls) == 1
+    assert Counted.calls == before + 1
 
 
 def test_members_whose_scores_tie_predict_in_turn():

@@ -16,6 +16,7 @@ from .._reading.reading import BatchReader, PredictFn
 from .._reading.trials import Trial
 from .batches import Scored, map_tensors
 from .committees import Committees
+from .modes import in_eval_mode
 from .running_once import RunningOnce
 from .stacking import StackedModels
 
@@ -126,24 +127,11 @@ def with_model(model: nn.Module, work: Callable[[], T], device: torch.device, au
         work = partial(_visit, model, work, device)
     with torch.no_grad(), precision:
         if torch.compiler.is_compiling():
-            return _in_eval_mode(model, work)
+            return in_eval_mode(model, work)
         with _BORROWING:
             if visits or any(module.training for module in model.modules()):
-                return _in_eval_mode(model, work)
+                return in_eval_mode(model, work)
         return work()
-
-
-def _in_eval_mode(model: nn.Module, work: Callable[[], T]) -> T:
-    modes = [(module, module.training) for module in model.modules()]
-    model.eval()
-    try:
-        return work()
-    finally:
-        for module, training in modes:
-            if module.training != training:
-                module.train(training)  # a layer may do more in `train` than set the flag
-        for module, training in modes:
-            module.training = training
 
 
 class _Call(nn.Module):

@@ -2,6 +2,8 @@
 
 Every member's code runs as it is. For the length of the call, a layer with twins in other members has a `forward` that
 hands out a copy of an earlier member's result. Its sublayers have one too, since a model may call those directly.
+
+A result is handed out only if the call that gave it has changed nothing that can be reached from the layer.
 """
 
 import threading
@@ -16,7 +18,9 @@ from torch.utils._pytree import tree_flatten, tree_leaves
 
 from .._random_state import RandomState
 from .._reading.parts import own_copy
-from .twin_layers import State, find_twins, have_common_weights, plain_layers
+from .modes import in_eval_mode
+from .snapshot import Snapshot
+from .twin_layers import find_twins, have_common_weights, plain_layers
 from .weights import is_plain, same_bits
 
 #: Beyond this, further results of a batch are not kept. Those of the earliest layers are the likeliest to be of use.
@@ -80,7 +84,7 @@ class _Forward:
     def __init__(self, owner: "RunningOnce", layer: nn.Module, kind: int) -> None:
         self._owner, self.layer, self.kind = owner, layer, kind
         self.__wrapped__ = layer.forward
-        self.state = State()
+        self.snapshot = Snapshot([])
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         return self._owner.call(self, args, kwargs)
@@ -123,17 +127,25 @@ class RunningOnce:
     def _look_at(self, models: Sequence[nn.Module]) -> None:
         self.forget()
         self._models, self._is_outdated = list(models), False
-        if not have_common_weights(models):
-            return
+        if have_common_weights(models):
+            in_eval_mode(nn.ModuleList(models), self._find_twins)  # as they are when they run
+
+    def _find_twins(self) -> None:
         changing = {layer for layer, count in self._changes.items() if count >= MOST_CHANGES}
-        self._forwards = [_Forward(self, layer, kind) for layer, kind in find_twins(models, changing)]
-        layers, states = [layer for own in self._forwards for layer in plain_layers(own.layer)], dict[int, State]()
+        self._forwards = [_Forward(self, layer, kind) for layer, kind in find_twins(self._models, changing)]
+        layers = [layer for own in self._forwards for layer in plain_layers(own.layer)]
+        left_out = set(map(id, self._forwards))
+        for layer in layers:  # a hook is called in any case, so what it holds may change
+            left_out.update(map(id, [*layer._forward_pre_hooks.values(), *layer._forward_hooks.values()]))
+        snapshots: dict[int, Snapshot] = {}
         with self._in_place(None):
             for layer in layers:
-                if id(layer) not in states:
-                    states[id(layer)] = State.of(layer, [states[id(child)] for child in layer.children()])
+                if id(layer) not in snapshots:
+                    below = [snapshots[id(child)] for child in layer.children()]
+                    snapshots[id(layer)] = Snapshot([layer], below, left_out)
         for forward in self._forwards:
-            forward.state = states[id(forward.layer)]
+            forward.snapshot = snapshots[id(forward.layer)]
+        self._of_no_use = {forward.kind for forward in self._forwards if not forward.snapshot.is_complete}
 
     @contextmanager
     def _in_place(self, batch: _Batch | None) -> Iterator[None]:
@@ -179,7 +191,7 @@ class RunningOnce:
         return value
 
     def _is_as_its_twins(self, forward: _Forward) -> bool:
-        if forward.state.is_unchanged():
+        if forward.snapshot.is_unchanged():
             return True
         self._changes[id(forward.layer)] += 1
         self._is_outdated = True

@@ -3,12 +3,15 @@
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import zip_longest
 from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor, nn
 
 from .._reading.trials import alike
+from .equality import Comparison
+from .snapshot import Snapshot
 
 #: With fewer models than this, stacking gains little in prediction.
 FEWEST_MODELS = 8
@@ -16,6 +19,7 @@ FEWEST_MODELS = 8
 MOST_WEIGHTS = 150_000
 #: Where a tensor is held: a module's dict of parameters or of buffers, and the name in it.
 Slot: TypeAlias = tuple[dict[str, Any], str]
+_STACKED = ("_parameters", "_buffers")
 
 
 def slots_of(model: nn.Module) -> list[Slot]:
@@ -44,63 +48,79 @@ def using_tensors(slots: Sequence[Slot], tensors: Iterable[Tensor]) -> Iterator[
             holder[name] = tensor
 
 
-def plain_state(owners: Iterable[object]) -> list[tuple[str, Any]]:
-    """What these objects keep outside their parameters and buffers, to see whether a call changes it."""
-    state: list[tuple[str, Any]] = []
-    for name, value in (item for owner in owners for item in vars(owner).items() if item[0] != "training"):
-        if isinstance(value, int | float | str | None):
-            state.append((name, repr(value)))
-        elif isinstance(value, Tensor):
-            state.append((name, (id(value), 0 if value.is_inference() else value._version)))
-        elif isinstance(value, list | dict | set):
-            state.append((name, len(value)))
-    return state
-
-
 class StackedModels:
-    """It holds a copy of the weights, and tries itself against the models whenever those have changed."""
+    """It runs the first model's code on a copy of all weights, if the models are equal in everything else.
+
+    Whenever a model has changed, it compares them again, and tries itself against them.
+    """
 
     def __init__(self) -> None:
-        self._slots: list[list[Slot]] = []
-        self._seen: list[tuple[int, int]] | None = None
+        self._models: list[nn.Module] = []
+        self._snapshot = Snapshot([])
+        self._slots: list[Slot] = []  # of the first model
         self._weights: list[Tensor] | None = None
+        self._has_given_up = False
 
     def __reduce__(self) -> tuple[Any, ...]:
         return StackedModels, ()
 
-    def _versions(self, models: Sequence[nn.Module]) -> list[tuple[int, int]]:
-        tensors = [holder[name] for slots in self._slots for holder, name in slots]
-        versions = [(tensor.data_ptr(), 0 if tensor.is_inference() else tensor._version) for tensor in tensors]
-        return versions + [(id(model), len(model._forward_hooks)) for model in models]
-
     def outputs(self, models: Sequence[nn.Module], run: Callable[[nn.Module], Tensor]) -> Tensor | None:
         """(models, ...), or None if they must be run in turn."""
+        if self._has_given_up:
+            return None
         try:
-            if self._seen != self._versions(models):
-                self._slots, self._weights = list(map(slots_of, models)), None
-                self._seen = self._versions(models)
-                self._try_out(models, run)
-            return None if self._weights is None else self._together(self._weights, models[0], run)
+            if list(map(id, models)) != list(map(id, self._models)) or not self._snapshot.is_unchanged():
+                self._stack(models, run)
+            return None if self._weights is None else self._together(self._weights, run)
         except Exception:  # in turn they may work, or else give their own error
             return None
 
-    def _together(self, weights: list[Tensor], first: nn.Module, run: Callable[[nn.Module], Tensor]) -> Tensor:
+    def _together(self, weights: list[Tensor], run: Callable[[nn.Module], Tensor]) -> Tensor:
         def one(*own: Tensor) -> Tensor:
-            with using_tensors(self._slots[0], own):
-                return run(first)
+            with using_tensors(self._slots, own):
+                return run(self._models[0])
 
         outputs: Tensor = torch.func.vmap(one)(*weights)
         return outputs
 
-    def _try_out(self, models: Sequence[nn.Module], run: Callable[[nn.Module], Tensor]) -> None:
-        if why_stacking_gains_nothing(models[0]):
+    def _stack(self, models: Sequence[nn.Module], run: Callable[[nn.Module], Tensor]) -> None:
+        self._models = []
+        self._weights = None
+        shared = None if why_stacking_gains_nothing(models[0]) else _shared_by_equal_models(models)
+        if shared is None:
+            self._has_given_up = True
             return
-        layers = list(models[0].modules())
-        before, expected = plain_state(layers), list(map(run, models))
-        if plain_state(layers) == before and not any(model._forward_hooks for model in models):
-            with torch.inference_mode(False), torch.no_grad():
-                stacked = [torch.stack([h[name] for h, name in same]) for same in zip(*self._slots, strict=True)]
-                stacked = [w.mT.contiguous().mT if w.ndim == 3 else w for w in stacked]  # as `linear` reads them
-            with warnings.catch_warnings(action="error", category=UserWarning):  # an operation that vmap must loop over
-                agrees = all(map(alike, expected, self._together(stacked, models[0], run)))
-            self._weights = stacked if agrees else None
+        self._snapshot = Snapshot(models, left_out=shared)
+        expected = list(map(run, models))
+        if not self._snapshot.is_unchanged():  # a call keeps something on the model
+            self._has_given_up = True
+            return
+        self._models = list(models)
+        self._slots = slots_of(models[0])
+        with torch.inference_mode(False), torch.no_grad():
+            by_slot = zip(*map(slots_of, models), strict=True)
+            stacked = [torch.stack([holder[name] for holder, name in same]) for same in by_slot]
+            stacked = [w.mT.contiguous().mT if w.ndim == 3 else w for w in stacked]  # as `linear` reads them
+        with warnings.catch_warnings(action="error", category=UserWarning):  # an operation that vmap must loop over
+            if all(map(alike, expected, self._together(stacked, run))):
+                self._weights = stacked
+
+
+def _shared_by_equal_models(models: Sequence[nn.Module]) -> set[int] | None:
+    """The ids of the objects that all models hold, or None if they differ in more than their weights and buffers."""
+    shared = []
+    for model in models[1:]:
+        pairs = list(zip_longest(models[0].modules(), model.modules()))
+        comparison = Comparison(pairs)
+        if not all(_can_stand_in(first, layer, comparison) for first, layer in pairs):
+            return None
+        shared.append(comparison.shared)
+    return set.intersection(*shared)
+
+
+def _can_stand_in(first: nn.Module, layer: nn.Module, comparison: Comparison) -> bool:
+    """A hook would be called once for all models, and with their stacked tensors."""
+    if type(first) is not type(layer) or layer._forward_hooks or layer._forward_pre_hooks:
+        return False
+    has_same_slots = all(list(vars(first)[table]) == list(vars(layer)[table]) for table in _STACKED)
+    return has_same_slots and comparison.have_equal_attributes(first, layer, _STACKED)

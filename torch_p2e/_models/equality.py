@@ -1,0 +1,78 @@
+"""Whether two layers hold equal values, so that one's code can stand in for the other's."""
+
+import gc
+import weakref
+from collections import deque
+from collections.abc import Collection, Iterable
+from functools import partial
+from types import CellType, FunctionType, MappingProxyType, MethodType, SimpleNamespace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from .weights import is_plain, same_bits
+
+MOST_DEPTH = 24
+_COMPARED_BY_VALUE = (int, float, complex, str, bytes, range, slice, set, frozenset, torch.device, np.generic)
+
+
+class Comparison:
+    """What cannot be compared is taken to differ. The layers of each of the `pairs` stand for each other."""
+
+    def __init__(self, pairs: Iterable[tuple[nn.Module, nn.Module]]) -> None:
+        self._assumed: dict[tuple[int, int], object] = {(id(own), id(other)): None for own, other in pairs}
+        #: The ids of the objects, other than layers and tensors, that both sides were found to hold.
+        self.shared: set[int] = set()
+
+    def have_equal_attributes(self, layer: nn.Module, other: nn.Module, left_out: Collection[str]) -> bool:
+        own, theirs = ({k: v for k, v in vars(one).items() if k not in left_out} for one in (layer, other))
+        return self._are_equal(own, theirs, 0)
+
+    def _are_equal(self, own: Any, other: Any, depth: int) -> bool:
+        if own is other:
+            if not isinstance(own, Tensor | nn.Module):
+                self.shared.add(id(own))
+            return True
+        if type(own) is not type(other) or depth > MOST_DEPTH:
+            return False
+        if isinstance(own, _COMPARED_BY_VALUE):
+            return bool(own == other)
+        if isinstance(own, Tensor):
+            return is_plain(own) and same_bits(own, other)
+        if isinstance(own, np.ndarray):
+            return (own.dtype, own.shape, own.tobytes()) == (other.dtype, other.shape, other.tobytes())
+        if (id(own), id(other)) in self._assumed:
+            return True
+        self._assumed[id(own), id(other)] = own, other  # held, so that their ids are not used again
+        parts = _parts_of(own)
+        others = _parts_of(other)
+        if parts is None or others is None or len(parts) != len(others):
+            return False
+        return all(self._are_equal(a, b, depth + 1) for a, b in zip(parts, others, strict=True))
+
+
+def _parts_of(value: Any) -> list[Any] | None:
+    """All that makes up the value, or None if some of that is hidden in compiled code."""
+    if isinstance(value, list | tuple | deque):
+        return list(value)
+    if type(value) is dict and all(type(key) is str for key in value):
+        # Attributes may have been set in any order.
+        return [part for key in sorted(value) for part in (key, value[key])]
+    if isinstance(value, dict | MappingProxyType):
+        return [*value, *value.values()]
+    if isinstance(value, MethodType):
+        return [value.__func__, value.__self__]
+    if isinstance(value, FunctionType):
+        return [id(value.__code__), id(value.__globals__), value.__closure__, value.__defaults__, value.__kwdefaults__]
+    if isinstance(value, CellType):
+        return gc.get_referents(value)
+    if isinstance(value, partial):
+        return [value.func, value.args, value.keywords]
+    if isinstance(value, weakref.ref):
+        return [value()]
+    is_pure_python = not any("__new__" in vars(base) for base in type(value).__mro__[:-1])
+    if is_pure_python or isinstance(value, SimpleNamespace):
+        return [object.__getstate__(value)]
+    return None
