@@ -14,6 +14,7 @@ from .._isolation.ownership import is_kind
 from .._lightning.copies import deep_copy, shared_parts
 from .._lightning.internals import callbacks_of, package
 from .._lightning.private import CHECKPOINT_PROGRESS
+from .._lightning.trackers import is_from_a_tracker
 
 #: Callbacks that report, save or search. Any other with a training hook may shape training, so folds get a copy.
 LEFT_OUT = {
@@ -37,7 +38,7 @@ ADVICE = "Pass trainer_factory=, a function that builds a fold's Trainer."
 def is_kept(callback: object) -> bool:
     if is_kind(callback, "ModelCheckpoint"):
         return True  # hooks read its paths
-    if callback is None or is_kind(callback, *LEFT_OUT):
+    if callback is None or is_kind(callback, *LEFT_OUT) or is_from_a_tracker(callback):
         return False
     if any(is_kind(value, "ConformalCallback") for value in vars(callback).values()):
         return False  # it waits for the calibration, which a fold does not have

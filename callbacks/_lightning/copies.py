@@ -16,6 +16,7 @@ from torch.utils.data import DataLoader, Dataset
 from .._isolation.ownership import is_kind
 from .private import COMPILER
 from .shadow import is_a_shadow
+from .trackers import clear_copy, left_out_of_copy
 
 T = TypeVar("T")
 M = TypeVar("M", bound=nn.Module)
@@ -82,7 +83,7 @@ def _bound_values(value: Any) -> Iterator[Any]:
 
 def _copied(module: M, advice: str, memo: dict[int, Any]) -> M:
     for part in module.modules():
-        memo |= shared_parts(part)
+        memo |= shared_parts(part) | left_out_of_copy(part)
         if compiler := vars(part).get(COMPILER):
             memo[id(compiler)] = None
     with torch.inference_mode(False):
@@ -93,6 +94,8 @@ def _copied(module: M, advice: str, memo: dict[int, Any]) -> M:
             twin = deep_copy(module, memo)
         except Exception as error:
             raise TypeError(f"Expected a module that can be copied, but got this error: {error}. {advice}") from error
+        for part in twin.modules():
+            clear_copy(part)
         for weight in twin.parameters():
             if not weight.is_leaf:  # TorchScript copies by an operation that autograd records
                 weight.detach_().requires_grad_()
