@@ -16,6 +16,7 @@ from lightning.fabric.utilities.warnings import PossibleUserWarning
 
 from torch_p2e._folds.plan import FoldPlan
 
+from .._isolation.file_events import Access, announce
 from .._isolation.ownership import is_kind
 from .._isolation.working_copies import working_copy
 from .._lightning import private
@@ -259,6 +260,7 @@ def _private_io(lightning: Any) -> Any:
 
         def save_checkpoint(self, checkpoint: dict[str, Any], path: str, storage_options: Any = None) -> None:
             super().save_checkpoint(checkpoint | {FOLD_KEY: self._files.root}, self._place(path))
+            announce(Access.WRITTEN, self._place(path))
 
         def load_checkpoint(self, path: str, *args: Any, **kwargs: Any) -> Any:
             if os.path.isfile(own := self._place(path)):

@@ -3,12 +3,14 @@
 A fold's hooks work on the real files. What they replace or remove is put back when the fold ends. What they add stays.
 """
 
+import json
 import os
 import shutil
 import time
 import uuid
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from pathlib import Path
 
 from torch import nn
 
@@ -22,7 +24,10 @@ FOLD_KEY = "conformal_fold_folder"
 
 
 def kept_in(root: str) -> KeptFiles:
-    return KeptFiles(os.path.join(root, ".kept"))
+    kept = KeptFiles(os.path.join(root, ".copies"))
+    for copy in Path(root).glob(".kept/" + "?" * 32 + "/content"):  # format 3 had a note with each file's path
+        os.renames(copy, kept.copy_of(json.loads(copy.with_name("note.json").read_text())["path"]))
+    return kept
 
 
 class FoldFolder:
@@ -81,19 +86,24 @@ class FoldFolder:
             raise self._leak
 
     def _hear(self, access: Access, path: str) -> None:
+        if access is Access.WRITTEN:
+            self.kept.see_written(path)
+            return
         if access is Access.READ and self.is_checkpoint(path):
             self._put_own_checkpoint_at(path)
-        if access is not Access.REPLACE and self._is_of_another_model(path):
+        is_of_another_model = self._is_of_another_model(path)
+        if access is not Access.REPLACE:
+            self.kept.see_read(path)
+        if access is not Access.REPLACE and is_of_another_model:
             self.read_of_others = path
             if self._loaded is not None:
                 self._loaded.note(path)
         if access is Access.REPLACE and self._loaded is not None:
             self._loaded.forget(path)
         # An older file that is opened for editing may be a data set of any size.
-        changes = access is Access.REPLACE or (access is Access.EDIT and self._is_of_another_model(path))
+        changes = access is Access.REPLACE or (access is Access.EDIT and is_of_another_model)
         if changes and not _is_within(path, self._own_folders) and "__pycache__" not in path:
-            of_an_earlier_fold = self._leftovers.holds(path) and self._is_of_another_model(path)
-            self.kept.keep(path, as_new=of_an_earlier_fold)
+            self.kept.keep(path, is_new=is_of_another_model and self._leftovers.holds(path))
 
     def _is_of_another_model(self, path: str) -> bool:
         try:
@@ -108,10 +118,11 @@ class FoldFolder:
         if not self._saves_checkpoints:
             self.miss_checkpoints()
         elif os.path.isfile(own := self.mirror(path)):
-            self.kept.keep(path, remove_if_new=True)
+            self.kept.keep(path)
             os.makedirs(os.path.dirname(path), exist_ok=True)
             shutil.copyfile(own, draft := f"{path}.{uuid.uuid4().hex[:8]}.tmp")
             os.replace(draft, path)
+            self.kept.see_written(path)
 
     def _refuse(self, path: str) -> None:
         self._leak = ValueError(

@@ -9,7 +9,7 @@ import lightning.pytorch as L
 from lightning.pytorch.utilities import rank_zero_info
 
 from torch_p2e._entry_points import warn
-from torch_p2e._messages import add_remark
+from torch_p2e._messages import add_remark, say
 
 from .._checks.loaded_weights import LoadedWeights, holds_any
 from .._isolation.file_events import Access, listening
@@ -23,6 +23,12 @@ class Leftovers:
         self._saved_at: dict[str, int] = {}
         #: Those that hold weights which the rehearsal has trained.
         self.rehearsed: set[str] = set()
+        self._said: set[str] = set()
+
+    def say_once(self, sentences: list[str]) -> None:
+        for sentence in sorted(set(sentences) - self._said):
+            say(sentence)
+        self._said.update(sentences)
 
     def add(self, paths: Iterable[str]) -> None:
         for path in paths:

@@ -8,8 +8,10 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 import lightning.pytorch as L
-from lightning.pytorch.utilities import rank_zero_info
 
+from torch_p2e._messages import say
+
+from .._isolation.kept_files import KeptFiles
 from .._lightning.ranks import on_all_ranks, on_rank_zero
 from .._store.runs import Run
 from .folder import FOLD_KEY, FoldFolder, kept_in
@@ -40,39 +42,51 @@ def fold_folder(trainer: L.Trainer, run: Run, leftovers: Leftovers, *, rehearsal
     try:
         yield folder
     finally:
+        for path in filter(folder.is_checkpoint, folder.kept.new_paths()):
+            if folder.kept.is_own(path):  # a hook has read it there, but it is not the main run's
+                os.remove(path)
+        leftovers.add(folder.kept.new_paths())
         if trainer.local_rank == 0:
-            leftovers.add(folder.kept.new_paths())
-            _clear_up(root)
+            leftovers.say_once(_clear_up(root, folder.kept))
 
 
-def _clear_up(root: str) -> list[str]:
-    changed = kept_in(root).put_back()  # if that fails the folder stays, and the error names it
+def _clear_up(root: str, kept: KeptFiles) -> list[str]:
+    """If a file cannot be put back, the folder stays, and the error names it."""
+    sentences = kept.put_back(aside=root.removesuffix(".scratch") + ".replaced")
     shutil.rmtree(root, ignore_errors=True)
-    return changed
+    return sentences
 
 
 def _is_ours(root: str) -> bool:
     return os.path.isdir(root) and (not hasattr(os, "getuid") or os.lstat(root).st_uid == os.getuid())
 
 
+def _clear_up_killed(root: str) -> bool:
+    """Nothing says who has written a file since, so both of its versions are kept."""
+    sentences = _clear_up(root, kept_in(root))
+    for sentence in sentences:
+        say(f"The run was stopped in a fold. {sentence}")
+    return bool(sentences)
+
+
 def clear_up_after_a_kill(trainer: L.Trainer, run: Run) -> None:
     def on_this_machine() -> None:
-        for root in filter(_is_ours, _places(run)):
-            if changed := _clear_up(root):
-                rank_zero_info(f"The run was stopped in a fold that had changed {changed}. They are put back.")
+        for root in filter(_is_ours, _places(run) if trainer.local_rank == 0 else []):
+            _clear_up_killed(root)
 
-    on_all_ranks(trainer, lambda: on_this_machine() if trainer.local_rank == 0 else None)
+    on_all_ranks(trainer, on_this_machine)
 
 
 def refuse_a_killed_folds_checkpoint(trainer: L.Trainer, checkpoint: Mapping[str, Any]) -> None:
     """It may stand where the main run's did, which is then still in the fold's folder."""
-    root, path = checkpoint.get(FOLD_KEY), os.path.realpath(trainer.ckpt_path or "")
-    if isinstance(root, str) and on_rank_zero(trainer, lambda: _is_ours(root) and _put_back_at(root, path)):
+    root = checkpoint.get(FOLD_KEY)
+    path = os.path.realpath(trainer.ckpt_path or "")
+
+    def put_back() -> bool:
+        return _is_ours(str(root)) and kept_in(str(root)).copy_of(path).exists() and _clear_up_killed(str(root))
+
+    if isinstance(root, str) and on_rank_zero(trainer, put_back):
         raise ValueError(
             f"Expected a checkpoint of the main run, but a fold had saved its own as {path} when the run was stopped. "
             "The main run's is now put back: make the same call again, on a new module."
         )
-
-
-def _put_back_at(root: str, path: str) -> bool:
-    return kept_in(root).holds(path) and bool(_clear_up(root))

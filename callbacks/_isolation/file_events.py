@@ -7,12 +7,13 @@ import os
 import sys
 import threading
 import time
+import traceback
+import weakref
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from enum import Enum, auto
 from functools import cache
-from types import FrameType
 from typing import Any
 
 import torch
@@ -23,12 +24,15 @@ WRITERS = (
     (torch._C.ScriptModule, "save"),
     (torch._C.ScriptModule, "_save_for_mobile"),
 )
+#: A dataset's own files, and the rotation of logs.
+LEFT_ALONE = ("torch.utils.data._utils.fetch", "logging.handlers", "loguru._file_sink")
 
 
 class Access(Enum):
     READ = auto()
     EDIT = auto()  # opened to read and write, which a memory map is even if it is only read
     REPLACE = auto()  # overwritten, moved or removed; or made, if nothing is there
+    WRITTEN = auto()  # this alone comes afterwards, and only from writers whose end is known
 
 
 class _Listener:
@@ -40,11 +44,15 @@ class _Listener:
         thread = threading.current_thread()
         return os.getpid() == self._process and (thread is self._thread or thread not in self._earlier_threads)
 
-    def heeds(self, path: str) -> bool:
+    def heeds(self, access: Access, path: str) -> bool:
         """Nothing says who has started a new thread. One that touches an older file of torch's is saving for a hook."""
         if threading.current_thread() is self._thread:
             return True
-        return os.path.isfile(path) and os.path.getmtime(path) < self._began and zipfile.is_zipfile(path)
+        with suppress(OSError, zipfile.BadZipFile):
+            if access is not Access.WRITTEN and os.path.isfile(path) and os.path.getmtime(path) < self._began:
+                with zipfile.ZipFile(path) as archive:
+                    return any(name.endswith("/version") for name in archive.namelist())
+        return False
 
 
 _listeners: list[_Listener] = []
@@ -55,7 +63,7 @@ _this_thread = threading.local()
 def listening(hear: Callable[[Access, str], None]) -> Iterator[None]:
     """Call `hear` with the absolute path before each access by this thread, and by new ones to files of weights.
 
-    Appending is not announced, and neither is what a dataset does with its own files while it gives rows.
+    Appending is not announced, and neither is what the `LEFT_ALONE` modules do.
     """
     _add_audit_hook()
     _listeners.append(listener := _Listener(hear))
@@ -85,51 +93,50 @@ def _add_audit_hook() -> None:
     sys.addaudithook(hook)
 
 
-def _announce(access: Access, path: Any, *, follows_links: bool) -> None:
+def announce(access: Access, path: Any, *, follows_links: bool = True) -> None:
     if not isinstance(path, str | bytes | os.PathLike) or getattr(_this_thread, "unheard", False):
         return
     listeners = [listener for listener in _listeners if listener.may_heed_this_thread()]
-    if not listeners or _is_loading_rows():
+    callers = (frame.f_globals.get("__name__") for frame, _ in traceback.walk_stack(sys._getframe()))
+    if not listeners or any(name in LEFT_ALONE for name in callers):
         return
-    if follows_links:
-        name = os.path.realpath(os.fsdecode(path))
-    else:
+    name = os.path.realpath(os.fsdecode(path))
+    if not follows_links:
         folder, last = os.path.split(os.fsdecode(path).rstrip(os.sep))
         name = os.path.normpath(os.path.join(os.path.realpath(folder), last))
     with unheard():
         for listener in listeners:
-            if listener.heeds(name):
+            if listener.heeds(access, name):
                 listener.hear(access, name)
 
 
-def _is_loading_rows() -> bool:
-    frame: FrameType | None = sys._getframe()
-    while frame is not None:
-        if frame.f_globals.get("__name__") == "torch.utils.data._utils.fetch":
-            return True
-        frame = frame.f_back
-    return False
-
-
 def _opened(path: Any, mode: str | None, flags: int) -> None:
-    if flags & (os.O_TRUNC | os.O_EXCL):
-        _announce(Access.REPLACE, path, follows_links=True)
+    if flags & os.O_EXCL:
+        _made(path)
+    elif flags & os.O_TRUNC:
+        announce(Access.REPLACE, path)
     elif not flags & (os.O_WRONLY | os.O_RDWR):
-        _announce(Access.READ, path, follows_links=True)
+        announce(Access.READ, path)
     elif not flags & os.O_APPEND:
-        _announce(Access.EDIT, path, follows_links=True)
+        announce(Access.EDIT, path)
 
 
-def _written(path: Any, *others: Any) -> None:
-    _announce(Access.REPLACE, path, follows_links=True)
+def _replaced(path: Any, folder: int | None = None) -> None:
+    """A path in an open `folder` comes from `shutil.rmtree`, which has announced its whole tree."""
+    if folder in (None, -1):
+        announce(Access.REPLACE, path, follows_links=False)
 
 
-def _replaced(path: Any, folder: int | None) -> None:
-    """`path` may lie in an open `folder`. Only Linux can name that, but `shutil.rmtree` has named its whole tree."""
-    if folder in (None, -1) or os.path.isabs(path):
-        _announce(Access.REPLACE, path, follows_links=False)
-    elif os.path.isdir(place := f"/proc/self/fd/{folder}"):
-        _announce(Access.REPLACE, os.path.join(place, os.fsdecode(path)), follows_links=False)
+def _made(path: Any, folder: int | None = None) -> None:
+    """Making a path fails if it exists, as when another job holds a lock. That changes nothing."""
+    if not os.path.lexists(path):
+        _replaced(path, folder)
+
+
+def _removed_folder(path: Any, folder: int) -> None:
+    """That fails unless it is empty."""
+    if os.path.isdir(path) and not os.listdir(path):
+        _replaced(path, folder)
 
 
 def _renamed(source: Any, target: Any, source_folder: int, target_folder: int) -> None:
@@ -137,20 +144,15 @@ def _renamed(source: Any, target: Any, source_folder: int, target_folder: int) -
     _replaced(target, target_folder)
 
 
-def _made_folder(path: Any, mode: int, folder: int) -> None:
-    if not os.path.lexists(path):  # `makedirs` tries those that exist too
-        _replaced(path, folder)
-
-
 _EVENTS: dict[str, Callable[..., None]] = {
     "open": _opened,
-    "os.truncate": _written,
+    "os.truncate": lambda path, length: announce(Access.REPLACE, path),
     "os.remove": _replaced,
-    "os.rmdir": _replaced,
+    "os.rmdir": _removed_folder,
     "shutil.rmtree": _replaced,
     "os.rename": _renamed,
-    "os.mkdir": _made_folder,
-    "os.symlink": lambda source, link, folder: _replaced(link, folder),
+    "os.mkdir": lambda path, mode, folder: _made(path, folder),
+    "os.symlink": lambda source, link, folder: _made(link, folder),
 }
 
 _unwrapped: list[list[Any]] = []  # the real writers, once for each fold that is running in any thread
@@ -177,8 +179,13 @@ def announcing_writers() -> Iterator[None]:
 
 def _announcing(writer: Callable[..., Any]) -> Callable[..., Any]:
     def announce_and_write(self: Any, *args: Any, **kwargs: Any) -> Any:
-        with suppress(IndexError):  # with no path, the writer says what is wrong
-            _written([*args, *kwargs.values()][0])
-        return writer(self, *args, **kwargs)
+        path = next(iter([*args, *kwargs.values()]), None)  # with no path, the writer says what is wrong
+        announce(Access.REPLACE, path)
+        result = writer(self, *args, **kwargs)
+        if isinstance(self, torch._C.PyTorchFileWriter):  # it goes on writing for as long as it lives
+            weakref.finalize(self, announce, Access.WRITTEN, path)
+        else:
+            announce(Access.WRITTEN, path)
+        return result
 
     return announce_and_write

@@ -1,125 +1,147 @@
-"""Copies of the files that a fold is about to change, to be put back when it ends or after it was killed."""
+"""Copies of the files that a fold is about to change, to be put back when it ends or after it was killed.
+
+Putting one back loses no bytes. Unless the fold is known to have written the other version, that is set aside.
+"""
 
 import filecmp
-import hashlib
-import json
 import os
+import re
 import shutil
 import stat
+import time
 import uuid
 from contextlib import suppress
-from typing import Any
+from pathlib import Path
+from urllib.parse import quote, unquote
+
+LOCK_NAME = re.compile(r"([._-]|^)(lock|lck|pid)(file)?$", re.IGNORECASE)
+#: A text file that was modified this many seconds after the fold last opened it has another writer.
+LONGEST_WRITE = 0.01
+PUT_BACK = "A fold has changed {}. It is put back, and in case someone else wrote to it, what it held is kept in {}."
+LEFT = "A fold has changed {}. It is left as it is, since others write to it too. What it held before is kept in {}."
 
 
 class KeptFiles:
-    """All that it knows is in its `folder`, which the ranks of a run share: an entry for each path, as it first was."""
+    """The copies are in `folder`, under their absolute paths. The ranks of a run share it."""
 
     def __init__(self, folder: str) -> None:
-        self.folder = folder
+        self._folder = Path(folder)
+        self._inodes: dict[str, int | None] = {}
+        self._descriptors: dict[str, set[str]] = {}
+        self._changed_at: dict[str, float] = {}
+        self._read_first: set[str] = set()
+        self._shared: set[str] = set()
+        self._own_versions: set[tuple[int, int, int]] = set()
 
-    def keep(self, path: str, *, remove_if_new: bool = False, as_new: bool = False) -> None:
-        """Note what is at `path`: a file, a link, a folder with all that it holds, or nothing, as with `as_new`."""
-        entry = os.path.join(self.folder, hashlib.sha256(os.fsencode(path)).hexdigest()[:32])
-        if os.path.exists(entry):
-            return
-        draft = os.path.join(self.folder, f"{uuid.uuid4().hex}.draft")
-        os.makedirs(draft)
-        try:
-            note = {"path": path, **_describe(path), "remove_if_new": remove_if_new}
-            if as_new:
-                note["kind"] = "nothing"
-            if note["kind"] == "file":
-                shutil.copy2(path, os.path.join(draft, "content"))
-            if note["kind"] == "folder":
-                for name in os.listdir(path):
-                    self.keep(os.path.join(path, name))
-            with open(os.path.join(draft, "note.json"), "w") as file:
-                json.dump(note, file)
-            with suppress(OSError):  # another rank was first, and may have changed the file since
-                os.rename(draft, entry)
-        except (FileNotFoundError, PermissionError):
-            pass  # it has just gone, or cannot be read; the caller's own error, if it gets one, is the clearer
-        finally:
-            shutil.rmtree(draft, ignore_errors=True)
+    def copy_of(self, path: str) -> Path:
+        anchor, *parts = Path(path).parts
+        return self._folder.joinpath(quote(anchor, safe=""), *parts)
 
-    def holds(self, path: str) -> bool:
-        return any(note["path"] == path and note["kind"] == "file" for note in self._notes())
+    def keep(self, path: str, *, is_new: bool = False) -> None:
+        """Copy what is at `path` before its first change: a file, a link, or a folder with all that it holds."""
+        if path not in self._inodes and not LOCK_NAME.search(Path(path).name):
+            self._inodes[path] = None
+            if not is_new:
+                # It is new, or cannot be read. The caller's own error, if it gets one, is the clearer.
+                with suppress(FileNotFoundError, NotADirectoryError, PermissionError):
+                    self._copy(path, self.copy_of(path))
+        self._changed_at[path] = time.time()
+
+    def _copy(self, path: str, copy: Path) -> None:
+        status = os.lstat(path)
+        self._inodes[path] = status.st_ino
+        self._descriptors[path] = _descriptors_that_write(status)
+        if stat.S_ISDIR(status.st_mode):
+            copy.mkdir(parents=True, exist_ok=True)
+            for inner in Path(path).iterdir():
+                self.keep(str(inner))
+        elif stat.S_IFMT(status.st_mode) in (stat.S_IFREG, stat.S_IFLNK) and not path.startswith(("/proc/", "/sys/")):
+            draft = _copied_into(copy.parent, path, ".draft")
+            if not os.path.lexists(copy):  # another rank was first, and may have changed the file since
+                draft.replace(copy)
+
+    def see_read(self, path: str) -> None:
+        """A text file that the fold reads and then rewrites, such as a table of results, may have other writers."""
+        if path not in self._inodes:
+            self._read_first.add(path)
+        elif path in self._read_first:
+            with suppress(OSError), open(path, "rb") as file:
+                if os.path.getmtime(path) > self._changed_at[path] + LONGEST_WRITE and b"\0" not in file.read(1024):
+                    self._shared.add(path)
+
+    def see_written(self, path: str) -> None:
+        """The fold has just finished writing the file."""
+        with suppress(OSError):
+            self._own_versions.add(_version_of(path))
+
+    def is_own(self, path: str) -> bool:
+        return os.path.lexists(path) and _version_of(path) in self._own_versions
 
     def new_paths(self) -> list[str]:
-        """Those where there was nothing, and now is something."""
-        notes = [note for note in self._notes() if note["kind"] == "nothing" and not note["remove_if_new"]]
-        return [note["path"] for note in notes if os.path.lexists(note["path"])]
+        """Those where there was nothing."""
+        return [path for path, inode in self._inodes.items() if inode is None]
 
-    def put_back(self) -> list[str]:
-        """It gives the paths that it has changed. If one cannot be, it tries all others and then raises."""
-        changed, errors = [], []
-        for note in self._notes():
+    def put_back(self, aside: str) -> list[str]:
+        """It gives a sentence for each file of which a version is set `aside`. After an error it tries the others."""
+        sentences = []
+        errors = []
+        for copy in sorted(self._folder.rglob("*")):
+            anchor, *parts = copy.relative_to(self._folder).parts
+            path = os.path.join(unquote(anchor), *parts)
             try:
-                if _put_back(note):
-                    changed.append(note["path"])
+                if copy.is_dir() and not copy.is_symlink():
+                    os.makedirs(path, exist_ok=True)
+                elif not copy.name.endswith("-.draft") and (sentence := self._put_back(path, copy, Path(aside))):
+                    sentences.append(sentence.format(path, aside))
             except OSError as error:
-                errors.append(f"{note['path']} (kept in {note['entry']}): {error}")
+                errors.append(f"{path} (kept as {copy}): {error}")
         if errors:
             raise OSError(f"Expected to put back the files that a fold changed, but could not: {'; '.join(errors)}")
-        return changed
+        return sentences
 
-    def _notes(self) -> list[dict[str, Any]]:
-        """Folders come before what they hold."""
-        notes = []
-        with suppress(FileNotFoundError):
-            for name in os.listdir(self.folder):
-                if not name.endswith(".draft"):
-                    entry = os.path.join(self.folder, name)
-                    with open(os.path.join(entry, "note.json")) as file:
-                        notes.append(json.load(file) | {"entry": entry})
-        return sorted(notes, key=lambda note: note["path"])
-
-
-def _describe(path: str) -> dict[str, Any]:
-    try:
-        status = os.lstat(path)
-    except (FileNotFoundError, NotADirectoryError):
-        return {"kind": "nothing"}
-    if stat.S_ISLNK(status.st_mode):
-        return {"kind": "link", "target": os.readlink(path)}
-    if stat.S_ISDIR(status.st_mode):
-        return {"kind": "folder"}
-    if stat.S_ISREG(status.st_mode) and not path.startswith(("/proc/", "/sys/")):
-        return {"kind": "file", "inode": status.st_ino}
-    return {"kind": "device"}
-
-
-def _put_back(note: dict[str, Any]) -> bool:
-    path, now = note["path"], _describe(note["path"])
-    if note["kind"] == "nothing" and note["remove_if_new"] and now["kind"] == "file":
-        os.remove(path)
-        return True
-    if note["kind"] == "folder" and now["kind"] != "folder":
-        os.makedirs(path, exist_ok=True)
-        return True
-    if note["kind"] == "link" and now.get("target") != note["target"]:
-        os.symlink(note["target"], draft := _beside(path))
-        os.replace(draft, path)
-        return True
-    if note["kind"] == "file":
-        return _put_file_back(note, now)
-    return False
+    def _put_back(self, path: str, copy: Path, aside: Path) -> str | None:
+        sentence = None
+        if os.path.isfile(path) and not os.path.islink(path):
+            status = os.stat(path)
+            is_same_file = status.st_ino == self._inodes.get(path) and not copy.is_symlink()
+            if copy.is_symlink() or not filecmp.cmp(copy, path, shallow=False):
+                self.see_read(path)
+                # Whoever has opened it since would go on writing to a deleted file, or into the earlier text.
+                has_new_writer = _descriptors_that_write(status) - self._descriptors.get(path, set())
+                if has_new_writer or path in self._shared:
+                    _copied_into(aside, copy, copy.name)
+                    return LEFT
+                if not self.is_own(path):
+                    _copied_into(aside, path, copy.name)
+                    sentence = PUT_BACK
+                if is_same_file:
+                    shutil.copyfile(copy, path)  # in place, for whoever has it open or has another name for it
+            if is_same_file:
+                with suppress(PermissionError):  # only its owner may set its times
+                    shutil.copystat(copy, path)
+                return sentence
+        _copied_into(Path(path).parent, copy, ".tmp").replace(path)
+        return sentence
 
 
-def _put_file_back(note: dict[str, Any], now: dict[str, Any]) -> bool:
-    path, content = note["path"], os.path.join(note["entry"], "content")
-    if now.get("inode") != note["inode"]:
-        shutil.copy2(content, draft := _beside(path))
-        os.replace(draft, path)
-        return True
-    differs = not filecmp.cmp(content, path, shallow=False)
-    if differs:
-        shutil.copyfile(content, path)  # in place, for whoever has it open or has another name for it
-    with suppress(PermissionError):  # only its owner may set its times
-        shutil.copystat(content, path)
-    return differs
+def _copied_into(folder: Path, source: str | Path, ending: str) -> Path:
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    target = folder / f"{uuid.uuid4().hex[:8]}-{ending}"
+    shutil.copy2(source, target, follow_symlinks=False)
+    return target
 
 
-def _beside(path: str) -> str:
-    os.makedirs(os.path.dirname(path), exist_ok=True)
-    return os.path.join(os.path.dirname(path), f".{uuid.uuid4().hex}.tmp")
+def _version_of(path: str) -> tuple[int, int, int]:
+    """It stays the same when the file is renamed."""
+    status = os.lstat(path)
+    return status.st_ino, status.st_mtime_ns, status.st_size
+
+
+def _descriptors_that_write(status: os.stat_result) -> set[str]:
+    """Those of this process, for one file. Windows does not list them, but cannot replace an open file either."""
+    found = set()
+    for descriptor in Path("/dev/fd").glob("*"):
+        with suppress(OSError):
+            if os.path.samestat(descriptor.stat(), status) and descriptor.lstat().st_mode & stat.S_IWUSR:
+                found.add(descriptor.name)
+    return found

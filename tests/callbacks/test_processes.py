@@ -1,6 +1,7 @@
 """Crashes and DDP, in real processes."""
 
 import json
+import logging
 import signal
 from pathlib import Path
 
@@ -40,6 +41,17 @@ def test_files_that_a_killed_fold_had_changed_are_put_back_when_the_run_resumes(
     model = child.train_saving("out/final.ckpt")
     torch.testing.assert_close([torch.load("model.pt"), model.state_dict()], [main, main], atol=0, rtol=0)
     assert not list(Path("out").glob("*.scratch"))
+
+
+@pytest.mark.filterwarnings("ignore:.*exists and is not empty")
+def test_a_file_that_the_user_replaces_after_a_kill_is_kept_and_named(caplog):
+    run_python(child.__file__, "killed after saving", expect=-signal.SIGKILL)
+    Path("model.pt").write_text("a later week of work")
+    with caplog.at_level(logging.INFO, "torch_p2e"):
+        child.train_saving("out/last.ckpt")
+    (kept,) = Path("out").glob("*.replaced/*model.pt")
+    assert kept.read_text() == "a later week of work"
+    assert any("model.pt" in message and str(kept.parent) in message for message in caplog.messages)
 
 
 @pytest.mark.parametrize("strategy", ["ddp", "ddp_spawn"])
