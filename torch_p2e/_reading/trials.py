@@ -34,9 +34,9 @@ class Trial:
     is_training_batch: bool = False
 
     def run(self, function: PredictFn, batch: Any = None, seed: int = 0) -> Any:
-        """With the same random draws each time, which leave the user's generators as they were."""
+        """With the same random draws each time, and on a copy of the batch, since a model may write into its input."""
         with isolated_rng(seed), warnings.catch_warnings(action="ignore"):
-            return self.runner(function, self.model, self.batch if batch is None else batch)
+            return self.runner(function, self.model, own_copy(self.batch if batch is None else batch))
 
     @cached_property
     def for_steps(self) -> "Trial":
@@ -65,7 +65,7 @@ class Trial:
     def loss(self, batch: Any) -> float | None:
         own = self.for_steps
         try:
-            return None if own.loss_fn is None else float(own.run(own.loss_fn, own_copy(batch)))
+            return None if own.loss_fn is None else float(own.run(own.loss_fn, batch))
         except Exception:  # it may need gradients, or a Trainer
             return None
 
