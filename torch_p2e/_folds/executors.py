@@ -5,7 +5,7 @@ import os
 import pickle
 import threading
 from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import Executor, as_completed
+from concurrent.futures import Executor, ThreadPoolExecutor, as_completed
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from functools import cached_property
@@ -38,6 +38,15 @@ if hasattr(os, "register_at_fork"):
 
 def results_from(executor: Executor, job: Callable[[Any], Any], tasks: Mapping[int, Any]) -> Iterator[tuple[int, Any]]:
     """Each fold with `job(its task)`, as they finish. An error of the job's ends the rest; a lost worker does not."""
+    if not isinstance(executor, ThreadPoolExecutor):
+        yield from _all_at_once(executor, job, tasks)
+        return
+    # Threads take turns in any case. A fold must be scored before the next one can change an object that they share.
+    for fold, task in tasks.items():
+        yield from _all_at_once(executor, job, {fold: task})
+
+
+def _all_at_once(executor: Executor, job: Callable[[Any], Any], tasks: Mapping[int, Any]) -> Iterator[tuple[int, Any]]:
     shipment, futures, lost = _Shipment(job), {}, {}
     try:
         for fold, task in tasks.items():
