@@ -21,6 +21,7 @@ from torch_p2e._folds.plan import DEV_RUN_ROWS
 from torch_p2e._models.automatic import given_conformal
 from torch_p2e._models.batches import Scored, loaders_per_model
 from torch_p2e._models.common_weights import CommonWeights
+from torch_p2e._models.kept_batches import KeptBatches
 from torch_p2e._models.loaders import try_read_loader
 from torch_p2e._models.weights import fingerprint
 from torch_p2e._random_state import Stream, derived_seed, isolated_rng
@@ -288,11 +289,12 @@ class ConformalAggregation(EvaluatingCallback):
         teams = [members] if len(loaders) == 1 else [[member] for member in members]
         digest, first = digest_for(loaders[0]), first_batch_of(loaders[0])
         scored: list[Scored] = []
+        kept = [KeptBatches(len(loaders)) for _ in loaders]
         with isolated_rng(derived_seed(self._seed, Stream.HELD_OUT_SCORING)):
-            for team, loader in zip(teams, loaders, strict=True):
+            for team, loader, own in zip(teams, loaders, kept, strict=True):
                 batches = self._own_batches(scorer, loader)
                 watch = partial(watching, team, self._originals(module), ADVICE)
-                scored.append(scorer.score(team, batches if scored else digest.reading(batches), watch))
+                scored.append(scorer.score(team, batches if scored else digest.reading(batches), watch, own))
         run.rows = identity_of_rows(trainer, loaders[0], digest)
         provenance = {"weights": fingerprint(module), "targets": values_digest(scored[0].target)}
         if self._unscales:
@@ -307,7 +309,7 @@ class ConformalAggregation(EvaluatingCallback):
         if scorer.method.task is not None and not self._surveyed:
             warn_of_binary_calibration(scorer.method.task, scored[0].outputs[0], scored[0].target)
         audits = audited(predictor, scorer, scored, validation, Design(), self._seed)
-        self._install(run, scorer, predictor, audits, provenance, first)
+        self._install(run, scorer, predictor, audits, provenance, first, kept)
 
     def _own_batches(self, scorer: TrainerScorer, loader: Any) -> Iterable[Any]:
         """This rank's share. Rank 0 alone reads a loader whose rows cannot be listed, so that none is read twice."""

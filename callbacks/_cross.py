@@ -220,7 +220,7 @@ class CrossConformal(EvaluatingCallback):
         provenance |= {"rows_per_group": str(plan.design.rows_per_group), "disjoint": str(plan.design.disjoint)}
         if fit.scorer.committees is not None:
             provenance["committees"] = fit.scorer.committees.kind
-        self._install(run, scorer, predictor, audits, provenance, plan.first_batch)
+        self._install(run, scorer, predictor, audits, provenance, plan.first_batch, fit.kept)
 
     def _plan_again(self, trainer: L.Trainer, module: L.LightningModule) -> FoldData:
         """From the rows that the main fit has ended with."""

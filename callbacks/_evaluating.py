@@ -8,6 +8,7 @@ import torch
 from lightning.pytorch.utilities import rank_zero_info
 
 from torch_p2e._checks.audit import LEVEL, Audits, Design, conclude, loader_name, report
+from torch_p2e._ensembles.ensemble import require_as_saved
 from torch_p2e._entry_points import adapter_of, has_own_step
 from torch_p2e._messages import add_remark
 from torch_p2e._random_state import isolated_rng
@@ -96,6 +97,7 @@ class EvaluatingCallback(ConformalCallback):
             predictor = self._require_predictor().to(trainer.strategy.root_device)
             if (runner := BatchHookRunner.of(predictor)).handling.needs_datamodule and runner.datamodule is None:
                 give_batch_hooks(predictor, runner.handling, internals.datamodule_of(trainer), trainer)
+            require_as_saved(predictor)
         self._loop_reader = LoopReader(trainer, predictor, self._undo)
         return self._loop_reader
 

@@ -18,6 +18,7 @@ from torch_p2e._ensembles.ensemble import record_audit
 from torch_p2e._entry_points import BatchReader, adapter_of, under_prefix
 from torch_p2e._models.automatic import Automatic, provisional
 from torch_p2e._models.common_weights import store_once
+from torch_p2e._models.kept_batches import KeptBatches
 from torch_p2e._models.running import CopyableLock
 from torch_p2e._models.scoring import Scorer
 from torch_p2e._old_names import upgraded_callback
@@ -218,6 +219,7 @@ class ConformalCallback(Callback):
         audits: Audits,
         provenance: dict[str, str],
         first_batch: Any,
+        kept: Sequence[KeptBatches],
     ) -> None:
         """Make a calibrated ensemble the run's, and have it treat batches as its calibration did."""
         if internals.is_fast_dev_run(scorer.trainer):  # nothing has been trained to be of use
@@ -225,6 +227,7 @@ class ConformalCallback(Callback):
         record_audit(predictor, audits)
         handling = scorer.handling(list(predictor.models), first_batch)
         give_batch_hooks(predictor, handling, internals.datamodule_of(scorer.trainer), scorer.trainer)
+        scorer.verify(predictor, kept)
         functions = [name for name in ("predict_fn", "strata_fn", "weight_fn") if getattr(self._reader, name)]
         provenance = provenance | {"functions": " ".join(functions), "treatment": handling.stored()}
         run.predictor, run.provenance, run.audits = predictor, provenance, audits

@@ -10,6 +10,7 @@ from torch import nn
 
 from torch_p2e import ConformalEnsemble
 from torch_p2e._checks.audit import Audits, report
+from torch_p2e._ensembles.ensemble import warn_unless_as_saved
 from torch_p2e._entry_points import BatchFn, PredictFn, under_prefix
 from torch_p2e._models.automatic import module_like
 from torch_p2e._models.committees import for_committees
@@ -130,9 +131,10 @@ def restore(
     blank: ConformalEnsemble, state: Mapping[str, Any], datamodule: Any, trainer: Any = None, *, hooks: bool = True
 ) -> ConformalEnsemble:
     """Give an ensemble of a run's members the rest of a callback's state."""
-    blank.load_state_dict(state["predictor"])
+    nn.Module.load_state_dict(blank, state["predictor"])  # it can be checked only once it has its batch hooks
     handling = BatchHandling.of(state["basis"])
     if "treatment" not in state["basis"]:  # it was not recorded, so the datamodule that is given is taken on trust
         handling = BatchHandling(datamodule_hooks=overridden_hooks(datamodule))
     give_batch_hooks(blank, handling, datamodule, trainer, hooks)
-    return blank.eval()
+    warn_unless_as_saved(blank.eval())
+    return blank

@@ -48,7 +48,7 @@ class BatchHookRunner(PickledByPublicName, Runner):
         self.handling, self._models = handling, models
         self._stand_in = TrainerStandIn(handling.trainer, datamodule if handling.needs_datamodule else None, trainer)
         self._stand_in.serve(models)
-        self._runs_hooks = runs_hooks and bool(handling.datamodule_hooks or overridden_hooks(models[0]))
+        self.runs_hooks = runs_hooks and bool(handling.datamodule_hooks or overridden_hooks(models[0]))
 
     @staticmethod
     def of(predictor: ConformalEnsemble) -> "BatchHookRunner":
@@ -70,7 +70,7 @@ class BatchHookRunner(PickledByPublicName, Runner):
             "offload": self.offload,
             "handling": asdict(self.handling),
             "datamodule": datamodule,
-            "runs_hooks": self._runs_hooks,
+            "runs_hooks": self.runs_hooks,
         }
 
     def __setstate__(self, pickled: dict[str, Any]) -> None:
@@ -115,12 +115,12 @@ class BatchHookRunner(PickledByPublicName, Runner):
         return self.outputs(list(self._models), batches, device), *by_row
 
     def is_bare_input(self, batch: Any) -> bool:
-        if not self._runs_hooks or self.handling.container is None:
+        if not self.runs_hooks or self.handling.container is None:
             return super().is_bare_input(batch)
         return self.handling.container != "other" and nesting(batch) < self.handling.nesting
 
     def completed(self, batch: Any) -> Any:
-        if not self._runs_hooks or type(batch) not in (list, tuple):
+        if not self.runs_hooks or type(batch) not in (list, tuple):
             return batch
         if len(batch) == 1 and self.handling.needs_whole_batch:
             raise ValueError(
@@ -132,7 +132,7 @@ class BatchHookRunner(PickledByPublicName, Runner):
         return tuple(batch) if self.handling.container == "tuple" else list(batch)
 
     def for_each(self, models: Sequence[nn.Module], batch: Any, device: torch.device) -> list[Any]:
-        if not self._runs_hooks:
+        if not self.runs_hooks:
             return super().for_each(models, batch, device)
         if self.handling.needs_datamodule and self.datamodule is None:
             raise ValueError(WITHOUT_DATAMODULE)

@@ -7,11 +7,15 @@ from functools import partial
 from typing import Any
 
 import lightning.pytorch as L
+import torch
 from torch import Tensor, nn
 
+from torch_p2e import ConformalEnsemble
 from torch_p2e._checks.independence import watching
+from torch_p2e._ensembles.ensemble import verify
 from torch_p2e._entry_points import BatchReader, PredictFn, Trial, alike, nesting
 from torch_p2e._models.digests import Digests, item_digests
+from torch_p2e._models.kept_batches import KeptBatches
 from torch_p2e._models.scoring import Scorer
 from torch_p2e._random_state import isolated_rng
 
@@ -21,6 +25,11 @@ from .._lightning.optimisers import keeping_optimisers
 from .._lightning.ranks import TrainerRanks
 from .._lightning.stand_in import FACTS, TrainerStandIn, overridden_hooks
 from .handling import BatchHandling, has_hooks, module_hooks, placeholders_for, prepare, with_placeholders
+
+NOT_VERIFIED = (
+    "The models do not fit in the device's memory together, so the predictor was not compared with its calibration. "
+    "Pass offload=True to keep one model on the device at a time."
+)
 
 
 class TrainerScorer(Scorer):
@@ -125,6 +134,18 @@ class TrainerScorer(Scorer):
         if self._predicts_alike(models[0], [raw, *filled]):
             return replace(handling, placeholders=placeholders)
         return replace(handling, needs_whole_batch=True)
+
+    def verify(self, predictor: ConformalEnsemble, kept: Sequence[KeptBatches]) -> None:
+        """On the device that has scored. The predictor ends on the CPU."""
+        try:
+            with self.precision():
+                verify(predictor.to(self.device), kept, self.processes)
+        except torch.OutOfMemoryError:
+            if self.processes.count > 1:
+                raise
+            self.processes.say(NOT_VERIFIED)
+        finally:
+            predictor.cpu()
 
     def _hooks_differ(self, models: Sequence[nn.Module], raw: Any) -> bool:
         def digests(model: nn.Module | None) -> Digests:

@@ -9,6 +9,7 @@ import torch
 from torch_p2e import ConformalClassifier, ConformalRegressor, ConformalWarning, IntervalSet, scores
 from torch_p2e._calibration.state import decode, encode
 from torch_p2e._rules.merges import EValueRule, Limit, PenaltyTable, fixed_point
+from torch_p2e._storage.versions import FORMAT_VERSION
 
 from ..samples import cases
 from .test_state import through_a_file
@@ -115,7 +116,7 @@ def test_a_migrated_state_keeps_the_arithmetic_of_its_scores():
     module = cases.classifier()
     module.load_state_dict(FORMAT_1["confident"]["state"])
     for state in (module.state_dict(), module.with_alpha(0.3).state_dict()):
-        assert (state["format_version"], decode(state)[1].score_version) == (3, 1)
+        assert (state["format_version"], decode(state)[1].score_version) == (FORMAT_VERSION, 1)
 
 
 def rewritten(config=None, **fields):

@@ -1,8 +1,8 @@
 """Trained models together with their calibration."""
 
-import copy
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import chain, combinations
 from typing import Any, Self
 
@@ -10,30 +10,34 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
-from .._arrays import Array, is_foreign_array
+from .._arrays import Array
 from .._calibration.state import json_tensor, read_json_tensor, under_prefix
 from .._calibration.ties import rounding_of
 from .._checks.audit import Audits
 from .._checks.independence import require_separate
 from .._checks.usefulness import usefulness_of
-from .._device import holds_float64, on_host
+from .._device import holds_float64, is_traced, on_host
 from .._inputs import as_members, is_member_list, warn
 from .._messages import say
 from .._models.automatic import Automatic, choose, module_like
 from .._models.batches import Scored, loaders_per_model, map_tensors, to_device
 from .._models.committees import Committees, for_committees
 from .._models.common_weights import untie_where_different
+from .._models.kept_batches import KeptBatches
+from .._models.processes import Processes
 from .._models.running import HALF_DTYPES, Conditions, Runner, current_autocast
-from .._models.running_once import RunningOnce
 from .._models.stacking import FEWEST_MODELS, StackedModels
 from .._modules.adapters import adapter_of
 from .._modules.e_values import ConformalRegressor
 from .._modules.predictor import ConformalPredictor, method_of
 from .._old_names import upgraded_ensemble
 from .._pickling import PickledByPublicName, with_picklable_functions
-from .._reading.reading import BatchFn, BatchReader, PredictFn, Reading, as_input
+from .._reading.parts import own_copy
+from .._reading.reading import BatchFn, BatchReader, PredictFn, Reading
 from .._reading.units import warn_of_binary_calibration
 from .._storage.versions import FORMAT_VERSION, require_known_format, too_new
+from .probe import LoadCheck
+from .verifying import verified_conditions
 
 SEPARATE_MODELS = (
     "Build or deep-copy a new model for each fold before training it, and freeze what they have in common; or let "
@@ -98,21 +102,17 @@ class ConformalEnsemble(PickledByPublicName, nn.Module):
         `mask` and `generator` go to the conformal module's `calibrate`. Members with rows of their own, by their
         loaders or by `mask`, are refused if they share a trainable weight or are identical.
         """
-        device, models, runner = self._device(), list(self.models), copy.copy(self._runner)
-        runner.conditions = runner.stacked = None
-        runner.once = RunningOnce()
+        device, models, runner = self._device(), list(self.models), self._runner.for_calibration()
         loaders = loaders_per_model(loader, len(models))
         if loaders is not None:
             adapter_of(self.conformal).check_members(len(models), shared_rows=False)
-
-        def prepared(members: list[nn.Module], batches: Iterable[Any]) -> Iterator[list[Any]]:
-            return ([to_device(own, device) for own in runner.for_each(members, batch, device)] for batch in batches)
-
         teams = [models] if loaders is None else [[model] for model in models]
-        streams = [prepared(team, own) for team, own in zip(teams, loaders or [loader], strict=True)]
-        if (first := next(streams[0], None)) is None:
+        streams = [iter(own) for own in loaders or [loader]]
+        if (raw := next(streams[0], None)) is None:
             raise ValueError("Expected the calibration loader to give at least one batch, but it gave none.")
-        streams[0], autocast = chain([first], streams[0]), current_autocast(device)
+        streams[0] = chain([raw], streams[0])
+        first = runner.prepared(teams[0], own_copy(raw), device)
+        autocast = current_autocast(device)
         conformal, summary, is_plain = self.conformal, "", True
         if runner.committees is None:
             trial = runner.trial(models[0], first[0], device, autocast)
@@ -123,11 +123,14 @@ class ConformalEnsemble(PickledByPublicName, nn.Module):
             _require_separate_members(models, mask, lambda model: runner.outputs([model], first[:1], device)[0])
         if not is_plain and (conformal is not self.conformal or runner.reader != self._runner.reader):
             say(f"ConformalEnsemble {summary}")
-        scored = [
-            Scored.join((runner.score(team, batches, device) for batches in stream), adapter_of(conformal).sets)
-            for team, stream in zip(teams, streams, strict=True)
-        ]
-        conditions = Conditions.of(autocast, first[0], runner.reader)._replace(committees=runner.committees)
+        kept = [KeptBatches(len(teams)) for _ in teams]
+        scored = []
+        for team, stream, own in zip(teams, streams, kept, strict=True):
+            score = partial(runner.score_raw, team, device=device)
+            scored.append(Scored.join((own.scoring(raw, score) for raw in stream), adapter_of(conformal).sets))
+        runner.conditions = Conditions.of(autocast, first[0], runner.reader)._replace(committees=runner.committees)
+        runner.stacked = self._runner.stacked
+        conditions = verified_conditions(runner, models, device, kept, Processes())
         calibrate_on(self, scored, conditions, device, conformal, mask=mask, generator=generator)
         if mask is None and isinstance(conformal, ConformalPredictor):
             warn_of_binary_calibration(method_of(conformal).task, scored[0].outputs[0], scored[0].target)
@@ -139,7 +142,9 @@ class ConformalEnsemble(PickledByPublicName, nn.Module):
     def audit(self) -> Audits:
         """What `cross_conformal` or a callback measured as it calibrated (docs/checks.md). `calibrate` clears it."""
         conditions = self._runner.conditions
-        return Audits.of({} if conditions is None else conditions.audit or {})
+        if conditions is None or (self._load_check is not None and self._load_check.has_failed):
+            return Audits()
+        return Audits.of(conditions.audit or {})
 
     def _given(self) -> nn.Module | Automatic:
         """A module that the user has assigned since counts as theirs."""
@@ -151,6 +156,8 @@ class ConformalEnsemble(PickledByPublicName, nn.Module):
 
     def _set_conditions(self, conditions: Conditions | None) -> None:
         self._runner.conditions = conditions
+        self._runner.takes_shortcuts = conditions is None or conditions.shortcuts
+        self._load_check: LoadCheck | None = None
         self._runner.committees = Committees(*conditions.committees) if conditions and conditions.committees else None
         self._runner.reader = replace(self._runner.reader, reading=Reading.of(conditions and conditions.reading))
         with on_host():
@@ -186,12 +193,12 @@ class ConformalEnsemble(PickledByPublicName, nn.Module):
     def predictions(self, batch: Any) -> list[Tensor]:
         """Each model's output, to pass to `conformal.p_values` and its like."""
         runner, models, device = self._runner, list(self.models), self._output_device()
+        require_as_saved(self)
         batch = runner.completed(self._as_batch(batch))
         return runner.lock.run(lambda: runner.outputs(models, runner.for_each(models, batch, device), device))
 
     def _as_batch(self, batch: Any) -> Any:
-        if is_foreign_array(batch):
-            batch = as_input(batch, self.models).to(self._output_device())
+        batch = self._runner.with_arrays_converted(batch, self.models, self._output_device())
         # Otherwise a predict_fn that takes batch[0] would get the first row of x.
         return (batch,) if self._runner.is_bare_input(batch) else batch
 
@@ -220,6 +227,15 @@ class ConformalEnsemble(PickledByPublicName, nn.Module):
                 model.to(device)
         return self
 
+    def load_state_dict(self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False) -> Any:
+        """Load a saved predictor's state, and warn if the result does not predict as the saved one did.
+
+        Calling such a predictor raises an error, until its models have been given what they lack.
+        """
+        keys = super().load_state_dict(state_dict, strict, assign)
+        warn_unless_as_saved(self)
+        return keys
+
     def _load_from_state_dict(self, state_dict: Mapping[str, Any], prefix: str, *further: Any) -> None:
         """This runs before the children load, so it can refuse while nothing has changed yet."""
         state = under_prefix(state_dict, prefix)
@@ -237,12 +253,13 @@ class ConformalEnsemble(PickledByPublicName, nn.Module):
                 f"Expected a state for these {len(self.models)} model(s), but {len(unfit)} of its weights are "
                 f"missing, extra or of another shape, such as {unfit[:3]}. Nothing was loaded."
             )
+        untie_where_different(list(self.models), stored)
         if adapter_of(conformal).config() != adapter_of(self.conformal).config():
             self._adopt(conformal.to(self._output_device()))
         adapter_of(self.conformal).make_room_for(calibration)
-        untie_where_different(list(self.models), stored)
         self._runner.once.forget()
         self._set_conditions(conditions)
+        self._load_check = LoadCheck(weight.dtype for weight in stored.values() if isinstance(weight, Tensor))
 
     def _module_for(self, calibration: Mapping[str, Any], conditions: Conditions | None) -> nn.Module:
         """With no module of the user's, the state says which. Theirs may be the one that suits a single network."""
@@ -252,7 +269,8 @@ class ConformalEnsemble(PickledByPublicName, nn.Module):
 
     def __getstate__(self) -> dict[str, Any]:
         attributes: dict[str, Any] = nn.Module.__getstate__(self)
-        runner, _ = attributes.pop("_runner"), attributes.pop("_chosen")
+        runner = attributes.pop("_runner")
+        del attributes["_chosen"], attributes["_load_check"]
         return {
             "format_version": FORMAT_VERSION,
             "functions": with_picklable_functions(runner.reader.functions),
@@ -260,6 +278,7 @@ class ConformalEnsemble(PickledByPublicName, nn.Module):
             "stacks": runner.stacked is not None,
             "runner": None if type(runner) is Runner else runner,
             "chooses": isinstance(self._given(), Automatic),
+            "is_unchecked": self._load_check is not None,
             "attributes": attributes,
         }
 
@@ -273,6 +292,8 @@ class ConformalEnsemble(PickledByPublicName, nn.Module):
         self._runner = pickled["runner"] or Runner(BatchReader(**pickled["functions"]), pickled["offload"])
         self._runner.stacked = StackedModels() if pickled["stacks"] else None
         self._set_conditions(_read_conditions(self._buffers["conditions"]))
+        if pickled.get("is_unchecked"):
+            self._load_check = LoadCheck([])
 
 
 def _once_per_buffer(fn: Callable[[Tensor], Tensor], models: nn.Module) -> Callable[[Tensor], Tensor]:
@@ -325,12 +346,33 @@ def strata_of(ensemble: ConformalEnsemble, batch: Any) -> Tensor | None:
 
 def replace_runner(ensemble: ConformalEnsemble, runner: Runner) -> None:
     runner.conditions, runner.committees = ensemble._runner.conditions, ensemble._runner.committees
+    runner.takes_shortcuts = ensemble._runner.takes_shortcuts
     ensemble._runner = runner
 
 
 def record_audit(ensemble: ConformalEnsemble, audits: Audits) -> None:
     assert ensemble._runner.conditions is not None
     ensemble._set_conditions(ensemble._runner.conditions._replace(audit=audits.stored()))
+
+
+def verify(ensemble: ConformalEnsemble, kept: Sequence[KeptBatches], processes: Processes) -> None:
+    """Raise an error unless the finished ensemble reproduces the outputs that were calibrated."""
+    models = list(ensemble.models)
+    ensemble._set_conditions(verified_conditions(ensemble._runner, models, ensemble._device(), kept, processes))
+
+
+def warn_unless_as_saved(ensemble: ConformalEnsemble) -> None:
+    if (check := ensemble._load_check) is not None:
+        check.warn_unless_as_saved(ensemble._runner, list(ensemble.models), ensemble._device())
+        if check.has_passed:
+            ensemble._load_check = None
+
+
+def require_as_saved(ensemble: ConformalEnsemble) -> None:
+    """Before a loaded ensemble first predicts."""
+    if (check := ensemble._load_check) is not None and not is_traced():
+        check.require_as_saved(ensemble._runner, list(ensemble.models), ensemble._device())
+        ensemble._load_check = None
 
 
 def stack_folds(ensemble: ConformalEnsemble) -> None:

@@ -17,6 +17,7 @@ from .._ensembles.ensemble import ConformalEnsemble
 from .._messages import remarking
 from .._models.batches import Scored
 from .._models.committees import Committees, for_committees
+from .._models.kept_batches import KeptBatches
 from .._models.scoring import Scorer
 from .._random_state import Stream, derived_seed, isolated_rng
 from .._reading.trials import alike
@@ -35,6 +36,7 @@ class FoldMember(NamedTuple):
     networks: list[nn.Module]
     held_out: Scored
     committee: Committees | None
+    kept: KeptBatches
 
 
 class CrossFit:
@@ -61,6 +63,11 @@ class CrossFit:
     def networks(self) -> list[nn.Module]:
         """Fold by fold."""
         return [network for fold in sorted(self.members) for network in self.members[fold].networks]
+
+    @property
+    def kept(self) -> list[KeptBatches]:
+        """Fold by fold."""
+        return [self.members[fold].kept for fold in sorted(self.members)]
 
     def train(self, train_folds: TrainFolds, saved: SavedFolds, progress: FoldProgress) -> None:
         """Each fold comes from the `saved` ones where it is among them, or else is trained now."""
@@ -115,10 +122,11 @@ class CrossFit:
             if committee is not None and committee.kind == "spread":
                 committee = scorer.processes.on_all(partial(self._with_floor, committee, fold, networks))[0]
             watch = partial(watching, networks, self._originals, self._advice, peers=peers)
-            scored = scorer.score(networks, self.plan.scoring_loader(fold, scorer), watch, committee)
+            kept = KeptBatches(len(self.plan.folds))
+            scored = scorer.score(networks, self.plan.scoring_loader(fold, scorer), watch, kept, committee)
         # A diverged fold should stop the run now, and not after all the others have trained.
         scorer.method.require_sound(scored.outputs[0], scored.target, f"the held-out preds of {name}")
-        return FoldMember(networks, scored, committee)
+        return FoldMember(networks, scored, committee, kept)
 
     def _with_floor(self, committee: Committees, fold: int, networks: list[nn.Module]) -> Committees:
         """From the fold's own training rows: a member may know nothing of those that it scores."""

@@ -13,7 +13,7 @@ from torch.utils.data import DataLoader, IterableDataset, Subset
 from .._checks.audit import Audits, report
 from .._checks.overlap import shared_rows
 from .._checks.validation import Validation, auditable
-from .._ensembles.ensemble import ConformalEnsemble, record_audit, stack_folds
+from .._ensembles.ensemble import ConformalEnsemble, record_audit, stack_folds, verify
 from .._models.automatic import given_conformal, provisional
 from .._models.loaders import read_loader
 from .._models.processes import Processes
@@ -116,8 +116,9 @@ def cross_conformal(
     audits.usefulness = trainer.judged(audits.usefulness)
     record_audit(predictor, audits)
     stack_folds(predictor)
+    verify(predictor.to(fit.scorer.device), fit.kept, fit.scorer.processes)
     report(Audits(audits) if trainer.has_warned else audits)
-    return predictor.to(fit.scorer.device)
+    return predictor
 
 
 def _check_arguments(train: object, dataset: Any, executor: object) -> None:

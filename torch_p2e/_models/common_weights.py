@@ -156,15 +156,27 @@ def _sketches(layer: nn.Module) -> list[Hashable]:
 
 def untie_where_different(models: Sequence[nn.Module], state: Mapping[str, Any]) -> None:
     """Before `state` is loaded into these members, which would leave a common weight with the last one's values."""
-    first_values: dict[int, Tensor] = {}
+    of_tensor: dict[int, Tensor] = {}
+    of_slot: dict[tuple[int, str], Tensor] = {}
+    to_untie = []
     for number, model in enumerate(models):
         tensors = chain(model.named_parameters(remove_duplicate=False), model.named_buffers(remove_duplicate=False))
-        for path, own in list(tensors):
-            stored = state.get(f"{number}.{path}")
-            if is_plain(stored) and not same_bits(first_values.setdefault(id(own), stored), stored):
-                layer, _, name = path.rpartition(".")
-                with torch.inference_mode(False):
-                    setattr(model.get_submodule(layer), name, _frozen(own.detach().clone(), like=own))
+        for path, own in tensors:
+            if not is_plain(stored := state.get(f"{number}.{path}")):
+                continue
+            layer_name, _, name = path.rpartition(".")
+            layer = model.get_submodule(layer_name)
+            if not same_bits(of_slot.setdefault((id(layer._parameters), name), stored), stored):
+                raise ValueError(
+                    f"Expected a separate model for each member, but model {number} has the same layer object as an "
+                    f"earlier one, and their saved weights {path!r} differ. Nothing was loaded. Build a new model for "
+                    "each member, as in [build() for _ in range(n)], and not [model] * n."
+                )
+            if not same_bits(of_tensor.setdefault(id(own), stored), stored):
+                to_untie.append((layer, name, own))
+    for layer, name, own in to_untie:
+        with torch.inference_mode(False):
+            setattr(layer, name, _frozen(own.detach().clone(), like=own))
 
 
 def store_once(weights: Iterable[Any], others: Iterable[MutableMapping[str, Any]]) -> None:

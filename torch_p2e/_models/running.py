@@ -1,21 +1,28 @@
 """Running one model the same way at calibration and ever after: in eval mode, at one precision."""
 
+import copy
 import threading
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext, suppress
 from functools import partial
 from itertools import chain
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import torch
 from torch import Tensor, nn
 
+from .._arrays import is_foreign_array
 from .._device import is_traced
-from .._reading.parts import nesting
-from .._reading.reading import BatchReader, PredictFn
+from .._messages import say
+from .._random_state import isolated_rng
+from .._reading.parts import Path, arrays_in, nesting, own_copy, replaced
+from .._reading.reading import BatchReader, PredictFn, floating_dtype_of
 from .._reading.trials import Trial
-from .batches import Scored, map_tensors
+from .agreement import Tolerance, Values, rounding_on, values_of
+from .batch_form import Form, as_in_calibration, form_at
+from .batches import Scored, map_tensors, to_device
 from .committees import Committees
+from .few_samples import first_samples_reversed, samples_to_check
 from .modes import in_eval_mode
 from .running_once import RunningOnce
 from .stacking import StackedModels
@@ -23,6 +30,11 @@ from .stacking import StackedModels
 T = TypeVar("T")
 
 HALF_DTYPES = {"float16": torch.float16, "bfloat16": torch.bfloat16}
+
+SHORTCUTS_OFF = (
+    "Each model runs by itself on its own copy of a batch, because sharing the batch or a frozen part between the "
+    "models changes their outputs. The results are correct, but predictions can take longer."
+)
 
 # Held while any model's mode or weights are borrowed. There is one, because ensembles may share layers.
 _BORROWING = threading.RLock()
@@ -44,6 +56,11 @@ class Conditions(NamedTuple):
     reading: dict[str, Any] | None = None
     committees: Sequence[Any] | None = None
     audit: dict[str, Any] | None = None  # what was measured under them
+    shortcuts: bool = True  # False if they were found to change the outputs
+    has_predict_fn: bool = False
+    batch: Form | None = None  # as the loader gave it
+    weights: str | None = None  # the name of their dtype
+    probe: dict[str, Any] | None = None  # the members' outputs on a made-up batch of that form
 
     @staticmethod
     def of(autocast: str | None, batch: Any, reader: BatchReader) -> "Conditions":
@@ -51,20 +68,59 @@ class Conditions(NamedTuple):
 
 
 class Runner:
-    """Takes a batch through models. The callbacks' subclass adds Lightning's batch hooks."""
+    """Takes a batch through models. The callbacks' subclass adds Lightning's batch hooks.
+
+    Its shortcuts are to give all models the same batch, to stack them, and to run their frozen parts once.
+    """
+
+    runs_hooks = False
 
     def __init__(self, reader: BatchReader, offload: bool) -> None:
         self.reader, self.offload = reader, offload
         self.conditions: Conditions | None = None
         self.committees: Committees | None = None
+        self.takes_shortcuts = True
+        self._checked: set[tuple[int, ...]] = set()  # the ids of models that were scored together
         self.stacked: StackedModels | None = None  # for models of one architecture
         self.once = RunningOnce()  # for models with common weights
         self.lock = CopyableLock()  # a model may keep values on itself in the middle of a call
+
+    def for_calibration(self) -> Self:
+        """A copy that has forgotten all that it found out under the earlier calibration."""
+        runner = copy.copy(self)
+        runner.conditions = runner.stacked = None
+        runner.takes_shortcuts = True
+        runner._checked = set()
+        runner.once = RunningOnce()
+        return runner
 
     def is_bare_input(self, batch: Any) -> bool:
         """Whether this is x alone, where the loader's batches held more."""
         conditions = self.conditions
         return conditions is not None and conditions.tuple_batches and nesting(batch) < conditions.nesting
+
+    def with_arrays_converted(self, batch: Any, model: nn.Module, device: torch.device) -> Any:
+        """The batch with its NumPy arrays and frames in the containers and dtypes that the calibration had."""
+        conditions = self.conditions or Conditions()
+
+        def converted(array: Any, form: Form | None) -> Any:
+            return to_device(as_in_calibration(array, form, conditions.weights, model), device)
+
+        if is_foreign_array(batch):
+            return converted(batch, form_at(conditions.batch, self._path_of_x(batch)))
+        if isinstance(batch, Tensor) or is_traced():
+            return batch
+        for part in arrays_in(batch):
+            if is_foreign_array(part.value) and (form := form_at(conditions.batch, part.path)) is not None:
+                batch = replaced(batch, part.path, converted(part.value, form))
+        return batch
+
+    def _path_of_x(self, x: Any) -> Path:
+        """Where the calibration's batches held what is now given alone."""
+        if self.is_bare_input(x):
+            return (0,)
+        call = self.reader.reading.call
+        return call.inputs[0] if call is not None and call.inputs else ()
 
     def completed(self, batch: Any) -> Any:
         """The batch, with whatever `for_each` needs in place of a missing target."""
@@ -74,29 +130,79 @@ class Runner:
         """The batch as each of these models takes it."""
         return [batch] * len(models)
 
+    def prepared(self, models: Sequence[nn.Module], raw: Any, device: torch.device) -> list[Any]:
+        """The same for a batch as the loader gave it. Batch hooks move it to the device themselves."""
+        if not self.runs_hooks:
+            raw = to_device(raw, device)
+        return self.for_each(models, self.completed(raw), device)
+
+    def outputs_for_raw(self, models: Sequence[nn.Module], raw: Any, device: torch.device) -> list[Tensor]:
+        return self.outputs(models, self.prepared(models, raw, device), device)
+
     def outputs(self, models: Sequence[nn.Module], batches: list[Any], device: torch.device) -> list[Tensor]:
-        """Under the autocast of the calibration, or before there is one, the one in force."""
-        autocast = current_autocast(device) if self.conditions is None else self.conditions.autocast
-
-        def each() -> Tensor | list[Tensor]:
-            run = partial(self._run, self.reader.predict, device=device, autocast=autocast)
-            if self.stacked and not (is_traced() or autocast or self.offload) and batches[0] is batches[-1]:
-                together = self.stacked.outputs(models, lambda model: run(model, batches[0]))
-                if together is not None:
-                    return together
-            if len(models) == 1 or is_traced() or (self.offload and device.type != "cpu"):
-                return [run(model, batch) for model, batch in zip(models, batches, strict=True)]
-            return self.once.outputs(models, lambda member: run(models[member], batches[member]), _BORROWING)
-
-        found = self.lock.run(each)
+        """Each member's."""
+        found = self.lock.run(lambda: self._of_models(models, batches, device, self.takes_shortcuts))
         return list(found) if self.committees is None else self.committees.combined(found)
+
+    def _of_models(
+        self, models: Sequence[nn.Module], batches: list[Any], device: torch.device, takes_shortcuts: bool
+    ) -> Tensor | list[Tensor]:
+        autocast = self._autocast(device)
+        run = partial(self._run, self.reader.predict, device=device, autocast=autocast)
+        if not takes_shortcuts:
+            return [run(model, own_copy(batch)) for model, batch in zip(models, batches, strict=True)]
+        if self.stacked and not (is_traced() or autocast or self.offload) and batches[0] is batches[-1]:
+            together = self.stacked.outputs(models, lambda model: run(model, batches[0]))
+            if together is not None:
+                return together
+        if len(models) == 1 or is_traced() or (self.offload and device.type != "cpu"):
+            return [run(model, batch) for model, batch in zip(models, batches, strict=True)]
+        return self.once.outputs(models, lambda member: run(models[member], batches[member]), _BORROWING)
+
+    def _autocast(self, device: torch.device) -> str | None:
+        """That of the calibration, or before there is one, the one in force."""
+        return current_autocast(device) if self.conditions is None else self.conditions.autocast
+
+    def rounding(self, models: Sequence[nn.Module], device: torch.device) -> float:
+        """The relative error of these models' outputs."""
+        dtypes = {weight.dtype for model in models for weight in model.parameters()}
+        dtypes.add(HALF_DTYPES.get(self._autocast(device) or "", torch.float32))
+        return rounding_on(device, dtypes)
+
+    def check_shortcuts(
+        self, models: Sequence[nn.Module], batches: list[Any], device: torch.device, *, is_whole: bool = False
+    ) -> None:
+        """Turn the shortcuts off if they change the outputs. A few samples are enough, unless it `is_whole`."""
+        if len(models) == 1 or not self.takes_shortcuts:
+            return
+
+        def run(tried: list[Any], takes_shortcuts: bool) -> Values | None:
+            copies = _each_once(own_copy, tried)
+            with isolated_rng(0), torch.compiler.set_stance("force_eager"):
+                return values_of(lambda: self._of_models(models, copies, device, takes_shortcuts))
+
+        few = _each_once(partial(first_samples_reversed, most=samples_to_check(models[0])), batches)
+        for tried in [batches] if is_whole or few[0] is None else [few, batches]:
+            with_shortcuts = run(tried, True)  # first, since a plain run would refresh what a shortcut has left stale
+            if (plain := run(tried, False)) is not None:
+                tolerance = Tolerance.of(plain, self.rounding(models, device))
+                if tolerance.with_noise(plain, with_shortcuts, partial(run, tried, False), most_runs=1) is None:
+                    self.takes_shortcuts = False
+                    say(SHORTCUTS_OFF)
+                return
 
     def score(
         self, models: Sequence[nn.Module], batches: list[Any], device: torch.device, target: Tensor | None = None
     ) -> Scored:
+        if (ids := tuple(map(id, models))) not in self._checked:
+            self._checked.add(ids)
+            self.check_shortcuts(models, batches, device)
         target = self.reader.target(batches[0]) if target is None else target
         by_row = self.reader.strata(batches[0]), self.reader.weights(batches[0])
         return Scored.of_batch(self.outputs(models, batches, device), target, *by_row)
+
+    def score_raw(self, models: Sequence[nn.Module], raw: Any, device: torch.device) -> Scored:
+        return self.score(models, self.prepared(models, raw, device), device)
 
     def trial(self, model: nn.Module, batch: Any, device: torch.device, autocast: str | None) -> Trial:
         return Trial(model, batch, partial(self._run, device=device, autocast=autocast))
@@ -104,10 +210,8 @@ class Runner:
     def _run(
         self, function: PredictFn, model: nn.Module, batch: Any, device: torch.device, autocast: str | None
     ) -> Tensor:
-        for weight in model.parameters():
-            if weight.is_floating_point():
-                batch = map_tensors(batch, partial(_match_weights, dtype=weight.dtype))
-                break
+        if (dtype := floating_dtype_of(model)) is not None:
+            batch = map_tensors(batch, partial(_match_weights, dtype=dtype))
         predict = partial(function, model, batch)
         if (device.type, autocast) == ("cpu", "float16"):
             # CPUs lack float16 forms of some layers, such as the LSTM. Without autocast, only the rounding differs.
@@ -115,6 +219,13 @@ class Runner:
                 return with_model(model, predict, device, autocast, self.offload)
             autocast = None
         return with_model(model, predict, device, autocast, self.offload)
+
+
+def _each_once(function: Callable[[Any], Any], batches: list[Any]) -> list[Any]:
+    """Models that share a batch also share the result."""
+    distinct = {id(batch): batch for batch in batches}
+    results = {key: function(batch) for key, batch in distinct.items()}
+    return [results[id(batch)] for batch in batches]
 
 
 def with_model(model: nn.Module, work: Callable[[], T], device: torch.device, autocast: str | None, offload: bool) -> T:

@@ -4,6 +4,7 @@ import copy
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
+from functools import partial
 from itertools import chain
 from typing import Any, Self
 
@@ -18,6 +19,7 @@ from .._reading.trials import Trial
 from .automatic import Automatic, Choice, choose
 from .batches import Scored, to_device
 from .committees import Committees
+from .kept_batches import KeptBatches
 from .loaders import Indices
 from .processes import Processes
 from .running import Conditions, Runner, current_autocast
@@ -96,7 +98,8 @@ class Scorer:
     def conditions(self, raw: Any) -> Conditions:
         with self.using([]), isolated_rng(0):
             batch = self.prepared(raw)
-        return Conditions.of(self._autocast(), batch, self.reader)._replace(committees=self.committees)
+        conditions = Conditions.of(self._autocast(), batch, self.reader)
+        return conditions._replace(committees=self.committees, shortcuts=self._runner.takes_shortcuts)
 
     def score_batch(
         self, models: Sequence[nn.Module], raw: Any, dataloader_idx: int = 0, committee: Committees | None = None
@@ -132,17 +135,20 @@ class Scorer:
         models: Sequence[nn.Module],
         own_batches: Iterable[Any],
         watch: Callable[[], AbstractContextManager[None]],
+        kept: KeptBatches,
         committee: Committees | None = None,
     ) -> Scored:
         """Score this process's batches, the first of them inside the context `watch()`, and return those of all."""
+
+        score_batch = partial(self.score_batch, models, committee=committee)
 
         def own_share() -> list[Scored]:
             with self.using(models):
                 batches = iter(own_batches)
                 for raw in batches:
                     with watch():
-                        first = self.score_batch(models, raw, 0, committee)
-                    others = (self.score_batch(models, raw, 0, committee) for raw in batches)
+                        first = kept.scoring(raw, score_batch)
+                    others = (kept.scoring(raw, score_batch) for raw in batches)
                     return [Scored.join(chain([first], others), self.method.sets)]
             return []
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from .._arrays import Array, as_tensor, is_foreign_array
-from .._device import dtype_beside, move
+from .._device import dtype_beside
 from .._pickling import with_picklable_functions
 from .parts import Path, arrays_in, code, fetch, is_array, outline
 
@@ -63,10 +63,17 @@ def plain_call(batch: Any) -> Call:
     return Call("forward", ((0,),) if isinstance(batch, (list, tuple)) else ((),))
 
 
+def floating_dtype_of(model: nn.Module) -> torch.dtype | None:
+    """A parameter may be an integer, such as the seed of a dropout layer."""
+    return next((weight.dtype for weight in model.parameters() if weight.is_floating_point()), None)
+
+
 def as_input(array: Array, model: nn.Module) -> Tensor:
     """A NumPy or pandas array as the model's weights are: NumPy's floats are float64."""
-    x, weight = as_tensor(array, "x"), next(model.parameters(), None)
-    return x if weight is None else move(x, weight.device, weight.dtype if x.is_floating_point() else x.dtype)
+    x = as_tensor(array, "x")
+    if x.is_floating_point():
+        x = x.to(floating_dtype_of(model) or x.dtype)
+    return x.to(next(model.parameters(), x).device)
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 def require_known_format(version: object, what: str) -> int:

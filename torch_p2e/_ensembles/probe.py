@@ -1,0 +1,126 @@
+"""Noticing that a loaded predictor is not the saved one, by its members' outputs on a made-up batch."""
+
+import warnings
+from collections.abc import Iterable, Sequence
+
+import torch
+from torch import nn
+
+from .._inputs import warn
+from .._models.agreement import Tolerance, Values, evenly_spaced, rounding_on, values_of
+from .._models.batch_form import Form, form_of, made_up, name_of_weights
+from .._models.few_samples import first_samples_reversed, samples_to_check
+from .._models.kept_batches import KeptBatch
+from .._models.running import Conditions, Runner
+from .._random_state import isolated_rng
+
+MOST_SAMPLES = 4
+#: Of each member's outputs, this many are stored.
+STORED_VALUES = 16
+#: Another machine may round very differently, so outputs may move by this fraction of their spread.
+ALLOWED_FRACTION = 0.01
+
+DIFFERS = (
+    "Expected the loaded predictor to give the outputs of the saved one, but it gives others on a made-up input, so "
+    "the guarantee would be lost. {advice} The predictor raises an error when it is called, until this is corrected."
+)
+LACKS_PREDICT_FN = "The saved predictor had a predict_fn, which is not stored. Pass the same predict_fn again."
+OTHER_STATE = (
+    "A model, its predict_fn or a batch hook uses something that is not in the state_dict, such as a fitted scaler, "
+    "a plain attribute or training data. Build each model with the values that it had, or keep them in buffers "
+    "(register_buffer), or save the whole predictor with torch.save."
+)
+
+
+def writes_to_buffers(models: Sequence[nn.Module]) -> list[tuple[int, int]]:
+    """This changes when a model is called that learns from its inputs even in eval mode."""
+    buffers = [buffer for model in models for buffer in model.buffers() if not buffer.is_inference()]
+    return [(id(buffer), buffer._version) for buffer in buffers]
+
+
+def with_probe(
+    conditions: Conditions,
+    runner: Runner,
+    models: list[nn.Module],
+    device: torch.device,
+    batch: KeptBatch,
+    learns_from_inputs: bool,
+) -> Conditions:
+    """There is no probe for models that are random, that would learn from a made-up batch, or that raise on it."""
+    conditions = conditions._replace(
+        has_predict_fn=runner.reader.predict_fn is not None,
+        batch=form_of(batch.raw),
+        weights=name_of_weights(models[0]),
+    )
+    if learns_from_inputs:
+        return conditions
+    few = first_samples_reversed(batch.raw, min(MOST_SAMPLES, samples_to_check(models[0])))
+    for form in [form_of(raw) for raw in (few, batch.raw) if raw is not None]:
+        if (outputs := _outputs_on(form, runner, models, device, seed=0)) is not None:
+            break
+    else:
+        return conditions
+    rounding = runner.rounding(models, device)
+    tolerance = Tolerance(rounding, max(Tolerance.of(own, rounding).spread for own in (outputs, batch.outputs)))
+    if not tolerance.holds(outputs, _outputs_on(form, runner, models, device, seed=1)):
+        return conditions
+    probe = {
+        "outputs": [values.tolist() for values in outputs],
+        "rounding": rounding,
+        "spread": tolerance.spread,
+        "runs_hooks": runner.runs_hooks,
+    }
+    return conditions._replace(batch=form, probe=probe)
+
+
+def _outputs_on(form: Form, runner: Runner, models: list[nn.Module], device: torch.device, seed: int) -> Values | None:
+    batch = made_up(form)
+    with isolated_rng(seed), warnings.catch_warnings(action="ignore"), torch.compiler.set_stance("force_eager"):
+        outputs = values_of(lambda: runner.outputs_for_raw(models, batch, device))
+    if outputs is None:
+        return None
+    return [evenly_spaced(values.flatten().double(), STORED_VALUES) for values in outputs]
+
+
+class LoadCheck:
+    """The comparison that a loaded predictor has yet to pass. A program may complete its models after loading."""
+
+    def __init__(self, saved_dtypes: Iterable[torch.dtype]) -> None:
+        self._saved_dtypes = set(saved_dtypes)
+        self.has_passed = False
+        self.has_failed = False
+
+    def warn_unless_as_saved(self, runner: Runner, models: list[nn.Module], device: torch.device) -> None:
+        self._compare(runner, models, device)
+        if self.has_failed:
+            warn(_message_for(runner))
+        elif _lacks_predict_fn(runner) and not self.has_passed:
+            warn(f"The loaded predictor may give other outputs than the saved one. {LACKS_PREDICT_FN}")
+
+    def require_as_saved(self, runner: Runner, models: list[nn.Module], device: torch.device) -> None:
+        self._compare(runner, models, device)
+        if self.has_failed:
+            raise ValueError(_message_for(runner))
+
+    def _compare(self, runner: Runner, models: list[nn.Module], device: torch.device) -> None:
+        """It neither passes nor fails if there is no probe, or if the models cannot run it here."""
+        self.has_passed = self.has_failed = False
+        conditions = runner.conditions
+        if conditions is None or conditions.batch is None or (probe := conditions.probe) is None:
+            return
+        if probe["runs_hooks"] and not runner.runs_hooks:  # the user prepares the batches now
+            return
+        if device.type == "meta" or (found := _outputs_on(conditions.batch, runner, models, device, seed=0)) is None:
+            return
+        rounding = max(probe["rounding"], runner.rounding(models, device), rounding_on(device, self._saved_dtypes))
+        expected = [torch.tensor(values, dtype=torch.float64, device="cpu") for values in probe["outputs"]]
+        self.has_passed = Tolerance(rounding, probe["spread"], ALLOWED_FRACTION).holds(expected, found)
+        self.has_failed = not self.has_passed
+
+
+def _lacks_predict_fn(runner: Runner) -> bool:
+    return runner.conditions is not None and runner.conditions.has_predict_fn and runner.reader.predict_fn is None
+
+
+def _message_for(runner: Runner) -> str:
+    return DIFFERS.format(advice=LACKS_PREDICT_FN if _lacks_predict_fn(runner) else OTHER_STATE)
