@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from torch_p2e._entry_points import dtype_beside, own_copy
 from torch_p2e._models.batches import map_tensors
-from torch_p2e._models.running import with_model
+from torch_p2e._models.modes import with_model
 
 from .._lightning.stand_in import hooks_of, overridden_hooks, transfer
 

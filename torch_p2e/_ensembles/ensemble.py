@@ -24,8 +24,9 @@ from .._models.batches import Scored, loaders_per_model, map_tensors, to_device
 from .._models.committees import Committees, for_committees
 from .._models.common_weights import untie_where_different
 from .._models.kept_batches import KeptBatches
+from .._models.modes import HALF_DTYPES, current_autocast
 from .._models.processes import Processes
-from .._models.running import HALF_DTYPES, Conditions, Runner, current_autocast
+from .._models.running import Conditions, Runner
 from .._models.stacking import FEWEST_MODELS, StackedModels
 from .._modules.adapters import adapter_of
 from .._modules.e_values import ConformalRegressor

@@ -1,11 +1,10 @@
-"""Running one model the same way at calibration and ever after: in eval mode, at one precision."""
+"""Taking a batch through the members in the same way at calibration and ever after."""
 
 import copy
 import threading
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from functools import partial
-from itertools import chain
 from typing import Any, NamedTuple, Self, TypeVar
 
 import torch
@@ -23,28 +22,16 @@ from .batch_form import Form, as_in_calibration, form_at
 from .batches import Scored, map_tensors, to_device
 from .committees import Committees
 from .few_samples import first_samples_reversed, samples_to_check
-from .modes import in_eval_mode
+from .modes import BORROWING, HALF_DTYPES, current_autocast, with_model
 from .running_once import RunningOnce
 from .stacking import StackedModels
 
 T = TypeVar("T")
 
-HALF_DTYPES = {"float16": torch.float16, "bfloat16": torch.bfloat16}
-
 SHORTCUTS_OFF = (
     "Each model runs by itself on its own copy of a batch, because sharing the batch or a frozen part between the "
     "models changes their outputs. The results are correct, but predictions can take longer."
 )
-
-# Held while any model's mode or weights are borrowed. There is one, because ensembles may share layers.
-_BORROWING = threading.RLock()
-
-
-def current_autocast(device: torch.device) -> str | None:
-    """The name of the autocast dtype in force on this device, if any."""
-    if device.type == "meta" or not torch.is_autocast_enabled(device.type):
-        return None
-    return str(torch.get_autocast_dtype(device.type)).removeprefix("torch.")
 
 
 class Conditions(NamedTuple):
@@ -157,7 +144,7 @@ class Runner:
                 return together
         if len(models) == 1 or is_traced() or (self.offload and device.type != "cpu"):
             return [run(model, batch) for model, batch in zip(models, batches, strict=True)]
-        return self.once.outputs(models, lambda member: run(models[member], batches[member]), _BORROWING)
+        return self.once.outputs(models, lambda member: run(models[member], batches[member]), BORROWING)
 
     def _autocast(self, device: torch.device) -> str | None:
         """That of the calibration, or before there is one, the one in force."""
@@ -226,46 +213,6 @@ def _each_once(function: Callable[[Any], Any], batches: list[Any]) -> list[Any]:
     distinct = {id(batch): batch for batch in batches}
     results = {key: function(batch) for key, batch in distinct.items()}
     return [results[id(batch)] for batch in batches]
-
-
-def with_model(model: nn.Module, work: Callable[[], T], device: torch.device, autocast: str | None, offload: bool) -> T:
-    """Do `work` with the model in eval mode. With `offload` its weights visit the device for this call alone."""
-    precision: Any = nullcontext()
-    if device.type != "meta" and autocast != current_autocast(device):
-        precision = torch.autocast(device.type, HALF_DTYPES.get(autocast or ""), enabled=autocast is not None)
-    visits = offload and device.type != "cpu"
-    if visits:
-        work = partial(_visit, model, work, device)
-    with torch.no_grad(), precision:
-        if torch.compiler.is_compiling():
-            return in_eval_mode(model, work)
-        with _BORROWING:
-            if visits or any(module.training for module in model.modules()):
-                return in_eval_mode(model, work)
-        return work()
-
-
-class _Call(nn.Module):
-    """Lets `functional_call` run any function of the model."""
-
-    def __init__(self, model: nn.Module) -> None:
-        super().__init__()
-        self.model = model
-
-    def forward(self, work: Callable[[], T], device: torch.device) -> T:
-        # The weights are there already. This tells modules that keep track of their device, as Lightning's do.
-        self.model.to(device)
-        return work()
-
-
-def _visit(model: nn.Module, work: Callable[[], T], device: torch.device) -> T:
-    call = _Call(model)
-    weights = {name: value.to(device) for name, value in chain(call.named_parameters(), call.named_buffers())}
-    try:
-        result: T = torch.func.functional_call(call, weights, (work, device))
-    finally:
-        model.cpu()
-    return result
 
 
 def _match_weights(tensor: Tensor, dtype: torch.dtype) -> Tensor:

@@ -21,8 +21,9 @@ from .batches import Scored, to_device
 from .committees import Committees
 from .kept_batches import KeptBatches
 from .loaders import Indices
+from .modes import current_autocast
 from .processes import Processes
-from .running import Conditions, Runner, current_autocast
+from .running import Conditions, Runner
 
 
 class Scorer:
