@@ -169,6 +169,7 @@ def test_an_honest_model_whose_outputs_vary_is_silent_and_keeps_its_shortcuts(ca
     assert caplog.messages == []
     predictor(torch.randn(5, 3))
     assert passes(lambda: predictor(torch.randn(5, 3))) == 1
+    ConformalEnsemble(copy.deepcopy(predictor.models)).load_state_dict(predictor.state_dict())
 
 
 class Projection:

@@ -1,7 +1,7 @@
 """Noticing that a loaded predictor is not the saved one, by its members' outputs on a made-up batch."""
 
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 import torch
 from torch import nn
@@ -32,50 +32,41 @@ OTHER_STATE = (
 )
 
 
-def writes_to_buffers(models: Sequence[nn.Module]) -> list[tuple[int, int]]:
-    """This changes when a model is called that learns from its inputs even in eval mode."""
-    buffers = [buffer for model in models for buffer in model.buffers() if not buffer.is_inference()]
-    return [(id(buffer), buffer._version) for buffer in buffers]
-
-
 def with_probe(
     conditions: Conditions,
     runner: Runner,
     models: list[nn.Module],
     device: torch.device,
     batch: KeptBatch,
-    learns_from_inputs: bool,
+    takes_a_probe: bool,
 ) -> Conditions:
-    """There is no probe for models that are random, that would learn from a made-up batch, or that raise on it."""
+    """The conditions with the form of the batch, and with the outputs on a made-up one if the models accept it."""
     conditions = conditions._replace(
         has_predict_fn=runner.reader.predict_fn is not None,
         batch=form_of(batch.raw),
         weights=name_of_weights(models[0]),
     )
-    if learns_from_inputs:
+    if not takes_a_probe:
         return conditions
     few = first_samples_reversed(batch.raw, min(MOST_SAMPLES, samples_to_check(models[0])))
     for form in [form_of(raw) for raw in (few, batch.raw) if raw is not None]:
-        if (outputs := _outputs_on(form, runner, models, device, seed=0)) is not None:
+        if (outputs := _outputs_on(form, runner, models, device)) is not None:
             break
     else:
         return conditions
     rounding = runner.rounding(models, device)
-    tolerance = Tolerance(rounding, max(Tolerance.of(own, rounding).spread for own in (outputs, batch.outputs)))
-    if not tolerance.holds(outputs, _outputs_on(form, runner, models, device, seed=1)):
-        return conditions
     probe = {
         "outputs": [values.tolist() for values in outputs],
         "rounding": rounding,
-        "spread": tolerance.spread,
+        "spread": max(Tolerance.of(own, rounding).spread for own in (outputs, batch.outputs)),
         "runs_hooks": runner.runs_hooks,
     }
     return conditions._replace(batch=form, probe=probe)
 
 
-def _outputs_on(form: Form, runner: Runner, models: list[nn.Module], device: torch.device, seed: int) -> Values | None:
+def _outputs_on(form: Form, runner: Runner, models: list[nn.Module], device: torch.device) -> Values | None:
     batch = made_up(form)
-    with isolated_rng(seed), warnings.catch_warnings(action="ignore"), torch.compiler.set_stance("force_eager"):
+    with isolated_rng(0), warnings.catch_warnings(action="ignore"), torch.compiler.set_stance("force_eager"):
         outputs = values_of(lambda: runner.outputs_for_raw(models, batch, device))
     if outputs is None:
         return None
@@ -110,7 +101,7 @@ class LoadCheck:
             return
         if probe["runs_hooks"] and not runner.runs_hooks:  # the user prepares the batches now
             return
-        if device.type == "meta" or (found := _outputs_on(conditions.batch, runner, models, device, seed=0)) is None:
+        if device.type == "meta" or (found := _outputs_on(conditions.batch, runner, models, device)) is None:
             return
         rounding = max(probe["rounding"], runner.rounding(models, device), rounding_on(device, self._saved_dtypes))
         expected = [torch.tensor(values, dtype=torch.float64, device="cpu") for values in probe["outputs"]]

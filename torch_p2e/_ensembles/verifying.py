@@ -15,7 +15,7 @@ from .._models.processes import Processes
 from .._models.running import Conditions, Runner
 from .._random_state import isolated_rng
 from .._reading.parts import own_copy
-from .probe import with_probe, writes_to_buffers
+from .probe import with_probe
 
 #: Before a model is said to have changed, it is run this often to see whether it is only random.
 MOST_PLAIN_RUNS = 10
@@ -37,19 +37,24 @@ def verified_conditions(
     """
     assert runner.conditions is not None
 
-    def compare() -> bool:
-        _Comparison(runner, models, device).run(kept)
-        return runner.takes_shortcuts
+    def compare() -> tuple[bool, float]:
+        noise = _Comparison(runner, models, device).run(kept)
+        return runner.takes_shortcuts, noise
 
-    writes = writes_to_buffers(models)
+    writes = _writes_to_buffers(models)
     # Compiled code would adapt to the shapes that it meets here.
     with isolated_rng(0), torch.compiler.set_stance("force_eager"):
-        runner.takes_shortcuts = all(processes.on_all(compare))
-        conditions = runner.conditions._replace(shortcuts=runner.takes_shortcuts)
-        learns_from_inputs = writes_to_buffers(models) != writes
-        return processes.on_first(
-            lambda: with_probe(conditions, runner, models, device, kept[0][0], learns_from_inputs)
-        )
+        shortcuts, noises = zip(*processes.on_all(compare), strict=True)
+    runner.takes_shortcuts = all(shortcuts)
+    conditions = runner.conditions._replace(shortcuts=runner.takes_shortcuts)
+    # A random model would never reproduce a probe, and one that learns in eval mode would learn from it.
+    takes_a_probe = not any(noises) and _writes_to_buffers(models) == writes
+    return processes.on_first(lambda: with_probe(conditions, runner, models, device, kept[0][0], takes_a_probe))
+
+
+def _writes_to_buffers(models: Sequence[nn.Module]) -> list[tuple[int, int]]:
+    buffers = [buffer for model in models for buffer in model.buffers() if not buffer.is_inference()]
+    return [(id(buffer), buffer._version) for buffer in buffers]
 
 
 class _Comparison:
@@ -59,27 +64,31 @@ class _Comparison:
         self._device = device
         self._samples = samples_to_check(models[0])
         self._noise = 0.0
+        self._has_checked_shortcuts = False
 
-    def run(self, kept: Sequence[KeptBatches]) -> None:
-        """In the reverse of the order in which they were calibrated."""
-        for first in next(filter(None, kept), [])[:1]:
-            self._check_shortcuts(first.raw)
+    def run(self, kept: Sequence[KeptBatches]) -> float:
+        """It gives the largest difference between plain runs, where any was needed to explain a difference."""
         for member, batches in reversed(list(enumerate(kept))):
             for batch in reversed(batches):
-                self._compare(batch, slice(member, member + len(batch.outputs)))
+                self._compare(batch, slice(member, member + len(batch.outputs)), other=(kept[0] or batches)[0])
+        return self._noise
 
-    def _compare(self, batch: KeptBatch, members: slice) -> None:
+    def _compare(self, batch: KeptBatch, members: slice, other: KeptBatch) -> None:
+        """What a member has kept from its own batch would pass for that batch. It does not pass for the `other`."""
         rounding = self._runner.rounding(self._models, self._device)
         tolerance = Tolerance.of(batch.outputs, rounding)._replace(noise=self._noise)
         if (few := first_samples_reversed(batch.raw, self._samples)) is not None:
             expected = [values[: self._samples].flip(0) for values in batch.outputs]
             if tolerance.holds(expected, values_of(partial(self._outputs, few, members))):
                 return
+        if not self._has_checked_shortcuts:
+            self._has_checked_shortcuts = True
+            self._check_shortcuts(other.raw)
         # An output may depend on the other samples in its batch.
         run_again = partial(values_of, partial(self._outputs, batch.raw, members))
         if tolerance.holds(batch.outputs, run_again()):
             return
-        self._check_shortcuts(batch.raw, is_whole=True)
+        self._check_shortcuts(batch.raw)
         name = "a model" if len(batch.outputs) > 1 else f"the model of member {members.start + 1}"
         try:
             outputs = self._outputs(batch.raw, members)
@@ -93,9 +102,9 @@ class _Comparison:
             raise ValueError(CHANGED.format(member=name, fault=fault))
         self._noise = allowed.noise
 
-    def _check_shortcuts(self, raw: Any, *, is_whole: bool = False) -> None:
+    def _check_shortcuts(self, raw: Any) -> None:
         batches = self._runner.prepared(self._models, own_copy(raw), self._device)
-        self._runner.check_shortcuts(self._models, batches, self._device, is_whole=is_whole)
+        self._runner.check_shortcuts(self._models, batches, self._device)
 
     def _outputs(self, raw: Any, members: slice) -> list[Tensor]:
         return self._runner.outputs_for_raw(self._models, own_copy(raw), self._device)[members]

@@ -67,7 +67,7 @@ class Runner:
         self.conditions: Conditions | None = None
         self.committees: Committees | None = None
         self.takes_shortcuts = True
-        self._checked: set[tuple[int, ...]] = set()  # the ids of models that were scored together
+        self._has_checked_shortcuts = False
         self.stacked: StackedModels | None = None  # for models of one architecture
         self.once = RunningOnce()  # for models with common weights
         self.lock = CopyableLock()  # a model may keep values on itself in the middle of a call
@@ -77,7 +77,7 @@ class Runner:
         runner = copy.copy(self)
         runner.conditions = runner.stacked = None
         runner.takes_shortcuts = True
-        runner._checked = set()
+        runner._has_checked_shortcuts = False
         runner.once = RunningOnce()
         return runner
 
@@ -156,34 +156,30 @@ class Runner:
         dtypes.add(HALF_DTYPES.get(self._autocast(device) or "", torch.float32))
         return rounding_on(device, dtypes)
 
-    def check_shortcuts(
-        self, models: Sequence[nn.Module], batches: list[Any], device: torch.device, *, is_whole: bool = False
-    ) -> None:
-        """Turn the shortcuts off if they change the outputs. A few samples are enough, unless it `is_whole`."""
+    def check_shortcuts(self, models: Sequence[nn.Module], batches: list[Any], device: torch.device) -> None:
+        """Turn the shortcuts off if they change the outputs on these batches."""
         if len(models) == 1 or not self.takes_shortcuts:
             return
 
-        def run(tried: list[Any], takes_shortcuts: bool) -> Values | None:
-            copies = _each_once(own_copy, tried)
+        def run(takes_shortcuts: bool) -> Values | None:
+            copies = _each_once(own_copy, batches)
             with isolated_rng(0), torch.compiler.set_stance("force_eager"):
                 return values_of(lambda: self._of_models(models, copies, device, takes_shortcuts))
 
-        few = _each_once(partial(first_samples_reversed, most=samples_to_check(models[0])), batches)
-        for tried in [batches] if is_whole or few[0] is None else [few, batches]:
-            with_shortcuts = run(tried, True)  # first, since a plain run would refresh what a shortcut has left stale
-            if (plain := run(tried, False)) is not None:
-                tolerance = Tolerance.of(plain, self.rounding(models, device))
-                if tolerance.with_noise(plain, with_shortcuts, partial(run, tried, False), most_runs=1) is None:
-                    self.takes_shortcuts = False
-                    say(SHORTCUTS_OFF)
-                return
+        with_shortcuts = run(True)  # first, since a plain run would refresh what a shortcut has left stale
+        if (plain := run(False)) is not None:
+            tolerance = Tolerance.of(plain, self.rounding(models, device))
+            if tolerance.with_noise(plain, with_shortcuts, partial(run, False), most_runs=1) is None:
+                self.takes_shortcuts = False
+                say(SHORTCUTS_OFF)
 
     def score(
         self, models: Sequence[nn.Module], batches: list[Any], device: torch.device, target: Tensor | None = None
     ) -> Scored:
-        if (ids := tuple(map(id, models))) not in self._checked:
-            self._checked.add(ids)
-            self.check_shortcuts(models, batches, device)
+        if len(models) > 1 and not self._has_checked_shortcuts:
+            self._has_checked_shortcuts = True
+            few = _each_once(partial(first_samples_reversed, most=samples_to_check(models[0])), batches)
+            self.check_shortcuts(models, batches if few[0] is None else few, device)
         target = self.reader.target(batches[0]) if target is None else target
         by_row = self.reader.strata(batches[0]), self.reader.weights(batches[0])
         return Scored.of_batch(self.outputs(models, batches, device), target, *by_row)
