@@ -3,14 +3,12 @@
 A fold's hooks work on the real files. What they replace or remove is put back when the fold ends. What they add stays.
 """
 
-import json
 import os
 import shutil
 import time
 import uuid
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from pathlib import Path
 
 from torch import nn
 
@@ -23,19 +21,12 @@ from .leftovers import Leftovers
 FOLD_KEY = "conformal_fold_folder"
 
 
-def kept_in(root: str) -> KeptFiles:
-    kept = KeptFiles(os.path.join(root, ".copies"))
-    for copy in Path(root).glob(".kept/" + "?" * 32 + "/content"):  # format 3 had a note with each file's path
-        os.renames(copy, kept.copy_of(json.loads(copy.with_name("note.json").read_text())["path"]))
-    return kept
-
-
 class FoldFolder:
     """Files from between the time `main_began` and now are other models' work, as some `leftovers` are."""
 
     def __init__(self, root: str, main_began: float, leftovers: Leftovers) -> None:
         self.root = os.path.realpath(root)
-        self.kept = kept_in(self.root)
+        self.kept = KeptFiles(self.root)
         self._main_began, self._began, self._leftovers = main_began, time.time(), leftovers
         self._own_folders = [self.root]
         self._checkpoint_folders: list[str] = []

@@ -14,7 +14,7 @@ from torch_p2e._messages import say
 from .._isolation.kept_files import KeptFiles
 from .._lightning.ranks import on_all_ranks, on_rank_zero
 from .._store.runs import Run
-from .folder import FOLD_KEY, FoldFolder, kept_in
+from .folder import FOLD_KEY, FoldFolder
 from .leftovers import Leftovers
 
 
@@ -61,12 +61,9 @@ def _is_ours(root: str) -> bool:
     return os.path.isdir(root) and (not hasattr(os, "getuid") or os.lstat(root).st_uid == os.getuid())
 
 
-def _clear_up_killed(root: str) -> bool:
-    """Nothing says who has written a file since, so both of its versions are kept."""
-    sentences = _clear_up(root, kept_in(root))
-    for sentence in sentences:
+def _clear_up_killed(root: str) -> None:
+    for sentence in _clear_up(root, KeptFiles(root)):
         say(f"The run was stopped in a fold. {sentence}")
-    return bool(sentences)
 
 
 def clear_up_after_a_kill(trainer: L.Trainer, run: Run) -> None:
@@ -82,10 +79,10 @@ def refuse_a_killed_folds_checkpoint(trainer: L.Trainer, checkpoint: Mapping[str
     root = checkpoint.get(FOLD_KEY)
     path = os.path.realpath(trainer.ckpt_path or "")
 
-    def put_back() -> bool:
-        return _is_ours(str(root)) and kept_in(str(root)).copy_of(path).exists() and _clear_up_killed(str(root))
-
-    if isinstance(root, str) and on_rank_zero(trainer, put_back):
+    if isinstance(root, str) and on_rank_zero(
+        trainer, lambda: _is_ours(root) and KeptFiles(root).copy_of(path).exists()
+    ):
+        on_rank_zero(trainer, lambda: _clear_up_killed(root))
         raise ValueError(
             f"Expected a checkpoint of the main run, but a fold had saved its own as {path} when the run was stopped. "
             "The main run's is now put back: make the same call again, on a new module."

@@ -4,6 +4,7 @@ Putting one back loses no bytes. Unless the fold is known to have written the ot
 """
 
 import filecmp
+import json
 import os
 import re
 import shutil
@@ -22,16 +23,18 @@ LEFT = "A fold has changed {}. It is left as it is, since others write to it too
 
 
 class KeptFiles:
-    """The copies are in `folder`, under their absolute paths. The ranks of a run share it."""
+    """The ranks of a run share the `root`. It has the copies under their absolute paths, and the fold's marks."""
 
-    def __init__(self, folder: str) -> None:
-        self._folder = Path(folder)
+    def __init__(self, root: str) -> None:
+        self._root = Path(root)
+        self._folder = Path(root, ".copies")
+        for copy in self._root.glob(f".kept/{32 * '?'}/content"):  # format 3 had a note with each file's path
+            os.renames(copy, self.copy_of(json.loads(copy.with_name("note.json").read_text())["path"]))
         self._inodes: dict[str, int | None] = {}
         self._descriptors: dict[str, set[str]] = {}
         self._changed_at: dict[str, float] = {}
         self._read_first: set[str] = set()
         self._shared: set[str] = set()
-        self._own_versions: set[tuple[int, int, int]] = set()
 
     def copy_of(self, path: str) -> Path:
         anchor, *parts = Path(path).parts
@@ -72,10 +75,15 @@ class KeptFiles:
     def see_written(self, path: str) -> None:
         """The fold has just finished writing the file."""
         with suppress(OSError):
-            self._own_versions.add(_version_of(path))
+            self._mark_of(path).touch()
 
     def is_own(self, path: str) -> bool:
-        return os.path.lexists(path) and _version_of(path) in self._own_versions
+        return os.path.lexists(path) and self._mark_of(path).exists()
+
+    def _mark_of(self, path: str) -> Path:
+        """It names one version of a file, also after that is renamed."""
+        status = os.lstat(path)
+        return self._root / f".wrote-{status.st_ino}-{status.st_mtime_ns}-{status.st_size}"
 
     def new_paths(self) -> list[str]:
         """Those where there was nothing."""
@@ -129,12 +137,6 @@ def _copied_into(folder: Path, source: str | Path, ending: str) -> Path:
     target = folder / f"{uuid.uuid4().hex[:8]}-{ending}"
     shutil.copy2(source, target, follow_symlinks=False)
     return target
-
-
-def _version_of(path: str) -> tuple[int, int, int]:
-    """It stays the same when the file is renamed."""
-    status = os.lstat(path)
-    return status.st_ino, status.st_mtime_ns, status.st_size
 
 
 def _descriptors_that_write(status: os.stat_result) -> set[str]:

@@ -57,10 +57,10 @@ class Counted(project.Memoriser):
     def __init__(self):
         super().__init__()
         self.logged = MeanMetric()
-        self.scored = 0
+        self.batch_sizes = []
 
     def forward(self, number):
-        self.scored += len(number)
+        self.batch_sizes.append(len(number))
         return super().forward(number)
 
     def training_step(self, batch):
@@ -90,7 +90,8 @@ class Witness(L.Callback):
             "cross": project.scored_rows(self.cross),
             "split": project.scored_rows(self.split),
             "trained": [sorted(rows) for rows in project.trained_rows(self.cross)],
-            "scored here": [model.scored for model in self.cross.predictor.models],
+            # Two batches hold a rank's share. Later ones are those of the final comparison.
+            "scored here": [sum(model.batch_sizes[:2]) for model in self.cross.predictor.models],
             "metrics": {name: metric.compute().item() for name, metric in lonely.items()},
         }
         Path(f"rank-{trainer.global_rank}.json").write_text(json.dumps(seen))

@@ -17,7 +17,7 @@ import torch
 from lightning.pytorch.callbacks import LambdaCallback
 
 from torch_p2e.callbacks import CrossConformal, is_fold
-from torch_p2e.callbacks._folds.folder import kept_in
+from torch_p2e.callbacks._isolation.kept_files import KeptFiles
 
 from .overfitting import weights
 from .project import FITS, Net, is_rehearsal, loader, trainer
@@ -220,5 +220,5 @@ def test_the_copies_of_a_fold_that_was_killed_under_format_3_are_put_back():
     note = {"path": os.path.abspath("model.pt"), "kind": "file", "inode": 1, "remove_if_new": False}
     (entry / "note.json").write_text(json.dumps(note))
     Path("model.pt").write_text("fold")
-    (notice,) = kept_in("run.scratch").put_back("aside")
+    (notice,) = KeptFiles("run.scratch").put_back("aside")
     assert (Path("model.pt").read_text(), set_aside(notice)) == ("main", [b"fold"])
