@@ -102,6 +102,22 @@ def test_state_outside_the_state_dict_is_named_until_it_is_supplied():
     assert loaded.audit["validation"] == saved.audit["validation"]
 
 
+def test_a_model_that_cannot_run_without_its_other_state_is_named_at_loading():
+    saved = ConformalEnsemble(Shifts(rows(40))).calibrate(loader(40, 1))
+    model = Shifts()
+    model.shift = None
+    with pytest.warns(ConformalWarning, match="may give other outputs.*not in the state_dict"):
+        ConformalEnsemble(model).load_state_dict(saved.state_dict())
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
+def test_scripted_models_load():
+    saved = saved_with(None, lambda subset: torch.jit.script(nn.Sequential(least_squares(subset))))
+    loaded = ConformalEnsemble([torch.jit.script(nn.Sequential(line())) for _ in range(3)])
+    loaded.load_state_dict(saved.state_dict())
+    assert bounds(loaded) == bounds(saved)
+
+
 def test_a_predictor_inside_another_module_is_checked_at_its_first_call():
     saved = nn.Sequential(ConformalEnsemble(Shifts(rows(40))).calibrate(loader(40, 1)))
     loaded = nn.Sequential(ConformalEnsemble(Shifts()))

@@ -60,6 +60,7 @@ def with_probe(
         "rounding": rounding,
         "spread": max(Tolerance.of(own, rounding).spread for own in (outputs, batch.outputs)),
         "runs_hooks": runner.runs_hooks,
+        "device": device.type,
     }
     return conditions._replace(batch=form, probe=probe)
 
@@ -80,18 +81,19 @@ class LoadCheck:
         self._saved_dtypes = set(saved_dtypes)
         self.has_passed = False
         self.has_failed = False
+        self._has_raised = False  # on the kind of device on which the saved one did not
 
     def warn_unless_as_saved(self, runner: Runner, models: list[nn.Module], device: torch.device) -> None:
         self._compare(runner, models, device)
         if self.has_failed:
-            warn(_message_for(runner))
-        elif _lacks_predict_fn(runner) and not self.has_passed:
-            warn(f"The loaded predictor may give other outputs than the saved one. {LACKS_PREDICT_FN}")
+            warn(DIFFERS.format(advice=_advice_for(runner)))
+        elif not self.has_passed and (_lacks_predict_fn(runner) or self._has_raised):
+            warn(f"The loaded predictor may give other outputs than the saved one. {_advice_for(runner)}")
 
     def require_as_saved(self, runner: Runner, models: list[nn.Module], device: torch.device) -> None:
         self._compare(runner, models, device)
         if self.has_failed:
-            raise ValueError(_message_for(runner))
+            raise ValueError(DIFFERS.format(advice=_advice_for(runner)))
 
     def _compare(self, runner: Runner, models: list[nn.Module], device: torch.device) -> None:
         """It neither passes nor fails if there is no probe, or if the models cannot run it here."""
@@ -102,6 +104,7 @@ class LoadCheck:
         if probe["runs_hooks"] and not runner.runs_hooks:  # the user prepares the batches now
             return
         if device.type == "meta" or (found := _outputs_on(conditions.batch, runner, models, device)) is None:
+            self._has_raised = device.type == probe["device"]
             return
         rounding = max(probe["rounding"], runner.rounding(models, device), rounding_on(device, self._saved_dtypes))
         expected = [torch.tensor(values, dtype=torch.float64, device="cpu") for values in probe["outputs"]]
@@ -113,5 +116,5 @@ def _lacks_predict_fn(runner: Runner) -> bool:
     return runner.conditions is not None and runner.conditions.has_predict_fn and runner.reader.predict_fn is None
 
 
-def _message_for(runner: Runner) -> str:
-    return DIFFERS.format(advice=LACKS_PREDICT_FN if _lacks_predict_fn(runner) else OTHER_STATE)
+def _advice_for(runner: Runner) -> str:
+    return LACKS_PREDICT_FN if _lacks_predict_fn(runner) else OTHER_STATE

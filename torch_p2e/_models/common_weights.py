@@ -160,12 +160,13 @@ def untie_where_different(models: Sequence[nn.Module], state: Mapping[str, Any])
     of_slot: dict[tuple[int, str], Tensor] = {}
     to_untie = []
     for number, model in enumerate(models):
+        layers = dict(model.named_modules(remove_duplicate=False))
         tensors = chain(model.named_parameters(remove_duplicate=False), model.named_buffers(remove_duplicate=False))
         for path, own in tensors:
             if not is_plain(stored := state.get(f"{number}.{path}")):
                 continue
             layer_name, _, name = path.rpartition(".")
-            layer = model.get_submodule(layer_name)
+            layer = layers[layer_name]
             if not same_bits(of_slot.setdefault((id(layer._parameters), name), stored), stored):
                 raise ValueError(
                     f"Expected a separate model for each member, but model {number} has the same layer object as an "
