@@ -141,8 +141,9 @@ def test_compile_and_export_with_a_dynamic_batch(device, name):
 
 @traces
 @pytest.mark.slow
-def test_an_ensemble_compiles_and_its_export_can_be_saved():
-    models = [nn.Sequential(nn.Linear(2, 1), nn.Dropout()) for _ in range(2)]
+@pytest.mark.parametrize("writes_into_input", [False, True])
+def test_an_ensemble_compiles_and_its_export_can_be_saved(writes_into_input):
+    models = [nn.Sequential(nn.LeakyReLU(0.5, writes_into_input), nn.Linear(2, 1), nn.Dropout()) for _ in range(2)]
     ensemble, x = ConformalEnsemble(models).calibrate([(torch.randn(30, 2), torch.randn(30))]), torch.randn(9, 2)
     program = torch.export.export(ensemble, (torch.randn(4, 2),), dynamic_shapes=({0: torch.export.Dim("rows")},))
     torch.export.save(program, file := io.BytesIO())

@@ -15,7 +15,7 @@ from .._device import is_traced
 from .._messages import say
 from .._random_state import isolated_rng
 from .._reading.parts import Path, arrays_in, nesting, own_copy, replaced
-from .._reading.reading import BatchReader, PredictFn, floating_dtype_of
+from .._reading.reading import BatchReader, PredictFn, as_input, floating_dtype_of
 from .._reading.trials import Trial
 from .agreement import Tolerance, Values, rounding_on, values_of
 from .batch_form import Form, as_in_calibration, form_at
@@ -88,18 +88,16 @@ class Runner:
 
     def with_arrays_converted(self, batch: Any, model: nn.Module, device: torch.device) -> Any:
         """The batch with its NumPy arrays and frames in the containers and dtypes that the calibration had."""
-        conditions = self.conditions or Conditions()
-
-        def converted(array: Any, form: Form | None) -> Any:
-            return to_device(as_in_calibration(array, form, conditions.weights, model), device)
-
+        if isinstance(batch, Tensor) or is_traced() or self.conditions is None or self.conditions.batch is None:
+            return to_device(as_input(batch, model), device) if is_foreign_array(batch) else batch
+        conditions = self.conditions
         if is_foreign_array(batch):
-            return converted(batch, form_at(conditions.batch, self._path_of_x(batch)))
-        if isinstance(batch, Tensor) or is_traced():
-            return batch
+            form = form_at(conditions.batch, self._path_of_x(batch))
+            return to_device(as_in_calibration(batch, form, conditions.weights, model), device)
         for part in arrays_in(batch):
             if is_foreign_array(part.value) and (form := form_at(conditions.batch, part.path)) is not None:
-                batch = replaced(batch, part.path, converted(part.value, form))
+                converted = as_in_calibration(part.value, form, conditions.weights, model)
+                batch = replaced(batch, part.path, to_device(converted, device))
         return batch
 
     def _path_of_x(self, x: Any) -> Path:
