@@ -24,7 +24,7 @@ RACES = {
 }
 #: These get a table each.
 FURTHER_RACES = {"folds": training.folds, "together": training.together, "forms": primitives.fast_forms}
-PARTS = [*RACES, *FURTHER_RACES, "latency", "memory", "checks", "release"]
+PARTS = [*RACES, *FURTHER_RACES, "latency", "memory", "checks", "comparison", "release"]
 
 
 def plot_against_calibration_size(path: str, shrink: int, rounds: int) -> None:
@@ -64,6 +64,8 @@ if "memory" in arguments.only:
     primitives.memory(shrink)
 if "checks" in arguments.only:
     training.checks(shrink)
+if "comparison" in arguments.only:
+    training.final_comparison(shrink)
 if "release" in arguments.only:
     release.compare(arguments.against, shrink, rounds)
 if arguments.plot:

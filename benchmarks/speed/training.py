@@ -2,6 +2,7 @@
 
 import copy
 import logging
+import statistics
 import tempfile
 import time
 import warnings
@@ -15,8 +16,9 @@ import torch
 from torch import nn
 from torch.utils.data import DataLoader, Subset, TensorDataset
 
-from torch_p2e._ensembles import calibrating
+from torch_p2e._ensembles import calibrating, ensemble
 from torch_p2e._ensembles.ensemble import runner_of
+from torch_p2e._models.running import Runner
 from torch_p2e.callbacks import ConformalAggregation, CrossConformal, _cross
 from torch_p2e.callbacks._checks.main_weights import TrainedWeights
 from torch_p2e.callbacks._folds import one_by_one
@@ -117,10 +119,38 @@ def checks(shrink: int) -> None:
     print_table("The checks", header, table)
 
 
+def final_comparison(shrink: int) -> None:
+    """Its share of the jobs above. It includes stacking the members, which the first prediction would else do."""
+    _quiet()
+    tables = DataLoader(_rows(2000), 64, shuffle=True)
+    images = DataLoader(_rows(1000, 64), 64, shuffle=True)
+    jobs = {
+        "5 folds one by one, 10 epochs": partial(_with_folds, MLP, max(1, 10 // shrink), tables, batched=False),
+        "10 stacked folds, 30 epochs": partial(_with_folds, MLP, max(1, 30 // shrink), tables, n_folds=10),
+        "5 folds of 6, 30 epochs": partial(_with_folds, MLP, max(1, 30 // shrink), tables, models_per_fold=6),
+        "5 folds of a CNN, 4 epochs": partial(_with_folds, convolutional, max(1, 4 // shrink), images),
+    }
+    _with_folds(MLP, 1, tables)  # torch imports much in a first fit
+    table = [
+        [name, f"{statistics.median(added_by_comparison(job) for _ in range(3)):.1%}"] for name, job in jobs.items()
+    ]
+    print_table("The final comparison", ["Job", "Added"], table)
+
+
+def added_by_comparison(job: Callable[[], object]) -> float:
+    with _timed(ensemble, "verified_conditions") as final, _timed(Runner, "check_shortcuts") as of_shortcuts:
+        start = time.perf_counter()
+        job()
+        total = time.perf_counter() - start
+    spent = sum(final) + sum(of_shortcuts)
+    return spent / (total - spent)
+
+
 def _checks_of(callback: L.Callback) -> list[tuple[object, str]]:
     later = [
         (calibrating, "audit_validation"),
         (calibrating, "usefulness_of"),
+        (ensemble, "verified_conditions"),
         (TrainedWeights, "add"),
         (one_by_one, "require_rows_in_place"),
         (_cross, "against_main_model"),
