@@ -16,7 +16,7 @@ from torch_p2e._checks.scales import unscaled_in_eval_mode, warn_of_training_uni
 from torch_p2e._checks.survey import warn_of_altered_rows
 from torch_p2e._checks.validation import Validation, auditable
 from torch_p2e._ensembles.calibrating import audited, calibrated_ensemble
-from torch_p2e._entry_points import BatchReader, NoPredictionError, adapter_of, warn, warn_of_binary_calibration
+from torch_p2e._entry_points import BatchReader, NoPredictionError, adapter_of, warn_of_binary_calibration
 from torch_p2e._folds.plan import DEV_RUN_ROWS
 from torch_p2e._models.automatic import given_conformal
 from torch_p2e._models.batches import Scored, loaders_per_model
@@ -25,6 +25,7 @@ from torch_p2e._models.kept_batches import KeptBatches
 from torch_p2e._models.loaders import try_read_loader
 from torch_p2e._models.weights import fingerprint
 from torch_p2e._random_state import Stream, derived_seed, isolated_rng
+from torch_p2e._warnings import GuaranteeWarning, warn
 
 from ._checks.held_out import (
     are_known_to_differ,
@@ -122,7 +123,8 @@ class ConformalAggregation(EvaluatingCallback):
         if self._models and adapter_of(self._conformal).needs_exchangeable_members:
             warn(
                 "This rule holds only if the members are exchangeable: trained alike on the same data, from "
-                "independent seeds, and not put in order of merit. Otherwise use the mean rule."
+                "independent seeds, and not put in order of merit. Otherwise use the mean rule.",
+                GuaranteeWarning,
             )
 
     def _forget_stage(self) -> None:
@@ -211,7 +213,7 @@ class ConformalAggregation(EvaluatingCallback):
         if run is not None:
             run.rows = identity_of_rows(trainer, loaders[0], digest)
             if self._earlier and are_known_to_differ(self._earlier.rows, run.rows):
-                warn(OTHER_ROWS)
+                warn(OTHER_ROWS, GuaranteeWarning)
             if (path := run.path(".rehearsal.pt")) is not None:
                 rehearse_saving(scorer, own, None, None, path)
         self._unscales = unscaled_in_eval_mode(scorer, own, first) is not None
@@ -276,7 +278,7 @@ class ConformalAggregation(EvaluatingCallback):
         if run is not None:
             targets = [(one.provenance or {}).get("targets") for one in (run, fresh)]
             if are_known_to_differ(run.rows, fresh.rows) or are_known_to_differ(*targets):
-                warn(OTHER_ROWS)
+                warn(OTHER_ROWS, GuaranteeWarning)
         self._adopt(fresh, trainer)
         if run is None:
             self._save(trainer, fresh)

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from torch_p2e._checks.audit import Design
 from torch_p2e._checks.usefulness import with_movement
 from torch_p2e._checks.validation import auditable
-from torch_p2e._entry_points import BatchReader, adapter_of, warn
+from torch_p2e._entry_points import BatchReader, adapter_of
 from torch_p2e._folds.cross_fit import CrossFit
 from torch_p2e._folds.first_look import FirstLook
 from torch_p2e._folds.plan import FoldPlan, FoldSettings
@@ -22,6 +22,7 @@ from torch_p2e._folds.saved_folds import SavedFolds
 from torch_p2e._models.automatic import given_conformal
 from torch_p2e._models.committees import for_committees
 from torch_p2e._random_state import isolated_rng
+from torch_p2e._warnings import warn
 
 from ._checks.main_weights import TrainedWeights, keeping_weights
 from ._evaluating import EvaluatingCallback

@@ -10,9 +10,9 @@ import lightning.pytorch as L
 import torch
 from torch import nn
 
-from torch_p2e._entry_points import warn
 from torch_p2e._messages import add_remark
 from torch_p2e._random_state import isolated_rng
+from torch_p2e._warnings import warn
 
 from ._isolation.snapshots import keeping_generators_and_data
 from ._lightning.internals import (

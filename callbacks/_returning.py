@@ -9,7 +9,7 @@ from torch import nn
 from torch.utils.data import DataLoader, Dataset
 
 from torch_p2e import ConformalEnsemble
-from torch_p2e._entry_points import warn
+from torch_p2e._warnings import warn
 
 from ._running.hook_runner import BatchHookRunner
 from ._serving import restore

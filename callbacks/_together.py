@@ -10,9 +10,9 @@ import torch
 from lightning.pytorch.utilities import rank_zero_info
 from torch import Tensor, nn
 
-from torch_p2e._entry_points import warn
 from torch_p2e._folds.progress import FoldProgress
 from torch_p2e._random_state import Stream, derived_seed
+from torch_p2e._warnings import warn
 
 from ._evidence.faithful import require_same_rows
 from ._evidence.record import Record

@@ -2,30 +2,45 @@
 
 from pkgutil import extend_path
 
+from ._checks.audit import Audit, Audits
+from ._checks.independence import DependenceError
+from ._checks.usefulness import Usefulness
 from ._ensembles.ensemble import ConformalEnsemble
 from ._ensembles.exporting import export_onnx
+from ._folds.executors import WorkerError
 from ._folds.function import cross_conformal
-from ._inputs import ConformalWarning
 from ._modules.distribution import ConformalDistribution
 from ._modules.e_values import ConformalClassifier, ConformalRegressor
 from ._modules.predictor import ConformalPredictor
 from ._old_names import register_old_names
+from ._reading.discovery import NoPredictionError
 from ._rules.calibrators import P2ECalibrator
 from ._rules.evidence import log_e_product, post_hoc_p_values
 from ._rules.ranks import conformal_p_values
 from ._sets.distribution import PredictiveDistribution
 from ._sets.interval_set import IntervalSet
+from ._warnings import ConformalWarning, GuaranteeWarning, InputWarning, SkippedCheckWarning, UninformativeWarning
 
 __all__ = [
+    "Audit",
+    "Audits",
     "ConformalClassifier",
     "ConformalDistribution",
     "ConformalEnsemble",
     "ConformalPredictor",
     "ConformalRegressor",
     "ConformalWarning",
+    "DependenceError",
+    "GuaranteeWarning",
+    "InputWarning",
     "IntervalSet",
+    "NoPredictionError",
     "P2ECalibrator",
     "PredictiveDistribution",
+    "SkippedCheckWarning",
+    "UninformativeWarning",
+    "Usefulness",
+    "WorkerError",
     "conformal_p_values",
     "cross_conformal",
     "export_onnx",

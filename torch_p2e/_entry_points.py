@@ -2,7 +2,6 @@
 
 from ._calibration.state import under_prefix
 from ._device import dtype_beside
-from ._inputs import warn
 from ._modules.adapters import MethodAdapter, adapter_of
 from ._modules.predictor import method_of, tables_of
 from ._reading.conventions import has_own_step
@@ -29,6 +28,5 @@ __all__ = [
     "tables_of",
     "training_loss",
     "under_prefix",
-    "warn",
     "warn_of_binary_calibration",
 ]

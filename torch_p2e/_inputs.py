@@ -1,7 +1,6 @@
 """Checking the shapes and values that users pass, with a clear error or warning."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from typing import TypeAlias
 
@@ -11,18 +10,11 @@ from torch import Tensor
 from ._arrays import ENCODING, Array, as_tensor, differently_ordered, is_foreign_array
 from ._device import can_inspect, move
 from ._options import as_number
+from ._warnings import InputWarning, warn
 
 Shape: TypeAlias = tuple[int, ...]
 
 FIX_OR_DROP = "Fix or drop those rows."
-
-
-class ConformalWarning(UserWarning):
-    """The sets may be uninformative, or an assumption behind their guarantee looks doubtful."""
-
-
-def warn(message: str) -> None:
-    warnings.warn(message, ConformalWarning, stacklevel=3)
 
 
 def is_member_list(value: Array) -> bool:
@@ -80,7 +72,8 @@ def warn_of_other_orders(preds: Array, called: str = "preds", **others: Array) -
                 warn(
                     f"{called} and {name} have the same {axis} labels in another order, and are paired by position. "
                     f"To pair them by label, put them in one order, as pandas' .reindex({axis}=...) does; to confirm "
-                    "the positions, pass .to_numpy()."
+                    "the positions, pass .to_numpy().",
+                    InputWarning,
                 )
                 return
 

@@ -24,12 +24,12 @@ from ._inputs import (
     read_uniform,
     refuse_rows,
     require_generator,
-    warn,
     warn_of_other_orders,
 )
 from ._options import as_choice, as_flag, as_number, exact_alpha
 from ._rules.ranks import rows_for_level
 from ._sets.mixture import vote_of
+from ._warnings import UninformativeWarning, warn
 
 __all__ = ["RiskControl"]
 
@@ -152,13 +152,17 @@ class RiskControl(DecisionModule):
             assert delta is not None
             if (threshold := thresholds.lowest_certified(rows, alpha, delta)) is None:
                 why = thresholds.why_none_is_certified(rows, alpha, delta)
-                warn(f"No threshold can be certified for {bound}, so the masks will be empty. {why}")
+                warn(
+                    f"No threshold can be certified for {bound}, so the masks will be empty. {why}",
+                    UninformativeWarning,
+                )
             return rows.scores.new_tensor([math.nan if threshold is None else threshold]), size
         if size < (needed := self._rows_needed(members, is_binary=rows.loss.is_binary(rows.scores))):
             counted = " with a positive" if isinstance(rows.loss, FalseNegativeRate) else ""
             warn(
                 f"No threshold can be certified for {bound}, so the masks can be full. It takes at least {needed} "
-                f"rows{counted} per member, and one has {size}."
+                f"rows{counted} per member, and one has {size}.",
+                UninformativeWarning,
             )
         if isinstance(rows.loss, FalseNegativeRate) and delta is None and self._is_randomized(members):
             return thresholds.of_drawn_positives(rows, alpha, generator), size

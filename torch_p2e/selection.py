@@ -20,10 +20,10 @@ from ._inputs import (
     read_uniform,
     require_finite,
     require_generator,
-    warn,
     warn_of_other_orders,
 )
 from ._options import as_flag, as_number, exact_alpha
+from ._warnings import UninformativeWarning, warn
 
 __all__ = ["ConformalSelector", "OutlierDetector"]
 
@@ -75,7 +75,8 @@ class _Selection(DecisionModule):
         if (fewest := min(facts["sizes"])) < (needed := self.rows_needed(len(members))):
             warn(
                 f"At least {needed} calibration rows per member are needed for fdr={self.fdr}, but one has {fewest}. "
-                "There will seldom be any picks. Add rows or raise fdr."
+                "There will seldom be any picks. Add rows or raise fdr.",
+                UninformativeWarning,
             )
         return self
 

@@ -10,12 +10,12 @@ from torch.utils.data import IterableDataset
 
 from torch_p2e._checks.overlap import SHARED_WITH_VALIDATION, refuse_rows_mixed_across_ranks, shared_rows
 from torch_p2e._checks.validation import Validation
-from torch_p2e._entry_points import warn
 from torch_p2e._models.batches import Scored
 from torch_p2e._models.digests import RowSample, RowsDigest, item_digests
 from torch_p2e._models.loaders import try_read_loader
 from torch_p2e._models.scoring import Scorer
 from torch_p2e._random_state import isolated_rng
+from torch_p2e._warnings import GuaranteeWarning, warn
 
 from .._lightning import internals
 from .._lightning.ranks import TrainerRanks, on_all_ranks
@@ -87,7 +87,7 @@ def require_held_out(trainer: L.Trainer, calibration: Any, selects_held_out_rows
         if source is not None and (held_out := try_read_loader(calibration)) is not None:
             refuse_rows_mixed_across_ranks(TrainerRanks(trainer), held_out, source)
     if any(shared_rows(calibration, loader) for loader in validation):
-        warn(SHARED_WITH_VALIDATION)
+        warn(SHARED_WITH_VALIDATION, GuaranteeWarning)
 
 
 def scored_for_tuning(

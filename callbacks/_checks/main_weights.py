@@ -7,10 +7,10 @@ from itertools import chain
 from torch import Tensor, nn
 
 from torch_p2e._checks.independence import DependenceError, address_of, same_values
-from torch_p2e._entry_points import warn
 from torch_p2e._folds.plan import FoldPlan
 from torch_p2e._models.common_weights import KnownTensors
 from torch_p2e._models.weights import digest_of, is_plain, trainable_weights
+from torch_p2e._warnings import GuaranteeWarning, warn
 
 
 @contextmanager
@@ -58,7 +58,8 @@ class FirstFoldStart:
                     warn(
                         f"The first fold starts with weights {name!r} close to the fitted module's, as its rehearsal "
                         "did not. A hook or a factory hands it what the main fit has learned from all rows, so the "
-                        "guarantee is lost. Skip such code when torch_p2e.callbacks.is_fold(trainer)."
+                        "guarantee is lost. Skip such code when torch_p2e.callbacks.is_fold(trainer).",
+                        GuaranteeWarning,
                     )
                     break
         self._rehearsed = {}
@@ -90,7 +91,8 @@ class TrainedWeights:
                 f"The model of {self._plan.name_of(fold)} has ended with the very weights of {other}, "
                 "which has trained on its held-out "
                 "rows, so the guarantee is lost. A hook may be loading weights, or the module may be reading its "
-                "rows from elsewhere than its batches. Skip such code when torch_p2e.callbacks.is_fold(trainer)."
+                "rows from elsewhere than its batches. Skip such code when torch_p2e.callbacks.is_fold(trainer).",
+                GuaranteeWarning,
             )
 
 

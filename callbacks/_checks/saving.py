@@ -6,10 +6,11 @@ from typing import Any
 from lightning.pytorch.utilities import rank_zero_info
 from torch import nn
 
-from torch_p2e._entry_points import alike, warn
+from torch_p2e._entry_points import alike
 from torch_p2e._models.scoring import Scorer
 from torch_p2e._models.weights import is_plain
 from torch_p2e._storage import files
+from torch_p2e._warnings import GuaranteeWarning, warn
 
 from .._lightning.copies import load_weights
 
@@ -50,5 +51,6 @@ def rehearse_saving(
         warn(
             "A fold's model predicts differently once it is saved and loaded, so it learns something that is not in "
             "its state_dict. callback.predictor is sound, but one loaded from a checkpoint would lose the guarantee. "
-            "Keep that state in buffers (register_buffer)."
+            "Keep that state in buffers (register_buffer).",
+            GuaranteeWarning,
         )

@@ -8,8 +8,8 @@ from contextlib import closing, contextmanager, suppress
 import lightning.pytorch as L
 from lightning.pytorch.utilities import rank_zero_info
 
-from torch_p2e._entry_points import warn
 from torch_p2e._messages import add_remark, say
+from torch_p2e._warnings import warn
 
 from .._checks.loaded_weights import LoadedWeights, holds_any
 from .._isolation.file_events import Access, listening

@@ -11,11 +11,11 @@ from torch_p2e._checks.overlap import shared_rows
 from torch_p2e._checks.sizes import Sizes, sizes_of
 from torch_p2e._checks.usefulness import Usefulness, WeightSample, changes_since, sample_weights, with_main_model
 from torch_p2e._checks.validation import Validation
-from torch_p2e._entry_points import warn
 from torch_p2e._folds.cross_fit import CrossFit
 from torch_p2e._folds.plan import FoldPlan
 from torch_p2e._models.loaders import try_read_loader
 from torch_p2e._models.scoring import Scorer
+from torch_p2e._warnings import GuaranteeWarning, warn
 
 from .._lightning.copies import copy_module
 from .._lightning.internals import own_loaders, reloads_loaders
@@ -50,7 +50,8 @@ class MainFitRecord:
             warn(
                 "The training rows changed during the fit, as under a curriculum. The folds are made from those of "
                 "the last epoch, so the guarantee holds only for new rows like them. If they are not typical, "
-                "end on all rows, or use ConformalAggregation with held-out rows."
+                "end on all rows, or use ConformalAggregation with held-out rows.",
+                GuaranteeWarning,
             )
 
     def changes_in(self, module: nn.Module) -> Tensor:

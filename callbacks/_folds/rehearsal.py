@@ -12,12 +12,12 @@ from torch import nn
 
 from torch_p2e._checks.independence import DependenceError
 from torch_p2e._checks.validation import Validation, auditable
-from torch_p2e._entry_points import warn
 from torch_p2e._folds.first_look import FirstLook, take_first_look, warn_of_scaled_targets
 from torch_p2e._folds.plan import FoldPlan
 from torch_p2e._messages import listed
 from torch_p2e._models.scoring import Scorer
 from torch_p2e._models.weights import fingerprint, samples_of, trainable_weights
+from torch_p2e._warnings import GuaranteeWarning, warn
 
 from .._checks.head_start import has_head_start
 from .._checks.saving import rehearse_saving
@@ -157,5 +157,6 @@ def check_starting_weights(
     if start.suspect or has_head_start(scorer, model, len(plan.folds), plan.plain, validation, plan.design):
         warn(
             "The module seems to be trained already, and the folds will start from its weights. If it has seen "
-            f"these training rows, the guarantee is lost. {ADVICE}"
+            f"these training rows, the guarantee is lost. {ADVICE}",
+            GuaranteeWarning,
         )

@@ -12,10 +12,11 @@ from torch.utils.data import DistributedSampler
 
 from torch_p2e import ConformalEnsemble
 from torch_p2e._checks.audit import Evidence
-from torch_p2e._entry_points import own_copy, warn
+from torch_p2e._entry_points import own_copy
 from torch_p2e._models.batches import Scored
 from torch_p2e._models.loaders import try_read_loader
 from torch_p2e._random_state import isolated_rng
+from torch_p2e._warnings import GuaranteeWarning, warn
 
 from .._lightning.internals import flatten_loaders, own_loaders, rounds_batches
 from .._lightning.raw_batches import seeing_raw_batches
@@ -38,7 +39,8 @@ class LoopReader:
         if missing := set(self.runner.handling.datamodule_hooks) - set(overridden_hooks(self.scorer.datamodule)):
             warn(
                 f"The calibration went through the datamodule's {' and '.join(sorted(missing))}, and these batches do "
-                "not. Unless they are prepared in the same way, the guarantee is lost: pass the datamodule."
+                "not. Unless they are prepared in the same way, the guarantee is lost: pass the datamodule.",
+                GuaranteeWarning,
             )
 
     def _keep(self, raw: Any) -> None:

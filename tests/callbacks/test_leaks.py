@@ -486,4 +486,4 @@ def test_harder_validation_rows_are_no_sign_of_a_trained_module():
         project.trainer(CrossConformal(2)).fit(
             project.Net(), project.loader(300), DataLoader(TensorDataset(x, 3 * y), 50)
         )
-    assert ["audit" in str(w.message) for w in caught if w.category is ConformalWarning] == [True]
+    assert ["audit" in str(w.message) for w in caught if issubclass(w.category, ConformalWarning)] == [True]

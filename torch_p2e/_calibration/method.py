@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 
 from .._arrays import Array
-from .._inputs import ConformalWarning, as_members, is_member_list, per_member, warn
+from .._inputs import as_members, is_member_list, per_member
 from .._rules.merges import Mean, Rule
 from .._tasks.task import Layout, Task
+from .._warnings import ConformalWarning, UninformativeWarning, warn
 from ..scores import Score, settings_of
 from .migrations import UNMENTIONED, require_same_config
 from .repeatable import draw_phases, period_for
@@ -175,7 +176,8 @@ class Method:
             pooled = " A row counts once, however many positions it has." if self.task.pooled else ""
             warn(
                 f"At least {needed} rows are needed for alpha={float(self.alpha)}, but {', '.join(phrases)}{more}. "
-                f"The sets that rest on them can be the whole space. Add rows or raise alpha{joint}.{pooled}"
+                f"The sets that rest on them can be the whole space. Add rows or raise alpha{joint}.{pooled}",
+                UninformativeWarning,
             )
 
     def config(self, calibration: Calibration | None = None) -> dict[str, Any]:

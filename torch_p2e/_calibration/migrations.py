@@ -6,7 +6,7 @@ import math
 from contextlib import suppress
 from typing import Any
 
-from .._inputs import warn
+from .._warnings import GuaranteeWarning, warn
 from ..scores import Score, plain_attributes, settings_of
 
 #: The latest arithmetic of the built-in scores. `Task.at_score_version` keeps the earlier ones for stored calibrations.
@@ -44,7 +44,8 @@ def require_same_config(stored: dict[str, Any], own: dict[str, Any], score: Scor
     ):
         warn(
             f"This state of format 1 does not record {unknown} of {type(score).__name__}. If they were otherwise "
-            "when it was saved, the guarantee is lost. Save it again to have them checked from now on."
+            "when it was saved, the guarantee is lost. Save it again to have them checked from now on.",
+            GuaranteeWarning,
         )
 
 

@@ -13,8 +13,9 @@ from torch import Tensor, nn
 
 from .._arrays import Array, as_tensor
 from .._device import can_inspect
-from .._inputs import one_per_row, refuse_rows, warn, working_dtype
+from .._inputs import one_per_row, refuse_rows, working_dtype
 from .._rules.ranks import count_below
+from .._warnings import UninformativeWarning, warn
 from .runs import SortedScores
 
 #: The mean calibration weight is about this many units.
@@ -56,7 +57,8 @@ def warn_of_few_effective_rows(
     if effective and min(effective) < needed - 1e-6:
         warn(
             f"The row_weights leave an effective {min(effective):.1f} calibration rows, and alpha={alpha} needs "
-            f"{needed}. Many sets will be the whole space. Add rows that are like the new ones, or raise alpha."
+            f"{needed}. Many sets will be the whole space. Add rows that are like the new ones, or raise alpha.",
+            UninformativeWarning,
         )
 
 

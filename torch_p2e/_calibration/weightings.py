@@ -7,11 +7,11 @@ from fractions import Fraction
 from typing import Any
 
 from .._arrays import as_tensor
-from .._inputs import warn
 from .._options import as_flag, as_number
 from .._rules.calibrators import e_table
 from .._rules.merges import EValueRule, Rule
 from .._rules.ranks import rows_for_level
+from .._warnings import UninformativeWarning, warn
 from .tuning import Choice, Pool, allocate_levels, tune_weights
 
 
@@ -66,7 +66,8 @@ class Tuned(Fixed):
         needed = math.ceil(rows_for_level(alpha) / min(fraction / 2, 1 - fraction))
         warn(
             f"Too few rows to split for tuned weights: a level of {float(alpha)} takes about {needed} per member. "
-            f"Using uniform {'randomised ' if randomized else ''}weights on all rows; the guarantee holds."
+            f"Using uniform {'randomised ' if randomized else ''}weights on all rows; the guarantee holds.",
+            UninformativeWarning,
         )
         return super().choose(pool, rule, alpha)
 
@@ -83,7 +84,8 @@ class Allocated(Weighting):
                 return choice
             warn(
                 f"Too few rows to split for COLA: a level of {float(alpha)} takes {2 * rows_for_level(alpha)} per "
-                "member. Using the first member alone, on all rows; the guarantee holds."
+                "member. Using the first member alone, on all rows; the guarantee holds.",
+                UninformativeWarning,
             )
         return pool.with_all_rows([1.0] + [0.0] * (len(pool.members) - 1))
 

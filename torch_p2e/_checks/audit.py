@@ -14,11 +14,11 @@ import torch
 from scipy.stats import betabinom
 from torch import Tensor
 
-from .._inputs import warn
 from .._models.batches import Scored
 from .._modules.predictor import ConformalPredictor, method_of, ranks_of, tables_of
 from .._sets.distribution import as_sets
 from .._sets.interval_set import IntervalSet, covers
+from .._warnings import GuaranteeWarning, UninformativeWarning, warn
 from .usefulness import Usefulness
 
 #: The chance of a false alarm in one audit. A run has two, and a test of its starting weights at `HEAD_START_LEVEL`.
@@ -147,7 +147,7 @@ def conclude(conformal: ConformalPredictor, parts: Sequence[Evidence], design: D
 
 def report(audits: Audits) -> None:
     if (problem := audits.usefulness.problem) is not None:
-        warn(f"{problem} audit.usefulness holds the figures.")
+        warn(f"{problem} audit.usefulness holds the figures.", UninformativeWarning)
     for name, audit in audits.items():
         if not audit.passed:
             stage, _, loader = name.partition("/")
@@ -158,7 +158,8 @@ def report(audits: Audits) -> None:
                 "the rows that calibrate them (weights trained or loaded earlier, a hook that reads all training "
                 "rows, a split drawn again, several rows per subject); a shift, if these rows come from another "
                 "time or source; or rows that are augmented or scaled unlike those that calibrated. "
-                "The audit holds the figures."
+                "The audit holds the figures.",
+                GuaranteeWarning,
             )
 
 

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 from torch import nn
 
-from .._inputs import ConformalWarning
 from .._models.batches import Scored
 from .._models.scoring import Scorer
 from .._modules.adapters import MethodAdapter, adapter_of
 from .._reading.discovery import NoPredictionError
 from .._tasks.task import Layout, Task
+from .._warnings import ConformalWarning
 from .independence import DependenceError, watching
 from .survey import survey
 

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .._inputs import warn
 from .._models.loaders import LoaderRows
 from .._models.scoring import Scorer
 from .._random_state import isolated_rng
 from .._reading.trials import is_rescaled, relative_error
+from .._warnings import InputWarning, warn
 
 #: Rows that are compared, from all over a data set.
 ROWS = 48
@@ -60,7 +60,8 @@ def warn_of_training_units(scorer: Scorer, model: nn.Module, raw: Any, advice: s
     ):
         warn(
             "The module predicts in other units in eval mode than in training, and the targets that calibrate are "
-            f"scaled as for training. The sets would be wrong for unscaled targets. {advice}"
+            f"scaled as for training. The sets would be wrong for unscaled targets. {advice}",
+            InputWarning,
         )
 
 

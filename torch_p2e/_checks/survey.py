@@ -8,7 +8,6 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves
 
-from .._inputs import warn
 from .._models.batches import Scored, require_same_shapes
 from .._models.digests import RowSample
 from .._models.loaders import LoaderRows
@@ -18,6 +17,7 @@ from .._reading.parts import own_copy
 from .._reading.trials import alike
 from .._reading.units import warn_of_binary_targets
 from .._tasks.task import Task
+from .._warnings import GuaranteeWarning, warn
 from .validation import Validation
 
 #: Of the batches that differ from the first in their shapes, or hold a NaN, this many go through a model.
@@ -87,12 +87,14 @@ def warn_of_altered_rows(scorer: Scorer, source: LoaderRows, validation: Validat
     if _mixes_targets(scorer, source):
         warn(
             "The targets of the rows that calibrate change with the rest of their batch, as under mixup in a "
-            f"collate_fn or a batch hook, so the guarantee is lost. {advice} In a hook, check self.trainer.training."
+            f"collate_fn or a batch hook, so the guarantee is lost. {advice} In a hook, check self.trainer.training.",
+            GuaranteeWarning,
         )
     elif _is_random(source) and not any(_is_random(own) for own in validation.sources()):
         warn(
             "The rows that calibrate differ each time they are read, as under random augmentation, so the guarantee "
-            f"holds only for new rows that are altered in the same way. {advice}"
+            f"holds only for new rows that are altered in the same way. {advice}",
+            GuaranteeWarning,
         )
 
 

@@ -13,11 +13,11 @@ from .._checks.audit import Audits, Design
 from .._checks.overlap import SHARED_WITH_VALIDATION
 from .._checks.usefulness import usefulness_of
 from .._checks.validation import Validation, audit_validation
-from .._inputs import warn
 from .._models.batches import Scored
 from .._models.scoring import Scorer
 from .._modules.predictor import ConformalPredictor
 from .._random_state import Stream, derived_seed
+from .._warnings import GuaranteeWarning, warn
 from .ensemble import ConformalEnsemble, calibrate_on
 
 
@@ -44,7 +44,7 @@ def calibrated_ensemble(
         try:
             calibrate(tuning=(tuning.outputs, tuning.target))
         except SharedRowsError:
-            warn(SHARED_WITH_VALIDATION)
+            warn(SHARED_WITH_VALIDATION, GuaranteeWarning)
             calibrate()
     _say_what_is_missing(scorer, scored)
     return ensemble

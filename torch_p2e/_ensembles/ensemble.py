@@ -17,7 +17,7 @@ from .._checks.audit import Audits
 from .._checks.independence import require_separate
 from .._checks.usefulness import usefulness_of
 from .._device import holds_float64, is_traced, on_host
-from .._inputs import as_members, is_member_list, warn
+from .._inputs import as_members, is_member_list
 from .._messages import say
 from .._models.automatic import Automatic, choose, module_like
 from .._models.batches import Scored, loaders_per_model, map_tensors, to_device
@@ -37,6 +37,7 @@ from .._reading.parts import own_copy
 from .._reading.reading import BatchFn, BatchReader, PredictFn, Reading
 from .._reading.units import warn_of_binary_calibration
 from .._storage.versions import FORMAT_VERSION, require_known_format, too_new
+from .._warnings import UninformativeWarning, warn
 from .probe import LoadCheck
 from .verifying import verified_conditions
 
@@ -136,7 +137,7 @@ class ConformalEnsemble(PickledByPublicName, nn.Module):
         if mask is None and isinstance(conformal, ConformalPredictor):
             warn_of_binary_calibration(method_of(conformal).task, scored[0].outputs[0], scored[0].target)
             if problem := usefulness_of(conformal, scored).problem:
-                warn(problem)
+                warn(problem, UninformativeWarning)
         return self
 
     @property

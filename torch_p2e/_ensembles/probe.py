@@ -6,13 +6,13 @@ from collections.abc import Iterable
 import torch
 from torch import nn
 
-from .._inputs import warn
 from .._models.agreement import Tolerance, Values, evenly_spaced, rounding_on, values_of
 from .._models.batch_form import Form, form_of, made_up, name_of_weights
 from .._models.few_samples import first_samples_reversed, samples_to_check
 from .._models.kept_batches import KeptBatch
 from .._models.running import Conditions, Runner
 from .._random_state import isolated_rng
+from .._warnings import GuaranteeWarning, warn
 
 MOST_SAMPLES = 4
 #: Of each member's outputs, this many are stored.
@@ -86,9 +86,12 @@ class LoadCheck:
     def warn_unless_as_saved(self, runner: Runner, models: list[nn.Module], device: torch.device) -> None:
         self._compare(runner, models, device)
         if self.has_failed:
-            warn(DIFFERS.format(advice=_advice_for(runner)))
+            warn(DIFFERS.format(advice=_advice_for(runner)), GuaranteeWarning)
         elif not self.has_passed and (_lacks_predict_fn(runner) or self._has_raised):
-            warn(f"The loaded predictor may give other outputs than the saved one. {_advice_for(runner)}")
+            warn(
+                f"The loaded predictor may give other outputs than the saved one. {_advice_for(runner)}",
+                GuaranteeWarning,
+            )
 
     def require_as_saved(self, runner: Runner, models: list[nn.Module], device: torch.device) -> None:
         self._compare(runner, models, device)

@@ -14,7 +14,6 @@ from torch import Tensor, nn
 from .._checks.independence import same_values
 from .._checks.usefulness import UNTRAINED, Usefulness, against_no_inputs
 from .._checks.validation import Validation
-from .._inputs import warn
 from .._messages import add_remark, remarking, say
 from .._models.automatic import Automatic, provisional
 from .._models.common_weights import CommonWeights
@@ -22,6 +21,7 @@ from .._models.processes import Processes
 from .._models.scoring import Scorer
 from .._random_state import isolated_rng
 from .._reading.reading import BatchReader
+from .._warnings import UninformativeWarning, warn
 from .cross_fit import CrossFit, FoldMember
 from .executors import WorkerError, results_from
 from .first_look import FirstLook, take_first_look, warn_of_scaled_targets
@@ -138,7 +138,7 @@ class CallingTrain:
             members = [(member.held_out.outputs[0], member.held_out.target)]
             if problem := self.judged(against_no_inputs(method.task, float(method.alpha), members)).problem:
                 self.has_warned = True
-                warn(problem)
+                warn(problem, UninformativeWarning)
 
     def judged(self, found: Usefulness) -> Usefulness:
         """Weights that stay may have been good from the start, so their sets must be poor as well."""

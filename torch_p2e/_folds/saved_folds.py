@@ -10,13 +10,13 @@ import cloudpickle
 import torch
 from torch import Tensor, nn
 
-from .._inputs import warn
 from .._messages import remarking
 from .._models.batches import Scored
 from .._models.processes import Processes
 from .._models.weights import digest_of, is_plain
 from .._storage import files
 from .._storage.versions import FORMAT_VERSION, require_known_format
+from .._warnings import warn
 
 FEWEST_BYTES_APART = 1 << 14
 

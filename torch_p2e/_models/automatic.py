@@ -9,7 +9,7 @@ from torch import nn
 
 from .. import baselines, risk, scores, selection
 from .._calibration.state import decode, opened
-from .._inputs import drop_unit_axes, warn
+from .._inputs import drop_unit_axes
 from .._modules import distribution, e_values
 from .._modules.adapters import adapter_of
 from .._modules.e_values import ConformalClassifier, ConformalRegressor
@@ -22,6 +22,7 @@ from .._reading.reading import BatchReader, Reading, zero_per_row
 from .._reading.trials import Trial
 from .._reading.units import warn_of_own_predict_step
 from .._tasks.task import Task
+from .._warnings import InputWarning, warn
 from ..scores import QuantileResidual
 
 #: Those of a classifier that follow from the outputs.
@@ -111,7 +112,7 @@ def _as_the_step_shows(
         reading = replace(reading, last_label=gap)
         return found._replace(y=reading.shifted(found.y)), reading
     if objection := objection_to(found, witness, trial, kind_is_given=task is not None):
-        warn(objection)
+        warn(objection, InputWarning)
     return found, reading
 
 

@@ -9,9 +9,9 @@ from typing import Any
 from torch import Tensor
 
 from .._arrays import as_tensor
-from .._inputs import warn
 from .._tasks.regression import Regression
 from .._tasks.task import Task
+from .._warnings import GuaranteeWarning, warn
 from ..scores import AbsoluteResidual
 from . import conventions
 from .conventions import LENGTH_NAMES, TARGET_NAMES, Fit, named
@@ -284,4 +284,4 @@ def require_blind(trial: Trial, reader: BatchReader, found: Found) -> None:
     )
     if reader.reading.call is not None:
         raise ValueError(message)
-    warn(message)
+    warn(message, GuaranteeWarning)

@@ -4,9 +4,9 @@ from contextlib import suppress
 
 from torch import Tensor
 
-from .._inputs import warn
 from .._tasks.regression import Regression
 from .._tasks.task import Task
+from .._warnings import InputWarning, warn
 from . import conventions
 from .found import Found
 from .parts import code
@@ -34,7 +34,8 @@ def warn_of_own_predict_step(trial: Trial, found: Found, task: Task) -> None:
             f"The sets are in the units of {found.preds_code()} and of the targets, and the module's own predict_step "
             f"gives other units. For sets in those, pass predict_fn=lambda model, batch: {rescaled[0]}, with a "
             f"target_fn if the targets need it too. To keep these, pass "
-            f"predict_fn=lambda model, batch: {found.preds_code()}"
+            f"predict_fn=lambda model, batch: {found.preds_code()}",
+            InputWarning,
         )
 
 
@@ -45,7 +46,8 @@ def warn_of_binary_targets(task: Task, values: Tensor, count: int, outputs: int)
         warn(
             "Every target is 0 or 1, and the sets are intervals. For sets of labels, pass conformal="
             f"ConformalClassifier({option}), with inputs='probabilities' if the model ends "
-            "in a sigmoid. To keep intervals, pass conformal=ConformalRegressor(support=(0, 1))."
+            "in a sigmoid. To keep intervals, pass conformal=ConformalRegressor(support=(0, 1)).",
+            InputWarning,
         )
 
 

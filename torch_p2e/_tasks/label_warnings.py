@@ -6,8 +6,8 @@ from fractions import Fraction
 import torch
 from torch import Tensor
 
-from .._inputs import warn
 from .._rules.ranks import last_rejected_rank
+from .._warnings import InputWarning, warn
 from ..scores import ClassificationScore
 from .orderings import Ranked
 
@@ -29,7 +29,7 @@ def of_probabilities_as_logits(values: Tensor, labels: Tensor) -> None:
         as_given, as_logit = ((guess - labels).square().mean() for guess in (p, p.sigmoid()))
         if p.max() - p.min() < 0.75 and as_given > 0.8 * as_logit:
             return
-    warn("These logits look like probabilities. If they are, pass inputs='probabilities'.")
+    warn("These logits look like probabilities. If they are, pass inputs='probabilities'.", InputWarning)
 
 
 def of_class_axis(member: Tensor, labels: Tensor, axis: int, assumed: bool) -> None:
@@ -47,7 +47,8 @@ def of_class_axis(member: Tensor, labels: Tensor, axis: int, assumed: bool) -> N
                 f"In preds of shape {tuple(sizes)}, the classes could be on axis {axis}, where they are read, or on "
                 f"axis {rival}. The likeliest class is the label in {own / known:.0%} of positions along the first, "
                 f"and in {other / known:.0%} along the second. Say which it is, with class_dim={axis} or "
-                f"class_dim={rival}."
+                f"class_dim={rival}.",
+                InputWarning,
             )
 
 
@@ -76,7 +77,8 @@ def of_missing_noise(
         warn(
             f"With {score!r}, the sets hold {size:.1f} of {sets.shape[1]} classes on average, and {empties:.0%} are "
             "empty: it misses on the rows that the model is surest of. The guarantee holds, but "
-            f"{type(score).__name__}(randomized=True) gives about {better:.1f} classes, and LAC() the fewest."
+            f"{type(score).__name__}(randomized=True) gives about {better:.1f} classes, and LAC() the fewest.",
+            InputWarning,
         )
 
 
@@ -92,5 +94,6 @@ def of_rounded_scores(score: ClassificationScore, probabilities: Tensor, labels:
         warn(
             f"With {score!r}, the sets hold {size:.1f} classes on average, and {size - untied:.1f} of them only "
             "because their scores round to one value. The guarantee holds. For smaller sets, divide the logits by a "
-            "temperature, pass them as float64, or use a built-in score."
+            "temperature, pass them as float64, or use a built-in score.",
+            InputWarning,
         )

@@ -7,13 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._inputs import precision_needed, refuse_rows, require_finite, warn
+from .._inputs import precision_needed, refuse_rows, require_finite
 from .._options import LINE, as_range
 from .._portable import next_float
 from .._rules.steps import Steps
 from .._sets.interval_set import IntervalSet
 from .._sets.region import Region, outside
 from .._sets.sweep import Summary, single_interval, summarise
+from .._warnings import InputWarning, warn
 from ..scores import RegressionScore
 from .task import Batch, Layout, Noise, Task, stacked
 
@@ -90,7 +91,7 @@ class Regression(Task):
 
     def inspect_outputs(self, positions: Tensor, target: Tensor) -> None:
         if message := self.score.calibration_warning(positions[:, 0]):
-            warn(message)
+            warn(message, InputWarning)
 
     def inspect_score(self, positions: Tensor, target: Tensor, alpha: Fraction) -> None:
         # Bounds that do not match the score would look fine and be wrong.
