@@ -26,6 +26,7 @@ class Stream(IntEnum):
     TEST_AUDIT = 6
     STACKED_TRAINING = 7
     SPLITTING = 8
+    GROUPS = 9
 
 
 def derived_seed(*keys: int) -> int:

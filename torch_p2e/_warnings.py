@@ -2,7 +2,11 @@
 
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from types import FrameType
+
+from ._check_record import record, recording
 
 #: A warning points at the innermost frame that is in none of these packages.
 _NOT_THE_USERS = ("torch_p2e", "torch", "torchmetrics", "lightning", "pytorch_lightning", "contextlib", "functools")
@@ -29,9 +33,19 @@ class SkippedCheckWarning(ConformalWarning):
 
 
 def warn(message: str, category: type[ConformalWarning] = ConformalWarning) -> None:
+    """A doubt about the guarantee or the inputs also fails the check that is running."""
+    if category in (GuaranteeWarning, InputWarning):
+        record("failed", message)
     frame: FrameType = sys._getframe()
     level = 1
     while frame.f_back is not None and str(frame.f_globals.get("__name__")).partition(".")[0] in _NOT_THE_USERS:
         frame = frame.f_back
         level += 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def silently() -> Iterator[None]:
+    """For a calibration whose findings say nothing about the user's own."""
+    with warnings.catch_warnings(action="ignore", category=ConformalWarning), recording(None):
+        yield

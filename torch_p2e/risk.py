@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from fractions import Fraction
 from typing import Any, Self
 
 import numpy as np
@@ -29,12 +30,16 @@ from ._inputs import (
 from ._options import as_choice, as_flag, as_number, exact_alpha
 from ._rules.ranks import rows_for_level
 from ._sets.mixture import vote_of
-from ._warnings import UninformativeWarning, warn
+from ._warnings import GuaranteeWarning, UninformativeWarning, warn
 
 __all__ = ["RiskControl"]
 
 #: A repeatable mask's U comes from the first this many logits of its row.
 SIGNATURE_VALUES = 64
+REPEATABLE_WITH_DELTA = (
+    "With repeatable=True and several members, the bound does not hold with probability 1 - delta. The member then "
+    "depends on the input, and each may get the inputs on which it is worst. Use one member, or repeatable=False."
+)
 
 
 class RiskControl(DecisionModule):
@@ -60,6 +65,8 @@ class RiskControl(DecisionModule):
     >>> RiskControl(0.2).calibrate(logits, target)(torch.tensor([[5.0, 6.0, 30.0]]))
     tensor([[False,  True,  True]])
     """
+
+    audited_metric = "mean of 1 - loss"
 
     def __init__(
         self,
@@ -121,6 +128,8 @@ class RiskControl(DecisionModule):
                 f"Expected one member with loss={self.settings['loss']!r} and randomized=False, since a union of masks "
                 "can have more false ones. Leave randomized out, or average the members' logits into one."
             )
+        if self.settings["repeatable"] and self.settings["delta"] and len(members) > 1 and self._is_randomized(2):
+            warn(REPEATABLE_WITH_DELTA, GuaranteeWarning)
         found, facts = [], dict[str, Any](sizes=[])
         with on_host():
             for number, pair in enumerate(zip(members, per_member(target, len(members), "target"), strict=True)):
@@ -128,6 +137,8 @@ class RiskControl(DecisionModule):
                 own, size = self._thresholds_for(rows, len(members), generator)
                 found.append(_lowered(own, rows.scores, rounding) if self._loss().is_monotone else own)
                 facts["sizes"].append(size)
+                if not self._loss().is_monotone:
+                    facts.setdefault("with_a_mask", []).append(len(rows.losses(float(own))))
                 if self.settings["repeatable"] and number == 0:
                     facts["phase"] = draw_phases(generator, rows.target.flatten()[: 1 << 16])[0]
                     facts["period"] = period_of(_signature(members[0].cpu()))
@@ -221,6 +232,25 @@ class RiskControl(DecisionModule):
     def require_sound(self, output: Tensor, target: Tensor, name: str) -> None:
         """Refuse what `calibrate` would."""
         self._rows_of(output, target, name)
+
+    @property
+    def audited_level(self) -> Fraction:
+        """The bound on the risk."""
+        return exact_alpha(self.alpha)
+
+    def audited_sizes(self) -> list[int]:
+        """Where only samples with a mask count, a state before format 4 had at least as many as a threshold needs."""
+        sizes = self.calibration_sizes
+        if self._loss().is_monotone:
+            return sizes
+        return list(self.known_facts().get("with_a_mask", [self.rows_needed(len(sizes))] * len(sizes)))
+
+    def audit_terms(
+        self, outputs: list[Tensor], target: Tensor, u: Tensor | None, generator: torch.Generator | None
+    ) -> Tensor:
+        """Each sample's loss is its miss. It has no p-value."""
+        losses = self.losses(self(outputs, u, generator), target)
+        return torch.stack([losses, 0 * losses + self.alpha, 0 * losses])
 
     def made_repeatable(self) -> "RiskControl":
         """An uncalibrated copy with `repeatable=True`."""

@@ -3,10 +3,21 @@
 from fractions import Fraction
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._rules.calibrators import e_table
 from .._rules.merges import EValueRule, Mean
+from .._warnings import GuaranteeWarning, warn
 from .state import Calibration
+
+UNEQUAL_GROUPS = (
+    "This bound counts each group once, and is guaranteed only if every group has as many calibration samples, in one "
+    "stratum and with no missing target. That is not so here, so it is an approximation."
+)
+REPEATABLE = (
+    "This bound is an average over the random draw U. With repeatable=True, U is a fixed function of the input, so the "
+    "bound is not guaranteed. Calibrate with repeatable=False, or use one member."
+)
 
 
 class RateOfWholeRows(float):
@@ -33,6 +44,12 @@ def miss_rate_bound(
     cells = np.count_nonzero(sizes.any(axis=0)) * calibration.scores.shape[1] // sizes.shape[2]
     is_split = len(weights) == 1 and not rule.is_randomized(len(calibration.weights))
 
+    has_whole_groups = sizes.shape[1] == 1 and calibration.output_counts is None
+    if calibration.group_counts is not None and not (calibration.has_equal_groups and has_whole_groups):
+        warn(UNEQUAL_GROUPS, GuaranteeWarning)
+    if calibration.phases is not None and not is_split:
+        warn(REPEATABLE, GuaranteeWarning)
+
     def of_member(n: int) -> float:
         e = e_table(rule.calibrator, n, alpha).e * float(alpha)
         worth = (e >= 1 - 1e-12) * 1.0 if is_split else e
@@ -40,8 +57,29 @@ def miss_rate_bound(
         ranks = np.flatnonzero(falls[:-1] > 1e-12) + 1
         # Each step gets a part of delta in proportion to its size.
         risks = delta / cells / len(weights) * falls[ranks - 1] / max(worth[0], 1e-12)
-        return float(falls[ranks - 1] @ (beta.isf(risks, ranks, n + 1 - ranks) - 1) + worth[0])
+        if calibration.group_counts is None:
+            largest = beta.isf(risks, ranks, n + 1 - ranks)
+        else:
+            largest = _largest_rate((ranks - 1) / n, min(n, *calibration.group_counts), risks)
+        return float(falls[ranks - 1] @ (largest - 1) + worth[0])
 
     bounds = {n: of_member(n) for n in np.unique(sizes).tolist()}
     by_cell = np.tensordot(list(weights.values()), np.vectorize(bounds.get)(sizes), axes=1)
     return float(by_cell.max())
+
+
+def _largest_rate(found: NDArray[np.float64], groups: int, risks: NDArray[np.float64]) -> NDArray[np.float64]:
+    """The rate above which the mean of this many independent groups is as low as `found` with at most that risk.
+
+    That probability is at most exp(-groups * KL(found, rate)), by Hoeffding's first inequality.
+    """
+    from scipy.special import rel_entr
+
+    low = found
+    high = np.ones_like(found)
+    for _ in range(50):
+        middle = (low + high) / 2
+        is_unlikely = groups * (rel_entr(found, middle) + rel_entr(1 - found, 1 - middle)) > -np.log(risks)
+        low = np.where(is_unlikely, low, middle)
+        high = np.where(is_unlikely, middle, high)
+    return high

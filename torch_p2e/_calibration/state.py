@@ -41,6 +41,8 @@ class Calibration:
     score_weights: Tensor | None = None  # like `scores`: the weight of each score's row, in whole units
     weight_unit: float | None = None
     tie_margins: list[float] | None = None  # per column of signed scores: what rounding could add to a tied one
+    group_counts: list[int] | None = None  # per member, if its samples come in groups, such as several per patient
+    has_equal_groups: bool = True
 
     @property
     def runs(self) -> SortedScores:

@@ -1,6 +1,7 @@
 """The base of the modules that give decisions, and not sets: their stored state, and what callbacks ask of them."""
 
 from collections.abc import Callable, Mapping
+from fractions import Fraction
 from typing import Any, Self
 
 import torch
@@ -10,7 +11,7 @@ from .._arrays import Array
 from .._calibration.migrations import require_same_settings
 from .._calibration.state import KEYS, WHAT, opened, sealed, under_prefix
 from .._device import keeping_dtype, on_host
-from .._inputs import as_members, require_member_count, require_same_device
+from .._inputs import as_members, require_member_count, require_same_device, warn_of_other_orders
 from .._pickling import with_picklable_functions
 from .._storage.versions import require_known_format
 
@@ -22,6 +23,8 @@ class DecisionModule(nn.Module):
     #: Whether a call's rows are decided together, and so must not be cut into batches.
     selects = False
     needs_target = True
+    #: The name of what the audit measures, whose mean should be at least 1 - `audited_level`.
+    audited_metric: str
 
     def __init__(self, settings: dict[str, Any]) -> None:
         """`settings` are the constructor's arguments, as JSON can hold them."""
@@ -51,6 +54,23 @@ class DecisionModule(nn.Module):
         """Refuse one member's outputs, called `name`, or their targets, as `calibrate` would."""
         raise NotImplementedError
 
+    @property
+    def audited_level(self) -> Fraction:
+        raise NotImplementedError
+
+    def audited_sizes(self) -> list[int]:
+        """For each member, how many calibration samples the promise rests on."""
+        raise NotImplementedError
+
+    def audit_terms(
+        self, outputs: list[Tensor], target: Tensor, u: Tensor | None, generator: torch.Generator | None
+    ) -> Tensor:
+        """(3, n): each sample's miss from 0 to 1, its expected miss, and how far its p-value is under its mean.
+
+        All three are NaN for a sample to which the promise does not apply.
+        """
+        raise NotImplementedError
+
     def made_repeatable(self) -> "DecisionModule":
         """An uncalibrated copy that gives the same result for the same input."""
         raise ValueError(
@@ -68,6 +88,7 @@ class DecisionModule(nn.Module):
 
     def members_of(self, preds: Array) -> list[Tensor]:
         members = as_members(preds, "preds")
+        warn_of_other_orders(preds)
         require_member_count(members, len(self.calibration_sizes))
         if any(member.shape != members[0].shape for member in members):
             raise ValueError(

@@ -9,6 +9,7 @@ from typing import NamedTuple, TypeAlias
 import torch
 from torch import nn
 
+from .._check_record import checking
 from .._checks.audit import Audits
 from .._checks.independence import watching
 from .._checks.validation import Validation
@@ -19,8 +20,10 @@ from .._models.batches import Scored
 from .._models.committees import Committees, for_committees
 from .._models.kept_batches import KeptBatches
 from .._models.scoring import Scorer
+from .._modules.adapters import adapter_of
 from .._random_state import Stream, derived_seed, isolated_rng
 from .._reading.trials import alike
+from .grouping import group_sizes, note_groups, one_per_group
 from .plan import FoldPlan
 from .progress import FoldProgress
 from .saved_folds import SavedFolds
@@ -88,9 +91,15 @@ class CrossFit:
             floors = [floor for member in members if member.committee for floor in member.committee.floors]
             self.scorer.committees = self._committees._replace(floors=floors)
         scored, plan = [member.held_out for member in members], self.plan
+        sizes = group_sizes(plan)
+        if sizes is not None and self.scorer.method.counts_groups_once:
+            with checking("groups", "One random sample of each group calibrates."):
+                scored = [one_per_group(plan, fold, own) for fold, own in enumerate(scored)]
         ensemble = calibrated_ensemble(
             self.scorer, self.networks, scored, plan.first_batch, plan.settings.seed, offload=offload
         )
+        if sizes is not None:
+            note_groups(adapter_of(ensemble.conformal), sizes)
         return ensemble, audited(ensemble, self.scorer, scored, validation, plan.design, plan.settings.seed)
 
     def _from_saved(self, fold: int, saved: SavedFolds) -> FoldMember | None:
@@ -99,7 +108,7 @@ class CrossFit:
             return None
         try:
             member = self._score(fold, found.networks)
-        except Exception:  # it needs something that only training gives it
+        except Exception:  # it needs something that only training gives it  # noqa: BLE001
             return None
         same = alike(found.target, member.held_out.target) and alike(found.outputs, member.held_out.outputs[0])
         return member if same else None

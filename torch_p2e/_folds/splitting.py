@@ -1,5 +1,6 @@
 """Dividing the training rows into folds."""
 
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -46,6 +47,8 @@ def group_labels(groups: Any) -> NDArray[Any]:
     labels = labels[:, 0] if labels.shape[1:] == (1,) else labels
     if labels.ndim != 1:
         raise ValueError(f"Expected groups to hold one label per row, but got shape {labels.shape}.")
+    if labels.dtype == object and all(isinstance(label, Real) for label in labels) and (labels != labels).any():
+        labels = labels.astype(np.float64)  # among objects, NaN breaks the sorting by which groups are found
     try:
         np.unique(labels)
     except TypeError as error:

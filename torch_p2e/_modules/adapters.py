@@ -13,7 +13,7 @@ from .._decisions.module import DecisionModule
 from .._inputs import require_finite
 from .._rules.merges import PooledPValue
 from .._tasks.task import Layout, Task
-from .predictor import ConformalPredictor, method_of, tables_of, variant_of
+from .predictor import ConformalPredictor, change_calibration, method_of, tables_of, variant_of
 
 
 class MethodAdapter:
@@ -28,6 +28,8 @@ class MethodAdapter:
     needs_exchangeable_members = needs_a_partition = False
     #: Whether a call's rows are decided together, and so must not be cut into batches.
     selects = False
+    #: Whether it can be tested on fresh data; and whether its guarantee needs one calibration sample per group.
+    can_be_audited = counts_groups_once = False
     needs_target = True
 
     def __init__(self, module: nn.Module) -> None:
@@ -63,6 +65,10 @@ class MethodAdapter:
         return
 
     def require_calibrated(self) -> None:
+        return
+
+    def note_groups(self, counts: list[int], *, are_equal: bool) -> None:
+        """Each member's calibration samples come in this many groups."""
         return
 
     def require_room_for(self, *, strata: bool, weights: bool) -> None:
@@ -112,6 +118,7 @@ class SetsAdapter(MethodAdapter):
     module: ConformalPredictor
     sets: Method
     task: Task
+    can_be_audited = True
 
     def __init__(self, module: ConformalPredictor) -> None:
         super().__init__(module)
@@ -148,6 +155,9 @@ class SetsAdapter(MethodAdapter):
     def require_calibrated(self) -> None:
         tables_of(self.module)
 
+    def note_groups(self, counts: list[int], *, are_equal: bool) -> None:
+        change_calibration(self.module, group_counts=counts, has_equal_groups=are_equal)
+
     def require_room_for(self, *, strata: bool, weights: bool) -> None:
         if weights:
             self.sets.require_room_for_weights()
@@ -167,6 +177,7 @@ class SetsAdapter(MethodAdapter):
 
 class DecisionAdapter(MethodAdapter):
     module: DecisionModule
+    can_be_audited = counts_groups_once = True
 
     def __init__(self, module: DecisionModule) -> None:
         super().__init__(module)

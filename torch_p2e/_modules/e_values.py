@@ -29,6 +29,7 @@ class _EValuePredictor(ConformalPredictor):
 
         It needs independent rows from one distribution, and one member or the mean rule. With strata, classes or
         several outputs it holds for each at once, and with `joint` it is for whole rows, as an alarm can tell.
+        After `groups=`, it counts each group once. It warns where it is not guaranteed: see docs/guarantee.md.
 
         >>> round(ConformalRegressor(0.1).calibrate(torch.zeros(200), torch.randn(200)).miscoverage_bound(0.025), 3)
         0.144

@@ -279,6 +279,12 @@ def variant_of(
     return other
 
 
+def change_calibration(module: ConformalPredictor, **fields: Any) -> None:
+    calibration = calibration_of(module)
+    assert calibration is not None
+    module._install(replace(calibration, **fields), module.scores.device)
+
+
 def tables_of(module: ConformalPredictor) -> Tables:
     if (tables := module._tables) is None:
         raise ValueError(

@@ -1,0 +1,101 @@
+"""The record of a calibration's checks. Each ends as passed, failed, or skipped with a reason.
+
+An entry point opens a record with `recording`. A check runs inside `checking`, and passes unless it warns or skips.
+"""
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from textwrap import shorten
+from typing import Literal, TypeAlias
+
+import torch
+
+Status: TypeAlias = Literal["passed", "failed", "skipped"]
+
+#: A check that runs several times keeps the latest of these statuses that it has had.
+SEVERITY = ("passed", "skipped", "failed")
+LINE_WIDTH = 120
+
+
+@dataclass(frozen=True)
+class Check:
+    """The `status` of one check, which is "passed", "failed" or "skipped", and a `detail` that says why."""
+
+    status: Status
+    detail: str
+
+
+class Checks(dict[str, Check]):
+    """Each check by its name. It prints as a table, in which long details are cut."""
+
+    def __repr__(self) -> str:
+        width = max(map(len, self), default=0)
+        lines = []
+        for name, check in self.items():
+            start = f"{name:{width}}  {check.status:7}  "
+            lines.append(start + shorten(check.detail, LINE_WIDTH - len(start), placeholder=" ..."))
+        return "\n".join(lines)
+
+
+_RECORD: ContextVar[dict[str, Check] | None] = ContextVar("record", default=None)
+_RUNNING: ContextVar[str | None] = ContextVar("running", default=None)
+
+
+@contextmanager
+def recording(checks: dict[str, Check] | None) -> Iterator[None]:
+    """With None, nothing is recorded."""
+    record_token = _RECORD.set(checks)
+    running_token = _RUNNING.set(None)
+    try:
+        yield
+    finally:
+        _RECORD.reset(record_token)
+        _RUNNING.reset(running_token)
+
+
+def recorded() -> dict[str, Check]:
+    return dict(_RECORD.get() or {})
+
+
+@contextmanager
+def checking(name: str, detail: str) -> Iterator[None]:
+    """`detail` says what is known if it passes."""
+    token = _RUNNING.set(name)
+    try:
+        yield
+        record("passed", detail)
+    finally:
+        _RUNNING.reset(token)
+
+
+def checking_calibration() -> AbstractContextManager[None]:
+    """For what a method itself finds in the outputs and targets."""
+    return checking("calibration", "The method has no doubt about the outputs, the targets or its options.")
+
+
+def record(status: Status, detail: str, name: str | None = None) -> None:
+    """By default for the check that is running."""
+    checks = _RECORD.get()
+    name = name or _RUNNING.get()
+    if checks is None or name is None:
+        return
+    if name not in checks or SEVERITY.index(status) > SEVERITY.index(checks[name].status):
+        checks[name] = Check(status, detail)
+
+
+@contextmanager
+def skipping_on_error(reason: str) -> Iterator[None]:
+    """For a call of the user's code that the running check needs, and that the calibration does not."""
+    try:
+        yield
+    except Exception as error:  # noqa: BLE001 (the user's code may raise anything)
+        record("skipped", explained(reason, error))
+
+
+def explained(reason: str, error: Exception) -> str:
+    """Running out of memory says nothing about the user's data."""
+    if isinstance(error, MemoryError | torch.OutOfMemoryError):
+        return "There was not enough memory for this check."
+    return f"{reason} The error was {type(error).__name__}: {error}"
