@@ -9,13 +9,15 @@ from typing import Any
 import lightning.pytorch as L
 from torch import nn
 
+from torch_p2e._check_record import Check, checking, record, recording
 from torch_p2e._checks.audit import Design, report
 from torch_p2e._checks.dry_run import DryRun, dry_run, require_rows
-from torch_p2e._checks.independence import watching
+from torch_p2e._checks.independence import checking_independence, watching
 from torch_p2e._checks.scales import unscaled_in_eval_mode, warn_of_training_units
-from torch_p2e._checks.survey import warn_of_altered_rows
+from torch_p2e._checks.survey import checking_data, warn_of_altered_rows
 from torch_p2e._checks.validation import Validation, auditable
 from torch_p2e._ensembles.calibrating import audited, calibrated_ensemble
+from torch_p2e._ensembles.ensemble import record_audit
 from torch_p2e._entry_points import BatchReader, NoPredictionError, adapter_of, warn_of_binary_calibration
 from torch_p2e._folds.plan import DEV_RUN_ROWS
 from torch_p2e._models.automatic import given_conformal
@@ -47,6 +49,8 @@ from ._store.checkpoint_members import from_checkpoint, top_k_callback, top_k_pa
 from ._store.runs import Run, values_digest
 
 TOP_K = "top_k"
+HELD_OUT = "held-out data"
+UNLISTED = "The checks for mixup and augmentation need a DataLoader with indexed samples."
 ADVICE = "Use ConformalEnsemble, which holds models without copying them."
 PLAIN_ROWS = "Give calibration_loader the transforms and the collate_fn that new rows will get."
 UNSCALED_ROWS = "Give calibration_loader unscaled rows, as a test loader has."
@@ -143,7 +147,8 @@ class ConformalAggregation(EvaluatingCallback):
     def _rehearse(self, trainer: L.Trainer, module: L.LightningModule, run: Run) -> None:
         loaders = self._loaders(trainer)
         # With one loader per member, only the first belongs to the module that is being trained.
-        require_held_out(trainer, loaders[0], partial(self._selects_held_out_rows, trainer, loaders[0]))
+        with checking(HELD_OUT, "No calibration sample was found in the training or validation loaders."):
+            require_held_out(trainer, loaders[0], partial(self._selects_held_out_rows, trainer, loaders[0]))
         for path in self._models:
             if path == TOP_K:
                 top_k_callback(trainer)
@@ -169,7 +174,7 @@ class ConformalAggregation(EvaluatingCallback):
     def on_train_batch_end(self, trainer: L.Trainer, pl_module: L.LightningModule, *args: Any, **kwargs: Any) -> None:
         if self._rehearses_again and self._run is not None:
             self._rehearses_again = False
-            with untouched(trainer, self._users_objects()):
+            with untouched(trainer, self._users_objects()), recording(self._checks):
                 self._try_out(trainer, pl_module, self._loaders(trainer), self._run)
 
     def _require_rows(self, fewest: int, found: DryRun) -> None:
@@ -208,11 +213,14 @@ class ConformalAggregation(EvaluatingCallback):
             else:
                 self._dry_run(scorer, models, loaders[place], first_batch_of(loaders[place]), share)
         if (source := try_read_loader(loaders[0])) is not None:
-            with scorer.using([]):
+            with scorer.using([]), checking_data():
                 warn_of_altered_rows(scorer, source, _validation(trainer), PLAIN_ROWS)
+        else:
+            record("skipped", UNLISTED, "calibration data")
         if run is not None:
             run.rows = identity_of_rows(trainer, loaders[0], digest)
             if self._earlier and are_known_to_differ(self._earlier.rows, run.rows):
+                record("failed", OTHER_ROWS, HELD_OUT)
                 warn(OTHER_ROWS, GuaranteeWarning)
             if (path := run.path(".rehearsal.pt")) is not None:
                 rehearse_saving(scorer, own, None, None, path)
@@ -222,7 +230,8 @@ class ConformalAggregation(EvaluatingCallback):
         self, scorer: TrainerScorer, models: list[nn.Module], loader: Any, first: Any, share: Iterable[Any]
     ) -> None:
         originals = self._originals(scorer.trainer.lightning_module)
-        found = dry_run(scorer, models, originals, first, share, 1 + len(self._models), ADVICE)
+        with checking_data():
+            found = dry_run(scorer, models, originals, first, share, 1 + len(self._models), ADVICE)
         self._surveyed |= found.known_rows is not None
         if found.known_rows is not None and not internals.is_fast_dev_run(scorer.trainer):
             self._require_rows(found.known_rows, found)
@@ -269,6 +278,7 @@ class ConformalAggregation(EvaluatingCallback):
         run = self._run
         if run is not None and run.provenance is not None and run.provenance["weights"] == fingerprint(module):
             return
+        record("skipped", "Outside a fit, it is not known which samples have trained the module.", HELD_OUT)
         self._try_out(trainer, module, self._loaders(trainer), None)
         if run is None:
             fresh = self._locator.new_run(trainer, self._locator.dirpath)
@@ -278,6 +288,9 @@ class ConformalAggregation(EvaluatingCallback):
         if run is not None:
             targets = [(one.provenance or {}).get("targets") for one in (run, fresh)]
             if are_known_to_differ(run.rows, fresh.rows) or are_known_to_differ(*targets):
+                fresh.audits = fresh.audits.with_checks({HELD_OUT: Check("failed", OTHER_ROWS)})
+                assert fresh.predictor is not None
+                record_audit(fresh.predictor, fresh.audits)
                 warn(OTHER_ROWS, GuaranteeWarning)
         self._adopt(fresh, trainer)
         if run is None:
@@ -292,7 +305,7 @@ class ConformalAggregation(EvaluatingCallback):
         digest, first = digest_for(loaders[0]), first_batch_of(loaders[0])
         scored: list[Scored] = []
         kept = [KeptBatches(len(loaders)) for _ in loaders]
-        with isolated_rng(derived_seed(self._seed, Stream.HELD_OUT_SCORING)):
+        with isolated_rng(derived_seed(self._seed, Stream.HELD_OUT_SCORING)), checking_independence():
             for team, loader, own in zip(teams, loaders, kept, strict=True):
                 batches = self._own_batches(scorer, loader)
                 watch = partial(watching, team, self._originals(module), ADVICE)
@@ -300,7 +313,8 @@ class ConformalAggregation(EvaluatingCallback):
         run.rows = identity_of_rows(trainer, loaders[0], digest)
         provenance = {"weights": fingerprint(module), "targets": values_digest(scored[0].target)}
         if self._unscales:
-            warn_of_training_units(scorer, copy_module(module, ADVICE).eval(), first, UNSCALED_ROWS, known=False)
+            with checking_data():
+                warn_of_training_units(scorer, copy_module(module, ADVICE).eval(), first, UNSCALED_ROWS, known=False)
         validation = auditable(scorer, members[0], _validation(trainer), None)
         tuning = None
         if scorer.method.tunes(len(members)):

@@ -11,7 +11,9 @@ from typing import Any
 import lightning.pytorch as L
 from torch import Tensor, nn
 
+from torch_p2e._check_record import checking
 from torch_p2e._checks.audit import Design
+from torch_p2e._checks.independence import checking_independence
 from torch_p2e._checks.usefulness import with_movement
 from torch_p2e._checks.validation import auditable
 from torch_p2e._entry_points import BatchReader, adapter_of
@@ -164,7 +166,8 @@ class CrossConformal(EvaluatingCallback):
             self._look = rehearse_scoring(self._scorer(trainer, reference), model, context, plan, validation)
         if together is not None:
             together.judge_rehearsal(partial(self._predictions, trainer, plan.first_batch))
-        check_starting_weights(context, partial(self._scorer, trainer), plan, validation, self._look)
+        with checking("starting weights", "They fit the training samples no better than the validation samples."):
+            check_starting_weights(context, partial(self._scorer, trainer), plan, validation, self._look)
         if self._trainers.runs_on_time_alone:
             warn(SHARED_TIME)
         if start.template is not None:
@@ -204,7 +207,7 @@ class CrossConformal(EvaluatingCallback):
         fit = CrossFit(plan, lambda first: scorer, [module], ADVICE)
         start, rebuild = self._context.start, partial(self._with_weights, module)
         saved = SavedFolds(folds_folder(trainer, run), provenance["recipe"], rebuild, start.keep)
-        with keeping_weights(module, start.common.known):
+        with keeping_weights(module, start.common.known), checking_independence():
             self._train(fit, self._context, data, saved)
 
         validation = internals.validation_of(trainer, data.validation)
@@ -216,7 +219,8 @@ class CrossConformal(EvaluatingCallback):
             for k, network in enumerate(member.networks)
         ]
         found = with_movement(audits.usefulness, changes, self._main_fit.changes_in(module))
-        audits.usefulness = against_main_model(found, fit, module, partial(self._scorer, trainer), validation)
+        with checking("folds against main fit", "On the validation samples the folds are about as good as the module."):
+            audits.usefulness = against_main_model(found, fit, module, partial(self._scorer, trainer), validation)
 
         provenance |= {"rows_per_group": str(plan.design.rows_per_group), "disjoint": str(plan.design.disjoint)}
         if fit.scorer.committees is not None:
@@ -231,7 +235,8 @@ class CrossConformal(EvaluatingCallback):
             if not self._has_chosen:  # there was no room for a rehearsal
                 self._choose(self._scorer(trainer, _hook_owner(module)), module, data.plan.first_batch)
         data.plan.require_rows(adapter_of(self._conformal), self._look.layout, self._look.rows_per_item)
-        self._main_fit.warn_of_other_rows(self._data.plan, data.plan)
+        with checking("training data", "The main fit has ended with the training samples that it began with."):
+            self._main_fit.warn_of_other_rows(self._data.plan, data.plan)
         return data
 
     def _recipe(self, plan: FoldPlan) -> str:

@@ -7,8 +7,11 @@ import lightning.pytorch as L
 import torch
 from lightning.pytorch.utilities import rank_zero_info
 
+from torch_p2e._check_record import Check, recording
 from torch_p2e._checks.audit import LEVEL, Audits, Design, conclude, loader_name, report
-from torch_p2e._ensembles.ensemble import require_as_saved
+from torch_p2e._checks.validation import NOTHING_COUNTS
+from torch_p2e._ensembles.calibrating import why_no_audit
+from torch_p2e._ensembles.ensemble import record_audit, require_as_saved
 from torch_p2e._entry_points import adapter_of, has_own_step
 from torch_p2e._messages import add_remark
 from torch_p2e._random_state import isolated_rng
@@ -93,7 +96,8 @@ class EvaluatingCallback(ConformalCallback):
             state, self._loaded = self._loaded, None
             if state is not None:
                 self._adopt(self._open(trainer, module, state), trainer)
-            self._refresh(trainer, module)
+            with recording({}):
+                self._refresh(trainer, module)
             predictor = self._require_predictor().to(trainer.strategy.root_device)
             if (runner := BatchHookRunner.of(predictor)).handling.needs_datamodule and runner.datamodule is None:
                 give_batch_hooks(predictor, runner.handling, internals.datamodule_of(trainer), trainer)
@@ -120,16 +124,30 @@ class EvaluatingCallback(ConformalCallback):
         run, conformal, loaders = self._run, self._require_predictor().conformal, len(self._tallies)
         assert run is not None
         audits = Audits()
+        checks = {name: check for name, check in run.audits.checks.items() if not name.startswith("test")}
+        if not self._tallies:
+            checks["test"] = Check("skipped", self._why_no_test_audit())
         for index, tally in enumerate(self._tallies):
             figures, own = tally.results()
             results = {loader_name(f"{self._prefix}/{name}", index, loaders): v for name, v in figures.items()}
             pl_module.log_dict(results, add_dataloader_idx=False, batch_size=1, sync_dist=True)
             parts = [part for share in on_all_ranks(trainer, own.copy) for part in share]
+            name = loader_name("test", index, loaders)
             if audit := conclude(conformal, parts, self._design(run), LEVEL / loaders):
-                audits[loader_name("test", index, loaders)] = audit
+                audits[name] = audit
+            else:
+                checks[name] = Check("skipped", self._why_no_test_audit())
         others = {name: audit for name, audit in run.audits.items() if not name.startswith("test")}
-        run.audits = Audits(others | audits, run.audits.usefulness)
+        run.audits = Audits(others | audits, run.audits.usefulness, checks)
+        record_audit(self._require_predictor(), run.audits)
         report(audits)
+
+    def _why_no_test_audit(self) -> str:
+        assert self._loop_reader is not None
+        reader = self._loop_reader.runner.reader
+        if reader.weight_fn is not None:
+            return "With weight_fn, test samples come from a shifted population, whose ranks are not uniform."
+        return why_no_audit(adapter_of(self._require_predictor().conformal), reader) or NOTHING_COUNTS
 
     def on_exception(self, trainer: L.Trainer, pl_module: L.LightningModule, exception: BaseException) -> None:
         gave_sets = trainer.state.fn == "predict" and self._has_given_sets

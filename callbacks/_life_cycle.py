@@ -13,8 +13,9 @@ from lightning.pytorch.utilities import rank_zero_info
 from torch import nn
 
 from torch_p2e import ConformalEnsemble
+from torch_p2e._check_record import Check, record, recorded, recording
 from torch_p2e._checks.audit import Audits, report
-from torch_p2e._ensembles.ensemble import record_audit
+from torch_p2e._ensembles.ensemble import record_audit, with_load_check
 from torch_p2e._entry_points import BatchReader, adapter_of, under_prefix
 from torch_p2e._models.automatic import Automatic, provisional
 from torch_p2e._models.common_weights import store_once
@@ -49,6 +50,7 @@ class ConformalCallback(Callback):
     _warnings: RepeatedWarnings
     _starting_fit: bool
     _has_chosen: bool
+    _checks: dict[str, Check]
     _earlier: Run | None  # the run that a fit resumes
     _error: Exception | None  # from the calibration, held back until the main fit has ended in full
 
@@ -99,10 +101,12 @@ class ConformalCallback(Callback):
         sound calibration would look this bad, and whether it `passed`. A key is missing where there were no such rows.
 
         `audit.usefulness` compares the members with sets that ignore the inputs, with the fitted module and with their
-        starting weights: see docs/checks.md.
+        starting weights. `audit.checks` has the status of every check: see docs/checks.md.
         """
         self._collect_result()
-        return Audits() if self._run is None else Audits(self._run.audits, self._run.audits.usefulness)
+        if self._run is None or self._run.predictor is None:
+            return Audits()
+        return with_load_check(self._run.predictor, self._run.audits.with_checks({}))
 
     @property
     def checkpoint_path(self) -> str | None:
@@ -147,7 +151,9 @@ class ConformalCallback(Callback):
         with answering_signals(trainer, None), self._warnings.holding_back(), untouched(trainer, self._users_objects()):
             earlier = self._earlier = self._resumed_run(trainer, pl_module)
             run = self._locator.next_run(trainer, earlier)
-            self._rehearse(trainer, pl_module, run)
+            self._checks = {}
+            with recording(self._checks):
+                self._rehearse(trainer, pl_module, run)
         if earlier is None:
             run.began = time.time()  # the rehearsal's files are not the main fit's
         if earlier and earlier.finished and earlier.finished["limits"] == ending(trainer)["limits"]:
@@ -187,14 +193,14 @@ class ConformalCallback(Callback):
         run = self._run
         assert run is not None
         finished = run.finished = ending(trainer)
-        with isolated_rng():
+        with isolated_rng(), recording(self._checks):
             rescue = Rescue(trainer, run)
             try:
                 with answering_signals(trainer, rescue.checkpoint), self._warnings.ignoring_shown():
                     self._calibrate_after_fit(trainer, pl_module, run)
                     run.finished = None
                     self._save(trainer, run)
-            except BaseException as error:
+            except BaseException as error:  # noqa: BLE001
                 run.finished = finished
                 self._error = rescue.from_error(error)
         report(run.audits)
@@ -222,12 +228,14 @@ class ConformalCallback(Callback):
         kept: Sequence[KeptBatches],
     ) -> None:
         """Make a calibrated ensemble the run's, and have it treat batches as its calibration did."""
-        if internals.is_fast_dev_run(scorer.trainer):  # nothing has been trained to be of use
-            audits = Audits(audits)
-        record_audit(predictor, audits)
         handling = scorer.handling(list(predictor.models), first_batch)
         give_batch_hooks(predictor, handling, internals.datamodule_of(scorer.trainer), scorer.trainer)
         scorer.verify(predictor, kept)
+        record("skipped", "It runs in trainer.test.", "test")
+        # In a fast_dev_run, nothing has been trained to be of use.
+        usefulness = None if internals.is_fast_dev_run(scorer.trainer) else audits.usefulness
+        audits = Audits(audits, usefulness, scorer.processes.on_first(recorded))
+        record_audit(predictor, audits)
         functions = [name for name in ("predict_fn", "strata_fn", "weight_fn") if getattr(self._reader, name)]
         provenance = provenance | {"functions": " ".join(functions), "treatment": handling.stored()}
         run.predictor, run.provenance, run.audits = predictor, provenance, audits
@@ -338,3 +346,4 @@ class ConformalCallback(Callback):
         self._undo, self._warnings = ExitStack(), RepeatedWarnings()
         self._starting_fit = self._has_chosen = False
         self._earlier = self._error = None
+        self._checks = {}

@@ -83,7 +83,7 @@ class Rescue:
             if trainer.is_global_zero or (isinstance(error, Exception) and not in_step):
                 write_with_own_io(trainer, self.checkpoint or full_checkpoint(trainer), path)
             way_out += f", or on a new one with ckpt_path={path!r}"
-        except Exception as second:
+        except Exception as second:  # noqa: BLE001
             way_out += f" (saving it failed too: {second})"
         add_remark(
             error,

@@ -27,7 +27,7 @@ def send_run(result_file: ResultFile, run: Run, extras: dict[str, Any]) -> None:
     for attempt in (whole, whole | {"datamodule": None}):
         try:
             return result_file.send(attempt)
-        except Exception as error:
+        except Exception as error:  # noqa: BLE001
             result["run"].failure = (
                 f"The predictor cannot return from the child processes ({type(error).__name__}: {error}). "
                 "Use load_predictor on callback.checkpoint_path, or strategy='ddp'."

@@ -197,7 +197,7 @@ class Together(FoldTrainer):
     def _noting_objection(self) -> Iterator[None]:
         try:
             yield
-        except Exception as error:  # if it is the user's own, the folds meet it again one by one
+        except Exception as error:  # if it is the user's own, the folds meet it again one by one  # noqa: BLE001
             self._objection = error
             traceback.clear_frames(error.__traceback__)  # they hold copies of the module
 

@@ -2,6 +2,7 @@
 
 from pkgutil import extend_path
 
+from ._check_record import Check
 from ._checks.audit import Audit, Audits
 from ._checks.independence import DependenceError
 from ._checks.usefulness import Usefulness
@@ -24,6 +25,7 @@ from ._warnings import ConformalWarning, GuaranteeWarning, InputWarning, Skipped
 __all__ = [
     "Audit",
     "Audits",
+    "Check",
     "ConformalClassifier",
     "ConformalDistribution",
     "ConformalEnsemble",

@@ -38,6 +38,8 @@ class _Selection(DecisionModule):
 
     selects = True
 
+    audited_metric = "fraction of null p-values above fdr"
+
     def __init__(self, fdr: float, randomized: bool, **settings: Any) -> None:
         if not 0 < as_number(fdr, "fdr") < 1:
             raise ValueError(f"Expected fdr strictly between 0 and 1, such as 0.1, but got {fdr}.")
@@ -87,6 +89,30 @@ class _Selection(DecisionModule):
         members, nulls = self.members_of(preds), self.scores.split(self.known_facts()["nulls"])
         scores = [self._scores_of(member, "preds").nan_to_num(-math.inf, math.inf, -math.inf) for member in members]
         return [picking.ranks_among(*pair) for pair in zip(nulls, scores, strict=True)]
+
+    @property
+    def audited_level(self) -> Fraction:
+        """A null sample's p-value among the nulls should be at most `fdr` that often."""
+        return self._rate
+
+    def audited_sizes(self) -> list[int]:
+        """Each member's null samples."""
+        return list(self.known_facts()["nulls"])
+
+    def audit_terms(
+        self, outputs: list[Tensor], target: Tensor, u: Tensor | None, generator: torch.Generator | None
+    ) -> Tensor:
+        """The members' means, from a null sample's rank among their nulls."""
+        if target.numel() != len(outputs[0]):  # it is no label, so it does not say which samples are null
+            return outputs[0].new_zeros(3, 0)
+        by_member = []
+        for ranks, nulls in zip(self._ranks(outputs), self.audited_sizes(), strict=True):
+            size = nulls + 1
+            rejected = math.floor(self._rate * size)
+            expected = torch.full_like(ranks, rejected) / size
+            by_member.append(torch.stack([ranks <= rejected, expected, ((size + 1) / 2 - ranks) / size]))
+        is_left_out = self.is_sought(target) | target.flatten().isnan()
+        return torch.stack(by_member).mean(dim=0).masked_fill(is_left_out.to(outputs[0].device), torch.nan)
 
     def _aim(self) -> Fraction:
         """One member without a draw aims at the rate itself, which makes its picks Benjamini and Hochberg's."""

@@ -6,6 +6,7 @@ from typing import Any
 from lightning.pytorch.utilities import rank_zero_info
 from torch import nn
 
+from torch_p2e._check_record import checking, explained, record
 from torch_p2e._entry_points import alike
 from torch_p2e._models.scoring import Scorer
 from torch_p2e._models.weights import is_plain
@@ -41,13 +42,19 @@ def rehearse_saving(
             (read := files.read(path)).update(frozen)
             loaded = load_weights(blank(), read, "a saved fold")
             return alike(*scorer.score_here([model, loaded], [first], 0).outputs)
-        except Exception as error:  # loading would fail aloud too, and the user may never need it
+        except Exception as error:  # loading would fail aloud too, and the user may never need it  # noqa: BLE001
             rank_zero_info(f"A new module cannot predict from a saved fold, so load_predictor will fail: {error}")
+            record("skipped", explained("A new module cannot predict from a saved fold.", error))
             return True
         finally:
             files.remove(path)
 
-    if not scorer.processes.on_first(save_and_load):
+    if blank is None:
+        scorer.processes.on_first(save_and_load)
+        return
+    with checking("saving", "A fold's model predicts the same after it is saved and loaded."):
+        if scorer.processes.on_first(save_and_load):
+            return
         warn(
             "A fold's model predicts differently once it is saved and loaded, so it learns something that is not in "
             "its state_dict. callback.predictor is sound, but one loaded from a checkpoint would lose the guarantee. "

@@ -92,7 +92,7 @@ class Recorder:
         """No fault of the recorder's may reach the user's fit."""
         try:
             return None if self.record.objection else work(*args)
-        except Exception as error:
+        except Exception as error:  # noqa: BLE001
             self._object(f'the fit cannot be recorded, which raises {type(error).__name__} ("{error}")')
             return None
 

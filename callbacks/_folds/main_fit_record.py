@@ -7,6 +7,7 @@ from typing import Any
 import lightning.pytorch as L
 from torch import Tensor, nn
 
+from torch_p2e._check_record import explained, record
 from torch_p2e._checks.overlap import shared_rows
 from torch_p2e._checks.sizes import Sizes, sizes_of
 from torch_p2e._checks.usefulness import Usefulness, WeightSample, changes_since, sample_weights, with_main_model
@@ -71,7 +72,9 @@ def against_main_model(
         not sources
         or len(sources[0].rows) < FEWEST_COMPARED_ROWS
         or shared_rows(sources[0].loader, fit.plan.source.loader)
+        or fit.scorer.method.sets is None
     ):
+        record("skipped", f"It needs sets, and {FEWEST_COMPARED_ROWS} validation samples that do not train.")
         return found
 
     def compared() -> Usefulness:
@@ -79,9 +82,13 @@ def against_main_model(
             batches = list(sources[0].for_scoring(sources[0].sample(COMPARED_ROWS), workers=False))
             main = copy_module(module, "").eval()
             folds, own = _sizes(fit.scorer, fit.networks, batches), _sizes(scorer_for(main), [main], batches)
-        except Exception:  # the module cannot be copied, or the audit has said that it cannot read these rows
+        except Exception as error:  # noqa: BLE001 (validation batches may be of any form)
+            record("skipped", explained("The module cannot be copied, or cannot predict on these batches.", error))
             return found
-        return with_main_model(found, folds, own)
+        result = with_main_model(found, folds, own)
+        if result.problem is not None and result.problem != found.problem:
+            record("failed", result.problem)
+        return result
 
     return fit.scorer.processes.on_first(compared)
 

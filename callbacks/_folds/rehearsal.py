@@ -10,6 +10,7 @@ import torch
 from lightning.pytorch.utilities import rank_zero_info
 from torch import nn
 
+from torch_p2e._check_record import record
 from torch_p2e._checks.independence import DependenceError
 from torch_p2e._checks.validation import Validation, auditable
 from torch_p2e._folds.first_look import FirstLook, take_first_look, warn_of_scaled_targets
@@ -32,6 +33,7 @@ from .starting_weights import ADVICE
 
 BATCHES = 2
 MOST_LAYERS_NAMED = 12
+NO_ROOM = "There is no rehearsal of a fold, since it does not fit in memory beside the module."
 
 
 class RehearsalStop(Callback):
@@ -87,7 +89,8 @@ def _fit_until(stop: RehearsalStop, fold_trainer: OneByOne, around: Around | Non
     except torch.OutOfMemoryError:
         if outer.world_size > 1:
             raise
-        rank_zero_info("There is no rehearsal of a fold, since it does not fit in memory beside the module.")
+        rank_zero_info(NO_ROOM)
+        record("skipped", NO_ROOM, "calibration data")
         return None
     except Exception as error:
         if isinstance(error, DependenceError) or not stop.cut_short or not all_ranks_failed(outer):
@@ -109,6 +112,8 @@ def rehearse_scoring(
     context.start.common.share(model, is_member=False)  # it takes no more steps, and its Trainer keeps it alive
     if (path := context.run.path(".rehearsal.pt")) is not None:
         rehearse_saving(scorer, model, partial(_blank, context), plan.first_batch, path)
+    else:
+        record("skipped", "No checkpoint is written, since there is no dirpath and checkpointing is off.", "saving")
     return look
 
 

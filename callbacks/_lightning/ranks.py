@@ -20,7 +20,7 @@ PATIENCE = 20
 def _outcome(work: Callable[[], T]) -> T | Exception:
     try:
         return work()
-    except Exception as error:
+    except Exception as error:  # noqa: BLE001
         return error
 
 

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torchmetrics import Metric
 
 from torch_p2e import ConformalDistribution, ConformalPredictor
-from torch_p2e._checks.audit import Evidence, evidence, summed
+from torch_p2e._checks.audit import Evidence, decision_evidence, evidence, summed
 from torch_p2e._entry_points import method_of, tables_of
 from torch_p2e._models.batches import Scored
 from torch_p2e._random_state import Stream, derived_seed
@@ -77,10 +77,14 @@ class _OfMasks:
     def __init__(self, trainer: L.Trainer, conformal: RiskControl) -> None:
         self._trainer, self._conformal = trainer, conformal
         self._batches: list[Tensor] = []  # each row's loss and size
+        self._evidence: list[Evidence] = []
 
     def update(self, scored: Scored, u: Tensor, real: int) -> None:
-        masks = self._conformal(scored.outputs, None if self._conformal.settings["repeatable"] else u)[:real]
+        own_u = None if self._conformal.settings["repeatable"] else u
+        masks = self._conformal(scored.outputs, own_u)[:real]
         if real:
+            terms = self._conformal.audit_terms(scored.outputs, scored.target, own_u, None)
+            self._evidence.append(decision_evidence(terms[:, :real]))
             losses, sizes = self._conformal.losses(masks, scored.target[:real]), masks[..., None].flatten(1).sum(dim=1)
             self._batches.append(torch.stack([losses.float(), sizes.float()], dim=1))
 
@@ -88,7 +92,7 @@ class _OfMasks:
         shares = on_all_ranks(self._trainer, lambda: [own.cpu() for own in self._batches])
         rows = torch.cat([torch.zeros(0, 2, device="cpu"), *(own for share in shares for own in share)])
         risk, size = rows.nanmean(dim=0).to(self._trainer.strategy.root_device)
-        return {"risk": risk, "mask_size": size}, []
+        return {"risk": risk, "mask_size": size}, summed(self._evidence)
 
 
 class _OfPicks:
@@ -99,9 +103,13 @@ class _OfPicks:
     ) -> None:
         self._trainer, self._conformal, self._seed, self._has_target = trainer, conformal, seed, has_target
         self._batches: list[list[Tensor]] = []
+        self._evidence: list[Evidence] = []
 
     def update(self, scored: Scored, u: Tensor, real: int) -> None:
         self._batches.append([values[:real].clone() for values in (*scored.outputs, scored.target)])
+        if self._has_target:
+            terms = self._conformal.audit_terms(scored.outputs, scored.target, None, None)
+            self._evidence.append(decision_evidence(terms[:, :real]))
 
     def results(self) -> tuple[dict[str, Tensor], list[Evidence]]:
         shares = on_all_ranks(self._trainer, lambda: [[values.cpu() for values in own] for own in self._batches])
@@ -118,4 +126,4 @@ class _OfPicks:
             picks, is_sought = picks & is_known, is_sought & is_known
             figures["false_discovery_share"] = (picks & ~is_sought).sum() / picks.sum().clamp(min=1)
             figures["power"] = (picks & is_sought).sum() / is_sought.sum()
-        return figures, []
+        return figures, summed(self._evidence)

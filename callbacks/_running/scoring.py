@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_p2e import ConformalEnsemble
+from torch_p2e._check_record import record
 from torch_p2e._checks.independence import watching
 from torch_p2e._ensembles.ensemble import verify
 from torch_p2e._entry_points import BatchReader, PredictFn, Trial, alike, nesting
@@ -143,6 +144,7 @@ class TrainerScorer(Scorer):
         except torch.OutOfMemoryError:
             if self.processes.count > 1:
                 raise
+            record("skipped", NOT_VERIFIED, "final comparison")
             self.processes.say(NOT_VERIFIED)
         finally:
             predictor.cpu()
@@ -161,7 +163,7 @@ class TrainerScorer(Scorer):
             for raw in batches:
                 with self.using([model]), isolated_rng(0):
                     outputs += self.score_batch([model], raw).outputs
-        except Exception:  # the hooks refuse a placeholder
+        except Exception:  # the hooks refuse a placeholder  # noqa: BLE001
             return False
         return all(alike(outputs[0], other) for other in outputs[1:])
 

@@ -182,7 +182,7 @@ class Stack:
         def differs(choice: Choice, only: Read | None = None) -> bool:
             try:
                 return not probe(choice, only).is_same_as(expected)
-            except Exception as error:
+            except Exception as error:  # noqa: BLE001
                 return choice not in further_probes or isinstance(error, NotBatchableError)
 
         expected = probe(constant) if known is None else known[1]

@@ -20,7 +20,7 @@ def sized(batches: Sequence[Any]) -> list[tuple[Any, int]]:
 def _rows_in(batch: Any) -> int:
     try:
         return extract_batch_size(batch)
-    except Exception:  # then the step must give its own batch_size
+    except Exception:  # then the step must give its own batch_size  # noqa: BLE001
         return 1
 
 

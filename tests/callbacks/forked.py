@@ -69,7 +69,7 @@ class FailsLate(project.Net):
 def error_of(work):
     try:
         work()
-    except Exception as error:
+    except Exception as error:  # noqa: BLE001
         return str(error)
     return ""
 

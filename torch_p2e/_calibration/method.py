@@ -1,6 +1,5 @@
 """All that a module was configured with, and how that turns rows into a calibration."""
 
-import warnings
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from fractions import Fraction
@@ -14,7 +13,7 @@ from .._arrays import Array
 from .._inputs import as_members, is_member_list, per_member
 from .._rules.merges import Mean, Rule
 from .._tasks.task import Layout, Task
-from .._warnings import ConformalWarning, UninformativeWarning, warn
+from .._warnings import UninformativeWarning, silently, warn
 from ..scores import Score, settings_of
 from .migrations import UNMENTIONED, require_same_config
 from .repeatable import draw_phases, period_for
@@ -101,7 +100,7 @@ class Method:
         rows, layout = read_rows(task, given, level, worst, fixed, tunes=tunes)
         pool = Pool(task, rows, worst, fixed)
         if tuning is not None and (others := self._read_tuning(task, tuning, given)):
-            with warnings.catch_warnings(action="ignore", category=ConformalWarning):  # the other rows have said it
+            with silently():  # the other rows have said it
                 extra = read_rows(task, others, level, worst, fixed, tunes=True)[0]
             pool = Pool(task, list(map(joined, extra, rows)), worst, fixed, len(extra[0].target))
         weights, blends, rows = self.weighting.choose(pool, self.rule, level)

@@ -3,17 +3,23 @@
 On such rows a member's p-values are uniform. Two statistics look for a departure: the count of p-values up to alpha,
 which is beta-binomial, and their mean, which is Mann and Whitney's rank sum. A row counts once: its terms are
 averaged over members and outputs, and an average varies no more than one term does, however they depend on each other.
+
+A selection is tested in the same way on its null samples. A loss from 0 to 1 is counted as that part of a miss.
 """
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass
+from fractions import Fraction
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import torch
 from scipy.stats import betabinom
-from torch import Tensor
+from torch import Tensor, nn
 
+from .._check_record import Check, Checks
+from .._decisions.module import DecisionModule
 from .._models.batches import Scored
 from .._modules.predictor import ConformalPredictor, method_of, ranks_of, tables_of
 from .._sets.distribution import as_sets
@@ -28,36 +34,69 @@ HEAD_START_LEVEL = 2e-4
 SLACK = 1.1
 #: One fold's held-out rows train the others, so the folds' scores say less than independent ones would.
 FOLD_DEPENDENCE = 2
+NO_VALIDATION = "No validation data was audited, so a leak or a shift would not show. Pass held-out samples."
 
 
 @dataclass(frozen=True)
 class Audit:
-    """How the sets did on rows that neither trained nor calibrated a member."""
+    """How the results did on samples that neither trained nor calibrated a member.
+
+    `coverage` is the measured value of the `metric`, and `promised` is the least that it should be on average.
+    """
 
     rows: int
     coverage: float
     promised: float  # 1 - alpha
     p_value: float  # how often an honest calibration would look as bad as this, at most
     passed: bool
+    metric: str = "coverage"
+
+    def __str__(self) -> str:
+        return f"The {self.metric} is {self.coverage:.3f} on {self.rows} samples, where {self.promised:g} is promised."
 
 
 class Audits(dict[str, Audit]):
-    """The audit of each kind of rows, by its name, and the members' `usefulness`."""
+    """The audit of each kind of data by its name, the members' `usefulness`, and the status of all `checks`."""
 
-    def __init__(self, audits: Mapping[str, Audit] | None = None, usefulness: Usefulness | None = None) -> None:
+    #: The status and the detail of each check that has no values of its own, as plain lists.
+    recorded: Mapping[str, Sequence[Any]] = MappingProxyType({})
+
+    def __init__(
+        self,
+        audits: Mapping[str, Audit] | None = None,
+        usefulness: Usefulness | None = None,
+        checks: Mapping[str, Check] | None = None,
+    ) -> None:
         super().__init__(audits or {})
         self.usefulness = usefulness or Usefulness()
+        self.recorded = {name: [check.status, check.detail] for name, check in (checks or {}).items()}
+
+    @property
+    def checks(self) -> Checks:
+        """Each `Check` by its name. One that did not run is there as skipped, with the reason."""
+        checks = Checks({name: Check(*fields) for name, fields in self.recorded.items()})
+        checks["usefulness"] = self.usefulness.as_check()
+        for name, audit in self.items():
+            checks[name] = Check("passed" if audit.passed else "failed", str(audit))
+        if not any(name.startswith("validation") for name in checks):
+            checks["validation"] = Check("skipped", NO_VALIDATION)
+        return checks
+
+    def with_checks(self, checks: Mapping[str, Check]) -> "Audits":
+        return Audits(self, self.usefulness, {**self.checks, **checks})
 
     def stored(self) -> dict[str, Any]:
-        return {"audits": {name: asdict(audit) for name, audit in self.items()}, "usefulness": asdict(self.usefulness)}
+        audits = {name: asdict(audit) for name, audit in self.items()}
+        return {"audits": audits, "usefulness": asdict(self.usefulness), "checks": dict(self.recorded)}
 
     @staticmethod
     def of(state: Mapping[str, Any]) -> "Audits":
-        audits = {name: Audit(**figures) for name, figures in state.get("audits", {}).items()}
-        return Audits(audits, Usefulness(**state.get("usefulness", {})))
+        audits = {name: Audit(**values) for name, values in state.get("audits", {}).items()}
+        checks = {name: Check(*fields) for name, fields in state.get("checks", {}).items()}
+        return Audits(audits, Usefulness(**state.get("usefulness", {})), checks)
 
     def __repr__(self) -> str:
-        return f"Audits({super().__repr__()}, usefulness={self.usefulness})"
+        return repr(self.checks)
 
 
 class Design(NamedTuple):
@@ -110,7 +149,17 @@ def _runs_per_row(conformal: ConformalPredictor) -> int:
     return tables.columns if tables.sized_by_output else 1
 
 
-def host_evidence(conformal: ConformalPredictor, scored: Scored, generator: torch.Generator) -> Evidence:
+def decision_evidence(terms: Tensor) -> Evidence:
+    """From the `audit_terms` of a `DecisionModule`."""
+    count = (~terms[0].isnan()).sum().float()[None]
+    misses, expected, shortfall = terms.float().nansum(dim=1).split(1)
+    return Evidence(torch.cat([count, count, count - misses, misses, expected, shortfall]), count)
+
+
+def host_evidence(conformal: nn.Module, scored: Scored, generator: torch.Generator) -> Evidence:
+    if isinstance(conformal, DecisionModule):
+        return decision_evidence(conformal.audit_terms(scored.outputs, scored.target, None, generator))
+    assert isinstance(conformal, ConformalPredictor)
     sets = conformal(scored.outputs, None, generator, strata=scored.strata)
     return evidence(conformal, scored, sets, generator, len(scored.target))
 
@@ -121,28 +170,45 @@ def summed(parts: Iterable[Evidence]) -> list[Evidence]:
     return [Evidence(*columns)] if columns else []
 
 
-def conclude(conformal: ConformalPredictor, parts: Sequence[Evidence], design: Design, level: float) -> Audit | None:
-    if not parts or not (found := summed(parts)[0]).totals[0]:
-        return None
-    counted, rows, covered, misses, expected, shortfall = found.totals.tolist()
+class _Promise(NamedTuple):
+    metric: str
+    alpha: Fraction
+    sizes: Tensor  # (members, runs): how many samples have calibrated each
+    weights: Tensor  # (members, 1)
+    runs_per_row: int = 1
+
+
+def _promise_of(conformal: nn.Module) -> _Promise:
+    if isinstance(conformal, DecisionModule):
+        sizes = torch.tensor(conformal.audited_sizes(), dtype=torch.float64, device="cpu")[:, None]
+        return _Promise(conformal.audited_metric, conformal.audited_level, sizes, torch.ones_like(sizes) / len(sizes))
+    assert isinstance(conformal, ConformalPredictor)
     tables = tables_of(conformal)
     sizes = (tables.sizes[tables.active].cpu() // tables.resolution).double()
     weights = tables.active_weights.cpu().double()
+    return _Promise("coverage", method_of(conformal).alpha, sizes, weights, _runs_per_row(conformal))
+
+
+def conclude(conformal: nn.Module, parts: Sequence[Evidence], design: Design, level: float) -> Audit | None:
+    if not parts or not (found := summed(parts)[0]).totals[0]:
+        return None
+    counted, rows, covered, misses, expected, shortfall = found.totals.tolist()
+    metric, alpha, sizes, weights, runs_per_row = _promise_of(conformal)
     # The calibration varies as one member's would with `scores` scores. A group with none has p-values of 1.
     share = weights * (sizes > 0) / (sizes + 1)
     spread = share.sum(dim=0)
     if design.disjoint:
         spread = torch.minimum(spread, FOLD_DEPENDENCE * (weights * share).sum(dim=0))
     # Runs that share rows may vary together.
-    deviations = (found.runs / rows * spread.sqrt()).view(-1, _runs_per_row(conformal)).sum(dim=1)
+    deviations = (found.runs / rows * spread.sqrt()).view(-1, runs_per_row).sum(dim=1)
     scores = 1 / max(float((deviations**2).sum()) * design.rows_per_group, 1e-12)
     trials, rate = math.ceil(rows / design.rows_per_group), expected / rows
     count = math.floor(misses / design.rows_per_group + 1e-3)
     by_misses = float(betabinom.sf(count - 1, trials, rate * scores, (1 - rate) * scores)) if rate else 1.0
     by_ranks = math.erfc(shortfall / rows / math.sqrt((1 / trials + 1 / scores) / 6)) / 2
     p_value, coverage = min(1.0, 2 * by_misses, 2 * by_ranks), covered / rows
-    passed = p_value >= level or 1 - coverage <= SLACK * conformal.alpha
-    return Audit(round(counted), coverage, float(1 - method_of(conformal).alpha), p_value, passed)
+    passed = p_value >= level or 1 - coverage <= SLACK * alpha
+    return Audit(round(counted), coverage, float(1 - alpha), p_value, passed, metric)
 
 
 def report(audits: Audits) -> None:
@@ -152,7 +218,7 @@ def report(audits: Audits) -> None:
         if not audit.passed:
             stage, _, loader = name.partition("/")
             warn(
-                f"The audit measured a coverage of {audit.coverage:.3f} on {audit.rows} {stage} rows"
+                f"The audit measured a {audit.metric} of {audit.coverage:.3f} on {audit.rows} {stage} rows"
                 f"{f' ({loader})' if loader else ''}, where {audit.promised:g} is promised. That is too low to be "
                 "chance: the guarantee does not hold for rows like these. Likely causes: a leak, by which models saw "
                 "the rows that calibrate them (weights trained or loaded earlier, a hook that reads all training "

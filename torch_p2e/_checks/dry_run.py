@@ -1,7 +1,6 @@
 """Scoring and calibrating with the first model at hand, so that what would fail after all training fails now."""
 
 import copy
-import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -12,7 +11,7 @@ from .._models.scoring import Scorer
 from .._modules.adapters import MethodAdapter, adapter_of
 from .._reading.discovery import NoPredictionError
 from .._tasks.task import Layout, Task
-from .._warnings import ConformalWarning
+from .._warnings import silently
 from .independence import DependenceError, watching
 from .survey import survey
 
@@ -90,7 +89,7 @@ def _calibrate(method: MethodAdapter, task: Task, scored: Scored, members: int) 
         members = len(weights)
     has_weight = scored.weights is None or bool(scored.weights.any())
     if has_weight and not task.missing(scored.target).all() and scored.outputs[0].isfinite().all():
-        with warnings.catch_warnings(action="ignore", category=ConformalWarning):
+        with silently():
             adapter_of(copy.deepcopy(method.module)).calibrate(
                 scored.outputs[:1] * members, scored.target, strata=scored.strata, row_weights=scored.weights
             )

@@ -1,7 +1,7 @@
 """Seeing that a member owes nothing to the user's module or to another member, however they might be linked."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from itertools import chain
 from typing import Any
 
@@ -11,11 +11,16 @@ from torch import Tensor, nn
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
+from .._check_record import checking
 from .._models.weights import is_plain, same_bits, tensor_bytes, trainable_weights
 
 
 class DependenceError(TypeError):
     """A copy uses the weights of another model."""
+
+
+def checking_independence() -> AbstractContextManager[None]:
+    return checking("independence", "No member uses or has started from the weights that another model has learned.")
 
 
 def address_of(tensor: Tensor) -> tuple[torch.device, int] | None:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from .._check_record import skipping_on_error
 from .._models.loaders import LoaderRows
 from .._models.scoring import Scorer
 from .._random_state import isolated_rng
@@ -32,12 +33,11 @@ def _preds(scorer: Scorer, model: nn.Module, raw: Any, switch: Callable[[Any], N
         finally:
             model.eval()
 
-    try:
+    with skipping_on_error("The check of units needs a model that predicts in training mode too."):
         with scorer.using([model]):
             preds: Tensor = scorer.trial(model, raw).run(predict)
         return preds.cpu()
-    except Exception:  # in another mode it may want other inputs
-        return None
+    return None
 
 
 def unscaled_in_eval_mode(scorer: Scorer, model: nn.Module, raw: Any) -> tuple[Tensor, Tensor] | None:

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Iterable
+from contextlib import AbstractContextManager
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves
 
+from .._check_record import checking, skipping_on_error
 from .._models.batches import Scored, require_same_shapes
 from .._models.digests import RowSample
 from .._models.loaders import LoaderRows
@@ -24,6 +26,13 @@ from .validation import Validation
 MOST_ODD_BATCHES = 4
 #: Augmentation may leave a batch as it is, so rows are read this many times.
 READS = 6
+
+
+def checking_data() -> AbstractContextManager[None]:
+    return checking(
+        "calibration data",
+        "The calibration samples have possible targets, and are not mixed, augmented or in other units.",
+    )
 
 
 class _OddBatches:
@@ -108,13 +117,11 @@ def _mixes_targets(scorer: Scorer, source: LoaderRows) -> bool:
     def targets(items: list[Any]) -> Tensor:
         return scorer.target(source.loader.collate_fn(own_copy(items))).cpu().flatten()
 
-    try:
+    with skipping_on_error("The check for mixup needs a dataset and a collate_fn that take part of a batch."):
         items = [source.dataset[row] for row in source.sample(8).tolist()]
         for seed in range(READS):
             with isolated_rng(seed):
                 whole, halves = targets(items), torch.cat([targets(items[::2]), targets(items[1::2])])
             if whole.shape == halves.shape and not alike(whole.sort().values, halves.sort().values):
                 return True
-    except Exception:  # the dataset or its collate_fn works on whole batches only
-        return False
     return False

@@ -8,6 +8,7 @@ from typing import TypeAlias
 import torch
 from torch import Tensor, nn
 
+from .._check_record import Check
 from .._models.batches import Scored
 from .._modules.predictor import ConformalPredictor, method_of, tables_of
 from .._reading.trials import rank_correlation
@@ -53,6 +54,13 @@ class Usefulness:
     @property
     def passed(self) -> bool:
         return self.problem is None
+
+    def as_check(self) -> Check:
+        if self.problem is not None:
+            return Check("failed", self.problem)
+        if self.size is None:
+            return Check("skipped", "It needs sets, and enough calibration samples to measure their size.")
+        return Check("passed", f"The mean size is {self.size:.3g}, and {self.size_ignoring_inputs:.3g} without inputs.")
 
 
 def usefulness_of(conformal: ConformalPredictor, scored: list[Scored]) -> Usefulness:

@@ -1,7 +1,6 @@
-"""The audit on the validation rows, which train no member and calibrate none."""
+"""The audit on the validation samples, which train no member and calibrate none."""
 
-from collections.abc import Iterable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple
@@ -9,24 +8,42 @@ from typing import Any, NamedTuple
 import torch
 from torch import nn
 
+from .._check_record import explained, record, recording, skipping_on_error
+from .._models.batches import Scored
 from .._models.loaders import LoaderRows, try_read_loader
 from .._models.scoring import Scorer
-from .._modules.predictor import ConformalPredictor
 from .._random_state import Stream, derived_seed, isolated_rng
-from .audit import LEVEL, Audit, Design, Evidence, conclude, host_evidence, loader_name, summed
+from .._warnings import SkippedCheckWarning, warn
+from .audit import LEVEL, Audit, Design, Evidence, conclude, loader_name, summed
 from .scales import Scales, sampled_targets, validates_in_other_units
 
 MOST_AUDITED_ROWS = 1000
 BATCHES_AT_ONCE = 16
 
+UNREADABLE = "Its batches cannot be read like those that calibrate."
+SCALED = "Its samples are scaled as for training, and those that calibrate are not."
+NOTHING_COUNTS = "It has no sample with a target that the promise applies to."
+
 
 class Validation(NamedTuple):
     loaders: Sequence[Any] = ()
     most_batches: int | None = None  # of a loader whose rows cannot be listed
+    is_explicit: bool = False  # it was given for the audit, and not to a Trainer
 
     def sources(self) -> list[LoaderRows]:
         """Of those whose rows can."""
         return [source for source in map(try_read_loader, self.loaders) if source is not None]
+
+    def skip(self, scorer: Scorer, reason: str, name: str = "validation") -> None:
+        """Record why there is no audit on it, and tell the user."""
+        if not self.loaders:
+            return
+        record("skipped", reason, name)
+        message = f"There is no audit on the {name} data. {reason}"
+        if self.is_explicit:
+            warn(message, SkippedCheckWarning)
+        else:
+            scorer.processes.say(message)
 
 
 def auditable(
@@ -36,47 +53,71 @@ def auditable(
     sources = validation.sources()
     if not sources or not len(sources[0].rows):
         return validation
-    with suppress(Exception), isolated_rng(0):  # the audit says so if they cannot be read
+    is_scaled = False
+    with recording(None), skipping_on_error(UNREADABLE), isolated_rng(0):  # the audit says so if they cannot be read
         with scorer.using([]):
-            scaled = scales is not None and scales.is_as_in_training(sampled_targets(scorer, sources[0], 0))
-        if scaled or validates_in_other_units(scorer, model, sources[0]):
-            if not quietly:
-                scorer.processes.say("The validation rows are scaled as for training, so there is no audit on them.")
-            return Validation()
-    return validation
+            is_scaled = scales is not None and scales.is_as_in_training(sampled_targets(scorer, sources[0], 0))
+        is_scaled = is_scaled or validates_in_other_units(scorer, model, sources[0])
+    if not is_scaled:
+        return validation
+    if not quietly:
+        validation.skip(scorer, SCALED)
+    return Validation()
 
 
 def audit_validation(
     scorer: Scorer,
-    conformal: ConformalPredictor,
+    conformal: nn.Module,
+    evidence_of: Callable[[Scored, torch.Generator], Evidence],
     models: Sequence[nn.Module],
     validation: Validation,
     design: Design,
     seed: int,
 ) -> dict[str, Audit]:
-    processes, count, audits = scorer.processes, len(validation.loaders), {}
+    processes = scorer.processes
+    count = len(validation.loaders)
     seed = derived_seed(seed, Stream.VALIDATION_AUDIT, processes.rank)
 
-    def own_evidence(index: int) -> list[Evidence]:
+    def own_evidence(index: int) -> list[Evidence] | str:
+        """Or why this process cannot read its share."""
         parts: list[Evidence] = []
         generator = torch.Generator().manual_seed(seed)
-        with isolated_rng(seed):
-            batches = iter(_own_batches(scorer, validation.loaders[index], validation.most_batches))
-            while some := list(islice(batches, BATCHES_AT_ONCE)):
-                scored = scorer.score_here(models, some, derived_seed(seed, len(parts)), index)
-                parts.append(host_evidence(conformal, scored, generator))
-        return summed(parts)
+        batches = _scored(scorer, models, validation, index, seed)
+        while True:
+            try:
+                scored = next(batches, None)
+            except Exception as error:  # noqa: BLE001 (these batches may be of any form)
+                return explained(UNREADABLE, error)
+            if scored is None:
+                return summed(parts)
+            try:
+                parts.append(evidence_of(scored, generator))
+            except ValueError as error:  # the method does not take these outputs or targets
+                return explained(UNREADABLE, error)
 
+    audits = {}
     for index in range(count):
         name = loader_name("validation", index, count)
-        try:
-            parts = [part for own in processes.on_all(partial(own_evidence, index)) for part in own]
-        except Exception as error:  # validation batches may be of any form, and the calibration is sound without them
-            processes.say(f"The {name} rows cannot be read as calibration rows, so there is no audit on them: {error}")
-            continue
-        if audit := conclude(conformal, parts, design, LEVEL / count):
+        with isolated_rng(seed):
+            shares = processes.on_all(partial(own_evidence, index))
+        reasons = [share for share in shares if isinstance(share, str)]
+        parts = [part for share in shares if not isinstance(share, str) for part in share]
+        audit = conclude(conformal, parts, design, LEVEL / count)
+        if reasons or audit is None:
+            validation.skip(scorer, [*reasons, NOTHING_COUNTS][0], name)
+        else:
             audits[name] = audit
     return audits
+
+
+def _scored(
+    scorer: Scorer, models: Sequence[nn.Module], validation: Validation, index: int, seed: int
+) -> Iterator[Scored]:
+    batches = iter(_own_batches(scorer, validation.loaders[index], validation.most_batches))
+    number = 0
+    while some := list(islice(batches, BATCHES_AT_ONCE)):
+        yield scorer.score_here(models, some, derived_seed(seed, number), index)
+        number += 1
 
 
 def _own_batches(scorer: Scorer, loader: Any, most_batches: int | None) -> Iterable[Any]:

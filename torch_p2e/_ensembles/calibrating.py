@@ -9,15 +9,18 @@ import torch
 from torch import nn
 
 from .._calibration.tuning_rows import SharedRowsError
-from .._checks.audit import Audits, Design
+from .._checks.audit import Audits, Design, Evidence, evidence, host_evidence
 from .._checks.overlap import SHARED_WITH_VALIDATION
 from .._checks.usefulness import usefulness_of
 from .._checks.validation import Validation, audit_validation
 from .._models.batches import Scored
+from .._models.running import Conditions
 from .._models.scoring import Scorer
+from .._modules.adapters import MethodAdapter
 from .._modules.predictor import ConformalPredictor
 from .._random_state import Stream, derived_seed
-from .._warnings import GuaranteeWarning, warn
+from .._reading.reading import BatchReader
+from .._warnings import GuaranteeWarning, silently, warn
 from .ensemble import ConformalEnsemble, calibrate_on
 
 
@@ -53,13 +56,46 @@ def calibrated_ensemble(
 def audited(
     ensemble: ConformalEnsemble, scorer: Scorer, scored: list[Scored], validation: Validation, design: Design, seed: int
 ) -> Audits:
-    """Coverage on the validation rows, and sizes on those that calibrate."""
-    if not isinstance(conformal := ensemble.conformal, ConformalPredictor):
-        return Audits()
-    if scorer.reader.weight_fn is not None:  # weighted p-values are not uniform
-        validation = Validation()
-    audits = audit_validation(scorer, conformal, list(ensemble.models), validation, design, seed)
-    return Audits(audits, usefulness_of(conformal, scored))
+    """The method's promise on the validation samples, and the sets' sizes on those that calibrate."""
+    conformal = ensemble.conformal
+    usefulness = usefulness_of(conformal, scored) if isinstance(conformal, ConformalPredictor) else None
+    if reason := why_no_audit(scorer.method, scorer.reader, are_inliers=validation.is_explicit):
+        validation.skip(scorer, reason)
+        return Audits({}, usefulness)
+    evidence_of = partial(host_evidence, conformal)
+    if scorer.reader.weight_fn is not None and validation.loaders:
+        conformal = _without_weights(ensemble, scored, seed)
+        evidence_of = partial(_unweighted_evidence, ensemble.conformal, conformal)
+    audits = audit_validation(scorer, conformal, evidence_of, list(ensemble.models), validation, design, seed)
+    return Audits(audits, usefulness)
+
+
+def why_no_audit(method: MethodAdapter, reader: BatchReader, *, are_inliers: bool = False) -> str | None:
+    """With `are_inliers`, samples without labels are taken to be like those that calibrate."""
+    if not method.can_be_audited:
+        return "Nothing is known of what a method of your own promises."
+    if not (reader.reading.has_target or are_inliers):
+        return "Its samples may hold outliers. Pass a target_fn that gives 0 for inliers."
+    return None
+
+
+def _without_weights(ensemble: ConformalEnsemble, scored: list[Scored], seed: int) -> ConformalPredictor:
+    """Weighted p-values are not uniform on samples like those that calibrate, but these are."""
+    unweighted = ConformalEnsemble(ensemble.models, copy.deepcopy(ensemble.conformal))
+    parts = [part._replace(weights=None) for part in scored]
+    generator = torch.Generator().manual_seed(derived_seed(seed, Stream.CALIBRATION))
+    with silently():
+        calibrate_on(unweighted, parts, Conditions(), "cpu", unweighted.conformal, generator=generator)
+    conformal: ConformalPredictor = unweighted.conformal
+    return conformal
+
+
+def _unweighted_evidence(
+    weighted: ConformalPredictor, unweighted: ConformalPredictor, scored: Scored, generator: torch.Generator
+) -> Evidence:
+    """The coverage is that of the real sets, so samples from the shifted population pass if those cover them."""
+    sets = weighted(scored.outputs, None, generator, strata=scored.strata, row_weights=scored.weights)
+    return evidence(unweighted, scored, sets, generator, len(scored.target))
 
 
 def _say_what_is_missing(scorer: Scorer, scored: list[Scored]) -> None:

@@ -13,9 +13,10 @@ from torch.utils.data import DataLoader
 from .._arrays import Array
 from .._calibration.state import json_tensor, read_json_tensor, under_prefix
 from .._calibration.ties import rounding_of
+from .._check_record import checking_calibration, record, recorded, recording
 from .._checks.audit import Audits
 from .._checks.independence import require_separate
-from .._checks.usefulness import usefulness_of
+from .._checks.usefulness import Usefulness, usefulness_of
 from .._device import holds_float64, is_traced, on_host
 from .._inputs import as_members, is_member_list
 from .._messages import say
@@ -104,6 +105,15 @@ class ConformalEnsemble(PickledByPublicName, nn.Module):
         `mask` and `generator` go to the conformal module's `calibrate`. Members with rows of their own, by their
         loaders or by `mask`, are refused if they share a trainable weight or are identical.
         """
+        with recording({}):
+            usefulness = self._calibrate(loader, mask, generator)
+            record("skipped", "ConformalEnsemble.calibrate takes no validation data.", "validation")
+            record_audit(self, Audits({}, usefulness, recorded()))
+        if usefulness.problem is not None:
+            warn(usefulness.problem, UninformativeWarning)
+        return self
+
+    def _calibrate(self, loader: Iterable[Any], mask: Array | None, generator: torch.Generator | None) -> Usefulness:
         device, models, runner = self._device(), list(self.models), self._runner.for_calibration()
         loaders = loaders_per_model(loader, len(models))
         if loaders is not None:
@@ -134,19 +144,17 @@ class ConformalEnsemble(PickledByPublicName, nn.Module):
         runner.stacked = self._runner.stacked
         conditions = verified_conditions(runner, models, device, kept, Processes())
         calibrate_on(self, scored, conditions, device, conformal, mask=mask, generator=generator)
-        if mask is None and isinstance(conformal, ConformalPredictor):
+        if mask is not None or not isinstance(conformal, ConformalPredictor):
+            return Usefulness()
+        with checking_calibration():
             warn_of_binary_calibration(method_of(conformal).task, scored[0].outputs[0], scored[0].target)
-            if problem := usefulness_of(conformal, scored).problem:
-                warn(problem, UninformativeWarning)
-        return self
+        return usefulness_of(conformal, scored)
 
     @property
     def audit(self) -> Audits:
-        """What `cross_conformal` or a callback measured as it calibrated (docs/checks.md). `calibrate` clears it."""
+        """What the checks of the latest calibration found: see docs/checks.md. `audit.checks` has each status."""
         conditions = self._runner.conditions
-        if conditions is None or (self._load_check is not None and self._load_check.has_failed):
-            return Audits()
-        return Audits.of(conditions.audit or {})
+        return with_load_check(self, Audits.of({} if conditions is None else conditions.audit or {}))
 
     def _given(self) -> nn.Module | Automatic:
         """A module that the user has assigned since counts as theirs."""
@@ -280,7 +288,7 @@ class ConformalEnsemble(PickledByPublicName, nn.Module):
             "stacks": runner.stacked is not None,
             "runner": None if type(runner) is Runner else runner,
             "chooses": isinstance(self._given(), Automatic),
-            "is_unchecked": self._load_check is not None,
+            "is_unchecked": self._load_check is not None and self._load_check.is_pending,
             "attributes": attributes,
         }
 
@@ -354,7 +362,16 @@ def replace_runner(ensemble: ConformalEnsemble, runner: Runner) -> None:
 
 def record_audit(ensemble: ConformalEnsemble, audits: Audits) -> None:
     assert ensemble._runner.conditions is not None
+    load_check = ensemble._load_check
     ensemble._set_conditions(ensemble._runner.conditions._replace(audit=audits.stored()))
+    ensemble._load_check = load_check
+
+
+def with_load_check(ensemble: ConformalEnsemble, audits: Audits) -> Audits:
+    """What was measured on the saved predictor says nothing of one that differs from it."""
+    if (check := ensemble._load_check) is None:
+        return audits
+    return (Audits() if check.has_failed else audits).with_checks({"loading": check.result})
 
 
 def verify(ensemble: ConformalEnsemble, kept: Sequence[KeptBatches], processes: Processes) -> None:
@@ -366,15 +383,12 @@ def verify(ensemble: ConformalEnsemble, kept: Sequence[KeptBatches], processes: 
 def warn_unless_as_saved(ensemble: ConformalEnsemble) -> None:
     if (check := ensemble._load_check) is not None:
         check.warn_unless_as_saved(ensemble._runner, list(ensemble.models), ensemble._device())
-        if check.has_passed:
-            ensemble._load_check = None
 
 
 def require_as_saved(ensemble: ConformalEnsemble) -> None:
     """Before a loaded ensemble first predicts."""
-    if (check := ensemble._load_check) is not None and not is_traced():
+    if (check := ensemble._load_check) is not None and check.is_pending and not is_traced():
         check.require_as_saved(ensemble._runner, list(ensemble.models), ensemble._device())
-        ensemble._load_check = None
 
 
 def stack_folds(ensemble: ConformalEnsemble) -> None:
@@ -404,6 +418,7 @@ def calibrate_on(
     if not holds_float64(torch.device(device)):
         target = map_tensors(target, lambda y: y.float() if y.is_floating_point() else y)
     dtypes = [*(output.dtype for output in outputs), HALF_DTYPES.get(conditions.autocast or "", outputs[0].dtype)]
-    adapter_of(conformal).calibrate(outputs, target, strata=strata, rounding=rounding_of(dtypes), **options)
+    with checking_calibration():
+        adapter_of(conformal).calibrate(outputs, target, strata=strata, rounding=rounding_of(dtypes), **options)
     ensemble._adopt(conformal.to(device))
     ensemble._set_conditions(conditions)

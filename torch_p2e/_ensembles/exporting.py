@@ -125,7 +125,7 @@ def _checked_program(
         for resized in _at_other_sizes(session, inputs):
             try:
                 expected = flat(*resized.values())
-            except Exception:  # the model itself does not take that size
+            except Exception:  # the model itself does not take that size  # noqa: BLE001
                 continue
             _require_same_sets(session, expected, resized, compares=compares)
     return program

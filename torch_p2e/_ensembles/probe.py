@@ -6,6 +6,7 @@ from collections.abc import Iterable
 import torch
 from torch import nn
 
+from .._check_record import Check
 from .._models.agreement import Tolerance, Values, evenly_spaced, rounding_on, values_of
 from .._models.batch_form import Form, form_of, made_up, name_of_weights
 from .._models.few_samples import first_samples_reversed, samples_to_check
@@ -79,40 +80,43 @@ class LoadCheck:
 
     def __init__(self, saved_dtypes: Iterable[torch.dtype]) -> None:
         self._saved_dtypes = set(saved_dtypes)
-        self.has_passed = False
-        self.has_failed = False
+        self.result = Check("skipped", "The predictor is compared with the saved one at its first call.")
+        self.is_pending = True
         self._has_raised = False  # on the kind of device on which the saved one did not
 
+    @property
+    def has_failed(self) -> bool:
+        return self.result.status == "failed"
+
     def warn_unless_as_saved(self, runner: Runner, models: list[nn.Module], device: torch.device) -> None:
-        self._compare(runner, models, device)
+        self.result = self._compared(runner, models, device)
+        self.is_pending = self.result.status != "passed"
         if self.has_failed:
-            warn(DIFFERS.format(advice=_advice_for(runner)), GuaranteeWarning)
-        elif not self.has_passed and (_lacks_predict_fn(runner) or self._has_raised):
-            warn(
-                f"The loaded predictor may give other outputs than the saved one. {_advice_for(runner)}",
-                GuaranteeWarning,
-            )
+            warn(self.result.detail, GuaranteeWarning)
+        elif self.is_pending and (_lacks_predict_fn(runner) or self._has_raised):
+            message = f"The loaded predictor may give other outputs than the saved one. {_advice_for(runner)}"
+            warn(message, GuaranteeWarning)
 
     def require_as_saved(self, runner: Runner, models: list[nn.Module], device: torch.device) -> None:
-        self._compare(runner, models, device)
+        self.result = self._compared(runner, models, device)
         if self.has_failed:
-            raise ValueError(DIFFERS.format(advice=_advice_for(runner)))
+            raise ValueError(self.result.detail)
+        self.is_pending = False
 
-    def _compare(self, runner: Runner, models: list[nn.Module], device: torch.device) -> None:
-        """It neither passes nor fails if there is no probe, or if the models cannot run it here."""
-        self.has_passed = self.has_failed = False
+    def _compared(self, runner: Runner, models: list[nn.Module], device: torch.device) -> Check:
         conditions = runner.conditions
         if conditions is None or conditions.batch is None or (probe := conditions.probe) is None:
-            return
-        if probe["runs_hooks"] and not runner.runs_hooks:  # the user prepares the batches now
-            return
+            return Check("skipped", "The saved state has no outputs on a made-up batch to compare with.")
+        if probe["runs_hooks"] and not runner.runs_hooks:
+            return Check("skipped", "The saved predictor ran batch hooks, and this one leaves those to you.")
         if device.type == "meta" or (found := _outputs_on(conditions.batch, runner, models, device)) is None:
             self._has_raised = device.type == probe["device"]
-            return
+            return Check("skipped", f"The models cannot run the made-up batch on {device.type}.")
         rounding = max(probe["rounding"], runner.rounding(models, device), rounding_on(device, self._saved_dtypes))
         expected = [torch.tensor(values, dtype=torch.float64, device="cpu") for values in probe["outputs"]]
-        self.has_passed = Tolerance(rounding, probe["spread"], ALLOWED_FRACTION).holds(expected, found)
-        self.has_failed = not self.has_passed
+        if Tolerance(rounding, probe["spread"], ALLOWED_FRACTION).holds(expected, found):
+            return Check("passed", "The predictor gives the outputs of the saved one on a made-up batch.")
+        return Check("failed", DIFFERS.format(advice=_advice_for(runner)))
 
 
 def _lacks_predict_fn(runner: Runner) -> bool:

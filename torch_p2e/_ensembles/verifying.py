@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._check_record import record
 from .._messages import add_remark
 from .._models.agreement import Tolerance, compared_values, largest_difference, values_of
 from .._models.few_samples import first_samples_reversed, samples_to_check
@@ -46,6 +47,10 @@ def verified_conditions(
     with isolated_rng(0), torch.compiler.set_stance("force_eager"):
         shortcuts, noises = zip(*processes.on_all(compare), strict=True)
     runner.takes_shortcuts = all(shortcuts)
+    detail = "The finished predictor gives the outputs that were calibrated"
+    record(
+        "passed", f"{detail}." if runner.takes_shortcuts else f"{detail}, with its shortcuts off.", "final comparison"
+    )
     conditions = runner.conditions._replace(shortcuts=runner.takes_shortcuts)
     # A random model would never reproduce a probe, and one that learns in eval mode would learn from it.
     takes_a_probe = not any(noises) and _writes_to_buffers(models) == writes

@@ -11,7 +11,7 @@ from itertools import chain
 import torch
 from torch import Tensor, nn
 
-from .._checks.independence import same_values
+from .._checks.independence import checking_independence, same_values
 from .._checks.usefulness import UNTRAINED, Usefulness, against_no_inputs
 from .._checks.validation import Validation
 from .._messages import add_remark, remarking, say
@@ -99,7 +99,8 @@ class CallingTrain:
             say(f"cross_conformal takes {reused} finished fold(s) from dirpath. Empty it if train has changed.")
         with closing(self._trained(folds)) as arriving:
             for fold, trained in arriving:
-                self._checks.require_independent(fold, trained, self._fit.members, self._predict)
+                with checking_independence():
+                    self._checks.require_independent(fold, trained, self._fit.members, self._predict)
                 for network in trained.networks:
                     self._common.take(network)
                 yield fold, trained.networks

@@ -10,6 +10,7 @@ import torch
 from torch import nn
 from torch.utils.data import DataLoader, IterableDataset, Subset
 
+from .._check_record import recorded, recording
 from .._checks.audit import Audits, report
 from .._checks.overlap import shared_rows
 from .._checks.validation import Validation, auditable
@@ -103,7 +104,7 @@ def cross_conformal(
     method = adapter_of(provisional(given, reader))
     settings = FoldSettings(n_folds, cv, models_per_fold, seed, method)
     source = read_loader(DataLoader(dataset, batch_size, collate_fn=collate_fn))
-    with isolated_rng():
+    with isolated_rng(), recording({}):
         plan = plan_folds(source, settings, method, Processes(), groups=groups, scoring_dataset=scoring_dataset)
         plan.require_items(method)
         first = FirstFold(plan, given, reader, _validation_of(validation, plan), device, offload)
@@ -113,10 +114,10 @@ def cross_conformal(
             trainer.train_all(None if dirpath is None else files.absolute(dirpath))
         validation = auditable(fit.scorer, fit.networks[0], first.validation, first.look.scales)
         predictor, audits = fit.calibrate(validation, offload=offload)
-    audits.usefulness = trainer.judged(audits.usefulness)
+        stack_folds(predictor)
+        verify(predictor.to(fit.scorer.device), fit.kept, fit.scorer.processes)
+        audits = Audits(audits, trainer.judged(audits.usefulness), recorded())
     record_audit(predictor, audits)
-    stack_folds(predictor)
-    verify(predictor.to(fit.scorer.device), fit.kept, fit.scorer.processes)
     report(Audits(audits) if trainer.has_warned else audits)
     return predictor
 
@@ -151,4 +152,4 @@ def _validation_of(rows: Any, plan: FoldPlan) -> Validation:
             f"Expected validation to hold other rows than the dataset, but {shared} are in both. The audit would "
             "then pass whatever the coverage is."
         )
-    return Validation([loader])
+    return Validation([loader], is_explicit=True)

@@ -123,7 +123,7 @@ def require_partition(folds: Sequence[Fold], *, equal: bool) -> None:
         )
 
 
-def require_blind_split(targets: Sequence[Tensor], *, are_labels: bool) -> None:
+def require_blind_split(targets: Sequence[Tensor], *, are_labels: bool, may_differ: bool = False) -> None:
     """Pairs do not say how they were made, but the held-out `targets` show if they are stratified or sorted."""
     y = torch.cat(list(targets)).double().numpy()
     fold = np.repeat(np.arange(len(targets)), [len(own) for own in targets])[~np.isnan(y)]
@@ -148,7 +148,7 @@ def require_blind_split(targets: Sequence[Tensor], *, are_labels: bool) -> None:
     found, rounding = unevenness(kind), min(float((1 / 12 / expected).sum()), by_chance.std() / 2)
     if chance.cdf(found + rounding) < TOO_EVEN:
         raise ValueError(f"Expected a cv that does not look at the targets, but its folds are stratified. {WHY_BLIND}")
-    if chance.sf(found - rounding) < TOO_UNEVEN and found > 3 * by_chance.mean():
+    if not may_differ and chance.sf(found - rounding) < TOO_UNEVEN and found > 3 * by_chance.mean():
         raise ValueError(
             "Expected a cv that does not look at the targets, but those of its folds differ by far more than chance. "
             f"If it holds out whole subjects, pass groups= too. {WHY_BLIND}"

@@ -117,7 +117,7 @@ class SavedFolds:
             for network in self._networks_in(saved, frozen["weights"]):
                 self._keep(network)
                 networks.append(network)
-        except Exception:  # the user's classes have changed
+        except Exception:  # the user's classes have changed  # noqa: BLE001
             return None
         return SavedFold(networks, saved["outputs"], saved["target"])
 

@@ -44,7 +44,7 @@ def values_of(run: Callable[[], Iterable[Tensor]]) -> Values | None:
         outputs = run()
     except (MemoryError, torch.OutOfMemoryError):
         raise
-    except Exception:
+    except Exception:  # noqa: BLE001
         return None
     return compared_values(outputs)
 

@@ -9,6 +9,7 @@ from torch import nn
 
 from .. import baselines, risk, scores, selection
 from .._calibration.state import decode, opened
+from .._check_record import checking, record
 from .._inputs import drop_unit_axes
 from .._modules import distribution, e_values
 from .._modules.adapters import adapter_of
@@ -58,8 +59,14 @@ class Choice(NamedTuple):
 
 
 def choose(trial: Trial, reader: BatchReader, given: nn.Module | Automatic) -> Choice:
+    with checking("batch format", "The prediction and the target were found, and the first does not read the second."):
+        return _choose(trial, reader, given)
+
+
+def _choose(trial: Trial, reader: BatchReader, given: nn.Module | Automatic) -> Choice:
     if isinstance(given, ConformalPredictor | Automatic):
         return _choose_for_sets(trial, reader, given)
+    record("skipped", "The training loss is compared only for methods that give sets.", "loss")
     if not adapter_of(given).needs_target and reader.target_fn is None:
         found, reading = Discovery(trial, replace(reader, target_fn=zero_per_row), None, None).find()
         summary = f"reads the score from {found.preds_code() or 'predict_fn'}, with {type(given).__name__}."
@@ -75,7 +82,9 @@ def choose(trial: Trial, reader: BatchReader, given: nn.Module | Automatic) -> C
 def _choose_for_sets(trial: Trial, reader: BatchReader, given: ConformalPredictor | Automatic) -> Choice:
     task = None if isinstance(given, Automatic) else method_of(given).task
     discovery = Discovery(trial, reader, task, given.alpha)
-    found, reading = _as_the_step_shows(*discovery.find(), discovery, trial, task)
+    found, reading = discovery.find()
+    with checking("loss", "Nothing in the training loss speaks against that prediction and target."):
+        found, reading = _as_the_step_shows(found, reading, discovery, trial, task)
     options = found.fit.options | ({} if reading.lengths is None else {"nan_policy": "omit"})
     conformal = given.module(options) if isinstance(given, Automatic) else given
     reader = replace(reader, reading=reading)
@@ -101,6 +110,8 @@ def _as_the_step_shows(
 ) -> tuple[Found, Reading]:
     """Take the reading that the training step shows, where one can be stored. Else warn of what it has against this."""
     witness, gap = discovery.witness_of(found), -100 if task is None else task.ignore_index
+    if not witness.has_run:
+        record("skipped", "The model has no training loss that can be computed outside its training.")
     if task is None and not found.fit.options and witness.trains_logits:
         options: dict[str, Any] = {"kind": "ConformalClassifier", "inputs": "logits"}
         if outputs := drop_unit_axes(found.y.shape[1:]):

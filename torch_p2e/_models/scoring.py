@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .._check_record import checking_calibration
 from .._modules.adapters import adapter_of
 from .._random_state import isolated_rng
 from .._reading.reading import BatchReader
@@ -144,7 +145,7 @@ class Scorer:
         score_batch = partial(self.score_batch, models, committee=committee)
 
         def own_share() -> list[Scored]:
-            with self.using(models):
+            with self.using(models), checking_calibration():
                 batches = iter(own_batches)
                 for raw in batches:
                     with watch():

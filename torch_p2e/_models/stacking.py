@@ -72,7 +72,7 @@ class StackedModels:
             if list(map(id, models)) != list(map(id, self._models)) or not self._snapshot.is_unchanged():
                 self._stack(models, run)
             return None if self._weights is None else self._together(self._weights, run)
-        except Exception:  # in turn they may work, or else give their own error
+        except Exception:  # in turn they may work, or else give their own error  # noqa: BLE001
             return None
 
     def _together(self, weights: list[Tensor], run: Callable[[nn.Module], Tensor]) -> Tensor:

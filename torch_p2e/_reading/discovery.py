@@ -83,7 +83,7 @@ class Discovery:
         if key not in self._outputs:
             try:
                 self._outputs[key] = self._trial.run(call or self._reader.predict_fn)  # type: ignore[arg-type]
-            except Exception as error:
+            except Exception as error:  # noqa: BLE001
                 self._outputs[key], self._errors[key] = None, error
         return self._outputs[key]
 

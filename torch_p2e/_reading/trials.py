@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from .._arrays import as_tensor
+from .._check_record import explained, record
 from .._device import holds_float64
 from .._extremes import usual_spread
 from .._random_state import isolated_rng
@@ -59,14 +60,14 @@ class Trial:
                 return None
             with warnings.catch_warnings(action="ignore"):
                 return replace(self, model=copy.deepcopy(self.model), is_copy=True)
-        except Exception:  # it holds something that cannot be copied
+        except Exception:  # it holds something that cannot be copied  # noqa: BLE001
             return None
 
     def loss(self, batch: Any) -> float | None:
         own = self.for_steps
         try:
             return None if own.loss_fn is None else float(own.run(own.loss_fn, batch))
-        except Exception:  # it may need gradients, or a Trainer
+        except Exception:  # it may need gradients, or a Trainer  # noqa: BLE001
             return None
 
     def is_trained_on(self, path: Path, preds: Tensor) -> bool | None:
@@ -91,7 +92,7 @@ class Trial:
             try:
                 marked = replaced(self.batch, part.path, numbered)
                 selected = as_tensor(target_fn(marked), "the result of target_fn")
-            except Exception:  # it needs this part as it is
+            except Exception:  # it needs this part as it is  # noqa: BLE001
                 continue
             places = selected[(selected >= 0) & (selected % 1 == 0)].long()
             if not same(selected, as_tensor(target_fn(self.batch), "target")) and 0 < len(places) < values.numel():
@@ -108,7 +109,8 @@ class Trial:
         first, again = self.run(predict), self.run(predict)
         try:
             return alike(first, again) and not alike(first, self.run(predict, batch))
-        except Exception:  # it checks its targets, which says nothing of its predictions
+        except Exception as error:  # noqa: BLE001 (it may check its targets)
+            record("skipped", explained("The model was not seen to predict from a batch with other targets.", error))
             return False
 
     def places_of(self, target: Tensor) -> list[Path]:

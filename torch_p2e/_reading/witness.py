@@ -15,7 +15,7 @@ from torch import Tensor, nn
 
 from .flow import Flow, Substitution
 from .links import INSIDE_LOSSES
-from .parts import arrays_in, own_copy
+from .parts import arrays_in
 from .reading import PredictFn
 from .trials import Trial, rank_correlation, same
 
@@ -89,6 +89,10 @@ class Witness:
             return self._compared_inputs(other) is not None and not self._gets_other_inputs(other)
         return self.other_target is not None and self._says(other, self.other_target.values, self._y)
 
+    @property
+    def has_run(self) -> bool:
+        return self._step is not None
+
     # Running the user's code.
 
     def _run(self, function: PredictFn, substitution: Substitution | None = None, seed: int = 0) -> tuple[Any, Flow]:
@@ -100,8 +104,8 @@ class Witness:
                 return function(model, batch)
 
         try:
-            return self._trial.run(followed, own_copy(self._trial.batch), seed), flow
-        except Exception:  # a step may need gradients or a Trainer, and may refuse what was substituted
+            return self._trial.run(followed, seed=seed), flow
+        except Exception:  # a step may need gradients or a Trainer, and may refuse what was substituted  # noqa: BLE001
             return None, flow
 
     @cached_property

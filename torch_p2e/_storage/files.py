@@ -24,7 +24,7 @@ def is_reachable(path: str) -> bool:
     """Whether it exists, for a path that a checkpoint names. This machine may lack its driver, or the credentials."""
     try:
         return exists(path)
-    except Exception:  # each driver has errors of its own
+    except Exception:  # each driver has errors of its own  # noqa: BLE001
         return False
 
 
