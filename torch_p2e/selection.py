@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ._arrays import Array, as_tensor
 from ._decisions import picking
+from ._decisions.losses import IGNORED
 from ._decisions.module import DecisionModule
 from ._device import draw_uniform, on_host
 from ._extremes import usual_size
@@ -23,7 +24,7 @@ from ._inputs import (
     warn_of_other_orders,
 )
 from ._options import as_flag, as_number, exact_alpha
-from ._warnings import UninformativeWarning, warn
+from ._warnings import InputWarning, UninformativeWarning, warn
 
 __all__ = ["ConformalSelector", "OutlierDetector"]
 
@@ -62,17 +63,22 @@ class _Selection(DecisionModule):
         scores = member.reshape(member.shape[0]).float()
         return scores if self.settings.get("below") is None else -scores
 
-    def _calibrate(self, members: list[Tensor], targets: list[Tensor] | None, rounding: float) -> Self:
-        nulls, rounding = [], read_rounding(rounding)
+    def _calibrate(self, members: list[Tensor], targets: list[Tensor] | None, rounding: float, **facts: Any) -> Self:
+        rounding = read_rounding(rounding)
+        nulls = []
+        sizes = []
         with on_host():
             for number, member in enumerate(members):
                 name = "preds" if len(members) == 1 else f"preds of member {number}"
-                target = torch.zeros(len(member), device="cpu") if targets is None else targets[number]
+                target = torch.zeros(len(member), device="cpu") if targets is None else targets[number].cpu()
                 self.require_sound(member, target, name)
                 scores = self._scores_of(member.cpu(), name)
                 scores = scores + rounding * (scores.abs() + usual_size(scores))  # a tie must not become a win
-                nulls.append(scores[~self.is_sought(target.cpu())].sort().values)
-            facts = {"sizes": list(map(len, members)), "nulls": list(map(len, nulls))}
+                is_known = self.is_known(target)
+                is_null = is_known if targets is None else is_known & ~self.is_sought(target)
+                nulls.append(scores[is_null].sort().values)
+                sizes.append(int(is_known.sum()))
+            facts |= {"sizes": sizes, "nulls": list(map(len, nulls))}
             self.install(torch.cat(nulls), facts, members[0].device)
         if (fewest := min(facts["sizes"])) < (needed := self.rows_needed(len(members))):
             warn(
@@ -84,6 +90,13 @@ class _Selection(DecisionModule):
 
     def is_sought(self, target: Array) -> Tensor:
         raise NotImplementedError
+
+    def is_known(self, target: Array) -> Tensor:
+        """False for NaN, and for -100 among labels of -1, 0 and 1. Among other numbers, -100 is a real target."""
+        y = as_tensor(target, "target").flatten().float()
+        is_ignored = y == IGNORED
+        are_labels = (is_ignored | y.isnan() | (y == 0) | (y.abs() == 1)).all()
+        return ~(y.isnan() | (is_ignored & are_labels))
 
     def _ranks(self, preds: Array) -> list[Tensor]:
         members, nulls = self.members_of(preds), self.scores.split(self.known_facts()["nulls"])
@@ -111,7 +124,7 @@ class _Selection(DecisionModule):
             rejected = math.floor(self._rate * size)
             expected = torch.full_like(ranks, rejected) / size
             by_member.append(torch.stack([ranks <= rejected, expected, ((size + 1) / 2 - ranks) / size]))
-        is_left_out = self.is_sought(target) | target.flatten().isnan()
+        is_left_out = self.is_sought(target) | ~self.is_known(target)
         return torch.stack(by_member).mean(dim=0).masked_fill(is_left_out.to(outputs[0].device), torch.nan)
 
     def _aim(self) -> Fraction:
@@ -134,6 +147,13 @@ class _Selection(DecisionModule):
             raise ValueError("Expected u to be one number for all candidates, but got several.")
         draw = draw_uniform((1,), device, generator) if u is None else read_uniform(u, 1, device)
         return picking.picks_with_a_draw(e, self._rate, draw)
+
+    def pick_probabilities(self, preds: Array) -> Tensor:
+        """The probability over U that each candidate is picked, (m,). It is picked if that is at least U."""
+        e = self.e_values(preds)
+        if not self.settings["randomized"]:
+            return picking.picks_by_e_bh(e, self._rate).float()
+        return (picking.pick_probabilities(e, self._rate) / picking.WHOLE).clamp(max=1)
 
     def e_values(self, preds: Array) -> Tensor:
         """The members' mean, (m,), from which the picks follow. Each depends on the other candidates' scores too."""
@@ -189,7 +209,7 @@ class ConformalSelector(_Selection):
         """Replace the calibration by one on these rows, which no member may have trained on.
 
         Give it all held-out rows, on both sides of the limit. `target` is one tensor for all members, or a list with
-        one each, and `rounding` is as in `ConformalRegressor.calibrate`.
+        one each. Among labels of 0 and 1, -100 is left out. `rounding` is as in `ConformalRegressor.calibrate`.
         """
         members = as_members(preds, "preds")
         warn_of_other_orders(preds, target=target)
@@ -229,9 +249,31 @@ class OutlierDetector(_Selection):
         super().__init__(fdr, randomized)
 
     def calibrate(self, inlier_scores: Array, target: Array | None = None, *, rounding: float = 0.0) -> Self:
-        """Replace the calibration by one on inliers that no member has trained on. `target` is not read."""
-        return self._calibrate(as_members(inlier_scores, "inlier_scores"), None, rounding)
+        """Replace the calibration by one on inliers that no member has trained on.
+
+        All samples calibrate. If `target` has labels of -1, 0 or 1, the most common one is taken as that of inliers.
+        """
+        members = as_members(inlier_scores, "inlier_scores")
+        return self._calibrate(members, None, rounding, inlier_label=self._inlier_label(members, target))
+
+    def _inlier_label(self, members: list[Tensor], target: Array | None) -> float:
+        if target is None:
+            return 0.0
+        labels = torch.cat([own.cpu().flatten().float() for own in per_member(target, len(members), "target")])
+        values, counts = labels[self.is_known(labels)].unique(return_counts=True)
+        if len(labels) != sum(map(len, members)) or not values.numel() or not set(values.tolist()) <= {-1, 0, 1}:
+            return 0.0
+        inlier = float(values[counts.argmax()])
+        if len(values) > 1:
+            others = 1 - counts.max() / counts.sum()
+            warn(
+                f"{others:.1%} of the samples that calibrate have another label than {inlier:g}, "
+                "but all are used as inliers. If those are outliers, far fewer will be flagged: leave them out.",
+                InputWarning,
+            )
+        return inlier
 
     def is_sought(self, target: Array) -> Tensor:
-        """For labels that are 0 for inliers, by which `trainer.test` measures the flags."""
-        return as_tensor(target, "target").flatten() != 0
+        """For labels by which `trainer.test` measures the flags. Inliers have that of the calibration, or else 0."""
+        inlier_label = float((self.facts or {}).get("inlier_label", 0))
+        return as_tensor(target, "target").flatten() != inlier_label

@@ -34,7 +34,7 @@ def measures_for(trainer: L.Trainer, conformal: nn.Module, seed: int, index: int
     if isinstance(conformal, RiskControl):
         return _OfMasks(trainer, conformal)
     if isinstance(conformal, ConformalSelector | OutlierDetector):
-        return _OfPicks(trainer, conformal, derived_seed(seed, index, Stream.TEST_AUDIT), has_target)
+        return _OfPicks(trainer, conformal, has_target)
     return None
 
 
@@ -96,12 +96,12 @@ class _OfMasks:
 
 
 class _OfPicks:
-    """One selection is made of all ranks' rows."""
+    """One selection is made of all ranks' samples. A single U would decide too much, so metrics are means over U."""
 
-    def __init__(
-        self, trainer: L.Trainer, conformal: ConformalSelector | OutlierDetector, seed: int, has_target: bool
-    ) -> None:
-        self._trainer, self._conformal, self._seed, self._has_target = trainer, conformal, seed, has_target
+    def __init__(self, trainer: L.Trainer, conformal: ConformalSelector | OutlierDetector, has_target: bool) -> None:
+        self._trainer = trainer
+        self._conformal = conformal
+        self._has_target = has_target
         self._batches: list[list[Tensor]] = []
         self._evidence: list[Evidence] = []
 
@@ -117,13 +117,20 @@ class _OfPicks:
             return {}, []
         *outputs, target = map(torch.cat, zip(*batches, strict=True))
         device = self._trainer.strategy.root_device
-        picks = self._conformal([own.to(device) for own in outputs], None, torch.Generator().manual_seed(self._seed))
-        figures = {"picks": picks.sum().float()}
+        probabilities = self._conformal.pick_probabilities([own.to(device) for own in outputs]).cpu().double()
+        metrics = {"picks": probabilities.sum()}
         if self._has_target:
-            is_known, is_sought = (
-                own.to(device) for own in (~target.flatten().isnan(), self._conformal.is_sought(target))
-            )
-            picks, is_sought = picks & is_known, is_sought & is_known
-            figures["false_discovery_share"] = (picks & ~is_sought).sum() / picks.sum().clamp(min=1)
-            figures["power"] = (picks & is_sought).sum() / is_sought.sum()
-        return figures, summed(self._evidence)
+            is_known = self._conformal.is_known(target)
+            metrics |= _means_over_u(probabilities[is_known], self._conformal.is_sought(target)[is_known])
+        return {name: value.float().to(device) for name, value in metrics.items()}, summed(self._evidence)
+
+
+def _means_over_u(probabilities: Tensor, is_sought: Tensor) -> dict[str, Tensor]:
+    """The picks are the t likeliest candidates, with the probability by which the t-th is likelier than the next."""
+    falling, order = probabilities.sort(descending=True)
+    of_exactly = -falling.diff(append=falling.new_zeros(1))
+    false_fractions = (~is_sought[order]).cumsum(dim=0) / torch.arange(1, len(order) + 1, device="cpu")
+    return {
+        "false_discovery_share": (of_exactly * false_fractions).sum(),
+        "power": probabilities[is_sought].sum() / is_sought.sum(),
+    }

@@ -22,6 +22,9 @@ from ..storage.test_pickles import private_names_in
 from ..tracing import traces
 from .test_all_pairs import Picking
 
+# Other tests cover these two warnings, which some combinations get.
+pytestmark = pytest.mark.filterwarnings("ignore:(With repeatable=True and several members|.*all are used as inliers)")
+
 RATE = Fraction(3, 10)
 OPTIONS = {
     RiskControl: {

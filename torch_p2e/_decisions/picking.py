@@ -39,24 +39,23 @@ def e_values_of(ranks: Tensor, total: int, level: Fraction) -> Tensor:
     return (ranks <= v) * (total / v.float())
 
 
-def picks_with_a_draw(e: Tensor, fdr: Fraction, u: Tensor) -> Tensor:
-    """Those whose sum over j of min(w, w_j) is at least U, where w = fdr e / m."""
+def pick_probabilities(e: Tensor, fdr: Fraction) -> Tensor:
+    """In units of 1 / WHOLE: each candidate's sum over j of min(w, w_j), where w = fdr e / m. It may be above 1."""
     count = e.shape[0]
     weights = ((e * (float(fdr) * SLACK) / max(1, count)).clamp(max=1) * WHOLE).long()
-    rising = weights.sort().values
+    rising, order = weights.sort()
     sums = rising.cumsum(dim=0) + rising * torch.arange(count - 1, -1, -1, device=e.device)
-    return _from_the_lowest(weights, rising, sums >= (u * WHOLE).long().clamp(min=1))
+    return sums.scatter(0, order, sums)
+
+
+def picks_with_a_draw(e: Tensor, fdr: Fraction, u: Tensor) -> Tensor:
+    return pick_probabilities(e, fdr) >= (u * WHOLE).long().clamp(min=1)
 
 
 def picks_by_e_bh(e: Tensor, fdr: Fraction) -> Tensor:
     """The t largest, for the largest t at which they are all at least m / (fdr t) (Wang and Ramdas, 2022)."""
     count, rising = e.shape[0], e.sort().values
-    return _from_the_lowest(
-        e, rising, rising * torch.arange(count, 0, -1, device=e.device) * (float(fdr) * SLACK) >= count
-    )
-
-
-def _from_the_lowest(values: Tensor, rising: Tensor, passes: Tensor) -> Tensor:
-    if not values.shape[0]:
+    passes = rising * torch.arange(count, 0, -1, device=e.device) * (float(fdr) * SLACK) >= count
+    if not count:
         return passes
-    return (values >= torch.where(passes, rising, rising[-1]).amin()) & passes.any()
+    return (e >= torch.where(passes, rising, rising[-1]).amin()) & passes.any()

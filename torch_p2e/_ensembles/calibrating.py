@@ -75,7 +75,7 @@ def why_no_audit(method: MethodAdapter, reader: BatchReader, *, are_inliers: boo
     if not method.can_be_audited:
         return "Nothing is known of what a method of your own promises."
     if not (reader.reading.has_target or are_inliers):
-        return "Its samples may hold outliers. Pass a target_fn that gives 0 for inliers."
+        return "Its samples may hold outliers. Pass a target_fn that gives their labels."
     return None
 
 
