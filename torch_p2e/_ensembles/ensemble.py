@@ -152,7 +152,7 @@ class ConformalEnsemble(PickledByPublicName, nn.Module):
 
     @property
     def audit(self) -> Audits:
-        """What the checks of the latest calibration found: see docs/checks.md. `audit.checks` has each status."""
+        """What the checks of the latest calibration found. `audit.checks` has each status (docs/checks.md)."""
         conditions = self._runner.conditions
         return with_load_check(self, Audits.of({} if conditions is None else conditions.audit or {}))
 

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from .._check_record import record
 from .._messages import add_remark
-from .._models.agreement import Tolerance, compared_values, largest_difference, values_of
+from .._models.agreement import NOISE_MARGIN, Tolerance, compared_values, largest_difference, values_of
 from .._models.few_samples import first_samples_reversed, samples_to_check
 from .._models.kept_batches import KeptBatch, KeptBatches
 from .._models.processes import Processes
@@ -47,10 +47,12 @@ def verified_conditions(
     with isolated_rng(0), torch.compiler.set_stance("force_eager"):
         shortcuts, noises = zip(*processes.on_all(compare), strict=True)
     runner.takes_shortcuts = all(shortcuts)
-    detail = "The finished predictor gives the outputs that were calibrated"
-    record(
-        "passed", f"{detail}." if runner.takes_shortcuts else f"{detail}, with its shortcuts off.", "final comparison"
-    )
+    detail = "The finished predictor gives the outputs that were calibrated."
+    if any(noises):
+        detail += f" Its outputs are random, so a change of under {NOISE_MARGIN * max(noises):.3g} would not show."
+    if not runner.takes_shortcuts:
+        detail += " Its shortcuts had to be turned off."
+    record("passed", detail, "final comparison")
     conditions = runner.conditions._replace(shortcuts=runner.takes_shortcuts)
     # A random model would never reproduce a probe, and one that learns in eval mode would learn from it.
     takes_a_probe = not any(noises) and _writes_to_buffers(models) == writes
