@@ -308,6 +308,7 @@ class ConformalCallback(Callback):
     def __setstate__(self, pickled: dict[str, Any]) -> None:
         if "_result_file" in pickled:
             vars(self).update(pickled)
+            self._forget_stage()  # no Trainer is calling this copy, and another release kept other things for one
             return
         old = upgraded_callback(pickled)
         vars(self).update(old["rest"])

@@ -39,6 +39,7 @@ def assert_is_right(predictor, members, rows_each):
 
 
 @pytest.mark.parametrize("way", ["shared rows", "own rows", "folds", "committees"])
+@pytest.mark.filterwarnings("ignore::torch_p2e.SkippedCheckWarning")
 def test_in_an_ensemble_its_state_and_its_pickle(way):
     if way.endswith("rows"):
         ensemble = ConformalEnsemble([train(rows(100, seed)) for seed in (0, 1)], ChanceBelowZero())

@@ -179,6 +179,7 @@ def test_online_thresholds(case):
     torch.testing.assert_close(parts_of(restarted(alone.pop("preds"), **alone)), expected)
 
 
+@pytest.mark.filterwarnings("ignore:This bound is an average over the random draw")
 def test_the_metrics_and_the_alarm(case):
     rows, _, options = case.new(40)
     sets, y = case.module(case.preds(rows), **options), case.target(rows)
