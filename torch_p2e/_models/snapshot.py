@@ -1,7 +1,7 @@
 """Noticing a change to anything that a layer holds, however deeply."""
 
 import gc
-from collections.abc import Container, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from operator import is_
 from types import BuiltinFunctionType, FunctionType, ModuleType
@@ -16,6 +16,10 @@ from .weights import is_plain, same_bits
 MOST_REFERENCES = 100_000
 MOST_VALUES_COPIED = 1 << 16
 _HOLDS_NO_STATE = (type(None), int, float, str, bytes, type, ModuleType, BuiltinFunctionType)
+#: These tables are most of what a layer holds, and no prediction reads them.
+_UNUSED_IN_A_CALL = [
+    name for name in vars(nn.Module()) if "backward" in name or "state_dict" in name or "hooks_" in name
+]
 
 
 class Snapshot:
@@ -24,7 +28,7 @@ class Snapshot:
     It takes over what the snapshots `below` have reached, and does not enter objects whose ids are `left_out`.
     """
 
-    def __init__(self, roots: Iterable[object], below: Sequence["Snapshot"] = (), left_out: Container[int] = ()):
+    def __init__(self, roots: Iterable[object], below: Sequence["Snapshot"] = (), left_out: Iterable[int] = ()):
         self.is_complete: bool = all(other.is_complete for other in below)
         self._holders: dict[int, object] = {}
         self._tensors: dict[int, Tensor] = {}
@@ -51,13 +55,14 @@ class Snapshot:
     def _count_writes(self) -> list[tuple[int, int]]:
         return [(tensor.data_ptr(), tensor._version) for tensor in self._tensors.values()]
 
-    def _reach(self, waiting: list[Any], left_out: Container[int]) -> None:
+    def _reach(self, waiting: list[Any], left_out: Iterable[int]) -> None:
+        skipped = set(left_out)
         for count, value in enumerate(waiting):
             kind = type(value)  # a lazy proxy would answer `isinstance` by loading its target
             if count > MOST_REFERENCES:
                 self.is_complete = False
                 return
-            if issubclass(kind, _HOLDS_NO_STATE) or id(value) in self._holders or id(value) in left_out:
+            if issubclass(kind, _HOLDS_NO_STATE) or id(value) in self._holders or id(value) in skipped:
                 continue
             if issubclass(kind, Tensor):
                 self._add_tensor(value)
@@ -69,6 +74,8 @@ class Snapshot:
                 _make_attribute_dict(value)
                 self._holders[id(value)] = value
                 waiting += gc.get_referents(value)
+                if issubclass(kind, nn.Module):
+                    skipped.update(id(vars(value).get(name)) for name in _UNUSED_IN_A_CALL)
 
     def _add_tensor(self, tensor: Tensor) -> None:
         if not is_plain(tensor):
