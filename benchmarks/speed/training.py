@@ -150,7 +150,6 @@ def _checks_of(callback: L.Callback) -> list[tuple[object, str]]:
     later = [
         (calibrating, "audit_validation"),
         (calibrating, "usefulness_of"),
-        (ensemble, "verified_conditions"),
         (TrainedWeights, "add"),
         (one_by_one, "require_rows_in_place"),
         (_cross, "against_main_model"),
