@@ -148,6 +148,24 @@ def test_the_test_audit_is_in_the_callback_and_in_its_predictor(name):
     assert (predictor.audit, predictor.audit.checks) == (callback.audit, callback.audit.checks)
 
 
+@pytest.mark.parametrize("shift", [1.0, -1.0])
+@pytest.mark.parametrize("is_shifted", [True, False])
+def test_weighted_sets_pass_on_samples_of_either_population(shift, is_shifted):
+    def draw(count, mean):
+        x = mean + torch.randn(count, 1)
+        return TensorDataset(x, x[:, 0] + (x[:, 0] / 2).exp() * torch.randn(count))
+
+    def density_ratio(batch):
+        return (shift * batch[0][:, 0]).exp()
+
+    for _ in range(5):
+        validation = draw(1000, shift * is_shifted)
+        options = {"validation": validation, "weight_fn": density_ratio, "batch_size": 500, "progress": False}
+        audit = cross_conformal(least_squares, draw(1000, 0), 2, **options).audit["validation"]
+        assert audit.passed
+        assert not is_shifted or 0.83 < audit.coverage < 0.97
+
+
 def null_scores(count, members):
     scores = torch.randn(count)
     return [scores + 0.3 * torch.randn(count) for _ in range(members)], torch.zeros(count)

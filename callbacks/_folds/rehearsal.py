@@ -33,7 +33,7 @@ from .starting_weights import ADVICE
 
 BATCHES = 2
 MOST_LAYERS_NAMED = 12
-NO_ROOM = "There is no rehearsal of a fold, since it does not fit in memory beside the module."
+NO_ROOM = "There is no dry run of a fold, since it does not fit in memory beside the module."
 
 
 class RehearsalStop(Callback):

@@ -104,6 +104,7 @@ class Design(NamedTuple):
 
     disjoint: bool = False  # each member has rows of its own, as folds have
     rows_per_group: float = 1.0
+    is_weighted: bool = False  # the ranks are those without the weights, and the sets are the real ones
 
 
 class Evidence(NamedTuple):
@@ -202,13 +203,22 @@ def conclude(conformal: nn.Module, parts: Sequence[Evidence], design: Design, le
     # Runs that share rows may vary together.
     deviations = (found.runs / rows * spread.sqrt()).view(-1, runs_per_row).sum(dim=1)
     scores = 1 / max(float((deviations**2).sum()) * design.rows_per_group, 1e-12)
-    trials, rate = math.ceil(rows / design.rows_per_group), expected / rows
-    count = math.floor(misses / design.rows_per_group + 1e-3)
-    by_misses = float(betabinom.sf(count - 1, trials, rate * scores, (1 - rate) * scores)) if rate else 1.0
+    trials = math.ceil(rows / design.rows_per_group)
+    by_misses = _p_of_misses(misses / design.rows_per_group, trials, expected / rows, scores)
     by_ranks = math.erfc(shortfall / rows / math.sqrt((1 / trials + 1 / scores) / 6)) / 2
     p_value, coverage = min(1.0, 2 * by_misses, 2 * by_ranks), covered / rows
+    if design.is_weighted:
+        # Samples like those that calibrate have uniform ranks, and those of the shifted population are covered.
+        p_value = max(p_value, _p_of_misses((rows - covered) / design.rows_per_group, trials, float(alpha), scores))
     passed = p_value >= level or 1 - coverage <= SLACK * alpha
     return Audit(round(counted), coverage, float(1 - alpha), p_value, passed, metric)
+
+
+def _p_of_misses(misses: float, trials: int, rate: float, scores: float) -> float:
+    """The probability of at least this many, where the `rate` itself varies as it does with so many scores."""
+    if not rate:
+        return 1.0
+    return float(betabinom.sf(math.floor(misses + 1e-3) - 1, trials, rate * scores, (1 - rate) * scores))
 
 
 def report(audits: Audits) -> None:

@@ -66,6 +66,7 @@ def audited(
     if scorer.reader.weight_fn is not None and validation.loaders:
         conformal = _without_weights(ensemble, scored, seed)
         evidence_of = partial(_unweighted_evidence, ensemble.conformal, conformal)
+        design = design._replace(is_weighted=True)
     audits = audit_validation(scorer, conformal, evidence_of, list(ensemble.models), validation, design, seed)
     return Audits(audits, usefulness)
 
@@ -93,7 +94,6 @@ def _without_weights(ensemble: ConformalEnsemble, scored: list[Scored], seed: in
 def _unweighted_evidence(
     weighted: ConformalPredictor, unweighted: ConformalPredictor, scored: Scored, generator: torch.Generator
 ) -> Evidence:
-    """The coverage is that of the real sets, so samples from the shifted population pass if those cover them."""
     sets = weighted(scored.outputs, None, generator, strata=scored.strata, row_weights=scored.weights)
     return evidence(unweighted, scored, sets, generator, len(scored.target))
 
