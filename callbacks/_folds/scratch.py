@@ -42,11 +42,11 @@ def fold_folder(trainer: L.Trainer, run: Run, leftovers: Leftovers, *, rehearsal
     try:
         yield folder
     finally:
-        for path in filter(folder.is_checkpoint, folder.kept.new_paths()):
-            if folder.kept.is_own(path):  # a hook has read it there, but it is not the main run's
-                os.remove(path)
-        leftovers.add(folder.kept.new_paths())
+        new_paths = folder.kept.new_paths()
+        leftovers.add(new_paths)
         if trainer.local_rank == 0:
+            for path in filter(folder.kept.is_own, filter(folder.is_checkpoint, new_paths)):
+                os.remove(path)  # it would be taken for a checkpoint of the main run
             leftovers.say_once(_clear_up(root, folder.kept))
 
 
@@ -78,10 +78,9 @@ def refuse_a_killed_folds_checkpoint(trainer: L.Trainer, checkpoint: Mapping[str
     """It may stand where the main run's did, which is then still in the fold's folder."""
     root = checkpoint.get(FOLD_KEY)
     path = os.path.realpath(trainer.ckpt_path or "")
-
-    if isinstance(root, str) and on_rank_zero(
-        trainer, lambda: _is_ours(root) and KeptFiles(root).copy_of(path).exists()
-    ):
+    if not isinstance(root, str):
+        return
+    if on_rank_zero(trainer, lambda: _is_ours(root) and KeptFiles(root).copy_of(path).exists()):
         on_rank_zero(trainer, lambda: _clear_up_killed(root))
         raise ValueError(
             f"Expected a checkpoint of the main run, but a fold had saved its own as {path} when the run was stopped. "

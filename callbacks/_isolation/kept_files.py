@@ -44,9 +44,9 @@ class KeptFiles:
         """Copy what is at `path` before its first change: a file, a link, or a folder with all that it holds."""
         if path not in self._inodes and not LOCK_NAME.search(Path(path).name):
             self._inodes[path] = None
-            if not is_new:
-                # It is new, or cannot be read. The caller's own error, if it gets one, is the clearer.
-                with suppress(FileNotFoundError, NotADirectoryError, PermissionError):
+            # It may be new, or unreadable. The caller's own error, if it gets one, is the clearer.
+            with suppress(FileNotFoundError, NotADirectoryError, PermissionError):
+                if not is_new and not self.is_own(path):  # another rank may have written it
                     self._copy(path, self.copy_of(path))
         self._changed_at[path] = time.time()
 
