@@ -10,7 +10,7 @@ from scipy.stats import norm
 from torch import nn
 from torch.utils.data import TensorDataset
 
-from torch_p2e import ConformalRegressor, GuaranteeWarning, cross_conformal
+from torch_p2e import ConformalRegressor, GuaranteeWarning, InputWarning, cross_conformal
 from torch_p2e._modules.adapters import adapter_of
 from torch_p2e.risk import RiskControl
 from torch_p2e.selection import ConformalSelector, OutlierDetector
@@ -106,6 +106,6 @@ def test_a_missing_id_among_objects_puts_no_group_on_both_sides():
 @pytest.mark.parametrize("method", [ConformalSelector(above=0.5), OutlierDetector(), RiskControl()])
 def test_a_decision_warns_of_members_whose_index_is_in_another_order(method):
     preds = pd.Series(np.linspace(0, 1, 50))
-    method.calibrate([preds, preds], preds > 0.5)
-    with pytest.warns(UserWarning, match="another order"):
+    method.calibrate([preds, preds], None if isinstance(method, OutlierDetector) else preds > 0.5)
+    with pytest.warns(InputWarning, match="another order"):
         method([preds, preds[::-1]])
