@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._random_state import isolated_rng
+from .few_samples import is_text
 from .loaders import LoaderRows
 
 SAMPLED_ROWS = 32
@@ -21,7 +22,7 @@ Digests: TypeAlias = dict[str, list[int]]
 def _items(batch: Any, place: str = "", depth: int = 6) -> Iterator[tuple[str, Any]]:
     if isinstance(batch, Tensor | np.ndarray):
         yield place, batch
-    elif isinstance(batch, list | tuple) and batch and all(isinstance(item, str) for item in batch):
+    elif is_text(batch):
         yield place, np.array(batch, dtype=object)
     elif depth:
         parts = batch.to_dict() if callable(getattr(batch, "to_dict", None)) else batch  # a graph, or a data frame
