@@ -1,7 +1,7 @@
 """Noticing a change to anything that a layer holds, however deeply."""
 
 import gc
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from contextlib import suppress
 from operator import is_
 from types import BuiltinFunctionType, FunctionType, ModuleType
@@ -28,7 +28,7 @@ class Snapshot:
     It takes over what the snapshots `below` have reached, and does not enter objects whose ids are `left_out`.
     """
 
-    def __init__(self, roots: Iterable[object], below: Sequence["Snapshot"] = (), left_out: Iterable[int] = ()):
+    def __init__(self, roots: Iterable[object], below: Sequence["Snapshot"] = (), left_out: Container[int] = ()):
         self.is_complete: bool = all(other.is_complete for other in below)
         self._holders: dict[int, object] = {}
         self._tensors: dict[int, Tensor] = {}
@@ -55,14 +55,16 @@ class Snapshot:
     def _count_writes(self) -> list[tuple[int, int]]:
         return [(tensor.data_ptr(), tensor._version) for tensor in self._tensors.values()]
 
-    def _reach(self, waiting: list[Any], left_out: Iterable[int]) -> None:
-        skipped = set(left_out)
+    def _reach(self, waiting: list[Any], left_out: Container[int]) -> None:
+        unused: set[int] = set()
         for count, value in enumerate(waiting):
             kind = type(value)  # a lazy proxy would answer `isinstance` by loading its target
             if count > MOST_REFERENCES:
                 self.is_complete = False
                 return
-            if issubclass(kind, _HOLDS_NO_STATE) or id(value) in self._holders or id(value) in skipped:
+            if issubclass(kind, _HOLDS_NO_STATE) or id(value) in self._holders:
+                continue
+            if id(value) in left_out or id(value) in unused:
                 continue
             if issubclass(kind, Tensor):
                 self._add_tensor(value)
@@ -75,7 +77,7 @@ class Snapshot:
                 self._holders[id(value)] = value
                 waiting += gc.get_referents(value)
                 if issubclass(kind, nn.Module):
-                    skipped.update(id(vars(value).get(name)) for name in _UNUSED_IN_A_CALL)
+                    unused.update(id(vars(value).get(name)) for name in _UNUSED_IN_A_CALL)
 
     def _add_tensor(self, tensor: Tensor) -> None:
         if not is_plain(tensor):
