@@ -128,7 +128,8 @@ class RiskControl(DecisionModule):
                 f"Expected one member with loss={self.settings['loss']!r} and randomized=False, since a union of masks "
                 "can have more false ones. Leave randomized out, or average the members' logits into one."
             )
-        if self.settings["repeatable"] and self.settings["delta"] and len(members) > 1 and self._is_randomized(2):
+        draws_a_member = len(members) > 1 and self._is_randomized(len(members))
+        if self.settings["repeatable"] and self.settings["delta"] and draws_a_member:
             warn(REPEATABLE_WITH_DELTA, GuaranteeWarning)
         found, facts = [], dict[str, Any](sizes=[])
         with on_host():
