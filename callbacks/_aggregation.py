@@ -18,7 +18,6 @@ from torch_p2e._checks.survey import checking_data, warn_of_altered_rows
 from torch_p2e._checks.validation import Validation, auditable
 from torch_p2e._ensembles.calibrating import audited, calibrated_ensemble
 from torch_p2e._ensembles.ensemble import record_audit
-from torch_p2e._entry_points import BatchReader, NoPredictionError, adapter_of, warn_of_binary_calibration
 from torch_p2e._folds.plan import DEV_RUN_ROWS
 from torch_p2e._models.automatic import given_conformal
 from torch_p2e._models.batches import Scored, loaders_per_model
@@ -26,7 +25,11 @@ from torch_p2e._models.common_weights import CommonWeights
 from torch_p2e._models.kept_batches import KeptBatches
 from torch_p2e._models.loaders import try_read_loader
 from torch_p2e._models.weights import fingerprint
+from torch_p2e._modules.adapters import adapter_of
 from torch_p2e._random_state import Stream, derived_seed, isolated_rng
+from torch_p2e._reading.discovery import NoPredictionError
+from torch_p2e._reading.reading import BatchReader
+from torch_p2e._reading.units import warn_of_binary_calibration
 from torch_p2e._warnings import GuaranteeWarning, warn
 
 from ._checks.held_out import (
@@ -130,6 +133,9 @@ class ConformalAggregation(EvaluatingCallback):
                 "independent seeds, and not put in order of merit. Otherwise use the mean rule.",
                 GuaranteeWarning,
             )
+
+    def _arguments(self) -> dict[str, Any]:
+        return super()._arguments() | {"calibration_loader": self._loader, "models": self._models}
 
     def _forget_stage(self) -> None:
         super()._forget_stage()
@@ -288,14 +294,15 @@ class ConformalAggregation(EvaluatingCallback):
         if run is not None:
             targets = [(one.provenance or {}).get("targets") for one in (run, fresh)]
             if are_known_to_differ(run.rows, fresh.rows) or are_known_to_differ(*targets):
-                fresh.audits = fresh.audits.with_checks({HELD_OUT: Check("failed", OTHER_ROWS)})
                 assert fresh.predictor is not None
-                record_audit(fresh.predictor, fresh.audits)
+                record_audit(
+                    fresh.predictor, fresh.predictor.audit.with_checks({HELD_OUT: Check("failed", OTHER_ROWS)})
+                )
                 warn(OTHER_ROWS, GuaranteeWarning)
         self._adopt(fresh, trainer)
         if run is None:
             self._save(trainer, fresh)
-        report(fresh.audits)
+        report(self.audit)
 
     def _calibrate(self, trainer: L.Trainer, module: L.LightningModule, run: Run, members: list[nn.Module]) -> None:
         if not self._has_chosen:  # the module could not predict before the fit, and that took no step

@@ -16,14 +16,15 @@ from torch_p2e._checks.audit import Design
 from torch_p2e._checks.independence import checking_independence
 from torch_p2e._checks.usefulness import with_movement
 from torch_p2e._checks.validation import auditable
-from torch_p2e._entry_points import BatchReader, adapter_of
 from torch_p2e._folds.cross_fit import CrossFit
 from torch_p2e._folds.first_look import FirstLook
 from torch_p2e._folds.plan import FoldPlan, FoldSettings
 from torch_p2e._folds.saved_folds import SavedFolds
 from torch_p2e._models.automatic import given_conformal
 from torch_p2e._models.committees import for_committees
+from torch_p2e._modules.adapters import adapter_of
 from torch_p2e._random_state import isolated_rng
+from torch_p2e._reading.reading import BatchReader
 from torch_p2e._warnings import warn
 
 from ._checks.main_weights import TrainedWeights, keeping_weights
@@ -135,7 +136,19 @@ class CrossConformal(EvaluatingCallback):
         self._groups, self._scoring_dataset, self._batched = groups, scoring_dataset, batched
         self._model_factory, self._trainer_factory = model_factory, trainer_factory
         self._loader_factory = loader_factory
-        self._inherited: L.LightningModule | None = None  # the untrained module, from an earlier spawned fit
+
+    def _arguments(self) -> dict[str, Any]:
+        return super()._arguments() | {
+            "n_folds": self._settings.n_folds,
+            "cv": self._settings.cv,
+            "models_per_fold": self._settings.networks,
+            "groups": self._groups,
+            "scoring_dataset": self._scoring_dataset,
+            "batched": self._batched,
+            "model_factory": self._model_factory,
+            "trainer_factory": self._trainer_factory,
+            "loader_factory": self._loader_factory,
+        }
 
     def _forget_stage(self) -> None:
         super()._forget_stage()
@@ -201,7 +214,8 @@ class CrossConformal(EvaluatingCallback):
         with scorer.using([]):
             provenance = {"recipe": self._recipe(plan), "targets": values_digest(scorer.target(plan.first_batch))}
         if earlier and scorer.processes.on_first(lambda: provenance.items() <= (earlier.provenance or {}).items()):
-            run.predictor, run.provenance, run.audits = earlier.predictor, earlier.provenance, earlier.audits
+            run.predictor = earlier.predictor
+            run.provenance = earlier.provenance
             return
 
         fit = CrossFit(plan, lambda first: scorer, [module], ADVICE)
@@ -333,13 +347,6 @@ class CrossConformal(EvaluatingCallback):
         if self._context is not None and internals.runs_in_child_processes(trainer):
             self._inherited = self._context.start.template
         super().teardown(trainer, pl_module, stage)
-
-    def _extras_for_parent(self) -> dict[str, Any]:
-        return {"untrained": self._inherited}
-
-    def _take_back(self, result: dict[str, Any]) -> None:
-        super()._take_back(result)
-        self._inherited = result.get("untrained")
 
 
 def _hook_owner(module: L.LightningModule) -> nn.Module:

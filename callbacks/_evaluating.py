@@ -11,10 +11,11 @@ from torch_p2e._check_record import Check, recording
 from torch_p2e._checks.audit import LEVEL, Audits, Design, conclude, loader_name, report
 from torch_p2e._checks.validation import NOTHING_COUNTS
 from torch_p2e._ensembles.calibrating import why_no_audit
-from torch_p2e._ensembles.ensemble import record_audit, require_as_saved
-from torch_p2e._entry_points import adapter_of, has_own_step
+from torch_p2e._ensembles.ensemble import record_audit, require_as_saved, stored_audit
 from torch_p2e._messages import add_remark
+from torch_p2e._modules.adapters import adapter_of
 from torch_p2e._random_state import isolated_rng
+from torch_p2e._reading.conventions import has_own_step
 
 from ._life_cycle import ConformalCallback
 from ._lightning import internals
@@ -65,9 +66,6 @@ class EvaluatingCallback(ConformalCallback):
             self._undo.enter_context(shadowed(module, test_step=_no_step))
         elif trainer.state.fn == "predict":
             self._undo.enter_context(shadowed(module, predict_step=step))
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in super().__getstate__().items() if name not in ("_log", "log_dict")}
 
     def _predict_step_for(self, trainer: L.Trainer) -> Callable[..., Any] | None:
         """The step that gives sets, or None if another callback puts it in place."""
@@ -122,9 +120,10 @@ class EvaluatingCallback(ConformalCallback):
 
     def on_test_epoch_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         run, conformal, loaders = self._run, self._require_predictor().conformal, len(self._tallies)
+        earlier = stored_audit(self._require_predictor())
         assert run is not None
         audits = Audits()
-        checks = {name: check for name, check in run.audits.checks.items() if not name.startswith("test")}
+        checks = {name: check for name, check in earlier.checks.items() if not name.startswith("test")}
         if not self._tallies:
             checks["test"] = Check("skipped", self._why_no_test_audit())
         for index, tally in enumerate(self._tallies):
@@ -137,9 +136,8 @@ class EvaluatingCallback(ConformalCallback):
                 audits[name] = audit
             else:
                 checks[name] = Check("skipped", self._why_no_test_audit())
-        others = {name: audit for name, audit in run.audits.items() if not name.startswith("test")}
-        run.audits = Audits(others | audits, run.audits.usefulness, checks)
-        record_audit(self._require_predictor(), run.audits)
+        others = {name: audit for name, audit in earlier.items() if not name.startswith("test")}
+        record_audit(self._require_predictor(), Audits(others | audits, earlier.usefulness, checks))
         report(audits)
 
     def _why_no_test_audit(self) -> str:

@@ -5,7 +5,7 @@ import os
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import lightning.pytorch as L
 import torch
@@ -13,19 +13,23 @@ from lightning.pytorch.utilities import rank_zero_info
 from torch import nn
 
 from torch_p2e import ConformalEnsemble
+from torch_p2e._calibration.state import under_prefix
 from torch_p2e._check_record import Check, record, recorded, recording
 from torch_p2e._checks.audit import Audits, report
-from torch_p2e._ensembles.ensemble import record_audit, with_load_check
-from torch_p2e._entry_points import BatchReader, adapter_of, under_prefix
+from torch_p2e._ensembles.ensemble import record_audit
 from torch_p2e._models.automatic import Automatic, provisional
 from torch_p2e._models.common_weights import store_once
 from torch_p2e._models.kept_batches import KeptBatches
 from torch_p2e._models.running import CopyableLock
 from torch_p2e._models.scoring import Scorer
+from torch_p2e._modules.adapters import adapter_of
 from torch_p2e._old_names import upgraded_callback
-from torch_p2e._pickling import with_picklable_functions
+from torch_p2e._pickling import PickledByPublicName, with_picklable_functions
 from torch_p2e._random_state import as_seed, isolated_rng
+from torch_p2e._reading.reading import BatchReader
 from torch_p2e._storage import files
+from torch_p2e._storage.versions import FORMAT_VERSION, require_known_format
+from torch_p2e._warnings import silently
 
 from ._isolation.memory import memory_of
 from ._isolation.repeated_warnings import RepeatedWarnings
@@ -42,7 +46,8 @@ from ._store.run_locator import RunLocator, ending, folds_folder
 from ._store.runs import Run, check_state
 
 
-class ConformalCallback(Callback):
+class ConformalCallback(PickledByPublicName, Callback):
+    _PUBLIC_MODULE = "torch_p2e.callbacks"
     _KIND: ClassVar[str]
 
     # These last for one call of the Trainer.
@@ -74,7 +79,9 @@ class ConformalCallback(Callback):
         self._locator = RunLocator(self._prefix, self.state_key, None if dirpath is None else files.absolute(dirpath))
         self._run: Run | None = None
         self._loaded: Mapping[str, Any] | None = None  # waits for a module to build the members from
-        self._result_file, self._lock = ResultFile(), CopyableLock()
+        self._inherited: L.LightningModule | None = None  # the untrained module, from an earlier spawned fit
+        self._result_file = ResultFile()
+        self._lock = CopyableLock()
         self._forget_stage()
 
     @property
@@ -106,7 +113,7 @@ class ConformalCallback(Callback):
         self._collect_result()
         if self._run is None or self._run.predictor is None:
             return Audits()
-        return with_load_check(self._run.predictor, self._run.audits.with_checks({}))
+        return self._run.predictor.audit
 
     @property
     def checkpoint_path(self) -> str | None:
@@ -203,7 +210,7 @@ class ConformalCallback(Callback):
             except BaseException as error:  # noqa: BLE001
                 run.finished = finished
                 self._error = rescue.from_error(error)
-        report(run.audits)
+        report(self.audit)
 
     def _adopt(self, run: Run, trainer: L.Trainer) -> None:
         self._run = run
@@ -238,7 +245,8 @@ class ConformalCallback(Callback):
         record_audit(predictor, audits)
         functions = [name for name in ("predict_fn", "strata_fn", "weight_fn") if getattr(self._reader, name)]
         provenance = provenance | {"functions": " ".join(functions), "treatment": handling.stored()}
-        run.predictor, run.provenance, run.audits = predictor, provenance, audits
+        run.predictor = predictor
+        run.provenance = provenance
 
     # Stored state.
 
@@ -288,39 +296,72 @@ class ConformalCallback(Callback):
             self._locator.save(trainer, run, private.full_checkpoint(trainer))
         folds_folder(trainer, run).remove()
 
-    def _extras_for_parent(self) -> dict[str, Any]:
-        return {}
-
-    def _take_back(self, result: dict[str, Any]) -> None:
-        self._run = read_run(result, self._new_predictor)
-
     def _collect_result(self) -> None:
         def collect() -> None:
             if (result := self._result_file.collect()) is not None:
-                self._take_back(result)
+                self._run = read_run(result, self._new_predictor)
+                self._inherited = result.get("untrained")
 
         self._lock.run(collect)
 
+    # Pickles hold the arguments and plain values, so that they name no private class.
+
+    def _arguments(self) -> dict[str, Any]:
+        """Those that build a callback like this one."""
+        arguments = self._reader.functions | {
+            "dirpath": self._locator.dirpath,
+            "seed": self._seed,
+            "prefix": self._prefix,
+            "offload": self._offload,
+            "predict_sets": self._predict_sets,
+        }
+        if isinstance(self._given, Automatic):
+            return arguments | {"alpha": self._given.alpha, "repeatable": self._given.options["repeatable"]}
+        return arguments | {"conformal": self._given}
+
+    def _attributes_from(self, arguments: dict[str, Any]) -> dict[str, Any]:
+        """Those of a new callback of our own class, without what a user's subclass adds."""
+        ours = next(kind for kind in type(self).__mro__ if "_KIND" in vars(kind))
+        with silently():
+            return vars(ours(**arguments))
+
     def __getstate__(self) -> dict[str, Any]:
         self._collect_result()
-        return with_picklable_functions(vars(self))
+        arguments = self._arguments()
+        ours = {*self._attributes_from(arguments), "_log", "log_dict"}  # Lightning assigns these two
+        return {
+            "format_version": FORMAT_VERSION,
+            "arguments": with_picklable_functions(arguments),
+            "run": self._run and vars(self._run),
+            "loaded": self._loaded,
+            "inherited": self._inherited,
+            "result_file": vars(self._result_file),
+            "attributes": with_picklable_functions({k: value for k, value in vars(self).items() if k not in ours}),
+        }
 
     def __setstate__(self, pickled: dict[str, Any]) -> None:
-        if "_result_file" in pickled:
-            vars(self).update(pickled)
-            self._forget_stage()  # no Trainer is calling this copy, and another release kept other things for one
+        if "_conformal" in pickled:
+            pickled = upgraded_callback(pickled)
+        else:
+            require_known_format(pickled["format_version"], "the pickled callback")
+        vars(self).update(pickled["attributes"] | self._attributes_from(pickled["arguments"]))
+        vars(self._result_file).update(pickled["result_file"])
+        self._loaded = pickled["loaded"]
+        self._inherited = pickled["inherited"]
+        if pickled["run"] is None:
             return
-        old = upgraded_callback(pickled)
-        vars(self).update(old["rest"])
-        ours: Any = next(kind for kind in type(self).__mro__ if "_KIND" in vars(kind))  # not a user's subclass
-        ours.__init__(self, conformal=pickled["_conformal"], **old["arguments"])
-        vars(self).update(old["held"])
-        if old["run"] is None:
-            return
-        run = self._run = Run(**old["run"])
-        run.audits = Audits(run.audits)
+        audits = pickled["run"].pop("audits", None)  # up to format 3, the run kept them
+        run = self._run = Run(**pickled["run"])
+        if run.predictor is not None and audits is not None:
+            record_audit(run.predictor, Audits(audits, getattr(audits, "usefulness", None)))
         if run.predictor is not None and "treatment" not in (run.provenance or {}):
             self._loaded = self._loaded or run.state()  # as from a checkpoint, the next Trainer gives it batch hooks
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """A copy gets no results from the processes that the original has started."""
+        copied = memo[id(self)] = object.__new__(type(self))
+        copied.__setstate__(copy.deepcopy(self.__getstate__() | {"result_file": {}}, memo))
+        return copied
 
     # Ending a call of the Trainer.
 
@@ -329,7 +370,7 @@ class ConformalCallback(Callback):
         self._end_stage()
         if internals.runs_in_child_processes(trainer):
             if trainer.local_rank == 0 and self._run is not None:
-                send_run(self._result_file, self._run, self._extras_for_parent())
+                send_run(self._result_file, self._run, self._inherited)
         elif error is not None:
             internals.raise_after_teardown(trainer, error)
 

@@ -17,10 +17,10 @@ from ._store.result_file import ResultFile
 from ._store.runs import Run
 
 
-def send_run(result_file: ResultFile, run: Run, extras: dict[str, Any]) -> None:
+def send_run(result_file: ResultFile, run: Run, untrained: nn.Module | None) -> None:
     """Never raises, since an error in a child process would keep the trained weights from returning too."""
     result: dict[str, Any] = {"run": replace(run, predictor=None)}
-    whole = result | extras
+    whole = result | {"untrained": untrained}
     if run.predictor is not None:
         whole |= {"models": list(run.predictor.models), "state": run.state()}
         whole["datamodule"] = _without_data(BatchHookRunner.of(run.predictor).datamodule)

@@ -9,12 +9,13 @@ from typing import Any, TypeAlias
 from torch import nn
 
 from torch_p2e import ConformalEnsemble
+from torch_p2e._calibration.state import under_prefix
 from torch_p2e._checks.audit import Audits, report
-from torch_p2e._ensembles.ensemble import warn_unless_as_saved
-from torch_p2e._entry_points import BatchFn, PredictFn, under_prefix
+from torch_p2e._ensembles.ensemble import record_audit, warn_unless_as_saved
 from torch_p2e._models.automatic import module_like
 from torch_p2e._models.committees import for_committees
 from torch_p2e._models.common_weights import CommonWeights
+from torch_p2e._reading.reading import BatchFn, PredictFn
 from torch_p2e._storage import files
 
 from ._lightning.copies import copy_module, load_weights
@@ -132,6 +133,7 @@ def restore(
 ) -> ConformalEnsemble:
     """Give an ensemble of a run's members the rest of a callback's state."""
     nn.Module.load_state_dict(blank, state["predictor"])  # it can be checked only once it has its batch hooks
+    record_audit(blank, Audits.of(state))  # up to format 3, a callback kept its audit outside the predictor
     handling = BatchHandling.of(state["basis"])
     if "treatment" not in state["basis"]:  # it was not recorded, so the datamodule that is given is taken on trust
         handling = BatchHandling(datamodule_hooks=overridden_hooks(datamodule))

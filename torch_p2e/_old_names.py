@@ -13,6 +13,8 @@ from pkgutil import resolve_name
 from types import ModuleType
 from typing import Any
 
+from torch import nn
+
 
 class OldObject:
     """Holds the attributes of an object whose class is gone."""
@@ -66,14 +68,16 @@ _OLD_SETTINGS = (
     "_method",
 )
 
-#: The attribute in which a callback of format 1 or 2 kept each argument.
+#: The attribute in which a callback up to format 3, or one of its parts, kept each argument.
 _CALLBACK_ARGUMENTS = {
     "_seed": "seed",
     "_prefix": "prefix",
     "_offload": "offload",
     "_predict_sets": "predict_sets",
+    "_dirpath": "dirpath",
     "_n_folds": "n_folds",
     "_networks": "models_per_fold",
+    "_cv": "cv",
     "_batched": "batched",
     "_groups": "groups",
     "_scoring_dataset": "scoring_dataset",
@@ -147,18 +151,29 @@ def upgraded_hook_runner(old: dict[str, Any]) -> dict[str, Any]:
 
 
 def upgraded_callback(old: dict[str, Any]) -> dict[str, Any]:
-    """The arguments that build a callback of format 1 or 2 anew, with its run, and what else it had come to hold."""
-    old = {"_given": old["_conformal"]} | old
-    arguments = {argument: old[name] for name, argument in _CALLBACK_ARGUMENTS.items() if name in old}
+    """The same for a callback up to format 3."""
+    flat = dict(old)
+    for part in old.keys() & {"_succession", "_locator", "_settings"}:
+        flat |= {f"_{name}": value for name, value in vars(old[part]).items()}
+    arguments = {argument: flat[name] for name, argument in _CALLBACK_ARGUMENTS.items() if name in flat}
     arguments |= _functions_of(old["_reader"])
-    arguments["dirpath"] = old["_succession"].dirpath if "_succession" in old else old["_dirpath"]
-    run = None if old["_run"] is None else dict(vars(old["_run"]))
-    if run is not None and "basis" in run:
-        run["provenance"] = run.pop("basis")
-    held = {name: value for name, value in old.items() if name in ("_given", "_conformal", "_loaded", "_inherited")}
-    rest = {name: value for name, value in old.items() if name not in _CALLBACK_ARGUMENTS}  # with a subclass's own
-    rest = {name: value for name, value in rest.items() if not isinstance(value, OldObject)}
-    return {"arguments": arguments, "run": run, "held": held, "rest": rest}
+    given = old.get("_given", old["_conformal"])
+    if isinstance(given, nn.Module):
+        arguments["conformal"] = given
+    else:
+        arguments |= {"alpha": given.alpha, "repeatable": given.options.get("repeatable", False)}
+    run = None
+    if old["_run"] is not None:
+        run = {"provenance" if name == "basis" else name: value for name, value in vars(old["_run"]).items()}
+    attributes = {name: value for name, value in old.items() if name not in _CALLBACK_ARGUMENTS}
+    return {
+        "arguments": arguments,
+        "run": run,
+        "loaded": old.get("_loaded"),
+        "inherited": old.get("_inherited"),
+        "result_file": {},
+        "attributes": {name: value for name, value in attributes.items() if not isinstance(value, OldObject)},
+    }
 
 
 def _functions_of(reader: Any) -> dict[str, Any]:

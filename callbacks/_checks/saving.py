@@ -7,9 +7,9 @@ from lightning.pytorch.utilities import rank_zero_info
 from torch import nn
 
 from torch_p2e._check_record import checking, explained, record
-from torch_p2e._entry_points import alike
 from torch_p2e._models.scoring import Scorer
 from torch_p2e._models.weights import is_plain
+from torch_p2e._reading.trials import alike
 from torch_p2e._storage import files
 from torch_p2e._warnings import GuaranteeWarning, warn
 

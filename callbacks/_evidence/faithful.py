@@ -9,9 +9,10 @@ import torch
 from lightning.pytorch.utilities import move_data_to_device
 from torch import Tensor, nn
 
-from torch_p2e._entry_points import alike, own_copy
 from torch_p2e._messages import listed
 from torch_p2e._models.digests import item_digests
+from torch_p2e._reading.parts import own_copy
+from torch_p2e._reading.trials import alike
 
 from .._lightning.copies import copy_module
 from .._stacked.builder import Builder

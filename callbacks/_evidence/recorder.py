@@ -14,8 +14,8 @@ import lightning.pytorch as L
 from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
-from torch_p2e._entry_points import own_copy
 from torch_p2e._random_state import RandomState
+from torch_p2e._reading.parts import own_copy
 
 from .._lightning.internals import hooking_datamodule
 from .._lightning.raw_batches import seeing_raw_batches

@@ -7,7 +7,7 @@ from lightning.pytorch.utilities import move_data_to_device
 from torch import Tensor, nn
 from torch.utils.flop_counter import FlopCounterMode
 
-from torch_p2e._entry_points import own_copy
+from torch_p2e._reading.parts import own_copy
 
 from .._stacked.builder import Builder
 from .._stacked.reasons import NotBatchableError

@@ -11,9 +11,9 @@ from torch import nn
 from torch.utils.data import DataLoader
 
 from torch_p2e._checks.overlap import shared_rows
-from torch_p2e._entry_points import MethodAdapter
 from torch_p2e._folds.plan import FoldPlan, FoldSettings, plan_folds
 from torch_p2e._models.loaders import LoaderRows, OpaqueLoaderError, read_loader, require_indexed
+from torch_p2e._modules.adapters import MethodAdapter
 
 from .._lightning.internals import flatten_loaders, is_fast_dev_run, named_attribute
 from .._lightning.ranks import TrainerRanks

@@ -12,10 +12,10 @@ from torch.utils.data import DistributedSampler
 
 from torch_p2e import ConformalEnsemble
 from torch_p2e._checks.audit import Evidence
-from torch_p2e._entry_points import own_copy
 from torch_p2e._models.batches import Scored
 from torch_p2e._models.loaders import try_read_loader
 from torch_p2e._random_state import isolated_rng
+from torch_p2e._reading.parts import own_copy
 from torch_p2e._warnings import GuaranteeWarning, warn
 
 from .._lightning.internals import flatten_loaders, own_loaders, rounds_batches

@@ -9,9 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_p2e._entry_points import dtype_beside, own_copy
+from torch_p2e._device import dtype_beside
 from torch_p2e._models.batches import map_tensors
 from torch_p2e._models.modes import with_model
+from torch_p2e._reading.parts import own_copy
 
 from .._lightning.stand_in import hooks_of, overridden_hooks, transfer
 

@@ -11,11 +11,12 @@ from torch import Tensor, nn
 
 from torch_p2e import ConformalEnsemble
 from torch_p2e._ensembles.ensemble import replace_runner, runner_of, stack_folds
-from torch_p2e._entry_points import BatchReader, nesting
 from torch_p2e._models.running import Runner
 from torch_p2e._models.stacking import StackedModels
 from torch_p2e._old_names import upgraded_hook_runner
 from torch_p2e._pickling import PickledByPublicName, with_picklable_functions
+from torch_p2e._reading.parts import nesting
+from torch_p2e._reading.reading import BatchReader
 
 from .._lightning.stand_in import TrainerStandIn, overridden_hooks
 from .handling import BatchHandling, has_hooks, prepare, with_placeholders

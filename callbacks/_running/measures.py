@@ -9,8 +9,8 @@ from torchmetrics import Metric
 
 from torch_p2e import ConformalDistribution, ConformalPredictor
 from torch_p2e._checks.audit import Evidence, decision_evidence, evidence, summed
-from torch_p2e._entry_points import method_of, tables_of
 from torch_p2e._models.batches import Scored
+from torch_p2e._modules.predictor import method_of, tables_of
 from torch_p2e._random_state import Stream, derived_seed
 from torch_p2e.metrics import CRPS, Coverage, EmptyRate, IntervalLength, QuantileCalibration, SetSize
 from torch_p2e.risk import RiskControl

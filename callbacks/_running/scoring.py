@@ -14,11 +14,13 @@ from torch_p2e import ConformalEnsemble
 from torch_p2e._check_record import record
 from torch_p2e._checks.independence import watching
 from torch_p2e._ensembles.ensemble import verify
-from torch_p2e._entry_points import BatchReader, PredictFn, Trial, alike, nesting
 from torch_p2e._models.digests import Digests, item_digests
 from torch_p2e._models.kept_batches import KeptBatches
 from torch_p2e._models.scoring import Scorer
 from torch_p2e._random_state import isolated_rng
+from torch_p2e._reading.parts import nesting
+from torch_p2e._reading.reading import BatchReader, PredictFn
+from torch_p2e._reading.trials import Trial, alike
 
 from .._lightning.internals import datamodule_of, hooking_datamodule, rounds_batches
 from .._lightning.lone_step import loss_outside_a_fit

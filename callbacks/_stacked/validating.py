@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from lightning.pytorch.utilities.data import extract_batch_size
 
-from torch_p2e._entry_points import own_copy
+from torch_p2e._reading.parts import own_copy
 
 from .bare_steps import BareModule
 from .figures import Figures

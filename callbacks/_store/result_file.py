@@ -22,9 +22,6 @@ class ResultFile:
         self._seen: tuple[int, int] | None = None
         weakref.finalize(self, _remove, self._folder, os.getpid())
 
-    def __deepcopy__(self, memo: object) -> "ResultFile":
-        return ResultFile()
-
     def send(self, result: dict[str, Any]) -> None:
         os.makedirs(self._folder, mode=0o700, exist_ok=True)
         try:

@@ -12,7 +12,7 @@ import numpy as np
 from torch import Tensor
 
 from torch_p2e import ConformalEnsemble
-from torch_p2e._checks.audit import Audits
+from torch_p2e._ensembles.ensemble import stored_audit
 from torch_p2e._storage import files
 from torch_p2e._storage.versions import FORMAT_VERSION, damaged, require_known_format
 
@@ -32,7 +32,6 @@ class Run:
     finished: dict[str, str] | None = None  # how the main fit ended, for as long as the calibration is owed
     predictor: ConformalEnsemble | None = None
     provenance: dict[str, str] | None = None
-    audits: Audits = field(default_factory=Audits)
     # The rest is not stored.
     checkpoint_path: str | None = None
     spare_directory: str | None = None  # for work in progress, where a requeue must find it and nothing else is saved
@@ -53,7 +52,7 @@ class Run:
             state["initial"] = self.initial
         if self.predictor is not None:
             state |= {"members": len(self.predictor.models), "basis": self.provenance}
-            state |= self.audits.stored()
+            state |= stored_audit(self.predictor).stored()
             state["predictor"] = self.predictor.state_dict()
         return state
 
@@ -62,7 +61,6 @@ class Run:
         for name in ("began", "rows", "initial", "finished"):
             setattr(self, name, state.get(name, getattr(self, name)))
         self.provenance = state.get("basis")
-        self.audits = Audits.of(state)
 
 
 def values_digest(target: Tensor) -> str:

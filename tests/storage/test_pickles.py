@@ -7,8 +7,10 @@ from functools import partial
 
 import pytest
 import torch
+from sklearn.model_selection import KFold
 
 from torch_p2e import ConformalClassifier, ConformalEnsemble, ConformalRegressor, P2ECalibrator
+from torch_p2e.callbacks import CrossConformal
 from torch_p2e.metrics import CoverageAlarm
 from torch_p2e.online import AdaptiveConformal
 
@@ -127,3 +129,21 @@ def test_a_pickle_of_a_newer_release_is_refused(part):
     holder["format_version"] = holder["format_version"] + 1
     with pytest.raises(ValueError, match="newer torch_p2e"):
         object.__new__(type(module)).__setstate__(state)
+
+
+class Named(CrossConformal):
+    def __init__(self, label):
+        self.label = label
+        super().__init__(3, 0.2, cv=KFold(3), repeatable=True, predict_fn=lambda model, batch: model(batch[0]))
+
+
+@pytest.mark.parametrize("build", [*cases.CALLBACKS.values(), partial(Named, "prices")])
+def test_a_new_pickle_of_a_callback_names_no_file_and_keeps_everything(build):
+    cases.trainer(callback := build(), "run").fit(cases.Line(), cases.loader(0), cases.loader(300))
+    assert private_names_in(callback) == []
+    for copied in (pickle.loads(pickle.dumps(callback)), copy.deepcopy(callback)):
+        assert vars(copied).keys() == vars(callback).keys() - {"_log", "log_dict"}
+        assert (copied.audit, copied.audit.checks) == (callback.audit, callback.audit.checks)
+        assert copied.checkpoint_path == callback.checkpoint_path
+        cases.trainer(copied, "again").fit(cases.Line(), cases.loader(0), cases.loader(300))
+        assert repr(copied.predictor.conformal) == repr(callback.predictor.conformal)

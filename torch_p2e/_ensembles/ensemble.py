@@ -153,8 +153,11 @@ class ConformalEnsemble(PickledByPublicName, nn.Module):
     @property
     def audit(self) -> Audits:
         """What the checks of the latest calibration found. `audit.checks` has each status (docs/checks.md)."""
-        conditions = self._runner.conditions
-        return with_load_check(self, Audits.of({} if conditions is None else conditions.audit or {}))
+        if (check := self._load_check) is None:
+            return stored_audit(self)
+        # What was measured on the saved predictor says nothing of one that differs from it.
+        audits = Audits() if check.has_failed else stored_audit(self)
+        return audits.with_checks({"loading": check.result})
 
     def _given(self) -> nn.Module | Automatic:
         """A module that the user has assigned since counts as theirs."""
@@ -367,11 +370,9 @@ def record_audit(ensemble: ConformalEnsemble, audits: Audits) -> None:
     ensemble._load_check = load_check
 
 
-def with_load_check(ensemble: ConformalEnsemble, audits: Audits) -> Audits:
-    """What was measured on the saved predictor says nothing of one that differs from it."""
-    if (check := ensemble._load_check) is None:
-        return audits
-    return (Audits() if check.has_failed else audits).with_checks({"loading": check.result})
+def stored_audit(ensemble: ConformalEnsemble) -> Audits:
+    conditions = ensemble._runner.conditions
+    return Audits.of({} if conditions is None else conditions.audit or {})
 
 
 def verify(ensemble: ConformalEnsemble, kept: Sequence[KeptBatches], processes: Processes) -> None:
