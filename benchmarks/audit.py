@@ -10,7 +10,7 @@ import torch
 
 from torch_p2e import ConformalClassifier, ConformalRegressor, ConformalWarning
 from torch_p2e._checks.audit import LEVEL, Audit, Design, conclude, host_evidence
-from torch_p2e._models.batches import Scored
+from torch_p2e._data.batches import Scored
 from torch_p2e.scores import APS
 
 from .report import print_table

@@ -23,7 +23,7 @@ from torch.nn.utils.rnn import pad_sequence
 from torch.utils.data import DataLoader, TensorDataset
 
 from torch_p2e.callbacks import CrossConformal
-from torch_p2e.callbacks._evidence.recorder import Recorder
+from torch_p2e.callbacks._stacked.checks.recorder import Recorder
 
 from .fitting import MLP
 from .report import print_table

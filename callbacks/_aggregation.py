@@ -11,28 +11,29 @@ from torch import nn
 
 from torch_p2e._check_record import Check, checking, record, recording
 from torch_p2e._checks.audit import Design, report
-from torch_p2e._checks.dry_run import DryRun, dry_run, require_rows
-from torch_p2e._checks.independence import checking_independence, watching
+from torch_p2e._checks.calibration_data import checking_data, warn_of_altered_rows
+from torch_p2e._checks.leaks import checking_independence, watching
 from torch_p2e._checks.scales import unscaled_in_eval_mode, warn_of_training_units
-from torch_p2e._checks.survey import checking_data, warn_of_altered_rows
 from torch_p2e._checks.validation import Validation, auditable
-from torch_p2e._ensembles.calibrating import audited, calibrated_ensemble
-from torch_p2e._ensembles.ensemble import record_audit
+from torch_p2e._data.batches import Scored, loaders_per_model
+from torch_p2e._data.formats.batch_format import BatchReader
+from torch_p2e._data.formats.discovery import NoPredictionError
+from torch_p2e._data.formats.units import warn_of_binary_calibration
+from torch_p2e._data.loaders import try_read_loader
 from torch_p2e._folds.plan import DEV_RUN_ROWS
-from torch_p2e._models.automatic import given_conformal
-from torch_p2e._models.batches import Scored, loaders_per_model
+from torch_p2e._methods.adapters import adapter_of
 from torch_p2e._models.common_weights import CommonWeights
 from torch_p2e._models.kept_batches import KeptBatches
-from torch_p2e._models.loaders import try_read_loader
 from torch_p2e._models.weights import fingerprint
-from torch_p2e._modules.adapters import adapter_of
+from torch_p2e._pipeline.choosing import given_conformal
+from torch_p2e._pipeline.ensemble import record_audit
+from torch_p2e._pipeline.finish import audited, calibrated_ensemble
+from torch_p2e._pipeline.preflight import DryRun, dry_run, require_rows
 from torch_p2e._random_state import Stream, derived_seed, isolated_rng
-from torch_p2e._reading.discovery import NoPredictionError
-from torch_p2e._reading.reading import BatchReader
-from torch_p2e._reading.units import warn_of_binary_calibration
 from torch_p2e._warnings import GuaranteeWarning, warn
 
-from ._checks.held_out import (
+from ._evaluating import EvaluatingCallback
+from ._held_out import (
     are_known_to_differ,
     can_be_read_again,
     digest_for,
@@ -41,15 +42,14 @@ from ._checks.held_out import (
     require_held_out,
     scored_for_tuning,
 )
-from ._checks.saving import rehearse_saving
-from ._evaluating import EvaluatingCallback
 from ._lightning import internals
+from ._lightning.batches.scoring import TrainerScorer
+from ._lightning.checkpoints.checkpoint_members import from_checkpoint, top_k_callback, top_k_paths, will_be_written
+from ._lightning.checkpoints.runs import Run, values_digest
 from ._lightning.copies import copy_module
 from ._main_fit import untouched
-from ._running.scoring import TrainerScorer
 from ._serving import Blank
-from ._store.checkpoint_members import from_checkpoint, top_k_callback, top_k_paths, will_be_written
-from ._store.runs import Run, values_digest
+from ._training.saving import rehearse_saving
 
 TOP_K = "top_k"
 HELD_OUT = "held-out data"

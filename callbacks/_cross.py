@@ -13,41 +13,41 @@ from torch import Tensor, nn
 
 from torch_p2e._check_record import checking
 from torch_p2e._checks.audit import Design
-from torch_p2e._checks.independence import checking_independence
+from torch_p2e._checks.leaks import checking_independence
 from torch_p2e._checks.usefulness import with_movement
 from torch_p2e._checks.validation import auditable
+from torch_p2e._data.formats.batch_format import BatchReader
 from torch_p2e._folds.cross_fit import CrossFit
-from torch_p2e._folds.first_look import FirstLook
 from torch_p2e._folds.plan import FoldPlan, FoldSettings
+from torch_p2e._folds.plan_checks import FirstLook
 from torch_p2e._folds.saved_folds import SavedFolds
-from torch_p2e._models.automatic import given_conformal
-from torch_p2e._models.committees import for_committees
-from torch_p2e._modules.adapters import adapter_of
+from torch_p2e._methods.adapters import adapter_of
+from torch_p2e._models.fold_ensembles import for_committees
+from torch_p2e._pipeline.choosing import given_conformal
 from torch_p2e._random_state import isolated_rng
-from torch_p2e._reading.reading import BatchReader
 from torch_p2e._warnings import warn
 
-from ._checks.main_weights import TrainedWeights, keeping_weights
 from ._evaluating import EvaluatingCallback
-from ._folds import starting_weights
-from ._folds.contract import FoldContext, fold_progress
-from ._folds.data import FoldData, fold_data
-from ._folds.fold_trainers import FoldTrainers
-from ._folds.leftovers import Leftovers
-from ._folds.main_fit_record import MainFitRecord, against_main_model
-from ._folds.one_by_one import OneByOne
-from ._folds.rehearsal import check_starting_weights, rehearse_scoring, rehearse_training, tell_how_networks_differ
-from ._folds.scratch import clear_up_after_a_kill, refuse_a_killed_folds_checkpoint
-from ._folds.starting_weights import ADVICE, StartingPoint
 from ._lightning import internals
+from ._lightning.batches.scoring import TrainerScorer
+from ._lightning.checkpoints.run_locator import INITIAL_WEIGHTS, folds_folder
+from ._lightning.checkpoints.runs import Run, values_digest
 from ._lightning.copies import copy_module, load_weights
 from ._lightning.stand_in import overridden_hooks
 from ._main_fit import untouched
-from ._running.scoring import TrainerScorer
 from ._serving import Blank
-from ._store.run_locator import INITIAL_WEIGHTS, folds_folder
-from ._store.runs import Run, values_digest
-from ._together import Together
+from ._stacked.together import Together
+from ._training import starting_weights
+from ._training.contract import FoldContext, fold_progress
+from ._training.data import FoldData, fold_data
+from ._training.dry_run import check_starting_weights, rehearse_scoring, rehearse_training, tell_how_networks_differ
+from ._training.fold_trainers import FoldTrainers
+from ._training.leftovers import Leftovers
+from ._training.main_fit_record import MainFitRecord, against_main_model
+from ._training.main_weights import TrainedWeights, keeping_weights
+from ._training.one_by_one import OneByOne
+from ._training.scratch import clear_up_after_a_kill, refuse_a_killed_folds_checkpoint
+from ._training.starting_weights import ADVICE, StartingPoint
 
 SHARED_TIME = (
     "The main fit has max_time to itself, and the folds share what it leaves and as much again, so the whole can "

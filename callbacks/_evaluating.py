@@ -10,22 +10,22 @@ from lightning.pytorch.utilities import rank_zero_info
 from torch_p2e._check_record import Check, recording
 from torch_p2e._checks.audit import LEVEL, Audits, Design, conclude, loader_name, report
 from torch_p2e._checks.validation import NOTHING_COUNTS
-from torch_p2e._ensembles.calibrating import why_no_audit
-from torch_p2e._ensembles.ensemble import record_audit, require_as_saved, stored_audit
+from torch_p2e._data.formats.conventions import has_own_step
 from torch_p2e._messages import add_remark
-from torch_p2e._modules.adapters import adapter_of
+from torch_p2e._methods.adapters import adapter_of
+from torch_p2e._pipeline.ensemble import record_audit, require_as_saved, stored_audit
+from torch_p2e._pipeline.finish import why_no_audit
 from torch_p2e._random_state import isolated_rng
-from torch_p2e._reading.conventions import has_own_step
 
 from ._life_cycle import ConformalCallback
 from ._lightning import internals
+from ._lightning.batches.evaluation import LoaderTally, LoopReader, start_tallies
+from ._lightning.batches.hook_runner import BatchHookRunner, give_batch_hooks
+from ._lightning.batches.late_picks import LatePicks
+from ._lightning.checkpoints.runs import Run
 from ._lightning.internals import overrides
 from ._lightning.ranks import on_all_ranks
 from ._lightning.shadow import shadowed
-from ._running.evaluation import LoaderTally, LoopReader, start_tallies
-from ._running.hook_runner import BatchHookRunner, give_batch_hooks
-from ._running.late_picks import LatePicks
-from ._store.runs import Run
 
 PREDICTS_SETS = (
     "trainer.predict gives sets, in place of what the module's predict_step would. If a framework or a hook needs "

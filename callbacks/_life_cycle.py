@@ -13,37 +13,37 @@ from lightning.pytorch.utilities import rank_zero_info
 from torch import nn
 
 from torch_p2e import ConformalEnsemble
-from torch_p2e._calibration.state import under_prefix
 from torch_p2e._check_record import Check, record, recorded, recording
 from torch_p2e._checks.audit import Audits, report
-from torch_p2e._ensembles.ensemble import record_audit
-from torch_p2e._models.automatic import Automatic, provisional
+from torch_p2e._core.calibration.state import under_prefix
+from torch_p2e._data.formats.batch_format import BatchReader
+from torch_p2e._methods.adapters import adapter_of
 from torch_p2e._models.common_weights import store_once
 from torch_p2e._models.kept_batches import KeptBatches
-from torch_p2e._models.running import CopyableLock
-from torch_p2e._models.scoring import Scorer
-from torch_p2e._modules.adapters import adapter_of
-from torch_p2e._old_names import upgraded_callback
-from torch_p2e._pickling import PickledByPublicName, with_picklable_functions
+from torch_p2e._models.runner import CopyableLock
+from torch_p2e._models.scorer import Scorer
+from torch_p2e._pipeline.choosing import Automatic, provisional
+from torch_p2e._pipeline.ensemble import record_audit
 from torch_p2e._random_state import as_seed, isolated_rng
-from torch_p2e._reading.reading import BatchReader
 from torch_p2e._storage import files
+from torch_p2e._storage.old_names import upgraded_callback
+from torch_p2e._storage.pickling import PickledByPublicName, with_picklable_functions
 from torch_p2e._storage.versions import FORMAT_VERSION, require_known_format
 from torch_p2e._warnings import silently
 
 from ._isolation.memory import memory_of
 from ._isolation.repeated_warnings import RepeatedWarnings
 from ._lightning import internals, private
+from ._lightning.batches.hook_runner import give_batch_hooks
+from ._lightning.batches.scoring import TrainerScorer
+from ._lightning.checkpoints.result_file import ResultFile
+from ._lightning.checkpoints.run_locator import RunLocator, ending, folds_folder
+from ._lightning.checkpoints.runs import Run, check_state
 from ._lightning.internals import Callback
 from ._lightning.signals import answering_signals
 from ._main_fit import Rescue, untouched
 from ._returning import read_run, send_run
-from ._running.hook_runner import give_batch_hooks
-from ._running.scoring import TrainerScorer
 from ._serving import Blank, restore, stored_members
-from ._store.result_file import ResultFile
-from ._store.run_locator import RunLocator, ending, folds_folder
-from ._store.runs import Run, check_state
 
 
 class ConformalCallback(PickledByPublicName, Callback):
@@ -323,7 +323,7 @@ class ConformalCallback(PickledByPublicName, Callback):
         """Those of a new callback of our own class, without what a user's subclass adds."""
         ours = next(kind for kind in type(self).__mro__ if "_KIND" in vars(kind))
         with silently():
-            return vars(ours(**arguments))
+            return dict(vars(ours(**arguments)))
 
     def __getstate__(self) -> dict[str, Any]:
         self._collect_result()

@@ -15,6 +15,7 @@ from torch_p2e._random_state import isolated_rng
 from torch_p2e._warnings import warn
 
 from ._isolation.snapshots import keeping_generators_and_data
+from ._lightning.checkpoints.runs import Run
 from ._lightning.internals import (
     asking_copies,
     callbacks_of,
@@ -26,7 +27,6 @@ from ._lightning.internals import (
 from ._lightning.private import full_checkpoint
 from ._lightning.ranks import all_ranks_failed
 from ._lightning.signals import requeue_signal
-from ._store.runs import Run
 
 
 @contextmanager

@@ -11,10 +11,10 @@ from torch.utils.data import DataLoader, Dataset
 from torch_p2e import ConformalEnsemble
 from torch_p2e._warnings import warn
 
-from ._running.hook_runner import BatchHookRunner
+from ._lightning.batches.hook_runner import BatchHookRunner
+from ._lightning.checkpoints.result_file import ResultFile
+from ._lightning.checkpoints.runs import Run
 from ._serving import restore
-from ._store.result_file import ResultFile
-from ._store.runs import Run
 
 
 def send_run(result_file: ResultFile, run: Run, untrained: nn.Module | None) -> None:

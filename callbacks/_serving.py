@@ -9,20 +9,20 @@ from typing import Any, TypeAlias
 from torch import nn
 
 from torch_p2e import ConformalEnsemble
-from torch_p2e._calibration.state import under_prefix
 from torch_p2e._checks.audit import Audits, report
-from torch_p2e._ensembles.ensemble import record_audit, warn_unless_as_saved
-from torch_p2e._models.automatic import module_like
-from torch_p2e._models.committees import for_committees
+from torch_p2e._core.calibration.state import under_prefix
+from torch_p2e._data.formats.batch_format import BatchFn, PredictFn
 from torch_p2e._models.common_weights import CommonWeights
-from torch_p2e._reading.reading import BatchFn, PredictFn
+from torch_p2e._models.fold_ensembles import for_committees
+from torch_p2e._pipeline.choosing import module_like
+from torch_p2e._pipeline.ensemble import record_audit, warn_unless_as_saved
 from torch_p2e._storage import files
 
+from ._lightning.batches.handling import BatchHandling
+from ._lightning.batches.hook_runner import WITHOUT_DATAMODULE, give_batch_hooks
+from ._lightning.checkpoints import runs
 from ._lightning.copies import copy_module, load_weights
 from ._lightning.stand_in import overridden_hooks
-from ._running.handling import BatchHandling
-from ._running.hook_runner import WITHOUT_DATAMODULE, give_batch_hooks
-from ._store import runs
 
 #: It builds a throw-away model with a member's architecture.
 Blank: TypeAlias = Callable[[], nn.Module]

@@ -5,7 +5,7 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
-from torch_p2e._device import holds_float64
+from torch_p2e._core.device import holds_float64
 
 from . import strict_device
 from .startup import sitecustomize  # noqa: F401

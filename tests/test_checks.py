@@ -25,7 +25,7 @@ from torch_p2e import (
     selection,
 )
 from torch_p2e._checks.audit import Design, conclude, host_evidence
-from torch_p2e._models.batches import Scored
+from torch_p2e._data.batches import Scored
 from torch_p2e.callbacks import ConformalAggregation, CrossConformal, load_predictor
 
 from .callbacks.project import Net, loader, trainer

@@ -11,7 +11,7 @@ import torch
 from torch import nn
 
 from torch_p2e import ConformalClassifier, ConformalEnsemble, ConformalRegressor, ConformalWarning, IntervalSet
-from torch_p2e._modules.predictor import tables_of
+from torch_p2e._methods.sets import tables_of
 from torch_p2e.metrics import Coverage, CoverageAlarm
 from torch_p2e.online import AdaptiveConformal
 from torch_p2e.scores import (

@@ -4,22 +4,22 @@ from pkgutil import extend_path
 
 from ._check_record import Check
 from ._checks.audit import Audit, Audits
-from ._checks.independence import DependenceError
+from ._checks.leaks import DependenceError
 from ._checks.usefulness import Usefulness
-from ._ensembles.ensemble import ConformalEnsemble
-from ._ensembles.exporting import export_onnx
+from ._core.rules.calibrators import P2ECalibrator
+from ._core.rules.evidence import log_e_product, post_hoc_p_values
+from ._core.rules.ranks import conformal_p_values
+from ._core.sets.distribution import PredictiveDistribution
+from ._core.sets.interval_set import IntervalSet
+from ._data.formats.discovery import NoPredictionError
 from ._folds.executors import WorkerError
 from ._folds.function import cross_conformal
-from ._modules.distribution import ConformalDistribution
-from ._modules.e_values import ConformalClassifier, ConformalRegressor
-from ._modules.predictor import ConformalPredictor
-from ._old_names import register_old_names
-from ._reading.discovery import NoPredictionError
-from ._rules.calibrators import P2ECalibrator
-from ._rules.evidence import log_e_product, post_hoc_p_values
-from ._rules.ranks import conformal_p_values
-from ._sets.distribution import PredictiveDistribution
-from ._sets.interval_set import IntervalSet
+from ._methods.distribution import ConformalDistribution
+from ._methods.e_values import ConformalClassifier, ConformalRegressor
+from ._methods.sets import ConformalPredictor
+from ._pipeline.ensemble import ConformalEnsemble
+from ._pipeline.exporting import export_onnx
+from ._storage.old_names import register_old_names
 from ._warnings import ConformalWarning, GuaranteeWarning, InputWarning, SkippedCheckWarning, UninformativeWarning
 
 __all__ = [

@@ -1,15 +1,15 @@
 """All that the callbacks use of the core, beyond its public names. docs/architecture.md says what each is for."""
 
-from ._calibration.state import under_prefix
-from ._device import dtype_beside
-from ._modules.adapters import MethodAdapter, adapter_of
-from ._modules.predictor import method_of, tables_of
-from ._reading.conventions import has_own_step
-from ._reading.discovery import NoPredictionError
-from ._reading.parts import nesting, own_copy
-from ._reading.reading import BatchFn, BatchReader, PredictFn
-from ._reading.trials import Trial, alike, training_loss
-from ._reading.units import warn_of_binary_calibration
+from ._core.calibration.state import under_prefix
+from ._core.device import dtype_beside
+from ._data.formats.batch_format import BatchFn, BatchReader, PredictFn
+from ._data.formats.conventions import has_own_step
+from ._data.formats.discovery import NoPredictionError
+from ._data.formats.trials import Trial, alike, training_loss
+from ._data.formats.units import warn_of_binary_calibration
+from ._data.parts import nesting, own_copy
+from ._methods.adapters import MethodAdapter, adapter_of
+from ._methods.sets import method_of, tables_of
 
 __all__ = [
     "BatchFn",

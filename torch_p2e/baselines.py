@@ -10,12 +10,12 @@ of the first t, n is the number of all calibration rows, and U is a uniform draw
 
 from typing import Any, Literal
 
-from ._calibration.weightings import Allocated, Weighting
-from ._modules.predictor import ConformalPredictor
-from ._options import as_choice, as_flag
-from ._rules import merges
-from ._tasks.classification import Classification
-from ._tasks.regression import Regression
+from ._core.calibration.weightings import Allocated, Weighting
+from ._core.options import as_choice, as_flag
+from ._core.rules import merges
+from ._core.tasks.classification import Classification
+from ._core.tasks.regression import Regression
+from ._methods.sets import ConformalPredictor
 from .scores import AbsoluteResidual, ClassificationScore, Score
 
 __all__ = ["COLA", "CrossPValue", "MajorityVote", "MeanPValue", "ScoreRatio"]

@@ -22,12 +22,12 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from ._arrays import Array, as_tensor
-from ._inputs import as_integers, one_per_row
+from ._core.arrays import Array, as_tensor
+from ._core.inputs import as_integers, one_per_row
+from ._core.options import as_choice, as_flag, as_whole_number, exact_alpha
+from ._core.sets.interval_set import IntervalSet
 from ._metrics.alarm import CoverageAlarm
 from ._metrics.base import SetMetric, read_distributions, read_intervals, read_sets, read_target
-from ._options import as_choice, as_flag, as_whole_number, exact_alpha
-from ._sets.interval_set import IntervalSet
 
 __all__ = [
     "CRPS",

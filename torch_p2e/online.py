@@ -7,19 +7,19 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from ._arrays import Array, as_tensor
-from ._calibration.state import under_prefix
-from ._device import keeping_dtype, move, on_host
-from ._ensembles.ensemble import ConformalEnsemble, strata_of
-from ._inputs import as_integers, warn_of_other_orders
+from ._core.arrays import Array, as_tensor
+from ._core.calibration.state import under_prefix
+from ._core.device import keeping_dtype, move, on_host
+from ._core.inputs import as_integers, warn_of_other_orders
+from ._core.rules.steps import Steps
+from ._core.sets.interval_set import IntervalSet, covers
+from ._core.tasks.task import Batch
+from ._methods.sets import ConformalPredictor, batch_of, calibration_of, method_of, tables_of
 from ._metrics.base import read_sets
-from ._modules.predictor import ConformalPredictor, batch_of, calibration_of, method_of, tables_of
-from ._rules.steps import Steps
-from ._sets.interval_set import IntervalSet, covers
+from ._pipeline.ensemble import ConformalEnsemble, strata_of
 from ._storage.versions import FORMAT_VERSION, require_known_format
 from ._streams.checking import RowChecks
 from ._streams.thresholds import LARGEST, RATES, Outcomes, Thresholds
-from ._tasks.task import Batch
 from .scores import AbsoluteResidual, UpperBound
 
 __all__ = ["AdaptiveConformal"]

@@ -9,15 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._arrays import Array, as_tensor
-from ._inputs import as_members, one_per_row
-from ._modules.e_values import ConformalRegressor
-from ._modules.predictor import ConformalPredictor, method_of, ranks_of, tables_of
-from ._options import exact_alpha
-from ._rules.calibrators import CLASSICAL, P2ECalibrator
-from ._rules.merges import EValueRule
-from ._sets.distribution import PredictiveDistribution, as_sets
-from ._sets.interval_set import IntervalSet
+from ._core.arrays import Array, as_tensor
+from ._core.inputs import as_members, one_per_row
+from ._core.options import exact_alpha
+from ._core.rules.calibrators import CLASSICAL, P2ECalibrator
+from ._core.rules.merges import EValueRule
+from ._core.sets.distribution import PredictiveDistribution, as_sets
+from ._core.sets.interval_set import IntervalSet
+from ._methods.e_values import ConformalRegressor
+from ._methods.sets import ConformalPredictor, method_of, ranks_of, tables_of
 from .metrics import Coverage, IntervalLength, QuantileCalibration, SetSize
 
 try:

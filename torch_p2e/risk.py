@@ -9,16 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._arrays import Array, as_tensor
-from ._calibration.repeatable import draw_phases, period_of, uniform
-from ._decisions import thresholds
-from ._decisions.certifying import rows_to_certify
-from ._decisions.losses import BUILT_IN, FalseNegativeRate, Loss, UsersLoss
-from ._decisions.module import DecisionModule
-from ._decisions.thresholds import GRID, MemberRows
-from ._device import fixed_point_u, on_host
-from ._extremes import usual_size
-from ._inputs import (
+from ._core.arrays import Array, as_tensor
+from ._core.calibration.repeatable import draw_phases, period_of, uniform
+from ._core.decisions import thresholds
+from ._core.decisions.certifying import rows_to_certify
+from ._core.decisions.losses import BUILT_IN, FalseNegativeRate, Loss, UsersLoss
+from ._core.decisions.thresholds import GRID, MemberRows
+from ._core.device import fixed_point_u, on_host
+from ._core.extremes import usual_size
+from ._core.inputs import (
     as_members,
     per_member,
     read_rounding,
@@ -27,9 +26,10 @@ from ._inputs import (
     require_generator,
     warn_of_other_orders,
 )
-from ._options import as_choice, as_flag, as_number, exact_alpha
-from ._rules.ranks import rows_for_level
-from ._sets.mixture import vote_of
+from ._core.options import as_choice, as_flag, as_number, exact_alpha
+from ._core.rules.ranks import rows_for_level
+from ._core.sets.mixture import vote_of
+from ._methods.base import DecisionModule
 from ._warnings import GuaranteeWarning, UninformativeWarning, warn
 
 __all__ = ["RiskControl"]

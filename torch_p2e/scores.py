@@ -11,8 +11,8 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from ._options import LINE, as_flag, as_number
-from ._portable import stable_sort
+from ._core.options import LINE, as_flag, as_number
+from ._core.portable import stable_sort
 
 __all__ = [
     "APS",

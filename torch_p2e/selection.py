@@ -7,13 +7,12 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from ._arrays import Array, as_tensor
-from ._decisions import picking
-from ._decisions.losses import IGNORED
-from ._decisions.module import DecisionModule
-from ._device import draw_uniform, on_host
-from ._extremes import usual_size
-from ._inputs import (
+from ._core.arrays import Array, as_tensor
+from ._core.decisions import picking
+from ._core.decisions.losses import IGNORED
+from ._core.device import draw_uniform, on_host
+from ._core.extremes import usual_size
+from ._core.inputs import (
     as_members,
     is_member_list,
     per_member,
@@ -23,7 +22,8 @@ from ._inputs import (
     require_generator,
     warn_of_other_orders,
 )
-from ._options import as_flag, as_number, exact_alpha
+from ._core.options import as_flag, as_number, exact_alpha
+from ._methods.base import DecisionModule
 from ._warnings import InputWarning, UninformativeWarning, warn
 
 __all__ = ["ConformalSelector", "OutlierDetector"]

@@ -7,10 +7,10 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_p2e import ConformalRegressor
-from torch_p2e._rules.steps import Steps
-from torch_p2e._sets.quorum import ones_where_ordered, sort_down_columns
-from torch_p2e._sets.sweep import sweep as plain_sweep
-from torch_p2e._sets.sweep import sweep_in_numpy
+from torch_p2e._core.rules.steps import Steps
+from torch_p2e._core.sets.quorum import ones_where_ordered, sort_down_columns
+from torch_p2e._core.sets.sweep import sweep as plain_sweep
+from torch_p2e._core.sets.sweep import sweep_in_numpy
 from torch_p2e.metrics import Coverage, IntervalLength
 
 from ..report import print_table

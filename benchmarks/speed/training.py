@@ -16,12 +16,12 @@ import torch
 from torch import nn
 from torch.utils.data import DataLoader, Subset, TensorDataset
 
-from torch_p2e._ensembles import calibrating, ensemble
-from torch_p2e._ensembles.ensemble import runner_of
-from torch_p2e._models.running import Runner
+from torch_p2e._models.runner import Runner
+from torch_p2e._pipeline import ensemble, finish
+from torch_p2e._pipeline.ensemble import runner_of
 from torch_p2e.callbacks import ConformalAggregation, CrossConformal, _cross
-from torch_p2e.callbacks._checks.main_weights import TrainedWeights
-from torch_p2e.callbacks._folds import one_by_one
+from torch_p2e.callbacks._training import one_by_one
+from torch_p2e.callbacks._training.main_weights import TrainedWeights
 
 from ..fitting import MLP, fit
 from ..report import print_table
@@ -148,8 +148,8 @@ def added_by_comparison(job: Callable[[], object]) -> float:
 
 def _checks_of(callback: L.Callback) -> list[tuple[object, str]]:
     later = [
-        (calibrating, "audit_validation"),
-        (calibrating, "usefulness_of"),
+        (finish, "audit_validation"),
+        (finish, "usefulness_of"),
         (TrainedWeights, "add"),
         (one_by_one, "require_rows_in_place"),
         (_cross, "against_main_model"),

@@ -14,9 +14,9 @@ from .._isolation.ownership import is_kind
 from .._lightning import private
 from .._lightning.internals import package
 from .._lightning.is_fold import FOLD_MARK
-from .._lightning.optimisers import require_own_optimisers
+from .._lightning.optimizers import require_own_optimisers
 from .._lightning.stand_in import hooks_of, transfer
-from .figures import Log
+from .logged_values import Log
 from .progress import Progress
 from .reads import figure
 from .reasons import NotBatchableError, UnsupportedCallError, method_name

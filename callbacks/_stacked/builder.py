@@ -9,9 +9,9 @@ import lightning.pytorch as L
 from torch_p2e._folds.plan import FoldSettings
 from torch_p2e._random_state import isolated_rng
 
-from .._folds.contract import FoldContext
 from .._isolation.working_copies import working_copy
 from .._lightning.internals import hooking_datamodule, package
+from .._training.contract import FoldContext
 from .bare_steps import BareModule
 from .progress import Progress
 from .stack import Stack

@@ -7,9 +7,9 @@ from torch.utils.data import DistributedSampler
 
 from torch_p2e._models.stacking import why_stacking_gains_nothing
 
-from .._folds.data import FoldData
 from .._isolation.ownership import is_kind
 from .._lightning.internals import detached_loaders, flatten_loaders, is_fast_dev_run, overrides, package
+from .._training.data import FoldData
 from .builder import Builder
 from .reasons import NotBatchableError
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.utils import _pytree
 from torch.utils.data import DataLoader, default_collate
 
-from torch_p2e._models.loaders import Indices, LoaderRows
+from torch_p2e._data.loaders import Indices, LoaderRows
 
 from .reasons import NotBatchableError
 

@@ -11,8 +11,8 @@ from torch_p2e._random_state import RandomState
 
 from .attributes import FixedAttributes
 from .bare_steps import BareModule, silence_metrics
-from .figures import Entry
-from .optimiser import StackedOptimiser, settings_of, weights_of
+from .logged_values import Entry
+from .optimizer import StackedOptimiser, settings_of, weights_of
 from .reads import Choice, Read, Reads, constant
 from .reasons import NotBatchableError, cannot_run, method_name
 from .row_tensors import BatchForm

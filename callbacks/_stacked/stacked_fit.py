@@ -17,7 +17,7 @@ from torch_p2e._random_state import RandomState, isolated_rng
 
 from .._lightning import private
 from .builder import Builder
-from .figures import Figures
+from .logged_values import Figures
 from .progress import Progress, limited
 from .reasons import NotBatchableError, method_name
 from .row_tensors import RowTensors

@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from lightning.pytorch.utilities.data import extract_batch_size
 
-from torch_p2e._reading.parts import own_copy
+from torch_p2e._data.parts import own_copy
 
 from .bare_steps import BareModule
-from .figures import Figures
+from .logged_values import Figures
 
 
 def sized(batches: Sequence[Any]) -> list[tuple[Any, int]]:

@@ -7,8 +7,8 @@ import pytest
 import torch
 
 from torch_p2e import ConformalClassifier, ConformalRegressor, ConformalWarning, IntervalSet, scores
-from torch_p2e._calibration.state import decode, encode
-from torch_p2e._rules.merges import EValueRule, Limit, PenaltyTable, fixed_point
+from torch_p2e._core.calibration.state import decode, encode
+from torch_p2e._core.rules.merges import EValueRule, Limit, PenaltyTable, fixed_point
 from torch_p2e._storage.versions import FORMAT_VERSION
 
 from ..samples import cases

@@ -8,8 +8,8 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from torch_p2e import ConformalClassifier, ConformalRegressor, ConformalWarning
-from torch_p2e._ensembles.ensemble import runner_of
 from torch_p2e._folds.splitting import split_into_folds
+from torch_p2e._pipeline.ensemble import runner_of
 from torch_p2e.callbacks import ConformalAggregation, CrossConformal, load_predictor
 
 from ..tracing import CAN_TRACE

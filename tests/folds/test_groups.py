@@ -11,7 +11,7 @@ from torch import nn
 from torch.utils.data import TensorDataset
 
 from torch_p2e import ConformalRegressor, GuaranteeWarning, InputWarning, cross_conformal
-from torch_p2e._modules.adapters import adapter_of
+from torch_p2e._methods.adapters import adapter_of
 from torch_p2e.risk import RiskControl
 from torch_p2e.selection import ConformalSelector, OutlierDetector
 

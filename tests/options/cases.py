@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch.utils._pytree import tree_map_only
 
-from torch_p2e._calibration import method
-from torch_p2e._sets.distribution import as_sets
+from torch_p2e._core.calibration import method
+from torch_p2e._core.sets.distribution import as_sets
 
 from .catalogue import build
 from .literal import Literal

@@ -17,9 +17,9 @@ from torch.utils._pytree import tree_map_only
 import torch_p2e
 from torch_p2e import ConformalEnsemble, ConformalPredictor, baselines, export_onnx, plot, scores
 from torch_p2e import metrics as M
-from torch_p2e._rules.merges import EValueRule
-from torch_p2e._sets.distribution import as_sets
-from torch_p2e._tasks import classification
+from torch_p2e._core.rules.merges import EValueRule
+from torch_p2e._core.sets.distribution import as_sets
+from torch_p2e._core.tasks import classification
 from torch_p2e.online import AdaptiveConformal
 
 from ..modules.test_devices import OnlyOnDevice

@@ -7,11 +7,11 @@ from hypothesis import strategies as st
 from torch.utils.flop_counter import FlopCounterMode
 
 from torch_p2e import ConformalClassifier, ConformalRegressor
-from torch_p2e._modules.predictor import tables_of
-from torch_p2e._rules.steps import Steps
-from torch_p2e._sets.quorum import ones_where_ordered, sort_down_columns
-from torch_p2e._sets.sweep import sweep, sweep_by_pairs, sweep_in_numpy
-from torch_p2e._tasks import classification
+from torch_p2e._core.rules.steps import Steps
+from torch_p2e._core.sets.quorum import ones_where_ordered, sort_down_columns
+from torch_p2e._core.sets.sweep import sweep, sweep_by_pairs, sweep_in_numpy
+from torch_p2e._core.tasks import classification
+from torch_p2e._methods.sets import tables_of
 from torch_p2e.scores import AbsoluteResidual, QuantileResidual, RegressionScore
 
 seeds = st.integers(0, 10**6)

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from torch import nn
 
 from torch_p2e import ConformalClassifier, ConformalEnsemble, ConformalRegressor, ConformalWarning
-from torch_p2e._calibration import pooling
+from torch_p2e._core.calibration import pooling
 from torch_p2e.baselines import ScoreRatio
 from torch_p2e.metrics import Coverage
 from torch_p2e.scores import APS

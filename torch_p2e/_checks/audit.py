@@ -19,11 +19,11 @@ from scipy.stats import betabinom
 from torch import Tensor, nn
 
 from .._check_record import Check, Checks
-from .._decisions.module import DecisionModule
-from .._models.batches import Scored
-from .._modules.predictor import ConformalPredictor, method_of, ranks_of, tables_of
-from .._sets.distribution import as_sets
-from .._sets.interval_set import IntervalSet, covers
+from .._core.sets.distribution import as_sets
+from .._core.sets.interval_set import IntervalSet, covers
+from .._data.batches import Scored
+from .._methods.base import DecisionModule
+from .._methods.sets import ConformalPredictor, method_of, ranks_of, tables_of
 from .._warnings import GuaranteeWarning, UninformativeWarning, warn
 from .usefulness import Usefulness
 

@@ -8,8 +8,8 @@ import torch
 from torch.utils._pytree import tree_leaves
 from torch.utils.data import ConcatDataset, IterableDataset, TensorDataset
 
-from .._models.digests import RowSample
-from .._models.loaders import Indices, LoaderRows, through_subsets, try_read_loader
+from .._data.digests import RowSample
+from .._data.loaders import Indices, LoaderRows, through_subsets, try_read_loader
 from .._models.processes import Processes
 
 #: Tensors larger than this are compared by address alone, and not by content.

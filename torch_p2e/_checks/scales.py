@@ -8,10 +8,10 @@ import torch
 from torch import Tensor, nn
 
 from .._check_record import skipping_on_error
-from .._models.loaders import LoaderRows
-from .._models.scoring import Scorer
+from .._data.formats.trials import is_rescaled, relative_error
+from .._data.loaders import LoaderRows
+from .._models.scorer import Scorer
 from .._random_state import isolated_rng
-from .._reading.trials import is_rescaled, relative_error
 from .._warnings import InputWarning, warn
 
 #: Rows that are compared, from all over a data set.

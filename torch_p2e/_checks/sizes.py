@@ -11,8 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._tasks.regression import Regression
-from .._tasks.task import Task
+from .._core.tasks.regression import Regression
+from .._core.tasks.task import Task
 
 #: With fewer known targets than this, an output says too little.
 FEWEST_ROWS = 20

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor, nn
 
 from .._check_record import Check
-from .._models.batches import Scored
-from .._modules.predictor import ConformalPredictor, method_of, tables_of
-from .._reading.trials import rank_correlation
-from .._tasks.regression import Regression
-from .._tasks.task import Task
+from .._core.tasks.regression import Regression
+from .._core.tasks.task import Task
+from .._data.batches import Scored
+from .._data.formats.trials import rank_correlation
+from .._methods.sets import ConformalPredictor, method_of, tables_of
 from ..scores import Score
 from .sizes import Sizes, known_outputs, sizes_of
 

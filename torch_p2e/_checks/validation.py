@@ -9,9 +9,9 @@ import torch
 from torch import nn
 
 from .._check_record import explained, record, recording, skipping_on_error
-from .._models.batches import Scored
-from .._models.loaders import LoaderRows, try_read_loader
-from .._models.scoring import Scorer
+from .._data.batches import Scored
+from .._data.loaders import LoaderRows, try_read_loader
+from .._models.scorer import Scorer
 from .._random_state import Stream, derived_seed, isolated_rng
 from .._warnings import SkippedCheckWarning, warn
 from .audit import LEVEL, Audit, Design, Evidence, conclude, loader_name, summed

@@ -11,21 +11,21 @@ from itertools import chain
 import torch
 from torch import Tensor, nn
 
-from .._checks.independence import checking_independence, same_values
+from .._checks.leaks import checking_independence, same_values
 from .._checks.usefulness import UNTRAINED, Usefulness, against_no_inputs
 from .._checks.validation import Validation
+from .._data.formats.batch_format import BatchReader
 from .._messages import add_remark, remarking, say
-from .._models.automatic import Automatic, provisional
 from .._models.common_weights import CommonWeights
 from .._models.processes import Processes
-from .._models.scoring import Scorer
+from .._models.scorer import Scorer
+from .._pipeline.choosing import Automatic, provisional
 from .._random_state import isolated_rng
-from .._reading.reading import BatchReader
 from .._warnings import UninformativeWarning, warn
 from .cross_fit import CrossFit, FoldMember
 from .executors import WorkerError, results_from
-from .first_look import FirstLook, take_first_look, warn_of_scaled_targets
 from .plan import FoldPlan
+from .plan_checks import FirstLook, take_first_look, warn_of_scaled_targets
 from .progress import FoldProgress
 from .saved_folds import SavedFolds, WorkFolder
 from .user_training import NEW_MODEL, FoldChecks, FoldJob, FoldTask, TrainedFold

@@ -11,18 +11,18 @@ from torch import nn
 
 from .._check_record import checking
 from .._checks.audit import Audits
-from .._checks.independence import watching
+from .._checks.leaks import watching
 from .._checks.validation import Validation
-from .._ensembles.calibrating import audited, calibrated_ensemble
-from .._ensembles.ensemble import ConformalEnsemble
+from .._data.batches import Scored
+from .._data.formats.trials import alike
 from .._messages import remarking
-from .._models.batches import Scored
-from .._models.committees import Committees, for_committees
+from .._methods.adapters import adapter_of
+from .._models.fold_ensembles import Committees, for_committees
 from .._models.kept_batches import KeptBatches
-from .._models.scoring import Scorer
-from .._modules.adapters import adapter_of
+from .._models.scorer import Scorer
+from .._pipeline.ensemble import ConformalEnsemble
+from .._pipeline.finish import audited, calibrated_ensemble
 from .._random_state import Stream, derived_seed, isolated_rng
-from .._reading.trials import alike
 from .grouping import group_sizes, note_groups, one_per_group
 from .plan import FoldPlan
 from .progress import FoldProgress

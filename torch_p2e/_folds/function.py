@@ -14,13 +14,13 @@ from .._check_record import recorded, recording
 from .._checks.audit import Audits, report
 from .._checks.overlap import shared_rows
 from .._checks.validation import Validation, auditable
-from .._ensembles.ensemble import ConformalEnsemble, record_audit, stack_folds, verify
-from .._models.automatic import given_conformal, provisional
-from .._models.loaders import read_loader
+from .._data.formats.batch_format import BatchFn, BatchReader, PredictFn
+from .._data.loaders import read_loader
+from .._methods.adapters import adapter_of
 from .._models.processes import Processes
-from .._modules.adapters import adapter_of
+from .._pipeline.choosing import given_conformal, provisional
+from .._pipeline.ensemble import ConformalEnsemble, record_audit, stack_folds, verify
 from .._random_state import isolated_rng
-from .._reading.reading import BatchFn, BatchReader, PredictFn
 from .._storage import files
 from .calling_train import CallingTrain, FirstFold
 from .cross_fit import CrossFit

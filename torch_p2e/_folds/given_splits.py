@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from scipy.stats import gamma
 from torch import Tensor
 
+from .._data.loaders import Indices
 from .._messages import add_remark
-from .._models.loaders import Indices
 from .._random_state import Stream, derived_seed, isolated_rng
 from .splitting import Fold
 

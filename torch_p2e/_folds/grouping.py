@@ -3,8 +3,8 @@
 import numpy as np
 import torch
 
-from .._models.batches import Scored, map_tensors
-from .._modules.adapters import MethodAdapter
+from .._data.batches import Scored, map_tensors
+from .._methods.adapters import MethodAdapter
 from .._random_state import Stream, derived_seed
 from .._warnings import GuaranteeWarning, warn
 from .plan import FoldPlan

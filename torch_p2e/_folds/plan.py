@@ -10,16 +10,16 @@ from numpy.typing import NDArray
 from torch.utils.data import DataLoader
 
 from .._checks.audit import Design
-from .._checks.dry_run import require_rows
 from .._checks.overlap import refuse_rows_mixed_across_ranks, repeated_rows
-from .._models.digests import RowSample
-from .._models.loaders import Indices, LoaderRows, through_subsets
+from .._core.tasks.task import Layout
+from .._data.digests import RowSample
+from .._data.loaders import Indices, LoaderRows, through_subsets
+from .._data.parts import arrays_in
+from .._methods.adapters import MethodAdapter
 from .._models.processes import Processes
-from .._models.scoring import Scorer
-from .._modules.adapters import MethodAdapter
+from .._models.scorer import Scorer
+from .._pipeline.preflight import require_rows
 from .._random_state import Stream, as_seed, derived_seed
-from .._reading.parts import arrays_in
-from .._tasks.task import Layout
 from .given_splits import are_disjoint, given_folds, read_cv, require_partition
 from .splitting import Fold, group_labels, split_into_folds, thinned
 

@@ -10,8 +10,8 @@ import cloudpickle
 import torch
 from torch import Tensor, nn
 
+from .._data.batches import Scored
 from .._messages import remarking
-from .._models.batches import Scored
 from .._models.processes import Processes
 from .._models.weights import digest_of, is_plain
 from .._storage import files

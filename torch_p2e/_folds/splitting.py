@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from .._models.loaders import Indices
+from .._data.loaders import Indices
 
 
 class Fold(NamedTuple):

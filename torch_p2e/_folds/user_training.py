@@ -11,11 +11,11 @@ from torch.optim import Optimizer
 from torch.optim.optimizer import register_optimizer_step_pre_hook
 from torch.utils.data import Subset
 
-from .._checks.independence import require_separate
+from .._checks.leaks import require_separate
+from .._data.digests import RowSample
+from .._data.loaders import LoaderRows
 from .._messages import remarking
 from .._models.common_weights import CommonWeights
-from .._models.digests import RowSample
-from .._models.loaders import LoaderRows
 from .._models.weights import MOST_INITIAL_WRITES, samples_of, trainable_weights
 from .._random_state import isolated_rng
 from .cross_fit import FoldMember

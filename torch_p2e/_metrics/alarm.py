@@ -13,11 +13,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._arrays import Array
-from .._calibration.bounds import RateOfWholeRows
-from .._calibration.state import under_prefix
-from .._options import as_flag, as_number
-from .._pickling import PickledByPublicName
+from .._core.arrays import Array
+from .._core.calibration.bounds import RateOfWholeRows
+from .._core.calibration.state import under_prefix
+from .._core.options import as_flag, as_number
+from .._storage.pickling import PickledByPublicName
 from .._storage.versions import FORMAT_VERSION, require_known_format
 from .base import SetMetric, read_sets
 

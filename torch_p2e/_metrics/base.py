@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
-from .._arrays import Array, as_tensor
-from .._device import can_inspect, can_leave_torch, keeping_dtype
-from .._inputs import drop_unit_axes, require_finite, warn_of_other_orders
-from .._options import as_whole_number
-from .._sets.distribution import PredictiveDistribution, as_sets
-from .._sets.interval_set import IntervalSet, covers
-from .._targets import missing_targets
+from .._core.arrays import Array, as_tensor
+from .._core.device import can_inspect, can_leave_torch, keeping_dtype
+from .._core.inputs import drop_unit_axes, require_finite, warn_of_other_orders
+from .._core.options import as_whole_number
+from .._core.sets.distribution import PredictiveDistribution, as_sets
+from .._core.sets.interval_set import IntervalSet, covers
+from .._core.targets import missing_targets
 
 
 def read_sets(sets: Array, **by_row: Array) -> IntervalSet | Tensor:

@@ -1,1 +1,1 @@
-"""Running models on batches: loaders, committees, stacking and scoring."""
+"""Running models on batches: singly, stacked or with shared weights."""

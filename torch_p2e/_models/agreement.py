@@ -6,8 +6,8 @@ from typing import NamedTuple, TypeAlias
 import torch
 from torch import Tensor
 
-from .._arrays import as_tensor
-from .._extremes import finite_sizes, usual_spread
+from .._core.arrays import as_tensor
+from .._core.extremes import finite_sizes, usual_spread
 
 #: Of each sample's output, this many values are compared.
 COMPARED_VALUES = 64

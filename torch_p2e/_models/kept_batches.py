@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from .._reading.parts import own_copy
+from .._data.batches import Scored
+from .._data.parts import own_copy
 from .agreement import Values, compared_values
-from .batches import Scored
 
 
 class KeptBatch(NamedTuple):

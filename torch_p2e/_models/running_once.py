@@ -16,11 +16,11 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_flatten, tree_leaves
 
+from .._data.parts import own_copy
 from .._random_state import RandomState
-from .._reading.parts import own_copy
+from .equal_layers import find_twins, have_common_weights, plain_layers
 from .modes import in_eval_mode
 from .snapshot import Snapshot
-from .twin_layers import find_twins, have_common_weights, plain_layers
 from .weights import is_plain, same_bits
 
 #: Beyond this, further results of a batch are not kept. Those of the earliest layers are the likeliest to be of use.

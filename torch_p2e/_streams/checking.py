@@ -5,9 +5,9 @@ import copy
 import torch
 from torch import Tensor
 
-from .._calibration.rows import require_sound
-from .._device import can_inspect
-from .._tasks.task import Task
+from .._core.calibration.rows import require_sound
+from .._core.device import can_inspect
+from .._core.tasks.task import Task
 
 
 class RowChecks:

@@ -14,8 +14,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._calibration.state import Calibration
-from .._rules.ranks import last_rejected_rank
+from .._core.calibration.state import Calibration
+from .._core.rules.ranks import last_rejected_rank
 
 #: How far each tracker moves its threshold at a miss, in units of the calibration's scale.
 RATES = (0.002, 0.007, 0.025, 0.08, 0.3, 1.0)

@@ -1,0 +1,113 @@
+"""An aggregation's rows: whether they are held out, whether they stay the same, and which others may tune."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any
+
+import lightning.pytorch as L
+from torch import nn
+from torch.utils.data import IterableDataset
+
+from torch_p2e._checks.overlap import SHARED_WITH_VALIDATION, refuse_rows_mixed_across_ranks, shared_rows
+from torch_p2e._checks.validation import Validation
+from torch_p2e._data.batches import Scored
+from torch_p2e._data.digests import RowSample, RowsDigest, item_digests
+from torch_p2e._data.loaders import try_read_loader
+from torch_p2e._models.scorer import Scorer
+from torch_p2e._random_state import isolated_rng
+from torch_p2e._warnings import GuaranteeWarning, warn
+
+from ._lightning import internals
+from ._lightning.ranks import TrainerRanks, on_all_ranks
+
+MOST_TUNING_ROWS = 2000
+
+
+def digest_for(loader: Any) -> RowsDigest:
+    if (source := try_read_loader(loader)) is not None:
+        return RowsDigest(RowSample.of(source).steady)
+    return RowsDigest(item_digests(loader[0]) if _is_list(loader) else ())
+
+
+def _is_list(loader: Any) -> bool:
+    return isinstance(loader, list | tuple) and bool(loader)
+
+
+def identity_of_rows(trainer: L.Trainer, loader: Any, digest: RowsDigest) -> str | None:
+    """None for a stream, which may rightly give new rows each time."""
+    known = try_read_loader(loader) is not None or _is_list(loader)
+    return RowsDigest.of_ranks(on_all_ranks(trainer, lambda: digest.sums)) if known else None
+
+
+def are_known_to_differ(first: str | None, second: str | None) -> bool:
+    return None not in (first, second) and first != second
+
+
+def can_be_read_again(loader: Any) -> bool:
+    """A stream that goes on where it left off would have no rows left to calibrate on."""
+    if not isinstance(getattr(loader, "dataset", loader), IterableDataset):
+        return True
+    with isolated_rng():
+        first = item_digests(first_batch_of(loader))
+    return first == item_digests(first_batch_of(loader))
+
+
+def first_batch_of(loader: Any) -> Any:
+    rows = try_read_loader(loader)
+    for batch in loader if rows is None else rows.for_scoring(rows.rows, workers=False):
+        return batch
+    raise ValueError("Expected calibration_loader to give at least one batch, but it gave none.")
+
+
+def _is_same_graph(first: Any, second: Any) -> bool:
+    """Whether two loaders hold one item each, and the same."""
+    sizes = [
+        len(own) if _is_list(own) else (rows := try_read_loader(own)) and len(rows.rows) for own in (first, second)
+    ]
+    return sizes == [1, 1] and item_digests(first_batch_of(first)) == item_digests(first_batch_of(second))
+
+
+def require_held_out(trainer: L.Trainer, calibration: Any, selects_held_out_rows: Callable[[], bool]) -> None:
+    training, validation = (
+        internals.flatten_loaders(trainer, internals.own_loaders(trainer, s)) for s in ("train", "val")
+    )
+
+    def shares_items() -> bool:
+        return any(shared_rows(calibration, loader) or _is_same_graph(calibration, loader) for loader in training)
+
+    if any(on_all_ranks(trainer, shares_items)):
+        if all(on_all_ranks(trainer, selects_held_out_rows)):
+            return
+        raise ValueError(
+            "Expected calibration_loader to hold rows that the module does not train on, but it shares rows with "
+            "the training loader, which voids the guarantee. Hold rows out, or use CrossConformal. On one graph, "
+            "pass a target_fn that selects nodes which the training loss does not read."
+        )
+    for source in map(try_read_loader, training):
+        if source is not None and (held_out := try_read_loader(calibration)) is not None:
+            refuse_rows_mixed_across_ranks(TrainerRanks(trainer), held_out, source)
+    if any(shared_rows(calibration, loader) for loader in validation):
+        warn(SHARED_WITH_VALIDATION, GuaranteeWarning)
+
+
+def scored_for_tuning(
+    scorer: Scorer, models: Sequence[nn.Module], validation: Validation, calibration: Any
+) -> Scored | None:
+    """The same sample of the first validation loader on every rank, if it is large enough and does not calibrate."""
+    source = try_read_loader(validation.loaders[0]) if validation.loaders else None
+
+    def scored() -> Scored | None:
+        if (
+            source is None
+            or len(source.rows) < 4 * scorer.method.rows_needed(1)
+            or shared_rows(calibration, source.loader)
+        ):
+            return None
+        with suppress(Exception), isolated_rng(0):  # the audit says so if they cannot be read
+            found = scorer.score_here(models, list(source.for_scoring(source.sample(MOST_TUNING_ROWS))), 0)
+            for output in found.outputs:
+                scorer.method.require_sound(output, found.target, "preds")
+            return found
+        return None
+
+    return scorer.processes.on_first(scored)

@@ -1,0 +1,120 @@
+"""`trainer.test` and `trainer.predict`. The figures are the same whatever the batch size, order or number of ranks."""
+
+from contextlib import ExitStack
+from itertools import islice
+from typing import Any
+
+import lightning.pytorch as L
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import DistributedSampler
+
+from torch_p2e import ConformalEnsemble
+from torch_p2e._checks.audit import Evidence
+from torch_p2e._data.batches import Scored
+from torch_p2e._data.loaders import try_read_loader
+from torch_p2e._data.parts import own_copy
+from torch_p2e._random_state import isolated_rng
+from torch_p2e._warnings import GuaranteeWarning, warn
+
+from ..internals import flatten_loaders, own_loaders, rounds_batches
+from ..raw_batches import seeing_raw_batches
+from ..stand_in import overridden_hooks
+from .hook_runner import BatchHookRunner, Read
+from .measures import Measures, measures_for
+from .scoring import TrainerScorer
+
+
+class LoopReader:
+    """Runs the predictor on the batches of a test or predict loop, which have been through the user's hooks."""
+
+    def __init__(self, trainer: L.Trainer, predictor: ConformalEnsemble, undo: ExitStack) -> None:
+        self.trainer, self.predictor = trainer, predictor
+        self.runner = BatchHookRunner.of(predictor)
+        self.scorer = TrainerScorer(trainer, predictor.conformal, self.runner.reader, trainer.lightning_module)
+        self._raw: Any = None
+        if self.runner.handling.per_member:
+            undo.enter_context(seeing_raw_batches(trainer, self._keep))
+        if missing := set(self.runner.handling.datamodule_hooks) - set(overridden_hooks(self.scorer.datamodule)):
+            warn(
+                f"The calibration went through the datamodule's {' and '.join(sorted(missing))}, and these batches do "
+                "not. Unless they are prepared in the same way, the guarantee is lost: pass the datamodule.",
+                GuaranteeWarning,
+            )
+
+    def _keep(self, raw: Any) -> None:
+        self._raw = own_copy(raw)
+
+    def read(self, batch: Any, dataloader_idx: int) -> Read:
+        if self._raw is None:
+            return self.runner.read(batch, self.scorer.device)
+        return self.runner.read_raw(self._raw, self.scorer.datamodule, self.scorer.device, dataloader_idx)
+
+
+class LoaderTally:
+    """The metrics of one test loader. A row's U depends on its place in the data and on nothing else."""
+
+    def __init__(self, reader: LoopReader, measures: Measures, seed: int, index: int) -> None:
+        self._trainer, self._reader, self._measures, self._index = reader.trainer, reader, measures, index
+        self._uniforms = np.random.default_rng([seed, index, 2])
+        self._real_rows: int | None = None  # how many more of this rank's rows are not padding
+        self._replay: Any = None
+
+    def read_from(self, given: Any, running: Any) -> None:
+        """Decide how to read the loader, from the user's own and the one that Lightning iterates."""
+        rank, ranks, rows = self._trainer.global_rank, self._trainer.world_size, try_read_loader(given)
+        if rows is not None and (not rows.in_fixed_order or rounds_batches(self._trainer)):
+            # The test loop's batches are shuffled, cut short or rounded, so take a pass of our own.
+            self._replay = rows.for_scoring(rows.rows[rank::ranks])
+            return
+        sampler = getattr(getattr(running, "batch_sampler", None), "sampler", None)
+        if isinstance(sampler, DistributedSampler):
+            self._real_rows = len(range(sampler.rank, len(sampler.dataset), sampler.num_replicas))  # type: ignore[arg-type]
+
+    def see(self, batch: Any) -> None:
+        if self._replay is None:
+            with self._trainer.precision_plugin.forward_context():
+                outputs, *by_row = self._reader.read(batch, self._index)
+            self._update(Scored(outputs, self._reader.scorer.reader.target(batch), *by_row))
+
+    def _update(self, scored: Scored) -> None:
+        rank, ranks, target = self._trainer.global_rank, self._trainer.world_size, scored.target
+        u = torch.from_numpy(1 - self._uniforms.random(len(target) * ranks)[rank::ranks])
+        real = len(target)
+        if self._real_rows is not None:
+            real = min(real, self._real_rows)
+            self._real_rows -= real
+        self._measures.update(scored, u, real)
+
+    def results(self) -> tuple[dict[str, Tensor], list[Evidence]]:
+        """The metrics over all ranks, and this rank's evidence for the audit."""
+        if self._replay is not None:
+            trainer, scorer = self._trainer, self._reader.scorer
+            unlimited = repr(trainer.limit_test_batches) == "1.0"  # the integer 1 means one batch
+            with isolated_rng():
+                for raw in islice(self._replay, None if unlimited else int(trainer.num_test_batches[self._index])):
+                    target = scorer.target(raw, self._index)
+                    with trainer.precision_plugin.forward_context():
+                        outputs, *by_row = self._reader.runner.read_raw(
+                            raw, scorer.datamodule, scorer.device, self._index
+                        )
+                    self._update(Scored(outputs, target, *by_row))
+        return self._measures.results()
+
+
+def start_tallies(reader: LoopReader, seed: int) -> list[LoaderTally]:
+    trainer, tallies = reader.trainer, []
+    for index in range(len(trainer.num_test_batches)):
+        measures = measures_for(
+            trainer, reader.predictor.conformal, seed, index, reader.runner.reader.reading.has_target
+        )
+        if measures is None:
+            return []
+        tallies.append(LoaderTally(reader, measures, seed, index))
+    running = flatten_loaders(trainer, trainer.test_dataloaders)
+    given = running if trainer.world_size == 1 else flatten_loaders(trainer, own_loaders(trainer, "test"))
+    if len(running) == len(tallies):  # otherwise a CombinedLoader zips them into one
+        for tally, own, current in zip(tallies, given, running, strict=True):
+            tally.read_from(own, current)
+    return tallies

@@ -1,0 +1,104 @@
+"""A run's identity, its files, and the state that it puts in checkpoints."""
+
+import hashlib
+import os
+import re
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torch_p2e import ConformalEnsemble
+from torch_p2e._pipeline.ensemble import stored_audit
+from torch_p2e._storage import files
+from torch_p2e._storage.versions import FORMAT_VERSION, damaged, require_known_format
+
+WHAT = "the callback's state"
+CALIBRATION_KEYS = {"members", "basis", "predictor"}
+
+
+@dataclass
+class Run:
+    """One fit, and after it the calibration. `provenance` says what that was made from."""
+
+    name: str
+    directory: str | None
+    began: float = field(default_factory=time.time)
+    rows: str | None = None  # a digest of the rows that are held out from the fit
+    initial: dict[str, Any] | None = None  # the weights that folds start from
+    finished: dict[str, str] | None = None  # how the main fit ended, for as long as the calibration is owed
+    predictor: ConformalEnsemble | None = None
+    provenance: dict[str, str] | None = None
+    # The rest is not stored.
+    checkpoint_path: str | None = None
+    spare_directory: str | None = None  # for work in progress, where a requeue must find it and nothing else is saved
+    resumes: tuple[str, ...] = ()  # the earlier runs whose checkpoints this one has taken over
+    failure: str | None = None
+
+    def path(self, suffix: str) -> str | None:
+        return None if self.directory is None else os.path.join(self.directory, self.name + suffix)
+
+    def working_path(self, suffix: str) -> str | None:
+        spare = self.spare_directory and os.path.join(self.spare_directory, self.name + suffix)
+        return self.path(suffix) or spare
+
+    def state(self) -> dict[str, Any]:
+        state: dict[str, Any] = {"format_version": FORMAT_VERSION, "run": self.name, "directory": self.directory}
+        state |= {"began": self.began, "rows": self.rows, "finished": self.finished}
+        if self.finished or self.predictor is not None:  # the user's own checkpoints stay small
+            state["initial"] = self.initial
+        if self.predictor is not None:
+            state |= {"members": len(self.predictor.models), "basis": self.provenance}
+            state |= stored_audit(self.predictor).stored()
+            state["predictor"] = self.predictor.state_dict()
+        return state
+
+    def take_over(self, state: Mapping[str, Any]) -> None:
+        """All that a state says of its run, but for the predictor."""
+        for name in ("began", "rows", "initial", "finished"):
+            setattr(self, name, state.get(name, getattr(self, name)))
+        self.provenance = state.get("basis")
+
+
+def values_digest(target: Tensor) -> str:
+    """Tells one set of rows from another, in whatever order they come."""
+    return hashlib.sha256(np.sort(target.float().cpu().numpy(), axis=None).tobytes()).hexdigest()
+
+
+def check_state(state: Mapping[str, Any]) -> None:
+    require_known_format(state.get("format_version"), WHAT)
+    expected = {"run", "directory"} | (CALIBRATION_KEYS if CALIBRATION_KEYS & state.keys() else set())
+    if missing := expected - state.keys():
+        raise damaged(WHAT, f"it lacks {sorted(missing)}")
+    if not re.fullmatch(r"[\w.-]+", str(state["run"])):
+        raise damaged(WHAT, f"its run is named {state['run']!r}")
+
+
+def callback_states(path: str) -> dict[str, Any]:
+    checkpoint = files.read_plain_values(path)
+    return dict(checkpoint.get("callbacks") or {}) if isinstance(checkpoint, Mapping) else {}
+
+
+def find_directory(state: Mapping[str, Any], *others: str | None) -> str | None:
+    """Where the run's files are. They may have been moved, along with the checkpoint that names them."""
+    places = [place for place in (*others, state["directory"]) if place]
+    for place in places:
+        if any(files.is_reachable(os.path.join(place, state["run"] + suffix)) for suffix in (".ckpt", ".folds")):
+            return str(place)
+    return str(state["directory"]) if state["directory"] and files.is_reachable(state["directory"]) else None
+
+
+def calibrated_state(state: Mapping[str, Any], key: str, path: str | None) -> Mapping[str, Any] | None:
+    """`state` if it holds a calibration, or else the one in the run's own checkpoint at `path`, if any."""
+    if "predictor" in state:
+        return state
+    if path is None or not files.exists(path):
+        return None
+    found: Mapping[str, Any] = callback_states(path).get(key, {})
+    check_state(found)
+    if found["run"] != state["run"] or "predictor" not in found:
+        raise damaged(path, f"it does not hold the calibration of run {state['run']}")
+    return found

@@ -1,0 +1,50 @@
+"""The second check: nothing passes from one member of a stack to another."""
+
+import copy
+
+import torch
+from torch import Tensor
+
+from ..builder import Builder
+from ..reasons import NotBatchableError, method_name
+from ..stack import Stack
+from .record import Record, RecordedStep
+from .replay import draw_as_for, for_members, load
+
+STEPS = 2
+#: The other member's gradients are multiplied by this, so that they pass any limit at which code begins to act.
+STRETCH = 1e4
+
+
+def require_members_apart(builder: Builder, record: Record) -> None:
+    """Whatever one member's batch, gradients and learning rate are, the other must end the same, bit for bit."""
+    assert record.progress is not None
+    step, progress = record.steps[-1], copy.copy(record.progress)
+    stack = builder.stack([builder.model(), builder.model()], progress)
+    progress.current_epoch, progress.global_step = step.global_step // progress.steps_per_epoch, step.global_step
+    usual = _after_steps(stack, step, None)
+    for other in (0, 1):
+        for before, after in zip(usual, _after_steps(stack, step, other), strict=True):
+            if not torch.allclose(before[1 - other], after[1 - other], 0, 0, equal_nan=True):
+                code, optimiser = method_name(stack.lead.model, "training_step"), type(stack.lead.optimiser).__name__
+                raise NotBatchableError(
+                    f"one fold's batch reaches another fold's weights, in {code}, in the step of {optimiser} or in a "
+                    "global hook of that"
+                )
+
+
+def _after_steps(stack: Stack, step: RecordedStep, other: int | None) -> list[Tensor]:
+    groups, batch = stack.lead.optimiser.param_groups, step.batches[0]
+    load(stack, step.start)
+    stack.optimiser.load_state(step.moments)
+    draw_as_for(stack, batch)
+    for group, settings in zip(groups, step.settings, strict=True):
+        group["lr"] = settings["lr"] or 1e-3
+    rates = [[group["lr"] / (10 if member == other else 1) for group in groups] for member in range(2)]
+    for _ in range(STEPS):
+        stack.backward(for_members(stack, batch, 0, other=other))
+        for weight in stack.optimiser.weights:
+            if other is not None and weight.grad is not None:
+                weight.grad[other] *= STRETCH
+        stack.optimiser.step(rates if stack.lead.on_plateau else None)
+    return [tensor.detach().clone() for tensor in stack.tensors]

@@ -1,0 +1,49 @@
+"""What a way of training folds owes to `CrossConformal`. The scoring, checking and saving are done for it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Generator, Sequence
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple, TypeAlias
+
+import lightning.pytorch as L
+from lightning.pytorch.utilities import rank_zero_info
+
+from torch_p2e._folds.progress import FoldProgress
+from torch_p2e._messages import remarking
+
+from .._isolation.repeated_warnings import RepeatedWarnings
+from .._lightning.checkpoints.runs import Run
+from .fold_trainers import FoldTrainers
+from .leftovers import Leftovers
+from .starting_weights import StartingPoint
+
+TrainedFolds: TypeAlias = Generator[tuple[int, list[L.LightningModule]], None, None]
+
+
+class FoldContext(NamedTuple):
+    """What the rehearsal and the folds of one fit have in common."""
+
+    run: Run
+    trainers: FoldTrainers
+    start: StartingPoint
+    leftovers: Leftovers
+    warnings: RepeatedWarnings
+
+
+class FoldTrainer(ABC):
+    """Models come back in eval mode, on the CPU and attached to no Trainer."""
+
+    @abstractmethod
+    def train(self, folds: Sequence[int], progress: FoldProgress) -> TrainedFolds:
+        """Each of these folds with its models, as soon as they are trained. No model may meet its held-out rows."""
+
+
+def naming(place: str) -> AbstractContextManager[None]:
+    return remarking(f"This arose in {place}. To skip code there, check torch_p2e.callbacks.is_fold(trainer).")
+
+
+def fold_progress(trainer: L.Trainer, label: str, folds: int) -> FoldProgress:
+    """It has a bar if the Trainer has one."""
+    bar: Any = trainer.progress_bar_callback
+    shown = trainer.is_global_zero and bar is not None and getattr(bar, "is_enabled", True)
+    return FoldProgress(label, folds, rank_zero_info, shown=shown)

@@ -1,0 +1,167 @@
+"""A short fit of the first fold before the main fit, so that what would fail after that fails first."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import lightning.pytorch as L
+import torch
+from lightning.pytorch.utilities import rank_zero_info
+from torch import nn
+
+from torch_p2e._check_record import record
+from torch_p2e._checks.leaks import DependenceError
+from torch_p2e._checks.validation import Validation, auditable
+from torch_p2e._folds.plan import FoldPlan
+from torch_p2e._folds.plan_checks import FirstLook, take_first_look, warn_of_scaled_targets
+from torch_p2e._messages import listed
+from torch_p2e._models.scorer import Scorer
+from torch_p2e._models.weights import fingerprint, samples_of, trainable_weights
+from torch_p2e._warnings import GuaranteeWarning, warn
+
+from .._isolation.ownership import is_kind
+from .._lightning import private
+from .._lightning.internals import Callback
+from .._lightning.ranks import all_ranks_failed
+from .contract import FoldContext, naming
+from .head_start import has_head_start
+from .one_by_one import Around, OneByOne
+from .redrawing import layers_of
+from .saving import rehearse_saving
+from .starting_weights import ADVICE
+
+BATCHES = 2
+MOST_LAYERS_NAMED = 12
+NO_ROOM = "There is no dry run of a fold, since it does not fit in memory beside the module."
+
+
+class RehearsalStop(Callback):
+    """After a step or two: validate, save, and end the epoch and the fit.
+
+    The Trainer keeps a fold's real limits until then, since schedulers and hooks work out their plans from them.
+    """
+
+    #: Whether hooks have met a state that a real fold would not show them, and so may have failed for no other reason.
+    cut_short = False
+
+    def __init__(self) -> None:
+        #: Samples of the weights as each step has left them, by which a file that holds them is known.
+        self.trained: set[bytes] = set()
+        self._before: set[bytes] = set()
+
+    def on_train_batch_start(self, trainer: L.Trainer, pl_module: L.LightningModule, *args: Any) -> None:
+        self._before = samples_of(pl_module.parameters())
+
+    def setup(self, trainer: L.Trainer, pl_module: L.LightningModule, stage: str) -> None:
+        self.cut_short = False
+        trainer.limit_val_batches = trainer.limit_val_batches and BATCHES
+
+    def on_validation_epoch_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        self.cut_short = True
+
+    def on_train_batch_end(self, trainer: L.Trainer, *args: Any, **kwargs: Any) -> None:
+        self.trained |= samples_of(trainer.lightning_module.parameters()) - self._before
+        if not (trainer.is_last_batch or (trainer.fit_loop.total_batch_idx + 1 >= BATCHES and trainer.global_step)):
+            return
+        self.cut_short = trainer.should_stop = True
+        trainer.fit_loop.min_epochs, trainer.fit_loop.epoch_loop.min_steps = 0, None
+        trainer.check_val_every_n_epoch = trainer.check_val_every_n_epoch and 1
+        checkpointing: list[Any] = trainer.checkpoint_callbacks
+        for callback in checkpointing:
+            if is_kind(callback, "ModelCheckpoint"):
+                private.save_at_this_epochs_end(callback)
+
+
+def rehearse_training(fold_trainer: OneByOne, plan: FoldPlan, around: Around | None) -> L.LightningModule | None:
+    """A throw-away model that has been briefly through all that a fold's will be; None if there can be none."""
+    stop = RehearsalStop()
+    with naming(f"the rehearsal of {plan.name_of(0)}, before the main fit"):
+        model = _fit_until(stop, fold_trainer, around)
+    fold_trainer.context.leftovers.find_rehearsed(stop.trained)
+    return model
+
+
+def _fit_until(stop: RehearsalStop, fold_trainer: OneByOne, around: Around | None) -> L.LightningModule | None:
+    outer = fold_trainer.context.trainers.outer
+    try:
+        return fold_trainer.fit(0, [stop], rehearsal=True, watched=True, around=around)
+    except torch.OutOfMemoryError:
+        if outer.world_size > 1:
+            raise
+        rank_zero_info(NO_ROOM)
+        record("skipped", NO_ROOM, "calibration data")
+        return None
+    except Exception as error:
+        if isinstance(error, DependenceError) or not stop.cut_short or not all_ranks_failed(outer):
+            raise
+        rank_zero_info(
+            f"The short rehearsal of a fold raised {type(error).__name__}: {error}. A hook may need more "
+            "steps than it had, so it is rehearsed in full before the main fit starts."
+        )
+    model = fold_trainer.fit(0, [], rehearsal=True, around=around)
+    stop.trained |= samples_of(trainable_weights(model).values())
+    return model
+
+
+def rehearse_scoring(
+    scorer: Scorer, model: nn.Module, context: FoldContext, plan: FoldPlan, validation: Validation
+) -> FirstLook:
+    look = take_first_look(scorer, model, [context.trainers.outer.lightning_module], plan, validation, ADVICE)
+    warn_of_scaled_targets(scorer, model, plan, look)
+    context.start.common.share(model, is_member=False)  # it takes no more steps, and its Trainer keeps it alive
+    if (path := context.run.path(".rehearsal.pt")) is not None:
+        rehearse_saving(scorer, model, partial(_blank, context), plan.first_batch, path)
+    else:
+        record("skipped", "No checkpoint is written, since there is no dirpath and checkpointing is off.", "saving")
+    return look
+
+
+def _blank(context: FoldContext) -> nn.Module:
+    context.start.common.separate(model := context.start.new_model())
+    return model
+
+
+def tell_how_networks_differ(fold_trainer: OneByOne, plan: FoldPlan, first: nn.Module | None) -> None:
+    """`first` is the rehearsed network. If the next starts alike, it is rehearsed too, to see if it ends alike."""
+    start = fold_trainer.context.start
+    if plan.settings.networks == 1 or start.factory_varies:
+        return
+    if start.drawn:
+        layers = listed(layers_of(start.drawn), most=MOST_LAYERS_NAMED)
+        rank_zero_info(f"A fold's networks start from other draws of {layers}. All other weights start as yours did.")
+        return
+    cause, advice = "No layer is known to be freshly drawn", "Pass model_factory=, a function that draws new weights."
+    if start.template is None:
+        cause, advice = "model_factory gives the same weights each time", "Have it set no seed of its own."
+    second = None
+    if first is not None:
+        with suppress(Exception):  # the first needed a whole fit
+            second = fold_trainer.fit(0, [stop := RehearsalStop()], network=1, rehearsal=True)
+            fold_trainer.context.leftovers.find_rehearsed(stop.trained)
+    if first is not None and second is not None and fingerprint(first) == fingerprint(second):
+        warn(
+            f"{cause}, and two networks have taken the same first steps. So a fold's {plan.settings.networks} networks "
+            f"will all be the same, and models_per_fold gains nothing. {advice} Or shuffle the training rows."
+        )
+    else:
+        rank_zero_info(f"{cause}, so a fold's networks differ only by what training draws, such as its batches.")
+
+
+def check_starting_weights(
+    context: FoldContext,
+    scorer_for: Callable[[nn.Module], Scorer],
+    plan: FoldPlan,
+    validation: Validation,
+    look: FirstLook,
+) -> None:
+    start = context.start
+    model = context.trainers.outer.precision_plugin.convert_module(_blank(context))
+    scorer = scorer_for(model)
+    validation = auditable(scorer, model, validation, look.scales, quietly=True)
+    if start.suspect or has_head_start(scorer, model, len(plan.folds), plan.plain, validation, plan.design):
+        warn(
+            "The module seems to be trained already, and the folds will start from its weights. If it has seen "
+            f"these training rows, the guarantee is lost. {ADVICE}",
+            GuaranteeWarning,
+        )

@@ -1,0 +1,150 @@
+"""The fold trainer that gives each fold a Trainer of its own, one after another."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from functools import partial
+from typing import Any, TypeAlias
+
+import lightning.pytorch as L
+
+from torch_p2e._checks.leaks import watching
+from torch_p2e._folds.plan import require_rows_in_place
+from torch_p2e._folds.progress import FoldProgress
+from torch_p2e._random_state import isolated_rng
+
+from .._isolation.snapshots import keeping_generators_and_data
+from .._lightning.copies import optimisers_held_by
+from .._lightning.internals import Callback, callbacks_of, detached_loaders, hooking_datamodule
+from .._lightning.optimizers import keeping_optimisers, require_own_optimisers
+from .._lightning.ranks import all_ranks_failed, failing_together, on_all_ranks
+from .contract import FoldContext, FoldTrainer, TrainedFolds, naming
+from .data import FoldData
+from .fold_trainers import before_first_step, is_in_step, ran_out_of_time, serving_one_fold
+from .folder import FoldFolder
+from .scratch import fold_folder
+from .starting_weights import ADVICE
+
+#: A context for a fold's fit, given its Trainer and its model.
+Around: TypeAlias = Callable[[L.Trainer, L.LightningModule], AbstractContextManager[None]]
+
+
+class _ShowsSteps(Callback):
+    def __init__(self, progress: FoldProgress) -> None:
+        self._progress = progress
+
+    def on_train_batch_end(self, trainer: L.Trainer, *args: Any) -> None:
+        self._progress.show_step(trainer.current_epoch, trainer.global_step)
+
+
+class OneByOne(FoldTrainer):
+    def __init__(self, context: FoldContext, data: FoldData) -> None:
+        self.context, self._data = context, data
+        self._trainers, self._start, self._outer = context.trainers, context.start, context.trainers.outer
+        #: Whether `max_time` has stopped a fold.
+        self.short_of_time = False
+
+    def train(self, folds: Sequence[int], progress: FoldProgress) -> TrainedFolds:
+        watchers = [_ShowsSteps(progress)] if progress.shown else []  # every callback slows each step a little
+        for fold in folds:
+            progress.begin_fold(fold)
+            models = []
+            with naming(self._data.plan.name_of(fold)):
+                for network in range(self._data.plan.settings.networks):
+                    models.append(self.fit(fold, watchers, network=network))
+                    self._start.keep(models[-1])
+            yield fold, models
+
+    def fit(
+        self,
+        fold: int,
+        extra: list[Any],
+        *,
+        network: int = 0,
+        rehearsal: bool = False,
+        watched: bool = False,
+        around: Around | None = None,
+    ) -> L.LightningModule:
+        """Train the fold, and once more if its hooks turn out to want its checkpoints."""
+        with self._folder(rehearsal) as files:
+            try:
+                model = self._attempt(fold, network, extra, files, rehearsal, watched, around)
+            except Exception:
+                if not (all_ranks_failed(self._outer) and self._needs_checkpoints(files)):
+                    raise
+            else:
+                if not self._needs_checkpoints(files):
+                    return model
+        self._trainers.save_checkpoints = True
+        return self.fit(fold, extra, network=network, rehearsal=rehearsal, watched=watched, around=around)
+
+    def _needs_checkpoints(self, files: FoldFolder) -> bool:
+        return not self._trainers.save_checkpoints and any(on_all_ranks(self._outer, lambda: files.missed_checkpoints))
+
+    def _attempt(
+        self,
+        fold: int,
+        network: int,
+        extra: list[Any],
+        files: FoldFolder,
+        rehearsal: bool,
+        watched: bool,
+        around: Around | None,
+    ) -> L.LightningModule:
+        outer, data = self._outer, self._data
+        module, datamodule = outer.lightning_module, hooking_datamodule(outer)
+        with ExitStack() as stack:
+            stack.enter_context(self._confined(data.plan.settings.seed_of(fold, network), files, rehearsal))
+            stack.enter_context(failing_together(outer))
+            model, loader = self._start.new_model(network), data.training_loader(fold, workers=not watched)
+            validation = detached_loaders(outer, data.validation, workers=not watched)
+            batches = len(loader) // outer.world_size
+            inner = stack.enter_context(
+                self._trainers.trainer_for(model, batches, len(data.plan.folds), files, rehearsal=rehearsal)
+            )
+            inner.callbacks[:0] = extra
+            check = partial(self._before_first_step, inner, fold, network, rehearsal)
+            stack.enter_context(before_first_step(inner, check))
+            stack.enter_context(files.refusing_loaded_weights(model))
+            if watched:
+                stack.enter_context(watching([model], [module], ADVICE, lambda: is_in_step(model)))
+            if around is not None:
+                stack.enter_context(around(inner, model))
+            if datamodule is None:
+                inner.fit(model, loader, validation)
+            else:
+                inner.fit(model, datamodule=serving_one_fold(datamodule, loader, validation, data.plan.source.dataset))
+            self.short_of_time |= self._trainers.shares_time and ran_out_of_time(inner)
+            require_rows_in_place(data.plan.source, data.plan.sample)
+        model.zero_grad()
+        for optimiser in optimisers_held_by(model):  # the member would keep them alive
+            optimiser.state.clear()
+        self._start.common.separate(model)
+        return model.eval()
+
+    def _before_first_step(self, inner: L.Trainer, fold: int, network: int, rehearsal: bool) -> None:
+        require_own_optimisers(
+            [*inner.optimizers, *(c.scheduler.optimizer for c in inner.lr_scheduler_configs)], self._outer
+        )
+        self._start.see_first_step(inner.lightning_module, fold, network, rehearsal=rehearsal)
+
+    @contextmanager
+    def _confined(self, seed: int, files: FoldFolder, rehearsal: bool) -> Iterator[None]:
+        outer, data = self._outer, self._data
+        roots = [data.plan.source.loader, data.validation, hooking_datamodule(outer), outer.lightning_module]
+        with (
+            isolated_rng(seed),
+            keeping_generators_and_data([*roots, *callbacks_of(outer)], contents=False),
+            keeping_optimisers(outer),
+            nullcontext() if rehearsal else self.context.warnings.ignoring_shown(),
+            files.watching(),
+        ):
+            yield
+
+    @contextmanager
+    def apart(self, seed: int, *, rehearsal: bool) -> Iterator[FoldFolder]:
+        """Keep the main run's generators, data and files from the user's code, as in a fold."""
+        with self._folder(rehearsal) as files, self._confined(seed, files, rehearsal):
+            yield files
+
+    def _folder(self, rehearsal: bool) -> AbstractContextManager[FoldFolder]:
+        return fold_folder(self._outer, self.context.run, self.context.leftovers, rehearsal=rehearsal)

@@ -1,0 +1,63 @@
+"""Trying out, before any training, whether members can be saved and loaded."""
+
+from collections.abc import Callable
+from typing import Any
+
+from lightning.pytorch.utilities import rank_zero_info
+from torch import nn
+
+from torch_p2e._check_record import checking, explained, record
+from torch_p2e._data.formats.trials import alike
+from torch_p2e._models.scorer import Scorer
+from torch_p2e._models.weights import is_plain
+from torch_p2e._storage import files
+from torch_p2e._warnings import GuaranteeWarning, warn
+
+from .._lightning.copies import load_weights
+
+
+def _is_bulk(weight: nn.Parameter) -> bool:
+    """A backbone's weights would cost time and memory here, and show nothing."""
+    return is_plain(weight) and not weight.requires_grad
+
+
+def rehearse_saving(
+    scorer: Scorer, model: nn.Module, blank: Callable[[], nn.Module] | None, first: Any, path: str
+) -> None:
+    """Save the model where the run will, and see whether a `blank` one that loads the file predicts the same."""
+
+    def save_and_load() -> bool:
+        try:
+            state = model.state_dict()
+            frozen = {name: state.pop(name) for name, w in model.named_parameters() if _is_bulk(w) and name in state}
+            files.write(state, path)
+        except Exception as error:
+            raise ValueError(
+                f"Expected to save the members beside {path}, but got {type(error).__name__}: {error}. "
+                "Pass another dirpath=, or keep the module's state_dict to what torch.save can write."
+            ) from error
+        try:
+            if blank is None:
+                return True
+            (read := files.read(path)).update(frozen)
+            loaded = load_weights(blank(), read, "a saved fold")
+            return alike(*scorer.score_here([model, loaded], [first], 0).outputs)
+        except Exception as error:  # loading would fail aloud too, and the user may never need it  # noqa: BLE001
+            rank_zero_info(f"A new module cannot predict from a saved fold, so load_predictor will fail: {error}")
+            record("skipped", explained("A new module cannot predict from a saved fold.", error))
+            return True
+        finally:
+            files.remove(path)
+
+    if blank is None:
+        scorer.processes.on_first(save_and_load)
+        return
+    with checking("saving", "A fold's model predicts the same after it is saved and loaded."):
+        if scorer.processes.on_first(save_and_load):
+            return
+        warn(
+            "A fold's model predicts differently once it is saved and loaded, so it learns something that is not in "
+            "its state_dict. callback.predictor is sound, but one loaded from a checkpoint would lose the guarantee. "
+            "Keep that state in buffers (register_buffer).",
+            GuaranteeWarning,
+        )

@@ -1,0 +1,127 @@
+"""Looking at the rows that will calibrate, before anything is trained."""
+
+import math
+from collections.abc import Iterable
+from contextlib import AbstractContextManager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils._pytree import tree_leaves
+
+from .._check_record import checking, skipping_on_error
+from .._core.tasks.task import Task
+from .._data.batches import Scored, require_same_shapes
+from .._data.digests import RowSample
+from .._data.formats.trials import alike
+from .._data.formats.units import warn_of_binary_targets
+from .._data.loaders import LoaderRows
+from .._data.parts import own_copy
+from .._models.scorer import Scorer
+from .._random_state import isolated_rng
+from .._warnings import GuaranteeWarning, warn
+from .validation import Validation
+
+#: Of the batches that differ from the first in their shapes, or hold a NaN, this many go through a model.
+MOST_ODD_BATCHES = 4
+#: Augmentation may leave a batch as it is, so rows are read this many times.
+READS = 6
+
+
+def checking_data() -> AbstractContextManager[None]:
+    return checking(
+        "calibration data",
+        "The calibration samples have possible targets, and are not mixed, augmented or in other units.",
+    )
+
+
+class _OddBatches:
+    """Picks the few batches that are worth a forward pass. The first one with a NaN always is."""
+
+    def __init__(self) -> None:
+        self._kinds, self._has_met_nan = set[object](), False
+
+    def is_new(self, tensors: list[Tensor], rows: int, *, finite: bool) -> bool:
+        kind = (finite, rows == 1, *(tensor.shape[1:] for tensor in tensors))
+        first_nan = not finite and not self._has_met_nan
+        if kind in self._kinds or (len(self._kinds) > MOST_ODD_BATCHES and not first_nan):
+            return False
+        self._kinds.add(kind)
+        self._has_met_nan |= not finite
+        return True
+
+
+def survey(scorer: Scorer, task: Task, model: nn.Module, first: Scored, batches: Iterable[Any]) -> int | None:
+    """One pass over the targets, for what calibration would refuse. Inside `scorer.using`.
+
+    It gives the number of rows in which the best-recorded output is known, or None if there were no rows.
+    """
+    odd, rows, known = _OddBatches(), 0, torch.zeros((), dtype=torch.int64, device="cpu")
+    layout, values = task.layout(first.outputs[0]), torch.empty(0, device="cpu")
+    for raw in batches:
+        target = scorer.target(raw).cpu()
+        if not task.pooled:
+            require_same_shapes([first.target.shape[1:]], [target.shape[1:]])
+        y = target.reshape(len(target), math.prod(target.shape[1:]))
+        missing = task.missing(y)
+        task.require_possible_targets(y, layout, missing | y.isinf())
+        rows, known = rows + len(y), known + ((~missing).any(dim=1) if task.pooled else ~missing).sum(dim=0)
+        values = values if len(values) > 2 else torch.cat([values, y[~missing].float()]).unique()
+        tensors = [leaf for leaf in tree_leaves(raw) if isinstance(leaf, Tensor) and leaf.layout == torch.strided]
+        finite = sum(not _is_finite(tensor) for tensor in tensors) <= (not _is_finite(y))  # the target aside
+        refused = not _is_finite(y if task.nan_policy == "raise" else y[~missing])
+        if odd.is_new(tensors, len(target), finite=finite) or refused:
+            (output,) = scorer.score_batch([model], raw).outputs
+            task.common_layout([first.outputs[0], output], same_rows=False)
+            if refused or not finite:
+                name = "preds" if finite else "the preds of a batch with NaN or infinite inputs"
+                _require_sound(scorer, output, target, name)
+    warn_of_binary_targets(task, values, int(known.max()), layout.outputs)
+    return int(known.max()) if rows else None
+
+
+def _require_sound(scorer: Scorer, output: Tensor, target: Tensor, name: str) -> None:
+    try:
+        scorer.method.require_sound(output, target, name)
+    except ValueError as error:
+        raise ValueError(f"In a batch of the rows that calibrate: {error}") from None
+
+
+def _is_finite(tensor: Tensor) -> bool:
+    return not tensor.is_floating_point() or bool(tensor.sum().isfinite() or tensor.isfinite().all())
+
+
+def warn_of_altered_rows(scorer: Scorer, source: LoaderRows, validation: Validation, advice: str) -> None:
+    """Scores of mixed or augmented rows say nothing sure about plain ones. Inside `scorer.using`."""
+    if _mixes_targets(scorer, source):
+        warn(
+            "The targets of the rows that calibrate change with the rest of their batch, as under mixup in a "
+            f"collate_fn or a batch hook, so the guarantee is lost. {advice} In a hook, check self.trainer.training.",
+            GuaranteeWarning,
+        )
+    elif _is_random(source) and not any(_is_random(own) for own in validation.sources()):
+        warn(
+            "The rows that calibrate differ each time they are read, as under random augmentation, so the guarantee "
+            f"holds only for new rows that are altered in the same way. {advice}",
+            GuaranteeWarning,
+        )
+
+
+def _is_random(source: LoaderRows) -> bool:
+    return RowSample.of(source, READS).is_random
+
+
+def _mixes_targets(scorer: Scorer, source: LoaderRows) -> bool:
+    """Whether a batch's targets are other than those of its two halves, in any order."""
+
+    def targets(items: list[Any]) -> Tensor:
+        return scorer.target(source.loader.collate_fn(own_copy(items))).cpu().flatten()
+
+    with skipping_on_error("The check for mixup needs a dataset and a collate_fn that take part of a batch."):
+        items = [source.dataset[row] for row in source.sample(8).tolist()]
+        for seed in range(READS):
+            with isolated_rng(seed):
+                whole, halves = targets(items), torch.cat([targets(items[::2]), targets(items[1::2])])
+            if whole.shape == halves.shape and not alike(whole.sort().values, halves.sort().values):
+                return True
+    return False

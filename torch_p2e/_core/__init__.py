@@ -1,0 +1,1 @@
+"""The mathematics, on tensors alone: ranks, calibrators, merges, sets, tasks and calibration."""

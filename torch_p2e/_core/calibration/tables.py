@@ -1,0 +1,264 @@
+"""A calibration on the device. It gives a batch its steps and its ranks, without reading a value back."""
+
+from dataclasses import replace
+from fractions import Fraction
+from itertools import accumulate
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ..._storage.versions import too_new
+from ..arrays import Array
+from ..device import fixed_point_product, fixed_point_u, is_exported
+from ..inputs import Shape, as_integers, one_per_row, read_uniform
+from ..rules.merges import EValueRule, PenaltyTable, Rule
+from ..rules.ranks import count_below, rows_for_level
+from ..rules.steps import Steps, as_one_step, pack, past_ranks, whole_space
+from ..sets.quorum import Quorum
+from ..tasks.task import Batch, Layout, Noise, Task
+from .migrations import SCORE_VERSION
+from .repeatable import GOLDEN, signature, uniform
+from .residuals import ResidualTables
+from .runs import SortedScores
+from .shift import RowWeights
+from .state import WHAT, Calibration
+
+
+class Ranks(NamedTuple):
+    """Candidates' ranks among each member's scores."""
+
+    rank: Tensor  # (K, R, G)
+    run: Tensor  # the candidate's place in `Tables.sizes`; it broadcasts to (R, G)
+    unknown: Tensor  # (K, R, G): the score is NaN, or the candidate is missing
+    shape: Shape  # of one result per candidate
+    dtype: torch.dtype
+    listed: bool  # the members came as a list
+    weighted: Tensor | None = None  # (K, R, G): with row weights, the p-values. `rank` is then 1 or the last
+
+    def per_member(self, values: Tensor) -> Tensor:
+        values = values.to(self.dtype).masked_fill(self.unknown, torch.nan).permute(1, 2, 0)
+        return values.reshape(*self.shape, values.shape[-1]) if self.listed else values.reshape(self.shape)
+
+
+class Tables(nn.Module):
+    """Plain attributes are for the host, and buffers for the device. None is stored: they follow from the scores."""
+
+    row_weights: RowWeights | None
+    residuals: ResidualTables | None  # for distributions
+    deficit: Tensor  # (L, cells), at U = 0
+    slope: Tensor  # (L, cells): the deficit's change from there to U = 1
+    thresholds: Tensor  # this and the next two are as in `Steps`
+    outer_thresholds: Tensor
+    gains: Tensor
+    member_weights: Tensor  # (K,), where K counts blends too
+    active: Tensor  # the members with a weight above 0
+    active_weights: Tensor  # (active, 1)
+    blends: Tensor  # (blends, members)
+    strata: Tensor
+    sizes: Tensor  # (K, groups), or with missing targets (K, groups * outputs): the largest rank, less 1
+    starts: Tensor  # (K, groups): the first row of each run of scores
+    e: Tensor  # for a rule that merges e-values: all tables by rank, one after another
+    log_e: Tensor
+    e_offsets: Tensor  # like `sizes`: added to a rank, its place in them
+
+    def __init__(self, calibration: Calibration, task: Task, rule: Rule, alpha: Fraction, joint: bool) -> None:
+        super().__init__()
+        if calibration.score_version > SCORE_VERSION:
+            raise too_new(WHAT, "uses a later arithmetic of scores")
+        runs, weights, self.row_weights = calibration.runs, calibration.weights, None
+        if calibration.score_weights is not None and calibration.weight_unit and isinstance(rule, EValueRule):
+            self.row_weights = RowWeights(runs, calibration.score_weights, calibration.weight_unit, alpha)
+            # Each member has one step. Its gain is that of any run that is long enough, and each row places it.
+            rule, rows = replace(rule, calibrator="aon"), rows_for_level(alpha)
+            runs = SortedScores(runs.keys.new_zeros(rows * len(weights), 1), [[rows]] * len(weights), None, 1)
+        self.residuals = ResidualTables(calibration) if task.signed else None
+        scores, sizes, starts = runs.keys, runs.sizes(), runs.starts()
+        self.task, self.joint = task.at_score_version(calibration.score_version), joint
+        self.layout, self.counts, self.columns = calibration.layout, calibration.counts, calibration.scores.shape[1]
+        self.members, self.longest_run = len(sizes) - len(calibration.blends), int(sizes.max())
+        self.stratified, self.by_class = calibration.strata is not None, task.class_conditional
+        self.resolution, self.sized_by_output = runs.resolution, sizes.shape[2] > 1
+        self.phases, self.period = calibration.phases, calibration.period
+        active = self.active_members = [k for k, weight in enumerate(weights) if weight > 0]
+
+        # Cells whose members have the same sizes share their table. With pooling, the candidate's own row takes the
+        # first `resolution` ranks.
+        (distinct, table_of), hidden = runs.distinct_sizes(), runs.resolution - 1
+        penalty_tables = [
+            past_ranks(own, hidden) for own in rule.penalty_tables((distinct + hidden).tolist(), weights, alpha)
+        ]
+        self.randomized = any(limit.slope for penalty_table in penalty_tables for limit in penalty_table.limits)
+        self.closed_form = len(active) == 1 and not self.randomized
+        used = [t if own[active].any() else whole_space(t) for t, own in zip(penalty_tables, distinct, strict=True)]
+        used = list(map(as_one_step, used)) if self.closed_form else used
+        steps, slope = pack(rule.thresholds(scores, self.counts, alpha), starts[active], used, table_of)
+        thresholds = steps.thresholds.masked_fill(steps.gains == 0, torch.inf) if self.closed_form else steps.thresholds
+        self.bounded = bool((steps.deficit + slope.clamp(max=0) >= 0).any(dim=0).all())
+
+        steps = steps._replace(thresholds=thresholds, outer_thresholds=task.outer_thresholds(thresholds))
+        quorum = None if self.closed_form or self.layout.classes or self.row_weights else Quorum(steps)
+        self.quorum = quorum if quorum and quorum.is_worthwhile else None
+
+        tables = {name: table for name, table in steps._asdict().items() if name != "cell"} | {"slope": slope}
+        tables["member_weights"] = scores.new_tensor(weights)
+        tables["active_weights"] = tables["member_weights"][active, None]
+        tables["blends"] = scores.new_tensor(calibration.blends).view(len(calibration.blends), self.members)
+        indices = {"active": active, "strata": calibration.strata or [], "starts": starts}
+        indices["sizes"] = sizes.reshape(len(sizes), -1) + hidden
+        tables |= {name: torch.tensor(value, dtype=torch.int64, device="cpu") for name, value in indices.items()}
+        for name, table in (tables | _e_value_tables(penalty_tables, table_of.reshape(-1), scores.dtype)).items():
+            self.register_buffer(name, table.contiguous(), persistent=False)
+
+    def batch(self, members: list[Tensor], layout: Layout, dtype: torch.dtype) -> Batch:
+        facts = (self.closed_form, self.bounded, self.quorum)
+        return Batch(members, layout, dtype, self.active_outputs, self.active_weights, *facts)
+
+    def with_blends(self, outputs: Tensor) -> Tensor:
+        return (
+            torch.cat([outputs, self.task.blended(outputs, self.blends)])
+            if len(self.counts) > self.members
+            else outputs
+        )
+
+    def active_outputs(self, outputs: Tensor) -> Tensor:
+        outputs = self.with_blends(outputs) if self.active_members[-1] >= self.members else outputs
+        return outputs if len(self.active_members) == outputs.shape[0] else outputs.index_select(0, self.active)
+
+    def _stratum(self, batch: Batch, strata: Array | None) -> Tensor | None:
+        """Each set's place among the strata, (R,)."""
+        if self.stratified != (strata is not None):
+            raise ValueError(
+                "Expected strata= in both calibrate and this call, or in neither, but got it in "
+                f"{'calibrate' if self.stratified else 'this call'} alone."
+            )
+        if strata is None:
+            return None
+        known, count = self.strata, self.strata.shape[0]
+        given = one_per_row(as_integers(strata, "strata"), _rows(batch), "strata").to(known.device).contiguous()
+        place = count_below(known, given, 0, count, 1, count) if is_exported() else torch.searchsorted(known, given)
+        return _per_set(batch, torch.where(known[place.clamp(max=count - 1)] == given, place, count))
+
+    def _group(self, stratum: Tensor | None, labels: Tensor) -> Tensor:
+        return labels if stratum is None else stratum[:, None] * self.layout.classes + labels
+
+    def _column(self, batch: Batch) -> Tensor:
+        """Each set's column of the scores, (R,)."""
+        return torch.arange(self.columns, device=self.sizes.device).expand(_rows(batch), self.columns).reshape(-1)
+
+    def _derived(self, batch: Batch, which: int) -> Tensor:
+        """For each set of a repeatable calibration, U or the score's noise."""
+        assert self.phases is not None
+        assert self.period is not None
+        outputs = self.active_outputs(self.task.stack(batch.members, batch.layout, batch.dtype))
+        g = signature(self.task, outputs, self.active_weights, batch.layout.outputs, self.joint)
+        return uniform(g, self.phases[which], self.period / GOLDEN**which)
+
+    def noise(self, batch: Batch, generator: torch.Generator | None) -> Noise:
+        return self._derived(batch, 1) if self.phases and getattr(self.task.score, "randomized", False) else generator
+
+    def cells(self, batch: Batch, strata: Array | None) -> Tensor | None:
+        """As `Steps.cell`."""
+        cell = self._stratum(batch, strata)
+        if self.by_class:
+            return self._group(cell, torch.arange(self.layout.classes, device=self.sizes.device)[None])
+        if self.columns > 1:
+            return self._column(batch) if cell is None else cell * self.columns + self._column(batch)
+        return cell
+
+    def _own_weights(self, batch: Batch, row_weights: Array | None) -> Tensor | None:
+        """Each set's, (R,)."""
+        if (self.row_weights is None) != (row_weights is None):
+            raise ValueError(
+                "Expected row_weights= in both calibrate and this call, or in neither, but got it in "
+                f"{'this call' if self.row_weights is None else 'calibrate'} alone."
+            )
+        return None if self.row_weights is None else _per_set(batch, self.row_weights.own(row_weights, _rows(batch)))
+
+    def steps(
+        self,
+        batch: Batch,
+        strata: Array | None,
+        u: Array | None,
+        generator: torch.Generator | None,
+        row_weights: Array | None,
+    ) -> Steps:
+        """What decides the sets of a batch. All that differs from row to row enters here."""
+        cell, own = self.cells(batch, strata), self._own_weights(batch, row_weights)
+        if own is None or self.row_weights is None:
+            return self._steps(batch, cell, u, generator)
+        cell, own = torch.zeros_like(own) if cell is None else cell, own[:, None] if self.by_class else own
+        found = self.row_weights.thresholds(cell // self.columns, cell % self.columns, own).index_select(0, self.active)
+        thresholds, steps = found.flatten(1)[:, None], self._steps(batch, None, u, generator)
+        cell = torch.arange(thresholds.shape[2], device=own.device).view(found.shape[1:])
+        outer = self.task.outer_thresholds(thresholds)
+        deficit = steps.deficit[..., None] if self.by_class else steps.deficit
+        return Steps(deficit, cell, thresholds, outer, self.gains.expand_as(thresholds))
+
+    def uniforms(self, batch: Batch, u: Array | None, generator: torch.Generator | None) -> Tensor:
+        """Each set's U in fixed point, (R,): the caller's, that of a repeatable calibration, or a draw."""
+        rows, device = _rows(batch), self.deficit.device
+        if u is None and self.phases:
+            return fixed_point_u(self._derived(batch, 0), rows, device, None)
+        u = None if u is None else read_uniform(u, rows, device)
+        return _per_set(batch, fixed_point_u(u, rows, device, generator))
+
+    def _steps(self, batch: Batch, cell: Tensor | None, u: Array | None, generator: torch.Generator | None) -> Steps:
+        deficit = self.deficit if cell is None else self.deficit[:, cell]
+        if self.randomized:
+            u = self.uniforms(batch, u, generator)
+            slope = self.slope if cell is None else self.slope[:, cell]
+            deficit = fixed_point_product(slope, u[:, None] if self.by_class and cell is not None else u).add_(deficit)
+        return Steps(deficit, cell, self.thresholds, self.outer_thresholds, self.gains)
+
+    def ranks(
+        self, known: Tensor, scores: Tensor, y: Tensor, batch: Batch, strata: Array | None, row_weights: Array | None
+    ) -> tuple[Tensor, Tensor, Tensor | None]:
+        """For scores (K, R, G) of candidates `y`: their ranks among the `known` ones, runs, and weighted p-values."""
+        stratum, columns = self._stratum(batch, strata), self.columns
+        group = self.sizes.new_zeros(1, 1) if stratum is None else stratum[:, None]
+        group = self._group(stratum, y) if self.by_class else group
+        column = self._column(batch)[:, None] if columns > 1 else 0
+        if (own := self._own_weights(batch, row_weights)) is not None and self.row_weights is not None:
+            p, rejected = self.row_weights.p_values(scores, group, group * 0 + column, own[:, None])
+            return torch.where(rejected, 1, self.sizes[:, :, None] + 1), self.sizes.new_zeros(1, 1), p
+        run = group * columns + column if self.sized_by_output else group
+        sizes = self.sizes[:, run]
+        if len(self.counts[0]) == columns == 1 and not is_exported():
+            runs = known[:, 0].to(scores.dtype).split([per_group[0] for per_group in self.counts])
+            below = torch.stack([torch.searchsorted(own, scores[k].contiguous()) for k, own in enumerate(runs)])
+        else:
+            start, stored = self.starts[:, group] * columns + column, sizes - (self.resolution - 1)
+            below = count_below(known.flatten(), scores, start, stored, columns, self.longest_run)
+        return sizes + 1 - below, run, None
+
+    def look_up(self, table: Tensor, ranks: Ranks) -> Tensor:
+        """`e` or `log_e` at these ranks, (K, R, G)."""
+        return table[self.e_offsets[:, ranks.run] + ranks.rank]
+
+    def active_e_values(self, ranks: Ranks) -> Tensor:
+        e = self.look_up(self.e, ranks).to(ranks.dtype).masked_fill(ranks.unknown, torch.nan)
+        return e.index_select(0, self.active)
+
+
+def _rows(batch: Batch) -> int:
+    return batch.members[0].shape[0]
+
+
+def _per_set(batch: Batch, per_row: Tensor) -> Tensor:
+    """(B,) -> (R,)."""
+    return per_row[:, None].expand(-1, batch.layout.outputs).reshape(-1) if batch.layout.shape else per_row
+
+
+def _e_value_tables(penalty_tables: list[PenaltyTable], table_of: Array, dtype: torch.dtype) -> dict[str, Tensor]:
+    tables = {id(table): table for penalty_table in penalty_tables for table in penalty_table.e_tables}
+    if not tables:
+        return {}
+    offset = dict(zip(tables, accumulate((len(table.e) for table in tables.values()), initial=-1), strict=False))
+    by_table = np.array([[offset[id(table)] for table in own.e_tables] for own in penalty_tables])
+    offsets = by_table[table_of].T
+    e, log_e = (
+        torch.cat([torch.from_numpy(part).to(dtype) for part in parts]) for parts in zip(*tables.values(), strict=True)
+    )
+    return {"e": e, "log_e": log_e, "e_offsets": torch.from_numpy(offsets)}

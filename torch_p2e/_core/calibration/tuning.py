@@ -1,0 +1,197 @@
+"""Choosing weights on rows that the final calibration never sees."""
+
+import math
+from collections.abc import Callable
+from fractions import Fraction
+from functools import cache, reduce
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from ..rules.merges import Intersection, Limit, Penalty, PenaltyTable, fixed_point, vote
+from ..rules.ranks import rows_for_level
+from ..rules.steps import pack, past_ranks
+from ..tasks.task import Task
+from .blends import blended_rows, fit_blends
+from .rows import Rows
+from .runs import Groups, sorted_runs
+
+#: Mean size is measured on no more sets than this, nor than fit in the budget of elements.
+MOST_SETS, MOST_ELEMENTS = 2000, 1 << 22
+SEARCH_SCALE = 1 << 20
+RANDOM_CANDIDATES = 32
+#: Other weights must beat the fitted blend by this share over the root of the number of tuning rows.
+NOISE = 1.5
+#: COLA divides alpha into this many equal parts, and among at most this many members.
+COLA_PARTS, COLA_MEMBERS = Intersection.PARTS, 8
+
+
+class Pool(NamedTuple):
+    """All members' calibration rows. Tuning needs them to be the same rows."""
+
+    task: Task
+    members: list[Rows]
+    joint: bool
+    generator: torch.Generator
+    given_for_tuning: int = 0  # the first rows, which then tune alone, and never calibrate
+
+    def split(self, fraction: float) -> tuple[Tensor, Tensor]:
+        """Masks of the two halves of a random `fraction` of the rows: one split for every member."""
+        n, given = len(self.members[0].target), self.given_for_tuning
+        place = torch.randperm(given or n, generator=self.generator, device=self.generator.device).cpu()
+        place, tuning = torch.nn.functional.pad(place, (0, n - len(place)), value=n), given or int(fraction * n)
+        return place < tuning // 2, (place >= tuning // 2) & (place < tuning)
+
+    def with_all_rows(self, weights: list[float]) -> "Choice":
+        if self.given_for_tuning:
+            rest = torch.arange(len(self.members[0].target), device="cpu") >= self.given_for_tuning
+            return _choice(self.members, dict(enumerate(weights)), [], rest)
+        return Choice(weights, [], [member.take(member.usable) for member in self.members])
+
+
+class Choice(NamedTuple):
+    """Weights, blends, and for the members and then the blends, the rows that are left to calibrate on."""
+
+    weights: list[float]
+    blends: list[list[float]]
+    rows: list[Rows]
+
+
+def _within(member: Rows, part: Tensor) -> Tensor:
+    return part if member.usable is None else part & member.usable
+
+
+def _eligible(members: list[Rows], parts: list[Tensor], alpha: Fraction) -> list[int]:
+    """Members with enough rows in both parts. Only the first part's targets count, since the second will calibrate."""
+
+    def rows_in(member: Rows) -> int:
+        first, second = (_within(member, part) for part in parts)
+        known = first.sum() if member.missing is None else (~member.missing[first]).sum(dim=0).max()
+        return int(min(known, second.sum()))
+
+    return [k for k, member in enumerate(members) if rows_in(member) >= rows_for_level(alpha)]
+
+
+def _choice(members: list[Rows], weights: dict[int, float], blends: list[list[float]], inference: Tensor) -> Choice:
+    rows = [member.take(_within(member, inference)) for member in members]
+    return Choice([weights.get(k, 0.0) for k in range(len(members))], blends, rows)
+
+
+def _survey(
+    pool: Pool, members: list[Rows], scoring: Tensor, measuring: Tensor, penalty: Callable[[int], Penalty]
+) -> tuple[Tensor, Tensor]:
+    """Each member's penalty (points, K) on parts of the measuring rows' candidates, and the parts' sizes."""
+    rows = [member.take(_within(member, scoring)) for member in members]
+    runs = sorted_runs(pool.task, rows, Groups(1, [None] * len(rows)), pool.joint, pool.generator, rounding=0)
+    (distinct, table_of), hidden = runs.distinct_sizes(), runs.resolution - 1
+    penalty_tables = [
+        past_ranks(PenaltyTable([penalty(n + hidden) for n in own], [Limit(0)]), hidden) for own in distinct.tolist()
+    ]
+    steps, _ = pack(runs.keys, runs.starts(), penalty_tables, table_of)
+    count, depth, cells = steps.gains.shape
+    outputs = torch.stack([member.outputs[measuring].flatten(0, 1) for member in members])
+    per_set = count * max(2 * count * depth, outputs[0, 0].numel())
+    affordable = max(16, min(MOST_SETS, MOST_ELEMENTS // per_set))
+    chosen = torch.randperm(outputs.shape[1], generator=pool.generator, device=pool.generator.device).cpu()
+    if (missing := members[0].missing) is not None:
+        chosen = chosen[~missing[measuring].flatten()[chosen]]
+    chosen = chosen[:affordable]
+    steps = steps._replace(cell=chosen % cells if cells > 1 else None)
+    probes, sizes = pool.task.probe(outputs[:, chosen], steps, pool.generator)
+    tops = torch.from_numpy(
+        np.array([[own[0] for own in penalty_table.penalties] for penalty_table in penalty_tables])[table_of[0]]
+    )
+    penalties = tops[chosen % len(tops)].T[..., None] - steps.by_candidate().collected(probes).sum(dim=1)
+    return penalties.flatten(1).T, sizes.flatten().float()
+
+
+def _candidate_weights(count: int, generator: torch.Generator) -> Tensor:
+    """The uniform point, which wins ties; the vertices; points on the way between; and random ones."""
+    vertices, uniform = np.eye(count), np.full((1, count), 1 / count)
+    shaded = [(1 - share) * vertices + share * uniform for share in (0.01, 0.1, 0.5)]
+    seed = int(torch.randint(1 << 31, (), generator=generator, device=generator.device))
+    sampled = np.random.default_rng(seed).dirichlet(np.ones(count), RANDOM_CANDIDATES)
+    return torch.from_numpy(np.concatenate([uniform, vertices, *shaded, sampled]))
+
+
+def tune_weights(
+    pool: Pool,
+    e_values: Callable[[int], NDArray[np.float64]],
+    alpha: Fraction,
+    *,
+    fraction: float,
+    blend: bool,
+    randomized: bool,
+) -> Choice | None:
+    """The weights that give the smallest sets on the tuning rows, or None if the rows are too few to split."""
+    scoring, measuring = pool.split(fraction)
+    tuning, members, blends = scoring | measuring, pool.members, []
+    if blend:
+        blends = fit_blends(pool.task, members, tuning, shrinks=bool(pool.given_for_tuning))
+        members = members + blended_rows(pool.task, members, blends)
+    eligible = _eligible(members, [scoring, ~tuning], alpha)
+    if not eligible:
+        return None
+    if blend:
+        # Measuring reads no targets, so all tuning rows can do both jobs; the choice is then less noisy.
+        scoring = measuring = tuning
+    penalty = cache(lambda n: fixed_point(e_values(n), alpha, SEARCH_SCALE, SEARCH_SCALE << 10))
+    penalties, sizes = _survey(pool, [members[k] for k in eligible], scoring, measuring, penalty)
+    candidates = _candidate_weights(len(eligible), pool.generator)
+    levels, weights = penalties.float() / SEARCH_SCALE, candidates.float()
+    totals = sizes.new_zeros(len(weights))
+    for level, size in zip(levels.split(4096), sizes.split(4096), strict=True):
+        room = (weights @ level.T).neg_().add_(1)
+        # Over U, a candidate is kept with probability 1 - alpha E. The margin absorbs float error at E = 1 / alpha.
+        totals += (room.clamp_(min=0) if randomized else room.gt_(1e-6)) @ size
+    if blend and pool.given_for_tuning and eligible[-1] == len(members) - 1:
+        # Sizes measured on few rows are noisy, and the shrunk blend is rarely far from the best.
+        totals[len(eligible)] *= 1 - min(0.5, NOISE / math.sqrt(pool.given_for_tuning))
+    best = candidates[int((totals <= totals.min() * (1 + 1e-6)).nonzero()[0])]
+    return _choice(members, dict(zip(eligible, best.tolist(), strict=True)), blends, ~tuning)
+
+
+def allocate_levels(pool: Pool, alpha: Fraction) -> Choice | None:
+    """COLA-s: the shares of alpha that make the intersection of the members' sets smallest on half of the rows."""
+    first, second = pool.split(0.5)
+    tuning = first | second
+    eligible = _eligible(pool.members, [tuning, ~tuning], alpha)
+    if not eligible:
+        return None
+
+    def rejections(n: int) -> Penalty:
+        levels = (alpha * Fraction(parts, COLA_PARTS) for parts in range(1, COLA_PARTS + 1))
+        return reduce(np.add, (vote(n, level) for level in levels))
+
+    penalties, sizes = _survey(pool, [pool.members[k] for k in eligible], tuning, tuning, rejections)
+    finalists = (sizes @ (penalties == 0).float()).argsort(stable=True)[:COLA_MEMBERS].sort().values
+    best = _best_allocation(COLA_PARTS - penalties[:, finalists], sizes)
+    shares = {eligible[k]: parts / COLA_PARTS for k, parts in zip(finalists.tolist(), best, strict=True)}
+    return _choice(pool.members, shares, [], ~tuning)
+
+
+def _best_allocation(allowed: Tensor, sizes: Tensor) -> tuple[int, ...]:
+    """Try every way to share out the parts. A point survives member k if k gets at most `allowed[point, k]`."""
+
+    def survivors(columns: Tensor) -> dict[tuple[int, ...], Tensor]:
+        masks: dict[tuple[int, ...], Tensor] = {(): torch.ones_like(sizes, dtype=torch.bool)}
+        for column in columns.T:
+            passes = [column >= parts for parts in range(COLA_PARTS + 1)]
+            masks = {(*a, n): mask & passes[n] for a, mask in masks.items() for n in range(COLA_PARTS + 1 - sum(a))}
+        return masks
+
+    # Enumerating each half of the members apart turns the search into a few matrix products.
+    halves = [survivors(columns) for columns in allowed.tensor_split(2, dim=1)]
+    found = []
+    for parts in range(COLA_PARTS + 1):
+        left = [a for a in halves[0] if sum(a) == parts]
+        right = [a for a in halves[1] if sum(a) == COLA_PARTS - parts]
+        if right:
+            first, second = torch.stack([halves[0][a] for a in left]), torch.stack([halves[1][a] for a in right])
+            totals = (first * sizes) @ second.T.float()
+            row, column = divmod(int(totals.argmin()), len(right))
+            found.append((float(totals[row, column]), left[row] + right[column]))
+    return min(found)[1]

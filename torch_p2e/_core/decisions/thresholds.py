@@ -1,0 +1,124 @@
+"""Choosing one member's threshold. A mask holds the scores that are at least as high. All of this runs on the host."""
+
+import math
+from dataclasses import dataclass
+from fractions import Fraction
+from itertools import pairwise
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from ..device import row_chunks
+from .certifying import is_within_expectation, last_where, p_value, rows_to_certify
+from .losses import Loss
+
+#: The bits of float32's infinity. Whole numbers from its negative to it stand for all floats, in order.
+INFINITY = 0x7F800000
+#: Thresholds for a loss that is not monotone, fixed before any data is seen: from 15 down, finest around 0.
+GRID = [*np.sinh(np.linspace(3.4, -3.4, 99)).astype(np.float32).tolist(), -math.inf]
+#: A loss of the user's is tried at this many quantiles of the scores.
+PROBES = 16
+#: How often one positive is drawn from each row.
+DRAWS = 256
+OF_FALSE_ONES = "For false positives, use loss='precision' with delta=."
+
+
+@dataclass
+class MemberRows:
+    loss: Loss
+    scores: Tensor
+    target: Tensor
+
+    def all_losses(self, threshold: float) -> NDArray[np.float64]:
+        parts = row_chunks(len(self.scores), self.scores[:1].numel() // 8, self.scores.device) or [slice(None)]
+        found = [self.loss.of_rows(self.scores[rows] >= threshold, self.target[rows]) for rows in parts]
+        return torch.cat(found).cpu().double().numpy()
+
+    def losses(self, threshold: float) -> NDArray[np.float64]:
+        """Of the rows that count."""
+        found = self.all_losses(threshold)
+        return found[~np.isnan(found)]
+
+    def p_value(self, losses: NDArray[np.float64], alpha: Fraction) -> float:
+        return p_value(losses, alpha, is_binary=self.loss.is_binary(self.scores))
+
+
+def _float_of(place: int) -> float:
+    return math.copysign(float(np.int32(abs(place)).view(np.float32)), place)
+
+
+def highest_safe(rows: MemberRows, alpha: Fraction, delta: float | None) -> float:
+    """For a monotone loss. It is -inf, the full mask, if the rows are too few to show anything."""
+
+    def is_safe(place: int) -> bool:
+        losses = rows.losses(_float_of(place))
+        return is_within_expectation(losses, alpha) if delta is None else rows.p_value(losses, alpha) <= delta
+
+    return _float_of(last_where(is_safe, -INFINITY, INFINITY))
+
+
+def require_monotone(rows: MemberRows) -> None:
+    sample = rows.scores.flatten()[:: 1 + rows.scores.numel() // 100_003].sort().values
+    probes = sample[torch.linspace(0, len(sample) - 1, PROBES, device="cpu").long()].unique().tolist()
+    losses = [rows.all_losses(threshold) for threshold in (-math.inf, *probes, math.inf)]
+    if losses[0].any():
+        raise ValueError(
+            f"Expected loss(masks, target) to be 0 for a full mask, but got {losses[0].max():.3g}. It must be a loss "
+            f"for what a mask leaves out. {OF_FALSE_ONES}"
+        )
+    for larger, smaller in pairwise(losses):
+        if (risen := larger > smaller + 1e-6).any():
+            raise ValueError(
+                f"Expected loss(masks, target) never to rise as a mask grows, but in row {risen.argmax()} it goes from "
+                f"{smaller[risen][0]:.3g} to {larger[risen][0]:.3g}. {OF_FALSE_ONES}"
+            )
+
+
+def of_drawn_positives(rows: MemberRows, alpha: Fraction, generator: torch.Generator | None) -> Tensor:
+    """(DRAWS,): each is the split-conformal threshold of one random positive per row.
+
+    A row's false-negative rate is the chance of missing a random one of its positives, and that of a new row is
+    exchangeable with these. The rank is rounded at random, so that its mean is alpha (n + 1).
+    """
+
+    def uniforms(*shape: int) -> Tensor:
+        device = "cpu" if generator is None else generator.device
+        return torch.rand(shape, generator=generator, device=device, dtype=torch.float32).cpu().double()
+
+    is_positive = (rows.target == 1).reshape(len(rows.target), -1)
+    values, counts = (
+        rows.scores.reshape(is_positive.shape).numpy()[is_positive.numpy()],
+        is_positive.count_nonzero(dim=1),
+    )
+    counts = counts[counts > 0]
+    places = (counts.cumsum(0) - counts) + (uniforms(DRAWS, len(counts)) * counts).long()
+    ranked = np.pad(np.sort(values[places.numpy()], axis=1), ((0, 0), (1, 0)), constant_values=-np.inf)
+    offsets = (torch.arange(DRAWS, device="cpu") + uniforms(1)) / DRAWS
+    ranks = (float(alpha * (len(counts) + 1)) + offsets).long().clamp(max=len(counts))
+    return torch.from_numpy(ranked).gather(1, ranks[:, None])[:, 0].sort().values
+
+
+def lowest_certified(rows: MemberRows, alpha: Fraction, delta: float) -> float | None:
+    """Learn then Test, by Wiens' fallback procedure: a threshold that is certified hands its share of delta on."""
+    lowest, share = None, 0.0
+    for threshold in GRID:
+        share += delta / len(GRID)
+        if rows.p_value(rows.losses(threshold), alpha) <= share:
+            lowest = threshold
+        else:
+            share = 0.0
+    return lowest
+
+
+def why_none_is_certified(rows: MemberRows, alpha: Fraction, delta: float) -> str:
+    is_binary, share, needs = rows.loss.is_binary(rows.scores), delta / len(GRID), []
+    found = [losses for losses in map(rows.losses, GRID) if len(losses)]
+    for losses in found:
+        if needed := rows_to_certify(losses, alpha, share, is_binary=is_binary):
+            needs.append(math.ceil(needed * len(rows.scores) / len(losses)))
+    if needs:
+        return f"With losses like these it would take about {min(needs)} rows, and there are {len(rows.scores)}."
+    lowest = min((losses.mean() for losses in found), default=math.nan)
+    return f"The lowest loss at any threshold is {lowest:.3g}, so no number of rows would do: it needs a better model."

@@ -1,0 +1,167 @@
+"""Exact sets: sort the ends of all members' intervals, sum the gains along the line, keep what is above.
+
+`sweep` is the plain form. The other sweeps and the quorum give the same, and each is faster somewhere.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..device import can_leave_torch, is_exported
+from ..options import LINE
+from ..portable import stable_sort
+from .quorum import Quorum
+from .region import Region
+
+#: Comparing all pairs of a row's edges beats sorting them up to about this many.
+MOST_PAIRED_EDGES = 200
+LANES = 16
+#: Up to this many edges in all, a sweep is quicker in NumPy.
+MOST_NUMPY_EDGES = 20_000
+
+
+class Summary(NamedTuple):
+    lower: Tensor
+    upper: Tensor
+    length: Tensor
+    is_empty: Tensor
+    prediction: Tensor
+
+
+def stretches(region: Region) -> tuple[Tensor, Tensor]:
+    """Sorted edges (2 K S, R), and whether the stretch after each is left out. The last stretch is unbounded."""
+    (edges, gains), deficit = region.edges(), region.steps.deficit
+    # Lower ends come first and the sort is stable, so intervals that only touch still overlap.
+    edges, order = stable_sort(edges.flatten(0, 1), 0)
+    jumps = torch.cat([gains, -gains]).flatten(0, 1).expand_as(order).gather(0, order)
+    dropped = jumps.cumsum(dim=0) <= (deficit if deficit.shape[0] == 1 else deficit[-1])
+    for last in range(deficit.shape[0] - 1):
+        dropped |= (jumps * (order // gains.shape[1] % gains.shape[0] <= last)).cumsum(dim=0) <= deficit[last]
+    return edges, dropped
+
+
+def sweep(region: Region) -> tuple[Tensor, ...]:
+    """The lowest point, highest point and length between the outermost edges; (inf, -inf, 0) for an empty set."""
+    edges, dropped = stretches(region)
+    dropped, starts, ends = dropped[:-1], edges[:-1], edges[1:]
+    lengths = (ends - starts).masked_fill_(dropped, 0)  # a score with one-sided bounds gives inf - inf
+    return (
+        starts.masked_fill(dropped, torch.inf).amin(dim=0),
+        ends.masked_fill(dropped, -torch.inf).amax(dim=0),
+        lengths.nan_to_num(0, torch.inf).sum(dim=0) if is_exported() else lengths.nansum(dim=0),
+    )
+
+
+def sweep_by_pairs(region: Region) -> tuple[Tensor, ...]:
+    """For one limit, when compiled: a sum over all intervals at each end fuses into a vectorised loop. No sort does."""
+    (edges, gains), rows = region.edges(), region.outputs.shape[1]
+
+    def in_blocks(values: Tensor) -> Tensor:
+        """(N, R) as (blocks, N, LANES). `as_strided` holds the compiler to this layout, which stays in cache."""
+        blocks: Tensor = (
+            torch.nn.functional.pad(values, (0, -rows % LANES)).unflatten(1, (-1, LANES)).transpose(0, 1).contiguous()
+        )
+        return blocks.as_strided(blocks.shape, blocks.stride())
+
+    low, high, deficit = map(in_blocks, (*edges.flatten(0, 1).chunk(2), region.steps.deficit))
+    gains = gains.flatten(0, 1)[None] if gains.shape[2] == 1 else in_blocks(gains.flatten(0, 1))
+    place = torch.arange(low.shape[1], device=low.device, dtype=torch.int32)[:, None]
+
+    def opens(low: Tensor, high: Tensor) -> Tensor:
+        """Whether each lower end starts a piece. Of equal ends, the first listed is passed first."""
+        passed = torch.where(place[:, None] < place, low[:, :, None] <= low[:, None], low[:, :, None] < low[:, None])
+        before = torch.where(passed & (high[:, :, None] >= low[:, None]), gains[:, :, None], 0).sum(
+            1, dtype=gains.dtype
+        )
+        return (before <= deficit) & (before + gains > deficit)
+
+    starts, ends = opens(low, high), opens(-high, -low)
+    lower, upper = torch.where(starts, low, torch.inf).amin(1, True), torch.where(ends, high, -torch.inf).amax(1, True)
+    length = (torch.where(ends, high - lower, 0) - torch.where(starts, low - lower, 0)).sum(1, True)
+    return tuple(x.flatten()[:rows] for x in (lower, upper, torch.where(upper - lower == torch.inf, torch.inf, length)))
+
+
+def sweep_in_numpy(region: Region) -> tuple[Any, ...]:
+    """For one limit, and the few rows that the quorum leaves."""
+    edges, gains = (part.numpy() for part in region.edges())
+    edges, jumps = edges.reshape(-1, edges.shape[2]), np.concatenate([gains, -gains]).reshape(-1, gains.shape[2])
+    order, row = edges.argsort(axis=0, kind="stable"), np.arange(edges.shape[1])
+    edges = edges[order, row]
+    kept = jumps[order[:-1], row % jumps.shape[1]].cumsum(axis=0) > region.steps.deficit.numpy()
+    starts, ends = np.where(kept, edges[:-1], np.inf), np.where(kept, edges[1:], -np.inf)
+    return starts.min(axis=0), ends.max(axis=0), np.fmax(ends - starts, 0).sum(axis=0)
+
+
+def _in_chunks(measure: Callable[[Region], tuple[Any, ...]], region: Region, elements: int) -> tuple[Any, ...]:
+    if (chunks := region.chunks(elements)) is None:
+        return measure(region)
+    parts = zip(*(measure(region.rows(chunk)) for chunk in chunks), strict=True)
+    return tuple(torch.cat(part) if isinstance(part[0], Tensor) else np.concatenate(part) for part in parts)
+
+
+def _measure_by_quorum(region: Region, quorum: Quorum, edges: int) -> list[Any]:
+    *measures, undecided = _in_chunks(quorum.measure, region, region.outputs.shape[0])
+    if len(rest := undecided.nonzero()[0]):
+        few, region = len(rest) * edges <= MOST_NUMPY_EDGES, region.rows(torch.from_numpy(rest))
+        for found, exact in zip(
+            measures, sweep_in_numpy(region) if few else _in_chunks(sweep, region, edges), strict=True
+        ):
+            found[rest] = exact
+    return measures
+
+
+def summarise(region: Region, weights: Tensor, bounded: bool, quorum: Quorum | None) -> Summary:
+    """`weights` are the members', (K, 1). `bounded` promises that no deficit is negative, which saves kernels."""
+    centers, (members, depth, _) = region.score.center(region.outputs), region.steps.gains.shape
+    if region.score.width is not None:
+        centers = centers.masked_fill(~region.outputs.isfinite().all(dim=-1), torch.nan)
+    prediction = (centers * weights).sum(dim=0).nan_to_num_(torch.nan, torch.nan, torch.nan)
+    whole, edges = None if bounded else (region.steps.deficit < 0).all(dim=0), 2 * members * depth
+    if quorum is not None and can_leave_torch(region.outputs):
+        with np.errstate(all="ignore"), torch.no_grad():  # a score may hold a parameter
+            measures = _measure_by_quorum(region, quorum, edges)
+            parts = _completed(
+                np, measures, prediction.numpy(), None if whole is None else whole.numpy(), region.support
+            )
+        return Summary(*map(torch.from_numpy, parts), prediction)  # type: ignore[call-arg]
+    compiles = torch.compiler.is_compiling() and not is_exported()
+    by_pairs = compiles and region.steps.deficit.shape[0] == 1 and edges <= MOST_PAIRED_EDGES
+    found = sweep_by_pairs(region) if by_pairs else _in_chunks(sweep, region, edges)
+    return Summary(*_completed(torch, found, prediction, whole, region.support), prediction)
+
+
+def _completed(xp: Any, measures: Any, prediction: Any, whole: Any, support: Any) -> tuple[Any, Any, Any, Any]:
+    """Fill in the sets that are whole, empty or unknown. `xp` is torch or NumPy."""
+    lower, upper, length = measures
+    if whole is not None:
+        low, high = support or LINE
+        lower, upper = xp.where(whole, low, lower), xp.where(whole, high, upper)
+        length = xp.where(whole, torch.inf, length)
+    if support is not None:
+        prediction = prediction.clip(*support)
+    unknown, empty = xp.isnan(prediction), lower > upper
+    at_prediction = empty | unknown
+    lower, upper = xp.where(at_prediction, prediction, lower), xp.where(at_prediction, prediction, upper)
+    # The minimum passes on NaN, and keeps a rounded sum of stretches within the hull.
+    return lower, upper, xp.minimum(length, upper - lower), empty > unknown
+
+
+def single_interval(region: Region) -> tuple[Summary, Region]:
+    """The closed form for one member with one threshold; and the region, cut loose from the caller's tensor."""
+    output, steps, score = region.outputs[0], region.steps, region.score
+    if score.width is None:
+        output = output.nan_to_num(torch.nan, torch.nan, torch.nan)
+    else:
+        output = output.masked_fill(~output.isfinite().all(-1, keepdim=True), torch.nan)
+    lower, upper = region.bounds(output, steps.of_rows(steps.outer_thresholds[0, 0]))
+    prediction = score.center(output)
+    if region.can_be_empty:
+        empty, point = lower > upper, prediction if region.support is None else prediction.clamp(*region.support)
+        at_point = empty | prediction.isnan()
+        lower, upper = torch.where(at_point, point, lower), torch.where(at_point, point, upper)
+    else:
+        empty = lower.new_zeros((), dtype=torch.bool).expand_as(lower)
+    return Summary(lower, upper, upper - lower, empty, prediction), Region(output[None], steps, score, region.support)

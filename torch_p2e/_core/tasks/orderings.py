@@ -1,0 +1,165 @@
+"""Keys that rise with a built-in classification score, and keep its order where the score itself would round.
+
+A set depends on the order of scores alone. For a confident model, 1 - p is 1 in float32 for most classes, and 0 for the
+top one. Keys are built from logarithms, which tell those apart, and are halved so that no gap between two float32
+logits overflows. Only operations that round alike at every place in a batch are used, so equal rows tie.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ...scores import APS, LAC, RAPS, SAPS, ClassificationScore
+from ..device import can_leave_torch
+from ..portable import stable_sort
+
+#: The key of a class with no chance at all. It is the same in float64, so that such classes tie across dtypes.
+LARGEST = torch.finfo(torch.float32).max
+LOG_2 = math.log(2)
+
+
+class Ordering(ABC):
+    @abstractmethod
+    def keys(self, outputs: Tensor, noise: Tensor | None) -> Tensor:
+        """(..., C), from logits or probabilities. A row of logits that has no softmax gives NaN."""
+
+    @abstractmethod
+    def scores(self, keys: Tensor) -> Tensor:
+        """The scores that these keys stand for."""
+
+
+class LACOfProbabilities(Ordering):
+    def keys(self, outputs: Tensor, noise: Tensor | None) -> Tensor:
+        return -outputs
+
+    def scores(self, keys: Tensor) -> Tensor:
+        return 1 + keys
+
+
+class LACOfLogits(Ordering):
+    """Half of -log p, or where p > 1/2, of log(4 (1 - p))."""
+
+    def keys(self, outputs: Tensor, noise: Tensor | None) -> Tensor:
+        logits = outputs.flatten(0, -2)
+        keys, picks = logits.log_softmax(dim=1).mul_(-0.5), can_leave_torch(logits) and logits.numel() > 0
+        least = keys.amin(dim=1, keepdim=True)
+        if not (picks and keys.max() <= LARGEST):  # a gap has overflowed, or a class is ruled out
+            gaps = torch.add(logits.amax(dim=1, keepdim=True) / 2, logits, alpha=-0.5)
+            keys = torch.where(keys == torch.inf, gaps, keys).clamp_(max=LARGEST)
+        sure = least < LOG_2 / 2
+        if picks and not sure.all():
+            rows = sure.nonzero()[:, 0]
+            first, key = self._of_top(logits.index_select(0, rows), least.index_select(0, rows))
+            keys[rows[:, None], first] = key
+        else:
+            first, key = self._of_top(logits, least)
+            keys.scatter_(1, first, torch.where(sure, key, least))
+        return keys.view_as(outputs)
+
+    @staticmethod
+    def _of_top(logits: Tensor, least: Tensor) -> tuple[Tensor, Tensor]:
+        """The top class, and its key from the other classes' mass."""
+        top, first = logits.max(dim=1, keepdim=True)
+        others = logits.scatter(1, first, -torch.inf)
+        second, share = (values.amax(dim=1, keepdim=True) / 2 for values in (others, others.log_softmax(dim=1)))
+        key = (second - top / 2) - (share + least) + LOG_2
+        return first, torch.where(second == -torch.inf, -LARGEST, key).clamp(-LARGEST, LOG_2 / 2)
+
+    def scores(self, keys: Tensor) -> Tensor:
+        return torch.where(keys < LOG_2 / 2, (2 * keys).exp() / 4, -(-2 * keys).expm1())
+
+
+@dataclass(frozen=True)
+class Ranked(Ordering):
+    """For a score of the form 1 - tail + spacing * max(0, rank - free_ranks), where the tail can be tiny.
+
+    Such scores crowd just under the points 1 + spacing * j. The key is j less a fraction, which falls slowly, as
+    1 / log log of the distance to that point, and so has room for every tail.
+    """
+
+    of_logits: bool
+    spacing: float = 1.0
+    free_ranks: float = math.inf
+    tail_of_top: bool = False  # all classes share the top one's tail
+
+    def keys(self, outputs: Tensor, noise: Tensor | None) -> Tensor:
+        ranked, order = stable_sort(outputs, -1, descending=True)
+        tail, depth = (_tails_of_logits if self.of_logits else _tails)(ranked, None if self.tail_of_top else noise)
+        tail, depth = (tail[..., :1], depth[..., :1]) if self.tail_of_top else (tail, depth)
+        rank = torch.arange(1, ranked.shape[-1] + 1, device=ranked.device, dtype=ranked.dtype)
+        return torch.empty_like(ranked).scatter(-1, order, self._of_ranked(tail, depth, rank, noise))
+
+    def with_noise(self) -> "Ranked":
+        return NoisySAPS(**vars(self)) if self.tail_of_top else self
+
+    def _of_ranked(self, tail: Tensor, depth: Tensor, rank: Tensor, noise: Tensor | None) -> Tensor:
+        spaces = (tail / self.spacing).floor()
+        depth = torch.where(spaces == 0, depth, (tail - spaces * self.spacing).clamp(min=0).log() / -2)
+        fraction = 1 / (1 + (1 + (depth + math.log(self.spacing) / 2).clamp(min=0)).log())
+        return ((rank - min(self.free_ranks, LARGEST)).clamp(min=0) - spaces) - fraction
+
+    def scores(self, keys: Tensor) -> Tensor:
+        whole = keys.ceil()
+        return 1 + self.spacing * (whole - (-2 * (1 / (whole - keys).abs() - 1).expm1()).exp())
+
+
+class NoisySAPS(Ranked):
+    """Noise spreads the scores out, so they are their own keys. Only the ranks need the logits."""
+
+    def _of_ranked(self, tail: Tensor, depth: Tensor, rank: Tensor, noise: Tensor | None) -> Tensor:
+        assert noise is not None
+        return torch.where(rank == 1, noise * (1 - tail), (1 - tail) + self.spacing * (rank - 2 + noise))
+
+    def scores(self, keys: Tensor) -> Tensor:
+        return keys
+
+
+def _tails(ranked: Tensor, noise: Tensor | None) -> tuple[Tensor, Tensor]:
+    """The mass of the less likely classes plus 1 - noise of the class's own; and its depth, half of -log of it."""
+    tail = _shifted(_suffix_sums(ranked, None), 1)
+    tail = tail + (0 if noise is None else 1 - noise) * ranked
+    return tail, tail.log() / -2
+
+
+def _tails_of_logits(ranked: Tensor, noise: Tensor | None) -> tuple[Tensor, Tensor]:
+    half = ranked / 2
+    following = _shifted(half, 1, -torch.inf)
+    ratios = torch.where(following == -torch.inf, 0, (2 * (following - half)).exp())
+    mass = _suffix_sums(torch.ones_like(half), ratios)  # from each class on, in units of its own probability
+    if noise is None:
+        anchor, rest = following, _shifted(mass, 1, 1)
+    else:
+        anchor, rest = half, (1 - noise) + ratios * _shifted(mass, 1)
+    top = half[..., :1]
+    depth = (top - anchor) + (mass[..., :1] / rest).log() / 2 + (top - top)
+    return (-2 * depth).exp(), depth
+
+
+def _shifted(values: Tensor, places: int, fill: float = 0) -> Tensor:
+    return pad(values[..., places:], (0, places), value=fill)
+
+
+def _suffix_sums(values: Tensor, ratios: Tensor | None) -> Tensor:
+    """s_i = values_i + ratios_i * s_(i + 1), by doubling. Unlike a float `cumsum`, it is the same on every device."""
+    for places in (1 << bit for bit in range((int(values.shape[-1]) - 1).bit_length())):
+        if ratios is None:
+            values = values + _shifted(values, places)
+        else:
+            values, ratios = values + ratios * _shifted(values, places), ratios * _shifted(ratios, places)
+    return values
+
+
+def ordering_for(score: ClassificationScore, of_logits: bool) -> Ordering | None:
+    """None for a score of the user's own, which a subclass is too: it may compute anything."""
+    if type(score) is LAC:
+        return LACOfLogits() if of_logits else LACOfProbabilities()
+    if type(score) is RAPS and score.penalty:
+        return Ranked(of_logits, score.penalty, score.k_reg) if float(score.k_reg).is_integer() else None
+    if type(score) is SAPS:
+        ordering = Ranked(of_logits, score.weight, 1, True)
+        return ordering.with_noise() if score.randomized else ordering
+    return Ranked(of_logits) if type(score) in (APS, RAPS) else None

@@ -1,0 +1,1 @@
+"""Loaders and batches, and finding the target and the prediction in them."""

@@ -1,0 +1,127 @@
+"""Batches of a loader: moving them, and joining what the models made of them."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import is_dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_map
+
+from .._core.arrays import is_foreign_array
+from .._core.calibration.method import Method
+from .._core.calibration.pooling import sample_positions
+from .._core.inputs import Shape
+from .parts import parts_of, replaced
+
+
+class Scored(NamedTuple):
+    """Some rows' outputs, one tensor per model, with their targets, strata and weights. All on the host."""
+
+    outputs: list[Tensor]
+    target: Tensor
+    strata: Tensor | None
+    weights: Tensor | None = None
+
+    @staticmethod
+    def of_batch(outputs: list[Tensor], target: Tensor, strata: Tensor | None, weights: Tensor | None) -> "Scored":
+        for output in outputs:
+            if output.shape[:1] != target.shape[:1]:
+                raise ValueError(
+                    f"Expected one output per row of the batch, but got outputs of shape {tuple(output.shape)} for "
+                    f"targets of shape {tuple(target.shape)}. Check predict_fn and target_fn, and that the "
+                    "model does not squeeze away a batch of one row."
+                )
+        # Copies, because a loader or a compiled model may reuse its buffers.
+        scored: Scored = map_tensors(
+            Scored(outputs, target, strata, weights), lambda t: t.detach().to("cpu", copy=True)
+        )
+        return scored
+
+    @staticmethod
+    def join(batches: Iterable["Scored"], method: Method | None, *, checks: bool = True) -> "Scored":
+        """Pooled positions are sampled as the batches come. With `checks`, faults in those left out are refused too."""
+        is_pooled, strata, weights = method is not None and method.task.pooled, [], []
+
+        def alike() -> Iterator[Scored]:
+            first = None
+            for part in batches:
+                if first is None:
+                    first = [values.shape[1:] for values in (*part.outputs, part.target)]
+                elif not is_pooled:
+                    require_same_shapes(first, [values.shape[1:] for values in (*part.outputs, part.target)])
+                if part.strata is not None:
+                    strata.append(part.strata)
+                if part.weights is not None:
+                    weights.append(part.weights)
+                yield part
+            if first is None:
+                raise ValueError("Expected the calibration loader to give at least one batch, but it gave none.")
+
+        def with_flat_targets(method: Method) -> Iterator[tuple[list[Tensor], Tensor]]:
+            task = method.task
+            for index, (outputs, target, *_) in enumerate(alike()):
+                task.common_layout(outputs)
+                y = task.read_target(target, outputs[0])
+                if checks:
+                    for output in outputs:
+                        method.require_sound(output, target, f"the preds of batch {index}")
+                    if index == 0:
+                        task.inspect_axes(outputs[0], y)
+                yield outputs, y
+
+        if method is not None and is_pooled:
+            generator = torch.Generator().manual_seed(1)
+            outputs, target = sample_positions(method.task, with_flat_targets(method), method.joint == "max", generator)
+        else:
+            *outputs, target = map(torch.cat, zip(*([*part.outputs, part.target] for part in alike()), strict=True))
+        return Scored(outputs, target, *(torch.cat(own) if own else None for own in (strata, weights)))
+
+
+def require_same_shapes(first: Sequence[Shape], later: Sequence[Shape]) -> None:
+    for one, other in zip(first, later, strict=True):
+        if one != other:
+            raise ValueError(
+                f"Expected preds and targets of one shape per row in all batches, but got {tuple(one)} and "
+                f"{tuple(other)}. For tokens, steps or pixels whose number varies, use a conformal module with "
+                "pool_outputs=True, or pad them to one shape."
+            )
+
+
+def map_tensors(batch: Any, function: Callable[[Tensor], Tensor]) -> Any:
+    if isinstance(batch, Tensor):
+        return function(batch)
+    return tree_map(lambda leaf: function(leaf) if isinstance(leaf, Tensor) else leaf, batch)
+
+
+def to_device(batch: Any, device: torch.device) -> Any:
+    """Move tensors, and objects such as graph batches that know how to move themselves."""
+
+    def moved(leaf: Any) -> Any:
+        if callable(getattr(leaf, "to", None)):
+            return leaf if (result := leaf.to(device)) is None else result  # some move in place
+        if is_dataclass(leaf):
+            for part in parts_of(leaf):
+                leaf = replaced(leaf, part.path, to_device(part.value, device))
+        return leaf
+
+    return tree_map(moved, batch)
+
+
+def loaders_per_model(loader: Iterable[Any], models: int) -> Sequence[Iterable[Any]] | None:
+    """`loader` if it is a list of loaders, or None if it is one loader (which a list of batches is)."""
+    if not isinstance(loader, Iterable) or isinstance(loader, Tensor | str) or is_foreign_array(loader):
+        raise TypeError(f"Expected a loader of (x, y) batches, such as [(x, y)], but got {type(loader).__name__}.")
+    if not (isinstance(loader, (list, tuple)) and loader and all(map(_is_loader, loader))):
+        return None
+    if len(loader) != models:
+        raise ValueError(f"Expected one loader, or one for each of {models} model(s), but got {len(loader)}.")
+    return loader
+
+
+def _is_loader(item: object) -> bool:
+    if isinstance(item, list):
+        return all(isinstance(batch, (list, tuple, Mapping)) for batch in item)
+    return isinstance(item, Iterable) and not (
+        isinstance(item, tuple | Mapping) or is_foreign_array(item) or hasattr(item, "to")
+    )

@@ -1,0 +1,212 @@
+"""How a model is called on a batch, and where the prediction and the target are. A reading is stored as JSON."""
+
+import copy
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass
+from typing import Any, TypeAlias
+
+import torch
+from torch import Tensor, nn
+
+from ..._core.arrays import Array, as_tensor, is_foreign_array
+from ..._core.device import dtype_beside
+from ..._storage.pickling import with_picklable_functions
+from ..parts import Path, arrays_in, code, fetch, is_array, outline
+
+PredictFn: TypeAlias = Callable[[Any, Any], Tensor]
+BatchFn: TypeAlias = Callable[[Any], Any]
+
+
+@dataclass(frozen=True)
+class Call:
+    method: str  # "forward", "predict_step" or "training_step"
+    args: tuple[Path, ...] = ()
+    keywords: tuple[tuple[str, Path], ...] = ()
+    indices: int = 0  # a step takes the batch's index, and perhaps the loader's
+
+    @property
+    def inputs(self) -> list[Path]:
+        return [*self.args, *(path for _, path in self.keywords)]
+
+    def __call__(self, model: nn.Module, batch: Any) -> Any:
+        args = [self._input(batch, path) for path in self.args]
+        keywords = {name: self._input(batch, path) for name, path in self.keywords}
+        function = model if self.method == "forward" else getattr(model, self.method)
+        if any(map(is_foreign_array, [*args, *keywords.values()])):
+            try:
+                return function(*args, *[0] * self.indices, **keywords)
+            except (TypeError, AttributeError):  # only a few models take arrays
+                args = [as_input(x, model) if is_foreign_array(x) else x for x in args]
+                keywords = {name: as_input(x, model) if is_foreign_array(x) else x for name, x in keywords.items()}
+        return function(*args, *[0] * self.indices, **keywords)
+
+    def _input(self, batch: Any, path: Path) -> Any:
+        try:
+            value = fetch(batch, path)
+        except (LookupError, AttributeError):
+            if len(self.inputs) > 1 or not is_array(batch):
+                raise ValueError(
+                    f"Expected a batch with {code('batch', path)}, as in calibration, but got "
+                    f"{outline(batch, 'batch')}."
+                ) from None
+            value = batch  # x alone
+        # A model may take parts out of what it is given, or write into it.
+        return value if isinstance(value, (Tensor, tuple)) or torch.compiler.is_compiling() else copy.copy(value)
+
+    def code(self) -> str:
+        args = [*(code("batch", path) for path in self.args), *["0"] * self.indices]
+        args += [f"{name}={code('batch', path)}" for name, path in self.keywords]
+        return f"model{'' if self.method == 'forward' else '.' + self.method}({', '.join(args)})"
+
+
+def plain_call(batch: Any) -> Call:
+    return Call("forward", ((0,),) if isinstance(batch, (list, tuple)) else ((),))
+
+
+def floating_dtype_of(model: nn.Module) -> torch.dtype | None:
+    """A parameter may be an integer, such as the seed of a dropout layer."""
+    return next((weight.dtype for weight in model.parameters() if weight.is_floating_point()), None)
+
+
+def as_input(array: Array, model: nn.Module) -> Tensor:
+    """A NumPy or pandas array as the model's weights are: NumPy's floats are float64."""
+    x = as_tensor(array, "x")
+    if x.is_floating_point():
+        x = x.to(floating_dtype_of(model) or x.dtype)
+    return x.to(next(model.parameters(), x).device)
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The defaults stand for a batch (x, y) and `model(x)`, or for the user's own functions."""
+
+    call: Call | None = None
+    output: Path = ()
+    columns: tuple[int, ...] = ()  # which of the output's quantiles are used
+    target: Path | None = None
+    lengths: Path | None = None  # how many steps of each row's target are real
+    steps: int = 0  # with `lengths`, every batch is padded with NaN to this many
+    #: For a call on the whole batch: the key, shape per row and dtype of each part that a served batch may lack.
+    fillers: tuple[tuple[int | str, tuple[int, ...], str | None], ...] = ()
+    #: Each position is trained on the next one's label. So the labels move up by one, and this gap ends each row.
+    last_label: int | None = None
+    has_target: bool = True  # an outlier detector needs none
+
+    def stored(self) -> dict[str, Any] | None:
+        return None if self == Reading() else asdict(self)
+
+    def shifted(self, labels: Tensor) -> Tensor:
+        if self.last_label is None:
+            return labels
+        return nn.functional.pad(labels[:, 1:].long(), (0, 0) * (labels.ndim - 2) + (0, 1), value=self.last_label)
+
+    @staticmethod
+    def of(stored: Mapping[str, Any] | None) -> "Reading":
+        def frozen(value: Any) -> Any:
+            if isinstance(value, Mapping):
+                return Call(**{name: frozen(item) for name, item in value.items()})
+            return tuple(map(frozen, value)) if isinstance(value, list | tuple) else value
+
+        return Reading(**{name: frozen(value) for name, value in (stored or {}).items()})
+
+    def padded(self, values: Tensor) -> Tensor:
+        if not self.steps or values.shape[1] >= self.steps:
+            return values
+        return nn.functional.pad(
+            values, (0, 0) * (values.ndim - 2) + (0, self.steps - values.shape[1]), value=torch.nan
+        )
+
+    def filled(self, batch: Any) -> Any:
+        """With zeros for the target and what follows it, since a step may unpack them."""
+        if type(batch) in (list, tuple):
+            lacking = [filler for filler in self.fillers if isinstance(filler[0], int) and filler[0] >= len(batch)]
+        else:
+            lacking = [f for f in self.fillers if isinstance(batch, Mapping) and f[0] not in batch]
+        x = next((part.value for part in arrays_in(batch) if isinstance(part.value, Tensor)), None) if lacking else None
+        if x is None:
+            return batch
+        zeros = {
+            k: dtype and x.new_zeros((x.shape[0], *shape), dtype=dtype_beside(x, dtype)) for k, shape, dtype in lacking
+        }
+        return {**batch, **zeros} if isinstance(batch, Mapping) else type(batch)([*batch, *zeros.values()])
+
+
+@dataclass(frozen=True)
+class BatchReader:
+    """The user's functions, and a reading for what they leave open."""
+
+    predict_fn: PredictFn | None = None
+    target_fn: BatchFn | None = None
+    strata_fn: BatchFn | None = None
+    weight_fn: BatchFn | None = None
+    reading: Reading = Reading()
+
+    @property
+    def functions(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("predict_fn", "target_fn", "strata_fn", "weight_fn")}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return with_picklable_functions(vars(self))
+
+    def predict(self, model: nn.Module, batch: Any) -> Tensor:
+        reading = self.reading
+        if self.predict_fn is not None:
+            output = self.predict_fn(model, batch)
+        else:
+            output = (reading.call or plain_call(batch))(model, reading.filled(batch) if reading.fillers else batch)
+            output = fetch(output, reading.output)
+        output = one_tensor(output)
+        if reading.columns:
+            output = output[..., reading.columns[0]] if len(reading.columns) == 1 else output[..., reading.columns]
+        return reading.padded(output)
+
+    def has_plain_target(self, batch: Any) -> bool:
+        if not isinstance(batch, (list, tuple)) or len(batch) not in (2, 3):
+            return False
+        if len(batch) == 3:
+            return self.strata_fn is not None and self.strata_fn(batch) is batch[2]
+        return not any(part.value.ndim for part in arrays_in(batch[1]))
+
+    def target(self, batch: Any) -> Tensor:
+        if self.target_fn is not None:
+            return as_tensor(self.target_fn(batch), "the result of target_fn")
+        if not self.reading.has_target:
+            return zero_per_row(batch)
+        path = (1,) if self.reading.target is None else self.reading.target
+        try:
+            found = fetch(batch if self.reading.target or isinstance(batch, (list, tuple)) else (), path)
+        except (LookupError, AttributeError):
+            found = None
+        if found is None:
+            raise TypeError(
+                f"Expected a target in {code('batch', path)}, but got {outline(batch, 'batch')}. Pass "
+                "target_fn=(batch) -> target if it is elsewhere."
+            )
+        target = self.reading.shifted(as_tensor(found, "the batch's target"))
+        if self.reading.lengths is None:
+            return target
+        padding = torch.arange(target.shape[1], device=target.device) >= fetch(batch, self.reading.lengths)[:, None]
+        return self.reading.padded(
+            target.masked_fill(padding.view(*padding.shape, *[1] * (target.ndim - 2)), torch.nan)
+        )
+
+    def strata(self, batch: Any) -> Tensor | None:
+        return None if self.strata_fn is None else as_tensor(self.strata_fn(batch), "the result of strata_fn")
+
+    def weights(self, batch: Any) -> Tensor | None:
+        return None if self.weight_fn is None else as_tensor(self.weight_fn(batch), "the result of weight_fn")
+
+
+def zero_per_row(batch: Any) -> Tensor:
+    """It stands in for the target, where the method needs none."""
+    first = batch if isinstance(batch, Tensor) else next(iter(arrays_in(batch))).value
+    return torch.zeros(len(first), device="cpu")
+
+
+def one_tensor(output: Any) -> Tensor:
+    if not isinstance(output, Tensor):
+        raise TypeError(
+            f"Expected the model's output to be one tensor, but got {type(output).__name__}. Pass "
+            "predict_fn=(model, batch) -> tensor; join (mean, scale) or (low, high) on a last axis."
+        )
+    return output[None] if output.ndim == 0 else output  # .squeeze() on a batch of one row

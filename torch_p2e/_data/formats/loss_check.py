@@ -1,0 +1,263 @@
+"""Asking the user's own loss whether a reading is right.
+
+The training step runs with other values in place of the model's prediction. If the reading is right, the loss is
+least where that says the target. No list of losses is needed, so those written by hand are heard too. Only positive
+evidence counts: a step that cannot run, or that never computes the reading's prediction, says nothing against it.
+"""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from ..parts import arrays_in
+from .batch_format import PredictFn
+from .flow import Flow, Substitution
+from .links import INSIDE_LOSSES
+from .trials import Trial, rank_correlation, same
+
+#: How sure a substituted prediction is of its class, as a logit.
+SURE = 8.0
+#: A least loss is one that rises when the prediction moves by this share of the distance in question.
+NUDGE = 0.1
+
+
+class Claim(NamedTuple):
+    """What a reading says of the trial's batch."""
+
+    predict: PredictFn
+    target: Tensor
+    column: int | None = None  # where the prediction has a last axis of quantiles or parameters, the one to follow
+    class_dim: int | None = None  # None for real targets
+    probabilities: bool = False
+
+
+class OtherTarget(NamedTuple):
+    """The loss is least where the prediction says these values, which have the target's shape."""
+
+    values: Tensor
+    is_next_step: bool = False
+
+
+class Witness:
+    def __init__(self, trial: Trial, claim: Claim) -> None:
+        self._trial, self._claim = trial.for_steps, claim
+        self._y = claim.target.cpu().double()
+        self._known = self._are_known(self._y)
+
+    def _are_known(self, values: Tensor) -> Tensor:
+        return values.isfinite() if self._claim.class_dim is None else values >= 0
+
+    # What it can say.
+
+    @cached_property
+    def agrees(self) -> bool:
+        """Whether the loss is least, and not merely flat, where the prediction says the target."""
+        if self._step is None:
+            return False
+        if self._claim.class_dim is not None:
+            return _is_less(self._loss_at(self._y), self._loss_at((self._y + 1) % self._classes))
+        return self._is_least_at(self._y, self._y[self._known].std().nan_to_num(1))
+
+    @cached_property
+    def other_target(self) -> OtherTarget | None:
+        if self._step is None or not self._known.any():
+            return None
+        for candidate in self._candidates():
+            if self._prefers(candidate.values) and self._says(self._claim, candidate.values, candidate.values):
+                return candidate
+        return None
+
+    @cached_property
+    def has_other_inputs(self) -> bool:
+        return self._gets_other_inputs(self._claim)
+
+    @cached_property
+    def trains_logits(self) -> bool:
+        """Whether the targets are 0 and 1, and the loss wants predictions far below and above them."""
+        y = self._y
+        if self._step is None or self._claim.class_dim is not None or not ((y == 0) | (y == 1))[self._known].all():
+            return False
+        return _is_less(self._loss_at(SURE * (2 * y - 1)), min(self._loss_at(y), self._loss_at(2 * y - 1)))
+
+    def is_mended_by(self, other: Claim) -> bool:
+        """Whether the step speaks against this claim, and for the other."""
+        if self.has_other_inputs:
+            return self._compared_inputs(other) is not None and not self._gets_other_inputs(other)
+        return self.other_target is not None and self._says(other, self.other_target.values, self._y)
+
+    @property
+    def has_run(self) -> bool:
+        return self._step is not None
+
+    # Running the user's code.
+
+    def _run(self, function: PredictFn, substitution: Substitution | None = None, seed: int = 0) -> tuple[Any, Flow]:
+        """The result is None if it raised."""
+        flow = Flow(self._trial.model, self._y.numel(), substitution)
+
+        def followed(model: nn.Module, batch: Any) -> Any:
+            with flow:
+                return function(model, batch)
+
+        try:
+            return self._trial.run(followed, seed=seed), flow
+        except Exception:  # a step may need gradients or a Trainer, and may refuse what was substituted  # noqa: BLE001
+            return None, flow
+
+    @cached_property
+    def _step(self) -> Flow | None:
+        if self._trial.loss_fn is None:
+            return None
+        loss, flow = self._run(self._trial.loss_fn)
+        return None if loss is None or self._preds is None else flow
+
+    @cached_property
+    def _preds(self) -> Tensor | None:
+        preds = _followed_part(self._claim, self._run(self._claim.predict)[0])
+        fits = preds is not None and (self._claim.class_dim is not None or preds.numel() == self._y.numel())
+        return preds if fits else None
+
+    @property
+    def _classes(self) -> int:
+        assert self._preds is not None
+        return max(2, self._preds.numel() // self._y.numel())
+
+    def _saying(self, values: Tensor) -> Substitution:
+        """Where `values` are unknown, the prediction stays."""
+        preds, claim = self._preds, self._claim
+        assert preds is not None
+        new = values.float().to(preds.device)
+        if claim.class_dim is not None and preds.numel() == new.numel():
+            new = SURE * (2 * new - 1)
+            new = new.sigmoid() if claim.probabilities else new
+        elif claim.class_dim is not None:
+            rows = preds.movedim(claim.class_dim, -1).shape[:-1]
+            new = SURE * (new.view(*rows, 1) == torch.arange(self._classes, device=new.device))
+            new = (new.softmax(-1) if claim.probabilities else new).movedim(-1, claim.class_dim)
+        return Substitution(preds.flatten(), new.flatten().where(new.flatten().isfinite(), preds.flatten()))
+
+    def _loss_at(self, values: Tensor, seed: int = 0) -> float:
+        assert self._trial.loss_fn is not None
+        loss = self._run(self._trial.loss_fn, self._saying(values), seed)[0]
+        return math.inf if loss is None or math.isnan(loss) else float(loss)
+
+    def _says(self, claim: Claim, substituted: Tensor, expected: Tensor) -> bool:
+        """Whether the claim's prediction is near `expected`, when the model's is made to say `substituted`."""
+        preds = _followed_part(claim, self._run(claim.predict, self._saying(substituted))[0])
+        if preds is not None and claim.class_dim is not None:
+            preds = (
+                preds.argmax(claim.class_dim) if preds.numel() > expected.numel() else preds > claim.probabilities / 2
+            )
+        if preds is None or preds.numel() != expected.numel():
+            return False
+        known = self._known & self._are_known(substituted)
+        error, distance = preds.cpu().double().view(expected.shape) - expected, substituted - self._y
+        return bool(error[known].abs().mean() < distance[known].abs().mean() / 3)
+
+    # Other targets.
+
+    @cached_property
+    def _loss_at_target(self) -> float:
+        return self._loss_at(self._y)
+
+    def _candidates(self) -> Iterator[OtherTarget]:
+        assert self._step is not None
+        y, tried = self._y, [self._y]
+        if y.ndim > 1 and y.shape[1] > 1:
+            yield OtherTarget(torch.cat([y[:, 1:], torch.full_like(y[:, :1], torch.nan)], dim=1), is_next_step=True)
+        parts = [part.value for part in arrays_in(self._trial.batch) if isinstance(part.value, Tensor)]
+        parts = [part for part in parts if part.layout == torch.strided and not part.is_nested]
+        linked = [link.function(y) for link in INSIDE_LOSSES] if self._claim.class_dim is None else []
+        for found in (*reversed(self._step.derived), *parts, *linked):
+            if found.numel() != y.numel() or found.is_complex() or any(same(found, other) for other in tried):
+                continue
+            tried.append(values := found.cpu().double().reshape(y.shape))
+            # Another part of the batch may be a proxy that stands in for the target in training.
+            is_proxy = any(same(values, part) for part in parts) and not self._is_rescaled(values)
+            if not is_proxy and self._differs(values):
+                yield OtherTarget(values)
+
+    def _is_rescaled(self, values: Tensor) -> bool:
+        return self._claim.class_dim is None and rank_correlation(values[self._known], self._y[self._known]) > 0.999
+
+    def _differs(self, values: Tensor) -> bool:
+        """For most rows, and by enough to matter. Clipping a few outliers is no other unit."""
+        if not values[self._known].isfinite().all():
+            return False
+        y, values = self._y[self._known], values[self._known]
+        if self._claim.class_dim is not None:
+            return bool((values != y).double().mean() > 0.3)
+        telling = y != 0  # most links leave 0 as it is, and many targets are mostly 0
+        y, values = y[telling], values[telling]
+        return len(y) > 1 and bool((values - y).abs().median() > (y - y.median()).abs().median() / 2)
+
+    def _prefers(self, values: Tensor) -> bool:
+        """Under another seed too, since noise that a step adds to its targets is no other unit."""
+        if not _is_less(self._loss_at(values), self._loss_at_target):
+            return False
+        if self._claim.class_dim is not None:
+            return _is_less(self._loss_at(values, seed=1), self._loss_at(self._y, seed=1))
+        return all(self._is_least_at(values, self._y - values, seed) for seed in range(2))
+
+    def _is_least_at(self, values: Tensor, direction: Tensor, seed: int = 0) -> bool:
+        least = self._loss_at(values, seed)
+        return all(_is_less(least, self._loss_at(values + side * direction, seed)) for side in (NUDGE, -NUDGE))
+
+    # Other inputs.
+
+    def _compared_inputs(self, claim: Claim, seed: int = 0) -> tuple[Tensor, list[Tensor]] | None:
+        """What the first layer gets in the claim's call, and each time that the step calls it with that shape."""
+        if self._step is None or not (inputs := self._run(claim.predict)[1].inputs):
+            return None
+        assert self._trial.loss_fn is not None
+        (weight, own), step = inputs[0], self._run(self._trial.loss_fn, seed=seed)[1] if seed else self._step
+        trained = [values for other, values in step.inputs if other == weight and values.shape == own.shape]
+        return (own, trained) if trained and own.layout == torch.strided else None
+
+    def _gets_other_inputs(self, claim: Claim) -> bool:
+        if (compared := self._compared_inputs(claim)) is None:
+            return False
+        own, trained = compared
+        distance = min(_distance(own, values) for values in trained)
+        if not distance > 0.1 * max(_spread(own), _spread(trained[0])):
+            return False
+        parts = [part.value for part in arrays_in(self._trial.batch) if isinstance(part.value, Tensor)]
+        if not self._trial.is_training_batch and any(same(trained[0], part) for part in parts):
+            return False  # the training rows may come prepared as `forward` prepares these
+        # An augmentation differs from one seed to the next, by about as much as from the plain inputs.
+        others = [self._compared_inputs(claim, seed) for seed in range(1, 6)]
+        return all(
+            other is not None
+            and _root_mean_square(other[1][0].cpu().double() - trained[0].cpu().double()) < distance / 5
+            for other in others
+        )
+
+
+def _followed_part(claim: Claim, preds: Any) -> Tensor | None:
+    if not isinstance(preds, Tensor):
+        return None
+    return (preds if claim.column is None else preds[..., claim.column]).float()
+
+
+def _is_less(first: float, second: float) -> bool:
+    """By more than rounding."""
+    return math.isfinite(first) and first < second - 1e-5 * abs(first) - 1e-12
+
+
+def _distance(first: Tensor, second: Tensor) -> float:
+    """Between their values in any order, since a step may sort its rows."""
+    return _root_mean_square(
+        first.cpu().double().flatten().sort().values - second.cpu().double().flatten().sort().values
+    )
+
+
+def _spread(values: Tensor) -> float:
+    return _root_mean_square(values.cpu().double() - values.cpu().double().nanmean())
+
+
+def _root_mean_square(values: Tensor) -> float:
+    return float(values.square().nanmean().sqrt())

@@ -1,0 +1,190 @@
+"""Calling a model on one batch, and on that batch with other targets, to see what follows from what."""
+
+import copy
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..._check_record import explained, record
+from ..._core.arrays import as_tensor
+from ..._core.device import holds_float64
+from ..._core.extremes import usual_spread
+from ..._core.targets import missing_targets
+from ..._random_state import isolated_rng
+from ..parts import Path, arrays_in, fetch, own_copy, parts_of, replaced
+from .batch_format import BatchFn, PredictFn
+from .conventions import Signature, has_own_step, step_calls, targets
+
+#: A model of the user's is copied to run its training step, unless it has more weights than this.
+MOST_WEIGHTS_COPIED = 50_000_000
+
+
+@dataclass(frozen=True)
+class Trial:
+    model: nn.Module
+    batch: Any
+    #: (function, model, batch) -> its result, in eval mode and at the calibration's precision
+    runner: Callable[[PredictFn, nn.Module, Any], Any]
+    is_copy: bool = False  # the model is ours, so its steps may change it
+    loss_fn: PredictFn | None = None  # (model, batch) -> the training loss
+    is_training_batch: bool = False
+
+    def run(self, function: PredictFn, batch: Any = None, seed: int = 0) -> Any:
+        """With the same random draws each time, and on a copy of the batch, since a model may write into its input."""
+        with isolated_rng(seed), warnings.catch_warnings(action="ignore"):
+            return self.runner(function, self.model, own_copy(self.batch if batch is None else batch))
+
+    @cached_property
+    def for_steps(self) -> "Trial":
+        """A trial with a `loss_fn`, if the model has a loss that can be computed without changing the user's."""
+        if self.loss_fn is not None:
+            return self
+        if has_own_step(self.model, "training_step") and (own := self.on_a_copy) is not None:
+            return replace(own, loss_fn=training_loss)
+        signature, names = Signature.of(self.model.forward), [part.name for part in targets(self.batch)]
+        if isinstance(self.batch, Mapping) and (signature.takes_any_name or set(names) & set(signature.names)):
+            return replace(self, loss_fn=_loss_of_forward)
+        return self
+
+    @cached_property
+    def on_a_copy(self) -> "Trial | None":
+        if self.is_copy:
+            return self
+        try:
+            if sum(weight.numel() for weight in self.model.parameters()) > MOST_WEIGHTS_COPIED:
+                return None
+            with warnings.catch_warnings(action="ignore"):
+                return replace(self, model=copy.deepcopy(self.model), is_copy=True)
+        except Exception:  # it holds something that cannot be copied  # noqa: BLE001
+            return None
+
+    def loss(self, batch: Any) -> float | None:
+        own = self.for_steps
+        try:
+            return None if own.loss_fn is None else float(own.run(own.loss_fn, batch))
+        except Exception:  # it may need gradients, or a Trainer  # noqa: BLE001
+            return None
+
+    def is_trained_on(self, path: Path, preds: Tensor) -> bool | None:
+        """Whether the training loss rises as the part moves away from the predictions, as it would for no weight."""
+        part = as_tensor(fetch(self.batch, path), "target")
+        if part.numel() == preds.numel() or part.is_floating_point():
+            far = 10 * (1 + float(preds.nan_to_num().abs().max()) + float(part.float().nan_to_num().abs().max()))
+            near, others = part, [(part + shift).to(part.dtype) for shift in (far, -far)]
+        else:
+            axis = -1 if preds.numel() == part.numel() * preds.shape[-1] else 1
+            near, others = preds.argmax(axis).view_as(part), [preds.argmin(axis).view_as(part)]
+        base, *losses = (self.loss(replaced(self.batch, path, value.to(part))) for value in (near, *others))
+        return None if base is None else all(loss is None or not loss <= base for loss in losses) and any(losses)
+
+    def ignores_selected(self, target_fn: BatchFn) -> bool:
+        """Whether `target_fn` selects some of a batch's targets, as a mask of nodes does, and training reads none."""
+        for part in (part for part in targets(self.batch) if isinstance(part.value, Tensor)):
+            values = part.value
+            numbered = torch.arange(values.numel(), device=values.device).view(values.shape)
+            if values.is_floating_point():
+                numbered = numbered.double() if holds_float64(values.device) else numbered.float()
+            try:
+                marked = replaced(self.batch, part.path, numbered)
+                selected = as_tensor(target_fn(marked), "the result of target_fn")
+            except Exception:  # it needs this part as it is  # noqa: BLE001
+                continue
+            places = selected[(selected >= 0) & (selected % 1 == 0)].long()
+            if not same(selected, as_tensor(target_fn(self.batch), "target")) and 0 < len(places) < values.numel():
+                changed = values.flatten().index_put((places,), shuffled(values.flatten()[places])).view(values.shape)
+                loss = self.loss(self.batch)
+                return loss is not None and loss == self.loss(replaced(self.batch, part.path, changed))
+        return False
+
+    def reads_target(self, predict: PredictFn, paths: list[Path]) -> bool:
+        """Whether the predictions change with the targets at these paths."""
+        batch = self.batch
+        for path in paths:
+            batch = replaced(batch, path, shuffled(as_tensor(fetch(self.batch, path), "target")))
+        first, again = self.run(predict), self.run(predict)
+        try:
+            return alike(first, again) and not alike(first, self.run(predict, batch))
+        except Exception as error:  # noqa: BLE001 (it may check its targets)
+            record("skipped", explained("The model was not seen to predict from a batch with other targets.", error))
+            return False
+
+    def places_of(self, target: Tensor) -> list[Path]:
+        arrays = [part for part in arrays_in(self.batch) if isinstance(part.value, Tensor)]
+        return [
+            part.path
+            for part in arrays
+            if not (part.value.is_nested or part.value.is_complex())
+            and part.value.numel() == target.numel()  # before a sparse adjacency matrix is made dense
+            and same(as_tensor(part.value, "target"), target)
+        ]
+
+
+def training_loss(model: nn.Module, batch: Any) -> Tensor:
+    return _loss_in(step_calls(model, batch, "training_step")[0](model, batch))
+
+
+def _loss_of_forward(model: nn.Module, batch: Any) -> Tensor:
+    """A model of transformers' computes its own loss if it is given the labels."""
+    (call,) = Signature.of(model.forward).by_name(parts_of(batch), is_mapping=True)
+    return _loss_in(fetch(call(model, batch), (".loss",)))
+
+
+def _loss_in(result: Any) -> Tensor:
+    loss: Tensor = (result["loss"] if isinstance(result, Mapping) else result).mean()
+    return loss
+
+
+def shuffled(target: Tensor) -> Tensor:
+    """Other values, with the gaps and the padding where they were."""
+    known, changed = ~missing_targets(target, -100), target.clone()
+    values = target[known]
+    changed[known] = values.roll(1) if (values != values.roll(1)).any() else (values == 0).to(values.dtype)
+    return changed
+
+
+def same(first: Tensor, second: Tensor) -> bool:
+    return first.numel() == second.numel() and torch.equal(
+        *(t.cpu().double().nan_to_num().flatten() for t in (first, second))
+    )
+
+
+def alike(first: Tensor, second: Tensor) -> bool:
+    """Equal, up to the rounding of other hardware."""
+    if first.shape != second.shape:
+        return False
+    tolerance = 0.02 if first.dtype in (torch.float16, torch.bfloat16) else 1e-3
+    first, second = first.cpu().double().nan_to_num(), second.cpu().double().nan_to_num()
+    return torch.allclose(second, first, rtol=1e-6, atol=tolerance * usual_spread(first))
+
+
+def correlation(first: Tensor, second: Tensor) -> float:
+    """Over the entries that are finite in both; 0 if either is constant there."""
+    pairs = torch.stack([first.cpu().double().flatten(), second.cpu().double().flatten()])
+    pairs = pairs[:, pairs.isfinite().all(dim=0)]
+    return float(pairs.corrcoef()[0, 1].nan_to_num()) if pairs.shape[1] > 2 else 0.0
+
+
+def rank_correlation(first: Tensor, second: Tensor) -> float:
+    return correlation(*(values.cpu().flatten().argsort(stable=True).argsort() for values in (first, second)))
+
+
+def is_rescaled(first: Tensor, second: Tensor) -> bool:
+    """Whether the second is another monotone function of the first, in each output."""
+    if first.shape != second.shape or not first.numel():
+        return False
+    first, second = first.cpu().double(), second.cpu().double()
+    columns = zip(*(t.reshape(len(t), -1).T[:16] for t in (first, second)), strict=True)
+    related = all(rank_correlation(a, b) > 0.98 and a.std() > 0 for a, b in columns)
+    return related and bool((first - second).square().mean() > 0.01 * first.square().mean())
+
+
+def relative_error(preds: Tensor, target: Tensor) -> float:
+    """The root mean squared error, in the targets' standard deviations."""
+    y = target.cpu().double().flatten()
+    error = (preds.cpu().double().flatten() - y).square().nanmean().sqrt()
+    return float(error / (y - y.nanmean()).square().nanmean().sqrt())

@@ -1,1 +1,0 @@
-"""Trained models together with their calibration."""

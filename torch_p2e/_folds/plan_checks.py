@@ -1,0 +1,131 @@
+"""All that one model can show of the rows and of how they are read, before the other folds train."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from .._check_record import checking, record, recording, skipping_on_error
+from .._checks.calibration_data import checking_data, warn_of_altered_rows
+from .._checks.overlap import holds_sliding_windows
+from .._checks.scales import Scales, rise_together, sampled_targets, warn_of_training_units
+from .._checks.validation import Validation
+from .._core.tasks.task import Layout
+from .._data.digests import item_digests
+from .._data.formats.trials import alike
+from .._data.loaders import Indices, LoaderRows
+from .._models.scorer import Scorer
+from .._pipeline.preflight import dry_run
+from .given_splits import require_blind_split
+from .plan import FoldPlan
+
+PLAIN_ROWS = "Pass scoring_dataset=, the same rows unaltered: a Dataset, or a DataLoader with a plain collate_fn."
+UNSCALED_ROWS = "Pass scoring_dataset=, the training rows with unscaled inputs and targets."
+UNKNOWN_ORDER = (
+    "The targets of the two datasets cannot be compared, since they cannot be read or are random. Make sure that "
+    "both have the same samples in the same order."
+)
+SLIDING_WINDOWS = (
+    "The training rows are overlapping windows, so each fold trains on parts of the rows that it scores, and the "
+    "guarantee holds only as far as the model does not memorise them. Pass groups= with each window's series. "
+    "It is then for new series, and not for later times."
+)
+
+
+class FirstLook(NamedTuple):
+    layout: Layout | None = None
+    rows_per_item: float = 1.0  # with a known target
+    scales: Scales | None = None  # if the rows that are scored have their targets on another scale
+
+
+def take_first_look(
+    scorer: Scorer,
+    model: nn.Module,
+    originals: Sequence[nn.Module],
+    plan: FoldPlan,
+    validation: Validation,
+    advice: str,
+) -> FirstLook:
+    """`advice` is the way out if the model depends on the `originals`."""
+    count = len(plan.folds)
+    share = (raw for fold in range(count) for raw in plan.scoring_loader(fold, scorer))
+    with checking_data():
+        layout, known = dry_run(scorer, [model], originals, plan.first_batch, share, count, advice)
+    rows_per_item = (known or 0) / sum(len(fold.held_out) for fold in plan.folds)
+    plan.require_rows(scorer.method, layout, rows_per_item)
+    with scorer.using([]):
+        scales = None
+        if plan.plain is not plan.source:
+            with checking("scoring dataset", "It has the targets of the training dataset, in the same order."):
+                scales = _require_same_rows(scorer, plan)
+        _require_blind_pairs(scorer, plan, layout)
+        if plan.groups is None and holds_sliding_windows(plan.first_batch, scorer.target(plan.first_batch)):
+            scorer.processes.say(SLIDING_WINDOWS)
+            record("failed", SLIDING_WINDOWS, "overlap")
+        with checking_data():
+            warn_of_altered_rows(scorer, plan.plain, validation, PLAIN_ROWS)
+    return FirstLook(layout, rows_per_item, scales)
+
+
+def warn_of_scaled_targets(scorer: Scorer, throw_away: nn.Module, plan: FoldPlan, look: FirstLook) -> None:
+    if look.scales is None and scorer.reader.target_fn is None:
+        with checking_data():
+            warn_of_training_units(scorer, throw_away, plan.first_batch, UNSCALED_ROWS, known=True)
+
+
+def _require_blind_pairs(scorer: Scorer, plan: FoldPlan, layout: Layout | None) -> None:
+    """A splitter has been given no targets. Whole groups differ from each other, whoever has split them."""
+    if not isinstance(plan.settings.cv, list) or plan.groups is not None:
+        return
+    if scorer.target(plan.first_batch)[:1].numel() != 1:
+        record("skipped", "Whether the pairs of cv follow the targets is tested only for a single target.", "splits")
+        return
+
+    def targets_at(places: Indices) -> Tensor:
+        loader = plan.plain.for_scoring(plan.plain.rows[places])
+        return torch.cat([scorer.target(raw).cpu().flatten() for raw in loader])
+
+    parts = []
+    taken = np.zeros(0, dtype=np.int64)
+    for fold in plan.folds:  # those that overlap an earlier one are left out
+        if not np.isin(fold.held_out, taken).any():
+            taken = np.concatenate([taken, fold.held_out])
+            parts.append(fold.held_out)
+    all_overlap = len(parts) == 1 and len(plan.folds) > 1
+    if all_overlap:  # a stratified part also mirrors the samples that it trains on
+        parts.append(plan.folds[0].training)
+    are_labels = layout is not None and layout.classes > 0
+    with checking("splits", "The pairs of cv do not seem to follow the targets."):
+        require_blind_split(list(map(targets_at, parts)), are_labels=are_labels, may_differ=all_overlap)
+
+
+def _require_same_rows(scorer: Scorer, plan: FoldPlan) -> Scales | None:
+    """A scoring dataset in another order would have folds score rows that they trained on."""
+    # The collate function may be what the scoring dataset is there to avoid, so the latter's is tried first.
+    source = plan.source.reading(plan.source.dataset, plan.source.rows, plan.plain.loader.collate_fn)
+    trained = _steady_targets(scorer, source)
+    if trained is None:
+        trained = _steady_targets(scorer, plan.source)
+    scored = _steady_targets(scorer, plan.plain)
+    if trained is None or scored is None:
+        record("skipped", UNKNOWN_ORDER)
+        return None
+    if item_digests(trained) == item_digests(scored.to(trained.dtype)):
+        return None
+    has_labels = scorer.method.task is not None and scorer.method.task.ignore_index is not None
+    if not has_labels and rise_together(trained, scored):
+        return None if alike(trained, scored) else Scales(trained, scored)
+    raise ValueError(
+        "Expected scoring_dataset to hold the training rows in the same order, but its targets differ, and not "
+        "by their scale alone."
+    )
+
+
+def _steady_targets(scorer: Scorer, source: LoaderRows) -> Tensor | None:
+    """Those of a few samples. None if they cannot be read, or differ each time."""
+    with recording(None), skipping_on_error(UNKNOWN_ORDER):
+        first, *others = (sampled_targets(scorer, source, seed) for seed in range(4))
+        return first if all(alike(first, other) for other in others) else None
+    return None

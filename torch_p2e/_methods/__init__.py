@@ -1,0 +1,1 @@
+"""The base class of calibrated methods, and the methods that give sets."""

@@ -1,0 +1,90 @@
+"""Every quantile and level from one calibration."""
+
+from typing import Any
+
+import torch
+
+from .._core.arrays import Array
+from .._core.calibration.weightings import Weighting
+from .._core.inputs import require_generator, warn_of_other_orders
+from .._core.options import as_flag
+from .._core.rules.merges import EqualTails
+from .._core.sets.distribution import PredictiveDistribution, Promise
+from .._core.sets.mixture import Mixture, vote_of
+from .._core.tasks.signed import SignedRegression
+from ..scores import AbsoluteResidual, NormalizedResidual
+from .sets import ConformalPredictor, batch_of, method_of
+
+
+class ConformalDistribution(ConformalPredictor):
+    """Predictive distributions: a member's prediction plus each of its signed calibration residuals.
+
+    A call returns a `PredictiveDistribution`, whose intervals at any level cover at least 1 - alpha, for one member or
+    for several under any dependence. It calibrates, is stored and rides in callbacks as `ConformalRegressor` does. Its
+    `p_values` are two-sided.
+
+    Args:
+        alpha: The level of `interval()`, and so of `trainer.test`, the audit and the metrics of sets.
+        score: `AbsoluteResidual()` for point predictions, or `NormalizedResidual()` for (mean, scale), which scales
+            the residuals row by row. Several networks per fold give a scale by themselves.
+        joint: Intervals and bounds cover all of a row's D outputs at once, each at alpha / D.
+        nan_policy: "omit" leaves NaN targets out, output by output.
+        support: (low, high), either of which may be None. Atoms beyond it are moved to its ends.
+        repeatable: Derive U from the predictions, so that the same input always gets the same intervals.
+
+    >>> cp = ConformalDistribution().calibrate(torch.zeros(19), torch.arange(-4.0, 15.0))
+    >>> found = cp(torch.tensor([100.0]))
+    >>> found.icdf(0.5), 1 - found.cdf(110.0)
+    (tensor([105.]), tensor([0.2105]))
+    >>> [round(float(own.lower)) for own in found.interval([0.1, 0.5])]
+    [96, 100]
+    """
+
+    def __init__(
+        self,
+        alpha: float = 0.1,
+        *,
+        score: AbsoluteResidual | NormalizedResidual | None = None,
+        joint: bool = False,
+        nan_policy: str = "raise",
+        support: tuple[float | None, float | None] | None = None,
+        repeatable: bool = False,
+        **options: Any,
+    ) -> None:
+        if refused := [*options, *(["joint='max'"] if isinstance(joint, str) else [])]:
+            raise ValueError(
+                f"Expected only the options that a distribution has, but got {', '.join(refused)}. It keeps each "
+                "output's residuals apart, and its members count alike. For such options, use ConformalRegressor."
+            )
+        task = SignedRegression(AbsoluteResidual() if score is None else score, support=support, nan_policy=nan_policy)
+        super().__init__(alpha, task, EqualTails(), Weighting(), as_flag(joint, "joint"), repeatable)
+
+    def forward(  # type: ignore[override]
+        self,
+        preds: Array,
+        u: Array | None = None,
+        generator: torch.Generator | None = None,
+        *,
+        strata: Array | None = None,
+        row_weights: Array | None = None,
+    ) -> PredictiveDistribution:
+        """The arguments are those of `ConformalRegressor`. U is drawn here, once for all levels."""
+        (tables, batch), method = batch_of(self, preds), method_of(self)
+        require_generator(generator)
+        warn_of_other_orders(preds, strata=strata)
+        if row_weights is not None:
+            method.require_room_for_weights()
+        task = tables.task
+        assert isinstance(task, SignedRegression)
+        assert tables.residuals is not None
+        outputs = task.stack(batch.members, batch.layout, batch.dtype)
+        centres, scales = task.score.center(outputs), task.scales(outputs)
+        centres = centres.masked_fill(~(centres.isfinite() & scales.isfinite()).all(dim=0), torch.nan)
+        first, cell = tables.active.new_zeros(1), tables.cells(batch, strata)
+        votes = first.expand(centres.shape[1])
+        if tables.randomized:
+            votes = vote_of(tables.uniforms(batch, u, generator), tables.members)
+        cell = first if cell is None else cell
+        mixture = Mixture(centres, scales, votes, cell, tables.residuals.table(), tables.longest_run, task.support)
+        promise = Promise(self.alpha, batch.layout.outputs if method.joint else 1)
+        return PredictiveDistribution(mixture, (batch.members[0].shape[0], *batch.layout.shape), promise)

@@ -1,0 +1,345 @@
+"""The module that every method shares: calibrate, predict sets, give p-values, store its state."""
+
+import copy
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any, Literal, Self
+
+import torch
+from torch import Tensor, nn
+
+from .._core.arrays import Array, as_tensor
+from .._core.calibration.method import Method
+from .._core.calibration.state import KEYS, OPTIONAL_KEYS, Calibration, decode, encode, under_prefix
+from .._core.calibration.tables import Ranks, Tables
+from .._core.calibration.weightings import Weighting
+from .._core.device import holds_float64, keeping_dtype, on_host
+from .._core.inputs import (
+    align_candidates,
+    as_members,
+    is_member_list,
+    read_rounding,
+    require_generator,
+    require_member_count,
+    require_same_device,
+    warn_of_other_orders,
+    working_dtype,
+)
+from .._core.options import as_choice, as_flag, exact_alpha
+from .._core.rules.calibrators import P2ECalibrator
+from .._core.rules.merges import EValueRule, Rule
+from .._core.rules.ranks import rank_to_p
+from .._core.sets.interval_set import IntervalSet
+from .._core.tasks.classification import Classification
+from .._core.tasks.task import Batch, Task
+from .._storage.old_names import upgraded_module
+from .._storage.pickling import PickledByPublicName, PublicName, with_picklable_functions
+from ..scores import Score
+
+
+class ConformalPredictor(PickledByPublicName, nn.Module):
+    """The base of `ConformalRegressor`, `ConformalClassifier` and the baselines; not for direct use.
+
+    In every method a tensor is one model's output, and a list or tuple of tensors is K members' outputs.
+    """
+
+    scores: Tensor
+    _tables: Tables | None
+
+    def __init__(
+        self, alpha: float, task: Task, rule: Rule, weighting: Weighting, joint: bool | Literal["max"], repeatable: bool
+    ) -> None:
+        super().__init__()
+        kind = next(c.__name__ for c in type(self).__mro__ if _is_ours(c))
+        choices: tuple[Any, ...] = (False, True, "max")
+        joint = as_choice(joint, choices, "joint")
+        self._method = Method(kind, exact_alpha(alpha), task, rule, weighting, joint, as_flag(repeatable, "repeatable"))
+        self._install(None, torch.empty(0).device)
+
+    @property
+    def alpha(self) -> float:
+        """The miscoverage level. Use `with_alpha` for another."""
+        return float(self._method.alpha)
+
+    @property
+    def is_calibrated(self) -> bool:
+        """Whether a calibration has been made or loaded."""
+        return self._tables is not None
+
+    @property
+    def member_weights(self) -> Tensor:
+        """The members' weights, which sum to 1, followed by those of the blends if there are any."""
+        return tables_of(self).member_weights.clone()
+
+    @property
+    def calibration_sizes(self) -> list[int]:
+        """How many rows calibrate each member, and then each blend. A row with no known target is not among them."""
+        return [sum(counts) // tables_of(self).resolution for counts in tables_of(self).counts]
+
+    def calibrate(
+        self,
+        preds: Array,
+        target: Array,
+        *,
+        mask: Array | None = None,
+        strata: Array | None = None,
+        generator: torch.Generator | None = None,
+        tuning: tuple[Array, Array] | None = None,
+        row_weights: Array | None = None,
+        rounding: float = 0.0,
+    ) -> Self:
+        """Replace the calibration by one on these rows, which no member may have trained on.
+
+        Args:
+            preds: One model's outputs, or a list with each member's.
+            target: One tensor for all members, or a list with one each.
+            mask: Per member, a bool for each row: whether the member may use it.
+            strata: An integer per row (a list of tensors if `target` is a list). Coverage then holds within each.
+            generator: The source of all random draws here. Without it, the tuning split and the sample of pooled
+                positions are the same each time, and other draws come from torch's global generator.
+            tuning: (preds, target) of other rows, on which tuned weights are chosen, so that all of these calibrate.
+            row_weights: For covariate shift, the density of new inputs over that of these, at each row's x and up to
+                a constant (a list if `target` is one). Every later call then needs its rows' weights too.
+            rounding: The relative error by which a model's outputs may differ when it is served, such as 1e-5. Rows
+                with equal outputs and equal scores then stay covered. Ensembles and callbacks set it themselves.
+        """
+        members = as_members(preds, "preds")
+        require_generator(generator)
+        rounding = read_rounding(rounding)
+        warn_of_other_orders(preds, target=target, mask=mask, strata=strata, row_weights=row_weights)
+        with on_host():
+            calibration = self._method.calibrate(
+                members, target, mask, strata, generator, tuning, row_weights, rounding
+            )
+        self._install(calibration, members[0].device, warns=True)
+        return self
+
+    def forward(
+        self,
+        preds: Array,
+        u: Array | None = None,
+        generator: torch.Generator | None = None,
+        *,
+        strata: Array | None = None,
+        row_weights: Array | None = None,
+    ) -> IntervalSet | Tensor:
+        """Prediction sets: an `IntervalSet`, or for classes a bool tensor (B, C).
+
+        Args:
+            preds: As in `calibrate`, for new rows.
+            u: U in (0, 1], as one number or one per row, in place of a draw. It must not depend on the data, nor be
+                one value for ever: see docs/randomisation.md. Rules that are not randomised ignore it.
+            generator: For U, and for the noise of a randomised score, which `u` does not fix. By default they come
+                from torch's global generator. With `repeatable=True`, neither is drawn.
+            strata: An integer per row, if `calibrate` had them. An unseen stratum gets the whole space.
+            row_weights: A weight per row, if `calibrate` had them.
+        """
+        tables, batch = batch_of(self, preds)
+        require_generator(generator)
+        warn_of_other_orders(preds, strata=strata, row_weights=row_weights)
+        return tables.task.sets(
+            batch, tables.steps(batch, strata, u, generator, row_weights), tables.noise(batch, generator)
+        )
+
+    def p_values(
+        self,
+        preds: Array,
+        y: Array,
+        *,
+        strata: Array | None = None,
+        generator: torch.Generator | None = None,
+        row_weights: Array | None = None,
+    ) -> Tensor:
+        """Conformal p-values of candidates `y`, (B,) or (B, G). A list of members adds a last axis K."""
+        ranks = ranks_of(self, preds, y, strata, generator, row_weights)
+        if ranks.weighted is not None:
+            return ranks.per_member(ranks.weighted)
+        return ranks.per_member(rank_to_p(ranks.rank, tables_of(self).sizes[:, ranks.run] + 1, ranks.dtype))
+
+    def with_alpha(self, alpha: float) -> Self:
+        """A copy at another level, with the same scores and weights and no pass over data."""
+        level = exact_alpha(alpha)
+        with on_host():
+            other = copy.deepcopy(self)
+            other._method = replace(other._method, alpha=level)
+            other._install(calibration_of(self), self.scores.device, warns=True)
+        return other
+
+    def with_dtype(self, dtype: torch.dtype) -> Self:
+        """A copy whose calibration is float32 or float64. Devices such as MPS take only the first."""
+        if dtype not in (torch.float32, torch.float64):
+            raise ValueError(f"Expected dtype to be torch.float32 or torch.float64, but got {dtype!r}.")
+        with on_host():
+            other, calibration = copy.deepcopy(self), calibration_of(self)
+            other._install(calibration and calibration.in_dtype(dtype), self.scores.device)
+        return other
+
+    def _install(self, calibration: Calibration | None, device: torch.device, *, warns: bool = False) -> None:
+        """Work everything out first and assign last, so that a refusal leaves the module as it was."""
+        if calibration is not None:
+            _require_room_for(calibration.scores.dtype, device)
+        with on_host():
+            tables = None if calibration is None else self._method.tables(calibration).to(device).train(self.training)
+            stored = {name: t.to(device) for name, t in encode(self._method.config(calibration), calibration).items()}
+        if warns and tables is not None and calibration is not None:
+            self._method.warn_of_small_groups(tables, calibration)
+        self._buffers.clear()
+        for name, tensor in stored.items():
+            self.register_buffer(name, tensor)
+        self.register_module("_tables", tables)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Follow the device and keep the dtype: in half precision a score of 70000 is infinite."""
+
+        def move_only(tensor: Tensor) -> Tensor:
+            moved = keeping_dtype(fn, tensor)
+            return moved.clone() if moved.is_inference() else moved
+
+        _require_room_for(self.scores.dtype, fn(self.scores.new_empty(0, dtype=torch.float32)).device)
+        with torch.inference_mode(False):
+            super()._apply(move_only, recurse)  # type: ignore[no-untyped-call]
+        return self
+
+    def _load_from_state_dict(self, state_dict: Mapping[str, Any], prefix: str, *further: Any) -> None:
+        state = under_prefix(state_dict, prefix)
+        if state.keys().isdisjoint(KEYS):
+            further[2].extend(prefix + key for key in KEYS)  # the missing keys
+            return
+        with on_host():
+            calibration = self._method.read(state)
+        self._install(calibration, state["scores"].device if self.scores.is_meta else self.scores.device)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The stored state names the options. Beside it go those that it cannot hold, and the user's attributes."""
+        task, rule = self._method.task, self._method.rule
+        options: dict[str, Any] = {"score": task.score}
+        if isinstance(rule, EValueRule):
+            options["calibrator"] = _by_public_name(rule.calibrator)
+        if isinstance(task, Classification) and not task.assumes_class_dim:
+            options["class_dim"] = task.class_dim
+        attributes: dict[str, Any] = nn.Module.__getstate__(self)
+        for name in ("_method", "_buffers", "_non_persistent_buffers_set"):
+            del attributes[name]
+        attributes["_modules"] = {name: module for name, module in self._modules.items() if name != "_tables"}
+        return {"state": dict(self._buffers), "options": with_picklable_functions(options), "attributes": attributes}
+
+    def __setstate__(self, pickled: dict[str, Any]) -> None:
+        if "_buffers" in pickled:
+            pickled = upgraded_module(pickled)
+        state = pickled["state"]
+        with on_host():
+            config, calibration = decode({key: state[key] for key in (*KEYS, *OPTIONAL_KEYS) if key in state})
+        kind: Any = next(kind for kind in type(self).__mro__ if kind.__name__ == config["kind"] and _is_ours(kind))
+        options = {name: value for name, value in config.items() if name != "kind"} | pickled["options"]
+        super().__setstate__(vars(kind(**options)) | pickled["attributes"])  # type: ignore[no-untyped-call]
+        self._install(calibration, state["scores"].device)
+        for name in state.keys() - {*KEYS, *OPTIONAL_KEYS}:  # a subclass's own
+            self.register_buffer(name, state[name])
+
+    def extra_repr(self) -> str:
+        config = self._method.config() | {"score": self._method.task.score}
+        settings = [f"{name}={value}" for name, value in config.items() if name != "kind"]
+        return ", ".join([*settings, f"sizes={self.calibration_sizes}" if self.is_calibrated else "not calibrated"])
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.extra_repr()})"  # without the tables, which are no layer
+
+
+def _is_ours(kind: type) -> bool:
+    return kind.__module__.startswith("torch_p2e.")
+
+
+def _by_public_name(calibrator: Any) -> Any:
+    if isinstance(calibrator, partial):
+        return partial(_by_public_name(calibrator.func), *calibrator.args, **calibrator.keywords)
+    return PublicName("torch_p2e:P2ECalibrator") if calibrator is P2ECalibrator else calibrator
+
+
+def _require_room_for(dtype: torch.dtype, device: torch.device) -> None:
+    if dtype == torch.float64 and not holds_float64(device):
+        raise TypeError(
+            f"Expected a float32 calibration for {device}, which has no float64, but this one was made from float64 "
+            "values, as NumPy's are. Calibrate on float32 preds and targets, or use with_dtype(torch.float32)."
+        )
+
+
+def method_of(module: ConformalPredictor) -> Method:
+    return module._method
+
+
+def variant_of(
+    module: ConformalPredictor, *, score: Score | None = None, repeatable: bool = False
+) -> ConformalPredictor:
+    """An uncalibrated copy with another score of the same range, or with repeatable sets."""
+    other = copy.deepcopy(module)
+    other._method.task.score = score or other._method.task.score
+    other._method = replace(other._method, repeatable=repeatable or other._method.repeatable)
+    other._install(None, other.scores.device)
+    return other
+
+
+def change_calibration(module: ConformalPredictor, **fields: Any) -> None:
+    calibration = calibration_of(module)
+    assert calibration is not None
+    module._install(replace(calibration, **fields), module.scores.device)
+
+
+def tables_of(module: ConformalPredictor) -> Tables:
+    if (tables := module._tables) is None:
+        raise ValueError(
+            f"Expected a calibrated {type(module).__name__}, but it is not. "
+            "Call calibrate(preds, target) on held-out rows, or load a calibrated state, first."
+        )
+    return tables
+
+
+def calibration_of(module: ConformalPredictor) -> Calibration | None:
+    """Read back from the module's buffers."""
+    return decode(module.state_dict())[1]
+
+
+def ranks_of(
+    module: ConformalPredictor,
+    preds: Array,
+    y: Array,
+    strata: Array | None,
+    generator: torch.Generator | None,
+    row_weights: Array | None = None,
+) -> Ranks:
+    tables, batch = batch_of(module, preds)
+    task, known = tables.task, getattr(module, "order_keys", module.scores)
+    rows, layout = batch.members[0].shape[0], batch.layout
+    require_generator(generator)
+    warn_of_other_orders(preds, y=y, strata=strata, row_weights=row_weights)
+    y, shape = align_candidates(as_tensor(y, "y"), (rows, *layout.shape), "y")
+    missing, device = task.missing(y), batch.members[0].device
+    y = task.read_candidates(y, layout, batch.dtype, "y").to(device)
+    outputs = tables.with_blends(task.stack(batch.members, layout, batch.dtype))
+    scores = task.score_candidates(outputs, y, tables.noise(batch, generator))
+    rank, run, p = tables.ranks(known, scores, y, batch, strata, row_weights)
+    if task.signed:  # twice the nearer tail's
+        size, above = tables.sizes[:, run] + 1, scores.nextafter(scores.new_full((), torch.inf))
+        from_below = size + 1 - tables.ranks(known, above, y, batch, strata, None)[0]
+        rank = (2 * rank.minimum(from_below)).minimum(size)
+    return Ranks(rank, run, scores.isnan() | missing.to(device), shape, batch.dtype, is_member_list(preds), p)
+
+
+def batch_of(module: ConformalPredictor, preds: Array) -> tuple[Tables, Batch]:
+    tables, task, members = tables_of(module), module._method.task, as_members(preds, "preds")
+    require_member_count(members, tables.members)
+    layout, stored, scores = task.common_layout(members), tables.layout, module.scores
+    if task.stored_layout(layout) != stored:
+        wanted, pooling = [], ""
+        if not task.pooled:
+            wanted.append(f"outputs of shape {stored.shape} per row")
+            pooling = " For tokens or pixels whose number varies, calibrate with pool_outputs=True."
+        if stored.classes:
+            wanted.append(f"{stored.classes} classes")
+        raise ValueError(
+            f"Expected preds with {' and '.join(wanted)}, as in calibration, but got preds of shape "
+            f"{tuple(members[0].shape)}. {task.shape_advice(members[0], None)}{pooling}"
+        )
+    require_same_device(members[0], scores)
+    dtype = working_dtype(scores.dtype, *[member.dtype for member in members])
+    return tables, tables.batch(members, layout, dtype)

@@ -1,0 +1,72 @@
+"""Several networks that act as one member."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import logsigmoid
+
+from .._core.extremes import usual_size
+from .._core.inputs import working_dtype
+from .._core.tasks.classification import Classification
+from .._core.tasks.task import Task
+from .._methods.sets import ConformalPredictor, method_of, variant_of
+from ..scores import AbsoluteResidual, NormalizedResidual
+
+#: A row's scale is its networks' spread, plus this many times the mean spread on the member's training rows.
+FLOOR = 2
+#: With more outputs than this, they share one floor.
+MOST_FLOORS = 64
+
+
+class Committees(NamedTuple):
+    """Each member is `size` consecutive models. It is stored as a list."""
+
+    size: int
+    kind: str  # "mean"; "spread", which gives (mean, scale); "logits"; or "binary" for one logit per label
+    class_dim: int = -1
+    floors: Sequence[Sequence[float]] = ()  # per member: one, or one per output
+
+    @staticmethod
+    def for_task(task: Task | None, size: int) -> "Committees":
+        if isinstance(task, Classification):
+            if task.inputs == "probabilities":
+                return Committees(size, "mean", task.class_dim)
+            return Committees(size, "binary" if task.multilabel else "logits", task.class_dim)
+        has_spread = task is not None and type(task.score) is AbsoluteResidual
+        return Committees(size, "spread" if has_spread else "mean")
+
+    def of_member(self, member: int) -> "Committees":
+        return self._replace(floors=self.floors[member : member + 1])
+
+    def with_floor(self, outputs: Sequence[Tensor], *, pooled: bool) -> "Committees":
+        """For one member, from its networks' outputs (size, rows, ...) on batches of rows that they trained on."""
+        spreads = [part.double().std(dim=0, correction=0).nan_to_num(0, 0, 0) for part in outputs]
+        shared = pooled or spreads[0][0].numel() > MOST_FLOORS
+        mean = usual_size(torch.cat([s.reshape(-1, 1) if shared else s.reshape(len(s), -1) for s in spreads]))
+        return self._replace(floors=[torch.where(mean > 1e-10, FLOOR * mean, 1).tolist()])
+
+    def combined(self, outputs: Tensor | list[Tensor]) -> list[Tensor]:
+        every = outputs if isinstance(outputs, Tensor) else torch.stack(outputs)
+        every = every.to(working_dtype(every.dtype)).reshape(every.shape[0] // self.size, self.size, *every.shape[1:])
+        axis = self.class_dim + 2 * (self.class_dim > 0)
+        if self.kind == "binary" or (self.kind == "logits" and (every.ndim == 3 or every.shape[axis] == 1)):
+            members = logsigmoid(every).logsumexp(dim=1) - logsigmoid(-every).logsumexp(dim=1)
+        elif self.kind == "logits":
+            members = every.log_softmax(dim=axis).logsumexp(dim=1)
+        else:
+            members = every.mean(dim=1)
+        if self.kind == "spread":
+            floors = members.new_tensor(self.floors)
+            shape = members.shape[2:] if floors.shape[1] > 1 else [1] * (members.ndim - 2)
+            spread = (every - members[:, None]).square().mean(dim=1).sqrt()
+            members = torch.stack([members, spread + floors.view(-1, 1, *shape)], dim=-1)
+        return list(members.unbind())
+
+
+def for_committees(conformal: nn.Module) -> nn.Module:
+    """The module that suits members of several networks, given the one that suits a single network."""
+    if isinstance(conformal, ConformalPredictor) and Committees.for_task(method_of(conformal).task, 2).kind == "spread":
+        return variant_of(conformal, score=NormalizedResidual())
+    return conformal

@@ -1,1 +1,0 @@
-"""The public modules on tensors, and what the rest of the library asks of any method."""
