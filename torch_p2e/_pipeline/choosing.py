@@ -109,20 +109,20 @@ def _as_the_step_shows(
     found: Found, reading: Reading, discovery: Discovery, trial: Trial, task: Task | None
 ) -> tuple[Found, Reading]:
     """Take the reading that the training step shows, where one can be stored. Else warn of what it has against this."""
-    witness, gap = discovery.witness_of(found), -100 if task is None else task.ignore_index
-    if not witness.has_run:
+    check, gap = discovery.loss_check_of(found), -100 if task is None else task.ignore_index
+    if not check.has_run:
         record("skipped", "The model has no training loss that can be computed outside its training.")
-    if task is None and not found.fit.options and witness.trains_logits:
+    if task is None and not found.fit.options and check.trains_logits:
         options: dict[str, Any] = {"kind": "ConformalClassifier", "inputs": "logits"}
         if outputs := drop_unit_axes(found.y.shape[1:]):
             options |= {"multilabel": True, "pool_outputs": len(outputs) > 1 or found.y.ndim > 2}
         return found._replace(fit=Fit((), options), has_classes=True), reading
-    is_shifted = witness.other_target is not None and witness.other_target.is_next_step
+    is_shifted = check.other_target is not None and check.other_target.is_next_step
     can_shift = found.has_classes and found.target is not None and (task is None or task.pooled)
     if is_shifted and can_shift and gap is not None:
         reading = replace(reading, last_label=gap)
         return found._replace(y=reading.shifted(found.y)), reading
-    if objection := objection_to(found, witness, trial, kind_is_given=task is not None):
+    if objection := objection_to(found, check, kind_is_given=task is not None):
         warn(objection, InputWarning)
     return found, reading
 

@@ -18,7 +18,7 @@ from . import conventions
 from .batch_format import BatchReader, Call, Reading, one_tensor, plain_call
 from .conventions import LENGTH_NAMES, TARGET_NAMES, Fit, named
 from .found import Found
-from .loss_check import Witness
+from .loss_check import LossCheck
 from .trials import Trial, alike, correlation, is_rescaled, relative_error, same
 
 FUNCTIONS = "predict_fn=(model, batch) -> preds and target_fn=(batch) -> target"
@@ -35,7 +35,7 @@ class Discovery:
         self._trial, self._reader, self._task, self._alpha = trial, replace(reader, reading=Reading()), task, alpha
         self._outputs: dict[Call, Any] = {}
         self._errors: dict[Call, Exception] = {}
-        self._witnesses: dict[tuple[Any, ...], Witness] = {}
+        self._loss_checks: dict[tuple[Any, ...], LossCheck] = {}
 
     def find(self) -> tuple[Found, Reading]:
         reader, batch = self._reader, self._trial.batch
@@ -54,16 +54,16 @@ class Discovery:
         if not by_target:
             raise self._nothing_fits(targets)
         likely = self._likely_targets(by_target)
-        confirmed = [found for found in likely if len(likely) > 1 and self.witness_of(found).agrees]
+        confirmed = [found for found in likely if len(likely) > 1 and self.loss_check_of(found).agrees]
         found = _only(confirmed if len(confirmed) == 1 else likely)
         self._refuse_training_rows(found)
         return found, self._reading_of(found)
 
-    def witness_of(self, found: Found) -> Witness:
+    def loss_check_of(self, found: Found) -> LossCheck:
         key = (found.call, found.output, found.target and found.target.path)
-        if key not in self._witnesses:
-            self._witnesses[key] = Witness(self._trial, found.claim(self._reader.predict_fn, self._task))
-        return self._witnesses[key]
+        if key not in self._loss_checks:
+            self._loss_checks[key] = LossCheck(self._trial, found.claim(self._reader.predict_fn, self._task))
+        return self._loss_checks[key]
 
     def _by_predict_step(self, target: Part | None, y: Tensor) -> list[Found]:
         calls = conventions.step_calls(self._trial.model, self._trial.batch, "predict_step")
@@ -71,11 +71,11 @@ class Discovery:
 
     def _mended(self, found: Found) -> Found | None:
         """The reading by `predict_step`, if the training step speaks for that and against this one by `forward`."""
-        witness = self.witness_of(found)
-        if found.call is None or not (witness.has_other_inputs or witness.other_target):
+        check = self.loss_check_of(found)
+        if found.call is None or not (check.has_other_inputs or check.other_target):
             return None
         by_step = self._by_predict_step(found.target, found.y)
-        mending = [step for step in by_step if witness.is_mended_by(step.claim(None, self._task))]
+        mending = [step for step in by_step if check.is_mended_by(step.claim(None, self._task))]
         return mending[0] if len(mending) == 1 else None
 
     def _output(self, call: Call | None) -> Any:
@@ -132,7 +132,7 @@ class Discovery:
             return by_step
         if self._mended(forward := by_forward[0]) is not None:
             return by_step
-        if is_rescaled(forward.preds, step.preds) and self.witness_of(forward).agrees:
+        if is_rescaled(forward.preds, step.preds) and self.loss_check_of(forward).agrees:
             return by_forward
         near, far = sorted(by_step + by_forward, key=lambda found: relative_error(found.preds, y))
         if relative_error(far.preds, y) > 3 * relative_error(near.preds, y):  # it is in other units
@@ -172,7 +172,7 @@ class Discovery:
 
     def _acts_as_target(self, found: Found) -> bool | None:
         assert found.target is not None
-        if (witness := self.witness_of(found)).agrees or witness.trains_logits:
+        if (check := self.loss_check_of(found)).agrees or check.trains_logits:
             return True
         if (trained := self._trial.is_trained_on(found.target.path, found.preds)) is not None:
             return trained

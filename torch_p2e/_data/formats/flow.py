@@ -44,6 +44,7 @@ class Flow(TorchFunctionMode):
         self.inputs: list[tuple[int, Tensor]] = []
         #: The last tensors of the target's size that were computed from the batch alone.
         self.derived: list[Tensor] = []
+        self.places_of_maxima: list[Tensor] = []
 
     def __torch_function__(self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if str(getattr(func, "__module__", "")).startswith("torch.distributed"):
@@ -59,6 +60,8 @@ class Flow(TorchFunctionMode):
         if weight is not None and plain and plain[0] is operands[0] and len(self.inputs) < MOST_RECORDED:
             self.inputs.append((weight, plain[0].clone()))
         is_learned = len(plain) < len(operands)
+        if is_learned and name in ("argmax", "max"):
+            self.places_of_maxima.append(result if isinstance(result, Tensor) else result[1])
         if type(result) is tuple:
             return tuple(self._noted(item, is_learned) for item in result)
         return self._noted(result, is_learned)

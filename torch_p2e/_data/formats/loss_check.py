@@ -16,7 +16,6 @@ from torch import Tensor, nn
 from ..parts import arrays_in
 from .batch_format import PredictFn
 from .flow import Flow, Substitution
-from .links import INSIDE_LOSSES
 from .trials import Trial, rank_correlation, same
 
 #: How sure a substituted prediction is of its class, as a logit.
@@ -42,7 +41,7 @@ class OtherTarget(NamedTuple):
     is_next_step: bool = False
 
 
-class Witness:
+class LossCheck:
     def __init__(self, trial: Trial, claim: Claim) -> None:
         self._trial, self._claim = trial.for_steps, claim
         self._y = claim.target.cpu().double()
@@ -82,6 +81,14 @@ class Witness:
         if self._step is None or self._claim.class_dim is not None or not ((y == 0) | (y == 1))[self._known].all():
             return False
         return _is_less(self._loss_at(SURE * (2 * y - 1)), min(self._loss_at(y), self._loss_at(2 * y - 1)))
+
+    @cached_property
+    def predicts_class_numbers(self) -> bool:
+        """Whether the prediction is the place of the largest output."""
+        if self._claim.class_dim is not None or (self._y[self._known] % 1).any():
+            return False
+        preds, flow = self._run(self._claim.predict)
+        return preds is not None and any(same(preds, places) for places in flow.places_of_maxima)
 
     def is_mended_by(self, other: Claim) -> bool:
         """Whether the step speaks against this claim, and for the other."""
@@ -171,7 +178,7 @@ class Witness:
             yield OtherTarget(torch.cat([y[:, 1:], torch.full_like(y[:, :1], torch.nan)], dim=1), is_next_step=True)
         parts = [part.value for part in arrays_in(self._trial.batch) if isinstance(part.value, Tensor)]
         parts = [part for part in parts if part.layout == torch.strided and not part.is_nested]
-        linked = [link.function(y) for link in INSIDE_LOSSES] if self._claim.class_dim is None else []
+        linked = _under_links(y) if self._claim.class_dim is None else []
         for found in (*reversed(self._step.derived), *parts, *linked):
             if found.numel() != y.numel() or found.is_complex() or any(same(found, other) for other in tried):
                 continue
@@ -235,6 +242,13 @@ class Witness:
             and _root_mean_square(other[1][0].cpu().double() - trained[0].cpu().double()) < distance / 5
             for other in others
         )
+
+
+def _under_links(y: Tensor) -> list[Tensor]:
+    """The inverses of exp, sigmoid and softplus. A loss such as Poisson's applies one, so no tensor shows these."""
+    positive = y.clamp(min=1e-6).where(y >= 0, torch.nan)
+    logits = y.logit(1e-6).where((y >= 0) & (y <= 1), torch.nan)
+    return [positive.log(), logits, y + (-torch.expm1(-positive)).log()]
 
 
 def _followed_part(claim: Claim, preds: Any) -> Tensor | None:

@@ -196,13 +196,33 @@ WRONG = {
 }
 
 
+#: name -> the predictions that agree with the step, if the example in the warning does not give them
+CORRECTED = {
+    "log10, by hand": lambda m, x: 10 ** m(x),
+    "log1p, regularised": lambda m, x: m(x).expm1(),
+    "standardised": lambda m, x: 500 + 100 * m(x),
+    "root": lambda m, x: m(x).square(),
+    "shares": lambda m, x: m(x).sigmoid(),
+    "inputs": lambda m, x: m((x - 128) / 40),
+    "inputs, with noise": lambda m, x: m((x - 128) / 40),
+    "labels turned round": lambda m, x: m(x).flip(1),
+}
+
+
 @pytest.mark.parametrize("name", WRONG)
-def test_a_wrong_reading_is_named_untrained_and_the_pasted_function_mends_it(name):
+def test_a_wrong_format_is_named_before_training_and_the_advice_corrects_it(name):
     build, batch, most = WRONG[name]
     (message,) = complaints(model := build(), batch)
-    functions = eval(f"dict({re.search(r'[a-z]+_fn=lambda.*', message)[0]})", {"torch": torch})
+    functions = eval(f"dict({re.search(r'predict_fn=lambda.*', message)[0]})")
+    if name in CORRECTED:
+        functions["predict_fn"] = lambda model, batch: CORRECTED[name](model, batch[0])
     sets = ConformalEnsemble(trained(model, batch), **functions).calibrate([batch])(batch[0])
     assert (sets.sum(1).float() if isinstance(sets, torch.Tensor) else sets.length).mean() < most
+
+
+def test_rounded_counts_are_not_taken_for_class_numbers():
+    model = module(lambda m, x, y: F.mse_loss(m.net(x)[:, 0], y), 1, lambda m, x: m.net(x)[:, 0].round())
+    assert complaints(model, (X, COUNTS)) == []
 
 
 @pytest.mark.parametrize("as_dict", [False, True])
