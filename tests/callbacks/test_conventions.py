@@ -260,7 +260,7 @@ def test_a_forward_that_scales_what_the_step_does_not_is_named():
         def loss(self, batch):
             return nn.functional.mse_loss(self.net(batch[0])[:, 0], batch[1])
 
-    with pytest.raises(ConformalWarning, match=r"other inputs.*model\.net\(batch\[0\]\)$"):
+    with pytest.raises(ConformalWarning, match=r"other inputs.*prepares the inputs"):
         trainer(CrossConformal(2)).fit(Deployed(), loader(60))
     # Held-out rows may well be raw where the training rows come scaled.
     x, y = rows(100, 1).tensors
