@@ -40,7 +40,7 @@ from ._stacked.together import Together
 from ._training import starting_weights
 from ._training.contract import FoldContext, fold_progress
 from ._training.data import FoldData, fold_data
-from ._training.dry_run import check_starting_weights, rehearse_scoring, rehearse_training, tell_how_networks_differ
+from ._training.dry_run import rehearse_scoring, rehearse_training, tell_how_networks_differ
 from ._training.fold_trainers import FoldTrainers
 from ._training.leftovers import Leftovers
 from ._training.main_fit_record import MainFitRecord, against_main_model
@@ -179,8 +179,7 @@ class CrossConformal(EvaluatingCallback):
             self._look = rehearse_scoring(self._scorer(trainer, reference), model, context, plan, validation)
         if together is not None:
             together.judge_rehearsal(partial(self._predictions, trainer, plan.first_batch))
-        with checking("starting weights", "They fit the training samples no better than the validation samples."):
-            check_starting_weights(context, partial(self._scorer, trainer), plan, validation, self._look)
+        start.warn_if_trained()
         if self._trainers.runs_on_time_alone:
             warn(SHARED_TIME)
         if start.template is not None:

@@ -257,7 +257,7 @@ def test_a_trainers_validation_data_that_cannot_be_used_gets_one_line(caplog):
     with caplog.at_level(logging.INFO, "lightning.pytorch"):
         trainer(callback).fit(Skips(), loader(100), DataLoader(OTHER_FORM, 20))
     assert sum("no audit" in message for message in caplog.messages) == 1
-    assert {callback.audit.checks[name].status for name in ("validation", "starting weights")} == {"skipped"}
+    assert callback.audit.checks["validation"].status == "skipped"
 
 
 def test_running_out_of_memory_is_not_blamed_on_the_data():

@@ -1,6 +1,5 @@
 """A short fit of the first fold before the main fit, so that what would fail after that fails first."""
 
-from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -12,20 +11,19 @@ from torch import nn
 
 from torch_p2e._check_record import record
 from torch_p2e._checks.leaks import DependenceError
-from torch_p2e._checks.validation import Validation, auditable
+from torch_p2e._checks.validation import Validation
 from torch_p2e._folds.plan import FoldPlan
 from torch_p2e._folds.plan_checks import FirstLook, take_first_look, warn_of_scaled_targets
 from torch_p2e._messages import listed
 from torch_p2e._models.scorer import Scorer
 from torch_p2e._models.weights import fingerprint, samples_of, trainable_weights
-from torch_p2e._warnings import GuaranteeWarning, warn
+from torch_p2e._warnings import warn
 
 from .._isolation.ownership import is_kind
 from .._lightning import private
 from .._lightning.internals import Callback
 from .._lightning.ranks import all_ranks_failed
 from .contract import FoldContext, naming
-from .head_start import has_head_start
 from .one_by_one import Around, OneByOne
 from .redrawing import layers_of
 from .saving import rehearse_saving
@@ -146,22 +144,3 @@ def tell_how_networks_differ(fold_trainer: OneByOne, plan: FoldPlan, first: nn.M
         )
     else:
         rank_zero_info(f"{cause}, so a fold's networks differ only by what training draws, such as its batches.")
-
-
-def check_starting_weights(
-    context: FoldContext,
-    scorer_for: Callable[[nn.Module], Scorer],
-    plan: FoldPlan,
-    validation: Validation,
-    look: FirstLook,
-) -> None:
-    start = context.start
-    model = context.trainers.outer.precision_plugin.convert_module(_blank(context))
-    scorer = scorer_for(model)
-    validation = auditable(scorer, model, validation, look.scales, quietly=True)
-    if start.suspect or has_head_start(scorer, model, len(plan.folds), plan.plain, validation, plan.design):
-        warn(
-            "The module seems to be trained already, and the folds will start from its weights. If it has seen "
-            f"these training rows, the guarantee is lost. {ADVICE}",
-            GuaranteeWarning,
-        )

@@ -9,9 +9,12 @@ import lightning.pytorch as L
 import torch
 from torch import nn
 
+from torch_p2e import GuaranteeWarning
+from torch_p2e._check_record import checking, record
 from torch_p2e._checks.usefulness import WeightSample, changes_since, sample_weights
 from torch_p2e._models.common_weights import CommonWeights
 from torch_p2e._models.weights import MOST_INITIAL_WRITES, is_plain, same_bits, trainable_weights
+from torch_p2e._warnings import warn
 
 from .._isolation.memory import memory_of
 from .._lightning.copies import copy_to_train
@@ -20,6 +23,11 @@ from .main_weights import FirstFoldStart
 from .redrawing import Bounds, freshly_drawn, redraw, writes_to
 
 ADVICE = "Pass model_factory=, a function that builds a new untrained module."
+NO_TRACES = "The module has no gradients or other traces of training. Only the audit can show loaded weights."
+SEEMS_TRAINED = (
+    "The module seems to be trained already, and the folds will start from its weights. If it has seen these "
+    f"training samples, the guarantee is lost. {ADVICE}"
+)
 
 
 @dataclass
@@ -46,7 +54,7 @@ def remember(trainer: L.Trainer, module: L.LightningModule, *, for_fit: bool) ->
 
 
 def _bears_traces_of_training(trainer: L.Trainer, module: nn.Module) -> bool:
-    """Without validation rows, on which a head start would show, these are all that there is to go by."""
+    """Before the audit, these are all that there is to go by."""
     best_path: str = getattr(trainer.checkpoint_callback, "best_model_path", "")
     if best_path and runs_in_child_processes(trainer):
         return True  # the only trace that an earlier spawned fit leaves
@@ -99,6 +107,13 @@ class StartingPoint:
             self.suspect = False
         if resumed_steps(trainer):
             self.suspect |= _has_weights_of(self.template or self.new_model(), module)
+
+    def warn_if_trained(self) -> None:
+        with checking("starting weights", NO_TRACES):
+            if self.suspect:
+                warn(SEEMS_TRAINED, GuaranteeWarning)
+            elif self.template is None:
+                record("skipped", "Only the audit can show whether model_factory's weights have seen these samples.")
 
     def weights(self) -> dict[str, Any]:
         state = {} if self.template is None else self.template.state_dict()

@@ -14,7 +14,7 @@ from lightning.pytorch.callbacks import LambdaCallback, ModelCheckpoint
 from torch import nn
 from torch.utils.data import DataLoader, Subset, TensorDataset, default_collate
 
-from torch_p2e import ConformalRegressor, ConformalWarning
+from torch_p2e import ConformalRegressor, ConformalWarning, GuaranteeWarning
 from torch_p2e.callbacks import ConformalAggregation, CrossConformal, is_fold, load_predictor
 
 from . import project
@@ -264,7 +264,7 @@ def test_a_factory_may_reset_a_copy_and_share_frozen_layers():
 
 
 @pytest.mark.parametrize("how", ["fused", "loaded", "factory"])
-def test_a_start_that_knows_the_training_rows_is_reported_before_the_fit(how):
+def test_a_start_that_knows_the_training_rows_fails_the_audit(how):
     class Fused(Wide):
         def configure_optimizers(self):
             return torch.optim.Adam(self.parameters(), 0.02, fused=True)
@@ -274,9 +274,9 @@ def test_a_start_that_knows_the_training_rows_is_reported_before_the_fit(how):
     run.save_checkpoint("trained.ckpt")
     load = partial(Wide.load_from_checkpoint, "trained.ckpt")
     run = trainer(CrossConformal(3, model_factory=load if how == "factory" else None))
-    with pytest.raises(ConformalWarning, match="trained already"):
+    with pytest.warns(GuaranteeWarning):
         run.fit({"fused": model, "loaded": load(), "factory": Wide()}[how], loader(), loader(50, 1))
-    assert run.global_step == 0
+    assert run.callbacks[0].audit.checks["validation"].status == "failed"
 
 
 def test_weights_pretrained_on_other_rows_are_welcome():

@@ -221,7 +221,7 @@ def test_a_new_head_on_a_frozen_part_that_has_seen_the_rows_is_found():
 
     def fit(body):
         callback = CrossConformal(2, batched=False)
-        trainer(callback, max_epochs=1).fit(Frozen(body.requires_grad_(False)), training, validation)
+        trainer(callback, max_epochs=20).fit(Frozen(body.requires_grad_(False)), training, validation)
 
     def pretrained_on(data):
         net = nn.Sequential(nn.Sequential(nn.Linear(30, WIDTH), nn.ReLU()), nn.Linear(WIDTH, 1))
@@ -233,7 +233,6 @@ def test_a_new_head_on_a_frozen_part_that_has_seen_the_rows_is_found():
         return net[0]
 
     training, validation = noise(250), noise(250)
-    with pytest.raises(ConformalWarning, match="seems to be trained already"):
+    with pytest.raises(ConformalWarning, match="The audit measured"):
         fit(pretrained_on(training))
-    assert FITS == []
     fit(pretrained_on(noise(250)))

@@ -27,9 +27,8 @@ from .._methods.sets import ConformalPredictor, method_of, ranks_of, tables_of
 from .._warnings import GuaranteeWarning, UninformativeWarning, warn
 from .usefulness import Usefulness
 
-#: The chance of a false alarm in one audit. A run has two, and a test of its starting weights at `HEAD_START_LEVEL`.
+#: The probability of a false alarm in one audit. A run has up to two.
 LEVEL = 5e-4
-HEAD_START_LEVEL = 2e-4
 #: With very many rows any difference is significant. Misses must exceed alpha by this factor to be worth a warning.
 SLACK = 1.1
 #: One fold's held-out rows train the others, so the folds' scores say less than independent ones would.

@@ -46,9 +46,7 @@ class Validation(NamedTuple):
             scorer.processes.say(message)
 
 
-def auditable(
-    scorer: Scorer, model: nn.Module, validation: Validation, scales: Scales | None, *, quietly: bool = False
-) -> Validation:
+def auditable(scorer: Scorer, model: nn.Module, validation: Validation, scales: Scales | None) -> Validation:
     """No rows, if they are scaled as for training and those that calibrate are not."""
     sources = validation.sources()
     if not sources or not len(sources[0].rows):
@@ -60,8 +58,7 @@ def auditable(
         is_scaled = is_scaled or validates_in_other_units(scorer, model, sources[0])
     if not is_scaled:
         return validation
-    if not quietly:
-        validation.skip(scorer, SCALED)
+    validation.skip(scorer, SCALED)
     return Validation()
 
 
