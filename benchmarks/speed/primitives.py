@@ -10,7 +10,6 @@ from torch_p2e import ConformalRegressor
 from torch_p2e._core.rules.steps import Steps
 from torch_p2e._core.sets.quorum import ones_where_ordered, sort_down_columns
 from torch_p2e._core.sets.sweep import sweep as plain_sweep
-from torch_p2e._core.sets.sweep import sweep_in_numpy
 from torch_p2e.metrics import Coverage, IntervalLength
 
 from ..report import print_table
@@ -122,7 +121,6 @@ def fast_forms(shrink: int) -> Iterator[Race]:
     steps = Steps(torch.randint(1 << 29, (1, 52)), None, thresholds, thresholds, gains).by_candidate()
     cp, preds = eccp(10, 1000, 26_000 // shrink)
     region = cp(preds)._region
-    few = region.rows(slice(2))
     pairs = {
         "The sorting network": (
             lambda: sort_down_columns(values.numpy().copy()),
@@ -141,7 +139,6 @@ def fast_forms(shrink: int) -> Iterator[Race]:
             "in torch",
             lambda: steps.collected(scores).sum(dim=(0, 1)) > steps.deficit[0],
         ),
-        "The sweep in NumPy, 2 rows": (lambda: sweep_in_numpy(few), "the sweep", lambda: plain_sweep(few)),
         "The quorum": (
             lambda: cp(preds),
             "the sweep alone",

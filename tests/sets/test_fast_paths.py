@@ -9,7 +9,7 @@ from torch.utils.flop_counter import FlopCounterMode
 from torch_p2e import ConformalClassifier, ConformalRegressor
 from torch_p2e._core.rules.steps import Steps
 from torch_p2e._core.sets.quorum import ones_where_ordered, sort_down_columns
-from torch_p2e._core.sets.sweep import sweep, sweep_by_pairs, sweep_in_numpy
+from torch_p2e._core.sets.sweep import sweep, sweep_by_pairs
 from torch_p2e._core.tasks import classification
 from torch_p2e._methods.sets import tables_of
 from torch_p2e.scores import AbsoluteResidual, QuantileResidual, RegressionScore
@@ -53,11 +53,9 @@ class Above(RegressionScore):
         return torch.full_like(output, -torch.inf), output + threshold
 
 
-@pytest.mark.parametrize("fast", [sweep_by_pairs, sweep_in_numpy])
 @pytest.mark.parametrize("score", [AbsoluteResidual(), QuantileResidual(), Above()], ids=repr)
 @given(seed=seeds, members=st.integers(2, 5), stratified=st.booleans(), offset=st.sampled_from([0, 1e6]))
-@pytest.mark.filterwarnings("ignore:invalid value")
-def test_the_other_sweeps(fast, score, seed, members, stratified, offset):
+def test_the_sweep_by_pairs(score, seed, members, stratified, offset):
     """Whole numbers, so that ends touch and coincide."""
     torch.manual_seed(seed)
 
@@ -71,8 +69,8 @@ def test_the_other_sweeps(fast, score, seed, members, stratified, offset):
     preds, strata = batch(37)
     region = cp(preds, strata=strata)._region
     bounded = (region.steps.deficit >= 0)[0]
-    for found, expected in zip(fast(region), sweep(region), strict=True):
-        torch.testing.assert_close(torch.as_tensor(found)[bounded], expected[bounded])
+    for found, expected in zip(sweep_by_pairs(region), sweep(region), strict=True):
+        torch.testing.assert_close(found[bounded], expected[bounded])
 
 
 @pytest.mark.parametrize("rows", [0, 1, 64, 3000])

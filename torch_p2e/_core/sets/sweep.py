@@ -1,6 +1,6 @@
 """Exact sets: sort the ends of all members' intervals, sum the gains along the line, keep what is above.
 
-`sweep` is the plain form. The other sweeps and the quorum give the same, and each is faster somewhere.
+`sweep` is the plain form. The sweep by pairs and the quorum give the same, and each is faster somewhere.
 """
 
 from collections.abc import Callable
@@ -19,8 +19,6 @@ from .region import Region
 #: Comparing all pairs of a row's edges beats sorting them up to about this many.
 MOST_PAIRED_EDGES = 200
 LANES = 16
-#: Up to this many edges in all, a sweep is quicker in NumPy.
-MOST_NUMPY_EDGES = 20_000
 
 
 class Summary(NamedTuple):
@@ -84,17 +82,6 @@ def sweep_by_pairs(region: Region) -> tuple[Tensor, ...]:
     return tuple(x.flatten()[:rows] for x in (lower, upper, torch.where(upper - lower == torch.inf, torch.inf, length)))
 
 
-def sweep_in_numpy(region: Region) -> tuple[Any, ...]:
-    """For one limit, and the few rows that the quorum leaves."""
-    edges, gains = (part.numpy() for part in region.edges())
-    edges, jumps = edges.reshape(-1, edges.shape[2]), np.concatenate([gains, -gains]).reshape(-1, gains.shape[2])
-    order, row = edges.argsort(axis=0, kind="stable"), np.arange(edges.shape[1])
-    edges = edges[order, row]
-    kept = jumps[order[:-1], row % jumps.shape[1]].cumsum(axis=0) > region.steps.deficit.numpy()
-    starts, ends = np.where(kept, edges[:-1], np.inf), np.where(kept, edges[1:], -np.inf)
-    return starts.min(axis=0), ends.max(axis=0), np.fmax(ends - starts, 0).sum(axis=0)
-
-
 def _in_chunks(measure: Callable[[Region], tuple[Any, ...]], region: Region, elements: int) -> tuple[Any, ...]:
     if (chunks := region.chunks(elements)) is None:
         return measure(region)
@@ -105,10 +92,8 @@ def _in_chunks(measure: Callable[[Region], tuple[Any, ...]], region: Region, ele
 def _measure_by_quorum(region: Region, quorum: Quorum, edges: int) -> list[Any]:
     *measures, undecided = _in_chunks(quorum.measure, region, region.outputs.shape[0])
     if len(rest := undecided.nonzero()[0]):
-        few, region = len(rest) * edges <= MOST_NUMPY_EDGES, region.rows(torch.from_numpy(rest))
-        for found, exact in zip(
-            measures, sweep_in_numpy(region) if few else _in_chunks(sweep, region, edges), strict=True
-        ):
+        swept = _in_chunks(sweep, region.rows(torch.from_numpy(rest)), edges)
+        for found, exact in zip(measures, swept, strict=True):
             found[rest] = exact
     return measures
 
