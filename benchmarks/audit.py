@@ -9,7 +9,8 @@ from functools import partial
 import torch
 
 from torch_p2e import ConformalClassifier, ConformalRegressor, ConformalWarning
-from torch_p2e._checks.audit import LEVEL, Audit, Design, conclude, host_evidence
+from torch_p2e._checks.audit import LEVEL, Audit, Design, conclude
+from torch_p2e._checks.evaluation import evidence_on
 from torch_p2e._data.batches import Scored
 from torch_p2e.scores import APS
 
@@ -83,7 +84,7 @@ class Setting:
             list(part) if self.design.disjoint and part[0] is not None else part[0] for part in (target, strata)
         )
         conformal = self.module().calibrate([output for part in outputs for output in part], target, strata=strata)
-        return conclude(conformal, [host_evidence(conformal, validation, torch.default_generator)], self.design, LEVEL)
+        return conclude(conformal, [evidence_on(conformal, validation, torch.default_generator)], self.design, LEVEL)
 
 
 class LeastSquares(Setting):

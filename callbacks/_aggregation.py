@@ -21,7 +21,7 @@ from torch_p2e._data.formats.discovery import NoPredictionError
 from torch_p2e._data.formats.units import warn_of_binary_calibration
 from torch_p2e._data.loaders import try_read_loader
 from torch_p2e._folds.plan import DEV_RUN_ROWS
-from torch_p2e._methods.adapters import adapter_of
+from torch_p2e._methods.adapter import as_method
 from torch_p2e._models.common_weights import CommonWeights
 from torch_p2e._models.kept_batches import KeptBatches
 from torch_p2e._models.weights import fingerprint
@@ -127,7 +127,7 @@ class ConformalAggregation(EvaluatingCallback):
             offload,
             predict_sets,
         )
-        if self._models and adapter_of(self._conformal).needs_exchangeable_members:
+        if self._models and as_method(self._conformal).needs_exchangeable_members:
             warn(
                 "This rule holds only if the members are exchangeable: trained alike on the same data, from "
                 "independent seeds, and not put in order of merit. Otherwise use the mean rule.",
@@ -184,12 +184,12 @@ class ConformalAggregation(EvaluatingCallback):
                 self._try_out(trainer, pl_module, self._loaders(trainer), self._run)
 
     def _require_rows(self, fewest: int, found: DryRun) -> None:
-        method = adapter_of(self._conformal)
+        method = as_method(self._conformal)
         needed = method.rows_needed(1 + len(self._models), found.layout)
         require_rows(method, needed, fewest, "Use more calibration rows or a larger alpha.")
 
     def _check_loaders(self, loaders: list[Any]) -> None:
-        method = adapter_of(self._conformal)
+        method = as_method(self._conformal)
         if TOP_K not in self._models:
             method.check_members(1 + len(self._models), shared_rows=len(loaders) == 1)
         elif len(loaders) > 1:
@@ -324,19 +324,19 @@ class ConformalAggregation(EvaluatingCallback):
                 warn_of_training_units(scorer, copy_module(module, ADVICE).eval(), first, UNSCALED_ROWS, known=False)
         validation = auditable(scorer, members[0], _validation(trainer), None)
         tuning = None
-        if scorer.method.tunes(len(members)):
+        if scorer.method.tunes_weights(len(members)):
             tuning = scored_for_tuning(scorer, members, validation, loaders[0])
         predictor = calibrated_ensemble(
             scorer, members, scored, first, self._seed, offload=self._offload, tuning=tuning
         )
-        if scorer.method.task is not None and not self._surveyed:
-            warn_of_binary_calibration(scorer.method.task, scored[0].outputs[0], scored[0].target)
+        if scorer.method.prediction_task is not None and not self._surveyed:
+            warn_of_binary_calibration(scorer.method.prediction_task, scored[0].outputs[0], scored[0].target)
         audits = audited(predictor, scorer, scored, validation, Design(), self._seed)
         self._install(run, scorer, predictor, audits, provenance, first, kept)
 
     def _own_batches(self, scorer: TrainerScorer, loader: Any) -> Iterable[Any]:
         """This rank's share. Rank 0 alone reads a loader whose rows cannot be listed, so that none is read twice."""
-        enough = max(DEV_RUN_ROWS, 4 * adapter_of(self._conformal).rows_needed(1))
+        enough = max(DEV_RUN_ROWS, 4 * as_method(self._conformal).rows_needed(1))
         most = enough if internals.is_fast_dev_run(scorer.trainer) else None
         if (rows := try_read_loader(loader)) is not None:
             return rows.for_scoring(scorer.share(rows.rows[:most]))

@@ -21,7 +21,7 @@ from torch_p2e._folds.cross_fit import CrossFit
 from torch_p2e._folds.plan import FoldPlan, FoldSettings
 from torch_p2e._folds.plan_checks import FirstLook
 from torch_p2e._folds.saved_folds import SavedFolds
-from torch_p2e._methods.adapters import adapter_of
+from torch_p2e._methods.adapter import as_method
 from torch_p2e._models.fold_ensembles import for_committees
 from torch_p2e._pipeline.choosing import given_conformal
 from torch_p2e._random_state import isolated_rng
@@ -130,7 +130,7 @@ class CrossConformal(EvaluatingCallback):
         given = given_conformal(alpha, conformal, repeatable)
         reader = BatchReader(predict_fn, target_fn, strata_fn, weight_fn)
         super().__init__(given, reader, dirpath, seed, prefix, offload, predict_sets)
-        self._settings = FoldSettings(n_folds, cv, models_per_fold, seed, adapter_of(self._conformal))
+        self._settings = FoldSettings(n_folds, cv, models_per_fold, seed, as_method(self._conformal))
         for name, factory in (("model_factory", model_factory), ("trainer_factory", trainer_factory)):
             _require_no_arguments(factory, name)
         self._groups, self._scoring_dataset, self._batched = groups, scoring_dataset, batched
@@ -190,7 +190,7 @@ class CrossConformal(EvaluatingCallback):
         return fold_data(
             trainer,
             self._settings,
-            adapter_of(self._conformal),
+            as_method(self._conformal),
             training,
             validation,
             groups=self._groups,
@@ -247,7 +247,7 @@ class CrossConformal(EvaluatingCallback):
             data = self._plan(trainer, *self._main_fit.last_loaders(trainer, self._data))
             if not self._has_chosen:  # there was no room for a rehearsal
                 self._choose(self._scorer(trainer, _hook_owner(module)), module, data.plan.first_batch)
-        data.plan.require_rows(adapter_of(self._conformal), self._look.layout, self._look.rows_per_item)
+        data.plan.require_rows(as_method(self._conformal), self._look.layout, self._look.rows_per_item)
         with checking("training data", "The main fit has ended with the training samples that it began with."):
             self._main_fit.warn_of_other_rows(self._data.plan, data.plan)
         return data

@@ -12,7 +12,8 @@ from torch_p2e._checks.audit import LEVEL, Audits, Design, conclude, loader_name
 from torch_p2e._checks.validation import NOTHING_COUNTS
 from torch_p2e._data.formats.conventions import has_own_step
 from torch_p2e._messages import add_remark
-from torch_p2e._methods.adapters import adapter_of
+from torch_p2e._methods.adapter import as_method
+from torch_p2e._methods.interface import takes_argument
 from torch_p2e._pipeline.ensemble import record_audit, require_as_saved, stored_audit
 from torch_p2e._pipeline.finish import why_no_audit
 from torch_p2e._random_state import isolated_rng
@@ -24,7 +25,6 @@ from ._lightning.batches.hook_runner import BatchHookRunner, give_batch_hooks
 from ._lightning.batches.late_picks import LatePicks
 from ._lightning.checkpoints.runs import Run
 from ._lightning.internals import overrides
-from ._lightning.ranks import on_all_ranks
 from ._lightning.shadow import shadowed
 
 PREDICTS_SETS = (
@@ -83,7 +83,7 @@ class EvaluatingCallback(ConformalCallback):
         outputs, strata, weights = self._loop_reader.read(batch, dataloader_idx)
         if self._late_picks is not None:
             return self._late_picks.placeholder(outputs, dataloader_idx)
-        sets = adapter_of(self._loop_reader.predictor.conformal).predict(
+        sets = as_method(self._loop_reader.predictor.conformal).results_for(
             outputs, generator=self._generator, strata=strata, row_weights=weights
         )
         self._has_given_sets = True
@@ -127,10 +127,9 @@ class EvaluatingCallback(ConformalCallback):
         if not self._tallies:
             checks["test"] = Check("skipped", self._why_no_test_audit())
         for index, tally in enumerate(self._tallies):
-            figures, own = tally.results()
+            figures, parts = tally.results()
             results = {loader_name(f"{self._prefix}/{name}", index, loaders): v for name, v in figures.items()}
             pl_module.log_dict(results, add_dataloader_idx=False, batch_size=1, sync_dist=True)
-            parts = [part for share in on_all_ranks(trainer, own.copy) for part in share]
             name = loader_name("test", index, loaders)
             if audit := conclude(conformal, parts, self._design(run), LEVEL / loaders):
                 audits[name] = audit
@@ -145,7 +144,7 @@ class EvaluatingCallback(ConformalCallback):
         reader = self._loop_reader.runner.reader
         if reader.weight_fn is not None:
             return "With weight_fn, test samples come from a shifted population, whose ranks are not uniform."
-        return why_no_audit(adapter_of(self._require_predictor().conformal), reader) or NOTHING_COUNTS
+        return why_no_audit(as_method(self._require_predictor().conformal), reader) or NOTHING_COUNTS
 
     def on_exception(self, trainer: L.Trainer, pl_module: L.LightningModule, exception: BaseException) -> None:
         gave_sets = trainer.state.fn == "predict" and self._has_given_sets
@@ -159,9 +158,9 @@ class EvaluatingCallback(ConformalCallback):
         conformal = self._start_using(trainer, pl_module).predictor.conformal
         if has_own_step(pl_module, "predict_step"):
             rank_zero_info(PREDICTS_SETS)
-        if adapter_of(conformal).selects:
+        if as_method(conformal).selects:
             self._late_picks = LatePicks(trainer, self, conformal)
-        if internals.is_ddp(trainer) and adapter_of(conformal).takes_generator:
+        if internals.is_ddp(trainer) and takes_argument(conformal.forward, "generator"):
             # DDP resets the global seed at every call, which would repeat the same U for ever.
             self._generator = torch.Generator()
             self._generator.seed()

@@ -17,7 +17,7 @@ from torch_p2e._check_record import Check, record, recorded, recording
 from torch_p2e._checks.audit import Audits, report
 from torch_p2e._core.calibration.state import under_prefix
 from torch_p2e._data.formats.batch_format import BatchReader
-from torch_p2e._methods.adapters import adapter_of
+from torch_p2e._methods.adapter import as_method
 from torch_p2e._models.common_weights import store_once
 from torch_p2e._models.kept_batches import KeptBatches
 from torch_p2e._models.runner import CopyableLock
@@ -152,7 +152,7 @@ class ConformalCallback(PickledByPublicName, Callback):
         if run.predictor is None:
             return True
         own = self._conformal_for(run.predictor.state_dict())
-        return adapter_of(run.predictor.conformal).config() == adapter_of(own).config()
+        return as_method(run.predictor.conformal).stored_config() == as_method(own).stored_config()
 
     def on_fit_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         with answering_signals(trainer, None), self._warnings.holding_back(), untouched(trainer, self._users_objects()):
@@ -276,7 +276,7 @@ class ConformalCallback(PickledByPublicName, Callback):
         check_state(state_dict)
         if "predictor" in state_dict:
             stored = state_dict["predictor"]
-            adapter_of(self._conformal_for(stored)).require_loadable(under_prefix(stored, "conformal."))
+            as_method(self._conformal_for(stored)).read_state(under_prefix(stored, "conformal."))
         self._loaded = state_dict
 
     def _open(self, trainer: L.Trainer, module: L.LightningModule, state: Mapping[str, Any]) -> Run:

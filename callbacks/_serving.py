@@ -12,9 +12,9 @@ from torch_p2e import ConformalEnsemble
 from torch_p2e._checks.audit import Audits, report
 from torch_p2e._core.calibration.state import under_prefix
 from torch_p2e._data.formats.batch_format import BatchFn, PredictFn
+from torch_p2e._methods.base import module_like
 from torch_p2e._models.common_weights import CommonWeights
 from torch_p2e._models.fold_ensembles import for_committees
-from torch_p2e._pipeline.choosing import module_like
 from torch_p2e._pipeline.ensemble import record_audit, warn_unless_as_saved
 from torch_p2e._storage import files
 

@@ -24,7 +24,8 @@ from torch_p2e import (
     risk,
     selection,
 )
-from torch_p2e._checks.audit import Design, conclude, host_evidence
+from torch_p2e._checks.audit import Design, conclude
+from torch_p2e._checks.evaluation import evidence_on
 from torch_p2e._data.batches import Scored
 from torch_p2e.callbacks import ConformalAggregation, CrossConformal, load_predictor
 
@@ -58,7 +59,11 @@ METHODS = {
 def test_no_method_stays_out():
     public = [getattr(torch_p2e, name) for name in torch_p2e.__all__]
     names = {kind.__name__ for kind in public if isinstance(kind, type) and hasattr(kind, "calibrate")}
-    assert {*names, *risk.__all__, *selection.__all__} - METHODS.keys() == {"ConformalEnsemble", "ConformalPredictor"}
+    assert {*names, *risk.__all__, *selection.__all__} - METHODS.keys() == {
+        "ConformalEnsemble",
+        "ConformalMethod",
+        "ConformalPredictor",
+    }
 
 
 def samples(count, seed, has_labels):
@@ -186,7 +191,7 @@ def test_the_audit_of_a_decision_keeps_its_level_and_finds_a_shift(method, draw,
             outputs, targets = zip(*(draw(40, 1) for _ in range(members)), strict=True)
             conformal = method().calibrate([own for (own,) in outputs], list(targets))
             outputs, target = draw(200, members)
-            found = host_evidence(
+            found = evidence_on(
                 conformal, Scored([own + shift for own in outputs], target, None), torch.default_generator
             )
             count += not conclude(conformal, [found], Design(disjoint=True), 0.05).passed

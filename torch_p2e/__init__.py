@@ -2,6 +2,7 @@
 
 from pkgutil import extend_path
 
+from . import baselines, risk, selection  # noqa: F401 (a stored state may name one of their methods)
 from ._check_record import Check
 from ._checks.audit import Audit, Audits
 from ._checks.leaks import DependenceError
@@ -14,6 +15,7 @@ from ._core.sets.interval_set import IntervalSet
 from ._data.formats.discovery import NoPredictionError
 from ._folds.executors import WorkerError
 from ._folds.function import cross_conformal
+from ._methods.base import ConformalMethod, MemberSamples
 from ._methods.distribution import ConformalDistribution
 from ._methods.e_values import ConformalClassifier, ConformalRegressor
 from ._methods.sets import ConformalPredictor
@@ -29,6 +31,7 @@ __all__ = [
     "ConformalClassifier",
     "ConformalDistribution",
     "ConformalEnsemble",
+    "ConformalMethod",
     "ConformalPredictor",
     "ConformalRegressor",
     "ConformalWarning",
@@ -36,6 +39,7 @@ __all__ = [
     "GuaranteeWarning",
     "InputWarning",
     "IntervalSet",
+    "MemberSamples",
     "NoPredictionError",
     "P2ECalibrator",
     "PredictiveDistribution",

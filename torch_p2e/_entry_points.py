@@ -8,24 +8,23 @@ from ._data.formats.discovery import NoPredictionError
 from ._data.formats.trials import Trial, alike, training_loss
 from ._data.formats.units import warn_of_binary_calibration
 from ._data.parts import nesting, own_copy
-from ._methods.adapters import MethodAdapter, adapter_of
-from ._methods.sets import method_of, tables_of
+from ._methods.adapter import as_method
+from ._methods.interface import MethodInterface, takes_argument
 
 __all__ = [
     "BatchFn",
     "BatchReader",
-    "MethodAdapter",
+    "MethodInterface",
     "NoPredictionError",
     "PredictFn",
     "Trial",
-    "adapter_of",
     "alike",
+    "as_method",
     "dtype_beside",
     "has_own_step",
-    "method_of",
     "nesting",
     "own_copy",
-    "tables_of",
+    "takes_argument",
     "training_loss",
     "under_prefix",
     "warn_of_binary_calibration",

@@ -14,7 +14,7 @@ from ._core.inputs import as_integers, warn_of_other_orders
 from ._core.rules.steps import Steps
 from ._core.sets.interval_set import IntervalSet, covers
 from ._core.tasks.task import Batch
-from ._methods.sets import ConformalPredictor, batch_of, calibration_of, method_of, tables_of
+from ._methods.sets import ConformalPredictor, batch_of, calibration_of, tables_of
 from ._metrics.base import read_sets
 from ._pipeline.ensemble import ConformalEnsemble, strata_of
 from ._storage.versions import FORMAT_VERSION, require_known_format
@@ -67,7 +67,7 @@ class AdaptiveConformal(nn.Module):
                 "Expected a calibration without row_weights or weight_fn, since online thresholds cannot use them. "
                 "They follow a shift by its labels instead, so calibrate without weights."
             )
-        alpha, score = method_of(module).level(tables.layout), tables.task.score
+        alpha, score = module.sets_config.level(tables.layout), tables.task.score
         self._level, self._checks = float(alpha), RowChecks()
         # Under a threshold of 0, these scores' bounds would cross.
         self._lowest = -LARGEST if getattr(score, "can_be_empty", True) or isinstance(score, UpperBound) else 0.0
@@ -215,7 +215,7 @@ class AdaptiveConformal(nn.Module):
             require_known_format(state.get("format_version"), "the online state")
             new_strata = state_dict.setdefault(f"{prefix}new_strata", self.new_strata[:0])  # format 2 has none
             with on_host():
-                method_of(self.conformal).read(under_prefix(state, "conformal."))
+                self.conformal.sets_config.read(under_prefix(state, "conformal."))
                 unseen = self._unseen_cells()
                 calibrated = Thresholds(*(values[..., : unseen.stop] for values in self._thresholds()))
                 room = calibrated.with_copies_of(unseen, len(new_strata))._asdict()

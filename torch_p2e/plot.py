@@ -17,7 +17,7 @@ from ._core.rules.merges import EValueRule
 from ._core.sets.distribution import PredictiveDistribution, as_sets
 from ._core.sets.interval_set import IntervalSet
 from ._methods.e_values import ConformalRegressor
-from ._methods.sets import ConformalPredictor, method_of, ranks_of, tables_of
+from ._methods.sets import ConformalPredictor, ranks_of, tables_of
 from .metrics import Coverage, IntervalLength, QuantileCalibration, SetSize
 
 try:
@@ -155,8 +155,8 @@ def plot_levels(
     Coverage is the one that is guaranteed, such as that of whole rows under `joint`. The second panel is cut out of
     the room that `ax` had.
     """
-    task, coverage, size = method_of(conformal).task, [], []
-    promised: dict[str, Any] = {"joint": True} if method_of(conformal).joint else {"per_row": task.averaging}
+    task, coverage, size = conformal.sets_config.task, [], []
+    promised: dict[str, Any] = {"joint": True} if conformal.sets_config.joint else {"per_row": task.averaging}
     levels = sorted(float(exact_alpha(alpha)) for alpha in alphas)
     if not levels:
         raise ValueError("Expected at least one level in alphas, but got none.")
@@ -192,7 +192,7 @@ def plot_e_values(
     ax: Axes | None = None,
 ) -> Axes:
     """One row's merged e-value as a function of the candidate, with the threshold u / alpha and the set below it."""
-    rule = method_of(conformal).rule if isinstance(conformal, ConformalRegressor) else None
+    rule = conformal.sets_config.rule if isinstance(conformal, ConformalRegressor) else None
     if not isinstance(rule, EValueRule):
         raise TypeError(f"Expected a ConformalRegressor, but got {type(conformal).__name__}.")
     tables = tables_of(conformal)

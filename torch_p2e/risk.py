@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from fractions import Fraction
 from typing import Any, Self
 
 import numpy as np
@@ -15,21 +14,18 @@ from ._core.decisions import thresholds
 from ._core.decisions.certifying import rows_to_certify
 from ._core.decisions.losses import BUILT_IN, FalseNegativeRate, Loss, UsersLoss
 from ._core.decisions.thresholds import GRID, MemberRows
-from ._core.device import fixed_point_u, on_host
+from ._core.device import fixed_point_u
 from ._core.extremes import usual_size
 from ._core.inputs import (
-    as_members,
-    per_member,
-    read_rounding,
     read_uniform,
     refuse_rows,
-    require_generator,
-    warn_of_other_orders,
 )
 from ._core.options import as_choice, as_flag, as_number, exact_alpha
 from ._core.rules.ranks import rows_for_level
 from ._core.sets.mixture import vote_of
-from ._methods.base import DecisionModule
+from ._core.tasks.task import Layout
+from ._methods.base import ConformalMethod, MemberSamples
+from ._methods.evidence import AuditedPromise
 from ._warnings import GuaranteeWarning, UninformativeWarning, warn
 
 __all__ = ["RiskControl"]
@@ -42,7 +38,7 @@ REPEATABLE_WITH_DELTA = (
 )
 
 
-class RiskControl(DecisionModule):
+class RiskControl(ConformalMethod):
     """A threshold on logits, for masks of any shape whose expected loss is at most alpha: see docs/decisions.md.
 
     A tensor is one model's logits, and a list is several members'. Each member gets a threshold of its own, and each
@@ -66,7 +62,7 @@ class RiskControl(DecisionModule):
     tensor([[False,  True,  True]])
     """
 
-    audited_metric = "mean of 1 - loss"
+    _PREDS_NAME = "logits"
 
     def __init__(
         self,
@@ -88,7 +84,7 @@ class RiskControl(DecisionModule):
             )
         randomized = None if randomized is None else as_flag(randomized, "randomized")
         options = {"randomized": randomized, "repeatable": as_flag(repeatable, "repeatable")}
-        super().__init__({"alpha": float(exact_alpha(alpha)), "loss": name, "delta": delta, **options})
+        super().__init__(alpha=float(exact_alpha(alpha)), loss=name, delta=delta, **options)
         vars(self)["_given_loss"] = loss  # not as a child, even if it is a module
 
     @property
@@ -120,41 +116,47 @@ class RiskControl(DecisionModule):
             generator: The source of all draws here, in place of torch's global generator.
             rounding: As in `ConformalRegressor.calibrate`.
         """
-        members, rounding = as_members(logits, "logits"), read_rounding(rounding)
-        require_generator(generator)
-        warn_of_other_orders(logits, "logits", target=target)
-        if len(members) > 1 and not self._loss().is_monotone and not self._is_randomized(len(members)):
-            raise ValueError(
-                f"Expected one member with loss={self.settings['loss']!r} and randomized=False, since a union of masks "
-                "can have more false ones. Leave randomized out, or average the members' logits into one."
-            )
-        draws_a_member = len(members) > 1 and self._is_randomized(len(members))
-        if self.settings["repeatable"] and self.settings["delta"] and draws_a_member:
-            warn(REPEATABLE_WITH_DELTA, GuaranteeWarning)
-        found, facts = [], dict[str, Any](sizes=[])
-        with on_host():
-            for number, pair in enumerate(zip(members, per_member(target, len(members), "target"), strict=True)):
-                rows = self._rows_of(*pair, "logits" if len(members) == 1 else f"logits of member {number}")
-                own, size = self._thresholds_for(rows, len(members), generator)
-                found.append(_lowered(own, rows.scores, rounding) if self._loss().is_monotone else own)
-                facts["sizes"].append(size)
-                if not self._loss().is_monotone:
-                    facts.setdefault("with_a_mask", []).append(len(rows.losses(float(own))))
-                if self.settings["repeatable"] and number == 0:
-                    facts["phase"] = draw_phases(generator, rows.target.flatten()[: 1 << 16])[0]
-                    facts["period"] = period_of(_signature(members[0].cpu()))
-            self.install(torch.cat(found), facts, members[0].device)
-        return self
+        return super().calibrate(logits, target, generator=generator, rounding=rounding)
 
-    def _rows_of(self, logits: Tensor, target: Tensor, name: str) -> MemberRows:
-        loss, logits = self._loss(), logits.cpu()
-        if not logits.numel():
-            raise ValueError(f"Expected at least one calibration row, but got {name} of shape {tuple(logits.shape)}.")
-        rows = MemberRows(loss, loss.scores(logits), loss.read_target(target.cpu(), logits))
-        refuse_rows(loss.unscorable(logits, rows.target), f"Expected {name} to be numbers (no NaN)")
-        if isinstance(loss, UsersLoss):
+    def require_sound(self, output: Tensor, target: Tensor, name: str) -> None:
+        """Raise the error that `calibrate` would."""
+        output = output.cpu()
+        rows = self._rows_of(output, target.cpu())
+        refuse_rows(rows.loss.unscorable(output, rows.target), f"Expected {name} to be numbers (no NaN)")
+        if isinstance(rows.loss, UsersLoss):
             thresholds.require_monotone(rows)
-        return rows
+
+    def _rows_of(self, logits: Tensor, target: Tensor) -> MemberRows:
+        loss = self._loss()
+        return MemberRows(loss, loss.scores(logits), loss.read_target(target, logits))
+
+    def calibrate_member(self, samples: MemberSamples) -> Tensor:
+        """Its threshold, or its drawn thresholds."""
+        rows = self._rows_of(samples.preds, samples.target)
+        facts = samples.facts
+        if samples.members > 1 and samples.member == 0:
+            self._check_several_members()
+        found, facts["sizes"][samples.member] = self._thresholds_for(rows, samples.members, samples.generator)
+        if self.settings["repeatable"] and samples.member == 0:
+            facts["phase"] = draw_phases(samples.generator, rows.target.flatten()[: 1 << 16])[0]
+            facts["period"] = period_of(_signature(samples.preds))
+        if rows.loss.is_monotone:
+            return _lowered(found, rows.scores, samples.rounding)
+        facts.setdefault("with_a_mask", []).append(len(rows.losses(float(found))))
+        return found
+
+    def _check_several_members(self) -> None:
+        if self.settings["randomized"] is False:
+            if not self._loss().is_monotone:
+                raise ValueError(
+                    f"Expected one member with loss={self.settings['loss']!r} and randomized=False, since a union of "
+                    "masks can have more false ones. Leave randomized out, or average the members' logits into one."
+                )
+        elif self.settings["repeatable"] and self.settings["delta"]:
+            warn(REPEATABLE_WITH_DELTA, GuaranteeWarning)
+
+    def _warn_of_few_samples(self, sizes: list[int]) -> None:
+        """The search for each member's threshold has said it more exactly."""
 
     def _thresholds_for(self, rows: MemberRows, members: int, generator: torch.Generator | None) -> tuple[Tensor, int]:
         """And the number of rows that count."""
@@ -185,19 +187,20 @@ class RiskControl(DecisionModule):
 
         A NaN logit is on the safe side: in the mask, but for "precision" and "error_rate".
         """
-        members, loss = self.members_of(logits), self._loss()
-        require_generator(generator)
+        members = self.members_of(logits, generator)
+        loss = self._loss()
 
-        def mask_of(member: Tensor, threshold: Tensor) -> Tensor:
-            scores, threshold = loss.scores(member), threshold.view(-1, *[1] * (member.ndim - 1))
+        def mask_of(member: Tensor, place: Tensor | int) -> Tensor:
+            scores, thresholds = self._comparable(loss.scores(member))
+            threshold = thresholds[place].view(-1, *[1] * (member.ndim - 1))
             return ~(scores < threshold) if loss.is_monotone else scores >= threshold
 
         if not self._is_randomized(len(members)):
-            masks = [mask_of(member, self.scores[number]) for number, member in enumerate(members)]
+            masks = [mask_of(member, number) for number, member in enumerate(members)]
         else:
             place = vote_of(self._uniforms(members, u, generator), self.scores.shape[0])
             drawn = (place // (self.scores.shape[0] // len(members))).view(-1, *[1] * (members[0].ndim - 1))
-            masks = [mask_of(member, self.scores[place]) & (drawn == number) for number, member in enumerate(members)]
+            masks = [mask_of(member, place) & (drawn == number) for number, member in enumerate(members)]
         return torch.stack(masks).any(dim=0) if len(masks) > 1 else masks[0]
 
     def _uniforms(self, members: list[Tensor], u: Array | None, generator: torch.Generator | None) -> Tensor:
@@ -226,32 +229,32 @@ class RiskControl(DecisionModule):
         share = delta if self._loss().is_monotone else delta / len(GRID)
         return rows_to_certify(np.zeros(1), alpha, share, is_binary=is_binary) or 1
 
-    def rows_needed(self, members: int) -> int:
+    def rows_needed(self, members: int, layout: Layout | None = None) -> int:
         """The fewest per member with which a threshold could be certified."""
         return self._rows_needed(members, is_binary=True)
 
-    def require_sound(self, output: Tensor, target: Tensor, name: str) -> None:
-        """Refuse what `calibrate` would."""
-        self._rows_of(output, target, name)
+    def misses(self, results: Tensor, target: Tensor) -> Tensor:
+        """The `losses`."""
+        return self.losses(results, target)
 
-    @property
-    def audited_level(self) -> Fraction:
-        """The bound on the risk."""
-        return exact_alpha(self.alpha)
+    def sample_values(self, results: Tensor, target: Tensor) -> dict[str, Tensor]:
+        """Each sample's loss, and the size of its mask."""
+        return {"risk": self.losses(results, target), "mask_size": results[..., None].flatten(1).sum(dim=1)}
 
-    def audited_sizes(self) -> list[int]:
-        """Where only samples with a mask count, a state before format 4 had at least as many as a threshold needs."""
+    def audited_promise(self) -> AuditedPromise:
         sizes = self.calibration_sizes
-        if self._loss().is_monotone:
-            return sizes
-        return list(self.known_facts().get("with_a_mask", [self.rows_needed(len(sizes))] * len(sizes)))
+        if not self._loss().is_monotone:
+            # Only samples with a mask count. Before format 4, it is known only that there were enough of them.
+            sizes = self.known_facts().get("with_a_mask", [self.rows_needed(len(sizes))] * len(sizes))
+        return AuditedPromise.of_equal_members("mean of 1 - loss", self._audited_level(), sizes)
 
-    def audit_terms(
-        self, outputs: list[Tensor], target: Tensor, u: Tensor | None, generator: torch.Generator | None
-    ) -> Tensor:
-        """Each sample's loss is its miss. It has no p-value."""
-        losses = self.losses(self(outputs, u, generator), target)
-        return torch.stack([losses, 0 * losses + self.alpha, 0 * losses])
+    @classmethod
+    def from_stored_config(cls, config: dict[str, Any]) -> ConformalMethod:
+        if config["loss"] not in BUILT_IN:
+            raise ValueError(
+                "Expected conformal=, configured like the saved RiskControl, since it has a loss of your own."
+            )
+        return cls(**config)
 
     def made_repeatable(self) -> "RiskControl":
         """An uncalibrated copy with `repeatable=True`."""

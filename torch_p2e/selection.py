@@ -10,21 +10,22 @@ from torch import Tensor
 from ._core.arrays import Array, as_tensor
 from ._core.decisions import picking
 from ._core.decisions.losses import IGNORED
-from ._core.device import draw_uniform, on_host
+from ._core.device import draw_uniform
 from ._core.extremes import usual_size
 from ._core.inputs import (
     as_members,
     is_member_list,
     per_member,
-    read_rounding,
     read_uniform,
     require_finite,
     require_generator,
-    warn_of_other_orders,
+    working_dtype,
 )
 from ._core.options import as_flag, as_number, exact_alpha
-from ._methods.base import DecisionModule
-from ._warnings import InputWarning, UninformativeWarning, warn
+from ._data.batches import Scored
+from ._methods.base import DROP_MISSING, ConformalMethod, MemberSamples
+from ._methods.evidence import AuditedPromise, Evidence
+from ._warnings import InputWarning, warn
 
 __all__ = ["ConformalSelector", "OutlierDetector"]
 
@@ -34,17 +35,16 @@ AIM = Fraction(3, 4)
 FINEST_LEVEL = 10**5
 
 
-class _Selection(DecisionModule):
+class _Selection(ConformalMethod):
     """Its `scores` are those of each member's nulls, in rising order. A high score is promising."""
 
     selects = True
-
-    audited_metric = "fraction of null p-values above fdr"
+    _LEVEL_NAME = "fdr"
 
     def __init__(self, fdr: float, randomized: bool, **settings: Any) -> None:
         if not 0 < as_number(fdr, "fdr") < 1:
             raise ValueError(f"Expected fdr strictly between 0 and 1, such as 0.1, but got {fdr}.")
-        super().__init__({"fdr": float(exact_alpha(fdr)), **settings, "randomized": as_flag(randomized, "randomized")})
+        super().__init__(fdr=float(exact_alpha(fdr)), **settings, randomized=as_flag(randomized, "randomized"))
         rate = exact_alpha(fdr)
         self._rate = rate if rate.numerator <= FINEST_LEVEL else Fraction(math.floor(rate * FINEST_LEVEL), FINEST_LEVEL)
 
@@ -54,39 +54,24 @@ class _Selection(DecisionModule):
         return float(self.settings["fdr"])
 
     def _scores_of(self, member: Tensor, name: str) -> Tensor:
-        """Rounding to float32 is one more step of the model."""
         if any(size != 1 for size in member.shape[1:]):
             raise ValueError(
                 f"Expected {name} to be one score per row, but got shape {tuple(member.shape)}. Reduce a row's outputs "
                 "to one number, such as a class's logit or a reconstruction error, in predict_fn if there is one."
             )
-        scores = member.reshape(member.shape[0]).float()
+        scores = member.reshape(member.shape[0]).to(working_dtype(member.dtype))
         return scores if self.settings.get("below") is None else -scores
 
-    def _calibrate(self, members: list[Tensor], targets: list[Tensor] | None, rounding: float, **facts: Any) -> Self:
-        rounding = read_rounding(rounding)
-        nulls = []
-        sizes = []
-        with on_host():
-            for number, member in enumerate(members):
-                name = "preds" if len(members) == 1 else f"preds of member {number}"
-                target = torch.zeros(len(member), device="cpu") if targets is None else targets[number].cpu()
-                self.require_sound(member, target, name)
-                scores = self._scores_of(member.cpu(), name)
-                scores = scores + rounding * (scores.abs() + usual_size(scores))  # a tie must not become a win
-                is_known = self.is_known(target)
-                is_null = is_known if targets is None else is_known & ~self.is_sought(target)
-                nulls.append(scores[is_null].sort().values)
-                sizes.append(int(is_known.sum()))
-            facts |= {"sizes": sizes, "nulls": list(map(len, nulls))}
-            self.install(torch.cat(nulls), facts, members[0].device)
-        if (fewest := min(facts["sizes"])) < (needed := self.rows_needed(len(members))):
-            warn(
-                f"At least {needed} calibration rows per member are needed for fdr={self.fdr}, but one has {fewest}. "
-                "There will seldom be any picks. Add rows or raise fdr.",
-                UninformativeWarning,
-            )
-        return self
+    def calibrate_member(self, samples: MemberSamples) -> Tensor:
+        """The sorted scores of its null samples."""
+        scores = self._scores_of(samples.preds, "preds")
+        scores = scores + samples.rounding * (scores.abs() + usual_size(scores))  # a tie must not become a win
+        if self.needs_target:
+            is_known = self.is_known(samples.target)
+            samples.facts["sizes"][samples.member] = int(is_known.sum())
+            scores = scores[is_known & ~self.is_sought(samples.target)]
+        samples.facts.setdefault("nulls", []).append(len(scores))
+        return scores.sort().values
 
     def is_sought(self, target: Array) -> Tensor:
         raise NotImplementedError
@@ -99,33 +84,49 @@ class _Selection(DecisionModule):
         return ~(y.isnan() | (is_ignored & are_labels))
 
     def _ranks(self, preds: Array) -> list[Tensor]:
-        members, nulls = self.members_of(preds), self.scores.split(self.known_facts()["nulls"])
-        scores = [self._scores_of(member, "preds").nan_to_num(-math.inf, math.inf, -math.inf) for member in members]
-        return [picking.ranks_among(*pair) for pair in zip(nulls, scores, strict=True)]
+        ranks = []
+        for number, member in enumerate(self.members_of(preds)):
+            scores, nulls = self._comparable(
+                self._scores_of(member, "preds").nan_to_num(-math.inf, math.inf, -math.inf)
+            )
+            ranks.append(picking.ranks_among(nulls.split(self.known_facts()["nulls"])[number], scores))
+        return ranks
 
-    @property
-    def audited_level(self) -> Fraction:
+    def _audited_level(self) -> Fraction:
         """A null sample's p-value among the nulls should be at most `fdr` that often."""
         return self._rate
 
-    def audited_sizes(self) -> list[int]:
-        """Each member's null samples."""
-        return list(self.known_facts()["nulls"])
+    def audited_promise(self) -> AuditedPromise:
+        metric = "fraction of null p-values above fdr"
+        return AuditedPromise.of_equal_members(metric, self._rate, self.known_facts()["nulls"])
 
-    def audit_terms(
-        self, outputs: list[Tensor], target: Tensor, u: Tensor | None, generator: torch.Generator | None
-    ) -> Tensor:
+    def audit_evidence(self, scored: Scored, results: Any, generator: torch.Generator) -> Evidence:
         """The members' means, from a null sample's rank among their nulls."""
-        if target.numel() != len(outputs[0]):  # it is no label, so it does not say which samples are null
-            return outputs[0].new_zeros(3, 0)
+        outputs = scored.outputs
+        if scored.target.numel() != len(outputs[0]):  # it is no label, so it does not say which samples are null
+            return Evidence.of_samples(outputs[0].new_zeros(3, 0))
         by_member = []
-        for ranks, nulls in zip(self._ranks(outputs), self.audited_sizes(), strict=True):
+        for ranks, nulls in zip(self._ranks(outputs), self.known_facts()["nulls"], strict=True):
             size = nulls + 1
             rejected = math.floor(self._rate * size)
             expected = torch.full_like(ranks, rejected) / size
             by_member.append(torch.stack([ranks <= rejected, expected, ((size + 1) / 2 - ranks) / size]))
-        is_left_out = self.is_sought(target) | ~self.is_known(target)
-        return torch.stack(by_member).mean(dim=0).masked_fill(is_left_out.to(outputs[0].device), torch.nan)
+        is_left_out = self.is_sought(scored.target) | ~self.is_known(scored.target)
+        terms = torch.stack(by_member).mean(dim=0)
+        return Evidence.of_samples(terms.masked_fill(is_left_out.to(terms.device), torch.nan))
+
+    def sample_values(self, results: list[Tensor], target: Tensor) -> dict[str, Tensor]:
+        """One selection is made of all samples, so a batch's `results` are still the members' outputs."""
+        return {"outputs": torch.stack(results, dim=1), "target": target}
+
+    def summary_of(self, values: dict[str, Tensor], has_target: bool) -> dict[str, Tensor]:
+        """A single U would decide too much, so these are means over U."""
+        probabilities = self.pick_probabilities(values["outputs"].to(self.scores.device).unbind(1)).cpu().double()
+        metrics = {"picks": probabilities.sum()}
+        if has_target:
+            is_known = self.is_known(values["target"])
+            metrics |= picking.means_over_u(probabilities[is_known], self.is_sought(values["target"])[is_known])
+        return metrics
 
     def _aim(self) -> Fraction:
         """One member without a draw aims at the rate itself, which makes its picks Benjamini and Hochberg's."""
@@ -140,7 +141,8 @@ class _Selection(DecisionModule):
             generator: For that draw, in place of torch's global generator.
         """
         require_generator(generator)
-        e, device = self.e_values(preds), self.scores.device
+        e = self.e_values(preds)
+        device = self.scores.device
         if not self.settings["randomized"]:
             return picking.picks_by_e_bh(e, self._rate)
         if u is not None and as_tensor(u, "u").numel() != 1:
@@ -167,15 +169,16 @@ class _Selection(DecisionModule):
         each = [ranks / ranks.new_full((), size + 1) for ranks, size in pairs]
         return torch.stack(each, dim=1) if is_member_list(preds) else each[0]
 
-    def rows_needed(self, members: int) -> int:
-        """The fewest per member with which even a perfect score could be a sure pick."""
-        return math.ceil(1 / self._rate) - 1
-
     def require_sound(self, output: Tensor, target: Tensor, name: str) -> None:
-        """Refuse what `calibrate` would."""
-        if not len(output):
-            raise ValueError(f"Expected at least one calibration row, but got {name} of shape {tuple(output.shape)}.")
+        """Raise the error that `calibrate` would."""
         require_finite(self._scores_of(output, name), name)
+        if not self.needs_target:
+            return
+        if target.shape[:1] != output.shape[:1] or target.numel() != len(output):
+            raise ValueError(
+                f"Expected one target for each of {len(output)} rows, but got shape {tuple(target.shape)}."
+            )
+        require_finite(target, "target", advice=DROP_MISSING)
 
 
 class ConformalSelector(_Selection):
@@ -205,15 +208,13 @@ class ConformalSelector(_Selection):
             raise ValueError(f"Expected one finite limit, as above= or as below=, but got {given or 'none'}.")
         super().__init__(fdr, randomized, **given)
 
-    def calibrate(self, preds: Array, target: Array, *, rounding: float = 0.0) -> Self:
+    def calibrate(self, preds: Array, target: Array, *, rounding: float = 0.0) -> Self:  # type: ignore[override]
         """Replace the calibration by one on these rows, which no member may have trained on.
 
         Give it all held-out rows, on both sides of the limit. `target` is one tensor for all members, or a list with
         one each. Among labels of 0 and 1, -100 is left out. `rounding` is as in `ConformalRegressor.calibrate`.
         """
-        members = as_members(preds, "preds")
-        warn_of_other_orders(preds, target=target)
-        return self._calibrate(members, per_member(target, len(members), "target"), rounding)
+        return super().calibrate(preds, target, rounding=rounding)
 
     def is_sought(self, target: Array) -> Tensor:
         """Whether a pick with each of these targets would be right."""
@@ -221,16 +222,6 @@ class ConformalSelector(_Selection):
         if "above" in self.settings:
             return y > float(self.settings["above"])
         return y < float(self.settings["below"])
-
-    def require_sound(self, output: Tensor, target: Tensor, name: str) -> None:
-        """Refuse what `calibrate` would."""
-        super().require_sound(output, target, name)
-        if target.shape[:1] != output.shape[:1] or target.numel() != len(output):
-            raise ValueError(
-                f"Expected one target for each of {len(output)} rows, but got shape {tuple(target.shape)}."
-            )
-        advice = "Drop rows whose target is missing, if that has nothing to do with its value."
-        require_finite(target, "target", advice=advice)
 
 
 class OutlierDetector(_Selection):
@@ -244,17 +235,19 @@ class OutlierDetector(_Selection):
     """
 
     needs_target = False
+    _PREDS_NAME = "inlier_scores"
 
     def __init__(self, fdr: float = 0.1, *, randomized: bool = True) -> None:
         super().__init__(fdr, randomized)
 
-    def calibrate(self, inlier_scores: Array, target: Array | None = None, *, rounding: float = 0.0) -> Self:
+    def calibrate(self, inlier_scores: Array, target: Array | None = None, *, rounding: float = 0.0) -> Self:  # type: ignore[override]
         """Replace the calibration by one on inliers that no member has trained on.
 
         All samples calibrate. If `target` has labels of -1, 0 or 1, the most common one is taken as that of inliers.
         """
         members = as_members(inlier_scores, "inlier_scores")
-        return self._calibrate(members, None, rounding, inlier_label=self._inlier_label(members, target))
+        facts = {"inlier_label": self._inlier_label(members, target)}
+        return self._calibrate(inlier_scores, members, None, rounding, facts)  # the targets are not read
 
     def _inlier_label(self, members: list[Tensor], target: Array | None) -> float:
         if target is None:

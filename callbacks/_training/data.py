@@ -13,7 +13,7 @@ from torch.utils.data import DataLoader
 from torch_p2e._checks.overlap import shared_rows
 from torch_p2e._data.loaders import LoaderRows, OpaqueLoaderError, read_loader, require_indexed
 from torch_p2e._folds.plan import FoldPlan, FoldSettings, plan_folds
-from torch_p2e._methods.adapters import MethodAdapter
+from torch_p2e._methods.interface import MethodInterface
 
 from .._lightning.internals import flatten_loaders, is_fast_dev_run, named_attribute
 from .._lightning.ranks import TrainerRanks
@@ -41,7 +41,7 @@ class FoldData:
 def fold_data(
     trainer: L.Trainer,
     settings: FoldSettings,
-    method: MethodAdapter,
+    method: MethodInterface,
     training: Any,
     validation: Any,
     *,

@@ -72,7 +72,7 @@ def against_main_model(
         not sources
         or len(sources[0].rows) < FEWEST_COMPARED_ROWS
         or shared_rows(sources[0].loader, fit.plan.source.loader)
-        or fit.scorer.method.sets is None
+        or fit.scorer.method.sets_config is None
     ):
         record("skipped", f"It needs sets, and {FEWEST_COMPARED_ROWS} validation samples that do not train.")
         return found
@@ -94,7 +94,7 @@ def against_main_model(
 
 
 def _sizes(scorer: Scorer, models: Sequence[nn.Module], batches: list[Any]) -> list[Sizes]:
-    if (method := scorer.method.sets) is None:
+    if (method := scorer.method.sets_config) is None:
         return []
     scored = scorer.score_here(models, batches, 0)
     return [

@@ -4,6 +4,7 @@ import pytest
 import torch
 
 from torch_p2e import ConformalClassifier, ConformalRegressor
+from torch_p2e._methods import base
 from torch_p2e._methods import sets as set_methods
 from torch_p2e.metrics import Coverage, IntervalLength, SetSize
 from torch_p2e.scores import APS
@@ -94,7 +95,8 @@ def test_a_float64_calibration_in_float32(monkeypatch):
     assert all(buffer.dtype != torch.float64 for buffer in single.buffers())
     assert (single.scores >= cp.scores).all()
     torch.testing.assert_close(single(preds, u=0.5).upper, cp(preds, u=0.5).upper.float())
-    monkeypatch.setattr(set_methods, "holds_float64", lambda device: device.type != "meta")
+    for module in (base, set_methods):
+        monkeypatch.setattr(module, "holds_float64", lambda device: device.type != "meta")
     with pytest.raises(TypeError, match=r"with_dtype\(torch.float32\)"):
         cp.to("meta")
     assert (cp.scores.is_meta, single.to("meta").scores.is_meta) == (False, True)

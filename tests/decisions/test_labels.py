@@ -7,6 +7,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from torch_p2e import InputWarning
 from torch_p2e.callbacks import ConformalAggregation, CrossConformal
+from torch_p2e.risk import RiskControl
 from torch_p2e.selection import ConformalSelector, OutlierDetector
 
 from ..callbacks.project import trainer
@@ -83,3 +84,27 @@ def test_outlier_labels_of_either_convention_give_the_same_metrics():
     assert expected["power"] > 0.5
     with pytest.warns(InputWarning, match=r"12\.5% of the samples"):
         OutlierDetector().calibrate(scores, is_outlier)
+
+
+@pytest.mark.parametrize("transform", [lambda z: z + 1e9, lambda z: (8 * z).sigmoid(), lambda z: 1e40 * z.exp()])
+def test_float64_scores_keep_their_order(transform):
+    nulls, new = torch.randn(300).double(), torch.cat([torch.randn(200), 3.5 + torch.randn(50).clamp(max=1)]).double()
+    flags = [OutlierDetector(randomized=False).calibrate(f(nulls))(f(new)) for f in (transform, torch.clone)]
+    assert torch.equal(*flags)
+    assert flags[0].sum() > 20
+    y = torch.rand(300, 6) < 0.2
+    logits = (2 * y + torch.randn(300, 6)).clamp(max=3).double() + 1
+    masks = [RiskControl().calibrate(f(logits), y)(f(logits)) for f in (transform, torch.clone)]
+    assert torch.equal(*masks)
+
+
+def test_ties_stay_ties_at_a_lower_precision_than_the_calibrations():
+    detector = OutlierDetector(randomized=False).calibrate(torch.full((99,), 0.3, dtype=torch.float64))
+    assert not detector(torch.full((20,), 0.3)).any()
+
+
+def test_a_float64_decision_moves_to_any_device_and_still_loads(device):
+    detector = OutlierDetector(randomized=False).calibrate(torch.linspace(0, 1, 99).double()).to(device)
+    loaded = OutlierDetector(randomized=False)
+    loaded.load_state_dict(detector.state_dict())
+    assert loaded(torch.tensor([0.5, 7.0])).tolist() == [False, True]

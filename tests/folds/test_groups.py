@@ -11,7 +11,6 @@ from torch import nn
 from torch.utils.data import TensorDataset
 
 from torch_p2e import ConformalRegressor, GuaranteeWarning, InputWarning, cross_conformal
-from torch_p2e._methods.adapters import adapter_of
 from torch_p2e.risk import RiskControl
 from torch_p2e.selection import ConformalSelector, OutlierDetector
 
@@ -57,7 +56,7 @@ def test_the_miscoverage_bound_counts_each_group_once():
         conformal = ConformalRegressor().calibrate(torch.zeros(1000), torch.rand(50).repeat_interleave(20))
         miss_rate = 1 - float(conformal(torch.zeros(1)).upper)
         exceeded["samples"] += miss_rate > conformal.miscoverage_bound(0.1)
-        adapter_of(conformal).note_groups([50], are_equal=True)
+        conformal.note_group_sizes([[1] * 50])
         exceeded["groups"] += miss_rate > conformal.miscoverage_bound(0.1)
     assert exceeded["samples"] > 60
     assert 1 <= exceeded["groups"] <= 30

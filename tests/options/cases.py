@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch.utils._pytree import tree_map_only
 
-from torch_p2e._core.calibration import method
+from torch_p2e._core.calibration import config
 from torch_p2e._core.sets.distribution import as_sets
 
 from .catalogue import build
@@ -45,7 +45,7 @@ class Case:
             options["tuning"] = self.preds(others := self.draw(60)), self.target(others)
         if "rounding" in names:
             options["rounding"] = 1e-5
-        with mock.patch.object(method, "group_rows", wraps=method.group_rows) as seen:
+        with mock.patch.object(config, "group_rows", wraps=config.group_rows) as seen:
             self.module.calibrate(self.preds(rows), self.target(rows), **options)
         used = [self.rows_among(seen.call_args.args[2][k].outputs, rows, k) for k in range(self.members)]
         stored = json.loads(bytes(self.module.state_dict()["header"].tolist()))["calibration"]

@@ -10,20 +10,15 @@ A selection is tested in the same way on its null samples. A loss from 0 to 1 is
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass
-from fractions import Fraction
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import torch
 from scipy.stats import betabinom
-from torch import Tensor, nn
 
 from .._check_record import Check, Checks
-from .._core.sets.distribution import as_sets
-from .._core.sets.interval_set import IntervalSet, covers
-from .._data.batches import Scored
-from .._methods.base import DecisionModule
-from .._methods.sets import ConformalPredictor, method_of, ranks_of, tables_of
+from .._methods.base import ConformalMethod
+from .._methods.evidence import Evidence
 from .._warnings import GuaranteeWarning, UninformativeWarning, warn
 from .usefulness import Usefulness
 
@@ -106,94 +101,17 @@ class Design(NamedTuple):
     is_weighted: bool = False  # the ranks are those without the weights, and the sets are the real ones
 
 
-class Evidence(NamedTuple):
-    """Sums over rows, on the device. Those of batches, and of ranks, add up."""
-
-    totals: Tensor  # rows, their weight, and weighted: hits, members' misses, expected misses, p-values' shortfall
-    runs: Tensor  # the weight in each stratum, class or output
-
-
-def evidence(
-    conformal: ConformalPredictor, scored: Scored, sets: IntervalSet | Tensor, generator: torch.Generator, real: int
-) -> Evidence:
-    """From a batch and its sets. Rows from `real` on are padding. Missing targets and NaN outputs are left out."""
-    tables, method = tables_of(conformal), method_of(conformal)
-    ranks, rows = ranks_of(conformal, scored.outputs, scored.target, scored.strata, generator), len(scored.target)
-    active, weights = tables.active, tables.active_weights.float()
-    run = ranks.run.expand(ranks.rank.shape[1:]).reshape(rows, -1)
-    rank, size = ranks.rank[active].reshape(len(active), rows, -1), tables.sizes[active][:, run] + 1
-    known = ~ranks.unknown[active].reshape(len(active), rows, -1).any(dim=0)
-    known &= torch.arange(rows, device=rank.device)[:, None] < real
-    covered = covers(as_sets(sets), scored.target, method.task.missing(scored.target)).reshape(rows, -1)
-    if method.joint:
-        covered = (covered | ~known).all(dim=1, keepdim=True)
-    if method.joint == "max":  # the calibration holds each row's largest score
-        rank, size = torch.where(known, rank, size).amin(dim=2, keepdim=True), size[..., :1]
-        known, run = known.any(dim=1, keepdim=True), run[:, :1]
-    # A row's weight of 1 is split evenly among the runs that it may touch, and within each among its known targets.
-    touched = _runs_per_row(conformal)
-    together = torch.zeros(rows, touched, device=run.device).scatter_add(1, run % touched, known.float())
-    weight = known / (touched * together.gather(1, run % touched).clamp(min=1))
-    level = method.alpha.limit_denominator(10**6)
-    rejected = size * level.numerator // level.denominator
-    terms = torch.stack([(rank <= rejected).float(), rejected / size, ((size + 1) / 2 - rank) / size]).float()
-    counts = torch.stack([known.any(dim=1).sum().float(), weight.sum(), (covered * weight).sum()])
-    totals = torch.cat([counts, (terms * weights[..., None] * weight).sum(dim=(1, 2, 3))])
-    return Evidence(totals, weight.new_zeros(tables.sizes.shape[1]).index_add(0, run.flatten(), weight.flatten()))
-
-
-def _runs_per_row(conformal: ConformalPredictor) -> int:
-    tables = tables_of(conformal)
-    if tables.by_class and tables.task.pooled:
-        return tables.layout.classes
-    return tables.columns if tables.sized_by_output else 1
-
-
-def decision_evidence(terms: Tensor) -> Evidence:
-    """From the `audit_terms` of a `DecisionModule`."""
-    count = (~terms[0].isnan()).sum().float()[None]
-    misses, expected, shortfall = terms.float().nansum(dim=1).split(1)
-    return Evidence(torch.cat([count, count, count - misses, misses, expected, shortfall]), count)
-
-
-def host_evidence(conformal: nn.Module, scored: Scored, generator: torch.Generator) -> Evidence:
-    if isinstance(conformal, DecisionModule):
-        return decision_evidence(conformal.audit_terms(scored.outputs, scored.target, None, generator))
-    assert isinstance(conformal, ConformalPredictor)
-    sets = conformal(scored.outputs, None, generator, strata=scored.strata)
-    return evidence(conformal, scored, sets, generator, len(scored.target))
-
-
 def summed(parts: Iterable[Evidence]) -> list[Evidence]:
     """The sum on the host, as a list that is empty if there were no parts."""
     columns = [torch.stack(column).cpu().double().sum(dim=0) for column in zip(*parts, strict=True)]
     return [Evidence(*columns)] if columns else []
 
 
-class _Promise(NamedTuple):
-    metric: str
-    alpha: Fraction
-    sizes: Tensor  # (members, runs): how many samples have calibrated each
-    weights: Tensor  # (members, 1)
-    runs_per_row: int = 1
-
-
-def _promise_of(conformal: nn.Module) -> _Promise:
-    if isinstance(conformal, DecisionModule):
-        sizes = torch.tensor(conformal.audited_sizes(), dtype=torch.float64, device="cpu")[:, None]
-        return _Promise(conformal.audited_metric, conformal.audited_level, sizes, torch.ones_like(sizes) / len(sizes))
-    assert isinstance(conformal, ConformalPredictor)
-    tables = tables_of(conformal)
-    sizes = (tables.sizes[tables.active].cpu() // tables.resolution).double()
-    weights = tables.active_weights.cpu().double()
-    return _Promise("coverage", method_of(conformal).alpha, sizes, weights, _runs_per_row(conformal))
-
-
-def conclude(conformal: nn.Module, parts: Sequence[Evidence], design: Design, level: float) -> Audit | None:
+def conclude(method: ConformalMethod, parts: Sequence[Evidence], design: Design, level: float) -> Audit | None:
     if not parts or not (found := summed(parts)[0]).totals[0]:
         return None
     counted, rows, covered, misses, expected, shortfall = found.totals.tolist()
-    metric, alpha, sizes, weights, runs_per_row = _promise_of(conformal)
+    metric, alpha, sizes, weights, runs_per_row = method.audited_promise()
     # The calibration varies as one member's would with `scores` scores. A group with none has p-values of 1.
     share = weights * (sizes > 0) / (sizes + 1)
     spread = share.sum(dim=0)

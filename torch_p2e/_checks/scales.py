@@ -42,7 +42,7 @@ def _preds(scorer: Scorer, model: nn.Module, raw: Any, switch: Callable[[Any], N
 
 def unscaled_in_eval_mode(scorer: Scorer, model: nn.Module, raw: Any) -> tuple[Tensor, Tensor] | None:
     """A throw-away model's predictions in training and in eval mode, if they are in different units."""
-    task = scorer.method.task
+    task = scorer.method.prediction_task
     if task is None or (plain := _preds(scorer, model, raw)) is None or task.layout(plain).classes:
         return None
     training = _preds(scorer, model, raw, _in_training)

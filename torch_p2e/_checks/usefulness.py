@@ -13,7 +13,7 @@ from .._core.tasks.regression import Regression
 from .._core.tasks.task import Task
 from .._data.batches import Scored
 from .._data.formats.trials import rank_correlation
-from .._methods.sets import ConformalPredictor, method_of, tables_of
+from .._methods.sets import ConformalPredictor, tables_of
 from ..scores import Score
 from .sizes import Sizes, known_outputs, sizes_of
 
@@ -65,7 +65,7 @@ class Usefulness:
 
 def usefulness_of(conformal: ConformalPredictor, scored: list[Scored]) -> Usefulness:
     """Of the members that the calibrated module uses."""
-    method, members = method_of(conformal), [(output, part.target) for part in scored for output in part.outputs]
+    method, members = conformal.sets_config, [(output, part.target) for part in scored for output in part.outputs]
     if not (tuned := method.weighting.tunes(len(members))):
         members = [members[place] for place in tables_of(conformal).active_members]
     return against_no_inputs(method.task, conformal.alpha, members, best_only=tuned)

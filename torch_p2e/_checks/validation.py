@@ -11,10 +11,12 @@ from torch import nn
 from .._check_record import explained, record, recording, skipping_on_error
 from .._data.batches import Scored
 from .._data.loaders import LoaderRows, try_read_loader
+from .._methods.base import ConformalMethod
+from .._methods.evidence import Evidence
 from .._models.scorer import Scorer
 from .._random_state import Stream, derived_seed, isolated_rng
 from .._warnings import SkippedCheckWarning, warn
-from .audit import LEVEL, Audit, Design, Evidence, conclude, loader_name, summed
+from .audit import LEVEL, Audit, Design, conclude, loader_name, summed
 from .scales import Scales, sampled_targets, validates_in_other_units
 
 MOST_AUDITED_ROWS = 1000
@@ -64,7 +66,7 @@ def auditable(scorer: Scorer, model: nn.Module, validation: Validation, scales: 
 
 def audit_validation(
     scorer: Scorer,
-    conformal: nn.Module,
+    conformal: ConformalMethod,
     evidence_of: Callable[[Scored, torch.Generator], Evidence],
     models: Sequence[nn.Module],
     validation: Validation,

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_map
 
 from .._core.arrays import is_foreign_array
-from .._core.calibration.method import Method
+from .._core.calibration.config import SetConfig
 from .._core.calibration.pooling import sample_positions
 from .._core.inputs import Shape
 from .parts import parts_of, replaced
@@ -39,7 +39,7 @@ class Scored(NamedTuple):
         return scored
 
     @staticmethod
-    def join(batches: Iterable["Scored"], method: Method | None, *, checks: bool = True) -> "Scored":
+    def join(batches: Iterable["Scored"], method: SetConfig | None, *, checks: bool = True) -> "Scored":
         """Pooled positions are sampled as the batches come. With `checks`, faults in those left out are refused too."""
         is_pooled, strata, weights = method is not None and method.task.pooled, [], []
 
@@ -58,7 +58,7 @@ class Scored(NamedTuple):
             if first is None:
                 raise ValueError("Expected the calibration loader to give at least one batch, but it gave none.")
 
-        def with_flat_targets(method: Method) -> Iterator[tuple[list[Tensor], Tensor]]:
+        def with_flat_targets(method: SetConfig) -> Iterator[tuple[list[Tensor], Tensor]]:
             task = method.task
             for index, (outputs, target, *_) in enumerate(alike()):
                 task.common_layout(outputs)

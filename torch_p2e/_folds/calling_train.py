@@ -135,7 +135,7 @@ class CallingTrain:
                 "A fold's networks are all the same, so models_per_fold gains nothing. They differ only if train draws "
                 "from the global generators, which are seeded for it, and sets no seed of its own."
             )
-        if (method := self._fit.scorer.method.sets) is not None:
+        if (method := self._fit.scorer.method.sets_config) is not None:
             members = [(member.held_out.outputs[0], member.held_out.target)]
             if problem := self.judged(against_no_inputs(method.task, float(method.alpha), members)).problem:
                 self.has_warned = True

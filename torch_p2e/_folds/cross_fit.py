@@ -16,14 +16,14 @@ from .._checks.validation import Validation
 from .._data.batches import Scored
 from .._data.formats.trials import alike
 from .._messages import remarking
-from .._methods.adapters import adapter_of
+from .._methods.adapter import as_method
 from .._models.fold_ensembles import Committees, for_committees
 from .._models.kept_batches import KeptBatches
 from .._models.scorer import Scorer
 from .._pipeline.ensemble import ConformalEnsemble
 from .._pipeline.finish import audited, calibrated_ensemble
 from .._random_state import Stream, derived_seed, isolated_rng
-from .grouping import group_sizes, note_groups, one_per_group
+from .grouping import group_sizes, one_per_group
 from .plan import FoldPlan
 from .progress import FoldProgress
 from .saved_folds import SavedFolds
@@ -99,7 +99,7 @@ class CrossFit:
             self.scorer, self.networks, scored, plan.first_batch, plan.settings.seed, offload=offload
         )
         if sizes is not None:
-            note_groups(adapter_of(ensemble.conformal), sizes)
+            as_method(ensemble.conformal).note_group_sizes(sizes)
         return ensemble, audited(ensemble, self.scorer, scored, validation, plan.design, plan.settings.seed)
 
     def _from_saved(self, fold: int, saved: SavedFolds) -> FoldMember | None:
@@ -116,8 +116,8 @@ class CrossFit:
     def _start_scoring(self, first: nn.Module) -> None:
         scorer, size = self._scorer_for(first), self.plan.settings.networks
         if size > 1:
-            self._committees = Committees.for_task(scorer.method.task, size)
-            scorer = scorer.for_method(for_committees(scorer.method.module))
+            self._committees = Committees.for_task(scorer.method.prediction_task, size)
+            scorer = scorer.for_method(for_committees(scorer.method.conformal_module))
         self._scorer = scorer
 
     def _score(self, fold: int, networks: list[nn.Module]) -> FoldMember:
@@ -144,4 +144,6 @@ class CrossFit:
         with scorer.using(networks):
             batches = plain.for_scoring(rows, workers=False)
             outputs = [torch.stack(scorer.score_batch(networks, raw).outputs) for raw in batches]
-        return committee.with_floor(outputs, pooled=scorer.method.task is not None and scorer.method.task.pooled)
+        return committee.with_floor(
+            outputs, pooled=scorer.method.prediction_task is not None and scorer.method.prediction_task.pooled
+        )

@@ -16,7 +16,7 @@ from .._checks.overlap import shared_rows
 from .._checks.validation import Validation, auditable
 from .._data.formats.batch_format import BatchFn, BatchReader, PredictFn
 from .._data.loaders import read_loader
-from .._methods.adapters import adapter_of
+from .._methods.adapter import as_method
 from .._models.processes import Processes
 from .._pipeline.choosing import given_conformal, provisional
 from .._pipeline.ensemble import ConformalEnsemble, record_audit, stack_folds, verify
@@ -101,7 +101,7 @@ def cross_conformal(
     _check_arguments(train, dataset, executor)
     given = given_conformal(alpha, conformal, repeatable)
     reader = BatchReader(predict_fn, target_fn, strata_fn, weight_fn)
-    method = adapter_of(provisional(given, reader))
+    method = as_method(provisional(given, reader))
     settings = FoldSettings(n_folds, cv, models_per_fold, seed, method)
     source = read_loader(DataLoader(dataset, batch_size, collate_fn=collate_fn))
     with isolated_rng(), recording({}):

@@ -4,7 +4,6 @@ import numpy as np
 import torch
 
 from .._data.batches import Scored, map_tensors
-from .._methods.adapters import MethodAdapter
 from .._random_state import Stream, derived_seed
 from .._warnings import GuaranteeWarning, warn
 from .plan import FoldPlan
@@ -34,7 +33,3 @@ def one_per_group(plan: FoldPlan, fold: int, scored: Scored) -> Scored:
     chosen = torch.from_numpy(np.sort(order[np.unique(labels[order], return_index=True)[1]]))
     thinned: Scored = map_tensors(scored, lambda values: values[chosen])
     return thinned
-
-
-def note_groups(method: MethodAdapter, sizes: list[list[int]]) -> None:
-    method.note_groups(list(map(len, sizes)), are_equal=len({size for fold in sizes for size in fold}) == 1)

@@ -15,7 +15,7 @@ from .._core.tasks.task import Layout
 from .._data.digests import RowSample
 from .._data.loaders import Indices, LoaderRows, through_subsets
 from .._data.parts import arrays_in
-from .._methods.adapters import MethodAdapter
+from .._methods.interface import MethodInterface
 from .._models.processes import Processes
 from .._models.scorer import Scorer
 from .._pipeline.preflight import require_rows
@@ -31,7 +31,7 @@ DEFAULT_FOLDS = 5
 class FoldSettings:
     """The arguments that the function and the callback share."""
 
-    def __init__(self, n_folds: int, cv: Any, models_per_fold: int, seed: int, method: MethodAdapter) -> None:
+    def __init__(self, n_folds: int, cv: Any, models_per_fold: int, seed: int, method: MethodInterface) -> None:
         if not hasattr(n_folds, "__index__") or n_folds < 2:
             raise ValueError(
                 f"Expected n_folds to be a whole number of 2 or more, but got {n_folds!r}. For a single split, use "
@@ -42,7 +42,7 @@ class FoldSettings:
                 f"Expected models_per_fold to be a whole number of 1 or more, but got {models_per_fold!r}."
             )
         self.n_folds, self.cv, self.networks, self.seed = int(n_folds), read_cv(cv), int(models_per_fold), as_seed(seed)
-        if method.tunes(n_folds):
+        if method.tunes_weights(n_folds):
             raise ValueError(
                 "Expected fixed weights, but got a module that tunes them. Each fold's rows train the other folds' "
                 "models, so no rows are left to tune on. Use uniform weights, or ConformalAggregation."
@@ -50,7 +50,7 @@ class FoldSettings:
         if cv is None:
             method.check_members(n_folds, shared_rows=False)
 
-    def split(self, source: LoaderRows, groups: NDArray[Any] | None, method: MethodAdapter) -> list[Fold]:
+    def split(self, source: LoaderRows, groups: NDArray[Any] | None, method: MethodInterface) -> list[Fold]:
         equal = method.needs_exchangeable_members
         if self.cv is None:
             return split_into_folds(len(source.rows), self.n_folds, self.seed, groups, equal=equal)
@@ -104,21 +104,21 @@ class FoldPlan:
         parts = [rows[part].astype("<i8").tobytes() for fold in self.folds for part in fold]
         return hashlib.sha256(b"|".join(parts)).hexdigest()
 
-    def require_rows(self, method: MethodAdapter, layout: Layout | None, rows_per_item: float) -> None:
+    def require_rows(self, method: MethodInterface, layout: Layout | None, rows_per_item: float) -> None:
         """An item of the dataset may be several rows, or have no known target."""
         needed = method.rows_needed(len(self.folds), layout)
         fewest = round(rows_per_item * min(len(fold.held_out) for fold in self.folds))
         if fewest < needed:
             require_rows(method, needed, fewest, self._larger_folds(method, math.ceil(needed / (rows_per_item or 1))))
 
-    def require_items(self, method: MethodAdapter) -> None:
+    def require_items(self, method: MethodInterface) -> None:
         """Before it is known where the target is. An item is one row at most, unless some part of a batch has more."""
         items = min(self.plain.batch_size, len(self.plain.rows))
         arrays = [part.value for part in arrays_in(self.first_batch) if part.value.ndim]
         if arrays and all(len(array) <= items for array in arrays):
             self.require_rows(method, None, 1.0)
 
-    def _larger_folds(self, method: MethodAdapter, items: int) -> str:
+    def _larger_folds(self, method: MethodInterface, items: int) -> str:
         """Held-out rows may overlap, so each fold can have as many as it needs."""
         advice, splitter, sizes = "Use fewer folds, more rows or a larger alpha.", "ShuffleSplit", None
         if self.groups is not None:
@@ -134,7 +134,7 @@ class FoldPlan:
 def plan_folds(
     source: LoaderRows,
     settings: FoldSettings,
-    method: MethodAdapter,
+    method: MethodInterface,
     processes: Processes,
     *,
     groups: Any,

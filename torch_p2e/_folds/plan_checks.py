@@ -114,7 +114,7 @@ def _require_same_rows(scorer: Scorer, plan: FoldPlan) -> Scales | None:
         return None
     if item_digests(trained) == item_digests(scored.to(trained.dtype)):
         return None
-    has_labels = scorer.method.task is not None and scorer.method.task.ignore_index is not None
+    has_labels = scorer.method.prediction_task is not None and scorer.method.prediction_task.ignore_index is not None
     if not has_labels and rise_together(trained, scored):
         return None if alike(trained, scored) else Scales(trained, scored)
     raise ValueError(

@@ -1,19 +1,21 @@
 """Every quantile and level from one calibration."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 
 from .._core.arrays import Array
 from .._core.calibration.weightings import Weighting
-from .._core.inputs import require_generator, warn_of_other_orders
 from .._core.options import as_flag
 from .._core.rules.merges import EqualTails
 from .._core.sets.distribution import PredictiveDistribution, Promise
 from .._core.sets.mixture import Mixture, vote_of
 from .._core.tasks.signed import SignedRegression
 from ..scores import AbsoluteResidual, NormalizedResidual
-from .sets import ConformalPredictor, batch_of, method_of
+from .sets import ConformalPredictor, batch_of
+
+if TYPE_CHECKING:
+    from torchmetrics import Metric
 
 
 class ConformalDistribution(ConformalPredictor):
@@ -69,9 +71,8 @@ class ConformalDistribution(ConformalPredictor):
         row_weights: Array | None = None,
     ) -> PredictiveDistribution:
         """The arguments are those of `ConformalRegressor`. U is drawn here, once for all levels."""
-        (tables, batch), method = batch_of(self, preds), method_of(self)
-        require_generator(generator)
-        warn_of_other_orders(preds, strata=strata)
+        tables, batch = batch_of(self, preds, generator, strata=strata)
+        method = self.sets_config
         if row_weights is not None:
             method.require_room_for_weights()
         task = tables.task
@@ -88,3 +89,8 @@ class ConformalDistribution(ConformalPredictor):
         mixture = Mixture(centres, scales, votes, cell, tables.residuals.table(), tables.longest_run, task.support)
         promise = Promise(self.alpha, batch.layout.outputs if method.joint else 1)
         return PredictiveDistribution(mixture, (batch.members[0].shape[0], *batch.layout.shape), promise)
+
+    def new_metrics(self) -> dict[str, "Metric"]:
+        from .. import metrics  # torchmetrics is slow to import
+
+        return super().new_metrics() | {"crps": metrics.CRPS(), "calibration_error": metrics.QuantileCalibration()}

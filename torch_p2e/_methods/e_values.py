@@ -15,7 +15,7 @@ from .._core.rules.merges import EValueRule, e_value_rule
 from .._core.tasks.classification import Classification
 from .._core.tasks.regression import Regression
 from ..scores import LAC, AbsoluteResidual, ClassificationScore, RegressionScore
-from .sets import ConformalPredictor, calibration_of, method_of, ranks_of, tables_of
+from .sets import ConformalPredictor, calibration_of, ranks_of, tables_of
 
 
 class _EValuePredictor(ConformalPredictor):
@@ -36,7 +36,7 @@ class _EValuePredictor(ConformalPredictor):
         """
         if not 0 < (delta := as_number(delta, "delta")) < 1:
             raise ValueError(f"Expected delta strictly between 0 and 1, but got {delta}.")
-        method, level = method_of(self), method_of(self).level(tables_of(self).layout)
+        method, level = self.sets_config, self.sets_config.level(tables_of(self).layout)
         calibration = calibration_of(self)
         assert calibration is not None
         assert isinstance(method.rule, EValueRule)
@@ -90,7 +90,7 @@ class _EValuePredictor(ConformalPredictor):
         p-values of it.
         """
         ranks = ranks_of(self, preds, y, strata, generator, row_weights)
-        tables, rule = tables_of(self), method_of(self).rule
+        tables, rule = tables_of(self), self.sets_config.rule
         assert isinstance(rule, EValueRule)
         return rule.merged(tables.active_e_values(ranks), tables.active_weights).reshape(ranks.shape)
 

@@ -1,66 +1,74 @@
 """The module that every method shares: calibrate, predict sets, give p-values, store its state."""
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any, Literal, Self
+from itertools import chain
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import torch
 from torch import Tensor, nn
 
+from .. import scores
 from .._core.arrays import Array, as_tensor
-from .._core.calibration.method import Method
-from .._core.calibration.state import KEYS, OPTIONAL_KEYS, Calibration, decode, encode, under_prefix
+from .._core.calibration.config import SetConfig
+from .._core.calibration.state import KEYS, OPTIONAL_KEYS, Calibration, decode, encode
 from .._core.calibration.tables import Ranks, Tables
 from .._core.calibration.weightings import Weighting
-from .._core.device import holds_float64, keeping_dtype, on_host
+from .._core.device import holds_float64, on_host
 from .._core.inputs import (
     align_candidates,
-    as_members,
     is_member_list,
     read_rounding,
-    require_generator,
     require_member_count,
     require_same_device,
-    warn_of_other_orders,
     working_dtype,
 )
 from .._core.options import as_choice, as_flag, exact_alpha
 from .._core.rules.calibrators import P2ECalibrator
 from .._core.rules.merges import EValueRule, Rule
 from .._core.rules.ranks import rank_to_p
-from .._core.sets.interval_set import IntervalSet
+from .._core.sets.distribution import as_sets
+from .._core.sets.interval_set import IntervalSet, covers
 from .._core.tasks.classification import Classification
-from .._core.tasks.task import Batch, Task
+from .._core.tasks.task import Batch, Layout, Task
+from .._data.batches import Scored
 from .._storage.old_names import upgraded_module
 from .._storage.pickling import PickledByPublicName, PublicName, with_picklable_functions
 from ..scores import Score
+from .base import ConformalMethod
+from .evidence import AuditedPromise, Evidence, evidence_of_sets, promise_of_sets
+
+if TYPE_CHECKING:
+    from torchmetrics import Metric
 
 
-class ConformalPredictor(PickledByPublicName, nn.Module):
+class ConformalPredictor(PickledByPublicName, ConformalMethod):
     """The base of `ConformalRegressor`, `ConformalClassifier` and the baselines; not for direct use.
 
     In every method a tensor is one model's output, and a list or tuple of tensors is K members' outputs.
     """
 
-    scores: Tensor
+    sets_config: SetConfig
+    counts_groups_once = False
     _tables: Tables | None
 
     def __init__(
         self, alpha: float, task: Task, rule: Rule, weighting: Weighting, joint: bool | Literal["max"], repeatable: bool
     ) -> None:
-        super().__init__()
-        kind = next(c.__name__ for c in type(self).__mro__ if _is_ours(c))
+        kind = self._kind().__name__
         choices: tuple[Any, ...] = (False, True, "max")
         joint = as_choice(joint, choices, "joint")
-        self._method = Method(kind, exact_alpha(alpha), task, rule, weighting, joint, as_flag(repeatable, "repeatable"))
-        self._install(None, torch.empty(0).device)
+        self.sets_config = SetConfig(
+            kind, exact_alpha(alpha), task, rule, weighting, joint, as_flag(repeatable, "repeatable")
+        )
+        super().__init__()
 
     @property
     def alpha(self) -> float:
         """The miscoverage level. Use `with_alpha` for another."""
-        return float(self._method.alpha)
+        return float(self.sets_config.alpha)
 
     @property
     def is_calibrated(self) -> bool:
@@ -104,12 +112,10 @@ class ConformalPredictor(PickledByPublicName, nn.Module):
             rounding: The relative error by which a model's outputs may differ when it is served, such as 1e-5. Rows
                 with equal outputs and equal scores then stay covered. Ensembles and callbacks set it themselves.
         """
-        members = as_members(preds, "preds")
-        require_generator(generator)
+        members = self._read_members(preds, generator, target=target, mask=mask, strata=strata, row_weights=row_weights)
         rounding = read_rounding(rounding)
-        warn_of_other_orders(preds, target=target, mask=mask, strata=strata, row_weights=row_weights)
         with on_host():
-            calibration = self._method.calibrate(
+            calibration = self.sets_config.calibrate(
                 members, target, mask, strata, generator, tuning, row_weights, rounding
             )
         self._install(calibration, members[0].device, warns=True)
@@ -135,9 +141,7 @@ class ConformalPredictor(PickledByPublicName, nn.Module):
             strata: An integer per row, if `calibrate` had them. An unseen stratum gets the whole space.
             row_weights: A weight per row, if `calibrate` had them.
         """
-        tables, batch = batch_of(self, preds)
-        require_generator(generator)
-        warn_of_other_orders(preds, strata=strata, row_weights=row_weights)
+        tables, batch = batch_of(self, preds, generator, strata=strata, row_weights=row_weights)
         return tables.task.sets(
             batch, tables.steps(batch, strata, u, generator, row_weights), tables.noise(batch, generator)
         )
@@ -162,7 +166,7 @@ class ConformalPredictor(PickledByPublicName, nn.Module):
         level = exact_alpha(alpha)
         with on_host():
             other = copy.deepcopy(self)
-            other._method = replace(other._method, alpha=level)
+            other.sets_config = replace(other.sets_config, alpha=level)
             other._install(calibration_of(self), self.scores.device, warns=True)
         return other
 
@@ -177,49 +181,95 @@ class ConformalPredictor(PickledByPublicName, nn.Module):
 
     def _install(self, calibration: Calibration | None, device: torch.device, *, warns: bool = False) -> None:
         """Work everything out first and assign last, so that a refusal leaves the module as it was."""
-        if calibration is not None:
-            _require_room_for(calibration.scores.dtype, device)
+        if calibration is not None and calibration.scores.dtype == torch.float64 and not holds_float64(device):
+            raise TypeError(
+                f"Expected a float32 calibration for {device}, which has no float64, but this one was made from "
+                "float64 values, as NumPy's are. Calibrate on float32 preds and targets, or use "
+                "with_dtype(torch.float32)."
+            )
         with on_host():
-            tables = None if calibration is None else self._method.tables(calibration).to(device).train(self.training)
-            stored = {name: t.to(device) for name, t in encode(self._method.config(calibration), calibration).items()}
+            tables = (
+                None if calibration is None else self.sets_config.tables(calibration).to(device).train(self.training)
+            )
+            stored = {
+                name: t.to(device) for name, t in encode(self.sets_config.config(calibration), calibration).items()
+            }
         if warns and tables is not None and calibration is not None:
-            self._method.warn_of_small_groups(tables, calibration)
+            self.sets_config.warn_of_small_groups(tables, calibration)
         self._buffers.clear()
         for name, tensor in stored.items():
             self.register_buffer(name, tensor)
         self.register_module("_tables", tables)
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """Follow the device and keep the dtype: in half precision a score of 70000 is infinite."""
+    def rows_needed(self, members: int, layout: Layout | None = None) -> int:
+        """The fewest calibration samples per member for sets that are not the whole space."""
+        return self.sets_config.rows_needed(members, layout)
 
-        def move_only(tensor: Tensor) -> Tensor:
-            moved = keeping_dtype(fn, tensor)
-            return moved.clone() if moved.is_inference() else moved
+    def require_sound(self, output: Tensor, target: Tensor, name: str) -> None:
+        self.sets_config.require_sound(output, target, name)
 
-        _require_room_for(self.scores.dtype, fn(self.scores.new_empty(0, dtype=torch.float32)).device)
-        with torch.inference_mode(False):
-            super()._apply(move_only, recurse)  # type: ignore[no-untyped-call]
-        return self
+    def note_group_sizes(self, sizes: list[list[int]]) -> None:
+        calibration = calibration_of(self)
+        assert calibration is not None
+        are_equal = len(set(chain.from_iterable(sizes))) == 1
+        grouped = replace(calibration, group_counts=list(map(len, sizes)), has_equal_groups=are_equal)
+        self._install(grouped, self.scores.device)
 
-    def _load_from_state_dict(self, state_dict: Mapping[str, Any], prefix: str, *further: Any) -> None:
-        state = under_prefix(state_dict, prefix)
-        if state.keys().isdisjoint(KEYS):
-            further[2].extend(prefix + key for key in KEYS)  # the missing keys
-            return
-        with on_host():
-            calibration = self._method.read(state)
-        self._install(calibration, state["scores"].device if self.scores.is_meta else self.scores.device)
+    def made_repeatable(self) -> nn.Module:
+        return variant_of(self, repeatable=True)
+
+    def audited_promise(self) -> AuditedPromise:
+        return promise_of_sets(self.sets_config, tables_of(self))
+
+    def audit_evidence(self, scored: Scored, results: Any, generator: torch.Generator) -> Evidence:
+        ranks = ranks_of(self, scored.outputs, scored.target, scored.strata, generator)
+        covered = covers(as_sets(results), scored.target, self.sets_config.task.missing(scored.target))
+        return evidence_of_sets(self.sets_config, tables_of(self), ranks, covered.reshape(len(scored.target), -1))
+
+    def new_metrics(self) -> dict[str, "Metric"]:
+        from .. import metrics  # torchmetrics is slow to import
+
+        task = self.sets_config.task
+        options: dict[str, Any] = {"ignore_index": task.ignore_index}
+        by_name: dict[str, Metric] = {"coverage": metrics.Coverage(per_row=task.averaging, **options)}
+        if self.sets_config.joint:
+            by_name["joint_coverage"] = metrics.Coverage(joint=True, **options)
+        if tables_of(self).layout.classes:
+            by_name["set_size"] = metrics.SetSize(known_only=True, **options)
+        else:
+            by_name["length"] = metrics.IntervalLength(known_only=True, **options)
+        by_name["empty_rate"] = metrics.EmptyRate(known_only=True, **options)
+        return by_name
+
+    def sample_values(self, results: Any, target: Tensor) -> dict[str, Tensor]:
+        return {}
+
+    def stored_config(self) -> dict[str, Any]:
+        return self.sets_config.config()
+
+    @classmethod
+    def from_stored_config(cls, config: dict[str, Any]) -> ConformalMethod:
+        score = config["score"]
+        if "values" in score or score["name"] not in scores.__all__ or "custom" in config.get("calibrator", ""):
+            raise ValueError(
+                f"Expected conformal=, configured like the saved {cls.__name__}, since it has a score or calibrator "
+                "of your own."
+            )
+        return cls(**config | {"score": getattr(scores, score["name"])(**score["settings"])})
+
+    def read_state(self, state: Mapping[str, Any]) -> Calibration | None:
+        return self.sets_config.read(dict(state))
 
     def __getstate__(self) -> dict[str, Any]:
         """The stored state names the options. Beside it go those that it cannot hold, and the user's attributes."""
-        task, rule = self._method.task, self._method.rule
+        task, rule = self.sets_config.task, self.sets_config.rule
         options: dict[str, Any] = {"score": task.score}
         if isinstance(rule, EValueRule):
             options["calibrator"] = _by_public_name(rule.calibrator)
         if isinstance(task, Classification) and not task.assumes_class_dim:
             options["class_dim"] = task.class_dim
         attributes: dict[str, Any] = nn.Module.__getstate__(self)
-        for name in ("_method", "_buffers", "_non_persistent_buffers_set"):
+        for name in ("sets_config", "_buffers", "_non_persistent_buffers_set"):
             del attributes[name]
         attributes["_modules"] = {name: module for name, module in self._modules.items() if name != "_tables"}
         return {"state": dict(self._buffers), "options": with_picklable_functions(options), "attributes": attributes}
@@ -230,24 +280,20 @@ class ConformalPredictor(PickledByPublicName, nn.Module):
         state = pickled["state"]
         with on_host():
             config, calibration = decode({key: state[key] for key in (*KEYS, *OPTIONAL_KEYS) if key in state})
-        kind: Any = next(kind for kind in type(self).__mro__ if kind.__name__ == config["kind"] and _is_ours(kind))
+        kind = self._kind()
         options = {name: value for name, value in config.items() if name != "kind"} | pickled["options"]
-        super().__setstate__(vars(kind(**options)) | pickled["attributes"])  # type: ignore[no-untyped-call]
+        super().__setstate__(vars(kind(**options)) | pickled["attributes"])
         self._install(calibration, state["scores"].device)
         for name in state.keys() - {*KEYS, *OPTIONAL_KEYS}:  # a subclass's own
             self.register_buffer(name, state[name])
 
-    def extra_repr(self) -> str:
-        config = self._method.config() | {"score": self._method.task.score}
-        settings = [f"{name}={value}" for name, value in config.items() if name != "kind"]
-        return ", ".join([*settings, f"sizes={self.calibration_sizes}" if self.is_calibrated else "not calibrated"])
+    def _shown_settings(self) -> dict[str, Any]:
+        config = self.stored_config() | {"score": self.sets_config.task.score}
+        del config["kind"]
+        return config
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.extra_repr()})"  # without the tables, which are no layer
-
-
-def _is_ours(kind: type) -> bool:
-    return kind.__module__.startswith("torch_p2e.")
 
 
 def _by_public_name(calibrator: Any) -> Any:
@@ -256,41 +302,22 @@ def _by_public_name(calibrator: Any) -> Any:
     return PublicName("torch_p2e:P2ECalibrator") if calibrator is P2ECalibrator else calibrator
 
 
-def _require_room_for(dtype: torch.dtype, device: torch.device) -> None:
-    if dtype == torch.float64 and not holds_float64(device):
-        raise TypeError(
-            f"Expected a float32 calibration for {device}, which has no float64, but this one was made from float64 "
-            "values, as NumPy's are. Calibrate on float32 preds and targets, or use with_dtype(torch.float32)."
-        )
-
-
-def method_of(module: ConformalPredictor) -> Method:
-    return module._method
-
-
 def variant_of(
     module: ConformalPredictor, *, score: Score | None = None, repeatable: bool = False
 ) -> ConformalPredictor:
     """An uncalibrated copy with another score of the same range, or with repeatable sets."""
     other = copy.deepcopy(module)
-    other._method.task.score = score or other._method.task.score
-    other._method = replace(other._method, repeatable=repeatable or other._method.repeatable)
+    other.sets_config.task.score = score or other.sets_config.task.score
+    other.sets_config = replace(other.sets_config, repeatable=repeatable or other.sets_config.repeatable)
     other._install(None, other.scores.device)
     return other
 
 
-def change_calibration(module: ConformalPredictor, **fields: Any) -> None:
-    calibration = calibration_of(module)
-    assert calibration is not None
-    module._install(replace(calibration, **fields), module.scores.device)
-
-
 def tables_of(module: ConformalPredictor) -> Tables:
-    if (tables := module._tables) is None:
-        raise ValueError(
-            f"Expected a calibrated {type(module).__name__}, but it is not. "
-            "Call calibrate(preds, target) on held-out rows, or load a calibrated state, first."
-        )
+    tables = module._tables
+    if tables is None:
+        module.require_calibrated()
+    assert tables is not None
     return tables
 
 
@@ -307,11 +334,9 @@ def ranks_of(
     generator: torch.Generator | None,
     row_weights: Array | None = None,
 ) -> Ranks:
-    tables, batch = batch_of(module, preds)
+    tables, batch = batch_of(module, preds, generator, y=y, strata=strata, row_weights=row_weights)
     task, known = tables.task, getattr(module, "order_keys", module.scores)
     rows, layout = batch.members[0].shape[0], batch.layout
-    require_generator(generator)
-    warn_of_other_orders(preds, y=y, strata=strata, row_weights=row_weights)
     y, shape = align_candidates(as_tensor(y, "y"), (rows, *layout.shape), "y")
     missing, device = task.missing(y), batch.members[0].device
     y = task.read_candidates(y, layout, batch.dtype, "y").to(device)
@@ -325,8 +350,13 @@ def ranks_of(
     return Ranks(rank, run, scores.isnan() | missing.to(device), shape, batch.dtype, is_member_list(preds), p)
 
 
-def batch_of(module: ConformalPredictor, preds: Array) -> tuple[Tables, Batch]:
-    tables, task, members = tables_of(module), module._method.task, as_members(preds, "preds")
+def batch_of(
+    module: ConformalPredictor, preds: Array, generator: torch.Generator | None = None, **paired: Array
+) -> tuple[Tables, Batch]:
+    """The `paired` arguments have a value for each sample."""
+    tables = tables_of(module)
+    task = module.sets_config.task
+    members = module._read_members(preds, generator, **paired)
     require_member_count(members, tables.members)
     layout, stored, scores = task.common_layout(members), tables.layout, module.scores
     if task.stored_layout(layout) != stored:

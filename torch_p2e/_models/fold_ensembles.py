@@ -11,7 +11,7 @@ from .._core.extremes import usual_size
 from .._core.inputs import working_dtype
 from .._core.tasks.classification import Classification
 from .._core.tasks.task import Task
-from .._methods.sets import ConformalPredictor, method_of, variant_of
+from .._methods.sets import ConformalPredictor, variant_of
 from ..scores import AbsoluteResidual, NormalizedResidual
 
 #: A row's scale is its networks' spread, plus this many times the mean spread on the member's training rows.
@@ -67,6 +67,9 @@ class Committees(NamedTuple):
 
 def for_committees(conformal: nn.Module) -> nn.Module:
     """The module that suits members of several networks, given the one that suits a single network."""
-    if isinstance(conformal, ConformalPredictor) and Committees.for_task(method_of(conformal).task, 2).kind == "spread":
+    if (
+        isinstance(conformal, ConformalPredictor)
+        and Committees.for_task(conformal.sets_config.task, 2).kind == "spread"
+    ):
         return variant_of(conformal, score=NormalizedResidual())
     return conformal

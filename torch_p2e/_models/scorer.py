@@ -17,7 +17,7 @@ from .._data.batches import Scored, to_device
 from .._data.formats.batch_format import BatchReader
 from .._data.formats.trials import Trial
 from .._data.loaders import Indices
-from .._methods.adapters import adapter_of
+from .._methods.adapter import as_method
 from .._pipeline.choosing import Automatic, Choice, choose
 from .._random_state import isolated_rng
 from .fold_ensembles import Committees
@@ -40,14 +40,14 @@ class Scorer:
         offload: bool = False,
         processes: Processes | None = None,
     ) -> None:
-        self.method, self.reader, self.device = adapter_of(conformal), reader, device
+        self.method, self.reader, self.device = as_method(conformal), reader, device
         self.processes = processes or Processes()
         self.committees: Committees | None = None  # known once all folds are scored
         self._folds, self._offload, self._runner = folds, offload, Runner(reader, offload)
 
     def for_method(self, conformal: nn.Module) -> Self:
         twin = copy.copy(self)
-        twin.method = adapter_of(conformal)
+        twin.method = as_method(conformal)
         return twin
 
     def share(self, rows: Indices) -> Indices:
@@ -128,9 +128,9 @@ class Scorer:
                 yield parts[0]._replace(outputs=[output for part in parts for output in part.outputs])
 
         # Pooled outputs can be large, so only one batch of them is held at a time.
-        is_pooled = self.method.task is not None and self.method.task.pooled
+        is_pooled = self.method.prediction_task is not None and self.method.prediction_task.pooled
         at_once = [[raw] for raw in batches] if is_pooled else [batches]
-        return Scored.join(chain.from_iterable(map(by_all, at_once)), self.method.sets, checks=False)
+        return Scored.join(chain.from_iterable(map(by_all, at_once)), self.method.sets_config, checks=False)
 
     def score(
         self,
@@ -151,8 +151,8 @@ class Scorer:
                     with watch():
                         first = kept.scoring(raw, score_batch)
                     others = (kept.scoring(raw, score_batch) for raw in batches)
-                    return [Scored.join(chain([first], others), self.method.sets)]
+                    return [Scored.join(chain([first], others), self.method.sets_config)]
             return []
 
         shares = [part for share in self.processes.on_all(own_share) for part in share]
-        return shares[0] if len(shares) == 1 else Scored.join(shares, self.method.sets, checks=False)
+        return shares[0] if len(shares) == 1 else Scored.join(shares, self.method.sets_config, checks=False)

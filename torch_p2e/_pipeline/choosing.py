@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 
 from torch import nn
 
-from .. import baselines, risk, scores, selection
 from .._check_record import checking, record
-from .._core.calibration.state import decode, opened
+from .._core.calibration.state import decode
 from .._core.inputs import drop_unit_axes
 from .._core.tasks.task import Task
 from .._data.formats.batch_format import BatchReader, Reading, zero_per_row
@@ -19,10 +18,10 @@ from .._data.formats.found import Found
 from .._data.formats.objections import objection_to
 from .._data.formats.trials import Trial
 from .._data.formats.units import warn_of_own_predict_step
-from .._methods import distribution, e_values
-from .._methods.adapters import adapter_of
+from .._methods import distribution
+from .._methods.adapter import as_method
 from .._methods.e_values import ConformalClassifier, ConformalRegressor
-from .._methods.sets import ConformalPredictor, method_of
+from .._methods.sets import ConformalPredictor
 from .._warnings import InputWarning, warn
 from ..scores import QuantileResidual
 
@@ -67,7 +66,7 @@ def _choose(trial: Trial, reader: BatchReader, given: nn.Module | Automatic) -> 
     if isinstance(given, ConformalPredictor | Automatic):
         return _choose_for_sets(trial, reader, given)
     record("skipped", "The training loss is compared only for methods that give sets.", "loss")
-    if not adapter_of(given).needs_target and reader.target_fn is None:
+    if not as_method(given).needs_target and reader.target_fn is None:
         found, reading = Discovery(trial, replace(reader, target_fn=zero_per_row), None, None).find()
         summary = f"reads the score from {found.preds_code() or 'predict_fn'}, with {type(given).__name__}."
         return Choice(replace(reader, reading=replace(reading, has_target=False)), given, summary, reading == Reading())
@@ -80,7 +79,7 @@ def _choose(trial: Trial, reader: BatchReader, given: nn.Module | Automatic) -> 
 
 
 def _choose_for_sets(trial: Trial, reader: BatchReader, given: ConformalPredictor | Automatic) -> Choice:
-    task = None if isinstance(given, Automatic) else method_of(given).task
+    task = None if isinstance(given, Automatic) else given.sets_config.task
     discovery = Discovery(trial, reader, task, given.alpha)
     found, reading = discovery.find()
     with checking("loss", "Nothing in the training loss speaks against that prediction and target."):
@@ -89,10 +88,10 @@ def _choose_for_sets(trial: Trial, reader: BatchReader, given: ConformalPredicto
     conformal = given.module(options) if isinstance(given, Automatic) else given
     reader = replace(reader, reading=reading)
     require_blind(trial, reader, found)
-    warn_of_own_predict_step(trial, found, method_of(conformal).task)
+    warn_of_own_predict_step(trial, found, conformal.sets_config.task)
     preds = (found.preds_code() or "predict_fn") + (f"[..., {list(reading.columns)}]" if reading.columns else "")
-    config = method_of(conformal).config()
-    settings = [f"score={method_of(conformal).task.score!r}"]
+    config = conformal.sets_config.config()
+    settings = [f"score={conformal.sets_config.task.score!r}"]
     settings += [f"{name}={config[name]!r}" for name in CHOSEN_OPTIONS if name in config]
     target = (found.target_code() or "target_fn") + ("" if reading.last_label is None else " at the next position")
     summary = f"reads the prediction from {preds} and the target from {target}, "
@@ -133,36 +132,14 @@ def given_conformal(
     """From the user's arguments: a copy of their module, or what to choose one with."""
     if conformal is None:
         return Automatic(0.1 if alpha is None else alpha, {"nan_policy": "omit", "repeatable": repeatable, **options})
-    method = adapter_of(conformal)
+    method = as_method(conformal)
     if alpha is not None and alpha != (own := getattr(conformal, "alpha", None)):
         raise ValueError(f"Expected alpha or conformal=, but got alpha={alpha} and a module at {own}.")
-    return (method.repeatable() if repeatable else copy.deepcopy(conformal)).cpu()
+    return (method.made_repeatable() if repeatable else copy.deepcopy(conformal)).cpu()
 
 
 def provisional(given: nn.Module | Automatic, reader: BatchReader) -> nn.Module:
     """The module to plan with, until a batch has been seen."""
     conformal = given.module({}) if isinstance(given, Automatic) else given
-    adapter_of(conformal).require_room_for(strata=reader.strata_fn is not None, weights=reader.weight_fn is not None)
+    as_method(conformal).require_room_for(strata=reader.strata_fn is not None, weights=reader.weight_fn is not None)
     return conformal
-
-
-def module_like(state: Mapping[str, Any]) -> nn.Module:
-    """An uncalibrated module that can load this state."""
-    if "header" not in state:
-        raise ValueError("Expected conformal=, built like the saved one, since that is a method of your own.")
-    config = opened(state)["config"]
-    kind = config.pop("kind")
-    if kind in (*risk.__all__, *selection.__all__):
-        if config.get("loss", "").startswith("your own"):
-            raise ValueError(f"Expected conformal=, configured like the saved {kind}, since it has a loss of your own.")
-        decision: nn.Module = getattr(risk if kind in risk.__all__ else selection, kind)(**config)
-        return decision
-    score = config["score"]
-    if score["name"] not in scores.__all__ or "values" in score or config.get("calibrator", "").startswith("custom"):
-        raise ValueError(
-            f"Expected conformal=, configured like the saved {kind}, since it has a score or calibrator of your own."
-        )
-    config["score"] = getattr(scores, score["name"])(**score["settings"])
-    home = next(module for module in (e_values, distribution, baselines) if hasattr(module, kind))
-    built: ConformalPredictor = getattr(home, kind)(**config)
-    return built

@@ -25,9 +25,10 @@ from .._data.formats.batch_format import BatchFn, BatchReader, PredictFn, Readin
 from .._data.formats.units import warn_of_binary_calibration
 from .._data.parts import own_copy
 from .._messages import say
-from .._methods.adapters import adapter_of
+from .._methods.adapter import as_method
+from .._methods.base import module_like
 from .._methods.e_values import ConformalRegressor
-from .._methods.sets import ConformalPredictor, method_of
+from .._methods.sets import ConformalPredictor
 from .._models.common_weights import untie_where_different
 from .._models.fold_ensembles import Committees, for_committees
 from .._models.kept_batches import KeptBatches
@@ -40,7 +41,7 @@ from .._storage.old_names import upgraded_ensemble
 from .._storage.pickling import PickledByPublicName, with_picklable_functions
 from .._storage.versions import FORMAT_VERSION, require_known_format, too_new
 from .._warnings import UninformativeWarning, warn
-from .choosing import Automatic, choose, module_like
+from .choosing import Automatic, choose
 
 SEPARATE_MODELS = (
     "Build or deep-copy a new model for each fold before training it, and freeze what they have in common; or let "
@@ -90,7 +91,7 @@ class ConformalEnsemble(PickledByPublicName, nn.Module):
                 f"Expected one or more nn.Modules as models, but got {[type(m).__name__ for m in members]}."
             )
         if conformal is not None:
-            adapter_of(conformal)
+            as_method(conformal)
         self.models = nn.ModuleList(members)
         self.conformal: Any = ConformalRegressor() if conformal is None else conformal
         self._chosen = [self.conformal] if conformal is None else None  # in a list, so that it is no second child
@@ -117,7 +118,7 @@ class ConformalEnsemble(PickledByPublicName, nn.Module):
         device, models, runner = self._device(), list(self.models), self._runner.for_calibration()
         loaders = loaders_per_model(loader, len(models))
         if loaders is not None:
-            adapter_of(self.conformal).check_members(len(models), shared_rows=False)
+            as_method(self.conformal).check_members(len(models), shared_rows=False)
         teams = [models] if loaders is None else [[model] for model in models]
         streams = [iter(own) for own in loaders or [loader]]
         if (raw := next(streams[0], None)) is None:
@@ -129,7 +130,7 @@ class ConformalEnsemble(PickledByPublicName, nn.Module):
         if runner.committees is None:
             trial = runner.trial(models[0], first[0], device, autocast)
             runner.reader, conformal, summary, is_plain = choose(trial, runner.reader, self._given())
-        if adapter_of(conformal).config() == adapter_of(self.conformal).config():
+        if as_method(conformal).stored_config() == as_method(self.conformal).stored_config():
             conformal = self.conformal
         if runner.committees is None and (loaders is not None or is_member_list(mask)):
             _require_separate_members(models, mask, lambda model: runner.outputs([model], first[:1], device)[0])
@@ -139,7 +140,7 @@ class ConformalEnsemble(PickledByPublicName, nn.Module):
         scored = []
         for team, stream, own in zip(teams, streams, kept, strict=True):
             score = partial(runner.score_raw, team, device=device)
-            scored.append(Scored.join((own.scoring(raw, score) for raw in stream), adapter_of(conformal).sets))
+            scored.append(Scored.join((own.scoring(raw, score) for raw in stream), as_method(conformal).sets_config))
         runner.conditions = Conditions.of(autocast, first[0], runner.reader)._replace(committees=runner.committees)
         runner.stacked = self._runner.stacked
         conditions = verified_conditions(runner, models, device, kept, Processes())
@@ -147,7 +148,7 @@ class ConformalEnsemble(PickledByPublicName, nn.Module):
         if mask is not None or not isinstance(conformal, ConformalPredictor):
             return Usefulness()
         with checking_calibration():
-            warn_of_binary_calibration(method_of(conformal).task, scored[0].outputs[0], scored[0].target)
+            warn_of_binary_calibration(conformal.sets_config.task, scored[0].outputs[0], scored[0].target)
         return usefulness_of(conformal, scored)
 
     @property
@@ -191,17 +192,19 @@ class ConformalEnsemble(PickledByPublicName, nn.Module):
         The other arguments are those of the conformal module. `strata` and `row_weights` replace what `strata_fn` and
         `weight_fn` would give. A selection is made of all rows of one call, so it also takes a whole DataLoader.
         """
-        runner, method, device = self._runner, adapter_of(self.conformal), self._output_device()
+        runner, method, device = self._runner, as_method(self.conformal), self._output_device()
         method.require_calibrated()
         if method.selects and isinstance(batch, DataLoader):
             by_batch = [self.predictions(to_device(own, device)) for own in batch]
-            return method.predict(list(map(torch.cat, zip(*by_batch, strict=True))), u=u, generator=generator)
+            return method.results_for(list(map(torch.cat, zip(*by_batch, strict=True))), u=u, generator=generator)
         if strata is None:
             strata = strata_of(self, batch)
         if row_weights is None and runner.reader.weight_fn is not None:
             whole = runner.completed(self._as_batch(batch))
             row_weights = runner.reader.weights(runner.for_each([self.models[0]], whole, device)[0])
-        return method.predict(self.predictions(batch), u=u, generator=generator, strata=strata, row_weights=row_weights)
+        return method.results_for(
+            self.predictions(batch), u=u, generator=generator, strata=strata, row_weights=row_weights
+        )
 
     def predictions(self, batch: Any) -> list[Tensor]:
         """Each model's output, to pass to `conformal.p_values` and its like."""
@@ -222,8 +225,9 @@ class ConformalEnsemble(PickledByPublicName, nn.Module):
 
     def _output_device(self) -> torch.device:
         """Where the calibration is. If the method holds no tensor, the stored conditions follow the moves."""
-        conditions = self._buffers.get("conditions")
-        return adapter_of(self.conformal).device or (torch.device("cpu") if conditions is None else conditions.device)
+        for tensor in chain(self.conformal.buffers(), self.conformal.parameters(), self.buffers(recurse=False)):
+            return tensor.device
+        return torch.device("cpu")
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         super()._apply(fn, recurse=False)  # type: ignore[no-untyped-call]
@@ -258,7 +262,7 @@ class ConformalEnsemble(PickledByPublicName, nn.Module):
         conditions, calibration = _read_conditions(state.get("conditions")), under_prefix(state, "conformal.")
         with on_host():
             conformal = self._module_for(calibration, conditions)
-            adapter_of(conformal).require_loadable(calibration)
+            as_method(conformal).read_state(calibration)
         stored, own = under_prefix(state, "models."), self.models.state_dict()
         unfit = sorted(stored.keys() ^ own.keys()) + [k for k in own if k in stored and not _fits(stored[k], own[k])]
         if unfit:
@@ -267,9 +271,9 @@ class ConformalEnsemble(PickledByPublicName, nn.Module):
                 f"missing, extra or of another shape, such as {unfit[:3]}. Nothing was loaded."
             )
         untie_where_different(list(self.models), stored)
-        if adapter_of(conformal).config() != adapter_of(self.conformal).config():
+        if as_method(conformal).stored_config() != as_method(self.conformal).stored_config():
             self._adopt(conformal.to(self._output_device()))
-        adapter_of(self.conformal).make_room_for(calibration)
+        as_method(self.conformal).make_room_for(calibration)
         self._runner.once.forget()
         self._set_conditions(conditions)
         self._load_check = LoadCheck(weight.dtype for weight in stored.values() if isinstance(weight, Tensor))
@@ -420,6 +424,6 @@ def calibrate_on(
         target = map_tensors(target, lambda y: y.float() if y.is_floating_point() else y)
     dtypes = [*(output.dtype for output in outputs), HALF_DTYPES.get(conditions.autocast or "", outputs[0].dtype)]
     with checking_calibration():
-        adapter_of(conformal).calibrate(outputs, target, strata=strata, rounding=rounding_of(dtypes), **options)
+        as_method(conformal).calibrate_members(outputs, target, strata=strata, rounding=rounding_of(dtypes), **options)
     ensemble._adopt(conformal.to(device))
     ensemble._set_conditions(conditions)

@@ -8,14 +8,16 @@ from typing import Any
 import torch
 from torch import nn
 
-from .._checks.audit import Audits, Design, Evidence, evidence, host_evidence
+from .._checks.audit import Audits, Design
+from .._checks.evaluation import evidence_on
 from .._checks.overlap import SHARED_WITH_VALIDATION
 from .._checks.usefulness import usefulness_of
 from .._checks.validation import Validation, audit_validation
 from .._core.calibration.tuning_rows import SharedRowsError
 from .._data.batches import Scored
 from .._data.formats.batch_format import BatchReader
-from .._methods.adapters import MethodAdapter
+from .._methods.evidence import Evidence
+from .._methods.interface import MethodInterface
 from .._methods.sets import ConformalPredictor
 from .._models.runner import Conditions
 from .._models.scorer import Scorer
@@ -36,7 +38,7 @@ def calibrated_ensemble(
 ) -> ConformalEnsemble:
     """Its calibration is on the CPU."""
     with torch.inference_mode(False):
-        conformal = copy.deepcopy(scorer.method.module)
+        conformal = copy.deepcopy(scorer.method.conformal_module)
     ensemble = ConformalEnsemble(models, conformal, **scorer.reader.functions, offload=offload).eval()
     generator = torch.Generator().manual_seed(derived_seed(seed, Stream.CALIBRATION))
     conditions = scorer.conditions(first_batch)
@@ -62,7 +64,7 @@ def audited(
     if reason := why_no_audit(scorer.method, scorer.reader, are_inliers=validation.is_explicit):
         validation.skip(scorer, reason)
         return Audits({}, usefulness)
-    evidence_of = partial(host_evidence, conformal)
+    evidence_of = partial(evidence_on, conformal)
     if scorer.reader.weight_fn is not None and validation.loaders:
         conformal = _without_weights(ensemble, scored, seed)
         evidence_of = partial(_unweighted_evidence, ensemble.conformal, conformal)
@@ -71,7 +73,7 @@ def audited(
     return Audits(audits, usefulness)
 
 
-def why_no_audit(method: MethodAdapter, reader: BatchReader, *, are_inliers: bool = False) -> str | None:
+def why_no_audit(method: MethodInterface, reader: BatchReader, *, are_inliers: bool = False) -> str | None:
     """With `are_inliers`, samples without labels are taken to be like those that calibrate."""
     if not method.can_be_audited:
         return "Nothing is known of what a method of your own promises."
@@ -95,11 +97,11 @@ def _unweighted_evidence(
     weighted: ConformalPredictor, unweighted: ConformalPredictor, scored: Scored, generator: torch.Generator
 ) -> Evidence:
     sets = weighted(scored.outputs, None, generator, strata=scored.strata, row_weights=scored.weights)
-    return evidence(unweighted, scored, sets, generator, len(scored.target))
+    return unweighted.audit_evidence(scored, sets, generator)
 
 
 def _say_what_is_missing(scorer: Scorer, scored: list[Scored]) -> None:
-    task = scorer.method.task
+    task = scorer.method.prediction_task
     # Of pooled positions only a padded sample is left, and padding is no news.
     if task is None or task.pooled or not (missing := sum(int(task.missing(part.target).sum()) for part in scored)):
         return

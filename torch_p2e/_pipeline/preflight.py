@@ -11,7 +11,8 @@ from .._checks.leaks import DependenceError, watching
 from .._core.tasks.task import Layout, Task
 from .._data.batches import Scored
 from .._data.formats.discovery import NoPredictionError
-from .._methods.adapters import MethodAdapter, adapter_of
+from .._methods.adapter import as_method
+from .._methods.interface import MethodInterface
 from .._models.scorer import Scorer
 from .._warnings import silently
 
@@ -38,8 +39,8 @@ def dry_run(
     def in_this_process() -> DryRun:
         with scorer.using(models):
             scored = _score_first(scorer, models, originals, first, advice)
-            if (method := scorer.method.sets) is None:
-                scorer.method.try_on(scored.outputs[0], scored.target)
+            if (method := scorer.method.sets_config) is None:
+                scorer.method.require_sound(scored.outputs[0].nan_to_num(), scored.target, "preds")
                 return DryRun(None, sum(len(scorer.target(raw)) for raw in share) or None)
             method.task.read_target(scored.target, scored.outputs[0])
             found = DryRun(
@@ -55,13 +56,13 @@ def dry_run(
     return DryRun(found[0].layout, sum(counts) if counts else None)
 
 
-def require_rows(method: MethodAdapter, needed: int, fewest: int, advice: str) -> None:
+def require_rows(method: MethodInterface, needed: int, fewest: int, advice: str) -> None:
     """`fewest` is how many rows with a known target any member will calibrate on."""
     if fewest < needed:
-        level = "" if method.sets is None else f" for alpha={float(method.sets.alpha)}"
+        level = "" if method.sets_config is None else f" for alpha={float(method.sets_config.alpha)}"
         raise ValueError(
             f"Expected at least {needed} calibration rows per member{level}, but got {fewest} with a known target, "
-            f"with which {'nothing could be shown' if method.sets is None else 'the sets would be the whole space'}. "
+            "with which the results would say nothing, as sets of the whole space do. "
             f"{advice}"
         )
 
@@ -82,14 +83,14 @@ def _score_first(
         ) from error
 
 
-def _calibrate(method: MethodAdapter, task: Task, scored: Scored, members: int) -> None:
+def _calibrate(method: MethodInterface, task: Task, scored: Scored, members: int) -> None:
     # A model that has hardly trained may overflow, and the rows are too few: neither says anything of the real run.
-    weights = method.config().get("weights", "uniform")
+    weights = method.stored_config().get("weights", "uniform")
     if not isinstance(weights, str):
         members = len(weights)
     has_weight = scored.weights is None or bool(scored.weights.any())
     if has_weight and not task.missing(scored.target).all() and scored.outputs[0].isfinite().all():
         with silently():
-            adapter_of(copy.deepcopy(method.module)).calibrate(
+            as_method(copy.deepcopy(method.conformal_module)).calibrate_members(
                 scored.outputs[:1] * members, scored.target, strata=scored.strata, row_weights=scored.weights
             )

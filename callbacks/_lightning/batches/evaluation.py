@@ -11,10 +11,12 @@ from torch import Tensor
 from torch.utils.data import DistributedSampler
 
 from torch_p2e import ConformalEnsemble
-from torch_p2e._checks.audit import Evidence
-from torch_p2e._data.batches import Scored
+from torch_p2e._checks.evaluation import Evaluation
+from torch_p2e._data.batches import Scored, map_tensors
 from torch_p2e._data.loaders import try_read_loader
 from torch_p2e._data.parts import own_copy
+from torch_p2e._methods.adapter import as_method
+from torch_p2e._methods.evidence import Evidence
 from torch_p2e._random_state import isolated_rng
 from torch_p2e._warnings import GuaranteeWarning, warn
 
@@ -22,7 +24,6 @@ from ..internals import flatten_loaders, own_loaders, rounds_batches
 from ..raw_batches import seeing_raw_batches
 from ..stand_in import overridden_hooks
 from .hook_runner import BatchHookRunner, Read
-from .measures import Measures, measures_for
 from .scoring import TrainerScorer
 
 
@@ -55,8 +56,11 @@ class LoopReader:
 class LoaderTally:
     """The metrics of one test loader. A row's U depends on its place in the data and on nothing else."""
 
-    def __init__(self, reader: LoopReader, measures: Measures, seed: int, index: int) -> None:
-        self._trainer, self._reader, self._measures, self._index = reader.trainer, reader, measures, index
+    def __init__(self, reader: LoopReader, evaluation: Evaluation, seed: int, index: int) -> None:
+        self._trainer = reader.trainer
+        self._reader = reader
+        self._evaluation = evaluation
+        self._index = index
         self._uniforms = np.random.default_rng([seed, index, 2])
         self._real_rows: int | None = None  # how many more of this rank's rows are not padding
         self._replay: Any = None
@@ -81,14 +85,14 @@ class LoaderTally:
     def _update(self, scored: Scored) -> None:
         rank, ranks, target = self._trainer.global_rank, self._trainer.world_size, scored.target
         u = torch.from_numpy(1 - self._uniforms.random(len(target) * ranks)[rank::ranks])
-        real = len(target)
         if self._real_rows is not None:
-            real = min(real, self._real_rows)
+            real = min(len(target), self._real_rows)
             self._real_rows -= real
-        self._measures.update(scored, u, real)
+            scored, u = map_tensors((scored, u), lambda values: values[:real])
+        self._evaluation.update(scored, u)
 
     def results(self) -> tuple[dict[str, Tensor], list[Evidence]]:
-        """The metrics over all ranks, and this rank's evidence for the audit."""
+        """The metrics over all ranks, and their evidence for the audit."""
         if self._replay is not None:
             trainer, scorer = self._trainer, self._reader.scorer
             unlimited = repr(trainer.limit_test_batches) == "1.0"  # the integer 1 means one batch
@@ -100,18 +104,19 @@ class LoaderTally:
                             raw, scorer.datamodule, scorer.device, self._index
                         )
                     self._update(Scored(outputs, target, *by_row))
-        return self._measures.results()
+        return self._evaluation.results()
 
 
 def start_tallies(reader: LoopReader, seed: int) -> list[LoaderTally]:
-    trainer, tallies = reader.trainer, []
+    trainer = reader.trainer
+    conformal = reader.predictor.conformal
+    if not as_method(conformal).can_be_audited:
+        return []
+    has_target = reader.runner.reader.reading.has_target
+    tallies = []
     for index in range(len(trainer.num_test_batches)):
-        measures = measures_for(
-            trainer, reader.predictor.conformal, seed, index, reader.runner.reader.reading.has_target
-        )
-        if measures is None:
-            return []
-        tallies.append(LoaderTally(reader, measures, seed, index))
+        evaluation = Evaluation(conformal, reader.scorer.processes, seed, index, has_target=has_target)
+        tallies.append(LoaderTally(reader, evaluation, seed, index))
     running = flatten_loaders(trainer, trainer.test_dataloaders)
     given = running if trainer.world_size == 1 else flatten_loaders(trainer, own_loaders(trainer, "test"))
     if len(running) == len(tallies):  # otherwise a CombinedLoader zips them into one

@@ -20,8 +20,8 @@ class Loss(ABC):
     is_monotone = True
 
     def scores(self, logits: Tensor) -> Tensor:
-        """What the threshold is on, in the shape of the mask. Rounding to float32 is one more step of the model."""
-        return logits.float()
+        """What the threshold is on, in the shape of the mask."""
+        return logits.to(working_dtype(logits.dtype))
 
     def read_target(self, target: Tensor, logits: Tensor) -> Tensor:
         """As `of_rows` takes it: here 1, 0, or -1 where it is not known."""
@@ -82,7 +82,7 @@ class ErrorRate(FalseShare):
         logits = logits.to(working_dtype(logits.dtype))
         is_top = torch.arange(logits.shape[1], device=logits.device) == logits.argmax(dim=1, keepdim=True)
         odds = logits.amax(dim=1, keepdim=True) - logits.masked_fill(is_top, -torch.inf).logsumexp(dim=1, keepdim=True)
-        return torch.where(is_top, odds.float(), torch.nan)  # which no threshold keeps
+        return torch.where(is_top, odds, torch.nan)  # which no threshold keeps
 
     def read_target(self, target: Tensor, logits: Tensor) -> Tensor:
         if target.shape[:1] != logits.shape[:1] or drop_unit_axes(target.shape[1:]):

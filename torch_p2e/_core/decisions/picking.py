@@ -59,3 +59,14 @@ def picks_by_e_bh(e: Tensor, fdr: Fraction) -> Tensor:
     if not count:
         return passes
     return (e >= torch.where(passes, rising, rising[-1]).amin()) & passes.any()
+
+
+def means_over_u(probabilities: Tensor, is_sought: Tensor) -> dict[str, Tensor]:
+    """The picks are the t likeliest candidates, with the probability by which the t-th is likelier than the next."""
+    falling, order = probabilities.sort(descending=True)
+    of_exactly = -falling.diff(append=falling.new_zeros(1))
+    false_fractions = (~is_sought[order]).cumsum(dim=0) / torch.arange(1, len(order) + 1, device="cpu")
+    return {
+        "false_discovery_share": (of_exactly * false_fractions).sum(),
+        "power": probabilities[is_sought].sum() / is_sought.sum(),
+    }

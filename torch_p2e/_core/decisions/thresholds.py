@@ -14,8 +14,6 @@ from ..device import row_chunks
 from .certifying import is_within_expectation, last_where, p_value, rows_to_certify
 from .losses import Loss
 
-#: The bits of float32's infinity. Whole numbers from its negative to it stand for all floats, in order.
-INFINITY = 0x7F800000
 #: Thresholds for a loss that is not monotone, fixed before any data is seen: from 15 down, finest around 0.
 GRID = [*np.sinh(np.linspace(3.4, -3.4, 99)).astype(np.float32).tolist(), -math.inf]
 #: A loss of the user's is tried at this many quantiles of the scores.
@@ -45,18 +43,22 @@ class MemberRows:
         return p_value(losses, alpha, is_binary=self.loss.is_binary(self.scores))
 
 
-def _float_of(place: int) -> float:
-    return math.copysign(float(np.int32(abs(place)).view(np.float32)), place)
-
-
 def highest_safe(rows: MemberRows, alpha: Fraction, delta: float | None) -> float:
-    """For a monotone loss. It is -inf, the full mask, if the rows are too few to show anything."""
+    """For a monotone loss. It is -inf, the full mask, if the samples are too few to show anything."""
+    # The integers up to the bits of infinity stand for all floats that are not negative, in order.
+    size = rows.scores.element_size()
+    infinity = int(np.array(np.inf, f"f{size}").view(f"i{size}"))
+
+    def float_at(place: int) -> float:
+        return math.copysign(np.array(abs(place), f"i{size}").view(f"f{size}").item(), place)
 
     def is_safe(place: int) -> bool:
-        losses = rows.losses(_float_of(place))
-        return is_within_expectation(losses, alpha) if delta is None else rows.p_value(losses, alpha) <= delta
+        losses = rows.losses(float_at(place))
+        if delta is None:
+            return is_within_expectation(losses, alpha)
+        return rows.p_value(losses, alpha) <= delta
 
-    return _float_of(last_where(is_safe, -INFINITY, INFINITY))
+    return float_at(last_where(is_safe, -infinity, infinity))
 
 
 def require_monotone(rows: MemberRows) -> None:

@@ -28,7 +28,7 @@ from .weightings import Weighting
 
 
 @dataclass(frozen=True)
-class Method:
+class SetConfig:
     kind: str  # the module's class, which is stored
     alpha: Fraction
     task: Task
