@@ -13,7 +13,7 @@ from ._core.calibration.repeatable import draw_phases, period_of, uniform
 from ._core.decisions import thresholds
 from ._core.decisions.certifying import rows_to_certify
 from ._core.decisions.losses import BUILT_IN, FalseNegativeRate, Loss, UsersLoss
-from ._core.decisions.thresholds import GRID, MemberRows
+from ._core.decisions.thresholds import PARTS_OF_DELTA, MemberRows
 from ._core.device import fixed_point_u
 from ._core.extremes import usual_size
 from ._core.inputs import (
@@ -226,7 +226,7 @@ class RiskControl(ConformalMethod):
         alpha, delta = exact_alpha(self.alpha), self._delta_of_each(members)
         if delta is None:
             return rows_for_level(alpha)
-        share = delta if self._loss().is_monotone else delta / len(GRID)
+        share = delta if self._loss().is_monotone else delta / PARTS_OF_DELTA
         return rows_to_certify(np.zeros(1), alpha, share, is_binary=is_binary) or 1
 
     def rows_needed(self, members: int, layout: Layout | None = None) -> int:

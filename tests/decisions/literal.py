@@ -48,15 +48,23 @@ def monotone_threshold(rows, loss, alpha, delta=None, p=betting_p):
     return next(filter(is_safe, sorted(candidates, reverse=True)), -math.inf)
 
 
+def searched(rows, grid, alpha, part, p):
+    lowest, in_a_row = math.nan, 0
+    for threshold in grid:
+        is_certified = p(losses_at(rows, false_share, threshold), alpha) <= (in_a_row + 1) * part
+        lowest, in_a_row = (threshold, in_a_row + 1) if is_certified else (lowest, 0)
+    return -math.inf if p(losses_at(rows, false_share, -math.inf), alpha) <= in_a_row * part else lowest
+
+
 @cache
 def tested_threshold(rows, alpha, delta, p):
     """NaN if none is certified."""
-    grid = [math.sinh(3.4 - 6.8 * place / 98) for place in range(99)] + [-math.inf]
-    lowest, in_a_row = math.nan, 0
-    for threshold in grid:
-        is_certified = p(losses_at(rows, false_share, threshold), alpha) <= (in_a_row + 1) * delta / 100
-        lowest, in_a_row = (threshold, in_a_row + 1) if is_certified else (lowest, 0)
-    return lowest
+    fixed = searched(rows, [math.sinh(3.4 - 6.8 * place / 98) for place in range(99)], alpha, delta / 100, p)
+    if not math.isnan(fixed):
+        return fixed
+    scores = sorted(score for row in rows[::10] for score, _ in row)
+    quantiles = [scores[round((1 - (place / 98) ** 2) * (len(scores) - 1))] for place in range(99)]
+    return searched([row for place, row in enumerate(rows) if place % 10], quantiles, alpha, delta / 9900, p)
 
 
 def ranks(nulls, candidates):

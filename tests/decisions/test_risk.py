@@ -10,6 +10,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.stats import binom
 
 from torch_p2e import ConformalWarning
 from torch_p2e.risk import RiskControl
@@ -227,3 +228,46 @@ def test_refusals(options, logits, target, message):
 def test_numpy_arrays_and_masks_of_another_shape():
     control = RiskControl(0.2).calibrate(np.arange(40.0).reshape(20, 2), np.ones((20, 2), dtype=bool))
     assert control(np.arange(8.0).reshape(1, 2, 4)).tolist() == [[[False] * 4, [False, False, True, True]]]
+
+
+OTHER_SCALES = {
+    "percent": lambda z: 100 * z.sigmoid(),
+    "a rare class": lambda z: (z - 8).sigmoid(),
+    "similarities": lambda z: 0.8 + z / 100,
+}
+
+
+def scores_and_labels(count):
+    y = torch.rand(count) < 0.3
+    return 3 * y + torch.randn(count) - 2, y
+
+
+@pytest.mark.parametrize("scale", OTHER_SCALES.values(), ids=OTHER_SCALES)
+def test_precision_is_certified_on_any_scale(scale):
+    z, y = scores_and_labels(1500)
+    control = RiskControl(0.1, "precision", 0.1).calibrate(scale(z), y)
+    rows = tuple(((score, label),) for score, label in zip(scale(z).tolist(), y.tolist(), strict=True))
+    assert control.thresholds.item() == literal.tested_threshold(rows, 0.1, 0.1, binomial_p_of_many)
+    assert control(scale(z)).sum() > 0.8 * RiskControl(0.1, "precision", 0.1).calibrate(z, y)(z).sum()
+
+
+def binomial_p_of_many(losses, alpha):
+    return binom.cdf(int(sum(losses)), len(losses), alpha) if losses else 1
+
+
+def test_the_search_on_the_scores_own_scale_keeps_its_bound_and_uses_it():
+    new, labels = scores_and_labels(200_000)
+    risks = []
+    for _ in range(60):
+        z, y = scores_and_labels(2000)
+        masks = RiskControl(0.1, "precision", 0.1).calibrate(100 * z.sigmoid(), y)(100 * new.sigmoid())
+        risks.append((~labels[masks]).float().mean())
+    assert (torch.stack(risks) > 0.1).sum() <= 1  # that search has a hundredth of delta
+    assert torch.stack(risks).mean() > 0.035
+
+
+def test_overconfident_logits_get_an_error_rate_too():
+    labels = torch.randint(10, (3000,))
+    logits = 2.5 * (2.5 * torch.eye(10)[labels] + torch.randn(3000, 10))
+    usual, sharp = (RiskControl(0.05, "error_rate", 0.1).calibrate(own, labels)(own) for own in (logits, 10 * logits))
+    assert sharp.sum() > 0.8 * usual.sum() > 0

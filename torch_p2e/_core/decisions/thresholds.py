@@ -15,7 +15,11 @@ from .certifying import is_within_expectation, last_where, p_value, rows_to_cert
 from .losses import Loss
 
 #: Thresholds for a loss that is not monotone, fixed before any data is seen: from 15 down, finest around 0.
-GRID = [*np.sinh(np.linspace(3.4, -3.4, 99)).astype(np.float32).tolist(), -math.inf]
+GRID = np.sinh(np.linspace(3.4, -3.4, 99)).astype(np.float32).tolist()
+#: delta is divided into this many parts: one for each of those, and one for a search on the scores' own scale.
+PARTS_OF_DELTA = len(GRID) + 1
+#: For that search, one sample in this many chooses the thresholds, and the others test them.
+CHOOSING_STRIDE = 10
 #: A loss of the user's is tried at this many quantiles of the scores.
 PROBES = 16
 #: How often one positive is drawn from each row.
@@ -103,24 +107,55 @@ def of_drawn_positives(rows: MemberRows, alpha: Fraction, generator: torch.Gener
 
 
 def lowest_certified(rows: MemberRows, alpha: Fraction, delta: float) -> float | None:
-    """Learn then Test, by Wiens' fallback procedure: a threshold that is certified hands its share of delta on."""
-    lowest, share = None, 0.0
-    for threshold in GRID:
-        share += delta / len(GRID)
-        if rows.p_value(rows.losses(threshold), alpha) <= share:
+    """Learn then Test. The second search is for scores that are no logits, or that the `GRID` cannot tell apart."""
+    part = delta / PARTS_OF_DELTA
+    threshold = _search(rows, GRID, alpha, part)
+    if threshold is None:
+        others, grid = _with_own_grid(rows)
+        threshold = _search(others, grid, alpha, part / len(GRID))
+    return threshold
+
+
+def _search(rows: MemberRows, grid: list[float], alpha: Fraction, part: float) -> float | None:
+    """Wiens' fallback procedure: each threshold has a `part` of delta, and one that is certified hands its own on."""
+    lowest = None
+    level = 0.0
+    for threshold in grid:
+        level += part
+        if rows.p_value(rows.losses(threshold), alpha) <= level:
             lowest = threshold
         else:
-            share = 0.0
+            level = 0.0
+    # The full mask has no part of its own. It is the same as the last one, unless some scores are lower still.
+    if level and rows.p_value(rows.losses(-math.inf), alpha) <= level:
+        return -math.inf
     return lowest
 
 
+def _with_own_grid(rows: MemberRows) -> tuple[MemberRows, list[float]]:
+    """Quantiles of some samples' scores, finest at the top; and the other samples, which are independent of them."""
+    chooses = torch.arange(len(rows.scores), device="cpu") % CHOOSING_STRIDE == 0
+    scores = rows.scores[chooses].numpy()
+    scores = scores[~np.isnan(scores)]
+    grid = []
+    if len(scores):
+        grid = np.quantile(scores, 1 - np.linspace(0, 1, len(GRID)) ** 2, method="nearest").tolist()
+    return MemberRows(rows.loss, rows.scores[~chooses], rows.target[~chooses]), grid
+
+
 def why_none_is_certified(rows: MemberRows, alpha: Fraction, delta: float) -> str:
-    is_binary, share, needs = rows.loss.is_binary(rows.scores), delta / len(GRID), []
-    found = [losses for losses in map(rows.losses, GRID) if len(losses)]
-    for losses in found:
-        if needed := rows_to_certify(losses, alpha, share, is_binary=is_binary):
+    is_binary = rows.loss.is_binary(rows.scores)
+    part = delta / PARTS_OF_DELTA
+    levels = dict.fromkeys(_with_own_grid(rows)[1], part / len(GRID)) | dict.fromkeys(GRID, part)
+    needs = []
+    means = []
+    for threshold, level in levels.items():
+        losses = rows.losses(threshold)
+        if len(losses):
+            means.append(losses.mean())
+        if needed := rows_to_certify(losses, alpha, level, is_binary=is_binary):
             needs.append(math.ceil(needed * len(rows.scores) / len(losses)))
     if needs:
         return f"With losses like these it would take about {min(needs)} rows, and there are {len(rows.scores)}."
-    lowest = min((losses.mean() for losses in found), default=math.nan)
+    lowest = min(means, default=math.nan)
     return f"The lowest loss at any threshold is {lowest:.3g}, so no number of rows would do: it needs a better model."
