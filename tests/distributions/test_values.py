@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import chisquare
 
-from torch_p2e import ConformalDistribution, PredictiveDistribution
+from torch_p2e import ConformalDistribution, InputWarning, PredictiveDistribution
 from torch_p2e.metrics import CRPS, Coverage, QuantileCalibration
 from torch_p2e.scores import NormalizedResidual
 
@@ -267,3 +267,20 @@ def test_a_step_compiles_whole(members):
     (cp, preds), y = of_members(members, repeatable=True), torch.randn(5)
     compiled = torch.compile(lambda preds, y: results_of(cp(preds), y), fullgraph=True, backend="aot_eager")
     torch.testing.assert_close(compiled(preds, y), results_of(cp(preds), y))
+
+
+@pytest.mark.parametrize(("level", "error"), [(1e5, 1), (45.0, 1e-4), (1e6, 1), (-1e6, 1)])
+def test_the_cdf_of_large_float32_targets_does_not_lean(level, error):
+    y, preds = (level + error * torch.randn(2000).double()).float(), torch.full((2000,), level)
+    found = ConformalDistribution().calibrate(preds, y)(preds[:1])
+    assert found.cdf(level).item() == pytest.approx((y <= level).float().mean().item())
+    assert found.cdf(level, strictly=True).item() == pytest.approx((y < level).float().mean().item())
+
+
+def test_a_grid_as_long_as_the_batch_gets_a_warning_whose_advice_works():
+    found = ConformalDistribution().calibrate(torch.zeros(50), torch.randn(50))(torch.randn(20))
+    grid = torch.linspace(-3, 3, 20)[:, None]
+    with pytest.warns(InputWarning, match=r"expand\(-1, len\(distribution\)\)"):
+        assert found.cdf(grid).shape == (20,)
+    assert torch.equal(found.cdf(grid.expand(-1, len(found))), torch.stack([found.cdf(value) for value in grid[:, 0]]))
+    assert found.cdf(torch.randn(20, 1).sort(dim=0).values).shape == (20,)

@@ -12,8 +12,9 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 from torch.utils import _pytree
 
+from ..._warnings import InputWarning, warn
 from ..arrays import Array, as_tensor, is_foreign_array
-from ..device import ONE, can_inspect, move
+from ..device import ONE, can_inspect, can_leave_torch, move
 from ..inputs import Shape, drop_unit_axes, require_generator
 from ..options import exact_alpha
 from .interval_set import IntervalSet, intervals_around
@@ -21,6 +22,12 @@ from .mixture import Mixture, Residuals
 
 #: A level's denominator times a number of rows must fit in an int64. Finer levels are rounded down.
 FINEST_LEVEL = 1 << 30
+FEWEST_GRID_POINTS = 5
+GRID_AS_TARGETS = (
+    "These values look like a grid, but there are as many as the batch has samples, so they are read as one target "
+    "per sample. For the whole grid at every sample, pass values.expand(-1, len(distribution)). If they are "
+    "targets, pass values.squeeze(-1)."
+)
 
 
 class Promise(NamedTuple):
@@ -88,7 +95,8 @@ class PredictiveDistribution(Distribution):
     def cdf(self, value: Array, *, strictly: bool = False) -> Tensor:
         """The chance that the target is at most `value`, or with `strictly`, under it.
 
-        Here and in `crps`, a target of shape (B, 1) is read as one per row, and not broadcast.
+        Here and in `crps`, a target of shape (B, 1) is read as one per sample, and not broadcast. So pass a grid
+        of G values as `grid[:, None].expand(-1, B)`, which gives (G, B) even if G equals B.
         """
         return self._for_each(self._as_targets(value), lambda y: self._mixture.cdf(y, strictly=strictly))
 
@@ -131,9 +139,13 @@ class PredictiveDistribution(Distribution):
         return self._mixture.centres.device
 
     def _as_targets(self, value: Array) -> Tensor:
-        y, shape = as_tensor(value, "the targets"), self.batch_shape
-        is_one_per_row = y.shape[:1] == shape[:1] and drop_unit_axes(y.shape[1:]) == drop_unit_axes(shape[1:])
-        return y.reshape(shape) if is_one_per_row else y
+        y = as_tensor(value, "the targets")
+        shape = self.batch_shape
+        if y.shape[:1] != shape[:1] or drop_unit_axes(y.shape[1:]) != drop_unit_axes(shape[1:]):
+            return y
+        if y.ndim > len(shape) and _is_evenly_spaced(y.flatten()):
+            warn(GRID_AS_TARGETS, InputWarning)
+        return y.reshape(shape)
 
     def _for_each(self, values: Tensor, work: Callable[[Tensor], Tensor]) -> Tensor:
         own, values = self.batch_shape, move(values, self.device, self._mixture.centres.dtype)
@@ -203,6 +215,13 @@ class PredictiveDistribution(Distribution):
 def as_sets(result: Any) -> Any:
     """A distribution stands for its intervals at the module's alpha, wherever sets are measured."""
     return result.interval() if isinstance(result, PredictiveDistribution) else result
+
+
+def _is_evenly_spaced(values: Tensor) -> bool:
+    if not can_leave_torch(values) or len(values) < FEWEST_GRID_POINTS:
+        return False
+    steps = values.double().diff()
+    return bool(((steps - steps[0]).abs() < steps[0].abs() / 100).all())
 
 
 def _not_too_fine(tail: Fraction) -> Fraction:

@@ -20,6 +20,8 @@ WEIGHT = 1 << 40
 LEVEL_SLACK = 2.0**-22
 #: An atom is known to this many float steps of its terms.
 ROUNDING_STEPS = 4
+#: As a fraction of the residuals' spread, the most by which the CDF allows for a model's rounding.
+LARGEST_SLACK = 1e-3
 
 
 class Residuals(NamedTuple):
@@ -100,8 +102,10 @@ class Mixture(NamedTuple):
 
     def cdf(self, y: Tensor, *, strictly: bool) -> Tensor:
         """An atom that is within rounding of y counts as equal to it."""
-        centres, scales, sizes = self.centres[:, None], self.scales[:, None], self._runs()[1][:, None]
-        slack = _rounding_of(centres.abs() + y.abs()).clamp_(torch.finfo(y.dtype).tiny ** 0.5, torch.finfo(y.dtype).max)
+        centres = self.centres[:, None]
+        scales = self.scales[:, None]
+        sizes = self._runs()[1][:, None]
+        slack = self._slack_around(y, centres, scales)
         scores = (y - centres).add_(slack, alpha=-1 if strictly else 1).div_(scales)
         each = self._count_below(scores).to(y.dtype).div_(sizes).masked_fill_(scores.isnan(), torch.nan)
         shares = each[0] if each.shape[0] == 1 else self._mean_over_members(each)
@@ -110,6 +114,14 @@ class Mixture(NamedTuple):
         low, high = self.support
         is_under, is_over = (y <= low, y > high) if strictly else (y < low, y >= high)
         return (shares * ~is_under).maximum(is_over.to(shares.dtype))
+
+    def _slack_around(self, y: Tensor, centres: Tensor, scales: Tensor) -> Tensor:
+        """Room for the model's rounding, unless targets are so large beside their errors that it would show."""
+        limits = torch.finfo(y.dtype)
+        spreads = self.residuals.half_gaps[:, self.cell][:, None] * scales
+        of_model = _rounding_of(centres.abs() + y.abs()).minimum(LARGEST_SLACK * spreads.to(y.dtype))
+        half_a_step = (y.abs().nextafter(y.new_full((), torch.inf)) - y.abs()).nan_to_num(0) / 2
+        return of_model.maximum(half_a_step + _rounding_of(y - centres)).clamp_(limits.tiny**0.5, limits.max)
 
     def icdf(self, levels: Tensor) -> Tensor:
         """The smallest atom at which the CDF reaches each level."""
