@@ -10,7 +10,7 @@ import torch
 
 from torch_p2e import ConformalClassifier, ConformalRegressor, ConformalWarning
 from torch_p2e._checks.audit import LEVEL, Audit, Design, conclude
-from torch_p2e._checks.evaluation import evidence_on
+from torch_p2e._checks.evaluation import results_to_measure
 from torch_p2e._data.batches import Scored
 from torch_p2e.scores import APS
 
@@ -84,7 +84,9 @@ class Setting:
             list(part) if self.design.disjoint and part[0] is not None else part[0] for part in (target, strata)
         )
         conformal = self.module().calibrate([output for part in outputs for output in part], target, strata=strata)
-        return conclude(conformal, [evidence_on(conformal, validation, torch.default_generator)], self.design, LEVEL)
+        results = results_to_measure(conformal, validation, torch.default_generator)
+        evidence = conformal.audit_evidence(validation, results, torch.default_generator)
+        return conclude(conformal, [evidence], self.design, LEVEL)
 
 
 class LeastSquares(Setting):

@@ -10,25 +10,25 @@ import lightning.pytorch as L
 from torch import nn
 
 from torch_p2e._check_record import Check, checking, record, recording
-from torch_p2e._checks.audit import Design, report
-from torch_p2e._checks.calibration_data import checking_data, warn_of_altered_rows
+from torch_p2e._checks.audit import report
 from torch_p2e._checks.leaks import checking_independence, watching
 from torch_p2e._checks.scales import unscaled_in_eval_mode, warn_of_training_units
-from torch_p2e._checks.validation import Validation, auditable
-from torch_p2e._data.batches import Scored, loaders_per_model
+from torch_p2e._checks.validation import Validation
+from torch_p2e._core.tasks.task import Layout
+from torch_p2e._data.batches import loaders_per_model
 from torch_p2e._data.formats.batch_format import BatchReader
 from torch_p2e._data.formats.discovery import NoPredictionError
-from torch_p2e._data.formats.units import warn_of_binary_calibration
 from torch_p2e._data.loaders import try_read_loader
 from torch_p2e._folds.plan import DEV_RUN_ROWS
 from torch_p2e._methods.adapter import as_method
+from torch_p2e._methods.automatic import given_conformal
 from torch_p2e._models.common_weights import CommonWeights
-from torch_p2e._models.kept_batches import KeptBatches
+from torch_p2e._models.predictor import store_audit
+from torch_p2e._models.scorer import Watch
 from torch_p2e._models.weights import fingerprint
-from torch_p2e._pipeline.choosing import given_conformal
-from torch_p2e._pipeline.ensemble import record_audit
-from torch_p2e._pipeline.finish import audited, calibrated_ensemble
-from torch_p2e._pipeline.preflight import DryRun, dry_run, require_rows
+from torch_p2e._pipeline.ensemble import new_predictor
+from torch_p2e._pipeline.finish import calibration_generator, finish
+from torch_p2e._pipeline.preflight import Findings, Samples, preflight, require_rows
 from torch_p2e._random_state import Stream, derived_seed, isolated_rng
 from torch_p2e._warnings import GuaranteeWarning, warn
 
@@ -40,8 +40,8 @@ from ._held_out import (
     first_batch_of,
     identity_of_rows,
     require_held_out,
-    scored_for_tuning,
 )
+from ._life_cycle import nothing_is_trained
 from ._lightning import internals
 from ._lightning.batches.scoring import TrainerScorer
 from ._lightning.checkpoints.checkpoint_members import from_checkpoint, top_k_callback, top_k_paths, will_be_written
@@ -53,9 +53,7 @@ from ._training.saving import rehearse_saving
 
 TOP_K = "top_k"
 HELD_OUT = "held-out data"
-UNLISTED = "The checks for mixup and augmentation need a DataLoader with indexed samples."
 ADVICE = "Use ConformalEnsemble, which holds models without copying them."
-PLAIN_ROWS = "Give calibration_loader the transforms and the collate_fn that new rows will get."
 UNSCALED_ROWS = "Give calibration_loader unscaled rows, as a test loader has."
 OTHER_ROWS = (
     "The calibration rows differ from those of the run that trained these weights. If the data was "
@@ -139,7 +137,9 @@ class ConformalAggregation(EvaluatingCallback):
 
     def _forget_stage(self) -> None:
         super()._forget_stage()
-        self._rehearses_again = self._unscales = self._surveyed = False
+        self._rehearses_again = False
+        self._unscales = False
+        self._known_rows: int | None = None
 
     def _users_objects(self) -> list[object]:
         return [*super()._users_objects(), self._loader]
@@ -161,7 +161,7 @@ class ConformalAggregation(EvaluatingCallback):
             elif not isinstance(path, nn.Module) and not will_be_written(trainer, path):
                 from_checkpoint(trainer, copy_module(module, ADVICE), path)
         try:
-            self._try_out(trainer, module, loaders, run)
+            self._preflight(trainer, module, run)
         except NoPredictionError as error:
             if isinstance(error.__cause__, TypeError | KeyError | NotImplementedError):
                 raise
@@ -181,11 +181,11 @@ class ConformalAggregation(EvaluatingCallback):
         if self._rehearses_again and self._run is not None:
             self._rehearses_again = False
             with untouched(trainer, self._users_objects()), recording(self._checks):
-                self._try_out(trainer, pl_module, self._loaders(trainer), self._run)
+                self._preflight(trainer, pl_module, self._run)
 
-    def _require_rows(self, fewest: int, found: DryRun) -> None:
+    def _require_rows(self, fewest: int, layout: Layout | None) -> None:
         method = as_method(self._conformal)
-        needed = method.rows_needed(1 + len(self._models), found.layout)
+        needed = method.rows_needed(1 + len(self._models), layout)
         require_rows(method, needed, fewest, "Use more calibration rows or a larger alpha.")
 
     def _check_loaders(self, loaders: list[Any]) -> None:
@@ -198,55 +198,62 @@ class ConformalAggregation(EvaluatingCallback):
         if method.needs_exchangeable_members and len(set(sizes)) > 1:
             raise ValueError(f"Expected calibration loaders of equal size for an exchangeable rule, but got {sizes}.")
         if len(loaders) > 1 and sizes and self._reader.target_fn is None:  # not every member is rehearsed
-            self._require_rows(min(sizes), DryRun())
+            self._require_rows(min(sizes), None)
 
-    def _try_out(self, trainer: L.Trainer, module: L.LightningModule, loaders: list[Any], run: Run | None) -> None:
-        """Rehearse on copies. With the `run` of a fit that is yet to come, look at all rows and try saving too."""
-        own, first = copy_module(module, ADVICE).eval(), first_batch_of(loaders[0])
+    def _preflight(self, trainer: L.Trainer, module: L.LightningModule, run: Run | None) -> None:
+        """On copies. With the `run` of a fit that is yet to come, it looks at all samples and tries saving too."""
+        loaders = self._loaders(trainer)
         self._check_loaders(loaders)
-        self._choose(self._scorer(trainer, own), own, first)
-        scorer, digest = self._scorer(trainer, own), digest_for(loaders[0])
-        copies = {0: own} | {
-            k: _converted(trainer, m) for k, m in enumerate(self._models, 1) if isinstance(m, nn.Module)
-        }
-        by_loader = {0: list(copies.values())} if len(loaders) == 1 else {k: [model] for k, model in copies.items()}
-        for place, models in by_loader.items():
-            share: Iterable[Any] = ()
-            if run is not None and can_be_read_again(loaders[place]):
-                share = self._own_batches(scorer, loaders[place])
+        own = copy_module(module, ADVICE).eval()
+        scorer = self._scorer(trainer, own)
+        digest = digest_for(loaders[0])
+        teams: dict[int, list[nn.Module]] = {0: [own]}  # by their loader
+        for place, model in enumerate(self._models, 1):
+            if isinstance(model, nn.Module):
+                teams.setdefault(place % len(loaders), []).append(_converted(trainer, model))
+        for place, models in teams.items():
+            loader = loaders[place]
+            samples = self._samples(loader)
+            batches: Iterable[Any] = ()
+            if run is not None and can_be_read_again(loader):
+                batches = self._own_batches(scorer, loader)
+            given = None
             if place == 0:
-                self._dry_run(scorer, models, loaders[0], first, digest.reading(share))
-            else:
-                self._dry_run(scorer, models, loaders[place], first_batch_of(loaders[place]), share)
-        if (source := try_read_loader(loaders[0])) is not None:
-            with scorer.using([]), checking_data():
-                warn_of_altered_rows(scorer, source, _validation(trainer), PLAIN_ROWS)
-        else:
-            record("skipped", UNLISTED, "calibration data")
-        if run is not None:
-            run.rows = identity_of_rows(trainer, loaders[0], digest)
-            if self._earlier and are_known_to_differ(self._earlier.rows, run.rows):
-                record("failed", OTHER_ROWS, HELD_OUT)
-                warn(OTHER_ROWS, GuaranteeWarning)
-            if (path := run.path(".rehearsal.pt")) is not None:
-                rehearse_saving(scorer, own, None, None, path)
-        self._unscales = unscaled_in_eval_mode(scorer, own, first) is not None
+                batches = digest.reading(batches)
+                given = self._given
+            samples = samples._replace(batches=batches)
+            watch = self._watch(module)
+            self._require_enough(
+                preflight(scorer, given, models, samples, _validation(trainer), self._take_choice, watch), trainer
+            )
+            if place == 0:
+                self._unscales = unscaled_in_eval_mode(scorer, own, samples.first_batch) is not None
+        if run is None:
+            return
+        run.rows = identity_of_rows(trainer, loaders[0], digest)
+        if self._earlier and are_known_to_differ(self._earlier.rows, run.rows):
+            record("failed", OTHER_ROWS, HELD_OUT)
+            warn(OTHER_ROWS, GuaranteeWarning)
+        if (path := run.path(".rehearsal.pt")) is not None:
+            rehearse_saving(scorer, own, None, None, path)
 
-    def _dry_run(
-        self, scorer: TrainerScorer, models: list[nn.Module], loader: Any, first: Any, share: Iterable[Any]
-    ) -> None:
-        originals = self._originals(scorer.trainer.lightning_module)
-        with checking_data():
-            found = dry_run(scorer, models, originals, first, share, 1 + len(self._models), ADVICE)
-        self._surveyed |= found.known_rows is not None
-        if found.known_rows is not None and not internals.is_fast_dev_run(scorer.trainer):
-            self._require_rows(found.known_rows, found)
-        elif (source := try_read_loader(loader)) is not None:
-            with scorer.using([]):
-                self._require_rows(max(len(source.rows), len(scorer.target(first))), found)
+    def _samples(self, loader: Any) -> Samples:
+        return Samples(first_batch_of(loader), try_read_loader(loader), 1 + len(self._models))
 
-    def _originals(self, module: L.LightningModule) -> list[nn.Module]:
-        return [module, *(model for model in self._models if isinstance(model, nn.Module))]
+    def _require_enough(self, findings: Findings, trainer: L.Trainer) -> None:
+        self._known_rows = self._known_rows or findings.known_rows
+        samples = findings.samples
+        if findings.known_rows is not None and not internals.is_fast_dev_run(trainer):
+            self._require_rows(findings.known_rows, findings.layout)
+        elif samples.source is not None:
+            with findings.scorer.using([]):
+                in_first_batch = len(findings.scorer.target(samples.first_batch))
+            self._require_rows(max(len(samples.source.rows), in_first_batch), findings.layout)
+
+    def _watch(self, module: L.LightningModule) -> Watch:
+        """The members must not use the weights of the modules that they are copies of."""
+        originals = [module, *(model for model in self._models if isinstance(model, nn.Module))]
+        return partial(watching, others=originals, advice=ADVICE)
 
     def _blank_members(self, module: L.LightningModule, count: int) -> Sequence[Blank]:
         kept = count - len(self._models)
@@ -285,7 +292,7 @@ class ConformalAggregation(EvaluatingCallback):
         if run is not None and run.provenance is not None and run.provenance["weights"] == fingerprint(module):
             return
         record("skipped", "Outside a fit, it is not known which samples have trained the module.", HELD_OUT)
-        self._try_out(trainer, module, self._loaders(trainer), None)
+        self._preflight(trainer, module, None)
         if run is None:
             fresh = self._locator.new_run(trainer, self._locator.dirpath)
         else:
@@ -295,8 +302,8 @@ class ConformalAggregation(EvaluatingCallback):
             targets = [(one.provenance or {}).get("targets") for one in (run, fresh)]
             if are_known_to_differ(run.rows, fresh.rows) or are_known_to_differ(*targets):
                 assert fresh.predictor is not None
-                record_audit(
-                    fresh.predictor, fresh.predictor.audit.with_checks({HELD_OUT: Check("failed", OTHER_ROWS)})
+                store_audit(
+                    fresh.predictor, fresh.predictor.audit.with_checks({HELD_OUT: Check("failed", OTHER_ROWS)}).stored()
                 )
                 warn(OTHER_ROWS, GuaranteeWarning)
         self._adopt(fresh, trainer)
@@ -306,33 +313,26 @@ class ConformalAggregation(EvaluatingCallback):
 
     def _calibrate(self, trainer: L.Trainer, module: L.LightningModule, run: Run, members: list[nn.Module]) -> None:
         if not self._has_chosen:  # the module could not predict before the fit, and that took no step
-            self._try_out(trainer, module, self._loaders(trainer), None)
-        loaders, scorer = self._loaders(trainer), self._scorer(trainer, members[0])
-        teams = [members] if len(loaders) == 1 else [[member] for member in members]
-        digest, first = digest_for(loaders[0]), first_batch_of(loaders[0])
-        scored: list[Scored] = []
-        kept = [KeptBatches(len(loaders)) for _ in loaders]
+            self._preflight(trainer, module, None)
+        loaders = self._loaders(trainer)
+        scorer = self._scorer(trainer, members[0])
+        findings = Findings(scorer, self._samples(loaders[0]), known_rows=self._known_rows)
+        digest = digest_for(loaders[0])
         with isolated_rng(derived_seed(self._seed, Stream.HELD_OUT_SCORING)), checking_independence():
-            for team, loader, own in zip(teams, loaders, kept, strict=True):
-                batches = self._own_batches(scorer, loader)
-                watch = partial(watching, team, self._originals(module), ADVICE)
-                scored.append(scorer.score(team, batches if scored else digest.reading(batches), watch, own))
+            batches = [self._own_batches(scorer, loader) for loader in loaders]
+            batches[0] = digest.reading(batches[0])
+            held_out = scorer.score_members(members, batches, self._watch(module))
         run.rows = identity_of_rows(trainer, loaders[0], digest)
-        provenance = {"weights": fingerprint(module), "targets": values_digest(scored[0].target)}
+        provenance = {"weights": fingerprint(module), "targets": values_digest(held_out[0].scored.target)}
         if self._unscales:
-            with checking_data():
-                warn_of_training_units(scorer, copy_module(module, ADVICE).eval(), first, UNSCALED_ROWS, known=False)
-        validation = auditable(scorer, members[0], _validation(trainer), None)
-        tuning = None
-        if scorer.method.tunes_weights(len(members)):
-            tuning = scored_for_tuning(scorer, members, validation, loaders[0])
-        predictor = calibrated_ensemble(
-            scorer, members, scored, first, self._seed, offload=self._offload, tuning=tuning
-        )
-        if scorer.method.prediction_task is not None and not self._surveyed:
-            warn_of_binary_calibration(scorer.method.prediction_task, scored[0].outputs[0], scored[0].target)
-        audits = audited(predictor, scorer, scored, validation, Design(), self._seed)
-        self._install(run, scorer, predictor, audits, provenance, first, kept)
+            warn_of_training_units(
+                scorer, copy_module(module, ADVICE).eval(), findings.samples.first_batch, UNSCALED_ROWS, known=False
+            )
+        predictor = new_predictor(scorer, members, offload=self._offload)
+        judge = nothing_is_trained if internals.is_fast_dev_run(trainer) else None
+        generator = calibration_generator(self._seed)
+        finish(predictor, findings, held_out, _validation(trainer), generator=generator, seed=self._seed, judge=judge)
+        self._install(run, predictor, provenance)
 
     def _own_batches(self, scorer: TrainerScorer, loader: Any) -> Iterable[Any]:
         """This rank's share. Rank 0 alone reads a loader whose rows cannot be listed, so that none is read twice."""

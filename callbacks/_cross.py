@@ -13,21 +13,22 @@ from torch import Tensor, nn
 
 from torch_p2e._check_record import checking
 from torch_p2e._checks.audit import Design
-from torch_p2e._checks.leaks import checking_independence
-from torch_p2e._checks.usefulness import with_movement
-from torch_p2e._checks.validation import auditable
+from torch_p2e._checks.leaks import checking_independence, watching
 from torch_p2e._data.formats.batch_format import BatchReader
 from torch_p2e._folds.cross_fit import CrossFit
 from torch_p2e._folds.plan import FoldPlan, FoldSettings
-from torch_p2e._folds.plan_checks import FirstLook
+from torch_p2e._folds.plan_checks import preflight_of_folds
 from torch_p2e._folds.saved_folds import SavedFolds
+from torch_p2e._folds.traces import MainFit
 from torch_p2e._methods.adapter import as_method
+from torch_p2e._methods.automatic import given_conformal
 from torch_p2e._models.fold_ensembles import for_committees
-from torch_p2e._pipeline.choosing import given_conformal
+from torch_p2e._pipeline.preflight import Findings, find_format
 from torch_p2e._random_state import isolated_rng
 from torch_p2e._warnings import warn
 
 from ._evaluating import EvaluatingCallback
+from ._life_cycle import nothing_is_trained
 from ._lightning import internals
 from ._lightning.batches.scoring import TrainerScorer
 from ._lightning.checkpoints.run_locator import INITIAL_WEIGHTS, folds_folder
@@ -40,11 +41,11 @@ from ._stacked.together import Together
 from ._training import starting_weights
 from ._training.contract import FoldContext, fold_progress
 from ._training.data import FoldData, fold_data
-from ._training.dry_run import rehearse_scoring, rehearse_training, tell_how_networks_differ
+from ._training.dry_run import rehearse_training, tell_how_networks_differ, try_saving
 from ._training.fold_trainers import FoldTrainers
 from ._training.leftovers import Leftovers
 from ._training.main_fit_record import MainFitRecord, against_main_model
-from ._training.main_weights import TrainedWeights, keeping_weights
+from ._training.main_weights import keeping_weights
 from ._training.one_by_one import OneByOne
 from ._training.scratch import clear_up_after_a_kill, refuse_a_killed_folds_checkpoint
 from ._training.starting_weights import ADVICE, StartingPoint
@@ -155,7 +156,9 @@ class CrossConformal(EvaluatingCallback):
         self._trainers: FoldTrainers | None = None
         self._context: FoldContext | None = None
         self._data: FoldData | None = None
-        self._look, self._main_fit, self._leftovers = FirstLook(), MainFitRecord(), Leftovers()
+        self._findings: Findings | None = None  # of the preflight, if there was room for one
+        self._main_fit = MainFitRecord()
+        self._leftovers = Leftovers()
         self._together: Together | None = None
 
     # Before the main fit: plan the folds, and try one out.
@@ -174,9 +177,10 @@ class CrossConformal(EvaluatingCallback):
         tell_how_networks_differ(OneByOne(context, data), plan, model)
         if model is not None:
             reference = model if type(model) is type(module) else _hook_owner(module)
-            is_training_batch = plan.plain is plan.source
-            self._choose(self._scorer(trainer, reference), model, plan.first_batch, is_training_batch=is_training_batch)
-            self._look = rehearse_scoring(self._scorer(trainer, reference), model, context, plan, validation)
+            scorer = self._scorer(trainer, reference)
+            watch = partial(watching, others=[module], advice=ADVICE)
+            self._findings = preflight_of_folds(scorer, self._given, model, plan, validation, self._take_choice, watch)
+            try_saving(scorer, model, context, plan)
         if together is not None:
             together.judge_rehearsal(partial(self._predictions, trainer, plan.first_batch))
         start.warn_if_trained()
@@ -202,7 +206,7 @@ class CrossConformal(EvaluatingCallback):
         return TrainerScorer(trainer, self._conformal, self._reader, reference, folds=True)
 
     def _predictions(self, trainer: L.Trainer, batch: Any, model: nn.Module) -> Tensor:
-        return self._scorer(trainer, model).score_here([model], [batch], 0).outputs[0]
+        return self._scorer(trainer, model).outputs_of(model, batch)
 
     # After it: plan again, train and score, calibrate, check.
 
@@ -217,37 +221,39 @@ class CrossConformal(EvaluatingCallback):
             run.provenance = earlier.provenance
             return
 
-        fit = CrossFit(plan, lambda first: scorer, [module], ADVICE)
-        start, rebuild = self._context.start, partial(self._with_weights, module)
+        findings = (self._findings or Findings(scorer, plan.samples))._replace(scorer=scorer, samples=plan.samples)
+        start = self._context.start
+        main = MainFit(
+            self._main_fit.trace_of(module), start.dry_run_start, not self._context.trainers.see_many_rows(plan)
+        )
+        fit = CrossFit(plan, lambda first: findings, ADVICE, [module], main)
+        rebuild = partial(self._with_weights, module)
         saved = SavedFolds(folds_folder(trainer, run), provenance["recipe"], rebuild, start.keep)
         with keeping_weights(module, start.common.known), checking_independence():
             self._train(fit, self._context, data, saved)
-
-        validation = internals.validation_of(trainer, data.validation)
-        validation = auditable(scorer, fit.networks[0], validation, self._look.scales)
-        predictor, audits = fit.calibrate(validation, offload=self._offload)
-        changes = [
-            start.changes_in(network, fold, k)
-            for fold, member in fit.members.items()
-            for k, network in enumerate(member.networks)
-        ]
-        found = with_movement(audits.usefulness, changes, self._main_fit.changes_in(module))
-        with checking("folds against main fit", "On the validation samples the folds are about as good as the module."):
-            audits.usefulness = against_main_model(found, fit, module, partial(self._scorer, trainer), validation)
-
+        judge: Any = partial(against_main_model, fit, module, partial(self._scorer, trainer))
+        if internals.is_fast_dev_run(trainer):
+            judge = nothing_is_trained
+        predictor = fit.finish(internals.validation_of(trainer, data.validation), judge, offload=self._offload)
         provenance |= {"rows_per_group": str(plan.design.rows_per_group), "disjoint": str(plan.design.disjoint)}
-        if fit.scorer.committees is not None:
-            provenance["committees"] = fit.scorer.committees.kind
-        self._install(run, scorer, predictor, audits, provenance, plan.first_batch, fit.kept)
+        if scorer.committees is not None:
+            provenance["committees"] = scorer.committees.kind
+        self._install(run, predictor, provenance)
 
     def _plan_again(self, trainer: L.Trainer, module: L.LightningModule) -> FoldData:
         """From the rows that the main fit has ended with."""
         assert self._data is not None
         with untouched(trainer, self._users_objects()):
             data = self._plan(trainer, *self._main_fit.last_loaders(trainer, self._data))
-            if not self._has_chosen:  # there was no room for a rehearsal
-                self._choose(self._scorer(trainer, _hook_owner(module)), module, data.plan.first_batch)
-        data.plan.require_rows(as_method(self._conformal), self._look.layout, self._look.rows_per_item)
+            if self._findings is None:
+                scorer = self._scorer(trainer, _hook_owner(module))
+                self._take_choice(find_format(scorer, self._given, module, data.plan.samples))
+        method = as_method(self._conformal)
+        if self._findings is None:
+            data.plan.require_items(method)
+        else:
+            rows_per_item = (self._findings.known_rows or 0) / self._data.plan.held_out_items
+            data.plan.require_rows(method, self._findings.layout, rows_per_item)
         with checking("training data", "The main fit has ended with the training samples that it began with."):
             self._main_fit.warn_of_other_rows(self._data.plan, data.plan)
         return data
@@ -261,13 +267,8 @@ class CrossConformal(EvaluatingCallback):
     def _train(self, fit: CrossFit, context: FoldContext, data: FoldData, saved: SavedFolds) -> None:
         trainers, plan, one_by_one = context.trainers, data.plan, OneByOne(context, data)
         fold_trainer = one_by_one if self._together is None else self._together.for_rows(one_by_one, data)
-        ended = TrainedWeights(trainers.outer.lightning_module, plan)
         with closing(fold_progress(trainers.outer, self._prefix, len(plan.folds))) as progress:
             fit.train(partial(fold_trainer.train, progress=progress), saved, progress)
-        if trainers.see_many_rows(plan):
-            for fold, member in sorted(fit.members.items()):
-                first = member.networks[0]
-                ended.add(fold, first, context.start.changes_in(first, fold, 0, but_zeros=True))
         if one_by_one.short_of_time and not trainers.runs_on_time_alone:
             warn(f"A fold ran out of time. {SHARED_TIME}")
 

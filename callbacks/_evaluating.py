@@ -14,11 +14,11 @@ from torch_p2e._data.formats.conventions import has_own_step
 from torch_p2e._messages import add_remark
 from torch_p2e._methods.adapter import as_method
 from torch_p2e._methods.interface import takes_argument
-from torch_p2e._pipeline.ensemble import record_audit, require_as_saved, stored_audit
+from torch_p2e._models.predictor import require_as_saved, store_audit, stored_audit
 from torch_p2e._pipeline.finish import why_no_audit
 from torch_p2e._random_state import isolated_rng
 
-from ._life_cycle import ConformalCallback
+from ._life_cycle import ConformalCallback, new_checks
 from ._lightning import internals
 from ._lightning.batches.evaluation import LoaderTally, LoopReader, start_tallies
 from ._lightning.batches.hook_runner import BatchHookRunner, give_batch_hooks
@@ -94,7 +94,7 @@ class EvaluatingCallback(ConformalCallback):
             state, self._loaded = self._loaded, None
             if state is not None:
                 self._adopt(self._open(trainer, module, state), trainer)
-            with recording({}):
+            with recording(new_checks()):
                 self._refresh(trainer, module)
             predictor = self._require_predictor().to(trainer.strategy.root_device)
             if (runner := BatchHookRunner.of(predictor)).handling.needs_datamodule and runner.datamodule is None:
@@ -120,7 +120,7 @@ class EvaluatingCallback(ConformalCallback):
 
     def on_test_epoch_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         run, conformal, loaders = self._run, self._require_predictor().conformal, len(self._tallies)
-        earlier = stored_audit(self._require_predictor())
+        earlier = Audits.of(stored_audit(self._require_predictor()))
         assert run is not None
         audits = Audits()
         checks = {name: check for name, check in earlier.checks.items() if not name.startswith("test")}
@@ -136,7 +136,7 @@ class EvaluatingCallback(ConformalCallback):
             else:
                 checks[name] = Check("skipped", self._why_no_test_audit())
         others = {name: audit for name, audit in earlier.items() if not name.startswith("test")}
-        record_audit(self._require_predictor(), Audits(others | audits, earlier.usefulness, checks))
+        store_audit(self._require_predictor(), Audits(others | audits, earlier.usefulness, checks).stored())
         report(audits)
 
     def _why_no_test_audit(self) -> str:

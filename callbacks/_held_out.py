@@ -1,26 +1,19 @@
 """An aggregation's rows: whether they are held out, whether they stay the same, and which others may tune."""
 
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable
 from typing import Any
 
 import lightning.pytorch as L
-from torch import nn
 from torch.utils.data import IterableDataset
 
 from torch_p2e._checks.overlap import SHARED_WITH_VALIDATION, refuse_rows_mixed_across_ranks, shared_rows
-from torch_p2e._checks.validation import Validation
-from torch_p2e._data.batches import Scored
 from torch_p2e._data.digests import RowSample, RowsDigest, item_digests
 from torch_p2e._data.loaders import try_read_loader
-from torch_p2e._models.scorer import Scorer
 from torch_p2e._random_state import isolated_rng
 from torch_p2e._warnings import GuaranteeWarning, warn
 
 from ._lightning import internals
 from ._lightning.ranks import TrainerRanks, on_all_ranks
-
-MOST_TUNING_ROWS = 2000
 
 
 def digest_for(loader: Any) -> RowsDigest:
@@ -88,26 +81,3 @@ def require_held_out(trainer: L.Trainer, calibration: Any, selects_held_out_rows
             refuse_rows_mixed_across_ranks(TrainerRanks(trainer), held_out, source)
     if any(shared_rows(calibration, loader) for loader in validation):
         warn(SHARED_WITH_VALIDATION, GuaranteeWarning)
-
-
-def scored_for_tuning(
-    scorer: Scorer, models: Sequence[nn.Module], validation: Validation, calibration: Any
-) -> Scored | None:
-    """The same sample of the first validation loader on every rank, if it is large enough and does not calibrate."""
-    source = try_read_loader(validation.loaders[0]) if validation.loaders else None
-
-    def scored() -> Scored | None:
-        if (
-            source is None
-            or len(source.rows) < 4 * scorer.method.rows_needed(1)
-            or shared_rows(calibration, source.loader)
-        ):
-            return None
-        with suppress(Exception), isolated_rng(0):  # the audit says so if they cannot be read
-            found = scorer.score_here(models, list(source.for_scoring(source.sample(MOST_TUNING_ROWS))), 0)
-            for output in found.outputs:
-                scorer.method.require_sound(output, found.target, "preds")
-            return found
-        return None
-
-    return scorer.processes.on_first(scored)

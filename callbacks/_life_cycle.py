@@ -12,18 +12,18 @@ import torch
 from lightning.pytorch.utilities import rank_zero_info
 from torch import nn
 
-from torch_p2e import ConformalEnsemble
-from torch_p2e._check_record import Check, record, recorded, recording
+from torch_p2e import ConformalEnsemble, Usefulness
+from torch_p2e._check_record import Check, recording
 from torch_p2e._checks.audit import Audits, report
+from torch_p2e._checks.validation import Validation
 from torch_p2e._core.calibration.state import under_prefix
 from torch_p2e._data.formats.batch_format import BatchReader
 from torch_p2e._methods.adapter import as_method
+from torch_p2e._methods.automatic import Automatic, provisional
 from torch_p2e._models.common_weights import store_once
-from torch_p2e._models.kept_batches import KeptBatches
+from torch_p2e._models.predictor import store_audit
 from torch_p2e._models.runner import CopyableLock
-from torch_p2e._models.scorer import Scorer
-from torch_p2e._pipeline.choosing import Automatic, provisional
-from torch_p2e._pipeline.ensemble import record_audit
+from torch_p2e._pipeline.choosing import FormatChoice
 from torch_p2e._random_state import as_seed, isolated_rng
 from torch_p2e._storage import files
 from torch_p2e._storage.old_names import upgraded_callback
@@ -34,8 +34,7 @@ from torch_p2e._warnings import silently
 from ._isolation.memory import memory_of
 from ._isolation.repeated_warnings import RepeatedWarnings
 from ._lightning import internals, private
-from ._lightning.batches.hook_runner import give_batch_hooks
-from ._lightning.batches.scoring import TrainerScorer
+from ._lightning.batches.hook_runner import BatchHookRunner
 from ._lightning.checkpoints.result_file import ResultFile
 from ._lightning.checkpoints.run_locator import RunLocator, ending, folds_folder
 from ._lightning.checkpoints.runs import Run, check_state
@@ -44,6 +43,15 @@ from ._lightning.signals import answering_signals
 from ._main_fit import Rescue, untouched
 from ._returning import read_run, send_run
 from ._serving import Blank, restore, stored_members
+
+
+def new_checks() -> dict[str, Check]:
+    return {"test": Check("skipped", "It runs in trainer.test.")}
+
+
+def nothing_is_trained(found: Usefulness, validation: Validation) -> Usefulness:
+    """The usefulness of the members in a fast_dev_run."""
+    return Usefulness()
 
 
 class ConformalCallback(PickledByPublicName, Callback):
@@ -71,7 +79,7 @@ class ConformalCallback(PickledByPublicName, Callback):
     ) -> None:
         if not isinstance(prefix, str) or not prefix.strip("/"):
             raise ValueError(f"Expected prefix to be a name such as 'conformal', but got {prefix!r}.")
-        # These two are final once `_choose` has seen a batch.
+        # These two are final once the preflight has seen a batch.
         self._conformal, self._reader = provisional(given, reader), reader
         self._given = given
         self._predict_sets, self._announced = bool(predict_sets), ""
@@ -158,7 +166,7 @@ class ConformalCallback(PickledByPublicName, Callback):
         with answering_signals(trainer, None), self._warnings.holding_back(), untouched(trainer, self._users_objects()):
             earlier = self._earlier = self._resumed_run(trainer, pl_module)
             run = self._locator.next_run(trainer, earlier)
-            self._checks = {}
+            self._checks = new_checks()
             with recording(self._checks):
                 self._rehearse(trainer, pl_module, run)
         if earlier is None:
@@ -171,13 +179,12 @@ class ConformalCallback(PickledByPublicName, Callback):
     def _users_objects(self) -> list[object]:
         return list(self._reader.functions.values())
 
-    def _choose(self, scorer: Scorer, model: nn.Module, raw: Any, *, is_training_batch: bool = False) -> None:
-        """Find how batches are read, and the conformal module if none was given. It outdates any scorer."""
-
-        choice = scorer.choose(model, raw, self._given, is_training_batch=is_training_batch)
+    def _take_choice(self, choice: FormatChoice) -> None:
         if choice.summary != self._announced:
             rank_zero_info(f"{self._KIND} {choice.summary}")
-        self._reader, self._conformal, self._announced = choice.reader, choice.conformal, choice.summary
+        self._reader = choice.reader
+        self._conformal = choice.conformal
+        self._announced = choice.summary
         self._has_chosen = True
 
     def _conformal_for(self, predictor_state: Mapping[str, Any]) -> nn.Module:
@@ -224,29 +231,11 @@ class ConformalCallback(PickledByPublicName, Callback):
             conformal = copy.deepcopy(self._conformal_for(state))
         return ConformalEnsemble(models, conformal, **self._reader.functions, offload=self._offload).eval()
 
-    def _install(
-        self,
-        run: Run,
-        scorer: TrainerScorer,
-        predictor: ConformalEnsemble,
-        audits: Audits,
-        provenance: dict[str, str],
-        first_batch: Any,
-        kept: Sequence[KeptBatches],
-    ) -> None:
-        """Make a calibrated ensemble the run's, and have it treat batches as its calibration did."""
-        handling = scorer.handling(list(predictor.models), first_batch)
-        give_batch_hooks(predictor, handling, internals.datamodule_of(scorer.trainer), scorer.trainer)
-        scorer.verify(predictor, kept)
-        record("skipped", "It runs in trainer.test.", "test")
-        # In a fast_dev_run, nothing has been trained to be of use.
-        usefulness = None if internals.is_fast_dev_run(scorer.trainer) else audits.usefulness
-        audits = Audits(audits, usefulness, scorer.processes.on_first(recorded))
-        record_audit(predictor, audits)
+    def _install(self, run: Run, predictor: ConformalEnsemble, provenance: dict[str, str]) -> None:
         functions = [name for name in ("predict_fn", "strata_fn", "weight_fn") if getattr(self._reader, name)]
-        provenance = provenance | {"functions": " ".join(functions), "treatment": handling.stored()}
+        handling = BatchHookRunner.of(predictor).handling
+        run.provenance = provenance | {"functions": " ".join(functions), "treatment": handling.stored()}
         run.predictor = predictor
-        run.provenance = provenance
 
     # Stored state.
 
@@ -341,7 +330,7 @@ class ConformalCallback(PickledByPublicName, Callback):
 
     def __setstate__(self, pickled: dict[str, Any]) -> None:
         if "_conformal" in pickled:
-            pickled = upgraded_callback(pickled)
+            pickled = upgraded_callback(pickled, type(self))
         else:
             require_known_format(pickled["format_version"], "the pickled callback")
         vars(self).update(pickled["attributes"] | self._attributes_from(pickled["arguments"]))
@@ -353,7 +342,7 @@ class ConformalCallback(PickledByPublicName, Callback):
         audits = pickled["run"].pop("audits", None)  # up to format 3, the run kept them
         run = self._run = Run(**pickled["run"])
         if run.predictor is not None and audits is not None:
-            record_audit(run.predictor, Audits(audits, getattr(audits, "usefulness", None)))
+            store_audit(run.predictor, Audits(audits, getattr(audits, "usefulness", None)).stored())
         if run.predictor is not None and "treatment" not in (run.provenance or {}):
             self._loaded = self._loaded or run.state()  # as from a checkpoint, the next Trainer gives it batch hooks
 

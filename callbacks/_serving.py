@@ -15,7 +15,7 @@ from torch_p2e._data.formats.batch_format import BatchFn, PredictFn
 from torch_p2e._methods.base import module_like
 from torch_p2e._models.common_weights import CommonWeights
 from torch_p2e._models.fold_ensembles import for_committees
-from torch_p2e._pipeline.ensemble import record_audit, warn_unless_as_saved
+from torch_p2e._models.predictor import store_audit, warn_unless_as_saved
 from torch_p2e._storage import files
 
 from ._lightning.batches.handling import BatchHandling
@@ -133,7 +133,7 @@ def restore(
 ) -> ConformalEnsemble:
     """Give an ensemble of a run's members the rest of a callback's state."""
     nn.Module.load_state_dict(blank, state["predictor"])  # it can be checked only once it has its batch hooks
-    record_audit(blank, Audits.of(state))  # up to format 3, a callback kept its audit outside the predictor
+    store_audit(blank, Audits.of(state).stored())  # up to format 3, it was kept outside the predictor
     handling = BatchHandling.of(state["basis"])
     if "treatment" not in state["basis"]:  # it was not recorded, so the datamodule that is given is taken on trust
         handling = BatchHandling(datamodule_hooks=overridden_hooks(datamodule))

@@ -25,7 +25,6 @@ from torch_p2e import (
     selection,
 )
 from torch_p2e._checks.audit import Design, conclude
-from torch_p2e._checks.evaluation import evidence_on
 from torch_p2e._data.batches import Scored
 from torch_p2e.callbacks import ConformalAggregation, CrossConformal, load_predictor
 
@@ -191,9 +190,8 @@ def test_the_audit_of_a_decision_keeps_its_level_and_finds_a_shift(method, draw,
             outputs, targets = zip(*(draw(40, 1) for _ in range(members)), strict=True)
             conformal = method().calibrate([own for (own,) in outputs], list(targets))
             outputs, target = draw(200, members)
-            found = evidence_on(
-                conformal, Scored([own + shift for own in outputs], target, None), torch.default_generator
-            )
+            scored = Scored([own + shift for own in outputs], target, None)
+            found = conformal.audit_evidence(scored, conformal(scored.outputs), torch.default_generator)
             count += not conclude(conformal, [found], Design(disjoint=True), 0.05).passed
         return count
 

@@ -6,8 +6,6 @@ from importlib.util import resolve_name
 
 import pytest
 
-from torch_p2e import _entry_points
-
 from .processes import ROOT
 
 #: A layer may import from itself and from those before it.
@@ -149,12 +147,6 @@ def test_the_core(check):
 @pytest.mark.parametrize("check", [upward_imports_of_callbacks, private_imports, borrowed_members])
 def test_the_callbacks(check):
     assert {name: found for name, tree in CALLBACKS.items() if (found := check(name, tree))} == {}
-
-
-def test_every_entry_point_is_used_and_documented():
-    used = {imported.rpartition(".")[2] for name, tree in CALLBACKS.items() for imported in imports(name, tree)}
-    page = (ROOT / "docs" / "architecture.md").read_text()
-    assert [name for name in _entry_points.__all__ if name not in used or f"`{name}`" not in page] == []
 
 
 @pytest.mark.parametrize(

@@ -19,8 +19,8 @@ from ._methods.base import ConformalMethod, MemberSamples
 from ._methods.distribution import ConformalDistribution
 from ._methods.e_values import ConformalClassifier, ConformalRegressor
 from ._methods.sets import ConformalPredictor
+from ._models.exporting import export_onnx
 from ._pipeline.ensemble import ConformalEnsemble
-from ._pipeline.exporting import export_onnx
 from ._storage.old_names import register_old_names
 from ._warnings import ConformalWarning, GuaranteeWarning, InputWarning, SkippedCheckWarning, UninformativeWarning
 

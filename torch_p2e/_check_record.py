@@ -75,6 +75,13 @@ def checking_calibration() -> AbstractContextManager[None]:
     return checking("calibration", "The method has no doubt about the outputs, the targets or its options.")
 
 
+def checking_data() -> AbstractContextManager[None]:
+    return checking(
+        "calibration data",
+        "The calibration samples have possible targets, and are not mixed, augmented or in other units.",
+    )
+
+
 def record(status: Status, detail: str, name: str | None = None) -> None:
     """By default for the check that is running."""
     checks = _RECORD.get()

@@ -16,7 +16,8 @@ from ._core.sets.interval_set import IntervalSet, covers
 from ._core.tasks.task import Batch
 from ._methods.sets import ConformalPredictor, batch_of, calibration_of, tables_of
 from ._metrics.base import read_sets
-from ._pipeline.ensemble import ConformalEnsemble, strata_of
+from ._models.predictor import strata_of
+from ._pipeline.ensemble import ConformalEnsemble
 from ._storage.versions import FORMAT_VERSION, require_known_format
 from ._streams.checking import RowChecks
 from ._streams.thresholds import LARGEST, RATES, Outcomes, Thresholds

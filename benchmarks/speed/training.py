@@ -16,12 +16,12 @@ import torch
 from torch import nn
 from torch.utils.data import DataLoader, Subset, TensorDataset
 
+from torch_p2e._folds.traces import FoldTraces
+from torch_p2e._models.predictor import runner_of
 from torch_p2e._models.runner import Runner
-from torch_p2e._pipeline import ensemble, finish
-from torch_p2e._pipeline.ensemble import runner_of
+from torch_p2e._pipeline import finish
 from torch_p2e.callbacks import ConformalAggregation, CrossConformal, _cross
 from torch_p2e.callbacks._training import one_by_one
-from torch_p2e.callbacks._training.main_weights import TrainedWeights
 
 from ..fitting import MLP, fit
 from ..report import print_table
@@ -138,7 +138,7 @@ def final_comparison(shrink: int) -> None:
 
 
 def added_by_comparison(job: Callable[[], object]) -> float:
-    with _timed(ensemble, "verified_conditions") as final, _timed(Runner, "check_shortcuts") as of_shortcuts:
+    with _timed(finish, "verify") as final, _timed(Runner, "check_shortcuts") as of_shortcuts:
         start = time.perf_counter()
         job()
         total = time.perf_counter() - start
@@ -150,7 +150,7 @@ def _checks_of(callback: L.Callback) -> list[tuple[object, str]]:
     later = [
         (finish, "audit_validation"),
         (finish, "usefulness_of"),
-        (TrainedWeights, "add"),
+        (FoldTraces, "add"),
         (one_by_one, "require_rows_in_place"),
         (_cross, "against_main_model"),
     ]

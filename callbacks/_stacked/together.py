@@ -10,13 +10,14 @@ import torch
 from lightning.pytorch.utilities import rank_zero_info
 from torch import Tensor, nn
 
+from torch_p2e._folds.cross_fit import TrainedFolds
 from torch_p2e._folds.progress import FoldProgress
 from torch_p2e._random_state import Stream, derived_seed
 from torch_p2e._warnings import warn
 
 from .._isolation.memory import memory_of
 from .._lightning import private
-from .._training.contract import FoldContext, FoldTrainer, TrainedFolds, naming
+from .._training.contract import FoldContext, naming
 from .._training.data import FoldData
 from .._training.one_by_one import OneByOne
 from . import limits
@@ -39,8 +40,11 @@ TRIED_BATCHES = 2
 Predict = Callable[[nn.Module], Tensor]
 
 
-class Together(FoldTrainer):
-    """It hears the rehearsal and then the main fit. Unless it is `required`, what fails there trains one by one."""
+class Together:
+    """Trains all folds with `vmap`, after checking steps recorded from the dry run and from the main fit.
+
+    Unless it is `required`, folds that fail those checks train one by one.
+    """
 
     def __init__(self, context: FoldContext, data: FoldData, *, required: bool) -> None:
         self._context, self._data, self._required = context, data, required
@@ -122,7 +126,7 @@ class Together(FoldTrainer):
             models = [member.bare.model.cpu() for member in by_fold[fold]]
             for model in models:
                 self._context.start.keep(model)
-            yield fold, [model.eval() for model in models]
+            yield self._context.start.trained(fold, [model.eval() for model in models])
 
     def _train_on_evidence(self, progress: FoldProgress) -> list[list[Member]]:
         builder, source = self._builder, self._data.plan.source

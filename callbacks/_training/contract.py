@@ -1,9 +1,7 @@
-"""What a way of training folds owes to `CrossConformal`. The scoring, checking and saving are done for it."""
+"""What both ways of training folds have in common. The scoring, checking and saving are done for them."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Generator, Sequence
 from contextlib import AbstractContextManager
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import lightning.pytorch as L
 from lightning.pytorch.utilities import rank_zero_info
@@ -17,8 +15,6 @@ from .fold_trainers import FoldTrainers
 from .leftovers import Leftovers
 from .starting_weights import StartingPoint
 
-TrainedFolds: TypeAlias = Generator[tuple[int, list[L.LightningModule]], None, None]
-
 
 class FoldContext(NamedTuple):
     """What the rehearsal and the folds of one fit have in common."""
@@ -28,14 +24,6 @@ class FoldContext(NamedTuple):
     start: StartingPoint
     leftovers: Leftovers
     warnings: RepeatedWarnings
-
-
-class FoldTrainer(ABC):
-    """Models come back in eval mode, on the CPU and attached to no Trainer."""
-
-    @abstractmethod
-    def train(self, folds: Sequence[int], progress: FoldProgress) -> TrainedFolds:
-        """Each of these folds with its models, as soon as they are trained. No model may meet its held-out rows."""
 
 
 def naming(place: str) -> AbstractContextManager[None]:

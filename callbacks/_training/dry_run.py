@@ -11,9 +11,7 @@ from torch import nn
 
 from torch_p2e._check_record import record
 from torch_p2e._checks.leaks import DependenceError
-from torch_p2e._checks.validation import Validation
 from torch_p2e._folds.plan import FoldPlan
-from torch_p2e._folds.plan_checks import FirstLook, take_first_look, warn_of_scaled_targets
 from torch_p2e._messages import listed
 from torch_p2e._models.scorer import Scorer
 from torch_p2e._models.weights import fingerprint, samples_of, trainable_weights
@@ -27,7 +25,6 @@ from .contract import FoldContext, naming
 from .one_by_one import Around, OneByOne
 from .redrawing import layers_of
 from .saving import rehearse_saving
-from .starting_weights import ADVICE
 
 BATCHES = 2
 MOST_LAYERS_NAMED = 12
@@ -102,17 +99,12 @@ def _fit_until(stop: RehearsalStop, fold_trainer: OneByOne, around: Around | Non
     return model
 
 
-def rehearse_scoring(
-    scorer: Scorer, model: nn.Module, context: FoldContext, plan: FoldPlan, validation: Validation
-) -> FirstLook:
-    look = take_first_look(scorer, model, [context.trainers.outer.lightning_module], plan, validation, ADVICE)
-    warn_of_scaled_targets(scorer, model, plan, look)
+def try_saving(scorer: Scorer, model: nn.Module, context: FoldContext, plan: FoldPlan) -> None:
     context.start.common.share(model, is_member=False)  # it takes no more steps, and its Trainer keeps it alive
     if (path := context.run.path(".rehearsal.pt")) is not None:
         rehearse_saving(scorer, model, partial(_blank, context), plan.first_batch, path)
     else:
         record("skipped", "No checkpoint is written, since there is no dirpath and checkpointing is off.", "saving")
-    return look
 
 
 def _blank(context: FoldContext) -> nn.Module:

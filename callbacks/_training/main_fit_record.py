@@ -5,16 +5,17 @@ from contextlib import suppress
 from typing import Any
 
 import lightning.pytorch as L
-from torch import Tensor, nn
+from torch import nn
 
-from torch_p2e._check_record import explained, record
+from torch_p2e._check_record import checking, explained, record
 from torch_p2e._checks.overlap import shared_rows
 from torch_p2e._checks.sizes import Sizes, sizes_of
-from torch_p2e._checks.usefulness import Usefulness, WeightSample, changes_since, sample_weights, with_main_model
+from torch_p2e._checks.usefulness import Usefulness, with_main_model
 from torch_p2e._checks.validation import Validation
 from torch_p2e._data.loaders import try_read_loader
 from torch_p2e._folds.cross_fit import CrossFit
 from torch_p2e._folds.plan import FoldPlan
+from torch_p2e._folds.traces import Trace, WeightSnapshot, snapshot_of
 from torch_p2e._models.scorer import Scorer
 from torch_p2e._warnings import GuaranteeWarning, warn
 
@@ -28,7 +29,7 @@ FEWEST_COMPARED_ROWS, COMPARED_ROWS = 30, 128
 class MainFitRecord:
     def __init__(self) -> None:
         self._epoch_lengths: set[int] = set()
-        self._start: WeightSample | None = None
+        self._start: WeightSnapshot | None = None
 
     def see_epoch(self, loader: Any) -> None:
         with suppress(TypeError):  # a sampler need not have a length
@@ -36,7 +37,7 @@ class MainFitRecord:
 
     def see_batch(self, module: nn.Module) -> None:
         if self._start is None:
-            self._start = sample_weights(module)
+            self._start = snapshot_of(module.named_parameters())
 
     def last_loaders(self, trainer: L.Trainer, planned: FoldData) -> tuple[Any, Any]:
         """The loaders that the fit has ended with. They are not asked for again, which might draw a new split."""
@@ -55,24 +56,35 @@ class MainFitRecord:
                 GuaranteeWarning,
             )
 
-    def changes_in(self, module: nn.Module) -> Tensor:
-        return changes_since(self._start or {}, module)
+    def trace_of(self, module: nn.Module) -> Trace:
+        return Trace(self._start or {}, snapshot_of(module.named_parameters()))
 
 
 def against_main_model(
-    found: Usefulness,
     fit: CrossFit,
     module: nn.Module,
     scorer_for: Callable[[nn.Module], Scorer],
+    found: Usefulness,
     validation: Validation,
 ) -> Usefulness:
-    """On a few validation rows, unless the fitted module has trained on them."""
+    """By how far the weights have moved, and on a few validation samples, unless the module has trained on them."""
+    with checking("folds against main fit", "On the validation samples the folds are about as good as the module."):
+        return _on_validation(fit, module, scorer_for, fit.traces.judged(found), validation)
+
+
+def _on_validation(
+    fit: CrossFit,
+    module: nn.Module,
+    scorer_for: Callable[[nn.Module], Scorer],
+    found: Usefulness,
+    validation: Validation,
+) -> Usefulness:
     sources = validation.sources()
     if (
         not sources
         or len(sources[0].rows) < FEWEST_COMPARED_ROWS
         or shared_rows(sources[0].loader, fit.plan.source.loader)
-        or fit.scorer.method.sets_config is None
+        or fit.findings.scorer.method.sets_config is None
     ):
         record("skipped", f"It needs sets, and {FEWEST_COMPARED_ROWS} validation samples that do not train.")
         return found
@@ -81,7 +93,7 @@ def against_main_model(
         try:
             batches = list(sources[0].for_scoring(sources[0].sample(COMPARED_ROWS), workers=False))
             main = copy_module(module, "").eval()
-            folds, own = _sizes(fit.scorer, fit.networks, batches), _sizes(scorer_for(main), [main], batches)
+            folds, own = _sizes(fit.findings.scorer, fit.networks, batches), _sizes(scorer_for(main), [main], batches)
         except Exception as error:  # noqa: BLE001 (validation batches may be of any form)
             record("skipped", explained("The module cannot be copied, or cannot predict on these batches.", error))
             return found
@@ -90,7 +102,7 @@ def against_main_model(
             record("failed", result.problem)
         return result
 
-    return fit.scorer.processes.on_first(compared)
+    return fit.findings.scorer.processes.on_first(compared)
 
 
 def _sizes(scorer: Scorer, models: Sequence[nn.Module], batches: list[Any]) -> list[Sizes]:

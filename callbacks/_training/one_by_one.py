@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 import lightning.pytorch as L
 
 from torch_p2e._checks.leaks import watching
+from torch_p2e._folds.cross_fit import TrainedFolds
 from torch_p2e._folds.plan import require_rows_in_place
 from torch_p2e._folds.progress import FoldProgress
 from torch_p2e._random_state import isolated_rng
@@ -17,7 +18,7 @@ from .._lightning.copies import optimisers_held_by
 from .._lightning.internals import Callback, callbacks_of, detached_loaders, hooking_datamodule
 from .._lightning.optimizers import keeping_optimisers, require_own_optimisers
 from .._lightning.ranks import all_ranks_failed, failing_together, on_all_ranks
-from .contract import FoldContext, FoldTrainer, TrainedFolds, naming
+from .contract import FoldContext, naming
 from .data import FoldData
 from .fold_trainers import before_first_step, is_in_step, ran_out_of_time, serving_one_fold
 from .folder import FoldFolder
@@ -36,7 +37,7 @@ class _ShowsSteps(Callback):
         self._progress.show_step(trainer.current_epoch, trainer.global_step)
 
 
-class OneByOne(FoldTrainer):
+class OneByOne:
     def __init__(self, context: FoldContext, data: FoldData) -> None:
         self.context, self._data = context, data
         self._trainers, self._start, self._outer = context.trainers, context.start, context.trainers.outer
@@ -44,6 +45,7 @@ class OneByOne(FoldTrainer):
         self.short_of_time = False
 
     def train(self, folds: Sequence[int], progress: FoldProgress) -> TrainedFolds:
+        """The models come back in eval mode, on the CPU and attached to no Trainer."""
         watchers = [_ShowsSteps(progress)] if progress.shown else []  # every callback slows each step a little
         for fold in folds:
             progress.begin_fold(fold)
@@ -52,7 +54,7 @@ class OneByOne(FoldTrainer):
                 for network in range(self._data.plan.settings.networks):
                     models.append(self.fit(fold, watchers, network=network))
                     self._start.keep(models[-1])
-            yield fold, models
+            yield self._start.trained(fold, models)
 
     def fit(
         self,

@@ -1,6 +1,6 @@
 """Where a fold's model comes from: the user's module as it was before training, or their factory."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +11,8 @@ from torch import nn
 
 from torch_p2e import GuaranteeWarning
 from torch_p2e._check_record import checking, record
-from torch_p2e._checks.usefulness import WeightSample, changes_since, sample_weights
+from torch_p2e._folds.cross_fit import TrainedFold
+from torch_p2e._folds.traces import Trace, WeightSnapshot, snapshot_of
 from torch_p2e._models.common_weights import CommonWeights
 from torch_p2e._models.weights import MOST_INITIAL_WRITES, is_plain, same_bits, trainable_weights
 from torch_p2e._warnings import warn
@@ -19,7 +20,6 @@ from torch_p2e._warnings import warn
 from .._isolation.memory import memory_of
 from .._lightning.copies import copy_to_train
 from .._lightning.internals import package, resumed_steps, runs_in_child_processes
-from .main_weights import FirstFoldStart
 from .redrawing import Bounds, freshly_drawn, redraw, writes_to
 
 ADVICE = "Pass model_factory=, a function that builds a new untrained module."
@@ -83,11 +83,11 @@ class StartingPoint:
     ) -> None:
         self._trainer, self._factory, module = trainer, factory, trainer.lightning_module
         self.template: L.LightningModule | None = None
-        self._first_fold = FirstFoldStart(module)
+        self.dry_run_start: WeightSnapshot = {}
         #: The weights in which a fold's further networks differ from its first. A factory's are never drawn again.
         self.drawn: Bounds = {}
         self.factory_varies = False
-        self._at_first_step: dict[tuple[int, int], WeightSample] = {}
+        self._at_first_step: dict[tuple[int, int], WeightSnapshot] = {}
         if factory is None:
             known: Untrained = memory_of(module)["untrained"]
             self.template = _with_current_settings(known.template, module)
@@ -135,14 +135,17 @@ class StartingPoint:
 
     def see_first_step(self, model: nn.Module, fold: int, network: int, *, rehearsal: bool) -> None:
         """The model as its first step finds it, after all hooks."""
-        if fold == network == 0:
-            self._first_fold.see(model, rehearsal=rehearsal)
+        snapshot = snapshot_of(model.named_parameters())
         if not rehearsal:
-            self._at_first_step[fold, network] = sample_weights(model)
+            self._at_first_step[fold, network] = snapshot
+        elif fold == network == 0:
+            self.dry_run_start = snapshot
 
-    def changes_in(self, model: nn.Module, fold: int, network: int, *, but_zeros: bool = False) -> torch.Tensor:
-        """How far its weights have moved in training. It is empty for a fold that another process has trained."""
-        return changes_since(self._at_first_step.get((fold, network), {}), model, but_zeros=but_zeros)
+    def trained(self, fold: int, models: Sequence[nn.Module]) -> TrainedFold:
+        traces = []
+        for network, model in enumerate(models):
+            traces.append(Trace(self._at_first_step.get((fold, network), {}), snapshot_of(model.named_parameters())))
+        return TrainedFold(fold, list(models), traces)
 
     def _built(self) -> L.LightningModule:
         if self.template is not None:

@@ -9,7 +9,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from torch_p2e import ConformalClassifier, ConformalRegressor, ConformalWarning
 from torch_p2e._folds.splitting import split_into_folds
-from torch_p2e._pipeline.ensemble import runner_of
+from torch_p2e._models.predictor import runner_of
 from torch_p2e.callbacks import ConformalAggregation, CrossConformal, load_predictor
 
 from ..tracing import CAN_TRACE

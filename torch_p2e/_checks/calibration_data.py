@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Iterable
-from contextlib import AbstractContextManager
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves
 
-from .._check_record import checking, skipping_on_error
+from .._check_record import skipping_on_error
 from .._core.tasks.task import Task
 from .._data.batches import Scored, require_same_shapes
 from .._data.digests import RowSample
@@ -26,13 +25,7 @@ from .validation import Validation
 MOST_ODD_BATCHES = 4
 #: Augmentation may leave a batch as it is, so rows are read this many times.
 READS = 6
-
-
-def checking_data() -> AbstractContextManager[None]:
-    return checking(
-        "calibration data",
-        "The calibration samples have possible targets, and are not mixed, augmented or in other units.",
-    )
+SAMPLES_READ = 8
 
 
 class _OddBatches:
@@ -51,7 +44,7 @@ class _OddBatches:
         return True
 
 
-def survey(scorer: Scorer, task: Task, model: nn.Module, first: Scored, batches: Iterable[Any]) -> int | None:
+def check_targets(scorer: Scorer, task: Task, model: nn.Module, first: Scored, batches: Iterable[Any]) -> int | None:
     """One pass over the targets, for what calibration would refuse. Inside `scorer.using`.
 
     It gives the number of rows in which the best-recorded output is known, or None if there were no rows.
@@ -108,7 +101,7 @@ def warn_of_altered_rows(scorer: Scorer, source: LoaderRows, validation: Validat
 
 
 def _is_random(source: LoaderRows) -> bool:
-    return RowSample.of(source, READS).is_random
+    return RowSample.of(source, READS, SAMPLES_READ).is_random
 
 
 def _mixes_targets(scorer: Scorer, source: LoaderRows) -> bool:
@@ -118,7 +111,7 @@ def _mixes_targets(scorer: Scorer, source: LoaderRows) -> bool:
         return scorer.target(source.loader.collate_fn(own_copy(items))).cpu().flatten()
 
     with skipping_on_error("The check for mixup needs a dataset and a collate_fn that take part of a batch."):
-        items = [source.dataset[row] for row in source.sample(8).tolist()]
+        items = [source.dataset[row] for row in source.sample(SAMPLES_READ).tolist()]
         for seed in range(READS):
             with isolated_rng(seed):
                 whole, halves = targets(items), torch.cat([targets(items[::2]), targets(items[1::2])])

@@ -61,7 +61,3 @@ def results_to_measure(
         return scored.outputs
     options = {"u": u, "generator": generator, "strata": scored.strata, "row_weights": scored.weights}
     return method(scored.outputs, **given_options(options, method.forward))
-
-
-def evidence_on(method: ConformalMethod, scored: Scored, generator: torch.Generator) -> Evidence:
-    return method.audit_evidence(scored, results_to_measure(method, scored, generator), generator)

@@ -12,10 +12,10 @@ from .._data.few_samples import first_samples_reversed, samples_to_check
 from .._data.parts import own_copy
 from .._messages import add_remark
 from .._models.agreement import NOISE_MARGIN, Tolerance, compared_values, largest_difference, values_of
-from .._models.kept_batches import KeptBatch, KeptBatches
 from .._models.probe import with_probe
 from .._models.processes import Processes
-from .._models.runner import Conditions, Runner
+from .._models.runner import Runner
+from .._models.scorer import KeptBatch
 from .._random_state import isolated_rng
 
 #: Before a model is said to have changed, it is run this often to see whether it is only random.
@@ -29,10 +29,10 @@ CHANGED = (
 )
 
 
-def verified_conditions(
-    runner: Runner, models: list[nn.Module], device: torch.device, kept: Sequence[KeptBatches], processes: Processes
-) -> Conditions:
-    """The runner's conditions, with whether it may take shortcuts and with what a loaded copy is checked by.
+def verify(
+    runner: Runner, models: list[nn.Module], device: torch.device, kept: Sequence[list[KeptBatch]], processes: Processes
+) -> None:
+    """It adds to the runner's conditions whether it may take shortcuts, and what a loaded copy is checked by.
 
     `kept` has one entry if all members share their calibration samples, and otherwise one per member.
     """
@@ -56,7 +56,9 @@ def verified_conditions(
     conditions = runner.conditions._replace(shortcuts=runner.takes_shortcuts)
     # A random model would never reproduce a probe, and one that learns in eval mode would learn from it.
     takes_a_probe = not any(noises) and _writes_to_buffers(models) == writes
-    return processes.on_first(lambda: with_probe(conditions, runner, models, device, kept[0][0], takes_a_probe))
+    runner.conditions = processes.on_first(
+        lambda: with_probe(conditions, runner, models, device, *kept[0][0], takes_a_probe)
+    )
 
 
 def _writes_to_buffers(models: Sequence[nn.Module]) -> list[tuple[int, int]]:
@@ -73,7 +75,7 @@ class _Comparison:
         self._noise = 0.0
         self._has_checked_shortcuts = False
 
-    def run(self, kept: Sequence[KeptBatches]) -> float:
+    def run(self, kept: Sequence[list[KeptBatch]]) -> float:
         """It gives the largest difference between plain runs, where any was needed to explain a difference."""
         for member, batches in reversed(list(enumerate(kept))):
             for batch in reversed(batches):

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .._check_record import skipping_on_error
+from .._check_record import checking_data, skipping_on_error
 from .._data.formats.trials import is_rescaled, relative_error
 from .._data.loaders import LoaderRows
 from .._models.scorer import Scorer
@@ -41,28 +41,36 @@ def _preds(scorer: Scorer, model: nn.Module, raw: Any, switch: Callable[[Any], N
 
 
 def unscaled_in_eval_mode(scorer: Scorer, model: nn.Module, raw: Any) -> tuple[Tensor, Tensor] | None:
-    """A throw-away model's predictions in training and in eval mode, if they are in different units."""
+    """The predictions of a copy of the model in training and in eval mode, if they are in different units."""
     task = scorer.method.prediction_task
-    if task is None or (plain := _preds(scorer, model, raw)) is None or task.layout(plain).classes:
+    if task is None:
         return None
-    training = _preds(scorer, model, raw, _in_training)
-    return (training, plain) if training is not None and is_rescaled(training, plain) else None
+    with scorer.using([model]):
+        trial = scorer.trial(model, raw).on_a_copy
+    if trial is None or (plain := _preds(scorer, trial.model, raw)) is None or task.layout(plain).classes:
+        return None
+    training = _preds(scorer, trial.model, raw, _in_training)
+    if training is None or not is_rescaled(training, plain):
+        return None
+    return training, plain
 
 
 def warn_of_training_units(scorer: Scorer, model: nn.Module, raw: Any, advice: str, *, known: bool) -> None:
     """Unless the targets are `known` to be those of training, it takes a trained model to tell."""
-    if (modes := unscaled_in_eval_mode(scorer, model, raw)) is None:
-        return
-    with scorer.using([]):
-        target = scorer.target(raw)
-    if known or (
-        modes[0].numel() == target.numel() and 1.5 * relative_error(modes[0], target) < relative_error(modes[1], target)
-    ):
-        warn(
-            "The module predicts in other units in eval mode than in training, and the targets that calibrate are "
-            f"scaled as for training. The sets would be wrong for unscaled targets. {advice}",
-            InputWarning,
-        )
+    with checking_data():
+        modes = unscaled_in_eval_mode(scorer, model, raw)
+        if modes is None:
+            return
+        with scorer.using([]):
+            target = scorer.target(raw)
+        training, plain = modes
+        is_comparable = training.numel() == target.numel()
+        if known or (is_comparable and 1.5 * relative_error(training, target) < relative_error(plain, target)):
+            warn(
+                "The module predicts in other units in eval mode than in training, and the targets that calibrate are "
+                f"scaled as for training. The sets would be wrong for unscaled targets. {advice}",
+                InputWarning,
+            )
 
 
 def validates_in_other_units(scorer: Scorer, model: nn.Module, source: LoaderRows) -> bool:

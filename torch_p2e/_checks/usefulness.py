@@ -1,30 +1,22 @@
 """Judging members by their results. Sets can keep their coverage and be of no use."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from statistics import fmean
-from typing import TypeAlias
+from typing import Any
 
-import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._check_record import Check
 from .._core.tasks.regression import Regression
 from .._core.tasks.task import Task
 from .._data.batches import Scored
 from .._data.formats.trials import rank_correlation
-from .._methods.sets import ConformalPredictor, tables_of
+from .._methods.adapter import as_method
+from .._methods.sets import tables_of
 from ..scores import Score
 from .sizes import Sizes, known_outputs, sizes_of
 
-#: Of each weight, about this many values are followed through training.
-FOLLOWED_VALUES = 1024
-#: A fold that has moved its weights by less than this share of the main fit's way has hardly trained.
-LEAST_MOVEMENT = 0.02
-UNTRAINED = (
-    "A fold {}, so its sets are those of an untrained model. Its optimiser may hold other weights than its own, its "
-    "steps may be skipped or stopped, or it may have been given other settings."
-)
 #: Sets are of no use if they are this many times as large as those of a model that has learned nothing.
 MARGIN = 2
 OTHER_UNITS = (
@@ -36,9 +28,6 @@ OTHER_CLASSES = (
     "The labels seem to be numbered otherwise than the model's classes, or it has not learned: {}. Check target_fn and "
     "predict_fn."
 )
-
-
-WeightSample: TypeAlias = dict[str, Tensor]
 
 
 @dataclass(frozen=True)
@@ -63,12 +52,16 @@ class Usefulness:
         return Check("passed", f"The mean size is {self.size:.3g}, and {self.size_ignoring_inputs:.3g} without inputs.")
 
 
-def usefulness_of(conformal: ConformalPredictor, scored: list[Scored]) -> Usefulness:
+def usefulness_of(conformal: Any, scored: list[Scored]) -> Usefulness:
     """Of the members that the calibrated module uses."""
-    method, members = conformal.sets_config, [(output, part.target) for part in scored for output in part.outputs]
-    if not (tuned := method.weighting.tunes(len(members))):
+    config = as_method(conformal).sets_config
+    if config is None:
+        return Usefulness()
+    members = [(output, part.target) for part in scored for output in part.outputs]
+    is_tuned = config.weighting.tunes(len(members))
+    if not is_tuned:
         members = [members[place] for place in tables_of(conformal).active_members]
-    return against_no_inputs(method.task, conformal.alpha, members, best_only=tuned)
+    return against_no_inputs(config.task, float(config.alpha), members, best_only=is_tuned)
 
 
 def against_no_inputs(
@@ -106,39 +99,6 @@ def _shrunk(task: Task, member: Tensor, target: Tensor) -> str | None:
         if len(y.unique()) > 2 and y.std() > 10 * centres.std() > 0 and rank_correlation(centres, y) > 0.9:
             return f"they follow the targets, but with a spread of {centres.std():.3g} for {y.std():.3g}"
     return None
-
-
-def sample_weights(model: nn.Module) -> WeightSample:
-    weights = {name: w for name, w in model.named_parameters() if type(w) is nn.Parameter and w.layout == torch.strided}
-    return {
-        name: weight.detach().flatten()[:: max(1, weight.numel() // FOLLOWED_VALUES)].to("cpu", copy=True).double()
-        for name, weight in weights.items()
-        if weight.is_floating_point()
-    }
-
-
-def changes_since(start: WeightSample, model: nn.Module, *, but_zeros: bool = False) -> Tensor:
-    """How far each followed value has moved. It is empty if the model has none of those weights any more.
-
-    With `but_zeros`, a value that has ended at 0, as a pruned one does, counts as unmoved.
-    """
-    now = sample_weights(model)
-    pairs = [(now[name], before) for name, before in start.items() if name in now and now[name].shape == before.shape]
-    steps = [(own - before) * (own != 0) if but_zeros else own - before for own, before in pairs]
-    return torch.cat([torch.zeros(0, dtype=torch.float64, device="cpu"), *steps]).abs()
-
-
-def with_movement(found: Usefulness, folds: Iterable[Tensor], main: Tensor) -> Usefulness:
-    """From the `changes_since` their first steps."""
-    distances = [float(changes.norm()) for changes in folds if len(changes)]
-    if not distances or not main.norm() > 0:
-        return found
-    movement, problem = min(distances) / float(main.norm()), found.problem
-    if movement == 0:
-        problem = UNTRAINED.format("has ended on its starting weights")
-    if 0 < movement < LEAST_MOVEMENT:
-        problem = UNTRAINED.format(f"has moved its weights {movement:.2g} times as far as the main fit has")
-    return replace(found, movement=movement, problem=problem)
 
 
 def with_main_model(found: Usefulness, folds: Sequence[Sizes], main: Sequence[Sizes]) -> Usefulness:

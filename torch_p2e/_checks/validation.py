@@ -1,6 +1,6 @@
 """The audit on the validation samples, which train no member and calibrate none."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple
@@ -17,9 +17,12 @@ from .._models.scorer import Scorer
 from .._random_state import Stream, derived_seed, isolated_rng
 from .._warnings import SkippedCheckWarning, warn
 from .audit import LEVEL, Audit, Design, conclude, loader_name, summed
+from .evaluation import results_to_measure
+from .overlap import shared_rows
 from .scales import Scales, sampled_targets, validates_in_other_units
 
 MOST_AUDITED_ROWS = 1000
+MOST_TUNING_ROWS = 2000
 BATCHES_AT_ONCE = 16
 
 UNREADABLE = "Its batches cannot be read like those that calibrate."
@@ -31,6 +34,18 @@ class Validation(NamedTuple):
     loaders: Sequence[Any] = ()
     most_batches: int | None = None  # of a loader whose rows cannot be listed
     is_explicit: bool = False  # it was given for the audit, and not to a Trainer
+
+    @staticmethod
+    def given(loader: Any, calibration_loaders: Sequence[Any]) -> "Validation":
+        """From the argument `validation=`."""
+        if loader is None:
+            return Validation()
+        if shared := sum(shared_rows(loader, own) for own in calibration_loaders):
+            raise ValueError(
+                f"Expected validation to hold other samples than those that calibrate, but {shared} are in both. The "
+                "audit would then pass whatever the coverage is."
+            )
+        return Validation([loader], is_explicit=True)
 
     def sources(self) -> list[LoaderRows]:
         """Of those whose rows can."""
@@ -66,13 +81,14 @@ def auditable(scorer: Scorer, model: nn.Module, validation: Validation, scales: 
 
 def audit_validation(
     scorer: Scorer,
-    conformal: ConformalMethod,
-    evidence_of: Callable[[Scored, torch.Generator], Evidence],
+    served: ConformalMethod,
+    ranking: ConformalMethod,
     models: Sequence[nn.Module],
     validation: Validation,
     design: Design,
     seed: int,
 ) -> dict[str, Audit]:
+    """The results are those of `served`. With weights, `ranking` is the same method calibrated without them."""
     processes = scorer.processes
     count = len(validation.loaders)
     seed = derived_seed(seed, Stream.VALIDATION_AUDIT, processes.rank)
@@ -90,7 +106,7 @@ def audit_validation(
             if scored is None:
                 return summed(parts)
             try:
-                parts.append(evidence_of(scored, generator))
+                parts.append(ranking.audit_evidence(scored, results_to_measure(served, scored, generator), generator))
             except ValueError as error:  # the method does not take these outputs or targets
                 return explained(UNREADABLE, error)
 
@@ -101,7 +117,7 @@ def audit_validation(
             shares = processes.on_all(partial(own_evidence, index))
         reasons = [share for share in shares if isinstance(share, str)]
         parts = [part for share in shares if not isinstance(share, str) for part in share]
-        audit = conclude(conformal, parts, design, LEVEL / count)
+        audit = conclude(ranking, parts, design, LEVEL / count)
         if reasons or audit is None:
             validation.skip(scorer, [*reasons, NOTHING_COUNTS][0], name)
         else:
@@ -124,3 +140,24 @@ def _own_batches(scorer: Scorer, loader: Any, most_batches: int | None) -> Itera
     if (source := try_read_loader(loader)) is not None:
         return source.for_scoring(scorer.share(source.sample(MOST_AUDITED_ROWS)))
     return islice(loader, most_batches) if scorer.processes.rank == 0 else ()
+
+
+def scored_for_tuning(
+    scorer: Scorer, models: Sequence[nn.Module], validation: Validation, calibration: LoaderRows | None
+) -> Scored | None:
+    """The same part of the first validation loader on every rank, if it is large enough and does not calibrate."""
+    source = try_read_loader(validation.loaders[0]) if validation.loaders else None
+
+    def scored() -> Scored | None:
+        if source is None or len(source.rows) < 4 * scorer.method.rows_needed(1):
+            return None
+        if calibration is not None and shared_rows(calibration.loader, source.loader):
+            return None
+        with recording(None), skipping_on_error(UNREADABLE), isolated_rng(0):  # the audit says so if it cannot be read
+            found = scorer.score_here(models, list(source.for_scoring(source.sample(MOST_TUNING_ROWS))), 0)
+            for output in found.outputs:
+                scorer.method.require_sound(output, found.target, "preds")
+            return found
+        return None
+
+    return scorer.processes.on_first(scored)

@@ -65,8 +65,8 @@ class RowSample:
     is_random: bool  # whether there are others, as augmentation makes them
 
     @staticmethod
-    def of(source: LoaderRows, reads: int = 2) -> "RowSample":
-        rows, found = source.sample(SAMPLED_ROWS), []
+    def of(source: LoaderRows, reads: int = 2, samples: int = SAMPLED_ROWS) -> "RowSample":
+        rows, found = source.sample(samples), []
         for seed in range(reads):
             with isolated_rng(seed):
                 found.append(_digests_of(source.for_scoring(rows, workers=False)))

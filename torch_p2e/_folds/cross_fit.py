@@ -1,4 +1,4 @@
-"""Cross-conformal prediction, given a way to train: each fold is trained, scored and saved, and all are calibrated."""
+"""Cross-conformal prediction, given a way to train: each fold is trained, checked, scored and saved."""
 
 from collections.abc import Callable, Generator, Sequence
 from contextlib import closing
@@ -7,143 +7,209 @@ from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from .._check_record import checking
-from .._checks.audit import Audits
-from .._checks.leaks import watching
+from .._checks.leaks import checking_independence, require_separate, same_values, watching
+from .._checks.usefulness import Usefulness, against_no_inputs
 from .._checks.validation import Validation
-from .._data.batches import Scored
 from .._data.formats.trials import alike
 from .._messages import remarking
-from .._methods.adapter import as_method
 from .._models.fold_ensembles import Committees, for_committees
-from .._models.kept_batches import KeptBatches
-from .._models.scorer import Scorer
-from .._pipeline.ensemble import ConformalEnsemble
-from .._pipeline.finish import audited, calibrated_ensemble
+from .._models.scorer import HeldOut, Scorer
+from .._pipeline.ensemble import ConformalEnsemble, new_predictor
+from .._pipeline.finish import calibration_generator, finish
+from .._pipeline.preflight import Findings
 from .._random_state import Stream, derived_seed, isolated_rng
+from .._warnings import UninformativeWarning, warn
 from .grouping import group_sizes, one_per_group
 from .plan import FoldPlan
 from .progress import FoldProgress
 from .saved_folds import SavedFolds
+from .traces import FoldTraces, MainFit, Trace
 
-#: A committee's typical spread is measured on this many of its training rows.
+#: The typical spread of a fold's networks is measured on this many of its training samples.
 SPREAD_ROWS = 256
+SAME_NETWORKS = (
+    "A fold's networks are all the same, so models_per_fold gains nothing. They differ only if train draws from the "
+    "global generators, which are seeded for it, and sets no seed of its own."
+)
 
-#: Some folds' numbers -> each of them with its networks, as soon as they are trained, and in any order.
-TrainFolds: TypeAlias = Callable[[list[int]], Generator[tuple[int, Sequence[nn.Module]], None, None]]
+
+class TrainedFold(NamedTuple):
+    fold: int
+    networks: list[nn.Module]
+    traces: list[Trace]
+
+
+TrainedFolds: TypeAlias = Generator[TrainedFold, None, None]
 
 
 class FoldMember(NamedTuple):
     networks: list[nn.Module]
-    held_out: Scored
+    held_out: HeldOut
     committee: Committees | None
-    kept: KeptBatches
 
 
 class CrossFit:
-    """`scorer_for` gets the first network, from which it may have to find out how batches are read.
+    """Without a `main` fit, the models come from the user's function, and nothing has been tried beforehand.
 
-    No member may use what another has learned, or the `originals`' weights. `advice` is the way out if one does.
+    `findings_for` gets the first network. No member may use what another has learned, or the weights of the
+    `originals`. `advice` is the way out if one does.
     """
 
-    def __init__(
-        self, plan: FoldPlan, scorer_for: Callable[[nn.Module], Scorer], originals: Sequence[nn.Module], advice: str
-    ) -> None:
-        self.plan, self._scorer_for, self._originals, self._advice = plan, scorer_for, originals, advice
-        self.members: dict[int, FoldMember] = {}
-        self._scorer: Scorer | None = None
-        self._committees: Committees | None = None
+    findings: Findings  # once a fold is scored
 
-    @property
-    def scorer(self) -> Scorer:
-        """For the members' outputs, once a fold is scored."""
-        assert self._scorer is not None
-        return self._scorer
+    def __init__(
+        self,
+        plan: FoldPlan,
+        findings_for: Callable[[nn.Module], Findings],
+        advice: str,
+        originals: Sequence[nn.Module] = (),
+        main: MainFit | None = None,
+    ) -> None:
+        self.plan = plan
+        self.members: dict[int, FoldMember] = {}
+        self.traces = FoldTraces(plan, main, advice)
+        #: Whether the first fold has shown that the sets will be of no use.
+        self.has_warned = False
+        self._findings_for = findings_for
+        self._advice = advice
+        self._originals = originals
+        self._has_main_fit = main is not None
+        self._committees: Committees | None = None
 
     @property
     def networks(self) -> list[nn.Module]:
         """Fold by fold."""
         return [network for fold in sorted(self.members) for network in self.members[fold].networks]
 
-    @property
-    def kept(self) -> list[KeptBatches]:
-        """Fold by fold."""
-        return [self.members[fold].kept for fold in sorted(self.members)]
-
-    def train(self, train_folds: TrainFolds, saved: SavedFolds, progress: FoldProgress) -> None:
-        """Each fold comes from the `saved` ones where it is among them, or else is trained now."""
+    def train(
+        self, train_folds: Callable[[list[int]], TrainedFolds], saved: SavedFolds, progress: FoldProgress
+    ) -> None:
+        """`train_folds` gives the folds that are not `saved`, as soon as they are trained, and in any order."""
+        remaining = []
         for fold in range(len(self.plan.folds)):
-            if (member := self._from_saved(fold, saved)) is not None:
+            if self._restore(fold, saved):
+                progress.end_fold()
+            else:
+                remaining.append(fold)
+        with closing(train_folds(remaining)) as arriving:
+            for fold, networks, traces in arriving:
+                with checking_independence():
+                    self._require_separate(fold, networks[0])
+                    self.traces.add(fold, traces)
+                member = self._score(fold, networks)
                 self.members[fold] = member
+                saved.save(fold, networks, member.held_out.scored)
                 progress.end_fold()
-        remaining = [fold for fold in range(len(self.plan.folds)) if fold not in self.members]
-        with closing(train_folds(remaining)) as trained:
-            for fold, networks in trained:
-                member = self.members[fold] = self._score(fold, list(networks))
-                saved.save(fold, member.networks, member.held_out)
-                progress.end_fold()
+                if len(self.members) == 1 and not self._has_main_fit:
+                    self._judge_first(member)
 
-    def calibrate(self, validation: Validation, *, offload: bool) -> tuple[ConformalEnsemble, Audits]:
+    def finish(
+        self, validation: Validation, judge: Callable[[Usefulness, Validation], Usefulness], *, offload: bool
+    ) -> ConformalEnsemble:
+        plan = self.plan
+        scorer = self.findings.scorer
         members = [self.members[fold] for fold in sorted(self.members)]
+        held_out = [member.held_out for member in members]
         if self._committees is not None:
             floors = [floor for member in members if member.committee for floor in member.committee.floors]
-            self.scorer.committees = self._committees._replace(floors=floors)
-        scored, plan = [member.held_out for member in members], self.plan
+            scorer.committees = self._committees._replace(floors=floors)
         sizes = group_sizes(plan)
-        if sizes is not None and self.scorer.method.counts_groups_once:
+        if sizes is not None and scorer.method.counts_groups_once:
             with checking("groups", "One random sample of each group calibrates."):
-                scored = [one_per_group(plan, fold, own) for fold, own in enumerate(scored)]
-        ensemble = calibrated_ensemble(
-            self.scorer, self.networks, scored, plan.first_batch, plan.settings.seed, offload=offload
+                held_out = [own._replace(scored=one_per_group(plan, k, own.scored)) for k, own in enumerate(held_out)]
+        predictor = new_predictor(scorer, self.networks, offload=offload)
+        seed = plan.settings.seed
+        generator = calibration_generator(seed)
+        finish(
+            predictor,
+            self.findings,
+            held_out,
+            validation,
+            generator=generator,
+            seed=seed,
+            design=plan.design,
+            judge=judge,
         )
         if sizes is not None:
-            as_method(ensemble.conformal).note_group_sizes(sizes)
-        return ensemble, audited(ensemble, self.scorer, scored, validation, plan.design, plan.settings.seed)
+            scorer.method.note_group_sizes(sizes)
+        return predictor
 
-    def _from_saved(self, fold: int, saved: SavedFolds) -> FoldMember | None:
-        """If it scores its rows as it did. If the data has changed, it may have trained on them."""
-        if (found := saved.load(fold)) is None:
-            return None
+    def _restore(self, fold: int, saved: SavedFolds) -> bool:
+        """A saved fold counts if it scores its samples as it did. If the data has changed, it may have seen them."""
+        found = saved.load(fold)
+        if found is None:
+            return False
         try:
             member = self._score(fold, found.networks)
-        except Exception:  # it needs something that only training gives it  # noqa: BLE001
-            return None
-        same = alike(found.target, member.held_out.target) and alike(found.outputs, member.held_out.outputs[0])
-        return member if same else None
+        except Exception:  # noqa: BLE001 (it may need what only training gives it; otherwise the error comes again)
+            return False
+        scored = member.held_out.scored
+        if alike(found.target, scored.target) and alike(found.outputs, scored.outputs[0]):
+            self.members[fold] = member
+        return fold in self.members
 
-    def _start_scoring(self, first: nn.Module) -> None:
-        scorer, size = self._scorer_for(first), self.plan.settings.networks
-        if size > 1:
-            self._committees = Committees.for_task(scorer.method.prediction_task, size)
-            scorer = scorer.for_method(for_committees(scorer.method.conformal_module))
-        self._scorer = scorer
+    def _require_separate(self, fold: int, network: nn.Module) -> None:
+        if self._has_main_fit:  # its models are copies that the library has made
+            return
+        plan = self.plan
+        for other, member in self.members.items():
+            if plan.trains_on_held_out(other, fold) or plan.trains_on_held_out(fold, other):
+                names = f"the models of {plan.name_of(other)} and {plan.name_of(fold)}"
+                require_separate(member.networks[0], network, names, self._outputs_of, self._advice)
+
+    def _outputs_of(self, network: nn.Module) -> Tensor:
+        return self.findings.scorer.outputs_of(network, self.plan.first_batch)
+
+    def _scorer_for(self, network: nn.Module) -> Scorer:
+        if not hasattr(self, "findings"):
+            self.findings = self._findings_for(network)
+            scorer = self.findings.scorer
+            if self.plan.settings.networks > 1:
+                self._committees = Committees.for_task(scorer.method.prediction_task, self.plan.settings.networks)
+                scorer.conformal = for_committees(scorer.conformal)
+        return self.findings.scorer
 
     def _score(self, fold: int, networks: list[nn.Module]) -> FoldMember:
-        if self._scorer is None:
-            self._start_scoring(networks[0])
-        scorer, committee, name = self.scorer, self._committees, self.plan.name_of(fold)
-        rivals = [own for other, own in self.members.items() if self.plan.trains_on_held_out(other, fold)]
+        plan = self.plan
+        scorer = self._scorer_for(networks[0])
+        committee = self._committees
+        rivals = [own for other, own in self.members.items() if plan.trains_on_held_out(other, fold)]
         peers = [network for member in rivals for network in member.networks]
-        seed = derived_seed(self.plan.settings.seed, fold, Stream.FOLD_SCORING)
-        with remarking(f"This arose in the scoring of {name}."), isolated_rng(seed):
+        watch = partial(watching, others=self._originals, advice=self._advice, peers=peers)
+        seed = derived_seed(plan.settings.seed, fold, Stream.FOLD_SCORING)
+        with remarking(f"This arose in the scoring of {plan.name_of(fold)}."), isolated_rng(seed):
             if committee is not None and committee.kind == "spread":
                 committee = scorer.processes.on_all(partial(self._with_floor, committee, fold, networks))[0]
-            watch = partial(watching, networks, self._originals, self._advice, peers=peers)
-            kept = KeptBatches(len(self.plan.folds))
-            scored = scorer.score(networks, self.plan.scoring_loader(fold, scorer), watch, kept, committee)
+            held_out = scorer.score(
+                networks, plan.scoring_loader(fold, scorer), watch, committee, 1 + (len(plan.folds) == 1)
+            )
         # A diverged fold should stop the run now, and not after all the others have trained.
-        scorer.method.require_sound(scored.outputs[0], scored.target, f"the held-out preds of {name}")
-        return FoldMember(networks, scored, committee, kept)
+        name = f"the held-out preds of {plan.name_of(fold)}"
+        scorer.method.require_sound(held_out.scored.outputs[0], held_out.scored.target, name)
+        return FoldMember(networks, held_out, committee)
 
     def _with_floor(self, committee: Committees, fold: int, networks: list[nn.Module]) -> Committees:
-        """From the fold's own training rows: a member may know nothing of those that it scores."""
-        scorer, plain = self.scorer, self.plan.plain
+        """From the fold's own training samples: a member may know nothing of those that it scores."""
+        scorer = self.findings.scorer
+        plain = self.plan.plain
         rows = replace(plain, rows=plain.rows[self.plan.folds[fold].training]).sample(SPREAD_ROWS)
         with scorer.using(networks):
             batches = plain.for_scoring(rows, workers=False)
             outputs = [torch.stack(scorer.score_batch(networks, raw).outputs) for raw in batches]
-        return committee.with_floor(
-            outputs, pooled=scorer.method.prediction_task is not None and scorer.method.prediction_task.pooled
-        )
+        task = scorer.method.prediction_task
+        return committee.with_floor(outputs, pooled=task is not None and task.pooled)
+
+    def _judge_first(self, member: FoldMember) -> None:
+        if len(member.networks) > 1 and same_values(*map(self._outputs_of, member.networks[:2])):
+            warn(SAME_NETWORKS)
+        config = self.findings.scorer.method.sets_config
+        if config is None:
+            return
+        scored = member.held_out.scored
+        found = against_no_inputs(config.task, float(config.alpha), [(scored.outputs[0], scored.target)])
+        if problem := self.traces.judged(found).problem:
+            self.has_warned = True
+            warn(problem, UninformativeWarning)

@@ -4,7 +4,7 @@ import io
 import os
 import pickle
 import threading
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping
 from concurrent.futures import Executor, ThreadPoolExecutor, as_completed
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
@@ -36,8 +36,8 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_ThisProcess.after_fork)
 
 
-def results_from(executor: Executor, job: Callable[[Any], Any], tasks: Mapping[int, Any]) -> Iterator[tuple[int, Any]]:
-    """Each fold with `job(its task)`, as they finish. An error of the job's ends the rest; a lost worker does not."""
+def results_from(executor: Executor, job: Callable[[Any], Any], tasks: Mapping[int, Any]) -> Generator[Any, None, None]:
+    """The `job` of each fold's task, as they finish. An error of the job's ends the rest; a lost worker does not."""
     if not isinstance(executor, ThreadPoolExecutor):
         yield from _all_at_once(executor, job, tasks)
         return
@@ -46,7 +46,7 @@ def results_from(executor: Executor, job: Callable[[Any], Any], tasks: Mapping[i
         yield from _all_at_once(executor, job, {fold: task})
 
 
-def _all_at_once(executor: Executor, job: Callable[[Any], Any], tasks: Mapping[int, Any]) -> Iterator[tuple[int, Any]]:
+def _all_at_once(executor: Executor, job: Callable[[Any], Any], tasks: Mapping[int, Any]) -> Generator[Any, None, None]:
     shipment, futures, lost = _Shipment(job), {}, {}
     try:
         for fold, task in tasks.items():
@@ -60,7 +60,7 @@ def _all_at_once(executor: Executor, job: Callable[[Any], Any], tasks: Mapping[i
                 lost[futures[future]] = error
                 continue
             with _ThisProcess.turn:  # the caller scores the fold meanwhile, and draws from those generators too
-                yield futures[future], shipment.unpack(outcome)
+                yield shipment.unpack(outcome)
     finally:
         for future in futures:
             future.cancel()

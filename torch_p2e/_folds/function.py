@@ -1,32 +1,43 @@
 """Cross-conformal prediction around any training code."""
 
+import hashlib
 import os
+import tempfile
 from collections.abc import Callable
 from concurrent.futures import Executor
 from contextlib import closing
+from functools import partial
 from typing import Any
 
 import torch
 from torch import nn
 from torch.utils.data import DataLoader, IterableDataset, Subset
 
-from .._check_record import recorded, recording
+from .._check_record import recording
 from .._checks.audit import Audits, report
-from .._checks.overlap import shared_rows
-from .._checks.validation import Validation, auditable
+from .._checks.validation import Validation
+from .._core.device import device_of
 from .._data.formats.batch_format import BatchFn, BatchReader, PredictFn
 from .._data.loaders import read_loader
+from .._messages import add_remark, remarking, say
 from .._methods.adapter import as_method
+from .._methods.automatic import given_conformal, provisional
+from .._models.common_weights import CommonWeights
 from .._models.processes import Processes
-from .._pipeline.choosing import given_conformal, provisional
-from .._pipeline.ensemble import ConformalEnsemble, record_audit, stack_folds, verify
+from .._models.runner import Runner
+from .._models.scorer import Scorer
+from .._pipeline.choosing import FormatChoice
+from .._pipeline.ensemble import ConformalEnsemble
+from .._pipeline.preflight import Findings
 from .._random_state import isolated_rng
 from .._storage import files
-from .calling_train import CallingTrain, FirstFold
 from .cross_fit import CrossFit
-from .plan import FoldPlan, FoldSettings, plan_folds
+from .executors import WorkerError
+from .plan import FoldSettings, plan_folds
+from .plan_checks import preflight_of_folds
 from .progress import FoldProgress
-from .user_training import NEW_MODEL, FoldJob
+from .saved_folds import SavedFolds, WorkFolder
+from .user_training import NEW_MODEL, FoldJob, train_folds
 
 
 def cross_conformal(
@@ -104,22 +115,61 @@ def cross_conformal(
     method = as_method(provisional(given, reader))
     settings = FoldSettings(n_folds, cv, models_per_fold, seed, method)
     source = read_loader(DataLoader(dataset, batch_size, collate_fn=collate_fn))
+    if validation is not None and not isinstance(validation, DataLoader):
+        plain = scoring_dataset if isinstance(scoring_dataset, DataLoader) else source.loader
+        validation = DataLoader(validation, batch_size, collate_fn=plain.collate_fn)
     with isolated_rng(), recording({}):
         plan = plan_folds(source, settings, method, Processes(), groups=groups, scoring_dataset=scoring_dataset)
         plan.require_items(method)
-        first = FirstFold(plan, given, reader, _validation_of(validation, plan), device, offload)
-        fit = CrossFit(plan, first.scorer_for, [], NEW_MODEL)
-        with closing(FoldProgress("conformal", len(plan.folds), lambda line: None, shown=progress)) as bar:
-            trainer = CallingTrain(FoldJob(train, source, plan.sample), executor, fit, bar)
-            trainer.train_all(None if dirpath is None else files.absolute(dirpath))
-        validation = auditable(fit.scorer, fit.networks[0], first.validation, first.look.scales)
-        predictor, audits = fit.calibrate(validation, offload=offload)
-        stack_folds(predictor)
-        verify(predictor.to(fit.scorer.device), fit.kept, fit.scorer.processes)
-        audits = Audits(audits, trainer.judged(audits.usefulness), recorded())
-    record_audit(predictor, audits)
-    report(Audits(audits) if trainer.has_warned else audits)
+        validation_data = Validation.given(validation, [source.loader])
+        scoring_device = None if device is None else torch.empty(0, device=device).device
+
+        def findings_for(model: nn.Module) -> Findings:
+            """There is no model to read a batch with until a fold is trained."""
+            own_device = scoring_device or device_of(model) or torch.device("cpu")
+            scorer = Scorer(method.conformal_module, Runner(reader, offload), own_device, folds=True)
+            with remarking("Raised while checking the model of the first fold."):
+                return preflight_of_folds(scorer, given, model, plan, validation_data, _announce)
+
+        fit = CrossFit(plan, findings_for, NEW_MODEL)
+        _train(fit, FoldJob(train, source, plan.sample), executor, dirpath, shows_progress=progress)
+        predictor = fit.finish(validation_data, lambda found, _: fit.traces.judged(found), offload=offload)
+    report(Audits(predictor.audit) if fit.has_warned else predictor.audit)
     return predictor
+
+
+def _announce(choice: FormatChoice) -> None:
+    if not choice.is_plain:
+        say(f"cross_conformal {choice.summary}")
+
+
+def _train(
+    fit: CrossFit,
+    job: FoldJob,
+    executor: Executor | None,
+    dirpath: str | os.PathLike[str] | None,
+    *,
+    shows_progress: bool,
+) -> None:
+    """After an error, the finished folds are kept for another call."""
+    plan = fit.plan
+    common = CommonWeights()
+    recipe = hashlib.sha256(f"{plan.settings.seed} {plan.settings.networks} {plan.digest()}".encode()).hexdigest()
+    folder = WorkFolder(None if dirpath is None else files.absolute(dirpath), Processes())
+    folder.require_writable()
+    saved = SavedFolds(folder, recipe, None, common.take)
+    try:
+        with closing(FoldProgress("conformal", len(plan.folds), lambda line: None, shown=shows_progress)) as progress:
+            fit.train(partial(train_folds, job, plan, executor, common, progress), saved, progress)
+    except Exception as error:
+        if folder.path is None and isinstance(error, WorkerError) and fit.members:
+            folder.path = tempfile.mkdtemp(prefix="torch_p2e-folds-")
+            for fold, member in fit.members.items():
+                saved.save(fold, member.networks, member.held_out.scored)
+        if folder.path is not None and fit.members:
+            finished = f"{len(fit.members)} fold(s) are finished."
+            add_remark(error, f"{finished} To train only the rest, call again with dirpath={folder.path!r}")
+        raise
 
 
 def _check_arguments(train: object, dataset: Any, executor: object) -> None:
@@ -139,17 +189,3 @@ def _check_arguments(train: object, dataset: Any, executor: object) -> None:
             f"Expected executor to be a concurrent.futures.Executor, but got {type(executor).__name__}. "
             "Of a Dask client, pass client.get_executor()."
         )
-
-
-def _validation_of(rows: Any, plan: FoldPlan) -> Validation:
-    if rows is None:
-        return Validation()
-    loader = rows
-    if not isinstance(rows, DataLoader):
-        loader = DataLoader(rows, plan.plain.batch_size, collate_fn=plan.plain.loader.collate_fn)
-    if shared := shared_rows(loader, plan.source.loader):
-        raise ValueError(
-            f"Expected validation to hold other rows than the dataset, but {shared} are in both. The audit would "
-            "then pass whatever the coverage is."
-        )
-    return Validation([loader], is_explicit=True)

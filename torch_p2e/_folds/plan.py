@@ -18,7 +18,7 @@ from .._data.parts import arrays_in
 from .._methods.interface import MethodInterface
 from .._models.processes import Processes
 from .._models.scorer import Scorer
-from .._pipeline.preflight import require_rows
+from .._pipeline.preflight import Samples, require_rows
 from .._random_state import Stream, as_seed, derived_seed
 from .given_splits import are_disjoint, given_folds, read_cv, require_partition
 from .splitting import Fold, group_labels, split_into_folds, thinned
@@ -87,6 +87,15 @@ class FoldPlan:
         if self.groups is not None:  # as a row finds it, on average
             rows_per_group = float((np.unique(self.groups, return_counts=True)[1] ** 2).sum() / len(self.groups))
         return Design(are_disjoint(self.folds), rows_per_group)
+
+    @property
+    def samples(self) -> Samples:
+        are_as_in_training = self.plain is self.source
+        return Samples(self.first_batch, self.plain, len(self.folds), None, True, are_as_in_training)
+
+    @property
+    def held_out_items(self) -> int:
+        return sum(len(fold.held_out) for fold in self.folds)
 
     def training_rows(self, fold: int) -> Indices:
         """Their indices in the dataset."""

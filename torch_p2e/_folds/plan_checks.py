@@ -1,14 +1,13 @@
-"""All that one model can show of the rows and of how they are read, before the other folds train."""
+"""The preflight of folds: that of any calibration, and the checks of how the samples are split and scored."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable
+from contextlib import nullcontext
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from .._check_record import checking, record, recording, skipping_on_error
-from .._checks.calibration_data import checking_data, warn_of_altered_rows
 from .._checks.overlap import holds_sliding_windows
 from .._checks.scales import Scales, rise_together, sampled_targets, warn_of_training_units
 from .._checks.validation import Validation
@@ -16,12 +15,13 @@ from .._core.tasks.task import Layout
 from .._data.digests import item_digests
 from .._data.formats.trials import alike
 from .._data.loaders import Indices, LoaderRows
-from .._models.scorer import Scorer
-from .._pipeline.preflight import dry_run
+from .._methods.automatic import Automatic
+from .._models.scorer import Scorer, Watch
+from .._pipeline.choosing import FormatChoice
+from .._pipeline.preflight import Findings, preflight
 from .given_splits import require_blind_split
 from .plan import FoldPlan
 
-PLAIN_ROWS = "Pass scoring_dataset=, the same rows unaltered: a Dataset, or a DataLoader with a plain collate_fn."
 UNSCALED_ROWS = "Pass scoring_dataset=, the training rows with unscaled inputs and targets."
 UNKNOWN_ORDER = (
     "The targets of the two datasets cannot be compared, since they cannot be read or are random. Make sure that "
@@ -34,45 +34,30 @@ SLIDING_WINDOWS = (
 )
 
 
-class FirstLook(NamedTuple):
-    layout: Layout | None = None
-    rows_per_item: float = 1.0  # with a known target
-    scales: Scales | None = None  # if the rows that are scored have their targets on another scale
-
-
-def take_first_look(
+def preflight_of_folds(
     scorer: Scorer,
+    given: nn.Module | Automatic,
     model: nn.Module,
-    originals: Sequence[nn.Module],
     plan: FoldPlan,
     validation: Validation,
-    advice: str,
-) -> FirstLook:
-    """`advice` is the way out if the model depends on the `originals`."""
-    count = len(plan.folds)
-    share = (raw for fold in range(count) for raw in plan.scoring_loader(fold, scorer))
-    with checking_data():
-        layout, known = dry_run(scorer, [model], originals, plan.first_batch, share, count, advice)
-    rows_per_item = (known or 0) / sum(len(fold.held_out) for fold in plan.folds)
-    plan.require_rows(scorer.method, layout, rows_per_item)
+    announce: Callable[[FormatChoice], None],
+    watch: Watch = nullcontext,
+) -> Findings:
+    batches = (raw for fold in range(len(plan.folds)) for raw in plan.scoring_loader(fold, scorer))
+    findings = preflight(scorer, given, [model], plan.samples._replace(batches=batches), validation, announce, watch)
+    plan.require_rows(scorer.method, findings.layout, (findings.known_rows or 0) / plan.held_out_items)
+    scales = None
     with scorer.using([]):
-        scales = None
         if plan.plain is not plan.source:
             with checking("scoring dataset", "It has the targets of the training dataset, in the same order."):
                 scales = _require_same_rows(scorer, plan)
-        _require_blind_pairs(scorer, plan, layout)
+        _require_blind_pairs(scorer, plan, findings.layout)
         if plan.groups is None and holds_sliding_windows(plan.first_batch, scorer.target(plan.first_batch)):
             scorer.processes.say(SLIDING_WINDOWS)
             record("failed", SLIDING_WINDOWS, "overlap")
-        with checking_data():
-            warn_of_altered_rows(scorer, plan.plain, validation, PLAIN_ROWS)
-    return FirstLook(layout, rows_per_item, scales)
-
-
-def warn_of_scaled_targets(scorer: Scorer, throw_away: nn.Module, plan: FoldPlan, look: FirstLook) -> None:
-    if look.scales is None and scorer.reader.target_fn is None:
-        with checking_data():
-            warn_of_training_units(scorer, throw_away, plan.first_batch, UNSCALED_ROWS, known=True)
+    if scales is None and scorer.reader.target_fn is None:
+        warn_of_training_units(scorer, model, plan.first_batch, UNSCALED_ROWS, known=True)
+    return findings._replace(samples=plan.samples, scales=scales)
 
 
 def _require_blind_pairs(scorer: Scorer, plan: FoldPlan, layout: Layout | None) -> None:

@@ -1,25 +1,29 @@
 """Calling the user's `train` for a fold, and seeing what it has started from and whether it has learned."""
 
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable
+from concurrent.futures import Executor
+from contextlib import closing
 from dataclasses import dataclass
-from itertools import permutations
+from itertools import chain
 from typing import Any, NamedTuple
 
-from torch import Tensor, nn
+from torch import nn
 from torch.optim import Optimizer
 from torch.optim.optimizer import register_optimizer_step_pre_hook
 from torch.utils.data import Subset
 
-from .._checks.leaks import require_separate
 from .._data.digests import RowSample
 from .._data.loaders import LoaderRows
-from .._messages import remarking
+from .._messages import remarking, say
 from .._models.common_weights import CommonWeights
-from .._models.weights import MOST_INITIAL_WRITES, samples_of, trainable_weights
+from .._models.weights import MOST_INITIAL_WRITES, trainable_weights
 from .._random_state import isolated_rng
-from .cross_fit import FoldMember
+from .cross_fit import TrainedFold, TrainedFolds
+from .executors import results_from
 from .plan import FoldPlan, require_rows_in_place
+from .progress import FoldProgress
+from .traces import Trace, WeightSnapshot, snapshot_of, telling_values
 
 NEW_MODEL = "Have train build a new model, or deep-copy an untrained one, each time that it is called."
 
@@ -44,17 +48,10 @@ class FoldRows(Subset[Any]):
 
 
 class FoldTask(NamedTuple):
+    fold: int
     name: str
     rows: list[int]  # in the dataset
     seeds: list[int]  # one per network
-
-
-class TrainedFold(NamedTuple):
-    networks: list[nn.Module]
-    #: Samples of the weights that its optimisers started from, and of those that it has ended with instead.
-    started: set[bytes]
-    learned: set[bytes]
-    has_moved: bool
 
 
 @dataclass(frozen=True)
@@ -68,15 +65,16 @@ class FoldJob:
     def __call__(self, task: FoldTask, common: CommonWeights | None = None) -> TrainedFold:
         common = common or CommonWeights()  # a worker has its own
         with remarking(f"This arose in {task.name}."):
-            results = []
+            trained = TrainedFold(task.fold, [], [])
             for seed in task.seeds:
-                results.append(self._network(task.rows, seed))
-                common.take(results[-1][0])
-            networks, started, learned, moved = zip(*results, strict=True)
+                network, trace = self._network(task.rows, seed)
+                common.take(network)
+                trained.networks.append(network)
+                trained.traces.append(trace)
             require_rows_in_place(self.source, self.sample)
-        return TrainedFold(list(networks), set().union(*started), set().union(*learned), all(moved))
+        return trained
 
-    def _network(self, rows: list[int], seed: int) -> tuple[nn.Module, set[bytes], set[bytes], bool]:
+    def _network(self, rows: list[int], seed: int) -> tuple[nn.Module, Trace]:
         subset, steps = FoldRows(self.source.dataset, list(rows)), _FirstSteps()
         subset.was_read = False
         with isolated_rng(seed), register_optimizer_step_pre_hook(steps.see):
@@ -89,52 +87,63 @@ class FoldJob:
                 "trains on the whole dataset, as subset.dataset is, has seen the rows that calibrate it. Make the "
                 "loader from the Subset, or take the rows at subset.indices."
             )
-        weights = trainable_weights(model).values()
-        learned = samples_of(weights) - steps.started
-        return model, steps.started, learned, steps.have_moved(list(weights), learned)
+        return model, steps.trace_of(model)
 
 
 class _FirstSteps:
-    """The weights of each optimiser in this thread, before its first step."""
+    """The weights of each optimizer in this thread, before its first step."""
 
     def __init__(self) -> None:
-        self.started: set[bytes] = set()
-        self._thread, self._weights = threading.current_thread(), dict[int, list[Any]]()
+        self._thread = threading.current_thread()
+        self._groups: dict[int, list[Any]] = {}
+        self._start: WeightSnapshot = {}
 
-    def see(self, optimiser: Optimizer, *args: Any) -> None:
-        if id(optimiser.param_groups) not in self._weights and threading.current_thread() is self._thread:
-            self._weights[id(optimiser.param_groups)] = optimiser.param_groups
-            self.started |= samples_of(weight for group in optimiser.param_groups for weight in group["params"])
+    def see(self, optimizer: Optimizer, *args: Any) -> None:
+        groups = optimizer.param_groups
+        if id(groups) not in self._groups and threading.current_thread() is self._thread:
+            self._groups[id(groups)] = groups
+            self._start |= _snapshot_of_groups(groups)
 
-    def have_moved(self, weights: list[nn.Parameter], learned: set[bytes]) -> bool:
-        if not self._weights:  # it is fitted in closed form or by hand, unless it has gradients that nothing applied
-            return not any(w.grad is not None and w._version <= MOST_INITIAL_WRITES for w in weights)
-        optimised = [weight for groups in self._weights.values() for group in groups for weight in group["params"]]
-        return not self.started or (bool(learned) and not samples_of(optimised) <= self.started)
+    def trace_of(self, model: nn.Module) -> Trace:
+        weights = trainable_weights(model)
+        end = snapshot_of(weights.items())
+        if not self._groups:  # it is fitted in closed form or by hand, unless it has gradients that nothing applied
+            return Trace(
+                {}, end, any(w.grad is not None and w._version <= MOST_INITIAL_WRITES for w in weights.values())
+            )
+        started = telling_values(self._start)
+        stepped = _snapshot_of_groups(chain.from_iterable(self._groups.values()))
+        has_moved = telling_values(end) - started and telling_values(stepped) - started
+        return Trace(self._start, end, bool(started) and not has_moved)
 
 
-class FoldChecks:
-    """Each fold as it arrives, beside those that have trained on its held-out rows, or on whose it has."""
+def _snapshot_of_groups(groups: Iterable[dict[str, Any]]) -> WeightSnapshot:
+    return snapshot_of((f"{id(group)} {id(weight)}", weight) for group in groups for weight in group["params"])
 
-    def __init__(self, plan: FoldPlan) -> None:
-        self._plan = plan
-        self._arrived: dict[int, TrainedFold] = {}
 
-    def have_all_moved(self) -> bool:
-        return all(trained.has_moved for trained in self._arrived.values())
-
-    def require_independent(
-        self, fold: int, trained: TrainedFold, members: Mapping[int, FoldMember], predict: Callable[[nn.Module], Tensor]
-    ) -> None:
-        plan = self._plan
-        for other, member in members.items():
-            if plan.trains_on_held_out(other, fold) or plan.trains_on_held_out(fold, other):
-                names = f"the models of {plan.name_of(other)} and {plan.name_of(fold)}"
-                require_separate(member.networks[0], trained.networks[0], names, predict, NEW_MODEL)
-        self._arrived[fold] = trained
-        for first, second in permutations(self._arrived, 2):
-            if self._arrived[first].learned & self._arrived[second].started and plan.trains_on_held_out(first, second):
-                raise ValueError(
-                    f"Expected each fold to start from weights that have not seen its held-out rows, but "
-                    f"{plan.name_of(second)} has started from what {plan.name_of(first)} learned. {NEW_MODEL}"
-                )
+def train_folds(
+    job: FoldJob,
+    plan: FoldPlan,
+    executor: Executor | None,
+    common: CommonWeights,
+    progress: FoldProgress,
+    folds: list[int],
+) -> TrainedFolds:
+    """In turn, or on the executor."""
+    if reused := len(plan.folds) - len(folds):
+        say(f"cross_conformal takes {reused} finished fold(s) from dirpath. Empty it if train has changed.")
+    tasks = {}
+    for fold in folds:
+        seeds = [plan.settings.seed_of(fold, network) for network in range(plan.settings.networks)]
+        tasks[fold] = FoldTask(fold, plan.name_of(fold), plan.training_rows(fold).tolist(), seeds)
+    if executor is None:
+        for fold, task in tasks.items():
+            progress.begin_fold(fold)
+            yield job(task, common)
+        return
+    progress.begin_all("on the executor")
+    with closing(results_from(executor, job, tasks)) as arriving:
+        for trained in arriving:
+            for network in trained.networks:
+                common.take(network)
+            yield trained

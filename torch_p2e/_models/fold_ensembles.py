@@ -1,7 +1,7 @@
 """Several networks that act as one member."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -11,7 +11,8 @@ from .._core.extremes import usual_size
 from .._core.inputs import working_dtype
 from .._core.tasks.classification import Classification
 from .._core.tasks.task import Task
-from .._methods.sets import ConformalPredictor, variant_of
+from .._methods.adapter import as_method
+from .._methods.sets import variant_of
 from ..scores import AbsoluteResidual, NormalizedResidual
 
 #: A row's scale is its networks' spread, plus this many times the mean spread on the member's training rows.
@@ -65,11 +66,9 @@ class Committees(NamedTuple):
         return list(members.unbind())
 
 
-def for_committees(conformal: nn.Module) -> nn.Module:
+def for_committees(conformal: Any) -> nn.Module:
     """The module that suits members of several networks, given the one that suits a single network."""
-    if (
-        isinstance(conformal, ConformalPredictor)
-        and Committees.for_task(conformal.sets_config.task, 2).kind == "spread"
-    ):
+    if Committees.for_task(as_method(conformal).prediction_task, 2).kind == "spread":
         return variant_of(conformal, score=NormalizedResidual())
-    return conformal
+    module: nn.Module = conformal
+    return module

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable
+from typing import Any
 
 import torch
 from torch import nn
@@ -12,7 +13,6 @@ from .._data.few_samples import first_samples_reversed, samples_to_check
 from .._random_state import isolated_rng
 from .._warnings import GuaranteeWarning, warn
 from .agreement import Tolerance, Values, evenly_spaced, rounding_on, values_of
-from .kept_batches import KeptBatch
 from .runner import Conditions, Runner
 
 MOST_SAMPLES = 4
@@ -38,19 +38,20 @@ def with_probe(
     runner: Runner,
     models: list[nn.Module],
     device: torch.device,
-    batch: KeptBatch,
+    raw: Any,
+    calibrated: Values,
     takes_a_probe: bool,
 ) -> Conditions:
     """The conditions with the form of the batch, and with the outputs on a made-up one if the models accept it."""
     conditions = conditions._replace(
         has_predict_fn=runner.reader.predict_fn is not None,
-        batch=form_of(batch.raw),
+        batch=form_of(raw),
         weights=name_of_weights(models[0]),
     )
     if not takes_a_probe:
         return conditions
-    few = first_samples_reversed(batch.raw, min(MOST_SAMPLES, samples_to_check(models[0])))
-    for form in [form_of(raw) for raw in (few, batch.raw) if raw is not None]:
+    few = first_samples_reversed(raw, min(MOST_SAMPLES, samples_to_check(models[0])))
+    for form in [form_of(batch) for batch in (few, raw) if batch is not None]:
         if (outputs := _outputs_on(form, runner, models, device)) is not None:
             break
     else:
@@ -59,7 +60,7 @@ def with_probe(
     probe = {
         "outputs": [values.tolist() for values in outputs],
         "rounding": rounding,
-        "spread": max(Tolerance.of(own, rounding).spread for own in (outputs, batch.outputs)),
+        "spread": max(Tolerance.of(own, rounding).spread for own in (outputs, calibrated)),
         "runs_hooks": runner.runs_hooks,
         "device": device.type,
     }

@@ -4,6 +4,7 @@ import copy
 import threading
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, Self, TypeVar
 
@@ -15,7 +16,7 @@ from .._core.device import is_traced
 from .._data.batch_form import Form, as_in_calibration, form_at
 from .._data.batches import Scored, map_tensors, to_device
 from .._data.few_samples import first_samples_reversed, samples_to_check
-from .._data.formats.batch_format import BatchReader, PredictFn, as_input, floating_dtype_of
+from .._data.formats.batch_format import BatchReader, PredictFn, Reading, as_input, floating_dtype_of
 from .._data.formats.trials import Trial
 from .._data.parts import Path, arrays_in, nesting, own_copy, replaced
 from .._messages import say
@@ -49,10 +50,6 @@ class Conditions(NamedTuple):
     weights: str | None = None  # the name of their dtype
     probe: dict[str, Any] | None = None  # the members' outputs on a made-up batch of that form
 
-    @staticmethod
-    def of(autocast: str | None, batch: Any, reader: BatchReader) -> "Conditions":
-        return Conditions(autocast, isinstance(batch, (list, tuple)), max(1, nesting(batch)), reader.reading.stored())
-
 
 class Runner:
     """Takes a batch through models. The callbacks' subclass adds Lightning's batch hooks.
@@ -80,6 +77,16 @@ class Runner:
         runner._has_checked_shortcuts = False
         runner.once = RunningOnce()
         return runner
+
+    def set_conditions(self, conditions: Conditions | None) -> None:
+        self.conditions = conditions
+        conditions = conditions or Conditions()
+        self.takes_shortcuts = conditions.shortcuts
+        self.committees = Committees(*conditions.committees) if conditions.committees else None
+        self.reader = replace(self.reader, reading=Reading.of(conditions.reading))
+
+    def attach(self) -> None:
+        """Give the models what they need from this runner, after something else has run them."""
 
     def is_bare_input(self, batch: Any) -> bool:
         """Whether this is x alone, where the loader's batches held more."""
@@ -181,9 +188,6 @@ class Runner:
         target = self.reader.target(batches[0]) if target is None else target
         by_row = self.reader.strata(batches[0]), self.reader.weights(batches[0])
         return Scored.of_batch(self.outputs(models, batches, device), target, *by_row)
-
-    def score_raw(self, models: Sequence[nn.Module], raw: Any, device: torch.device) -> Scored:
-        return self.score(models, self.prepared(models, raw, device), device)
 
     def trial(self, model: nn.Module, batch: Any, device: torch.device, autocast: str | None) -> Trial:
         return Trial(model, batch, partial(self._run, device=device, autocast=autocast))

@@ -1,54 +1,77 @@
 """Running models over held-out rows."""
 
-import copy
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
-from functools import partial
 from itertools import chain
-from typing import Any, Self
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from .._check_record import checking_calibration
-from .._data.batches import Scored, to_device
+from .._data.batches import Scored
 from .._data.formats.batch_format import BatchReader
 from .._data.formats.trials import Trial
 from .._data.loaders import Indices
+from .._data.parts import nesting, own_copy
 from .._methods.adapter import as_method
-from .._pipeline.choosing import Automatic, Choice, choose
+from .._methods.interface import MethodInterface
 from .._random_state import isolated_rng
+from .agreement import Values, compared_values
 from .fold_ensembles import Committees
-from .kept_batches import KeptBatches
 from .modes import current_autocast
+from .predictor import Predictor, runner_of
 from .processes import Processes
 from .runner import Conditions, Runner
+from .stacking import StackedModels, is_worth_stacking
+
+Watch: TypeAlias = Callable[[Sequence[nn.Module]], AbstractContextManager[Any]]
+
+
+class KeptBatch(NamedTuple):
+    """A copy of a calibration batch with its outputs, for the finished predictor to reproduce."""
+
+    raw: Any  # as the loader gave it
+    outputs: Values  # of each member that was calibrated on it
+
+
+class HeldOut(NamedTuple):
+    """What one loader's samples have given."""
+
+    scored: Scored  # of all processes
+    kept: list[KeptBatch]  # of this one
 
 
 class Scorer:
-    """With `folds`, each member is scored on rows of its own. The callbacks' subclass adds Lightning's batch hooks."""
+    """With `folds`, each member is scored on samples of its own. The callbacks' subclass adds Lightning's hooks."""
 
     def __init__(
         self,
         conformal: nn.Module,
-        reader: BatchReader,
+        runner: Runner,
         device: torch.device,
         *,
         folds: bool = False,
-        offload: bool = False,
+        moves_models: bool = True,
         processes: Processes | None = None,
     ) -> None:
-        self.method, self.reader, self.device = as_method(conformal), reader, device
+        self.conformal = conformal
+        self.runner = runner
+        self.device = device
         self.processes = processes or Processes()
         self.committees: Committees | None = None  # known once all folds are scored
-        self._folds, self._offload, self._runner = folds, offload, Runner(reader, offload)
+        self._folds = folds
+        self._moves_models = moves_models
 
-    def for_method(self, conformal: nn.Module) -> Self:
-        twin = copy.copy(self)
-        twin.method = as_method(conformal)
-        return twin
+    @property
+    def method(self) -> MethodInterface:
+        return as_method(self.conformal)
+
+    @property
+    def reader(self) -> BatchReader:
+        return self.runner.reader
 
     def share(self, rows: Indices) -> Indices:
         """This process's part of the rows, with no padding."""
@@ -57,20 +80,21 @@ class Scorer:
     @contextmanager
     def using(self, models: Sequence[nn.Module]) -> Iterator[None]:
         """Have these models ready to run."""
-        for model in models:
-            model.to("cpu" if self._offload else self.device)
+        if self._moves_models:
+            for model in models:
+                model.to("cpu" if self.runner.offload else self.device)
         yield
 
     def precision(self) -> AbstractContextManager[Any]:
         return nullcontext()
 
-    def _autocast(self) -> str | None:
+    def autocast(self) -> str | None:
         with self.precision():
             return current_autocast(self.device)
 
     def prepared(self, raw: Any, model: nn.Module | None = None, dataloader_idx: int = 0) -> Any:
         """Inside `using`. A loader's batch as this model takes it, or as the target is read from it."""
-        return to_device(raw, self.device)
+        return self.runner.prepared([model], raw, self.device)[0]  # type: ignore[list-item]
 
     def target(self, raw: Any, dataloader_idx: int = 0) -> Tensor:
         return self.reader.target(self.prepared(raw, None, dataloader_idx))
@@ -79,29 +103,43 @@ class Scorer:
         self, models: Sequence[nn.Module], raw: Any, dataloader_idx: int
     ) -> tuple[list[Any], Tensor | None]:
         """A batch for each model; and the target, unless it is in the first of those."""
-        return [self.prepared(raw)] * len(models), None
+        return self.runner.prepared(models, raw, self.device), None
 
     def trial(self, model: nn.Module, raw: Any, *, is_training_batch: bool = False) -> Trial:
         """Inside `using`."""
-        trial = self._runner.trial(model, self.prepared(raw, model), self.device, self._autocast())
+        trial = self.runner.trial(model, self.prepared(raw, model), self.device, self.autocast())
         return replace(trial, is_training_batch=is_training_batch)
 
-    def choose(self, model: nn.Module, raw: Any, given: nn.Module | Automatic, *, is_training_batch: bool) -> Choice:
-        """Find how batches are read, and the conformal module if none was given. That outdates this scorer."""
-        choices = []
-
-        def in_this_process() -> None:
-            with self.using([model]), self.precision():
-                choices.append(choose(self.trial(model, raw, is_training_batch=is_training_batch), self.reader, given))
-
-        self.processes.on_all(in_this_process)
-        return choices[0]
-
-    def conditions(self, raw: Any) -> Conditions:
+    def serving_runner(self, predictor: Predictor, raw: Any) -> Runner:
+        """One that treats batches like this one as the scorer has."""
         with self.using([]), isolated_rng(0):
             batch = self.prepared(raw)
-        conditions = Conditions.of(self._autocast(), batch, self.reader)
-        return conditions._replace(committees=self.committees, shortcuts=self._runner.takes_shortcuts)
+        conditions = Conditions(
+            autocast=self.autocast(),
+            tuple_batches=isinstance(batch, list | tuple),
+            nesting=max(1, nesting(batch)),
+            reading=self.reader.reading.stored(),
+            committees=self.committees or self.runner.committees,
+            shortcuts=self.runner.takes_shortcuts,
+        )
+        runner = self._new_runner(predictor, raw)
+        runner.set_conditions(conditions)
+        if (self._folds or runner_of(predictor).stacked) and is_worth_stacking(predictor.models, self.conformal):
+            runner.stacked = StackedModels()
+        return runner
+
+    def _new_runner(self, predictor: Predictor, raw: Any) -> Runner:
+        return self.runner.for_calibration()
+
+    def on_device(self, predictor: Predictor, work: Callable[[], None]) -> None:
+        """Do the `work` with the whole predictor on the device that has scored."""
+        if self._moves_models:
+            predictor.to(self.device)
+        work()
+
+    def outputs_of(self, model: nn.Module, raw: Any) -> Tensor:
+        with self.using([model]), isolated_rng(0):
+            return self.score_batch([model], own_copy(raw)).outputs[0]
 
     def score_batch(
         self, models: Sequence[nn.Module], raw: Any, dataloader_idx: int = 0, committee: Committees | None = None
@@ -109,7 +147,7 @@ class Scorer:
         """Inside `using`. Folds are scored one at a time, and a `committee` makes one member of a fold's models."""
         batches, target = self._inputs_and_target(models, raw, dataloader_idx)
         with self.precision():
-            scored = self._runner.score(models, batches, self.device, target)
+            scored = self.runner.score(models, batches, self.device, target)
         return scored if committee is None else scored._replace(outputs=committee.combined(scored.outputs))
 
     def score_here(self, models: Sequence[nn.Module], batches: list[Any], seed: int, dataloader_idx: int = 0) -> Scored:
@@ -132,27 +170,44 @@ class Scorer:
         at_once = [[raw] for raw in batches] if is_pooled else [batches]
         return Scored.join(chain.from_iterable(map(by_all, at_once)), self.method.sets_config, checks=False)
 
+    def score_members(
+        self, models: list[nn.Module], loaders: Sequence[Iterable[Any]], watch: Watch = nullcontext
+    ) -> list[HeldOut]:
+        """All models on one loader, or each on its own."""
+        if len(loaders) == 1:
+            return [self.score(models, loaders[0], watch, batches_kept=2)]
+        return [self.score([model], loader, watch) for model, loader in zip(models, loaders, strict=True)]
+
     def score(
         self,
         models: Sequence[nn.Module],
         own_batches: Iterable[Any],
-        watch: Callable[[], AbstractContextManager[None]],
-        kept: KeptBatches,
+        watch: Watch,
         committee: Committees | None = None,
-    ) -> Scored:
-        """Score this process's batches, the first of them inside the context `watch()`, and return those of all."""
+        batches_kept: int = 1,
+    ) -> HeldOut:
+        """Score this process's batches, the first of them inside the context `watch(models)`."""
+        kept: list[KeptBatch] = []
 
-        score_batch = partial(self.score_batch, models, committee=committee)
+        def each_batch() -> Iterator[Scored]:
+            for raw in own_batches:
+                if len(kept) == batches_kept:
+                    yield self.score_batch(models, raw, committee=committee)
+                    continue
+                before = own_copy(raw)  # a model may write into its input, and a loader may reuse its memory
+                with nullcontext() if kept else watch(models):
+                    scored = self.score_batch(models, raw, committee=committee)
+                kept.append(KeptBatch(before, compared_values(scored.outputs)))
+                yield scored
 
         def own_share() -> list[Scored]:
             with self.using(models), checking_calibration():
-                batches = iter(own_batches)
-                for raw in batches:
-                    with watch():
-                        first = kept.scoring(raw, score_batch)
-                    others = (kept.scoring(raw, score_batch) for raw in batches)
-                    return [Scored.join(chain([first], others), self.method.sets_config)]
+                parts = each_batch()
+                for first in parts:
+                    return [Scored.join(chain([first], parts), self.method.sets_config)]
             return []
 
         shares = [part for share in self.processes.on_all(own_share) for part in share]
-        return shares[0] if len(shares) == 1 else Scored.join(shares, self.method.sets_config, checks=False)
+        if len(shares) == 1:
+            return HeldOut(shares[0], kept)
+        return HeldOut(Scored.join(shares, self.method.sets_config, checks=False), kept)

@@ -1,7 +1,7 @@
 """Running models of one architecture as one call, on their stacked weights."""
 
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from contextlib import contextmanager
 from itertools import zip_longest
 from typing import Any, TypeAlias
@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from .._data.formats.trials import alike
+from .._methods.adapter import as_method
 from .equality import Comparison
 from .snapshot import Snapshot
 
@@ -124,3 +125,11 @@ def _can_stand_in(first: nn.Module, layer: nn.Module, comparison: Comparison) ->
         return False
     has_same_slots = all(list(vars(first)[table]) == list(vars(layer)[table]) for table in _STACKED)
     return has_same_slots and comparison.have_equal_attributes(first, layer, _STACKED)
+
+
+def is_worth_stacking(models: Sized, conformal: Any) -> bool:
+    """For models of one architecture. Stacked arithmetic rounds differently, which matters where scores tie."""
+    if len(models) < FEWEST_MODELS or as_method(conformal).sets_config is None:
+        return False
+    scores = conformal.scores[:100_000, 0].cpu()
+    return len(scores.unique()) >= 0.9 * len(scores)

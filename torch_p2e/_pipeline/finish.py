@@ -1,76 +1,135 @@
-"""From scored rows to a calibrated and audited ensemble. Every process holds all rows, and so ends with the same."""
+"""From scored samples to a calibrated and checked predictor. Every process holds all, and so ends with the same."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import torch
 from torch import nn
 
-from .._checks.audit import Audits, Design
-from .._checks.evaluation import evidence_on
+from .._check_record import checking_calibration, recorded
+from .._checks.audit import Audit, Audits, Design
+from .._checks.final_comparison import verify
 from .._checks.overlap import SHARED_WITH_VALIDATION
-from .._checks.usefulness import usefulness_of
-from .._checks.validation import Validation, audit_validation
+from .._checks.usefulness import Usefulness, usefulness_of
+from .._checks.validation import Validation, audit_validation, auditable, scored_for_tuning
+from .._core.arrays import Array
 from .._core.calibration.tuning_rows import SharedRowsError
+from .._core.device import holds_float64
 from .._data.batches import Scored
 from .._data.formats.batch_format import BatchReader
-from .._methods.evidence import Evidence
+from .._data.formats.units import warn_of_binary_calibration
 from .._methods.interface import MethodInterface
-from .._methods.sets import ConformalPredictor
-from .._models.runner import Conditions
-from .._models.scorer import Scorer
+from .._models.predictor import Predictor, device_of_models, install, store_audit
+from .._models.scorer import HeldOut, Scorer
+from .._models.stacking import is_worth_stacking
 from .._random_state import Stream, derived_seed
 from .._warnings import GuaranteeWarning, silently, warn
-from .ensemble import ConformalEnsemble, calibrate_on
+from .calibrating import calibrate_on
+from .preflight import Findings
 
 
-def calibrated_ensemble(
-    scorer: Scorer,
-    models: Sequence[nn.Module],
-    scored: list[Scored],
-    first_batch: Any,
-    seed: int,
+def finish(
+    predictor: Predictor,
+    findings: Findings,
+    held_out: list[HeldOut],
+    validation: Validation,
     *,
-    offload: bool,
-    tuning: Scored | None = None,
-) -> ConformalEnsemble:
-    """Its calibration is on the CPU."""
-    with torch.inference_mode(False):
-        conformal = copy.deepcopy(scorer.method.conformal_module)
-    ensemble = ConformalEnsemble(models, conformal, **scorer.reader.functions, offload=offload).eval()
-    generator = torch.Generator().manual_seed(derived_seed(seed, Stream.CALIBRATION))
-    conditions = scorer.conditions(first_batch)
-    calibrate = partial(calibrate_on, ensemble, scored, conditions, "cpu", conformal, generator=generator)
-    if tuning is None:
-        calibrate()
-    else:
+    generator: torch.Generator | None,
+    seed: int = 0,
+    mask: Array | None = None,
+    design: Design | None = None,
+    judge: Callable[[Usefulness, Validation], Usefulness] | None = None,
+) -> Audits:
+    """Give the predictor the scorer's method, calibrated. It stays as it was if that raises an error.
+
+    `judge` adds what only the entry point knows of how useful the members are.
+    """
+    scorer = findings.scorer
+    models = list(predictor.models)
+    scored = [part.scored for part in held_out]
+    runner = scorer.serving_runner(predictor, findings.samples.first_batch)
+    kept = [part.kept for part in held_out]
+    scorer.on_device(predictor, partial(verify, runner, models, scorer.device, kept, scorer.processes))
+
+    validation = auditable(scorer, models[0], validation, findings.scales)
+    device = device_of_models(predictor)
+    with checking_calibration():
+        _calibrate(findings, models, scored, validation, generator=generator, mask=mask)
+        if not is_worth_stacking(models, scorer.conformal):
+            runner.stacked = None
+        install(predictor, scorer.conformal.to(device), runner)
+        if mask is None:
+            _remark_on_targets(findings, scored)
+
+    usefulness = Usefulness()
+    if mask is None:
+        usefulness = usefulness_of(scorer.conformal, scored)
+    if judge is not None:
+        usefulness = judge(usefulness, validation)
+    by_loader = _audit(scorer, models, scored, validation, design or Design(), seed)
+    audits = Audits(by_loader, usefulness, scorer.processes.on_first(recorded))
+    store_audit(predictor, audits.stored())
+    runner.attach()
+    return audits
+
+
+def calibration_generator(seed: int) -> torch.Generator:
+    return torch.Generator().manual_seed(derived_seed(seed, Stream.CALIBRATION))
+
+
+def _calibrate(
+    findings: Findings, models: list[nn.Module], scored: list[Scored], validation: Validation, **options: Any
+) -> None:
+    scorer = findings.scorer
+    if not holds_float64(scorer.device):
+        scored = [
+            part._replace(target=part.target.float()) if part.target.is_floating_point() else part for part in scored
+        ]
+    calibrate = partial(calibrate_on, scorer.conformal, scored, scorer.autocast(), **options)
+    if scorer.method.tunes_weights(len(models)):
+        tuning = scored_for_tuning(scorer, models, validation, findings.samples.source)
         try:
-            calibrate(tuning=(tuning.outputs, tuning.target))
+            if tuning is not None:
+                return calibrate(tuning=(tuning.outputs, tuning.target))
         except SharedRowsError:
             warn(SHARED_WITH_VALIDATION, GuaranteeWarning)
-            calibrate()
-    _say_what_is_missing(scorer, scored)
-    return ensemble
+    return calibrate()
 
 
-def audited(
-    ensemble: ConformalEnsemble, scorer: Scorer, scored: list[Scored], validation: Validation, design: Design, seed: int
-) -> Audits:
-    """The method's promise on the validation samples, and the sets' sizes on those that calibrate."""
-    conformal = ensemble.conformal
-    usefulness = usefulness_of(conformal, scored) if isinstance(conformal, ConformalPredictor) else None
+def _remark_on_targets(findings: Findings, scored: list[Scored]) -> None:
+    task = findings.scorer.method.prediction_task
+    if task is None:
+        return
+    if findings.known_rows is None:  # otherwise the preflight has seen all targets
+        warn_of_binary_calibration(task, scored[0].outputs[0], scored[0].target)
+    missing = sum(int(task.missing(part.target).sum()) for part in scored)
+    if missing and not task.pooled:  # of pooled positions only a padded part is left, and padding is no news
+        findings.scorer.processes.say(
+            f"The calibration has left out {missing} missing targets of {sum(part.target.numel() for part in scored)}. "
+            "Each output is calibrated on its known targets, so the guarantee is for targets that get recorded alike."
+        )
+
+
+def _audit(
+    scorer: Scorer, models: list[nn.Module], scored: list[Scored], validation: Validation, design: Design, seed: int
+) -> dict[str, Audit]:
     if reason := why_no_audit(scorer.method, scorer.reader, are_inliers=validation.is_explicit):
         validation.skip(scorer, reason)
-        return Audits({}, usefulness)
-    evidence_of = partial(evidence_on, conformal)
-    if scorer.reader.weight_fn is not None and validation.loaders:
-        conformal = _without_weights(ensemble, scored, seed)
-        evidence_of = partial(_unweighted_evidence, ensemble.conformal, conformal)
+    if reason or not validation.loaders:
+        return {}
+    served: Any = copy.deepcopy(scorer.conformal).cpu()
+    ranking = served
+    if scorer.reader.weight_fn is not None:
+        # Weighted p-values are not uniform on samples like those that calibrate, but these are.
+        ranking = copy.deepcopy(served)
+        with silently():
+            calibrate_on(
+                ranking, [part._replace(weights=None) for part in scored], generator=calibration_generator(seed)
+            )
         design = design._replace(is_weighted=True)
-    audits = audit_validation(scorer, conformal, evidence_of, list(ensemble.models), validation, design, seed)
-    return Audits(audits, usefulness)
+    return audit_validation(scorer, served, ranking, models, validation, design, seed)
 
 
 def why_no_audit(method: MethodInterface, reader: BatchReader, *, are_inliers: bool = False) -> str | None:
@@ -80,32 +139,3 @@ def why_no_audit(method: MethodInterface, reader: BatchReader, *, are_inliers: b
     if not (reader.reading.has_target or are_inliers):
         return "Its samples may hold outliers. Pass a target_fn that gives their labels."
     return None
-
-
-def _without_weights(ensemble: ConformalEnsemble, scored: list[Scored], seed: int) -> ConformalPredictor:
-    """Weighted p-values are not uniform on samples like those that calibrate, but these are."""
-    unweighted = ConformalEnsemble(ensemble.models, copy.deepcopy(ensemble.conformal))
-    parts = [part._replace(weights=None) for part in scored]
-    generator = torch.Generator().manual_seed(derived_seed(seed, Stream.CALIBRATION))
-    with silently():
-        calibrate_on(unweighted, parts, Conditions(), "cpu", unweighted.conformal, generator=generator)
-    conformal: ConformalPredictor = unweighted.conformal
-    return conformal
-
-
-def _unweighted_evidence(
-    weighted: ConformalPredictor, unweighted: ConformalPredictor, scored: Scored, generator: torch.Generator
-) -> Evidence:
-    sets = weighted(scored.outputs, None, generator, strata=scored.strata, row_weights=scored.weights)
-    return unweighted.audit_evidence(scored, sets, generator)
-
-
-def _say_what_is_missing(scorer: Scorer, scored: list[Scored]) -> None:
-    task = scorer.method.prediction_task
-    # Of pooled positions only a padded sample is left, and padding is no news.
-    if task is None or task.pooled or not (missing := sum(int(task.missing(part.target).sum()) for part in scored)):
-        return
-    scorer.processes.say(
-        f"The calibration has left out {missing} missing targets of {sum(part.target.numel() for part in scored)}. "
-        "Each output is calibrated on its known targets, so the guarantee is for targets that get recorded alike."
-    )

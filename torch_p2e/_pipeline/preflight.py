@@ -1,80 +1,127 @@
-"""Scoring and calibrating with the first model at hand, so that what would fail after all training fails now."""
+"""All that the first model at hand can show, so that what would fail after all training fails now."""
 
 import copy
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
+import torch
 from torch import nn
 
-from .._checks.calibration_data import survey
-from .._checks.leaks import DependenceError, watching
+from .._check_record import checking_data, record
+from .._checks.calibration_data import check_targets, warn_of_altered_rows
+from .._checks.leaks import DependenceError
+from .._checks.scales import Scales
+from .._checks.validation import Validation
 from .._core.tasks.task import Layout, Task
 from .._data.batches import Scored
 from .._data.formats.discovery import NoPredictionError
-from .._methods.adapter import as_method
+from .._data.loaders import LoaderRows
+from .._methods.automatic import Automatic
 from .._methods.interface import MethodInterface
-from .._models.scorer import Scorer
+from .._models.scorer import Scorer, Watch
+from .._random_state import isolated_rng
 from .._warnings import silently
+from .calibrating import calibrate_on
+from .choosing import FormatChoice, choose
+
+UNLISTED = "The checks for mixup and augmentation need a DataLoader with indexed samples."
+PLAIN_LOADER = "Give the calibration loader the transforms and the collate_fn that new samples will get."
+PLAIN_DATASET = "Pass scoring_dataset=, the same samples unaltered: a Dataset, or a DataLoader with a plain collate_fn."
 
 
-class DryRun(NamedTuple):
+class Samples(NamedTuple):
+    """Those that will calibrate."""
+
+    first_batch: Any
+    source: LoaderRows | None  # if they can be listed
+    members: int
+    #: If training lies ahead, which an error would waste: this process's batches, as far as they can be read twice.
+    batches: Iterable[Any] | None = None
+    are_folds: bool = False
+    are_as_in_training: bool = False
+
+
+class Findings(NamedTuple):
+    scorer: Scorer  # with the batch format and the method that were found
+    samples: Samples
     layout: Layout | None = None  # of the outputs, if the method gives sets
-    known_rows: int | None = None  # with a known target, if any were surveyed. An item, such as a graph, may be many
+    known_rows: int | None = None  # with a known target, if all were read. An item, such as a graph, may be many
+    scales: Scales | None = None  # if the samples that calibrate have their targets on another scale than in training
 
 
-def dry_run(
+def preflight(
     scorer: Scorer,
+    given: nn.Module | Automatic | None,
     models: Sequence[nn.Module],
-    originals: Sequence[nn.Module],
-    first: Any,
-    share: Iterable[Any],
-    members: int,
-    advice: str,
-) -> DryRun:
-    """Score and calibrate on the `first` batch, and survey this process's `share` of all of them.
+    samples: Samples,
+    validation: Validation,
+    announce: Callable[[FormatChoice], None],
+    watch: Watch = nullcontext,
+) -> Findings:
+    """With no `given` method, the scorer's batch format and method are final already."""
+    findings = Findings(scorer, samples)
+    with isolated_rng():
+        if given is not None:
+            announce(find_format(scorer, given, models[0], samples))
+        with checking_data():
+            if samples.batches is not None:
+                findings = _dry_run(findings, models, watch)
+            if samples.source is None:
+                record("skipped", UNLISTED)
+            else:
+                advice = PLAIN_DATASET if samples.are_folds else PLAIN_LOADER
+                with scorer.using([]):
+                    warn_of_altered_rows(scorer, samples.source, validation, advice)
+    return findings
 
-    `advice` is the way out if a model depends on the `originals`.
-    """
 
-    def in_this_process() -> DryRun:
+def find_format(scorer: Scorer, given: nn.Module | Automatic, model: nn.Module, samples: Samples) -> FormatChoice:
+    """Give the scorer the batch format, and the method that suits it."""
+    choices = []
+
+    def in_this_process() -> None:
+        with scorer.using([model]), scorer.precision():
+            trial = scorer.trial(model, samples.first_batch, is_training_batch=samples.are_as_in_training)
+            choices.append(choose(trial, scorer.reader, given))
+
+    scorer.processes.on_all(in_this_process)
+    scorer.runner.reader = choices[0].reader
+    scorer.conformal = choices[0].conformal
+    return choices[0]
+
+
+def _dry_run(findings: Findings, models: Sequence[nn.Module], watch: Watch) -> Findings:
+    """Score and calibrate on the first batch, and look at the targets of all."""
+    scorer = findings.scorer
+    batches = findings.samples.batches or ()
+    task = scorer.method.prediction_task
+
+    def in_this_process() -> tuple[Layout | None, int | None]:
         with scorer.using(models):
-            scored = _score_first(scorer, models, originals, first, advice)
-            if (method := scorer.method.sets_config) is None:
+            scored = _score_first(scorer, models, findings.samples.first_batch, watch)
+            if task is None:
                 scorer.method.require_sound(scored.outputs[0].nan_to_num(), scored.target, "preds")
-                return DryRun(None, sum(len(scorer.target(raw)) for raw in share) or None)
-            method.task.read_target(scored.target, scored.outputs[0])
-            found = DryRun(
-                method.task.common_layout(scored.outputs), survey(scorer, method.task, models[0], scored, share)
-            )
-        _calibrate(scorer.method, method.task, scored, members)
-        return found
+                return None, sum(len(scorer.target(raw)) for raw in batches) or None
+            task.read_target(scored.target, scored.outputs[0])
+            layout = task.common_layout(scored.outputs)
+            known_rows = check_targets(scorer, task, models[0], scored, batches)
+        _try_calibrating(scorer, task, scored, findings.samples.members)
+        return layout, known_rows
 
     found = scorer.processes.on_all(in_this_process)
-    counts = [own.known_rows for own in found if own.known_rows is not None]
+    counts = [count for _, count in found if count is not None]
     if counts and not sum(counts):
-        raise ValueError("Expected known targets in the rows that calibrate, but all are NaN or ignore_index.")
-    return DryRun(found[0].layout, sum(counts) if counts else None)
+        raise ValueError("Expected known targets in the samples that calibrate, but all are NaN or ignore_index.")
+    return findings._replace(layout=found[0][0], known_rows=sum(counts) or None)
 
 
-def require_rows(method: MethodInterface, needed: int, fewest: int, advice: str) -> None:
-    """`fewest` is how many rows with a known target any member will calibrate on."""
-    if fewest < needed:
-        level = "" if method.sets_config is None else f" for alpha={float(method.sets_config.alpha)}"
-        raise ValueError(
-            f"Expected at least {needed} calibration rows per member{level}, but got {fewest} with a known target, "
-            "with which the results would say nothing, as sets of the whole space do. "
-            f"{advice}"
-        )
-
-
-def _score_first(
-    scorer: Scorer, models: Sequence[nn.Module], originals: Sequence[nn.Module], first: Any, advice: str
-) -> Scored:
-    scorer.target(first)
+def _score_first(scorer: Scorer, models: Sequence[nn.Module], raw: Any, watch: Watch) -> Scored:
+    scorer.target(raw)
     try:
-        with watching(models, originals, advice):
-            return scorer.score_batch(models, first)
-    except (ValueError, DependenceError):
+        with watch(models):
+            return scorer.score_batch(models, raw)
+    except (ValueError, DependenceError, MemoryError, torch.OutOfMemoryError):
         raise
     except Exception as error:
         raise NoPredictionError(
@@ -83,14 +130,27 @@ def _score_first(
         ) from error
 
 
-def _calibrate(method: MethodInterface, task: Task, scored: Scored, members: int) -> None:
-    # A model that has hardly trained may overflow, and the rows are too few: neither says anything of the real run.
-    weights = method.stored_config().get("weights", "uniform")
+def _try_calibrating(scorer: Scorer, task: Task, scored: Scored, members: int) -> None:
+    # A model that has hardly trained may overflow, and the samples are too few. Neither says anything of the real run.
+    weights = scorer.method.stored_config().get("weights", "uniform")
     if not isinstance(weights, str):
         members = len(weights)
     has_weight = scored.weights is None or bool(scored.weights.any())
     if has_weight and not task.missing(scored.target).all() and scored.outputs[0].isfinite().all():
         with silently():
-            as_method(copy.deepcopy(method.conformal_module)).calibrate_members(
-                scored.outputs[:1] * members, scored.target, strata=scored.strata, row_weights=scored.weights
-            )
+            calibrate_on(copy.deepcopy(scorer.conformal), [scored._replace(outputs=scored.outputs[:1] * members)])
+
+
+def require_rows(method: MethodInterface, needed: int, fewest: int, advice: str) -> None:
+    """`fewest` is how many samples with a known target any member will calibrate on."""
+    if fewest >= needed:
+        return
+    level = ""
+    result = "nothing could be shown"
+    if method.sets_config is not None:
+        level = f" for alpha={float(method.sets_config.alpha)}"
+        result = "the sets would be the whole space"
+    raise ValueError(
+        f"Expected at least {needed} calibration rows per member{level}, but got {fewest} with a known target, "
+        f"with which {result}. {advice}"
+    )

@@ -148,7 +148,7 @@ def upgraded_hook_runner(old: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def upgraded_callback(old: dict[str, Any]) -> dict[str, Any]:
+def upgraded_callback(old: dict[str, Any], kind: type) -> dict[str, Any]:
     """The same for a callback up to format 3."""
     flat = dict(old)
     for part in old.keys() & {"_succession", "_locator", "_settings"}:
@@ -163,7 +163,8 @@ def upgraded_callback(old: dict[str, Any]) -> dict[str, Any]:
     run = None
     if old["_run"] is not None:
         run = {"provenance" if name == "basis" else name: value for name, value in vars(old["_run"]).items()}
-    attributes = {name: value for name, value in old.items() if name not in _CALLBACK_ARGUMENTS}
+    # The rest may be a subclass's own, but must not hide a method of today's class.
+    attributes = {name: value for name, value in old.items() if not callable(getattr(kind, name, None))}
     return {
         "arguments": arguments,
         "run": run,

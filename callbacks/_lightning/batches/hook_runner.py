@@ -12,9 +12,9 @@ from torch import Tensor, nn
 from torch_p2e import ConformalEnsemble
 from torch_p2e._data.formats.batch_format import BatchReader
 from torch_p2e._data.parts import nesting
+from torch_p2e._models.predictor import replace_runner, runner_of
 from torch_p2e._models.runner import Runner
-from torch_p2e._models.stacking import StackedModels
-from torch_p2e._pipeline.ensemble import replace_runner, runner_of, stack_folds
+from torch_p2e._models.stacking import StackedModels, is_worth_stacking
 from torch_p2e._storage.old_names import upgraded_hook_runner
 from torch_p2e._storage.pickling import PickledByPublicName, with_picklable_functions
 
@@ -43,13 +43,16 @@ class BatchHookRunner(PickledByPublicName, Runner):
         handling: BatchHandling,
         datamodule: Any,
         trainer: L.Trainer | None,
-        runs_hooks: bool,
+        runs_hooks: bool = True,
     ) -> None:
         super().__init__(reader, offload)
         self.handling, self._models = handling, models
         self._stand_in = TrainerStandIn(handling.trainer, datamodule if handling.needs_datamodule else None, trainer)
-        self._stand_in.serve(models)
+        self.attach()
         self.runs_hooks = runs_hooks and bool(handling.datamodule_hooks or overridden_hooks(models[0]))
+
+    def attach(self) -> None:
+        self._stand_in.serve(self._models)
 
     @staticmethod
     def of(predictor: ConformalEnsemble) -> "BatchHookRunner":
@@ -92,7 +95,7 @@ class BatchHookRunner(PickledByPublicName, Runner):
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         twin = super().__deepcopy__(memo)
-        twin._stand_in.serve(twin._models)  # a LightningModule drops its Trainer when it is copied
+        twin.attach()  # a LightningModule drops its Trainer when it is copied
         return twin
 
     def read(self, batch: Any, device: torch.device) -> Read:
@@ -172,5 +175,5 @@ def give_batch_hooks(
     plain = runner_of(predictor)
     runner = BatchHookRunner(predictor.models, plain.reader, plain.offload, handling, datamodule, trainer, hooks)
     replace_runner(predictor, runner)
-    if handling.are_folds:
-        stack_folds(predictor)
+    if handling.are_folds and is_worth_stacking(predictor.models, predictor.conformal):
+        runner.stacked = StackedModels()

@@ -1,6 +1,6 @@
 """Running models over held-out rows as the Trainer would: with its batch hooks, its precision and its ranks."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
@@ -10,16 +10,15 @@ import lightning.pytorch as L
 import torch
 from torch import Tensor, nn
 
-from torch_p2e import ConformalEnsemble
 from torch_p2e._check_record import record
 from torch_p2e._checks.leaks import watching
 from torch_p2e._data.digests import Digests, item_digests
 from torch_p2e._data.formats.batch_format import BatchReader, PredictFn
 from torch_p2e._data.formats.trials import Trial, alike
 from torch_p2e._data.parts import nesting
-from torch_p2e._models.kept_batches import KeptBatches
+from torch_p2e._models.predictor import Predictor, runner_of
+from torch_p2e._models.runner import Runner
 from torch_p2e._models.scorer import Scorer
-from torch_p2e._pipeline.ensemble import verify
 from torch_p2e._random_state import isolated_rng
 
 from ..internals import datamodule_of, hooking_datamodule, rounds_batches
@@ -28,6 +27,7 @@ from ..optimizers import keeping_optimisers
 from ..ranks import TrainerRanks
 from ..stand_in import FACTS, TrainerStandIn, overridden_hooks
 from .handling import BatchHandling, has_hooks, module_hooks, placeholders_for, prepare, with_placeholders
+from .hook_runner import BatchHookRunner
 
 NOT_VERIFIED = (
     "The models do not fit in the device's memory together, so the predictor was not compared with its calibration. "
@@ -52,7 +52,7 @@ class TrainerScorer(Scorer):
         offload: bool = False,
     ) -> None:
         device = trainer.strategy.root_device
-        super().__init__(conformal, reader, device, folds=folds, offload=offload, processes=TrainerRanks(trainer))
+        super().__init__(conformal, Runner(reader, offload), device, folds=folds, processes=TrainerRanks(trainer))
         self.trainer, self._reference = trainer, reference
         self._facts = {name: getattr(trainer, name) for name in FACTS}
         self._stand_in = TrainerStandIn(self._facts, datamodule_of(trainer), trainer)
@@ -78,7 +78,11 @@ class TrainerScorer(Scorer):
         return self.trainer.precision_plugin.forward_context()
 
     def _through_hooks(self, raw: Any, owner: nn.Module, dataloader_idx: int, precision: str | None) -> Any:
-        options: dict[str, Any] = {"precision": precision, "offload": self._offload, "dataloader_idx": dataloader_idx}
+        options: dict[str, Any] = {
+            "precision": precision,
+            "offload": self.runner.offload,
+            "dataloader_idx": dataloader_idx,
+        }
         return prepare(raw, owner, self.datamodule, self.device, **options)
 
     def _has_own_hooks(self, model: nn.Module) -> bool:
@@ -118,7 +122,7 @@ class TrainerScorer(Scorer):
         loss_fn = partial(loss_outside_a_fit, trainer, self._stand_in)
         return replace(trial, runner=run_apart, is_copy=True, loss_fn=loss_fn)
 
-    def handling(self, models: Sequence[nn.Module], raw: Any) -> BatchHandling:
+    def _handling(self, models: Sequence[nn.Module], raw: Any) -> BatchHandling:
         """How these members have been given their batches, as one batch shows it."""
         handling = BatchHandling(
             module_hooks=module_hooks(models[0], self.datamodule),
@@ -138,11 +142,18 @@ class TrainerScorer(Scorer):
             return replace(handling, placeholders=placeholders)
         return replace(handling, needs_whole_batch=True)
 
-    def verify(self, predictor: ConformalEnsemble, kept: Sequence[KeptBatches]) -> None:
-        """On the device that has scored. The predictor ends on the CPU."""
+    def _new_runner(self, predictor: Predictor, raw: Any) -> Runner:
+        handling = self._handling(list(predictor.models), raw)
+        offload = runner_of(predictor).offload
+        return BatchHookRunner(
+            predictor.models, self.reader, offload, handling, datamodule_of(self.trainer), self.trainer
+        )
+
+    def on_device(self, predictor: Predictor, work: Callable[[], None]) -> None:
+        """The predictor ends on the CPU."""
         try:
             with self.precision():
-                verify(predictor.to(self.device), kept, self.processes)
+                super().on_device(predictor, work)
         except torch.OutOfMemoryError:
             if self.processes.count > 1:
                 raise

@@ -12,7 +12,7 @@ import numpy as np
 from torch import Tensor
 
 from torch_p2e import ConformalEnsemble
-from torch_p2e._pipeline.ensemble import stored_audit
+from torch_p2e._models.predictor import stored_audit
 from torch_p2e._storage import files
 from torch_p2e._storage.versions import FORMAT_VERSION, damaged, require_known_format
 
@@ -52,7 +52,7 @@ class Run:
             state["initial"] = self.initial
         if self.predictor is not None:
             state |= {"members": len(self.predictor.models), "basis": self.provenance}
-            state |= stored_audit(self.predictor).stored()
+            state |= stored_audit(self.predictor)
             state["predictor"] = self.predictor.state_dict()
         return state
 

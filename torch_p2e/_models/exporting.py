@@ -21,7 +21,7 @@ from .._core.sets.interval_set import IntervalSet
 from .._core.sets.sweep import Summary
 from .._data.formats.batch_format import as_input
 from .._methods.sets import ConformalPredictor, tables_of
-from .ensemble import ConformalEnsemble
+from .predictor import Predictor
 
 #: Rounding differs between runtimes, so this share of the example's values may, where a score sits on a threshold.
 MOST_DIFFERING = 0.02
@@ -42,7 +42,7 @@ class _Flat(nn.Module):
 
 
 def export_onnx(
-    predictor: ConformalEnsemble | ConformalPredictor,
+    predictor: Predictor | ConformalPredictor,
     example: Array,
     path: str | os.PathLike[str],
     *,
@@ -73,11 +73,11 @@ def export_onnx(
         raise ImportError(
             "export_onnx needs onnxscript and onnxruntime: install this project's [onnx] extra."
         ) from error
-    if not isinstance(predictor, ConformalEnsemble | ConformalPredictor):
+    if not isinstance(predictor, Predictor | ConformalPredictor):
         raise TypeError(
             f"Expected predictor to be a callback's predictor or a conformal module, but got {predictor!r}."
         )
-    conformal = predictor.conformal if isinstance(predictor, ConformalEnsemble) else predictor
+    conformal = predictor.conformal if isinstance(predictor, Predictor) else predictor
     if not isinstance(conformal, ConformalPredictor):
         raise TypeError(f"Expected a predictor that gives sets, but got one around {type(conformal).__name__}.")
     tables = tables_of(conformal)
@@ -95,7 +95,7 @@ def export_onnx(
     draws_noise = getattr(tables.task.score, "randomized", False) and not tables.phases
     export = partial(_checked_program, flat, inputs, outputs, compares=not draws_noise)
     program = None
-    if isinstance(predictor, ConformalEnsemble) and not tables.task.pooled:
+    if isinstance(predictor, Predictor) and not tables.task.pooled:
         with suppress(Exception):  # other sizes of a row do not survive the export, so they stay as in the example
             program = export(frees_all_axes=True)
     (program or export(frees_all_axes=tables.task.pooled)).save(path)

@@ -1,0 +1,284 @@
+"""Trained models together with their calibration, as they are served and stored."""
+
+from collections.abc import Callable, Iterable, Mapping
+from itertools import chain
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+from torch.utils.data import DataLoader
+
+from .._core.arrays import Array
+from .._core.calibration.state import json_tensor, read_json_tensor, under_prefix
+from .._core.device import is_traced, on_host
+from .._data.batches import to_device
+from .._data.formats.batch_format import BatchFn, BatchReader, PredictFn
+from .._methods.adapter import as_method
+from .._methods.automatic import Automatic
+from .._methods.base import module_like
+from .._methods.e_values import ConformalRegressor
+from .._storage.old_names import upgraded_ensemble
+from .._storage.pickling import PickledByPublicName, with_picklable_functions
+from .._storage.versions import FORMAT_VERSION, require_known_format, too_new
+from .common_weights import untie_where_different
+from .fold_ensembles import for_committees
+from .probe import LoadCheck
+from .runner import Conditions, Runner
+from .stacking import StackedModels
+
+
+class Predictor(PickledByPublicName, nn.Module):
+    """The part of `ConformalEnsemble` that predicts, moves between devices and is stored."""
+
+    def __init__(
+        self,
+        models: nn.Module | Iterable[nn.Module],
+        conformal: nn.Module | None = None,
+        *,
+        predict_fn: PredictFn | None = None,
+        target_fn: BatchFn | None = None,
+        strata_fn: BatchFn | None = None,
+        offload: bool = False,
+        weight_fn: BatchFn | None = None,
+    ) -> None:
+        super().__init__()
+        alone = isinstance(models, nn.Module) and not isinstance(models, nn.ModuleList)
+        members: list[Any] = [models] if alone else list(models)  # type: ignore[arg-type]
+        if not members or not all(isinstance(member, nn.Module) for member in members):
+            raise TypeError(
+                f"Expected one or more nn.Modules as models, but got {[type(m).__name__ for m in members]}."
+            )
+        if conformal is not None:
+            as_method(conformal)
+        self.models = nn.ModuleList(members)
+        self.conformal: Any = ConformalRegressor() if conformal is None else conformal
+        self._chosen = [self.conformal] if conformal is None else None  # in a list, so that it is no second child
+        self._runner = Runner(BatchReader(predict_fn, target_fn, strata_fn, weight_fn), offload)
+        self._load_check: LoadCheck | None = None
+        self._set_conditions(None)
+
+    def _given(self) -> nn.Module | Automatic:
+        """A module that the user has assigned since counts as theirs."""
+        return Automatic() if self._chosen is not None and self._chosen[0] is self.conformal else self.conformal
+
+    def _adopt(self, conformal: nn.Module) -> None:
+        if conformal is not self.conformal:
+            self.conformal, self._chosen = conformal.train(self.training), [conformal]
+
+    def _set_conditions(self, conditions: Conditions | None) -> None:
+        self._runner.set_conditions(conditions)
+        with on_host():
+            stored = json_tensor(conditions and conditions._asdict())
+            self.register_buffer("conditions", stored.to(self._output_device()))
+
+    def forward(
+        self,
+        batch: Any,
+        u: Array | None = None,
+        generator: torch.Generator | None = None,
+        *,
+        strata: Array | None = None,
+        row_weights: Array | None = None,
+    ) -> Any:
+        """Sets for inputs x, or for a batch like the loader's, whose target may be left out.
+
+        The other arguments are those of the conformal module. `strata` and `row_weights` replace what `strata_fn` and
+        `weight_fn` would give. A selection is made of all rows of one call, so it also takes a whole DataLoader.
+        """
+        runner, method, device = self._runner, as_method(self.conformal), self._output_device()
+        method.require_calibrated()
+        if method.selects and isinstance(batch, DataLoader):
+            by_batch = [self.predictions(to_device(own, device)) for own in batch]
+            return method.results_for(list(map(torch.cat, zip(*by_batch, strict=True))), u=u, generator=generator)
+        if strata is None:
+            strata = strata_of(self, batch)
+        if row_weights is None and runner.reader.weight_fn is not None:
+            whole = runner.completed(self._as_batch(batch))
+            row_weights = runner.reader.weights(runner.for_each([self.models[0]], whole, device)[0])
+        return method.results_for(
+            self.predictions(batch), u=u, generator=generator, strata=strata, row_weights=row_weights
+        )
+
+    def predictions(self, batch: Any) -> list[Tensor]:
+        """Each model's output, to pass to `conformal.p_values` and its like."""
+        runner, models, device = self._runner, list(self.models), self._output_device()
+        require_as_saved(self)
+        batch = runner.completed(self._as_batch(batch))
+        return runner.lock.run(lambda: runner.outputs(models, runner.for_each(models, batch, device), device))
+
+    def _as_batch(self, batch: Any) -> Any:
+        batch = self._runner.with_arrays_converted(batch, self.models, self._output_device())
+        # Otherwise a predict_fn that takes batch[0] would get the first row of x.
+        return (batch,) if self._runner.is_bare_input(batch) else batch
+
+    def _device(self) -> torch.device:
+        """Where the models run."""
+        weights = () if self._runner.offload else chain(self.models.parameters(), self.models.buffers())
+        return next((weight.device for weight in weights), self._output_device())
+
+    def _output_device(self) -> torch.device:
+        """Where the calibration is. If the method holds no tensor, the stored conditions follow the moves."""
+        for tensor in chain(self.conformal.buffers(), self.conformal.parameters(), self.buffers(recurse=False)):
+            return tensor.device
+        return torch.device("cpu")
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        super()._apply(fn, recurse=False)  # type: ignore[no-untyped-call]
+        self.conformal._apply(fn)
+        self._runner.once.forget()
+        fn = _once_per_buffer(fn, self.models)
+        if self._runner.offload:
+            self.models._apply(lambda tensor: tensor.to("cpu", fn(tensor.new_empty(0)).dtype))
+            return self
+        before = self._device()
+        self.models._apply(fn)
+        if (device := self._device()) != before:
+            for model in self.models:  # a LightningModule learns of a move only through its own `to`
+                model.to(device)
+        return self
+
+    def load_state_dict(self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False) -> Any:
+        """Load a saved predictor's state, and warn if the result does not predict as the saved one did.
+
+        Calling such a predictor raises an error, until its models have been given what they lack.
+        """
+        keys = super().load_state_dict(state_dict, strict, assign)
+        warn_unless_as_saved(self)
+        return keys
+
+    def _load_from_state_dict(self, state_dict: Mapping[str, Any], prefix: str, *further: Any) -> None:
+        """This runs before the children load, so it can refuse while nothing has changed yet."""
+        state = under_prefix(state_dict, prefix)
+        if not state:
+            further[2].append(prefix + "conditions")  # the missing keys
+            return
+        conditions, calibration = _read_conditions(state.get("conditions")), under_prefix(state, "conformal.")
+        with on_host():
+            conformal = self._module_for(calibration, conditions)
+            as_method(conformal).read_state(calibration)
+        stored, own = under_prefix(state, "models."), self.models.state_dict()
+        unfit = sorted(stored.keys() ^ own.keys()) + [k for k in own if k in stored and not _fits(stored[k], own[k])]
+        if unfit:
+            raise ValueError(
+                f"Expected a state for these {len(self.models)} model(s), but {len(unfit)} of its weights are "
+                f"missing, extra or of another shape, such as {unfit[:3]}. Nothing was loaded."
+            )
+        untie_where_different(list(self.models), stored)
+        if as_method(conformal).stored_config() != as_method(self.conformal).stored_config():
+            self._adopt(conformal.to(self._output_device()))
+        as_method(self.conformal).make_room_for(calibration)
+        self._runner.once.forget()
+        self._set_conditions(conditions)
+        self._load_check = LoadCheck(weight.dtype for weight in stored.values() if isinstance(weight, Tensor))
+
+    def _module_for(self, calibration: Mapping[str, Any], conditions: Conditions | None) -> nn.Module:
+        """With no module of the user's, the state says which. Theirs may be the one that suits a single network."""
+        if isinstance(given := self._given(), Automatic):
+            return module_like(calibration)
+        return for_committees(given) if conditions is not None and conditions.committees else given
+
+    def __getstate__(self) -> dict[str, Any]:
+        attributes: dict[str, Any] = nn.Module.__getstate__(self)
+        runner = attributes.pop("_runner")
+        del attributes["_chosen"], attributes["_load_check"]
+        return {
+            "format_version": FORMAT_VERSION,
+            "functions": with_picklable_functions(runner.reader.functions),
+            "offload": runner.offload,
+            "stacks": runner.stacked is not None,
+            "runner": None if type(runner) is Runner else runner,
+            "chooses": isinstance(self._given(), Automatic),
+            "is_unchecked": self._load_check is not None and self._load_check.is_pending,
+            "attributes": attributes,
+        }
+
+    def __setstate__(self, pickled: dict[str, Any]) -> None:
+        if "_modules" in pickled:
+            pickled = upgraded_ensemble(pickled)
+        else:
+            require_known_format(pickled["format_version"], "the pickled ensemble")
+        super().__setstate__(pickled["attributes"])  # type: ignore[no-untyped-call]
+        self._chosen = [self.conformal] if pickled["chooses"] else None
+        self._runner = pickled["runner"] or Runner(BatchReader(**pickled["functions"]), pickled["offload"])
+        self._runner.stacked = StackedModels() if pickled["stacks"] else None
+        self._set_conditions(_read_conditions(self._buffers["conditions"]))
+        self._load_check = LoadCheck([]) if pickled.get("is_unchecked") else None
+
+
+def _once_per_buffer(fn: Callable[[Tensor], Tensor], models: nn.Module) -> Callable[[Tensor], Tensor]:
+    """torch keeps parameters tied as it moves them, and not buffers."""
+    buffers, results = {id(buffer): buffer for buffer in models.buffers()}, dict[int, Tensor]()
+
+    def once(tensor: Tensor) -> Tensor:
+        if id(tensor) not in buffers:
+            return fn(tensor)
+        if id(tensor) not in results:
+            results[id(tensor)] = fn(tensor)
+        return results[id(tensor)]
+
+    return once
+
+
+def _read_conditions(stored: Tensor | None) -> Conditions | None:
+    conditions = read_json_tensor(stored, "the ensemble's state")
+    if unknown := (conditions or {}).keys() - Conditions._fields:
+        raise too_new("the ensemble's state", f"holds {sorted(unknown)}")
+    return None if conditions is None else Conditions(**conditions)
+
+
+def _fits(stored: object, own: object) -> bool:
+    if not isinstance(own, Tensor) or nn.parameter.is_lazy(own):
+        return True
+    return isinstance(stored, Tensor) and stored.shape == own.shape
+
+
+def runner_of(predictor: Predictor) -> Runner:
+    return predictor._runner
+
+
+def strata_of(predictor: Predictor, batch: Any) -> Tensor | None:
+    """By its `strata_fn`, if it has one."""
+    runner, first = predictor._runner, predictor.models[0]
+    if runner.reader.strata_fn is None:
+        return None
+    if runner.is_bare_input(batch):
+        raise ValueError("Expected strata= with bare inputs, or a whole batch for strata_fn, but got x alone.")
+    return runner.reader.strata(runner.for_each([first], predictor._as_batch(batch), predictor._output_device())[0])
+
+
+def warn_unless_as_saved(predictor: Predictor) -> None:
+    if (check := predictor._load_check) is not None:
+        check.warn_unless_as_saved(predictor._runner, list(predictor.models), predictor._device())
+
+
+def require_as_saved(predictor: Predictor) -> None:
+    """Before a loaded ensemble first predicts."""
+    if (check := predictor._load_check) is not None and check.is_pending and not is_traced():
+        check.require_as_saved(predictor._runner, list(predictor.models), predictor._device())
+
+
+def device_of_models(predictor: Predictor) -> torch.device:
+    return predictor._device()
+
+
+def install(predictor: Predictor, conformal: nn.Module, runner: Runner) -> None:
+    """Make a newly calibrated module the predictor's own, with the runner that reproduces its calibration."""
+    predictor._adopt(conformal)
+    predictor._runner = runner
+    predictor._load_check = None
+    predictor._set_conditions(runner.conditions)
+
+
+def stored_audit(predictor: Predictor) -> dict[str, Any]:
+    return (predictor._runner.conditions or Conditions()).audit or {}
+
+
+def store_audit(predictor: Predictor, audit: dict[str, Any]) -> None:
+    assert predictor._runner.conditions is not None
+    predictor._set_conditions(predictor._runner.conditions._replace(audit=audit))
+
+
+def replace_runner(predictor: Predictor, runner: Runner) -> None:
+    """For a loaded predictor."""
+    runner.set_conditions(predictor._runner.conditions)
+    predictor._runner = runner
