@@ -11,14 +11,14 @@ from torch import nn
 
 from torch_p2e._check_record import Check, checking, record, recording
 from torch_p2e._checks.audit import report
-from torch_p2e._checks.leaks import checking_independence, watching
+from torch_p2e._checks.leaks import watching
 from torch_p2e._checks.scales import unscaled_in_eval_mode, warn_of_training_units
 from torch_p2e._checks.validation import Validation
 from torch_p2e._core.tasks.task import Layout
 from torch_p2e._data.batches import loaders_per_model
 from torch_p2e._data.formats.batch_format import BatchReader
 from torch_p2e._data.formats.discovery import NoPredictionError
-from torch_p2e._data.loaders import try_read_loader
+from torch_p2e._data.loaders import first_batch_of, try_read_loader
 from torch_p2e._folds.plan import DEV_RUN_ROWS
 from torch_p2e._methods.adapter import as_method
 from torch_p2e._methods.automatic import given_conformal
@@ -33,14 +33,7 @@ from torch_p2e._random_state import Stream, derived_seed, isolated_rng
 from torch_p2e._warnings import GuaranteeWarning, warn
 
 from ._evaluating import EvaluatingCallback
-from ._held_out import (
-    are_known_to_differ,
-    can_be_read_again,
-    digest_for,
-    first_batch_of,
-    identity_of_rows,
-    require_held_out,
-)
+from ._held_out import are_known_to_differ, can_be_read_again, digest_for, identity_of_rows, require_held_out
 from ._life_cycle import nothing_is_trained
 from ._lightning import internals
 from ._lightning.batches.scoring import TrainerScorer
@@ -153,7 +146,7 @@ class ConformalAggregation(EvaluatingCallback):
     def _rehearse(self, trainer: L.Trainer, module: L.LightningModule, run: Run) -> None:
         loaders = self._loaders(trainer)
         # With one loader per member, only the first belongs to the module that is being trained.
-        with checking(HELD_OUT, "No calibration sample was found in the training or validation loaders."):
+        with checking(HELD_OUT):
             require_held_out(trainer, loaders[0], partial(self._selects_held_out_rows, trainer, loaders[0]))
         for path in self._models:
             if path == TOP_K:
@@ -318,7 +311,7 @@ class ConformalAggregation(EvaluatingCallback):
         scorer = self._scorer(trainer, members[0])
         findings = Findings(scorer, self._samples(loaders[0]), known_rows=self._known_rows)
         digest = digest_for(loaders[0])
-        with isolated_rng(derived_seed(self._seed, Stream.HELD_OUT_SCORING)), checking_independence():
+        with isolated_rng(derived_seed(self._seed, Stream.HELD_OUT_SCORING)), checking("independence"):
             batches = [self._own_batches(scorer, loader) for loader in loaders]
             batches[0] = digest.reading(batches[0])
             held_out = scorer.score_members(members, batches, self._watch(module))

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from torch_p2e._check_record import checking
 from torch_p2e._checks.audit import Design
-from torch_p2e._checks.leaks import checking_independence, watching
+from torch_p2e._checks.leaks import watching
 from torch_p2e._data.formats.batch_format import BatchReader
 from torch_p2e._folds.cross_fit import CrossFit
 from torch_p2e._folds.plan import FoldPlan, FoldSettings
@@ -229,7 +229,7 @@ class CrossConformal(EvaluatingCallback):
         fit = CrossFit(plan, lambda first: findings, ADVICE, [module], main)
         rebuild = partial(self._with_weights, module)
         saved = SavedFolds(folds_folder(trainer, run), provenance["recipe"], rebuild, start.keep)
-        with keeping_weights(module, start.common.known), checking_independence():
+        with keeping_weights(module, start.common.known), checking("independence"):
             self._train(fit, self._context, data, saved)
         judge: Any = partial(against_main_model, fit, module, partial(self._scorer, trainer))
         if internals.is_fast_dev_run(trainer):
@@ -254,7 +254,7 @@ class CrossConformal(EvaluatingCallback):
         else:
             rows_per_item = (self._findings.known_rows or 0) / self._data.plan.held_out_items
             data.plan.require_rows(method, self._findings.layout, rows_per_item)
-        with checking("training data", "The main fit has ended with the training samples that it began with."):
+        with checking("training data"):
             self._main_fit.warn_of_other_rows(self._data.plan, data.plan)
         return data
 

@@ -25,7 +25,7 @@ from ._lightning.batches.hook_runner import BatchHookRunner, give_batch_hooks
 from ._lightning.batches.late_picks import LatePicks
 from ._lightning.checkpoints.runs import Run
 from ._lightning.internals import overrides
-from ._lightning.shadow import shadowed
+from ._lightning.shadow import do_nothing, shadowed
 
 PREDICTS_SETS = (
     "trainer.predict gives sets, in place of what the module's predict_step would. If a framework or a hook needs "
@@ -63,7 +63,7 @@ class EvaluatingCallback(ConformalCallback):
         if module is None or (trainer := module.trainer) is None or (step := self._predict_step_for(trainer)) is None:
             return
         if trainer.state.fn == "test" and not overrides(trainer, module, "test_step"):
-            self._undo.enter_context(shadowed(module, test_step=_no_step))
+            self._undo.enter_context(shadowed(module, test_step=do_nothing))
         elif trainer.state.fn == "predict":
             self._undo.enter_context(shadowed(module, predict_step=step))
 
@@ -168,7 +168,3 @@ class EvaluatingCallback(ConformalCallback):
     def on_predict_epoch_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         if self._late_picks is not None:
             self._late_picks.fill(self._generator)
-
-
-def _no_step(*args: Any, **kwargs: Any) -> None:
-    """The callback's own hook does the testing."""

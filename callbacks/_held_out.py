@@ -8,7 +8,7 @@ from torch.utils.data import IterableDataset
 
 from torch_p2e._checks.overlap import SHARED_WITH_VALIDATION, refuse_rows_mixed_across_ranks, shared_rows
 from torch_p2e._data.digests import RowSample, RowsDigest, item_digests
-from torch_p2e._data.loaders import try_read_loader
+from torch_p2e._data.loaders import first_batch_of, try_read_loader
 from torch_p2e._random_state import isolated_rng
 from torch_p2e._warnings import GuaranteeWarning, warn
 
@@ -43,13 +43,6 @@ def can_be_read_again(loader: Any) -> bool:
     with isolated_rng():
         first = item_digests(first_batch_of(loader))
     return first == item_digests(first_batch_of(loader))
-
-
-def first_batch_of(loader: Any) -> Any:
-    rows = try_read_loader(loader)
-    for batch in loader if rows is None else rows.for_scoring(rows.rows, workers=False):
-        return batch
-    raise ValueError("Expected calibration_loader to give at least one batch, but it gave none.")
 
 
 def _is_same_graph(first: Any, second: Any) -> bool:

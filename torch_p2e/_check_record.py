@@ -4,7 +4,7 @@ An entry point opens a record with `recording`. A check runs inside `checking`, 
 """
 
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from textwrap import shorten
@@ -17,6 +17,22 @@ Status: TypeAlias = Literal["passed", "failed", "skipped"]
 #: A check that runs several times keeps the latest of these statuses that it has had.
 SEVERITY = ("passed", "skipped", "failed")
 LINE_WIDTH = 120
+#: Each check by its name, with what is known if it passes. The audit, usefulness and loading give values instead.
+CHECKS = {
+    "held-out data": "No calibration sample was found in the training or validation loaders.",
+    "batch format": "The prediction and the target were found, and the first does not read the second.",
+    "loss": "Nothing in the training loss speaks against that prediction and target.",
+    "calibration data": "The samples have possible targets, and are not mixed, augmented or in other units.",
+    "scoring dataset": "It has the targets of the training dataset, in the same order.",
+    "splits": "The pairs of cv do not seem to follow the targets.",
+    "saving": "A fold's model predicts the same after it is saved and loaded.",
+    "starting weights": "The module has no gradients or other traces of training. Only the audit shows loaded weights.",
+    "training data": "The main fit has ended with the training samples that it began with.",
+    "independence": "No member uses or has started from the weights that another model has learned.",
+    "groups": "One random sample of each group calibrates.",
+    "calibration": "The method has no doubt about the outputs, the targets or its options.",
+    "folds against main fit": "On the validation samples the folds are about as good as the module.",
+}
 
 
 @dataclass(frozen=True)
@@ -60,26 +76,13 @@ def recorded() -> dict[str, Check]:
 
 
 @contextmanager
-def checking(name: str, detail: str) -> Iterator[None]:
-    """`detail` says what is known if it passes."""
+def checking(name: str) -> Iterator[None]:
     token = _RUNNING.set(name)
     try:
         yield
-        record("passed", detail)
+        record("passed", CHECKS[name])
     finally:
         _RUNNING.reset(token)
-
-
-def checking_calibration() -> AbstractContextManager[None]:
-    """For what a method itself finds in the outputs and targets."""
-    return checking("calibration", "The method has no doubt about the outputs, the targets or its options.")
-
-
-def checking_data() -> AbstractContextManager[None]:
-    return checking(
-        "calibration data",
-        "The calibration samples have possible targets, and are not mixed, augmented or in other units.",
-    )
 
 
 def record(status: Status, detail: str, name: str | None = None) -> None:

@@ -96,3 +96,7 @@ def as_seed(seed: Any) -> int:
     if not hasattr(seed, "__index__") or seed < 0:
         raise ValueError(f"Expected seed to be a whole number of 0 or more, but got {seed!r}.")
     return int(seed)
+
+
+def seeded_generator(seed: int) -> torch.Generator:
+    return torch.Generator().manual_seed(seed)

@@ -18,6 +18,7 @@ from ._core.sets.distribution import PredictiveDistribution, as_sets
 from ._core.sets.interval_set import IntervalSet
 from ._methods.e_values import ConformalRegressor
 from ._methods.sets import ConformalPredictor, ranks_of, tables_of
+from ._random_state import seeded_generator
 from .metrics import Coverage, IntervalLength, QuantileCalibration, SetSize
 
 try:
@@ -162,7 +163,7 @@ def plot_levels(
         raise ValueError("Expected at least one level in alphas, but got none.")
     for alpha in levels:
         # The same U at every level makes the curves smooth.
-        draws = torch.Generator().manual_seed(0)
+        draws = seeded_generator(0)
         sets = conformal.with_alpha(alpha)(preds, generator=draws, strata=strata, row_weights=row_weights).cpu()
         coverage.append(float(Coverage(**promised, ignore_index=task.ignore_index)(sets, target)))
         kind = SetSize if isinstance(sets, Tensor) else IntervalLength

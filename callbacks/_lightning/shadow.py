@@ -24,3 +24,7 @@ def shadowed(owner: object, **methods: Any) -> Iterator[None]:
         for name in methods:
             attributes.pop(name, None)
         attributes.update(previous)
+
+
+def do_nothing(*args: Any, **kwargs: Any) -> None:
+    """It stands in for a hook or a step."""

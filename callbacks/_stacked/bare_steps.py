@@ -15,6 +15,7 @@ from .._lightning import private
 from .._lightning.internals import package
 from .._lightning.is_fold import FOLD_MARK
 from .._lightning.optimizers import require_own_optimisers
+from .._lightning.shadow import do_nothing
 from .._lightning.stand_in import hooks_of, transfer
 from .logged_values import Log
 from .progress import Progress
@@ -67,7 +68,7 @@ class BareModule:
         self.model, self.progress, self.log = model, progress, Log(set(stops_on))
         self._outer, self._hooks, self._trainer = outer, hooks_of(model, datamodule), BareTrainer(outer, progress)
         self._parts = [part for part in model.modules() if is_kind(part, "LightningModule")]
-        self._replaced = {"log": self.log.log, "log_dict": self.log.log_dict, "print": _nothing}
+        self._replaced = {"log": self.log.log, "log_dict": self.log.log_dict, "print": do_nothing}
         self._replaced["optimizers"] = lambda *args, **kwargs: self.optimiser
         for part in self._parts:
             private.attach(part, self._trainer)
@@ -117,15 +118,11 @@ class BareModule:
                 vars(part).pop(name, None)
 
 
-def _nothing(*args: Any, **kwargs: Any) -> None:
-    pass
-
-
 def silence_metrics(model: nn.Module) -> None:
     """They would gather all members' values in one state."""
     for part in model.modules():
         if isinstance(part, Metric):
-            vars(part).update(update=_nothing, reset=_nothing, forward=_one_figure, compute=_one_figure)
+            vars(part).update(update=do_nothing, reset=do_nothing, forward=_one_figure, compute=_one_figure)
         elif isinstance(part, MetricCollection):
             _silence_collection(part)
 
@@ -140,4 +137,4 @@ def _silence_collection(collection: MetricCollection) -> None:
     def figures(*args: Any, **kwargs: Any) -> dict[Any, torch.Tensor]:
         return dict.fromkeys(names, figure())
 
-    vars(collection).update(update=_nothing, reset=_nothing, forward=figures, compute=figures)
+    vars(collection).update(update=do_nothing, reset=do_nothing, forward=figures, compute=figures)

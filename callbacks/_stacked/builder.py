@@ -25,18 +25,14 @@ class Builder:
         self.blanks: Mapping[str, Any] = {}
 
     def model(self, fold: int = 0, network: int = 0) -> L.LightningModule:
+        """A stack takes over its members' tensors, so none of them may be the user's."""
         with isolated_rng(self._settings.seed_of(fold, network)):
-            model: Any = self.outer.precision_plugin.convert_module(self._separate_model(network))
+            model: Any = self.outer.precision_plugin.convert_module(self._start.separate_model(network))
         for name, blank in self.blanks.items():
             if getattr(model, name, None) is None:
                 setattr(model, name, copy.copy(blank))
         built: L.LightningModule = model.to(self.device)
         return built
-
-    def _separate_model(self, network: int) -> L.LightningModule:
-        """A stack takes over its members' tensors, so none of them may be the user's."""
-        self._start.common.separate(model := self._start.new_model(network))
-        return model
 
     def early_stopping(self, model: L.LightningModule) -> list[Any]:
         kind = package(self.outer).callbacks.EarlyStopping

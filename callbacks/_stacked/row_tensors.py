@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.utils import _pytree
 from torch.utils.data import DataLoader, default_collate
 
+from torch_p2e._core.tensors import same_values
 from torch_p2e._data.loaders import Indices, LoaderRows
 
 from .reasons import NotBatchableError
@@ -81,7 +82,9 @@ class RowTensors:
             alone = self.form.tensors(batch)
             self._require([own.ndim for own in alone] == [column.ndim for column in self.columns])
             shapes.append([size for own in alone for size in own.shape[1:]])
-            self._require(all(map(_equal, alone, _cropped([c[place : place + 1] for c in self.columns], shapes[-1]))))
+            self._require(
+                all(map(same_values, alone, _cropped([c[place : place + 1] for c in self.columns], shapes[-1])))
+            )
         if any(shape != shapes[0] for shape in shapes):
             self._extents = torch.tensor(shapes)
 
@@ -91,7 +94,7 @@ class RowTensors:
         places = [rng.choice(len(self._rows), sizes[k % 3], replace=False) for k in range(TRIED_BATCHES)]
         for own, batch in zip(places, self._collated([self._rows[own] for own in places]), strict=True):
             expected, found = self.form.tensors(batch), self.take(torch.from_numpy(own)[None])
-            self._require(len(found) == len(expected) and all(map(_equal, expected, (t[0] for t in found))))
+            self._require(len(found) == len(expected) and all(map(same_values, expected, (t[0] for t in found))))
 
     def _require(self, holds: bool) -> None:
         if not holds:
@@ -115,9 +118,3 @@ class RowTensors:
 def _cropped(columns: Sequence[Tensor], shape: Sequence[int]) -> list[Tensor]:
     sizes = iter(shape)
     return [column[(slice(None), *[slice(next(sizes)) for _ in column.shape[1:]])] for column in columns]
-
-
-def _equal(first: Tensor, second: Tensor) -> bool:
-    if first.shape != second.shape or first.dtype != second.dtype:
-        return False
-    return torch.equal(first, second) or torch.allclose(first, second, 0, 0, equal_nan=True)

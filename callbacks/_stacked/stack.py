@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torch_p2e._core.tensors import same_values
 from torch_p2e._models.stacking import slots_of, using_tensors
 from torch_p2e._random_state import RandomState
 
@@ -37,7 +38,7 @@ class Outcome(NamedTuple):
         own, others = ([result.losses, *result.logged.values(), *result.state] for result in (self, other))
         if self.logged.keys() != other.logged.keys() or self.settings != other.settings:
             return False
-        return all(torch.equal(a, b) or torch.allclose(a, b, 0, 0, True) for a, b in zip(own, others, strict=True))
+        return all(map(same_values, own, others))
 
 
 class Moment(NamedTuple):

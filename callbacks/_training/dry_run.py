@@ -1,7 +1,6 @@
 """A short fit of the first fold before the main fit, so that what would fail after that fails first."""
 
 from contextlib import suppress
-from functools import partial
 from typing import Any
 
 import lightning.pytorch as L
@@ -102,14 +101,9 @@ def _fit_until(stop: RehearsalStop, fold_trainer: OneByOne, around: Around | Non
 def try_saving(scorer: Scorer, model: nn.Module, context: FoldContext, plan: FoldPlan) -> None:
     context.start.common.share(model, is_member=False)  # it takes no more steps, and its Trainer keeps it alive
     if (path := context.run.path(".rehearsal.pt")) is not None:
-        rehearse_saving(scorer, model, partial(_blank, context), plan.first_batch, path)
+        rehearse_saving(scorer, model, context.start.separate_model, plan.first_batch, path)
     else:
         record("skipped", "No checkpoint is written, since there is no dirpath and checkpointing is off.", "saving")
-
-
-def _blank(context: FoldContext) -> nn.Module:
-    context.start.common.separate(model := context.start.new_model())
-    return model
 
 
 def tell_how_networks_differ(fold_trainer: OneByOne, plan: FoldPlan, first: nn.Module | None) -> None:

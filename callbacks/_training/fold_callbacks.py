@@ -2,18 +2,20 @@
 
 from dataclasses import dataclass
 from functools import cache
-from itertools import chain
 from typing import Any
 
 import lightning.pytorch as L
 import torch
 from torch import nn
 
+from torch_p2e._core.tensors import named_tensors
+
 from .._isolation.memory import memory_of
 from .._isolation.ownership import is_kind
 from .._lightning.copies import deep_copy, shared_parts
 from .._lightning.internals import callbacks_of, package
 from .._lightning.private import CHECKPOINT_PROGRESS
+from .._lightning.shadow import do_nothing
 from .._lightning.trackers import is_from_a_tracker
 
 #: Callbacks that report, save or search. Any other with a training hook may shape training, so folds get a copy.
@@ -55,7 +57,7 @@ class _Slot:
 
 
 def _parts(module: nn.Module, checkpointing: list[Any]) -> dict[str, object]:
-    parts = dict(chain(module.named_modules(), module.named_parameters(), module.named_buffers()))
+    parts = dict(module.named_modules()) | named_tensors(module)
     return {**parts, **{callback.state_key: callback for callback in checkpointing}}
 
 
@@ -125,8 +127,4 @@ def _dormant(kind: Any) -> Any:
         return kind.__getattribute__(self, name)
 
     hooks = [name for name in vars(kind) if name.startswith("on_") or name in ("setup", "state_dict")]
-    return type(kind.__name__, (kind,), dict.fromkeys([*hooks, "wake"], _do_nothing) | {"__getattribute__": noticing})
-
-
-def _do_nothing(*args: Any, **kwargs: Any) -> None:
-    pass
+    return type(kind.__name__, (kind,), dict.fromkeys([*hooks, "wake"], do_nothing) | {"__getattribute__": noticing})

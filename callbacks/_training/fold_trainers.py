@@ -22,7 +22,7 @@ from .._isolation.working_copies import working_copy
 from .._lightning import private
 from .._lightning.internals import callbacks_of, is_ddp, package, runs_in_child_processes
 from .._lightning.is_fold import FOLD_MARK, is_fold
-from .._lightning.shadow import shadowed
+from .._lightning.shadow import do_nothing, shadowed
 from .fold_callbacks import FoldCallbacks, is_kept, plain_checkpointing
 from .folder import FOLD_KEY, FoldFolder
 
@@ -282,7 +282,7 @@ def serving_one_fold(datamodule: Any, loader: Any, validation: Any, dataset: Any
     twin.train_dataloader = lambda: loader
     if validation is not None:
         twin.val_dataloader = lambda: validation
-    twin.prepare_data = twin.setup = twin.teardown = lambda *args, **kwargs: None
+    twin.prepare_data = twin.setup = twin.teardown = do_nothing
     return twin
 
 

@@ -1,15 +1,15 @@
 """What the main fit has shown, and the folds' results beside it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
 import lightning.pytorch as L
 from torch import nn
 
-from torch_p2e._check_record import checking, explained, record
+from torch_p2e._check_record import checking, record, skipping_on_error
 from torch_p2e._checks.overlap import shared_rows
-from torch_p2e._checks.sizes import Sizes, sizes_of
+from torch_p2e._checks.sizes import sizes_of_members
 from torch_p2e._checks.usefulness import Usefulness, with_main_model
 from torch_p2e._checks.validation import Validation
 from torch_p2e._data.loaders import try_read_loader
@@ -68,47 +68,32 @@ def against_main_model(
     validation: Validation,
 ) -> Usefulness:
     """By how far the weights have moved, and on a few validation samples, unless the module has trained on them."""
-    with checking("folds against main fit", "On the validation samples the folds are about as good as the module."):
-        return _on_validation(fit, module, scorer_for, fit.traces.judged(found), validation)
-
-
-def _on_validation(
-    fit: CrossFit,
-    module: nn.Module,
-    scorer_for: Callable[[nn.Module], Scorer],
-    found: Usefulness,
-    validation: Validation,
-) -> Usefulness:
-    sources = validation.sources()
-    if (
-        not sources
-        or len(sources[0].rows) < FEWEST_COMPARED_ROWS
-        or shared_rows(sources[0].loader, fit.plan.source.loader)
-        or fit.findings.scorer.method.sets_config is None
-    ):
-        record("skipped", f"It needs sets, and {FEWEST_COMPARED_ROWS} validation samples that do not train.")
-        return found
+    moved = fit.traces.judged(found)
+    scorer = fit.findings.scorer
+    config = scorer.method.sets_config
+    source = validation.first_source()
 
     def compared() -> Usefulness:
-        try:
-            batches = list(sources[0].for_scoring(sources[0].sample(COMPARED_ROWS), workers=False))
+        if (
+            config is None
+            or source is None
+            or len(source.rows) < FEWEST_COMPARED_ROWS
+            or shared_rows(source.loader, fit.plan.source.loader)
+        ):
+            record("skipped", f"It needs sets, and {FEWEST_COMPARED_ROWS} validation samples that do not train.")
+            return moved
+        sizes = []
+        with skipping_on_error("The module cannot be copied, or cannot predict on these batches."):
+            batches = source.sampled_batches(COMPARED_ROWS)
             main = copy_module(module, "").eval()
-            folds, own = _sizes(fit.findings.scorer, fit.networks, batches), _sizes(scorer_for(main), [main], batches)
-        except Exception as error:  # noqa: BLE001 (validation batches may be of any form)
-            record("skipped", explained("The module cannot be copied, or cannot predict on these batches.", error))
-            return found
-        result = with_main_model(found, folds, own)
-        if result.problem is not None and result.problem != found.problem:
+            scored = [scorer.score_here(fit.networks, batches, 0), scorer_for(main).score_here([main], batches, 0)]
+            sizes = [sizes_of_members(config, part) for part in scored]
+        if not sizes:
+            return moved
+        result = with_main_model(moved, *sizes)
+        if result.problem is not None and result.problem != moved.problem:
             record("failed", result.problem)
         return result
 
-    return fit.findings.scorer.processes.on_first(compared)
-
-
-def _sizes(scorer: Scorer, models: Sequence[nn.Module], batches: list[Any]) -> list[Sizes]:
-    if (method := scorer.method.sets_config) is None:
-        return []
-    scored = scorer.score_here(models, batches, 0)
-    return [
-        own for member in scored.outputs for own in sizes_of(method.task, float(method.alpha), member, scored.target)
-    ]
+    with checking("folds against main fit"):
+        return scorer.processes.on_first(compared)

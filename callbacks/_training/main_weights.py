@@ -2,19 +2,18 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import chain
 
 from torch import Tensor, nn
 
-from torch_p2e._checks.leaks import DependenceError, address_of, same_values
+from torch_p2e._checks.leaks import DependenceError, address_of
+from torch_p2e._core.tensors import is_plain, named_tensors, same_values
 from torch_p2e._models.common_weights import KnownTensors
-from torch_p2e._models.weights import is_plain
 
 
 @contextmanager
 def keeping_weights(module: nn.Module, known: KnownTensors) -> Iterator[None]:
     """Put back the module's weights if anything changes them, and then refuse to go on. `known` ones need no copy."""
-    tensors = dict(chain(module.named_parameters(), module.named_buffers()))
+    tensors = named_tensors(module)
     kept = {name: _kept(tensor, known) for name, tensor in tensors.items() if address_of(tensor)}
     try:
         yield

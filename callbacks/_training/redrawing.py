@@ -12,7 +12,8 @@ from typing import TypeAlias
 import torch
 from torch import Tensor, nn
 
-from torch_p2e._models.weights import is_plain, trainable_weights
+from torch_p2e._core.tensors import is_plain, strided_sample
+from torch_p2e._models.weights import trainable_weights
 
 POINTS = 1 << 24
 TESTED_VALUES = 1024
@@ -55,8 +56,7 @@ def _bounds_for(layer: nn.Module, matrix: Tensor) -> dict[float, int]:
 
 
 def _bound_of(weight: Tensor, candidates: Mapping[float, int], writes: int) -> float | None:
-    values = weight.detach().flatten()
-    values = values[:: max(1, len(values) // TESTED_VALUES)].cpu().double()
+    values = strided_sample(weight, TESTED_VALUES).double()
     if not values.any():
         return None
     return next((b for b, most in candidates.items() if writes <= most and _are_draws(values, b)), None)

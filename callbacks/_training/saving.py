@@ -7,9 +7,9 @@ from lightning.pytorch.utilities import rank_zero_info
 from torch import nn
 
 from torch_p2e._check_record import checking, explained, record
-from torch_p2e._data.formats.trials import alike
+from torch_p2e._core.tensors import is_plain
+from torch_p2e._data.similarity import alike
 from torch_p2e._models.scorer import Scorer
-from torch_p2e._models.weights import is_plain
 from torch_p2e._storage import files
 from torch_p2e._warnings import GuaranteeWarning, warn
 
@@ -52,7 +52,7 @@ def rehearse_saving(
     if blank is None:
         scorer.processes.on_first(save_and_load)
         return
-    with checking("saving", "A fold's model predicts the same after it is saved and loaded."):
+    with checking("saving"):
         if scorer.processes.on_first(save_and_load):
             return
         warn(

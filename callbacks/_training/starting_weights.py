@@ -11,10 +11,11 @@ from torch import nn
 
 from torch_p2e import GuaranteeWarning
 from torch_p2e._check_record import checking, record
+from torch_p2e._core.tensors import is_plain, same_values
 from torch_p2e._folds.cross_fit import TrainedFold
 from torch_p2e._folds.traces import Trace, WeightSnapshot, snapshot_of
 from torch_p2e._models.common_weights import CommonWeights
-from torch_p2e._models.weights import MOST_INITIAL_WRITES, is_plain, same_bits, trainable_weights
+from torch_p2e._models.weights import MOST_INITIAL_WRITES, trainable_weights
 from torch_p2e._warnings import warn
 
 from .._isolation.memory import memory_of
@@ -23,7 +24,6 @@ from .._lightning.internals import package, resumed_steps, runs_in_child_process
 from .redrawing import Bounds, freshly_drawn, redraw, writes_to
 
 ADVICE = "Pass model_factory=, a function that builds a new untrained module."
-NO_TRACES = "The module has no gradients or other traces of training. Only the audit can show loaded weights."
 SEEMS_TRAINED = (
     "The module seems to be trained already, and the folds will start from its weights. If it has seen these "
     f"training samples, the guarantee is lost. {ADVICE}"
@@ -109,7 +109,7 @@ class StartingPoint:
             self.suspect |= _has_weights_of(self.template or self.new_model(), module)
 
     def warn_if_trained(self) -> None:
-        with checking("starting weights", NO_TRACES):
+        with checking("starting weights"):
             if self.suspect:
                 warn(SEEMS_TRAINED, GuaranteeWarning)
             elif self.template is None:
@@ -124,6 +124,12 @@ class StartingPoint:
         model = self._built()
         if network:
             redraw(model, self.drawn)
+        return model
+
+    def separate_model(self, network: int = 0) -> L.LightningModule:
+        """One that shares no layer with the user's, even a frozen one."""
+        model = self.new_model(network)
+        self.common.separate(model)
         return model
 
     def keep(self, model: nn.Module) -> None:
@@ -193,16 +199,16 @@ def _marked(module: nn.Module) -> Iterator[None]:
 
 def _has_weights_of(start: nn.Module, resumed: nn.Module) -> bool:
     """Whether the folds would start from the checkpoint. Buffers count, for a model that learns only in those."""
-    own, other = start.state_dict(), resumed.state_dict()
-    tensors = [k for k, v in own.items() if isinstance(v, torch.Tensor) and k in other and not nn.parameter.is_lazy(v)]
-    equal = all(torch.equal(own[k].to_dense().to(other[k]), other[k].to_dense()) for k in tensors)
-    return equal and bool(trainable_weights(start))
+    own = start.state_dict()
+    other = resumed.state_dict()
+    names = [name for name in own if is_plain(own[name]) and name in other]
+    return bool(trainable_weights(start)) and all(same_values(own[name].to(other[name]), other[name]) for name in names)
 
 
 def _use_memory_of(source: nn.Module, twin: nn.Module) -> None:
     """Where the two are equal. Neither is ever written again."""
     for own, theirs in zip(twin.parameters(), source.parameters(), strict=False):
-        if is_plain(own) and is_plain(theirs) and same_bits(own, theirs):
+        if is_plain(own) and is_plain(theirs) and same_values(own, theirs):
             own.data = theirs.data
 
 

@@ -52,8 +52,7 @@ class Audit:
 class Audits(dict[str, Audit]):
     """The audit of each kind of data by its name, the members' `usefulness`, and the status of all `checks`."""
 
-    #: The status and the detail of each check that has no values of its own, as plain lists.
-    recorded: Mapping[str, Sequence[Any]] = MappingProxyType({})
+    _recorded: Mapping[str, Check] = MappingProxyType({})  # a pickle of format 3 has none
 
     def __init__(
         self,
@@ -63,12 +62,12 @@ class Audits(dict[str, Audit]):
     ) -> None:
         super().__init__(audits or {})
         self.usefulness = usefulness or Usefulness()
-        self.recorded = {name: [check.status, check.detail] for name, check in (checks or {}).items()}
+        self._recorded = checks or {}
 
     @property
     def checks(self) -> Checks:
         """Each `Check` by its name. One that did not run is there as skipped, with the reason."""
-        checks = Checks({name: Check(*fields) for name, fields in self.recorded.items()})
+        checks = Checks(self._recorded)
         checks["usefulness"] = self.usefulness.as_check()
         for name, audit in self.items():
             checks[name] = Check("passed" if audit.passed else "failed", str(audit))
@@ -81,7 +80,8 @@ class Audits(dict[str, Audit]):
 
     def stored(self) -> dict[str, Any]:
         audits = {name: asdict(audit) for name, audit in self.items()}
-        return {"audits": audits, "usefulness": asdict(self.usefulness), "checks": dict(self.recorded)}
+        checks = {name: [check.status, check.detail] for name, check in self._recorded.items()}
+        return {"audits": audits, "usefulness": asdict(self.usefulness), "checks": checks}
 
     @staticmethod
     def of(state: Mapping[str, Any]) -> "Audits":

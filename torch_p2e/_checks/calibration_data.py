@@ -12,10 +12,10 @@ from .._check_record import skipping_on_error
 from .._core.tasks.task import Task
 from .._data.batches import Scored, require_same_shapes
 from .._data.digests import RowSample
-from .._data.formats.trials import alike
 from .._data.formats.units import warn_of_binary_targets
 from .._data.loaders import LoaderRows
 from .._data.parts import own_copy
+from .._data.similarity import alike
 from .._models.scorer import Scorer
 from .._random_state import isolated_rng
 from .._warnings import GuaranteeWarning, warn

@@ -11,7 +11,7 @@ from .._methods.base import ConformalMethod
 from .._methods.evidence import Evidence
 from .._methods.interface import given_options
 from .._models.processes import Processes
-from .._random_state import Stream, derived_seed
+from .._random_state import Stream, derived_seed, seeded_generator
 from .audit import summed
 
 
@@ -28,8 +28,8 @@ class Evaluation:
         self._metrics = {name: metric.to(method.scores.device) for name, metric in method.new_metrics().items()}
         self._values: list[dict[str, Tensor]] = []
         self._evidence: list[Evidence] = []
-        self._score_noise = torch.Generator().manual_seed(derived_seed(seed, loader, processes.rank))
-        self._audit_noise = torch.Generator().manual_seed(derived_seed(seed, loader, processes.rank, Stream.TEST_AUDIT))
+        self._score_noise = seeded_generator(derived_seed(seed, loader, processes.rank))
+        self._audit_noise = seeded_generator(derived_seed(seed, loader, processes.rank, Stream.TEST_AUDIT))
 
     def update(self, scored: Scored, u: Tensor) -> None:
         """`u` has a draw for each sample."""

@@ -1,26 +1,20 @@
 """Seeing that a member owes nothing to the user's module or to another member, however they might be linked."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager
-from itertools import chain
+from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from .._check_record import checking
-from .._models.weights import is_plain, same_bits, tensor_bytes, trainable_weights
+from .._core.tensors import named_tensors, same_values
+from .._models.weights import trainable_weights
 
 
 class DependenceError(TypeError):
     """A copy uses the weights of another model."""
-
-
-def checking_independence() -> AbstractContextManager[None]:
-    return checking("independence", "No member uses or has started from the weights that another model has learned.")
 
 
 def address_of(tensor: Tensor) -> tuple[torch.device, int] | None:
@@ -32,12 +26,6 @@ def address_of(tensor: Tensor) -> tuple[torch.device, int] | None:
 
 def _by_address(tensors: Mapping[str, Tensor]) -> dict[Any, str]:
     return {address: name for name, tensor in tensors.items() if (address := address_of(tensor))}
-
-
-def same_values(first: Tensor | None, second: Tensor) -> bool:
-    if is_plain(first) and is_plain(second):
-        return same_bits(first, second)
-    return first is not None and np.array_equal(tensor_bytes(first), tensor_bytes(second))
 
 
 class _Watch(TorchDispatchMode):
@@ -86,7 +74,7 @@ def watching(
         # A buffer that equals the model's own has learned nothing, and may be a constant that both refer to.
         buffers = {name: b for name, b in other.named_buffers() if address_of(b) and not same_values(own.get(name), b)}
         learned |= _by_address({**buffers, **trainable_weights(other)})
-        tensors = chain(other.named_parameters(), other.named_buffers())
+        tensors = named_tensors(other).items()
         held |= _by_address({name: tensor for name, tensor in tensors if other in others or id(tensor) not in common})
     watch = _Watch(learned, held, predicting, advice)
     try:

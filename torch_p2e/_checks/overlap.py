@@ -8,6 +8,7 @@ import torch
 from torch.utils._pytree import tree_leaves
 from torch.utils.data import ConcatDataset, IterableDataset, TensorDataset
 
+from .._core.tensors import tensor_bytes
 from .._data.digests import RowSample
 from .._data.loaders import Indices, LoaderRows, through_subsets, try_read_loader
 from .._models.processes import Processes
@@ -50,8 +51,8 @@ def _contents(loader: LoaderRows) -> list[bytes]:
         if type(dataset) is not TensorDataset or not len(rows):
             continue
         if all(t.layout == torch.strided and t.numel() <= MOST_COMPARED for t in dataset.tensors):
-            columns = [t.detach()[rows].cpu().reshape(len(rows), -1).view(torch.uint8) for t in dataset.tensors]
-            found += map(np.ndarray.tobytes, torch.cat(columns, dim=1).numpy())
+            columns = [tensor_bytes(tensor[rows]).reshape(len(rows), -1) for tensor in dataset.tensors]
+            found += map(np.ndarray.tobytes, np.hstack(columns))
     return found
 
 

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .._check_record import checking_data, skipping_on_error
-from .._data.formats.trials import is_rescaled, relative_error
+from .._check_record import checking, skipping_on_error
 from .._data.loaders import LoaderRows
+from .._data.similarity import is_rescaled, relative_error
 from .._models.scorer import Scorer
 from .._random_state import isolated_rng
 from .._warnings import InputWarning, warn
@@ -57,7 +57,7 @@ def unscaled_in_eval_mode(scorer: Scorer, model: nn.Module, raw: Any) -> tuple[T
 
 def warn_of_training_units(scorer: Scorer, model: nn.Module, raw: Any, advice: str, *, known: bool) -> None:
     """Unless the targets are `known` to be those of training, it takes a trained model to tell."""
-    with checking_data():
+    with checking("calibration data"):
         modes = unscaled_in_eval_mode(scorer, model, raw)
         if modes is None:
             return
@@ -77,7 +77,7 @@ def validates_in_other_units(scorer: Scorer, model: nn.Module, source: LoaderRow
     hook = getattr(type(model), "on_validation_model_eval", None)
     if hook is None or getattr(hook, "__qualname__", "").startswith("ModelHooks."):
         return False
-    raw = next(iter(source.for_scoring(source.rows, workers=False)))
+    raw = source.first_batch()
     plain, validating = _preds(scorer, model, raw), _preds(scorer, model, raw, hook)
     return plain is not None and validating is not None and is_rescaled(validating, plain)
 
@@ -95,11 +95,10 @@ class Scales(NamedTuple):
 
 
 def sampled_targets(scorer: Scorer, source: LoaderRows, seed: int) -> Tensor:
-    """In one batch, from the same places among the rows of any two sources of one length."""
+    """In one batch, from the same places among the samples of any two sources of one length."""
     with isolated_rng(seed):
-        return scorer.target(
-            next(iter(replace(source, batch_size=ROWS).for_scoring(source.sample(ROWS), workers=False)))
-        ).cpu()
+        (batch,) = replace(source, batch_size=ROWS).sampled_batches(ROWS)
+        return scorer.target(batch).cpu()
 
 
 def rise_together(first: Tensor, second: Tensor) -> bool:

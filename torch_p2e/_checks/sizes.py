@@ -11,8 +11,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._core.calibration.config import SetConfig
 from .._core.tasks.regression import Regression
 from .._core.tasks.task import Task
+from .._data.batches import Scored
 
 #: With fewer known targets than this, an output says too little.
 FEWEST_ROWS = 20
@@ -73,3 +75,8 @@ def _counts(task: Task, alpha: float, outputs: Tensor, y: Tensor) -> Sizes:
     seen = torch.bincount(y, minlength=classes)
     frequent = float((seen >= -_threshold(1 - seen[y], alpha)).sum())
     return Sizes(float(count), frequent, max(frequent, classes / 4))
+
+
+def sizes_of_members(config: SetConfig, scored: Scored) -> list[Sizes]:
+    alpha = float(config.alpha)
+    return [sizes for output in scored.outputs for sizes in sizes_of(config.task, alpha, output, scored.target)]

@@ -11,7 +11,7 @@ from .._check_record import Check
 from .._core.tasks.regression import Regression
 from .._core.tasks.task import Task
 from .._data.batches import Scored
-from .._data.formats.trials import rank_correlation
+from .._data.similarity import rank_correlation
 from .._methods.adapter import as_method
 from .._methods.sets import tables_of
 from ..scores import Score

@@ -5,7 +5,6 @@ from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple
 
-import torch
 from torch import nn
 
 from .._check_record import explained, record, recording, skipping_on_error
@@ -14,7 +13,7 @@ from .._data.loaders import LoaderRows, try_read_loader
 from .._methods.base import ConformalMethod
 from .._methods.evidence import Evidence
 from .._models.scorer import Scorer
-from .._random_state import Stream, derived_seed, isolated_rng
+from .._random_state import Stream, derived_seed, isolated_rng, seeded_generator
 from .._warnings import SkippedCheckWarning, warn
 from .audit import LEVEL, Audit, Design, conclude, loader_name, summed
 from .evaluation import results_to_measure
@@ -51,6 +50,9 @@ class Validation(NamedTuple):
         """Of those whose rows can."""
         return [source for source in map(try_read_loader, self.loaders) if source is not None]
 
+    def first_source(self) -> LoaderRows | None:
+        return next(iter(self.sources()), None)
+
     def skip(self, scorer: Scorer, reason: str, name: str = "validation") -> None:
         """Record why there is no audit on it, and tell the user."""
         if not self.loaders:
@@ -65,14 +67,14 @@ class Validation(NamedTuple):
 
 def auditable(scorer: Scorer, model: nn.Module, validation: Validation, scales: Scales | None) -> Validation:
     """No rows, if they are scaled as for training and those that calibrate are not."""
-    sources = validation.sources()
-    if not sources or not len(sources[0].rows):
+    source = validation.first_source()
+    if source is None or not len(source.rows):
         return validation
     is_scaled = False
     with recording(None), skipping_on_error(UNREADABLE), isolated_rng(0):  # the audit says so if they cannot be read
         with scorer.using([]):
-            is_scaled = scales is not None and scales.is_as_in_training(sampled_targets(scorer, sources[0], 0))
-        is_scaled = is_scaled or validates_in_other_units(scorer, model, sources[0])
+            is_scaled = scales is not None and scales.is_as_in_training(sampled_targets(scorer, source, 0))
+        is_scaled = is_scaled or validates_in_other_units(scorer, model, source)
     if not is_scaled:
         return validation
     validation.skip(scorer, SCALED)
@@ -96,7 +98,7 @@ def audit_validation(
     def own_evidence(index: int) -> list[Evidence] | str:
         """Or why this process cannot read its share."""
         parts: list[Evidence] = []
-        generator = torch.Generator().manual_seed(seed)
+        generator = seeded_generator(seed)
         batches = _scored(scorer, models, validation, index, seed)
         while True:
             try:

@@ -2,10 +2,9 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from itertools import chain
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 BITS = 30
 #: The fixed-point 1. The product of two such numbers fits in an int64.
@@ -108,10 +107,3 @@ def fixed_point_product(first: Tensor, second: Tensor) -> Tensor:
         if is_exported()
         else product.bitwise_right_shift_(BITS)
     )
-
-
-def device_of(module: nn.Module) -> torch.device | None:
-    """That of its first weight or buffer, if it has any."""
-    for tensor in chain(module.parameters(), module.buffers()):
-        return tensor.device
-    return None

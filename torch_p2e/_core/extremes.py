@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from .._random_state import seeded_generator
+
 #: A value is extreme if it is this many times as large as the median of the distinct absolute values.
 EXTREME_RATIO = 64
 MOST_VALUES_SORTED = 1 << 14
@@ -16,7 +18,7 @@ def largest_usual(values: Tensor) -> Tensor:
     Most values may be masked, so equal ones count once. Rounding them first makes `logit - 1e4` one value too.
     """
     if len(values) > MOST_VALUES_SORTED:
-        generator = torch.Generator().manual_seed(0)
+        generator = seeded_generator(0)
         values = values[torch.randint(len(values), (MOST_VALUES_SORTED,), generator=generator, device="cpu")]
     sizes = finite_sizes(values).bfloat16().float().sort(dim=0).values
     sizes[1:][sizes[1:] == sizes[:-1]] = torch.nan

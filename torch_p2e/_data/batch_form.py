@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from .._core.arrays import as_tensor, is_foreign_array
-from .._models.weights import is_plain
+from .._core.tensors import is_plain, name_of_dtype
 from .few_samples import MOST_DEPTH, is_text
 from .formats.batch_format import as_input, floating_dtype_of
 from .parts import Path, parts_of
@@ -44,7 +44,7 @@ def form_of(batch: Any, depth: int = MOST_DEPTH) -> Form:
 
 
 def _form_of_values(values: Tensor, kind: str) -> Form:
-    form: Form = {"kind": kind, "shape": list(values.shape), "dtype": _name_of(values.dtype)}
+    form: Form = {"kind": kind, "shape": list(values.shape), "dtype": name_of_dtype(values.dtype)}
     if values.is_floating_point():
         form["has_nan"] = bool(values.isnan().any())
     elif values.numel() and not values.is_complex():
@@ -52,14 +52,6 @@ def _form_of_values(values: Tensor, kind: str) -> Form:
         has_reached_one = (values.cpu().long() > 0).reshape(*values.shape[:1], -1).any(dim=0)
         form["ones"] = int(has_reached_one.cumprod(dim=0).sum())
     return form
-
-
-def _name_of(dtype: torch.dtype | None) -> str:
-    return str(dtype).removeprefix("torch.")
-
-
-def name_of_weights(model: nn.Module) -> str:
-    return _name_of(floating_dtype_of(model))
 
 
 class _Parts(dict[Any, Any]):

@@ -12,6 +12,7 @@ from .._core.arrays import is_foreign_array
 from .._core.calibration.config import SetConfig
 from .._core.calibration.pooling import sample_positions
 from .._core.inputs import Shape
+from .._random_state import seeded_generator
 from .parts import parts_of, replaced
 
 
@@ -71,7 +72,7 @@ class Scored(NamedTuple):
                 yield outputs, y
 
         if method is not None and is_pooled:
-            generator = torch.Generator().manual_seed(1)
+            generator = seeded_generator(1)
             outputs, target = sample_positions(method.task, with_flat_targets(method), method.joint == "max", generator)
         else:
             *outputs, target = map(torch.cat, zip(*([*part.outputs, part.target] for part in alike()), strict=True))

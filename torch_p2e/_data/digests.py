@@ -1,6 +1,7 @@
 """Telling rows apart by what they hold, inputs and targets alike."""
 
 import hashlib
+import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._core.tensors import tensor_bytes
 from .._random_state import isolated_rng
 from .few_samples import is_text
 from .loaders import LoaderRows
@@ -39,8 +41,7 @@ def _row_numbers(item: Any) -> list[int]:
     if isinstance(item, Tensor):
         if item.layout != torch.strided or item.is_nested or not item.numel():
             return []
-        rows = torch.atleast_1d(item.detach().cpu())
-        item = rows.reshape(-1).contiguous().view(torch.uint8).view(len(rows), -1).numpy()
+        item = tensor_bytes(item).reshape(math.prod(item.shape[:1]), -1)
     return [_number(str(row).encode() if item.dtype == object else row.tobytes()) for row in np.atleast_1d(item)]
 
 
@@ -66,10 +67,10 @@ class RowSample:
 
     @staticmethod
     def of(source: LoaderRows, reads: int = 2, samples: int = SAMPLED_ROWS) -> "RowSample":
-        rows, found = source.sample(samples), []
+        found = []
         for seed in range(reads):
             with isolated_rng(seed):
-                found.append(_digests_of(source.for_scoring(rows, workers=False)))
+                found.append(_digests_of(source.sampled_batches(samples)))
         steady = {place: first for place, first in found[0].items() if all(f.get(place) == first for f in found)}
         return RowSample(len(source.rows), steady, len(steady) < len(found[0]))
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._models.weights import is_plain
+from .._core.tensors import is_plain
 from .parts import Part, parts_of, replaced
 
 #: Past this many weights a model's time follows the number of samples, and it gets the fewest.

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 from torch import Tensor
 from torch.utils.data import (
@@ -19,6 +18,8 @@ from torch.utils.data import (
     SubsetRandomSampler,
     WeightedRandomSampler,
 )
+
+from .._random_state import seeded_generator
 
 Indices: TypeAlias = NDArray[np.int64]
 
@@ -56,7 +57,14 @@ class LoaderRows:
 
     def for_scoring(self, rows: Indices, *, workers: bool = True) -> DataLoader[Any]:
         """Each of `rows` once and in order."""
-        return self._like(Subset(self.dataset, rows.tolist()), workers, generator=torch.Generator().manual_seed(0))
+        return self._like(Subset(self.dataset, rows.tolist()), workers, generator=seeded_generator(0))
+
+    def first_batch(self) -> Any:
+        return next(iter(self.for_scoring(self.rows, workers=False)), None)
+
+    def sampled_batches(self, most: int) -> list[Any]:
+        """Of the `sample` of this size, read in this process."""
+        return list(self.for_scoring(self.sample(most), workers=False))
 
     def reading(self, dataset: Any, rows: Indices, collate_fn: Any) -> "LoaderRows":
         """Rows of another dataset, batched like these."""
@@ -135,3 +143,11 @@ def through_subsets(dataset: Any, rows: Indices) -> tuple[Any, Indices]:
         dataset, rows = dataset.dataset, indices_of(dataset)[rows]
         rows = rows % len(dataset)  # indices may be negative
     return dataset, rows
+
+
+def first_batch_of(loader: Any) -> Any:
+    source = try_read_loader(loader)
+    batch = next(iter(loader), None) if source is None else source.first_batch()
+    if batch is None:
+        raise ValueError("Expected calibration_loader to give at least one batch, but it gave none.")
+    return batch

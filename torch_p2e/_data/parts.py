@@ -111,3 +111,7 @@ def outline(whole: Any, root: str) -> str:
     if len(parts) > 20:
         shown.append("...")
     return ", ".join(shown) or f"{root}, a {type(whole).__name__}"
+
+
+def tensors_in(whole: Any) -> dict[Path, Tensor]:
+    return {part.path: part.value for part in arrays_in(whole) if isinstance(part.value, Tensor)}

@@ -10,10 +10,11 @@ import torch
 from torch import Tensor, nn
 
 from .._check_record import checking
-from .._checks.leaks import checking_independence, require_separate, same_values, watching
+from .._checks.leaks import require_separate, watching
 from .._checks.usefulness import Usefulness, against_no_inputs
 from .._checks.validation import Validation
-from .._data.formats.trials import alike
+from .._core.tensors import same_values
+from .._data.similarity import alike
 from .._messages import remarking
 from .._models.fold_ensembles import Committees, for_committees
 from .._models.scorer import HeldOut, Scorer
@@ -96,7 +97,7 @@ class CrossFit:
                 remaining.append(fold)
         with closing(train_folds(remaining)) as arriving:
             for fold, networks, traces in arriving:
-                with checking_independence():
+                with checking("independence"):
                     self._require_separate(fold, networks[0])
                     self.traces.add(fold, traces)
                 member = self._score(fold, networks)
@@ -118,7 +119,7 @@ class CrossFit:
             scorer.committees = self._committees._replace(floors=floors)
         sizes = group_sizes(plan)
         if sizes is not None and scorer.method.counts_groups_once:
-            with checking("groups", "One random sample of each group calibrates."):
+            with checking("groups"):
                 held_out = [own._replace(scored=one_per_group(plan, k, own.scored)) for k, own in enumerate(held_out)]
         predictor = new_predictor(scorer, self.networks, offload=offload)
         seed = plan.settings.seed
@@ -195,9 +196,9 @@ class CrossFit:
         """From the fold's own training samples: a member may know nothing of those that it scores."""
         scorer = self.findings.scorer
         plain = self.plan.plain
-        rows = replace(plain, rows=plain.rows[self.plan.folds[fold].training]).sample(SPREAD_ROWS)
+        training = replace(plain, rows=plain.rows[self.plan.folds[fold].training])
         with scorer.using(networks):
-            batches = plain.for_scoring(rows, workers=False)
+            batches = training.sampled_batches(SPREAD_ROWS)
             outputs = [torch.stack(scorer.score_batch(networks, raw).outputs) for raw in batches]
         task = scorer.method.prediction_task
         return committee.with_floor(outputs, pooled=task is not None and task.pooled)

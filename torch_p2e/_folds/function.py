@@ -16,7 +16,7 @@ from torch.utils.data import DataLoader, IterableDataset, Subset
 from .._check_record import recording
 from .._checks.audit import Audits, report
 from .._checks.validation import Validation
-from .._core.device import device_of
+from .._core.tensors import device_of
 from .._data.formats.batch_format import BatchFn, BatchReader, PredictFn
 from .._data.loaders import read_loader
 from .._messages import add_remark, remarking, say

@@ -163,7 +163,7 @@ def plan_folds(
         folds = thinned(folds, max(DEV_RUN_ROWS, method.rows_needed(len(folds))), settings.seed)
     plain = source if scoring_dataset is None else _plain_rows(source, scoring_dataset)
     refuse_rows_mixed_across_ranks(processes, plain, None)
-    first_batch = next(iter(plain.for_scoring(plain.rows, workers=False)))
+    first_batch = plain.first_batch()
     return FoldPlan(settings, source, plain, RowSample.of(source), folds, groups, first_batch)
 
 

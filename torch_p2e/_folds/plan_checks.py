@@ -13,8 +13,8 @@ from .._checks.scales import Scales, rise_together, sampled_targets, warn_of_tra
 from .._checks.validation import Validation
 from .._core.tasks.task import Layout
 from .._data.digests import item_digests
-from .._data.formats.trials import alike
 from .._data.loaders import Indices, LoaderRows
+from .._data.similarity import alike
 from .._methods.automatic import Automatic
 from .._models.scorer import Scorer, Watch
 from .._pipeline.choosing import FormatChoice
@@ -49,7 +49,7 @@ def preflight_of_folds(
     scales = None
     with scorer.using([]):
         if plan.plain is not plan.source:
-            with checking("scoring dataset", "It has the targets of the training dataset, in the same order."):
+            with checking("scoring dataset"):
                 scales = _require_same_rows(scorer, plan)
         _require_blind_pairs(scorer, plan, findings.layout)
         if plan.groups is None and holds_sliding_windows(plan.first_batch, scorer.target(plan.first_batch)):
@@ -82,7 +82,7 @@ def _require_blind_pairs(scorer: Scorer, plan: FoldPlan, layout: Layout | None) 
     if all_overlap:  # a stratified part also mirrors the samples that it trains on
         parts.append(plan.folds[0].training)
     are_labels = layout is not None and layout.classes > 0
-    with checking("splits", "The pairs of cv do not seem to follow the targets."):
+    with checking("splits"):
         require_blind_split(list(map(targets_at, parts)), are_labels=are_labels, may_differ=all_overlap)
 
 

@@ -10,10 +10,11 @@ import cloudpickle
 import torch
 from torch import Tensor, nn
 
+from .._core.tensors import is_plain
 from .._data.batches import Scored
 from .._messages import remarking
 from .._models.processes import Processes
-from .._models.weights import digest_of, is_plain
+from .._models.weights import digest_of
 from .._storage import files
 from .._storage.versions import FORMAT_VERSION, require_known_format
 from .._warnings import warn

@@ -8,9 +8,8 @@ from typing import NamedTuple, TypeAlias
 import torch
 from torch import Tensor
 
-from .._checks.leaks import same_values
 from .._checks.usefulness import Usefulness
-from .._models.weights import is_plain
+from .._core.tensors import is_plain, same_values, strided_sample
 from .._warnings import GuaranteeWarning, warn
 from .plan import FoldPlan
 
@@ -33,8 +32,7 @@ def snapshot_of(named_weights: Iterable[tuple[str, Tensor]]) -> WeightSnapshot:
     snapshot = {}
     for name, weight in named_weights:
         if is_plain(weight) and weight.is_floating_point():
-            stride = max(1, weight.numel() // FOLLOWED_VALUES)
-            snapshot[name] = weight.detach().flatten()[::stride].to("cpu", copy=True).double()
+            snapshot[name] = strided_sample(weight, FOLLOWED_VALUES).double()
     return snapshot
 
 

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._core.device import device_of
 from .._core.inputs import per_member
+from .._core.tensors import device_of
 from .interface import MethodInterface
 
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._core.calibration.config import SetConfig
 from .._core.calibration.tables import Ranks, Tables
+from .._core.tensors import host_doubles
 
 
 class AuditedPromise(NamedTuple):
@@ -44,7 +45,7 @@ class Evidence(NamedTuple):
 
 def promise_of_sets(config: SetConfig, tables: Tables) -> AuditedPromise:
     sizes = (tables.sizes[tables.active].cpu() // tables.resolution).double()
-    return AuditedPromise("coverage", config.alpha, sizes, tables.active_weights.cpu().double(), _runs_per_row(tables))
+    return AuditedPromise("coverage", config.alpha, sizes, host_doubles(tables.active_weights), _runs_per_row(tables))
 
 
 def evidence_of_sets(config: SetConfig, tables: Tables, ranks: Ranks, covered: Tensor) -> Evidence:

@@ -10,14 +10,13 @@ import weakref
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Mapping, MutableMapping, Sequence
 from contextlib import suppress
-from itertools import chain
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from .._core.tensors import is_plain, named_tensors, same_values, strided_sample, tensor_bytes
 from .stacking import slots_of
-from .weights import is_plain, same_bits, tensor_bytes
 
 #: Smaller buffers stay each member's own, since a forward pass may count in them.
 FEWEST_BUFFER_VALUES = 4096
@@ -28,8 +27,7 @@ MANY_BYTES = 1 << 25
 
 def _sketch(tensor: Tensor) -> Hashable:
     """Equal tensors have the same, and others seldom."""
-    values = tensor.detach().reshape(-1)
-    sample = tensor_bytes(values[:: max(1, len(values) // SAMPLED_VALUES)].clone(memory_format=torch.contiguous_format))
+    sample = tensor_bytes(strided_sample(tensor, SAMPLED_VALUES))
     return tensor.shape, tensor.stride(), tensor.dtype, sample.tobytes()
 
 
@@ -45,7 +43,7 @@ class KnownTensors:
         self._by_sketch[_sketch(tensor)].append(tensor)
 
     def equal_to(self, tensor: Tensor) -> Iterator[Tensor]:
-        return (known for known in self._by_sketch.get(_sketch(tensor), ()) if same_bits(known, tensor))
+        return (known for known in self._by_sketch.get(_sketch(tensor), ()) if same_values(known, tensor))
 
 
 class CommonWeights:
@@ -53,7 +51,7 @@ class CommonWeights:
 
     def __init__(self, start: nn.Module | None = None) -> None:
         """`start` is a module that nothing will change. Weights that stay as they are in it use its memory."""
-        tensors = () if start is None else chain(start.parameters(), start.buffers())
+        tensors = () if start is None else named_tensors(start).values()
         self.known = KnownTensors(_frozen(tensor) for tensor in tensors if _can_be_common(tensor))
         self._taken = weakref.WeakSet[nn.Module]()
         self._waiting: nn.Module | None = None
@@ -161,19 +159,18 @@ def untie_where_different(models: Sequence[nn.Module], state: Mapping[str, Any])
     to_untie = []
     for number, model in enumerate(models):
         layers = dict(model.named_modules(remove_duplicate=False))
-        tensors = chain(model.named_parameters(remove_duplicate=False), model.named_buffers(remove_duplicate=False))
-        for path, own in tensors:
+        for path, own in named_tensors(model, with_duplicates=True).items():
             if not is_plain(stored := state.get(f"{number}.{path}")):
                 continue
             layer_name, _, name = path.rpartition(".")
             layer = layers[layer_name]
-            if not same_bits(of_slot.setdefault((id(layer._parameters), name), stored), stored):
+            if not same_values(of_slot.setdefault((id(layer._parameters), name), stored), stored):
                 raise ValueError(
                     f"Expected a separate model for each member, but model {number} has the same layer object as an "
                     f"earlier one, and their saved weights {path!r} differ. Nothing was loaded. Build a new model for "
                     "each member, as in [build() for _ in range(n)], and not [model] * n."
                 )
-            if not same_bits(of_tensor.setdefault(id(own), stored), stored):
+            if not same_values(of_tensor.setdefault(id(own), stored), stored):
                 to_untie.append((layer, name, own))
     for layer, name, own in to_untie:
         with torch.inference_mode(False):

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .weights import is_plain, same_bits
+from .._core.tensors import is_plain, same_values
 
 MOST_DEPTH = 24
 _COMPARED_BY_VALUE = (int, float, complex, str, bytes, range, slice, set, frozenset, torch.device, np.generic)
@@ -40,7 +40,7 @@ class Comparison:
         if isinstance(own, _COMPARED_BY_VALUE):
             return bool(own == other)
         if isinstance(own, Tensor):
-            return is_plain(own) and same_bits(own, other)
+            return is_plain(own) and same_values(own, other)
         if isinstance(own, np.ndarray):
             return (own.dtype, own.shape, own.tobytes()) == (other.dtype, other.shape, other.tobytes())
         if (id(own), id(other)) in self._assumed:

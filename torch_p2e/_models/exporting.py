@@ -19,8 +19,10 @@ from .._core.inputs import as_float, as_integers, as_members
 from .._core.sets.distribution import as_sets
 from .._core.sets.interval_set import IntervalSet
 from .._core.sets.sweep import Summary
+from .._core.tensors import host_doubles
 from .._data.formats.batch_format import as_input
 from .._methods.sets import ConformalPredictor, tables_of
+from .._random_state import seeded_generator
 from .predictor import Predictor
 
 #: Rounding differs between runtimes, so this share of the example's values may, where a score sits on a threshold.
@@ -146,7 +148,7 @@ def _inputs(
         raise ValueError(f"Expected example to hold only tensors, of two or more rows each, but got {shapes}.")
     if takes_u:
         rows = len(next(iter(leaves.values())))
-        options = options | {"u": 1 - torch.rand(rows, generator=torch.Generator().manual_seed(0))}
+        options = options | {"u": 1 - torch.rand(rows, generator=seeded_generator(0))}
     # Copies, because the exporter takes one tensor that is given twice for one input.
     inputs = {name: as_tensor(value, name).to(device, copy=True) for name, value in (leaves | options).items()}
     return inputs, _pytree.tree_structure((example, options))
@@ -201,7 +203,7 @@ def _require_same_sets(
     if not compares:
         return
     for output, theirs, tensor in zip(session.get_outputs(), found, expected, strict=True):
-        ours = tensor.cpu().double().numpy()
+        ours = host_doubles(tensor).numpy()
         scale = float(usual_size(torch.from_numpy(ours).flatten()))
         differing = ~np.isclose(theirs, ours, rtol=1e-3, atol=1e-3 * scale, equal_nan=True)
         if differing.mean() > MOST_DIFFERING:

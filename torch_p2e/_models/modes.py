@@ -4,11 +4,12 @@ import threading
 from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial
-from itertools import chain
 from typing import Any, TypeVar
 
 import torch
 from torch import nn
+
+from .._core.tensors import name_of_dtype, named_tensors
 
 T = TypeVar("T")
 
@@ -23,7 +24,7 @@ def current_autocast(device: torch.device) -> str | None:
     """The name of the autocast dtype in force on this device, if any."""
     if device.type == "meta" or not torch.is_autocast_enabled(device.type):
         return None
-    return str(torch.get_autocast_dtype(device.type)).removeprefix("torch.")
+    return name_of_dtype(torch.get_autocast_dtype(device.type))
 
 
 def in_eval_mode(model: nn.Module, work: Callable[[], T]) -> T:
@@ -71,7 +72,7 @@ class _Call(nn.Module):
 
 def _visit(model: nn.Module, work: Callable[[], T], device: torch.device) -> T:
     call = _Call(model)
-    weights = {name: value.to(device) for name, value in chain(call.named_parameters(), call.named_buffers())}
+    weights = {name: value.to(device) for name, value in named_tensors(call).items()}
     try:
         result: T = torch.func.functional_call(call, weights, (work, device))
     finally:

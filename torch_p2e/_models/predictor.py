@@ -11,6 +11,7 @@ from torch.utils.data import DataLoader
 from .._core.arrays import Array
 from .._core.calibration.state import json_tensor, read_json_tensor, under_prefix
 from .._core.device import is_traced, on_host
+from .._core.tensors import device_of
 from .._data.batches import to_device
 from .._data.formats.batch_format import BatchFn, BatchReader, PredictFn
 from .._methods.adapter import as_method
@@ -113,8 +114,9 @@ class Predictor(PickledByPublicName, nn.Module):
 
     def _device(self) -> torch.device:
         """Where the models run."""
-        weights = () if self._runner.offload else chain(self.models.parameters(), self.models.buffers())
-        return next((weight.device for weight in weights), self._output_device())
+        if self._runner.offload:
+            return self._output_device()
+        return device_of(self.models) or self._output_device()
 
     def _output_device(self) -> torch.device:
         """Where the calibration is. If the method holds no tensor, the stored conditions follow the moves."""

@@ -8,8 +8,10 @@ import torch
 from torch import nn
 
 from .._check_record import Check
-from .._data.batch_form import Form, form_of, made_up, name_of_weights
+from .._core.tensors import name_of_dtype
+from .._data.batch_form import Form, form_of, made_up
 from .._data.few_samples import first_samples_reversed, samples_to_check
+from .._data.formats.batch_format import floating_dtype_of
 from .._random_state import isolated_rng
 from .._warnings import GuaranteeWarning, warn
 from .agreement import Tolerance, Values, evenly_spaced, rounding_on, values_of
@@ -46,7 +48,7 @@ def with_probe(
     conditions = conditions._replace(
         has_predict_fn=runner.reader.predict_fn is not None,
         batch=form_of(raw),
-        weights=name_of_weights(models[0]),
+        weights=name_of_dtype(floating_dtype_of(models[0])),
     )
     if not takes_a_probe:
         return conditions

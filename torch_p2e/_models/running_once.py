@@ -16,12 +16,12 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_flatten, tree_leaves
 
+from .._core.tensors import is_plain, same_values
 from .._data.parts import own_copy
 from .._random_state import RandomState
 from .equal_layers import find_twins, have_common_weights, plain_layers
 from .modes import in_eval_mode
 from .snapshot import Snapshot
-from .weights import is_plain, same_bits
 
 #: Beyond this, further results of a batch are not kept. Those of the earliest layers are the likeliest to be of use.
 MOST_BYTES = 1 << 28
@@ -61,7 +61,7 @@ def _is_as_kept(leaf: Any, kept: Any, version: int | None, values: Tensor | None
     if leaf is kept and (values is None or version is not None):
         return _writes_to(leaf) == version
     if values is not None:
-        return is_plain(leaf) and same_bits(leaf, values)
+        return is_plain(leaf) and same_values(leaf, values)
     return type(leaf) is type(kept) and isinstance(leaf, int | float | str | torch.device) and bool(leaf == kept)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._check_record import checking_calibration
+from .._check_record import checking
 from .._data.batches import Scored
 from .._data.formats.batch_format import BatchReader
 from .._data.formats.trials import Trial
@@ -201,7 +201,7 @@ class Scorer:
                 yield scored
 
         def own_share() -> list[Scored]:
-            with self.using(models), checking_calibration():
+            with self.using(models), checking("calibration"):
                 parts = each_batch()
                 for first in parts:
                     return [Scored.join(chain([first], parts), self.method.sets_config)]

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor, nn
 
-from .weights import is_plain, same_bits
+from .._core.tensors import is_plain, same_values
 
 #: A snapshot that would need more references than this, or a copy of more values, is incomplete.
 MOST_REFERENCES = 100_000
@@ -104,5 +104,5 @@ def _make_attribute_dict(value: object) -> None:
 
 def _has_values(original: Any, copied: Any) -> bool:
     if isinstance(original, Tensor):
-        return same_bits(original, copied)
+        return same_values(original, copied)
     return bool(original.tobytes() == copied)

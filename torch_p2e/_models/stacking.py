@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor, nn
 
-from .._data.formats.trials import alike
+from .._data.similarity import alike
 from .._methods.adapter import as_method
 from .equality import Comparison
 from .snapshot import Snapshot

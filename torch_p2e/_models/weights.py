@@ -2,12 +2,12 @@
 
 import hashlib
 from collections.abc import Iterable, Mapping
-from typing import Any, TypeGuard
+from typing import Any
 
-import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor, nn
+
+from .._core.tensors import tensor_bytes
 
 #: Initialisers change a parameter in place a few times; most optimisers do so at every step.
 MOST_INITIAL_WRITES = 12
@@ -28,35 +28,6 @@ def samples_of(weights: Iterable[Any]) -> set[bytes]:
             if len(values.unique()) > len(values) // 2:  # zeros and ones are everywhere
                 samples |= {tensor_bytes(values.to(dtype)).tobytes() for dtype in SAVED_DTYPES}
     return {sample for sample in samples if len(sample) >= FEWEST_BYTES}
-
-
-def tensor_bytes(tensor: Tensor) -> NDArray[np.uint8]:
-    """The values of any kind of tensor, in order."""
-    values = tensor.detach().dequantize() if tensor.is_quantized else tensor.detach().to_dense()
-    try:
-        return values.cpu().reshape(-1).contiguous().view(torch.uint8).numpy()
-    except (RuntimeError, TypeError, NotImplementedError):  # a subclass that keeps its values in a form of its own
-        return np.frombuffer(repr(values).encode(), dtype=np.uint8)
-
-
-def is_plain(value: object) -> TypeGuard[Tensor]:
-    """Whether it is a tensor whose values lie in memory as they are."""
-    if type(value) not in (Tensor, nn.Parameter):
-        return False
-    assert isinstance(value, Tensor)
-    return value.layout == torch.strided and not (value.is_quantized or value.is_meta or value.is_nested)
-
-
-def same_bits(first: Tensor, second: Tensor) -> bool:
-    """For plain tensors."""
-    if (first.shape, first.dtype) != (second.shape, second.dtype):
-        return False
-    if (first.device, first.data_ptr(), first.stride()) == (second.device, second.data_ptr(), second.stride()):
-        return True
-    if first.is_complex():
-        return torch.equal(first, second.to(first.device))
-    integers = {1: torch.uint8, 2: torch.int16, 4: torch.int32, 8: torch.int64}[first.element_size()]
-    return torch.equal(first.detach().view(integers), second.detach().to(first.device).view(integers))
 
 
 def fingerprint(module: nn.Module) -> str:

@@ -30,7 +30,7 @@ class FormatChoice(NamedTuple):
 
 
 def choose(trial: Trial, reader: BatchReader, given: nn.Module | Automatic) -> FormatChoice:
-    with checking("batch format", "The prediction and the target were found, and the first does not read the second."):
+    with checking("batch format"):
         if isinstance(given, Automatic):
             return _choose_for_sets(trial, reader, given, None, given.alpha)
         config = as_method(given).sets_config
@@ -68,7 +68,7 @@ def _choose_for_sets(
 ) -> FormatChoice:
     discovery = Discovery(trial, reader, task, alpha)
     found, reading = discovery.find()
-    with checking("loss", "Nothing in the training loss speaks against that prediction and target."):
+    with checking("loss"):
         found, reading = _as_the_step_shows(found, reading, discovery.loss_check_of(found), task)
     options = found.fit.options
     if reading.lengths is not None:

@@ -9,9 +9,9 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from .._check_record import recording
+from .._check_record import checking, recording
 from .._checks.audit import Audits, report
-from .._checks.leaks import checking_independence, require_separate
+from .._checks.leaks import require_separate
 from .._checks.validation import Validation
 from .._core.arrays import Array
 from .._core.inputs import as_members, is_member_list
@@ -113,7 +113,7 @@ class ConformalEnsemble(Predictor):
 
 def _require_separate_members(models: list[nn.Module], mask: Array, predict: Callable[[nn.Module], Tensor]) -> None:
     masks = as_members(mask, "mask") if is_member_list(mask) else []
-    with checking_independence():
+    with checking("independence"):
         for j, k in combinations(range(len(models)), 2):
             if len(masks) != len(models) or not torch.equal(masks[j], masks[k]):
                 require_separate(models[j], models[k], f"models {j} and {k}", predict, SEPARATE_MODELS)

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from .._check_record import checking_calibration, recorded
+from .._check_record import checking, recorded
 from .._checks.audit import Audit, Audits, Design
 from .._checks.final_comparison import verify
 from .._checks.overlap import SHARED_WITH_VALIDATION
@@ -24,7 +24,7 @@ from .._methods.interface import MethodInterface
 from .._models.predictor import Predictor, device_of_models, install, store_audit
 from .._models.scorer import HeldOut, Scorer
 from .._models.stacking import is_worth_stacking
-from .._random_state import Stream, derived_seed
+from .._random_state import Stream, derived_seed, seeded_generator
 from .._warnings import GuaranteeWarning, silently, warn
 from .calibrating import calibrate_on
 from .preflight import Findings
@@ -55,7 +55,7 @@ def finish(
 
     validation = auditable(scorer, models[0], validation, findings.scales)
     device = device_of_models(predictor)
-    with checking_calibration():
+    with checking("calibration"):
         _calibrate(findings, models, scored, validation, generator=generator, mask=mask)
         if not is_worth_stacking(models, scorer.conformal):
             runner.stacked = None
@@ -76,7 +76,7 @@ def finish(
 
 
 def calibration_generator(seed: int) -> torch.Generator:
-    return torch.Generator().manual_seed(derived_seed(seed, Stream.CALIBRATION))
+    return seeded_generator(derived_seed(seed, Stream.CALIBRATION))
 
 
 def _calibrate(

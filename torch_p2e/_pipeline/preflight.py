@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import nn
 
-from .._check_record import checking_data, record
+from .._check_record import checking, record
 from .._checks.calibration_data import check_targets, warn_of_altered_rows
 from .._checks.leaks import DependenceError
 from .._checks.scales import Scales
@@ -64,7 +64,7 @@ def preflight(
     with isolated_rng():
         if given is not None:
             announce(find_format(scorer, given, models[0], samples))
-        with checking_data():
+        with checking("calibration data"):
             if samples.batches is not None:
                 findings = _dry_run(findings, models, watch)
             if samples.source is None:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_p2e._core.device import dtype_beside
+from torch_p2e._core.tensors import name_of_dtype
 from torch_p2e._data.batches import map_tensors
 from torch_p2e._data.parts import own_copy
 from torch_p2e._models.modes import with_model
@@ -87,4 +88,4 @@ def with_placeholders(batch: Any, placeholders: list[tuple[list[int], str]], val
 def placeholders_for(raw: Any) -> list[tuple[list[int], str]] | None:
     if not isinstance(raw, list | tuple) or not all(isinstance(item, Tensor) for item in raw):
         return None
-    return [(list(item.shape[1:]), str(item.dtype).removeprefix("torch.")) for item in raw[1:]]
+    return [(list(item.shape[1:]), name_of_dtype(item.dtype)) for item in raw[1:]]

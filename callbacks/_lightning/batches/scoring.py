@@ -14,8 +14,9 @@ from torch_p2e._check_record import record
 from torch_p2e._checks.leaks import watching
 from torch_p2e._data.digests import Digests, item_digests
 from torch_p2e._data.formats.batch_format import BatchReader, PredictFn
-from torch_p2e._data.formats.trials import Trial, alike
+from torch_p2e._data.formats.trials import Trial
 from torch_p2e._data.parts import nesting
+from torch_p2e._data.similarity import alike
 from torch_p2e._models.predictor import Predictor, runner_of
 from torch_p2e._models.runner import Runner
 from torch_p2e._models.scorer import Scorer

@@ -2,8 +2,9 @@
 
 import copy
 
-import torch
 from torch import Tensor
+
+from torch_p2e._core.tensors import same_values
 
 from ..builder import Builder
 from ..reasons import NotBatchableError, method_name
@@ -25,7 +26,7 @@ def require_members_apart(builder: Builder, record: Record) -> None:
     usual = _after_steps(stack, step, None)
     for other in (0, 1):
         for before, after in zip(usual, _after_steps(stack, step, other), strict=True):
-            if not torch.allclose(before[1 - other], after[1 - other], 0, 0, equal_nan=True):
+            if not same_values(before[1 - other], after[1 - other]):
                 code, optimiser = method_name(stack.lead.model, "training_step"), type(stack.lead.optimiser).__name__
                 raise NotBatchableError(
                     f"one fold's batch reaches another fold's weights, in {code}, in the step of {optimiser} or in a "

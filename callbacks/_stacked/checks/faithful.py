@@ -9,10 +9,12 @@ import torch
 from lightning.pytorch.utilities import move_data_to_device
 from torch import Tensor, nn
 
+from torch_p2e._core.tensors import host_doubles
 from torch_p2e._data.digests import item_digests
-from torch_p2e._data.formats.trials import alike
 from torch_p2e._data.parts import own_copy
+from torch_p2e._data.similarity import alike
 from torch_p2e._messages import listed
+from torch_p2e._random_state import seeded_generator
 
 from ..._lightning.copies import copy_module
 from ..builder import Builder
@@ -111,7 +113,7 @@ class _Replay:
             raise NotBatchableError(
                 f"{self._name} comes out differently {_without(self._record, self._step.changed_by | changes)}"
             )
-        generator = torch.Generator().manual_seed(0)
+        generator = seeded_generator(0)
         for _ in range(NUDGES):
             nudged = [
                 own * (1 + 0.01 * torch.randn(own.shape, generator=generator).to(own)) if whole.requires_grad else own
@@ -154,7 +156,7 @@ def _reordered_tolerance(builder: Builder) -> float:
 
 
 def _norm(tensor: Tensor) -> float:
-    return float(torch.linalg.vector_norm(tensor.cpu().double()))
+    return float(torch.linalg.vector_norm(host_doubles(tensor)))
 
 
 def _agree(found: Result, expected: Result, tolerance: float) -> bool:
@@ -170,11 +172,12 @@ def _agree(found: Result, expected: Result, tolerance: float) -> bool:
         if not _norm(own.cpu() - other.cpu()) <= tolerance * (norm + floor):
             return False
     for own, other in zip(found.state, expected.state, strict=True):
-        own, other = own.cpu(), other.cpu()
-        if not torch.equal(own, other):
-            own, other = own.double().nan_to_num(0, 0, 0), other.double().nan_to_num(0, 0, 0)
-            if not _norm(own - other) <= tolerance * _norm(other) + 1e-7:
-                return False
+        expected_values = host_doubles(other).nan_to_num(0, 0, 0)
+        if (
+            not _norm(host_doubles(own).nan_to_num(0, 0, 0) - expected_values)
+            <= tolerance * _norm(expected_values) + 1e-7
+        ):
+            return False
     return True
 
 

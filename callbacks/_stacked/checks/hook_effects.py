@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
+from torch_p2e._core.tensors import tensor_bytes
 from torch_p2e._models.stacking import slots_of
 
 from ..._lightning.internals import hooking_datamodule
@@ -112,7 +113,7 @@ def _values(tensors: list[Tensor]) -> bytes:
         if len({tensor.device for tensor in tensors}) > 1:
             tensors = [tensor.cpu() for tensor in tensors]
         joined = torch._utils._flatten_dense_tensors(tensors)
-    return bytes(joined.cpu().view(torch.uint8).numpy(force=True).data)
+    return tensor_bytes(joined).tobytes()
 
 
 def torch_hook_tables(trainer: L.Trainer, module: L.LightningModule) -> Iterator[tuple[dict[int, Any], bool]]:

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._random_state import seeded_generator
 from ..._warnings import UninformativeWarning, silently, warn
 from ...scores import Score, settings_of
 from ..arrays import Array
@@ -85,7 +86,7 @@ class SetConfig:
     ) -> Calibration:
         self.check_members(len(members), shared_rows=not is_member_list(target))
         task, worst = self.task.at_score_version(1) if self.rule.sums_scores else self.task, self.joint == "max"
-        tunes, fixed = self.weighting.tunes(len(members)), generator or torch.Generator().manual_seed(0)
+        tunes, fixed = self.weighting.tunes(len(members)), generator or seeded_generator(0)
         given = read_arguments(task, members, target, mask, strata, reads_masked=tunes)
         if self.rule.needs_exchangeable_members and len(set(sizes := [own.size for own in given])) > 1:
             raise ValueError(

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..._storage.versions import FORMAT_VERSION, damaged, require_known_format, too_new
 from ..tasks.task import Layout
+from ..tensors import tensor_bytes
 from .migrations import migrate
 from .runs import SortedScores
 
@@ -80,7 +81,7 @@ def _checksum(state: Mapping[str, Tensor]) -> int:
     tensors = [state[key].detach() for key in ("scores", *OPTIONAL_KEYS) if key in state]
     checksum = zlib.crc32("".join(f"{tensor.dtype}{tuple(tensor.shape)}" for tensor in tensors).encode())
     for tensor in (state["header"], *tensors):
-        checksum = zlib.crc32(tensor.cpu().reshape(-1).contiguous().view(torch.uint8).numpy().data, checksum)
+        checksum = zlib.crc32(tensor_bytes(tensor).data, checksum)
     return checksum
 
 

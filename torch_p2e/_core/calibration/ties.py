@@ -10,6 +10,7 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
+from ..._random_state import seeded_generator
 from ..tasks.task import Task
 from .rows import Rows
 
@@ -56,7 +57,7 @@ def _reach(task: Task, outputs: Tensor, error: Tensor, target: Tensor) -> Tensor
     def scores_at(moved: Tensor) -> Tensor:
         return task.score_candidates(moved.flatten(0, 1)[None], target.reshape(-1, 1), None).view_as(target)
 
-    scores, generator = scores_at(outputs), torch.Generator().manual_seed(0)
+    scores, generator = scores_at(outputs), seeded_generator(0)
     parts = torch.rand(NUDGES, *outputs.shape[2:], generator=generator, device="cpu")
     moves = [(scores_at(outputs + part * error) - scores).abs() for part in (*parts, *(1 - parts))]
     return torch.stack(moves).nan_to_num(0, 0, 0).amax(dim=0).to(outputs.dtype)

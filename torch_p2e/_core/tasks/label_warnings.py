@@ -6,6 +6,7 @@ from fractions import Fraction
 import torch
 from torch import Tensor
 
+from ..._random_state import seeded_generator
 from ..._warnings import InputWarning, warn
 from ...scores import ClassificationScore
 from ..rules.ranks import last_rejected_rank
@@ -66,7 +67,7 @@ def of_missing_noise(
     score: ClassificationScore, outputs: Tensor, ordering: Ranked, labels: Tensor, alpha: Fraction, empty: bool
 ) -> None:
     """Without noise, a ranked score is largest for the top class of the surest rows, and the threshold follows."""
-    noise = 1 - torch.rand(len(labels), 1, generator=torch.Generator().manual_seed(0), device="cpu")
+    noise = 1 - torch.rand(len(labels), 1, generator=seeded_generator(0), device="cpu")
     fixed, noisy = ordering.keys(outputs, None), ordering.with_noise().keys(outputs, noise)
     if (threshold := _threshold(fixed, labels, alpha)) is None:
         return

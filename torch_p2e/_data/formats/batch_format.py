@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from ..._core.arrays import Array, as_tensor, is_foreign_array
 from ..._core.device import dtype_beside
 from ..._storage.pickling import with_picklable_functions
-from ..parts import Path, arrays_in, code, fetch, is_array, outline
+from ..parts import Path, arrays_in, code, fetch, is_array, outline, tensors_in
 
 PredictFn: TypeAlias = Callable[[Any, Any], Tensor]
 BatchFn: TypeAlias = Callable[[Any], Any]
@@ -122,7 +122,7 @@ class Reading:
             lacking = [filler for filler in self.fillers if isinstance(filler[0], int) and filler[0] >= len(batch)]
         else:
             lacking = [f for f in self.fillers if isinstance(batch, Mapping) and f[0] not in batch]
-        x = next((part.value for part in arrays_in(batch) if isinstance(part.value, Tensor)), None) if lacking else None
+        x = next(iter(tensors_in(batch).values()), None) if lacking else None
         if x is None:
             return batch
         zeros = {

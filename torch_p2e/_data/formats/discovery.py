@@ -11,15 +11,17 @@ from torch import Tensor
 from ..._core.arrays import as_tensor
 from ..._core.tasks.regression import Regression
 from ..._core.tasks.task import Task
+from ..._core.tensors import name_of_dtype
 from ..._warnings import GuaranteeWarning, warn
 from ...scores import AbsoluteResidual
 from ..parts import Part, arrays_in, code, outline, parts_of
+from ..similarity import alike, correlation, is_rescaled, relative_error, same
 from . import conventions
 from .batch_format import BatchReader, Call, Reading, one_tensor, plain_call
 from .conventions import LENGTH_NAMES, TARGET_NAMES, Fit, named
 from .found import Found
 from .loss_check import LossCheck
-from .trials import Trial, alike, correlation, is_rescaled, relative_error, same
+from .trials import Trial
 
 FUNCTIONS = "predict_fn=(model, batch) -> preds and target_fn=(batch) -> target"
 
@@ -206,7 +208,7 @@ class Discovery:
         spare = [part for part in parts_of(batch) if found.call is not None and () in found.call.args]
         spare = [p for p in spare if p.path == (target and target.path)] if isinstance(batch, Mapping) else spare[1:]
         fillers = tuple(
-            (p.path[0], tuple(p.value.shape[1:]), str(p.value.dtype).removeprefix("torch."))
+            (p.path[0], tuple(p.value.shape[1:]), name_of_dtype(p.value.dtype))
             if isinstance(p.value, Tensor)
             else (p.path[0], (), None)
             for p in spare

@@ -13,10 +13,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..parts import arrays_in
+from ..._core.tensors import host_doubles, is_plain
+from ..parts import tensors_in
+from ..similarity import flat_values, rank_correlation, same
 from .batch_format import PredictFn
 from .flow import Flow, Substitution
-from .trials import Trial, rank_correlation, same
+from .trials import Trial
 
 #: How sure a substituted prediction is of its class, as a logit.
 SURE = 8.0
@@ -44,7 +46,7 @@ class OtherTarget(NamedTuple):
 class LossCheck:
     def __init__(self, trial: Trial, claim: Claim) -> None:
         self._trial, self._claim = trial.for_steps, claim
-        self._y = claim.target.cpu().double()
+        self._y = host_doubles(claim.target)
         self._known = self._are_known(self._y)
 
     def _are_known(self, values: Tensor) -> Tensor:
@@ -162,7 +164,7 @@ class LossCheck:
         if preds is None or preds.numel() != expected.numel():
             return False
         known = self._known & self._are_known(substituted)
-        error, distance = preds.cpu().double().view(expected.shape) - expected, substituted - self._y
+        error, distance = host_doubles(preds).view(expected.shape) - expected, substituted - self._y
         return bool(error[known].abs().mean() < distance[known].abs().mean() / 3)
 
     # Other targets.
@@ -176,13 +178,12 @@ class LossCheck:
         y, tried = self._y, [self._y]
         if y.ndim > 1 and y.shape[1] > 1:
             yield OtherTarget(torch.cat([y[:, 1:], torch.full_like(y[:, :1], torch.nan)], dim=1), is_next_step=True)
-        parts = [part.value for part in arrays_in(self._trial.batch) if isinstance(part.value, Tensor)]
-        parts = [part for part in parts if part.layout == torch.strided and not part.is_nested]
+        parts = [part for part in tensors_in(self._trial.batch).values() if is_plain(part)]
         linked = _under_links(y) if self._claim.class_dim is None else []
         for found in (*reversed(self._step.derived), *parts, *linked):
             if found.numel() != y.numel() or found.is_complex() or any(same(found, other) for other in tried):
                 continue
-            tried.append(values := found.cpu().double().reshape(y.shape))
+            tried.append(values := host_doubles(found).reshape(y.shape))
             # Another part of the batch may be a proxy that stands in for the target in training.
             is_proxy = any(same(values, part) for part in parts) and not self._is_rescaled(values)
             if not is_proxy and self._differs(values):
@@ -232,14 +233,13 @@ class LossCheck:
         distance = min(_distance(own, values) for values in trained)
         if not distance > 0.1 * max(_spread(own), _spread(trained[0])):
             return False
-        parts = [part.value for part in arrays_in(self._trial.batch) if isinstance(part.value, Tensor)]
+        parts = tensors_in(self._trial.batch).values()
         if not self._trial.is_training_batch and any(same(trained[0], part) for part in parts):
             return False  # the training rows may come prepared as `forward` prepares these
         # An augmentation differs from one seed to the next, by about as much as from the plain inputs.
         others = [self._compared_inputs(claim, seed) for seed in range(1, 6)]
         return all(
-            other is not None
-            and _root_mean_square(other[1][0].cpu().double() - trained[0].cpu().double()) < distance / 5
+            other is not None and _root_mean_square(host_doubles(other[1][0]) - host_doubles(trained[0])) < distance / 5
             for other in others
         )
 
@@ -264,13 +264,12 @@ def _is_less(first: float, second: float) -> bool:
 
 def _distance(first: Tensor, second: Tensor) -> float:
     """Between their values in any order, since a step may sort its rows."""
-    return _root_mean_square(
-        first.cpu().double().flatten().sort().values - second.cpu().double().flatten().sort().values
-    )
+    return _root_mean_square(flat_values(first).sort().values - flat_values(second).sort().values)
 
 
 def _spread(values: Tensor) -> float:
-    return _root_mean_square(values.cpu().double() - values.cpu().double().nanmean())
+    values = host_doubles(values)
+    return _root_mean_square(values - values.nanmean())
 
 
 def _root_mean_square(values: Tensor) -> float:

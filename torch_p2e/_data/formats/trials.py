@@ -13,10 +13,10 @@ from torch import Tensor, nn
 from ..._check_record import explained, record
 from ..._core.arrays import as_tensor
 from ..._core.device import holds_float64
-from ..._core.extremes import usual_spread
 from ..._core.targets import missing_targets
 from ..._random_state import isolated_rng
-from ..parts import Path, arrays_in, fetch, own_copy, parts_of, replaced
+from ..parts import Path, fetch, own_copy, parts_of, replaced, tensors_in
+from ..similarity import alike, same
 from .batch_format import BatchFn, PredictFn
 from .conventions import Signature, has_own_step, step_calls, targets
 
@@ -114,13 +114,12 @@ class Trial:
             return False
 
     def places_of(self, target: Tensor) -> list[Path]:
-        arrays = [part for part in arrays_in(self.batch) if isinstance(part.value, Tensor)]
         return [
-            part.path
-            for part in arrays
-            if not (part.value.is_nested or part.value.is_complex())
-            and part.value.numel() == target.numel()  # before a sparse adjacency matrix is made dense
-            and same(as_tensor(part.value, "target"), target)
+            path
+            for path, values in tensors_in(self.batch).items()
+            if not (values.is_nested or values.is_complex())
+            and values.numel() == target.numel()  # before a sparse adjacency matrix is made dense
+            and same(as_tensor(values, "target"), target)
         ]
 
 
@@ -145,46 +144,3 @@ def shuffled(target: Tensor) -> Tensor:
     values = target[known]
     changed[known] = values.roll(1) if (values != values.roll(1)).any() else (values == 0).to(values.dtype)
     return changed
-
-
-def same(first: Tensor, second: Tensor) -> bool:
-    return first.numel() == second.numel() and torch.equal(
-        *(t.cpu().double().nan_to_num().flatten() for t in (first, second))
-    )
-
-
-def alike(first: Tensor, second: Tensor) -> bool:
-    """Equal, up to the rounding of other hardware."""
-    if first.shape != second.shape:
-        return False
-    tolerance = 0.02 if first.dtype in (torch.float16, torch.bfloat16) else 1e-3
-    first, second = first.cpu().double().nan_to_num(), second.cpu().double().nan_to_num()
-    return torch.allclose(second, first, rtol=1e-6, atol=tolerance * usual_spread(first))
-
-
-def correlation(first: Tensor, second: Tensor) -> float:
-    """Over the entries that are finite in both; 0 if either is constant there."""
-    pairs = torch.stack([first.cpu().double().flatten(), second.cpu().double().flatten()])
-    pairs = pairs[:, pairs.isfinite().all(dim=0)]
-    return float(pairs.corrcoef()[0, 1].nan_to_num()) if pairs.shape[1] > 2 else 0.0
-
-
-def rank_correlation(first: Tensor, second: Tensor) -> float:
-    return correlation(*(values.cpu().flatten().argsort(stable=True).argsort() for values in (first, second)))
-
-
-def is_rescaled(first: Tensor, second: Tensor) -> bool:
-    """Whether the second is another monotone function of the first, in each output."""
-    if first.shape != second.shape or not first.numel():
-        return False
-    first, second = first.cpu().double(), second.cpu().double()
-    columns = zip(*(t.reshape(len(t), -1).T[:16] for t in (first, second)), strict=True)
-    related = all(rank_correlation(a, b) > 0.98 and a.std() > 0 for a, b in columns)
-    return related and bool((first - second).square().mean() > 0.01 * first.square().mean())
-
-
-def relative_error(preds: Tensor, target: Tensor) -> float:
-    """The root mean squared error, in the targets' standard deviations."""
-    y = target.cpu().double().flatten()
-    error = (preds.cpu().double().flatten() - y).square().nanmean().sqrt()
-    return float(error / (y - y.nanmean()).square().nanmean().sqrt())

@@ -8,9 +8,10 @@ from ..._core.tasks.regression import Regression
 from ..._core.tasks.task import Task
 from ..._warnings import InputWarning, warn
 from ..parts import code
+from ..similarity import is_rescaled
 from . import conventions
 from .found import Found
-from .trials import Trial, is_rescaled
+from .trials import Trial
 
 #: With fewer known targets than this, it may be chance that all are 0 or 1.
 FEWEST_TARGETS = 20
