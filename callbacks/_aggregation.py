@@ -256,7 +256,8 @@ class ConformalAggregation(EvaluatingCallback):
         return [partial(copy_module, source, ADVICE) for source in sources]
 
     def _members(self, trainer: L.Trainer, module: L.LightningModule, earlier: Run | None) -> list[nn.Module]:
-        common, members = CommonWeights(), []
+        common = CommonWeights()
+        members = []
         for member in self._copies(trainer, module, earlier):
             common.share(member)
             members.append(member)

@@ -134,8 +134,11 @@ class CrossConformal(EvaluatingCallback):
         self._settings = FoldSettings(n_folds, cv, models_per_fold, seed, as_method(self._conformal))
         for name, factory in (("model_factory", model_factory), ("trainer_factory", trainer_factory)):
             _require_no_arguments(factory, name)
-        self._groups, self._scoring_dataset, self._batched = groups, scoring_dataset, batched
-        self._model_factory, self._trainer_factory = model_factory, trainer_factory
+        self._groups = groups
+        self._scoring_dataset = scoring_dataset
+        self._batched = batched
+        self._model_factory = model_factory
+        self._trainer_factory = trainer_factory
         self._loader_factory = loader_factory
 
     def _arguments(self) -> dict[str, Any]:
@@ -170,7 +173,8 @@ class CrossConformal(EvaluatingCallback):
         data = self._data = self._plan(trainer, *(internals.own_loaders(trainer, stage) for stage in ("train", "val")))
         start = StartingPoint(trainer, self._model_factory, run.initial)
         context = self._context = FoldContext(run, self._trainers, start, self._leftovers, self._warnings)
-        plan, validation = data.plan, internals.validation_of(trainer, data.validation)
+        plan = data.plan
+        validation = internals.validation_of(trainer, data.validation)
         together = self._together = Together(context, data, required=self._batched != "auto") if self._batched else None
         around = None if together is None else together.recording_fold
         model = rehearse_training(OneByOne(context, data), plan, around)
@@ -213,7 +217,9 @@ class CrossConformal(EvaluatingCallback):
     def _calibrate_after_fit(self, trainer: L.Trainer, module: L.LightningModule, run: Run) -> None:
         assert self._context is not None
         data = self._plan_again(trainer, module)
-        plan, scorer, earlier = data.plan, self._scorer(trainer, _hook_owner(module)), self._earlier
+        plan = data.plan
+        scorer = self._scorer(trainer, _hook_owner(module))
+        earlier = self._earlier
         with scorer.using([]):
             provenance = {"recipe": self._recipe(plan), "targets": values_digest(scorer.target(plan.first_batch))}
         if earlier and scorer.processes.on_first(lambda: provenance.items() <= (earlier.provenance or {}).items()):
@@ -265,7 +271,9 @@ class CrossConformal(EvaluatingCallback):
         return hashlib.sha256(f"{self._trainers.settings}{self._seed}{plan.digest()}{networks}".encode()).hexdigest()
 
     def _train(self, fit: CrossFit, context: FoldContext, data: FoldData, saved: SavedFolds) -> None:
-        trainers, plan, one_by_one = context.trainers, data.plan, OneByOne(context, data)
+        trainers = context.trainers
+        plan = data.plan
+        one_by_one = OneByOne(context, data)
         fold_trainer = one_by_one if self._together is None else self._together.for_rows(one_by_one, data)
         with closing(fold_progress(trainers.outer, self._prefix, len(plan.folds))) as progress:
             fit.train(partial(fold_trainer.train, progress=progress), saved, progress)

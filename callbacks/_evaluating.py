@@ -42,8 +42,11 @@ class EvaluatingCallback(ConformalCallback):
 
     def _forget_stage(self) -> None:
         super()._forget_stage()
-        self._loop_reader, self._tallies, self._generator = None, [], None
-        self._has_given_sets, self._late_picks = False, None
+        self._loop_reader = None
+        self._tallies = []
+        self._generator = None
+        self._has_given_sets = False
+        self._late_picks = None
 
     def _design(self, run: Run) -> Design:
         return Design()
@@ -91,7 +94,8 @@ class EvaluatingCallback(ConformalCallback):
 
     def _start_using(self, trainer: L.Trainer, module: L.LightningModule) -> LoopReader:
         with torch.inference_mode(False), torch.no_grad(), isolated_rng():
-            state, self._loaded = self._loaded, None
+            state = self._loaded
+            self._loaded = None
             if state is not None:
                 self._adopt(self._open(trainer, module, state), trainer)
             with recording(new_checks()):
@@ -119,7 +123,9 @@ class EvaluatingCallback(ConformalCallback):
             self._tallies[dataloader_idx].see(batch)
 
     def on_test_epoch_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
-        run, conformal, loaders = self._run, self._require_predictor().conformal, len(self._tallies)
+        run = self._run
+        conformal = self._require_predictor().conformal
+        loaders = len(self._tallies)
         earlier = Audits.of(stored_audit(self._require_predictor()))
         assert run is not None
         audits = Audits()

@@ -80,10 +80,14 @@ class ConformalCallback(PickledByPublicName, Callback):
         if not isinstance(prefix, str) or not prefix.strip("/"):
             raise ValueError(f"Expected prefix to be a name such as 'conformal', but got {prefix!r}.")
         # These two are final once the preflight has seen a batch.
-        self._conformal, self._reader = provisional(given, reader), reader
+        self._conformal = provisional(given, reader)
+        self._reader = reader
         self._given = given
-        self._predict_sets, self._announced = bool(predict_sets), ""
-        self._seed, self._prefix, self._offload = as_seed(seed), prefix.strip("/"), offload
+        self._predict_sets = bool(predict_sets)
+        self._announced = ""
+        self._seed = as_seed(seed)
+        self._prefix = prefix.strip("/")
+        self._offload = offload
         self._locator = RunLocator(self._prefix, self.state_key, None if dirpath is None else files.absolute(dirpath))
         self._run: Run | None = None
         self._loaded: Mapping[str, Any] | None = None  # waits for a module to build the members from
@@ -198,7 +202,9 @@ class ConformalCallback(PickledByPublicName, Callback):
 
     def _resumed_run(self, trainer: L.Trainer, module: L.LightningModule) -> Run | None:
         """The run of the checkpoint; or the last one, if its calibration failed and the same fit is called again."""
-        state, self._loaded, run = self._loaded, None, self._run
+        state = self._loaded
+        self._loaded = None
+        run = self._run
         if trainer.ckpt_path is not None:
             return None if state is None else self._open(trainer, module, state)
         return run if run and run.finished and trainer.global_step and run.finished == ending(trainer) else None
@@ -252,7 +258,8 @@ class ConformalCallback(PickledByPublicName, Callback):
 
     def on_save_checkpoint(self, trainer: L.Trainer, pl_module: L.LightningModule, checkpoint: dict[str, Any]) -> None:
         """`torch.save` writes a tensor once, however many names it has."""
-        states, holders = checkpoint.get("callbacks", {}), []
+        states = checkpoint.get("callbacks", {})
+        holders = []
         for peer in internals.callbacks_of(trainer):
             state = states.get(peer.state_key, {}) if isinstance(peer, ConformalCallback) else {}
             for name in filter(state.get, ("initial", "predictor")):
@@ -374,7 +381,8 @@ class ConformalCallback(PickledByPublicName, Callback):
         self._forget_stage()
 
     def _forget_stage(self) -> None:
-        self._undo, self._warnings = ExitStack(), RepeatedWarnings()
+        self._undo = ExitStack()
+        self._warnings = RepeatedWarnings()
         self._starting_fit = self._has_chosen = False
         self._earlier = self._error = None
         self._checks = {}

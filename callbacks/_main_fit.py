@@ -66,7 +66,8 @@ class Rescue:
     """Made as the calibration begins, while all ranks are still in step."""
 
     def __init__(self, trainer: L.Trainer, run: Run) -> None:
-        self._trainer, self._run = trainer, run
+        self._trainer = trainer
+        self._run = run
         # Later it would be too late: a signal may come in the middle of anything, and other ranks may be stuck.
         at_once = trainer.world_size > 1 or requeue_signal(trainer) is not None
         self.checkpoint: dict[str, Any] | None = None
@@ -75,7 +76,8 @@ class Rescue:
 
     def from_error(self, error: BaseException) -> Exception:
         """Save the trained module, and say how to go on. Raises unless the fit can be left to end in full."""
-        trainer, run = self._trainer, self._run
+        trainer = self._trainer
+        run = self._run
         in_step = isinstance(error, Exception) and all_ranks_failed(trainer)
         path = run.path(".trained.ckpt") or os.path.join(trainer.default_root_dir, f"{run.name}.trained.ckpt")
         way_out = "call trainer.fit again on this Trainer"

@@ -48,5 +48,6 @@ def read_run(result: dict[str, Any], new_predictor: Callable[[Sequence[nn.Module
     run: Run = result["run"]
     if "state" in result:
         blank = new_predictor(result["models"], result["state"]["predictor"])
-        run.predictor, run.failure = restore(blank, result["state"], result["datamodule"]), None
+        run.predictor = restore(blank, result["state"], result["datamodule"])
+        run.failure = None
     return run

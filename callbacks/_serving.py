@@ -117,7 +117,8 @@ def stored_members(blanks: Sequence[Blank], state: Mapping[str, Any]) -> list[nn
             f"Expected a state with {len(blanks)} member(s), but got one with {state['members']}. "
             "Nothing was loaded. Configure the folds or models as they were when it was saved."
         )
-    common, members = CommonWeights(), []
+    common = CommonWeights()
+    members = []
     waiting = [blank() for blank in blanks[:2]]
     common.find_users_layers(waiting[0], waiting[1] if waiting[1:] else nn.Module())
     for number, blank in enumerate(blanks):

@@ -37,7 +37,9 @@ class RandomState:
     """The global generators as they are now, to draw the same again."""
 
     def __init__(self) -> None:
-        self._python, self._numpy, self._torch = random.getstate(), np.random.get_state(), torch.get_rng_state()
+        self._python = random.getstate()
+        self._numpy = np.random.get_state()
+        self._torch = torch.get_rng_state()
         started = [backend for backend in (torch.cuda, torch.xpu) if backend.is_initialized()]
         self._accelerators = [(backend.set_rng_state_all, backend.get_rng_state_all()) for backend in started]
         if torch.backends.mps.is_available():

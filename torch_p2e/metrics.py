@@ -68,7 +68,9 @@ class _MeanOverSets(SetMetric):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         if "_left_out" not in state:  # format 1 left no set out
-            self._left_out, self.per_row, self.known_only = "left_out", False, False
+            self._left_out = "left_out"
+            self.per_row = False
+            self.known_only = False
             self.add_total("left_out", () if self.num_outputs is None else (self.num_outputs,), torch.int64)
             self.to(self.sets_seen.device)
 
@@ -76,9 +78,11 @@ class _MeanOverSets(SetMetric):
         """The quantities are 0 where a set is `left_out`."""
         for name, values in (quantities if left_out is None else quantities | {self._left_out: left_out}).items():
             if self.num_outputs is None:
-                count, batch = values.numel(), values.sum()
+                count = values.numel()
+                batch = values.sum()
             elif math.prod(values.shape[1:]) == self.num_outputs:
-                count, batch = values.shape[0], values.reshape(values.shape[0], self.num_outputs).sum(dim=0)
+                count = values.shape[0]
+                batch = values.reshape(values.shape[0], self.num_outputs).sum(dim=0)
             else:
                 raise ValueError(
                     f"Expected num_outputs={self.num_outputs} sets per row, but got shape {tuple(values.shape)}."
@@ -134,13 +138,16 @@ class Coverage(_MeanOverSets):
         else:
             name = "rows_covered" if joint else "covered"
             super().__init__([name], [], num_outputs, **kwargs)
-        self.joint, self.per_row, self._name = joint, per_row, name
+        self.joint = joint
+        self.per_row = per_row
+        self._name = name
 
     def update(self, sets: Array, target: Array) -> None:
         covered, missing = self.hits_and_gaps(sets := read_sets(sets, target=target), target)
         if (self.joint or self.per_row) and covered.ndim > 1:
             hits, known = (self._count(marks.flatten(1), sets, target) for marks in (covered, ~missing))
-            covered, missing = hits == known.clamp(min=1) if self.joint else hits / known.clamp(min=1), known == 0
+            covered = hits == known.clamp(min=1) if self.joint else hits / known.clamp(min=1)
+            missing = known == 0
         self._add(missing, **{self._name: covered})
 
     def _count(self, marks: Tensor, sets: IntervalSet | Tensor, target: Array) -> Tensor:
@@ -244,7 +251,8 @@ class IntervalScore(_MeanOverSets):
     def update(self, sets: Array, target: Array) -> None:
         sets = read_intervals(sets, self, target=target)
         y = read_target(target, sets).to(sets.lower.dtype).to(sets.device)
-        missing, miss = y.isnan(), torch.maximum(sets.lower - y, y - sets.upper).clamp(min=0)
+        missing = y.isnan()
+        miss = torch.maximum(sets.lower - y, y - sets.upper).clamp(min=0)
         self._add(missing, width=(sets.upper - sets.lower).masked_fill(missing, 0), miss=miss.masked_fill(missing, 0))
 
     def compute(self) -> Tensor:
@@ -316,7 +324,8 @@ class QuantileCalibration(SetMetric):
     def update(self, distributions: Array, target: Array) -> None:
         found, y = read_distributions(distributions, target, self)
         low, high = (found.cdf(y, strictly=strictly).flatten().float() for strictly in (True, False))
-        levels, known = self.levels[:, None], ~y.isnan().flatten().to(found.device)
+        levels = self.levels[:, None]
+        known = ~y.isnan().flatten().to(found.device)
         under = torch.where(high > low, ((levels - low) / (high - low)).clamp(0, 1), (high <= levels).float())
         getattr(self, self._name).add_((under * self._UNITS).round().long().sum(dim=1))
         self.targets_seen.add_(known.sum())
@@ -363,7 +372,8 @@ class StratifiedCoverage(SetMetric):
             )
         if not all(low < high for low, high in pairwise([-math.inf, *bins])):
             raise ValueError(f"Expected size_bins to rise strictly, but got {size_bins}.")
-        self.num_strata, self.per_stratum = num_strata or len(bins) + 1, per_stratum
+        self.num_strata = num_strata or len(bins) + 1
+        self.per_stratum = per_stratum
         self.register_buffer("edges", torch.tensor(bins, dtype=torch.float32), persistent=False)
         self._name = self.state_name("tally", *(edge.hex() for edge in bins))
         # Misses and hits per stratum. The extra stratum counts those out of range, which `compute` refuses.

@@ -60,7 +60,8 @@ class AdaptiveConformal(nn.Module):
         module = conformal.conformal if isinstance(conformal, ConformalEnsemble) else conformal
         if not isinstance(module, ConformalPredictor):
             raise TypeError(f"Expected a predictor that gives sets, but got one around {type(module).__name__}.")
-        tables, device = tables_of(module), module.scores.device
+        tables = tables_of(module)
+        device = module.scores.device
         if tables.task.signed:
             raise ValueError("Expected a module that gives sets, but got a distribution. Use ConformalRegressor.")
         if tables.row_weights is not None:
@@ -68,13 +69,16 @@ class AdaptiveConformal(nn.Module):
                 "Expected a calibration without row_weights or weight_fn, since online thresholds cannot use them. "
                 "They follow a shift by its labels instead, so calibrate without weights."
             )
-        alpha, score = module.sets_config.level(tables.layout), tables.task.score
-        self._level, self._checks = float(alpha), RowChecks()
+        alpha = module.sets_config.level(tables.layout)
+        score = tables.task.score
+        self._level = float(alpha)
+        self._checks = RowChecks()
         # Under a threshold of 0, these scores' bounds would cross.
         self._lowest = -LARGEST if getattr(score, "can_be_empty", True) or isinstance(score, UpperBound) else 0.0
         self._sides = 2 if type(score) is AbsoluteResidual and not tables.joint else 1
         with on_host():
-            self.conformal, calibration = copy.deepcopy(module), calibration_of(module)
+            self.conformal = copy.deepcopy(module)
+            calibration = calibration_of(module)
             assert calibration is not None
             for name, values in Thresholds.calibrated(calibration, alpha, self._sides)._asdict().items():
                 self.register_buffer(name, values.to(device))
@@ -95,7 +99,8 @@ class AdaptiveConformal(nn.Module):
         guarantee is about the misses that it is told of. Bounds of shape (B, ..., 2) will do.
         """
         warn_of_other_orders(preds, target=target, strata=strata)
-        (batch, strata), task = self._read(preds, strata), tables_of(self.conformal).task
+        (batch, strata) = self._read(preds, strata)
+        task = tables_of(self.conformal).task
         y = task.read_target(as_tensor(target, "target"), batch.members[0])
         self._checks.check(task, batch.members, y)
         cell = self._cells(batch, strata)
@@ -128,14 +133,16 @@ class AdaptiveConformal(nn.Module):
 
     def _unseen_cells(self) -> slice:
         tables = tables_of(self.conformal)
-        width, seen = tables.layout.classes if tables.by_class else tables.columns, len(tables.strata)
+        width = tables.layout.classes if tables.by_class else tables.columns
+        seen = len(tables.strata)
         return slice(seen * width, (seen + 1) * width)
 
     def _cells(self, batch: Batch, strata: Tensor | None) -> Tensor | None:
         cell = tables_of(self.conformal).cells(batch, strata)
         if cell is None or strata is None or not len(self.new_strata):
             return cell
-        (known, order), unseen = self.new_strata.sort(), self._unseen_cells()
+        (known, order) = self.new_strata.sort()
+        unseen = self._unseen_cells()
         own = strata.to(known.device).reshape(-1, 1).expand(-1, batch.layout.outputs).flatten().contiguous()
         place = torch.searchsorted(known, own).clamp(max=len(known) - 1)
         further = torch.where(known[place] == own, order[place] + 1, 0) * (unseen.stop - unseen.start)
@@ -145,7 +152,8 @@ class AdaptiveConformal(nn.Module):
         """Whether there were new ones. On an accelerator, this waits for it."""
         if self.scale.is_meta:
             return False
-        known, given = torch.cat([tables_of(self.conformal).strata, self.new_strata]), strata.to(self.scale.device)
+        known = torch.cat([tables_of(self.conformal).strata, self.new_strata])
+        given = strata.to(self.scale.device)
         if (is_known := torch.isin(given, known)).all():
             return False
         with torch.inference_mode(False):
@@ -156,7 +164,8 @@ class AdaptiveConformal(nn.Module):
         return True
 
     def _sets(self, batch: Batch, cell: Tensor | None) -> IntervalSet | Tensor:
-        tables, select = tables_of(self.conformal), batch.select
+        tables = tables_of(self.conformal)
+        select = batch.select
         thresholds, shift = self._thresholds().present(self._lowest)
         if self._sides == 2:
             batch = batch._replace(select=lambda outputs: select(outputs) + (shift if cell is None else shift[cell]))
@@ -171,8 +180,11 @@ class AdaptiveConformal(nn.Module):
         self, batch: Batch, target: Tensor, sets: IntervalSet | Tensor, cell: Tensor | None, thresholds: Tensor
     ) -> Outcomes:
         """`target` is (n, D), and so is all that is made of it until the end."""
-        tables, device = tables_of(self.conformal), thresholds.device
-        task, shape, missing = tables.task, (len(target), *batch.layout.shape), tables.task.missing(target)
+        tables = tables_of(self.conformal)
+        device = thresholds.device
+        task = tables.task
+        shape = (len(target), *batch.layout.shape)
+        missing = tables.task.missing(target)
         missed = ~covers(sets, target.reshape(shape), missing.reshape(shape)).reshape(target.shape).to(device)
         y = task.read_candidates(target, batch.layout, batch.dtype, "target").to(device).reshape(-1, 1)
         outputs = batch.select(task.stack(batch.members, batch.layout, batch.dtype))
@@ -181,12 +193,15 @@ class AdaptiveConformal(nn.Module):
         known = ~(missing.to(device) | scores.isnan())
         cell = y.new_zeros((), dtype=torch.int64).expand(len(y)) if cell is None else cell
         cell = (cell.expand(len(y), -1).gather(1, y) if tables.by_class else cell).reshape(target.shape)
-        scores, missed = scores.clamp(-LARGEST, LARGEST).masked_fill(~known, -LARGEST * tables.joint), missed & known
+        scores = scores.clamp(-LARGEST, LARGEST).masked_fill(~known, -LARGEST * tables.joint)
+        missed = missed & known
         credit = torch.ones_like(scores)
         if tables.joint:  # a row has one score, its worst; and each part of a row that comes by itself may be a miss
             credit = known.sum(dim=1, keepdim=True) / self._positions_of_rows(batch, target).clamp(min=1)
-            scores, cell = scores.amax(dim=1, keepdim=True), cell[:, :1]
-            known, missed = known.any(dim=1, keepdim=True), missed.any(dim=1, keepdim=True)
+            scores = scores.amax(dim=1, keepdim=True)
+            cell = cell[:, :1]
+            known = known.any(dim=1, keepdim=True)
+            missed = missed.any(dim=1, keepdim=True)
         if not getattr(task, "allow_empty", True):  # a hit that the likeliest class has saved is not the threshold's
             credit = credit * (missed | (scores <= thresholds[cell]))
         weight = known / known.sum(dim=1, keepdim=True).clamp(min=1) if task.pooled else known
@@ -238,7 +253,9 @@ class AdaptiveConformal(nn.Module):
 
 
 def _read_given(sets: Array, batch: Batch) -> IntervalSet | Tensor:
-    given, (outputs, classes), rows = read_sets(sets), batch.layout, len(batch.members[0])
+    given = read_sets(sets)
+    (outputs, classes) = batch.layout
+    rows = len(batch.members[0])
     expected = (rows, *outputs, classes) if classes else (rows, *outputs)
     if tuple(given.shape) != expected or isinstance(given, Tensor) != bool(classes):
         raise ValueError(

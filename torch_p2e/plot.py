@@ -62,12 +62,18 @@ def plot_sets(sets: IntervalSet, target: Array, *, ax: Axes | None = None) -> Ax
     sets, y = sets.cpu(), one_per_row(as_tensor(target, "target").cpu(), len(sets), "target")
     order = sets.prediction.argsort()
     order = order[~y[order].isnan()]
-    sets, y = sets[order], y[order]
-    covered, empty, pieces = sets.contains(y).numpy(), sets.is_empty.numpy(), sets.pieces()
-    values, centres, place = y.double().numpy(), sets.prediction.numpy(), np.arange(len(y))
+    sets = sets[order]
+    y = y[order]
+    covered = sets.contains(y).numpy()
+    empty = sets.is_empty.numpy()
+    pieces = sets.pieces()
+    values = y.double().numpy()
+    centres = sets.prediction.numpy()
+    place = np.arange(len(y))
     finite = [v for v in (*values, *centres, *(e for row in pieces for p in row for e in p)) if math.isfinite(v)] or [0]
     margin = 0.05 * (max(finite) - min(finite)) or 1
-    bottom, top = min(finite) - margin, max(finite) + margin
+    bottom = min(finite) - margin
+    top = max(finite) + margin
 
     ax = _axes(ax)
     width = min(6, 260 / max(1, len(y)))
@@ -99,8 +105,10 @@ def plot_fan(
     """
     if not isinstance(distributions, PredictiveDistribution) or len(distributions.batch_shape) != 1:
         raise TypeError("Expected distributions with one output per row. Choose an output with distributions[:, d].")
-    found, levels = distributions.cpu(), sorted(float(exact_alpha(alpha)) for alpha in alphas)
-    median, intervals = found.icdf(0.5), found.interval(levels)
+    found = distributions.cpu()
+    levels = sorted(float(exact_alpha(alpha)) for alpha in alphas)
+    median = found.icdf(0.5)
+    intervals = found.interval(levels)
     place = median.argsort().argsort() if x is None else one_per_row(as_tensor(x, "x").cpu(), len(found), "x")
     y = None if target is None else one_per_row(as_tensor(target, "target").cpu(), len(found), "target").double()
     shown = torch.cat(
@@ -108,12 +116,15 @@ def plot_fan(
     )
     finite = shown[shown.isfinite()].tolist() or [0]
     margin = 0.05 * (max(finite) - min(finite)) or 1
-    bottom, top, order = min(finite) - margin, max(finite) + margin, place.argsort()
+    bottom = min(finite) - margin
+    top = max(finite) + margin
+    order = place.argsort()
 
     ax = _axes(ax)
     shades = plt.get_cmap("Blues")(np.linspace(0.2, 0.6, len(levels)))
     for alpha, own, shade in zip(levels, intervals, shades, strict=True):
-        low, high = own.lower[order].clamp(min=bottom), own.upper[order].clamp(max=top)
+        low = own.lower[order].clamp(min=bottom)
+        high = own.upper[order].clamp(max=top)
         ax.fill_between(place[order], low, high, step="mid", color=shade, linewidth=0, label=f"{100 * (1 - alpha):g}%")
     ax.plot(place[order], median[order], color="#003A5C", linewidth=1.2, label="median")
     if y is not None:
@@ -156,7 +167,9 @@ def plot_levels(
     Coverage is the one that is guaranteed, such as that of whole rows under `joint`. The second panel is cut out of
     the room that `ax` had.
     """
-    task, coverage, size = conformal.sets_config.task, [], []
+    task = conformal.sets_config.task
+    coverage = []
+    size = []
     promised: dict[str, Any] = {"joint": True} if conformal.sets_config.joint else {"per_row": task.averaging}
     levels = sorted(float(exact_alpha(alpha)) for alpha in alphas)
     if not levels:
@@ -205,7 +218,8 @@ def plot_e_values(
     u = u if tables.randomized else 1.0
     sets = conformal(members, u=u, strata=stratum, row_weights=weight)
     ends = conformal(members, u=1.0, strata=stratum, row_weights=weight).pieces()[0]
-    centre, reach = float(sets.prediction), float(conformal.scores.abs().max()) or 1
+    centre = float(sets.prediction)
+    reach = float(conformal.scores.abs().max()) or 1
     finite = [end for piece in ends for end in piece if math.isfinite(end)] or [centre - reach, centre + reach]
     margin = 0.3 * (max(finite) - min(finite)) or 1
     y = np.linspace(min(finite) - margin, max(finite) + margin, 2000)

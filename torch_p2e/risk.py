@@ -160,7 +160,9 @@ class RiskControl(ConformalMethod):
 
     def _thresholds_for(self, rows: MemberRows, members: int, generator: torch.Generator | None) -> tuple[Tensor, int]:
         """And the number of rows that count."""
-        alpha, delta, size = exact_alpha(self.alpha), self._delta_of_each(members), len(rows.losses(-math.inf))
+        alpha = exact_alpha(self.alpha)
+        delta = self._delta_of_each(members)
+        size = len(rows.losses(-math.inf))
         bound = f"alpha={self.alpha}" + ("" if delta is None else f" and delta={delta:.3g}")
         if not rows.loss.is_monotone:
             assert delta is not None
@@ -204,7 +206,9 @@ class RiskControl(ConformalMethod):
         return torch.stack(masks).any(dim=0) if len(masks) > 1 else masks[0]
 
     def _uniforms(self, members: list[Tensor], u: Array | None, generator: torch.Generator | None) -> Tensor:
-        facts, rows, device = self.known_facts(), members[0].shape[0], members[0].device
+        facts = self.known_facts()
+        rows = members[0].shape[0]
+        device = members[0].device
         if u is not None:
             u = read_uniform(u, rows, device)
         elif self.settings["repeatable"]:
@@ -213,7 +217,8 @@ class RiskControl(ConformalMethod):
 
     def losses(self, masks: Array, target: Array) -> Tensor:
         """Each row's loss, or NaN if it does not count. Their `nanmean` is the measured risk."""
-        masks, loss = as_tensor(masks, "masks"), self._loss()
+        masks = as_tensor(masks, "masks")
+        loss = self._loss()
         if masks.dtype != torch.bool:
             raise TypeError(f"Expected masks of bools, as a call gives them, but got {masks.dtype}.")
         return loss.of_rows(masks, loss.read_target(as_tensor(target, "target"), masks).to(masks.device))
@@ -223,7 +228,8 @@ class RiskControl(ConformalMethod):
 
     def _rows_needed(self, members: int, *, is_binary: bool) -> int:
         """With no loss at all."""
-        alpha, delta = exact_alpha(self.alpha), self._delta_of_each(members)
+        alpha = exact_alpha(self.alpha)
+        delta = self._delta_of_each(members)
         if delta is None:
             return rows_for_level(alpha)
         share = delta if self._loss().is_monotone else delta / PARTS_OF_DELTA

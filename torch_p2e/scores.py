@@ -242,12 +242,14 @@ class LogResidual(RegressionScore):
     range_advice = "For counts, or other targets that can be 0, use LogResidual(offset=1) with support=(0, None)."
 
     def __init__(self, offset: float = 0.0, eps: float = 1e-12) -> None:
-        self.offset, self.eps = as_number(offset, "offset"), _floor(eps)
+        self.offset = as_number(offset, "offset")
+        self.eps = _floor(eps)
         if not math.isfinite(self.offset):
             raise ValueError(f"Expected offset to be finite, but got {offset}.")
 
     def __call__(self, output: Tensor, target: Tensor) -> Tensor:
-        y, centre = (target + self.offset).clamp(min=0).abs(), (output + self.offset).clamp(min=self.eps)
+        y = (target + self.offset).clamp(min=0).abs()
+        centre = (output + self.offset).clamp(min=self.eps)
         return torch.maximum(y / centre, centre / y).log()
 
     def bounds(self, output: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
@@ -336,10 +338,12 @@ class RAPS(APS):
     setting_names = ("penalty", "k_reg", "randomized")
 
     def __init__(self, penalty: float = 0.01, k_reg: int = 1, *, randomized: bool = False) -> None:
-        penalty, free = as_number(penalty, "penalty"), as_number(k_reg, "k_reg")
+        penalty = as_number(penalty, "penalty")
+        free = as_number(k_reg, "k_reg")
         if not (0 <= penalty < math.inf and free >= 0):
             raise ValueError(f"Expected penalty and k_reg of 0 or more, but got {penalty} and {k_reg}.")
-        self.penalty, self.k_reg = penalty, k_reg if isinstance(k_reg, float) or not free.is_integer() else int(free)
+        self.penalty = penalty
+        self.k_reg = k_reg if isinstance(k_reg, float) or not free.is_integer() else int(free)
         super().__init__(randomized=randomized)
 
     def _of_ranked(self, ranked: Tensor, rank: Tensor, noise: Tensor | float) -> Tensor:
@@ -358,7 +362,8 @@ class SAPS(_RankedScore):
     def __init__(self, weight: float = 0.2, *, randomized: bool = False) -> None:
         if not 0 < (weight := as_number(weight, "weight")) < math.inf:
             raise ValueError(f"Expected a positive weight, but got {weight}.")
-        self.weight, self.randomized = weight, as_flag(randomized, "randomized")
+        self.weight = weight
+        self.randomized = as_flag(randomized, "randomized")
 
     def _of_ranked(self, ranked: Tensor, rank: Tensor, noise: Tensor | float) -> Tensor:
         top = ranked[..., :1]

@@ -37,8 +37,11 @@ class Access(Enum):
 
 class _Listener:
     def __init__(self, hear: Callable[[Access, str], None]) -> None:
-        self.hear, self._thread, self._process = hear, threading.current_thread(), os.getpid()
-        self._earlier_threads, self._began = set(threading.enumerate()), time.time()
+        self.hear = hear
+        self._thread = threading.current_thread()
+        self._process = os.getpid()
+        self._earlier_threads = set(threading.enumerate())
+        self._began = time.time()
 
     def may_heed_this_thread(self) -> bool:
         thread = threading.current_thread()
@@ -75,7 +78,8 @@ def listening(hear: Callable[[Access, str], None]) -> Iterator[None]:
 
 @contextmanager
 def unheard() -> Iterator[None]:
-    before, _this_thread.unheard = getattr(_this_thread, "unheard", False), True
+    before = getattr(_this_thread, "unheard", False)
+    _this_thread.unheard = True
     try:
         yield
     finally:

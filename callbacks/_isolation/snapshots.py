@@ -117,7 +117,8 @@ def _variables_of(function: FunctionType) -> list[object]:
         with suppress(ValueError):  # a variable that is not assigned yet
             values.append(cell.cell_contents)
     if is_users_file(function.__code__.co_filename):
-        names, scope = _names_in(function.__code__), function.__globals__
+        names = _names_in(function.__code__)
+        scope = function.__globals__
         values += [*(function.__defaults__ or ()), *(scope[name] for name in names if name in scope)]
         for module in [value for value in values if type(value) is ModuleType and is_users_module(value.__name__)]:
             values += [vars(module)[name] for name in names if name in vars(module)]

@@ -41,7 +41,8 @@ def copy_module(module: M, advice: str) -> M:
 def copy_to_train(module: M, advice: str) -> M:
     """If the module was handed an optimiser and a scheduler, as `LightningCLI` hands them, the copy gets its own."""
     memo: dict[int, Any] = {}
-    twin, handed = _copied(module, advice, memo), list(_handed_to(module))
+    twin = _copied(module, advice, memo)
+    handed = list(_handed_to(module))
     if any(isinstance(value, Optimizer | LRScheduler) for value in handed):
         with torch.inference_mode(False):
             for value in handed:
@@ -147,7 +148,8 @@ def _rebound(function: Any, memo: dict[int, Any]) -> Any:
         twin = partial(function.func, *map(own, function.args), **{k: own(v) for k, v in function.keywords.items()})
         vars(twin).update(vars(function))  # Lightning looks at its `__wrapped__`
         return twin
-    cells, defaults = function.__closure__ or (), function.__defaults__ or ()
+    cells = function.__closure__ or ()
+    defaults = function.__defaults__ or ()
     if not any(map(is_copied, [*map(_contents, cells), *defaults])):
         return function
     cells = tuple(CellType(memo[id(_contents(cell))]) if is_copied(_contents(cell)) else cell for cell in cells)

@@ -47,7 +47,8 @@ def overrides(trainer: L.Trainer, module: L.LightningModule, method: str) -> boo
 
 
 def require_supported_strategy(trainer: L.Trainer) -> None:
-    strategies, strategy = package(trainer).strategies, trainer.strategy
+    strategies = package(trainer).strategies
+    strategy = trainer.strategy
     single = isinstance(strategy, strategies.SingleDeviceStrategy) and strategy.root_device.type != "xla"
     # Subclasses of DDP, such as DeepSpeed, shard or wrap the weights in ways that a copy would not follow.
     if not single and type(strategy) is not strategies.DDPStrategy:

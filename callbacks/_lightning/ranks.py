@@ -49,7 +49,8 @@ def on_all_ranks(trainer: L.Trainer, work: Callable[[], T]) -> list[T]:
 
 def _meet(trainer: L.Trainer, place: str, failure: str) -> str | None:
     """What the ranks have failed with, or None if some do not come. It is no collective: they may be stuck in one."""
-    store, deadline = torch.distributed.distributed_c10d._get_default_store(), time.monotonic() + PATIENCE
+    store = torch.distributed.distributed_c10d._get_default_store()
+    deadline = time.monotonic() + PATIENCE
     key = f"torch_p2e/{place}/{store.add(f'torch_p2e/{place}/visits/{trainer.global_rank}', 1)}"
     store.set(f"{key}/{trainer.global_rank}", failure and f"Rank {trainer.global_rank} raised {failure}\n")
     store.add(key, 1)
@@ -82,7 +83,9 @@ def all_ranks_failed(trainer: L.Trainer) -> bool:
 
 class TrainerRanks(Processes):
     def __init__(self, trainer: L.Trainer) -> None:
-        self._trainer, self.rank, self.count = trainer, trainer.global_rank, trainer.world_size
+        self._trainer = trainer
+        self.rank = trainer.global_rank
+        self.count = trainer.world_size
 
     def on_first(self, work: Callable[[], T]) -> T:
         return on_rank_zero(self._trainer, work)

@@ -38,7 +38,8 @@ class Attributes:
     """
 
     def __init__(self, roots: Mapping[str, object], *, of_data: bool = False) -> None:
-        self._roots, self._of_data = roots, of_data
+        self._roots = roots
+        self._of_data = of_data
         self._search()
 
     def _search(self) -> None:
@@ -93,12 +94,14 @@ class Attributes:
             resized = list(compress(self._sized, map(int.__ne__, lengths, self._lengths)))
             if any(id(holder) in self._dicts for _, holder in resized):
                 return self._changes_of_structure()
-        values, names = self._current_values(), [name for name, _ in resized]
+        values = self._current_values()
+        names = [name for name, _ in resized]
         if (versions := self._current_versions()) != self._versions:
             written = compress(self._tensors, map(int.__ne__, versions, self._versions))
             names += [self.places[at].name for at in written]
         for at in compress(range(len(values)), map(is_not, values, self._values)):
-            old, new = self._values[at], values[at]
+            old = self._values[at]
+            new = values[at]
             if self.places[at].key in private.MODULE_BOOKKEEPING:
                 continue
             if type(new) not in _SIMPLE and not (_is_plain_tensor(new) and _is_plain_tensor(old)):
@@ -107,7 +110,8 @@ class Attributes:
                 return self._changes_of_structure()
             if not _is_same(old, new):
                 names.append(self.places[at].name)
-        self._values, self._lengths = values, lengths
+        self._values = values
+        self._lengths = lengths
         self._versions = self._current_versions()
         return names
 

@@ -65,8 +65,12 @@ class BareModule:
         progress: Progress,
         stops_on: Collection[str],
     ) -> None:
-        self.model, self.progress, self.log = model, progress, Log(set(stops_on))
-        self._outer, self._hooks, self._trainer = outer, hooks_of(model, datamodule), BareTrainer(outer, progress)
+        self.model = model
+        self.progress = progress
+        self.log = Log(set(stops_on))
+        self._outer = outer
+        self._hooks = hooks_of(model, datamodule)
+        self._trainer = BareTrainer(outer, progress)
         self._parts = [part for part in model.modules() if is_kind(part, "LightningModule")]
         self._replaced = {"log": self.log.log, "log_dict": self.log.log_dict, "print": do_nothing}
         self._replaced["optimizers"] = lambda *args, **kwargs: self.optimiser
@@ -86,7 +90,9 @@ class BareModule:
 
     def step(self, name: str) -> Callable[[Any, int], Any]:
         """The module's step of this name, from a batch as the loader gives it."""
-        step, plugin, device = getattr(self.model, name), self._outer.precision_plugin, self._outer.strategy.root_device
+        step = getattr(self.model, name)
+        plugin = self._outer.precision_plugin
+        device = self._outer.strategy.root_device
         parameters = inspect.signature(step).parameters.values()
         takes_index = len(parameters) > 1 or any(p.kind == p.VAR_POSITIONAL for p in parameters)
         is_plain = not self._hooks and self._outer.precision == "32-true" and device.type == "cpu"

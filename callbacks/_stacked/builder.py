@@ -19,8 +19,11 @@ from .stack import Stack
 
 class Builder:
     def __init__(self, context: FoldContext, settings: FoldSettings) -> None:
-        self.trainers, self.outer = context.trainers, context.trainers.outer
-        self.device, self._start, self._settings = self.outer.strategy.root_device, context.start, settings
+        self.trainers = context.trainers
+        self.outer = context.trainers.outer
+        self.device = self.outer.strategy.root_device
+        self._start = context.start
+        self._settings = settings
         #: Empty lists, zeros and their like, for attributes that a skipped hook would have made before the first step.
         self.blanks: Mapping[str, Any] = {}
 

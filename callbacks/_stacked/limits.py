@@ -25,7 +25,10 @@ def validation_loaders(builder: Builder, data: FoldData) -> list[Any]:
 
 
 def require_within_limits(builder: Builder, data: FoldData, *, at_any_size: bool) -> None:
-    outer, trainers, plan, model = builder.outer, builder.trainers, data.plan, builder.model()
+    outer = builder.outer
+    trainers = builder.trainers
+    plan = data.plan
+    model = builder.model()
     stops = [callback for callback in trainers.callbacks_for(model) if is_kind(callback, "EarlyStopping")]
     subclasses = [type(c).__name__ for c in stops if type(c) is not package(outer).callbacks.EarlyStopping]
     reasons = {
@@ -52,7 +55,8 @@ def require_within_limits(builder: Builder, data: FoldData, *, at_any_size: bool
 
 def require_plain_validation(builder: Builder, data: FoldData) -> None:
     """For when a figure is monitored. Otherwise stacked folds do not validate."""
-    settings, loaders = builder.trainers.settings, validation_loaders(builder, data)
+    settings = builder.trainers.settings
+    loaders = validation_loaders(builder, data)
     if len(loaders) > 1:
         raise NotBatchableError("a figure is monitored, and there are several validation loaders")
     if loaders and not (repr(settings.get("val_check_interval")) == "1.0" and settings["check_val_every_n_epoch"]):

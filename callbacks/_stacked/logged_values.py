@@ -20,7 +20,8 @@ class Log:
     """A module's `self.log`. It holds what one step or hook has logged under the `monitored` names."""
 
     def __init__(self, monitored: Collection[str]) -> None:
-        self.monitored, self.in_training = monitored, True
+        self.monitored = monitored
+        self.in_training = True
         self.metrics: dict[int, Metric] = {}  # all that were logged, since Lightning resets them
         self._logged: dict[Entry, Any] = {}
 
@@ -57,7 +58,8 @@ class Log:
             self.log(name, value, *args, **options)
 
     def take(self) -> dict[Entry, Any]:
-        logged, self._logged = self._logged, {}
+        logged = self._logged
+        self._logged = {}
         return logged
 
 

@@ -61,10 +61,12 @@ def treats_members_alone(optimiser: Optimizer) -> bool:
     with isolated_rng(0):
         stacks = [torch.randn(2, *weight.shape).to(weight) for weight in weights_of(optimiser)]
         gradients = [torch.randn_like(stack) for stack in stacks]
-    starts, alone = [stack[0].clone() for stack in stacks], [stack[0].clone() for stack in stacks]
+    starts = [stack[0].clone() for stack in stacks]
+    alone = [stack[0].clone() for stack in stacks]
     for stack, weight, gradient in zip(stacks, alone, gradients, strict=True):
         gradient[1] *= 100
-        stack.grad, weight.grad = gradient, gradient[0].clone()
+        stack.grad = gradient
+        weight.grad = gradient[0].clone()
     try:
         for twin in (_as_stacked(_copy_over(optimiser, stacks)), _copy_over(optimiser, alone)):
             for group in twin.param_groups:
@@ -84,9 +86,12 @@ class StackedOptimiser:
     """
 
     def __init__(self, model_optimiser: Optimizer, weights: Sequence[Tensor], clipping: Mapping[str, Any]) -> None:
-        self._source, self.weights = model_optimiser, weights
-        self._clip, self._by_value = clipping["gradient_clip_val"], clipping["gradient_clip_algorithm"] == "value"
-        self._is_shared, self._forced = treats_members_alone(model_optimiser), dict[str, Any]()
+        self._source = model_optimiser
+        self.weights = weights
+        self._clip = clipping["gradient_clip_val"]
+        self._by_value = clipping["gradient_clip_algorithm"] == "value"
+        self._is_shared = treats_members_alone(model_optimiser)
+        self._forced: dict[str, Any] = {}
         if self._is_shared:
             self._copies = [_as_stacked(_copy_over(model_optimiser, weights))]
             if _can_be_fused(model_optimiser):

@@ -26,7 +26,8 @@ class Progress:
 
     @staticmethod
     def of(settings: Mapping[str, Any], loader_length: int) -> "Progress":
-        epochs, steps = settings["max_epochs"], settings["max_steps"]
+        epochs = settings["max_epochs"]
+        steps = settings["max_steps"]
         if epochs is None:
             epochs = 1000 if steps == -1 else -1
         batches = limited(loader_length, settings["limit_train_batches"])
@@ -56,7 +57,8 @@ class Progress:
 
     def each_step(self) -> Iterator[range]:
         """For each step of the optimiser in this epoch, the indices of its batches."""
-        batches, size = self.num_training_batches, self.accumulate_grad_batches
+        batches = self.num_training_batches
+        size = self.accumulate_grad_batches
         for start in range(0, batches, size):
             if self.global_step == self.max_steps:
                 return

@@ -75,7 +75,10 @@ class Reads(TorchFunctionMode):
         self, state: Sequence[Tensor], failed: set[Any], choice: Choice = constant, only: Read | None = None
     ) -> None:
         super().__init__()
-        self._state, self._failed, self._choice, self._only = state, failed, choice, only
+        self._state = state
+        self._failed = failed
+        self._choice = choice
+        self._only = only
         self.found: list[Read] = []
 
     def probes(self, turn: int) -> Iterator[Choice]:
@@ -89,7 +92,8 @@ class Reads(TorchFunctionMode):
             yield lambda values: values[turn // 2 % len(values)]
 
     def __torch_function__(self, func: Any, types: Sequence[type], args: Any = (), kwargs: Any = None) -> Any:
-        kwargs, name = kwargs or {}, getattr(func, "__name__", "")
+        kwargs = kwargs or {}
+        name = getattr(func, "__name__", "")
         if Figure in types:
             args, kwargs = tree_map(lambda leaf: self._figure(leaf, name), (args, kwargs))
         if func in OWN_FORMS:

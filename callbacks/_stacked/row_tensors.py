@@ -47,7 +47,9 @@ class RowTensors:
     """
 
     def __init__(self, source: LoaderRows, rows: Indices, device: torch.device) -> None:
-        self._source, self._rows, self._device = source, rows, device
+        self._source = source
+        self._rows = rows
+        self._device = device
         first = next(self._collated([rows[: source.batch_size]]))
         self.form = BatchForm(first)
         self._extents: Tensor | None = None  # (rows, axes), if rows are padded
@@ -70,7 +72,8 @@ class RowTensors:
         return self._extents is not None
 
     def _collated(self, batches: Sequence[Indices]) -> Iterator[Any]:
-        indices, loader = [rows.tolist() for rows in batches], self._source.loader
+        indices = [rows.tolist() for rows in batches]
+        loader = self._source.loader
         options: dict[str, Any] = {"collate_fn": loader.collate_fn, "generator": torch.Generator()}
         return iter(DataLoader(loader.dataset, batch_sampler=indices, **options))
 
@@ -89,11 +92,13 @@ class RowTensors:
             self._extents = torch.tensor(shapes)
 
     def _try_batches(self) -> None:
-        rng, size = np.random.default_rng(0), min(self._source.batch_size, len(self._rows))
+        rng = np.random.default_rng(0)
+        size = min(self._source.batch_size, len(self._rows))
         sizes = [size, max(1, size // 2), min(2, size)]
         places = [rng.choice(len(self._rows), sizes[k % 3], replace=False) for k in range(TRIED_BATCHES)]
         for own, batch in zip(places, self._collated([self._rows[own] for own in places]), strict=True):
-            expected, found = self.form.tensors(batch), self.take(torch.from_numpy(own)[None])
+            expected = self.form.tensors(batch)
+            found = self.take(torch.from_numpy(own)[None])
             self._require(len(found) == len(expected) and all(map(same_values, expected, (t[0] for t in found))))
 
     def _require(self, holds: bool) -> None:

@@ -64,14 +64,18 @@ class Stack:
     def __init__(
         self, lead: BareModule, datamodule: Any, members: Sequence[nn.Module], clipping: Mapping[str, Any]
     ) -> None:
-        self.lead, self._slots, stacked = lead, slots_of(lead.model), dict[int, Tensor]()
+        self.lead = lead
+        self._slots = slots_of(lead.model)
+        stacked: dict[int, Tensor] = {}
         for (holder, name), *others in zip(self._slots, *map(slots_of, members), strict=True):
-            own, tensors = holder[name], [other[key] for other, key in others]
+            own = holder[name]
+            tensors = [other[key] for other, key in others]
             if id(own) not in stacked:  # weights may be tied
                 stacked[id(own)] = whole = torch.stack([t.detach() for t in tensors]).requires_grad_(own.requires_grad)
                 for tensor, view in zip(tensors, whole.detach(), strict=True):
                     tensor.data = view
-        self.tensors, places = list(stacked.values()), list(stacked)
+        self.tensors = list(stacked.values())
+        places = list(stacked)
         self._places = [places.index(id(holder[name])) for holder, name in self._slots]
         if any(id(weight) not in stacked for weight in weights_of(lead.optimiser)):
             raise NotBatchableError(f"{self._name('configure_optimizers')} optimises a tensor that no layer holds")
@@ -82,7 +86,9 @@ class Stack:
             if weight.requires_grad:  # a step that gets at it by another way than its layer then has no finite loss
                 weight.data = torch.full_like(weight, torch.nan)
         silence_metrics(lead.model)
-        self._step, self._failed_calls, self._reads_values = lead.step("training_step"), set[Any](), False
+        self._step = lead.step("training_step")
+        self._failed_calls: set[Any] = set()
+        self._reads_values = False
         self.attributes = FixedAttributes({"": lead.model, "datamodule": datamodule})
         #: The attributes that the step has changed, and that were put back.
         self.forgotten: dict[str, None] = {}
@@ -98,7 +104,8 @@ class Stack:
         tensors = self.tensors
         if batches.members is not None:
             tensors = [tensor.index_select(0, batches.members) for tensor in tensors]
-        start, reads = self._moment(tensors) if self._reads_values else None, Reads(tensors, self._failed_calls)
+        start = self._moment(tensors) if self._reads_values else None
+        reads = Reads(tensors, self._failed_calls)
         versions = [tensor._version for tensor in tensors]
         settings = settings_of(self.lead.optimiser) if self.lead.on_plateau else None
         outcome = self._run(tensors, batches, reads)
@@ -124,7 +131,8 @@ class Stack:
 
         def one_member(own: list[Tensor], leaves: list[Tensor]) -> list[Tensor]:
             with reads:
-                loss, logged = self.loss(own, batches.form.build(leaves), batches.batch_idx), self.lead.log.take()
+                loss = self.loss(own, batches.form.build(leaves), batches.batch_idx)
+                logged = self.lead.log.take()
                 entries.extend(logged)
                 return [loss, *(torch.as_tensor(value).detach().reshape(()) for value in logged.values())]
 

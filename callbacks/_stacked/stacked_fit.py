@@ -31,7 +31,9 @@ class Member:
     def __init__(
         self, builder: Builder, model: L.LightningModule, progress: Progress, rows: Tensor, loader: DataLoader[Any]
     ) -> None:
-        self.bare, self.rows, self.loader = builder.bare(model, progress), rows, loader
+        self.bare = builder.bare(model, progress)
+        self.rows = rows
+        self.loader = loader
         self.early_stopping = builder.early_stopping(model)
         self.latest: dict[str, float] = {}
         self.training_figures = Figures(self.latest)
@@ -61,7 +63,10 @@ class StackedFit:
     """All members have this `progress`, and so the same number of batches in an epoch."""
 
     def __init__(self, builder: Builder, members: Sequence[Member], progress: Progress, table: RowTensors) -> None:
-        self._builder, self._members, self._table, self.progress = builder, members, table, progress
+        self._builder = builder
+        self._members = members
+        self._table = table
+        self.progress = progress
         self._settings = builder.trainers.settings
         self.stack = builder.stack([member.bare.model for member in members], progress)
         self._has_own_rates = bool(self.stack.lead.on_plateau)
@@ -83,7 +88,8 @@ class StackedFit:
         return [member for member in self._members if not member.is_done]
 
     def _train_epoch(self) -> None:
-        stack, orders = self.stack, [member.next_order() for member in self._members]
+        stack = self.stack
+        orders = [member.next_order() for member in self._members]
         common = torch.stack([order[: min(map(len, orders))] for order in orders])
         scheduled = [stack.lead, *(member.bare for member in self._members if self._has_own_rates)]
         for indices in self.progress.each_step():
@@ -105,12 +111,14 @@ class StackedFit:
     def _alike(self, orders: list[Tensor], common: Tensor, index: int) -> Iterator[tuple[Tensor | None, Tensor]]:
         """The members whose batches have one shape, with their rows. Last batches and padded ones may differ."""
         size = self._members[0].loader.batch_size or 1
-        start, end = index * size, (index + 1) * size
+        start = index * size
+        end = (index + 1) * size
         if end <= common.shape[1]:
             if not self._table.is_padded:
                 yield None, common[:, start:end]
                 return
-            rows, shapes = list(common[:, start:end]), self._table.shapes(common[:, start:end])
+            rows = list(common[:, start:end])
+            shapes = self._table.shapes(common[:, start:end])
         else:
             rows = [order[start:end] for order in orders]
             shapes = [self._table.shapes(own[None])[0] for own in rows]
@@ -136,7 +144,8 @@ class StackedFit:
     def _end_epoch(self, validation: Any) -> None:
         if not self.stack.lead.log.monitored:
             return
-        epochs, every = self.progress.current_epoch + 1, self._settings["check_val_every_n_epoch"]
+        epochs = self.progress.current_epoch + 1
+        every = self._settings["check_val_every_n_epoch"]
         validates = validation is not None and epochs % every == 0
         if validates:
             self._validate(validation)

@@ -47,9 +47,13 @@ class Together:
     """
 
     def __init__(self, context: FoldContext, data: FoldData, *, required: bool) -> None:
-        self._context, self._data, self._required = context, data, required
-        self._builder, self._fallback = Builder(context, data.plan.settings), OneByOne(context, data)
-        self._record, self._fitted = Record(), nn.Module()
+        self._context = context
+        self._data = data
+        self._required = required
+        self._builder = Builder(context, data.plan.settings)
+        self._fallback = OneByOne(context, data)
+        self._record = Record()
+        self._fitted = nn.Module()
         self._objection: Exception | None = None
         self._is_announced = False
         with self._noting_objection():
@@ -61,14 +65,16 @@ class Together:
     def recording_fold(self, trainer: L.Trainer, model: L.LightningModule) -> Iterator[None]:
         if self._objection is None:
             recorder = Recorder(trainer, model)
-            self._record, self._fitted = recorder.record, model
+            self._record = recorder.record
+            self._fitted = model
             with recorder.recording():
                 yield
         else:
             yield
 
     def judge_rehearsal(self, predict: Predict) -> None:
-        self._predict, source = predict, self._data.plan.source
+        self._predict = predict
+        source = self._data.plan.source
         if self._objection is None:
             with self._noting_objection(), self._apart(rehearsal=True):
                 RowTensors(source, source.sample(TRIED_BATCHES * source.batch_size), torch.device("cpu"))
@@ -77,13 +83,15 @@ class Together:
                     raise NotBatchableError("a step does too much arithmetic to gain from stacking")
                 if self._builder.bare(self._builder.model(), self._progress_of(0)).log.monitored:
                     limits.require_plain_validation(self._builder, self._data)
-        self._record, self._fitted = Record(), nn.Module()
+        self._record = Record()
+        self._fitted = nn.Module()
         self._announce()
 
     @contextmanager
     def recording_main_fit(self) -> Iterator[None]:
         outer = self._builder.outer
-        self._fitted, memory = outer.lightning_module, memory_of(outer)
+        self._fitted = outer.lightning_module
+        memory = memory_of(outer)
         if self._objection is not None:
             yield
         elif "record" in memory:  # another callback is recording this fit
@@ -108,7 +116,8 @@ class Together:
 
     def for_rows(self, fallback: OneByOne, data: FoldData) -> "Together":
         """Those that the main fit has ended with."""
-        self._fallback, self._data = fallback, data
+        self._fallback = fallback
+        self._data = data
         return self
 
     def train(self, folds: Sequence[int], progress: FoldProgress) -> TrainedFolds:
@@ -129,7 +138,8 @@ class Together:
             yield self._context.start.trained(fold, [model.eval() for model in models])
 
     def _train_on_evidence(self, progress: FoldProgress) -> list[list[Member]]:
-        builder, source = self._builder, self._data.plan.source
+        builder = self._builder
+        source = self._data.plan.source
         limits.require_within_limits(builder, self._data, at_any_size=self._required)
         is_compiled = private.compiler_of(builder.outer.lightning_module) is not None  # it draws in a way of its own
         if self._record.objection is None and (is_compiled or not self._record.is_whole):
@@ -162,8 +172,11 @@ class Together:
 
     def _train_all(self, table: RowTensors, shown: FoldProgress) -> tuple[list[list[Member]], list[StackedFit]]:
         """Even if a resumed run needs only some: each member's random draws depend on its place in the stack."""
-        builder, data, fits = self._builder, self._data, []
-        folds, by_fold = range(len(data.plan.folds)), dict[int, list[Member]]()
+        builder = self._builder
+        data = self._data
+        fits = []
+        folds = range(len(data.plan.folds))
+        by_fold: dict[int, list[Member]] = {}
         with self._apart(rehearsal=False):
             lengths = [len(data.training_loader(fold, workers=False)) for fold in folds]
             validation = next(iter(limits.validation_loaders(builder, data)), None)
@@ -180,9 +193,11 @@ class Together:
         return Progress.of(self._builder.trainers.settings_for(batches), batches)
 
     def _members_of(self, fold: int, progress: Progress) -> list[Member]:
-        members, rows = [], torch.from_numpy(self._data.plan.folds[fold].training)
+        members = []
+        rows = torch.from_numpy(self._data.plan.folds[fold].training)
         for network in range(self._data.plan.settings.networks):
-            model, loader = self._builder.model(fold, network), self._data.training_loader(fold, workers=False)
+            model = self._builder.model(fold, network)
+            loader = self._data.training_loader(fold, workers=False)
             members.append(Member(self._builder, model, progress, rows, loader))
             self._context.start.see_first_step(model, fold, network, rehearsal=False)
         return members
@@ -215,7 +230,8 @@ class Together:
                 "or False to train them one by one."
             ) from self._objection
         line = f"The folds train one by one, because {reason}."
-        networks, fits = self._data.plan.settings.networks, self._fits()
+        networks = self._data.plan.settings.networks
+        fits = self._fits()
         if networks > 1 and fits > MOST_FITS:
             warn(
                 f"{line} With models_per_fold={networks} that takes about {fits:.0f} times as long as the main fit. "

@@ -27,7 +27,9 @@ def _rows_in(batch: Any) -> int:
 @torch.no_grad()
 def validate(member: BareModule, batches: Sequence[tuple[Any, int]], latest: dict[str, float]) -> None:
     """With the member's own metrics, and the two hooks that gather figures. Those that are monitored go to `latest`."""
-    model, log, figures = member.model.eval(), member.log, Figures(latest)
+    model = member.model.eval()
+    log = member.log
+    figures = Figures(latest)
     step = member.step("validation_step")
 
     def gather(rows: int) -> None:

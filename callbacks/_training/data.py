@@ -28,7 +28,8 @@ class FoldData:
     batch_norm_ranks: int  # over how many ranks a batch norm's batches are spread; 0 without batch norm
 
     def training_loader(self, fold: int, *, workers: bool = True) -> DataLoader[Any]:
-        source, rows = self.plan.source, self.plan.training_rows(fold)
+        source = self.plan.source
+        rows = self.plan.training_rows(fold)
         subset = fold_view(source.dataset, rows)
         if self.loader_factory is not None:
             loader: DataLoader[Any] = self.loader_factory(subset)
@@ -89,7 +90,8 @@ def _training_rows(loader: Any, loader_factory: Callable[..., Any] | None) -> Lo
 
 def _require_batches(data: FoldData, ranks: int) -> None:
     smallest = min(range(len(data.plan.folds)), key=lambda fold: len(data.plan.folds[fold].training))
-    rows, loader = len(data.plan.folds[smallest].training), data.training_loader(smallest)
+    rows = len(data.plan.folds[smallest].training)
+    loader = data.training_loader(smallest)
     if data.loader_factory is not None:
         if not isinstance(loader, DataLoader) or len(loader.dataset) > rows:  # type: ignore[arg-type]
             raise ValueError("Expected loader_factory to return a DataLoader over the Subset that it is given.")

@@ -59,7 +59,8 @@ class RehearsalStop(Callback):
         if not (trainer.is_last_batch or (trainer.fit_loop.total_batch_idx + 1 >= BATCHES and trainer.global_step)):
             return
         self.cut_short = trainer.should_stop = True
-        trainer.fit_loop.min_epochs, trainer.fit_loop.epoch_loop.min_steps = 0, None
+        trainer.fit_loop.min_epochs = 0
+        trainer.fit_loop.epoch_loop.min_steps = None
         trainer.check_val_every_n_epoch = trainer.check_val_every_n_epoch and 1
         checkpointing: list[Any] = trainer.checkpoint_callbacks
         for callback in checkpointing:
@@ -115,9 +116,11 @@ def tell_how_networks_differ(fold_trainer: OneByOne, plan: FoldPlan, first: nn.M
         layers = listed(layers_of(start.drawn), most=MOST_LAYERS_NAMED)
         rank_zero_info(f"A fold's networks start from other draws of {layers}. All other weights start as yours did.")
         return
-    cause, advice = "No layer is known to be freshly drawn", "Pass model_factory=, a function that draws new weights."
+    cause = "No layer is known to be freshly drawn"
+    advice = "Pass model_factory=, a function that draws new weights."
     if start.template is None:
-        cause, advice = "model_factory gives the same weights each time", "Have it set no seed of its own."
+        cause = "model_factory gives the same weights each time"
+        advice = "Have it set no seed of its own."
     second = None
     if first is not None:
         with suppress(Exception):  # the first needed a whole fit

@@ -70,7 +70,8 @@ class FoldTrainers:
     """Made at set-up, before the main fit has changed its settings or its callbacks."""
 
     def __init__(self, trainer: L.Trainer, factory: Callable[[], Any] | None) -> None:
-        self.outer, self._factory = trainer, factory
+        self.outer = trainer
+        self._factory = factory
         self.settings = {name: getattr(trainer, name) for name in INHERITED if hasattr(trainer, name)}
         #: Most folds need no checkpoints, which can take longer than their epochs. They get them once a hook asks.
         self.save_checkpoints = False
@@ -90,8 +91,10 @@ class FoldTrainers:
 
     def see_many_rows(self, plan: FoldPlan) -> bool:
         """Folds that train on their first few rows alone may have those in common, and rightly end alike."""
-        rows, size = len(plan.folds[0].training), plan.source.batch_size
-        steps, limit = self.settings["max_steps"], self.settings["limit_train_batches"]
+        rows = len(plan.folds[0].training)
+        size = plan.source.batch_size
+        steps = self.settings["max_steps"]
+        limit = self.settings["limit_train_batches"]
         seen = min(steps * size if steps > 0 else rows, limit * (size if isinstance(limit, int) else rows))
         return bool(seen >= min(rows, 20 * len(plan.folds)))
 
@@ -100,7 +103,8 @@ class FoldTrainers:
 
     def _from_factory(self) -> Any:
         assert self._factory is not None
-        inner, outer = self._factory(), self.outer
+        inner = self._factory()
+        outer = self.outer
         if not isinstance(inner, package(outer).Trainer) or inner is outer or is_fold(inner):
             raise TypeError(
                 f"Expected trainer_factory to return a new {package(outer).__name__}.Trainer each time, "
@@ -117,7 +121,8 @@ class FoldTrainers:
     def settings_for(self, batches: int) -> dict[str, Any]:
         """A fold has fewer batches than the outer run, and Lightning refuses limits that then leave none."""
         settings = {name: value for name, value in self.settings.items() if name != "precision"}
-        limit, interval = settings["limit_train_batches"], settings.get("val_check_interval")
+        limit = settings["limit_train_batches"]
+        interval = settings.get("val_check_interval")
         if isinstance(limit, float) and 0 < limit * batches < 1:
             limit = settings["limit_train_batches"] = 1
         batches = int(limit * batches) if isinstance(limit, float) else min(limit, batches)
@@ -220,7 +225,8 @@ class FoldTrainers:
         configure = model.configure_callbacks
 
         def configure_callbacks() -> list[Any]:
-            found, dormant = configure(), not self.save_checkpoints
+            found = configure()
+            dormant = not self.save_checkpoints
             kept = filter(is_kept, found if isinstance(found, Sequence) else [found])
             plain = [plain_checkpointing(inner, c, dormant) if is_kind(c, "ModelCheckpoint") else c for c in kept]
             if any(is_kind(callback, "ModelCheckpoint") for callback in plain):
@@ -236,7 +242,8 @@ def _silent_logger(lightning: Any) -> Any:
     class SilentLogger(lightning.loggers.logger.DummyLogger):  # type: ignore[misc]
         """Logs nothing, and has the folders that hooks ask a logger for."""
 
-        name, version = "fold", 0
+        name = "fold"
+        version = 0
         save_dir = log_dir = root_dir = property(lambda self: self._folder)
 
         def __init__(self, folder: str) -> None:
@@ -290,10 +297,8 @@ def serving_one_fold(datamodule: Any, loader: Any, validation: Any, dataset: Any
 def _nested() -> Iterator[None]:
     """Keep a further Trainer from repeating Lightning's notices, and from changing the settings of the process."""
     names = ("lightning.pytorch", "lightning.fabric", "pytorch_lightning", "lightning_fabric")
-    strict, lenient = (
-        torch.are_deterministic_algorithms_enabled(),
-        torch.is_deterministic_algorithms_warn_only_enabled(),
-    )
+    strict = torch.are_deterministic_algorithms_enabled()
+    lenient = torch.is_deterministic_algorithms_warn_only_enabled()
     with ExitStack() as undo, warnings.catch_warnings():
         warnings.simplefilter("ignore", PossibleUserWarning)
         for logger in map(logging.getLogger, names):

@@ -27,7 +27,9 @@ class FoldFolder:
     def __init__(self, root: str, main_began: float, leftovers: Leftovers) -> None:
         self.root = os.path.realpath(root)
         self.kept = KeptFiles(self.root)
-        self._main_began, self._began, self._leftovers = main_began, time.time(), leftovers
+        self._main_began = main_began
+        self._began = time.time()
+        self._leftovers = leftovers
         self._own_folders = [self.root]
         self._checkpoint_folders: list[str] = []
         self._saves_checkpoints = False

@@ -38,7 +38,9 @@ class LoadedWeights:
     """Calls `found(path)` if this model, or any layer that this thread runs, has got weights from a noted file."""
 
     def __init__(self, model: nn.Module, found: Callable[[str], None]) -> None:
-        self._model, self._found, self._thread = model, found, threading.current_thread()
+        self._model = model
+        self._found = found
+        self._thread = threading.current_thread()
         #: By file: when it was saved, and the weights that the model had before it was read.
         self._noted: dict[str, tuple[int | None, set[bytes]]] = {}
         self._examined: set[tuple[int, int]] = set()  # layers, each with the epoch

@@ -23,7 +23,8 @@ from .._lightning.copies import copy_module
 from .._lightning.internals import own_loaders, reloads_loaders
 from .data import FoldData
 
-FEWEST_COMPARED_ROWS, COMPARED_ROWS = 30, 128
+FEWEST_COMPARED_ROWS = 30
+COMPARED_ROWS = 128
 
 
 class MainFitRecord:

@@ -39,8 +39,11 @@ class _ShowsSteps(Callback):
 
 class OneByOne:
     def __init__(self, context: FoldContext, data: FoldData) -> None:
-        self.context, self._data = context, data
-        self._trainers, self._start, self._outer = context.trainers, context.start, context.trainers.outer
+        self.context = context
+        self._data = data
+        self._trainers = context.trainers
+        self._start = context.start
+        self._outer = context.trainers.outer
         #: Whether `max_time` has stopped a fold.
         self.short_of_time = False
 
@@ -92,12 +95,15 @@ class OneByOne:
         watched: bool,
         around: Around | None,
     ) -> L.LightningModule:
-        outer, data = self._outer, self._data
-        module, datamodule = outer.lightning_module, hooking_datamodule(outer)
+        outer = self._outer
+        data = self._data
+        module = outer.lightning_module
+        datamodule = hooking_datamodule(outer)
         with ExitStack() as stack:
             stack.enter_context(self._confined(data.plan.settings.seed_of(fold, network), files, rehearsal))
             stack.enter_context(failing_together(outer))
-            model, loader = self._start.new_model(network), data.training_loader(fold, workers=not watched)
+            model = self._start.new_model(network)
+            loader = data.training_loader(fold, workers=not watched)
             validation = detached_loaders(outer, data.validation, workers=not watched)
             batches = len(loader) // outer.world_size
             inner = stack.enter_context(
@@ -131,7 +137,8 @@ class OneByOne:
 
     @contextmanager
     def _confined(self, seed: int, files: FoldFolder, rehearsal: bool) -> Iterator[None]:
-        outer, data = self._outer, self._data
+        outer = self._outer
+        data = self._data
         roots = [data.plan.source.loader, data.validation, hooking_datamodule(outer), outer.lightning_module]
         with (
             isolated_rng(seed),

@@ -34,7 +34,9 @@ def freshly_drawn(model: nn.Module, writes: Mapping[str, int]) -> Bounds:
 
     Weights that were never written have come by a copy. They count only if no matrix of the model has been trained.
     """
-    found, trainable, is_untrained = dict[str, float](), trainable_weights(model), True
+    found: dict[str, float] = {}
+    trainable = trainable_weights(model)
+    is_untrained = True
     for prefix, layer in model.named_modules():
         weights = {name: w for name, w in layer.named_parameters(prefix, recurse=False) if is_plain(w) and w.numel()}
         matrices = {name: weight for name, weight in weights.items() if weight.ndim > 1}
@@ -49,7 +51,8 @@ def freshly_drawn(model: nn.Module, writes: Mapping[str, int]) -> Bounds:
 
 def _bounds_for(layer: nn.Module, matrix: Tensor) -> dict[float, int]:
     """Those of torch's initialisers, each with the writes that it takes: one as the layer is built, and one more."""
-    fan_in, fan_out = matrix[0].numel(), matrix[:, 0].numel()
+    fan_in = matrix[0].numel()
+    fan_out = matrix[:, 0].numel()
     chosen = [gain * math.sqrt(6 / fan) for gain in GAINS for fan in (fan_in + fan_out, 2 * fan_in, 2 * fan_out)]
     default = 1 / math.sqrt(layer.hidden_size if isinstance(layer, nn.RNNBase | nn.RNNCellBase) else fan_in)
     return {default: 1} | dict.fromkeys(chosen, 2)

@@ -20,7 +20,8 @@ from .leftovers import Leftovers
 
 def _places(run: Run) -> list[str]:
     """Beside the run's other files if those are local, since all ranks can reach them and there is room."""
-    beside, temporary = run.working_path(".scratch"), os.path.join(tempfile.gettempdir(), f"{run.name}.scratch")
+    beside = run.working_path(".scratch")
+    temporary = os.path.join(tempfile.gettempdir(), f"{run.name}.scratch")
     return [temporary] if beside is None or "://" in beside else [beside, temporary]
 
 

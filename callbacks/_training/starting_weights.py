@@ -81,7 +81,9 @@ class StartingPoint:
     def __init__(
         self, trainer: L.Trainer, factory: Callable[..., Any] | None, initial: Mapping[str, Any] | None
     ) -> None:
-        self._trainer, self._factory, module = trainer, factory, trainer.lightning_module
+        self._trainer = trainer
+        self._factory = factory
+        module = trainer.lightning_module
         self.template: L.LightningModule | None = None
         self.dry_run_start: WeightSnapshot = {}
         #: The weights in which a fold's further networks differ from its first. A factory's are never drawn again.

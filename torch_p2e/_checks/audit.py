@@ -123,7 +123,8 @@ def conclude(method: ConformalMethod, parts: Sequence[Evidence], design: Design,
     trials = math.ceil(rows / design.rows_per_group)
     by_misses = _p_of_misses(misses / design.rows_per_group, trials, expected / rows, scores)
     by_ranks = math.erfc(shortfall / rows / math.sqrt((1 / trials + 1 / scores) / 6)) / 2
-    p_value, coverage = min(1.0, 2 * by_misses, 2 * by_ranks), covered / rows
+    p_value = min(1.0, 2 * by_misses, 2 * by_ranks)
+    coverage = covered / rows
     if design.is_weighted:
         # Samples like those that calibrate have uniform ranks, and those of the shifted population are covered.
         p_value = max(p_value, _p_of_misses((rows - covered) / design.rows_per_group, trials, float(alpha), scores))

@@ -32,7 +32,8 @@ class _OddBatches:
     """Picks the few batches that are worth a forward pass. The first one with a NaN always is."""
 
     def __init__(self) -> None:
-        self._kinds, self._has_met_nan = set[object](), False
+        self._kinds: set[object] = set()
+        self._has_met_nan = False
 
     def is_new(self, tensors: list[Tensor], rows: int, *, finite: bool) -> bool:
         kind = (finite, rows == 1, *(tensor.shape[1:] for tensor in tensors))
@@ -49,8 +50,11 @@ def check_targets(scorer: Scorer, task: Task, model: nn.Module, first: Scored, b
 
     It gives the number of rows in which the best-recorded output is known, or None if there were no rows.
     """
-    odd, rows, known = _OddBatches(), 0, torch.zeros((), dtype=torch.int64, device="cpu")
-    layout, values = task.layout(first.outputs[0]), torch.empty(0, device="cpu")
+    odd = _OddBatches()
+    rows = 0
+    known = torch.zeros((), dtype=torch.int64, device="cpu")
+    layout = task.layout(first.outputs[0])
+    values = torch.empty(0, device="cpu")
     for raw in batches:
         target = scorer.target(raw).cpu()
         if not task.pooled:
@@ -58,7 +62,8 @@ def check_targets(scorer: Scorer, task: Task, model: nn.Module, first: Scored, b
         y = target.reshape(len(target), math.prod(target.shape[1:]))
         missing = task.missing(y)
         task.require_possible_targets(y, layout, missing | y.isinf())
-        rows, known = rows + len(y), known + ((~missing).any(dim=1) if task.pooled else ~missing).sum(dim=0)
+        rows = rows + len(y)
+        known = known + ((~missing).any(dim=1) if task.pooled else ~missing).sum(dim=0)
         values = values if len(values) > 2 else torch.cat([values, y[~missing].float()]).unique()
         tensors = [leaf for leaf in tree_leaves(raw) if isinstance(leaf, Tensor) and leaf.layout == torch.strided]
         finite = sum(not _is_finite(tensor) for tensor in tensors) <= (not _is_finite(y))  # the target aside
@@ -114,7 +119,8 @@ def _mixes_targets(scorer: Scorer, source: LoaderRows) -> bool:
         items = [source.dataset[row] for row in source.sample(SAMPLES_READ).tolist()]
         for seed in range(READS):
             with isolated_rng(seed):
-                whole, halves = targets(items), torch.cat([targets(items[::2]), targets(items[1::2])])
+                whole = targets(items)
+                halves = torch.cat([targets(items[::2]), targets(items[1::2])])
             if whole.shape == halves.shape and not alike(whole.sort().values, halves.sort().values):
                 return True
     return False

@@ -35,7 +35,10 @@ class _Watch(TorchDispatchMode):
 
     def __init__(self, learned: dict[Any, str], held: dict[Any, str], predicting: Callable[[], bool], advice: str):
         super().__init__()  # type: ignore[no-untyped-call]
-        self._learned, self._held, self._predicting, self._advice = learned, held, predicting, advice
+        self._learned = learned
+        self._held = held
+        self._predicting = predicting
+        self._advice = advice
         self.error: DependenceError | None = None
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -103,6 +106,7 @@ def require_separate(
 
 
 def _have_equal_weights(first: nn.Module, second: nn.Module) -> bool:
-    own, theirs = dict(first.named_parameters()), dict(second.named_parameters())
+    own = dict(first.named_parameters())
+    theirs = dict(second.named_parameters())
     # The last layers are the likeliest to differ.
     return bool(own) and own.keys() == theirs.keys() and all(same_values(own[k], theirs[k]) for k in reversed(own))

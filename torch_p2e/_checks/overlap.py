@@ -40,7 +40,8 @@ def _identities(loader: LoaderRows) -> dict[int, Indices]:
         owner = id(dataset)
         if type(dataset) is TensorDataset and (x := dataset.tensors[0]).layout == torch.strided and x.stride(0):
             # Slices of one tensor are different datasets, but their rows keep their addresses.
-            owner, rows = 0, x.data_ptr() + rows * x.stride(0) * x.element_size()
+            owner = 0
+            rows = x.data_ptr() + rows * x.stride(0) * x.element_size()
         found.setdefault(owner, []).append(rows)
     return {owner: np.concatenate(parts) for owner, parts in found.items()}
 
@@ -62,15 +63,18 @@ def repeated_rows(loader: LoaderRows) -> int:
 
 def shared_rows(first: Any, second: Any) -> int:
     """How many rows of the first loader the second also reads; 0 when that cannot be seen."""
-    one, other = try_read_loader(first), try_read_loader(second)
+    one = try_read_loader(first)
+    other = try_read_loader(second)
     if one is None or other is None:
         stream = getattr(first, "dataset", None)
         return int(first is second or (isinstance(stream, IterableDataset) and stream is getattr(second, "dataset", 0)))
-    these, those = _identities(one), _identities(other)
+    these = _identities(one)
+    those = _identities(other)
     if shared := sum(len(np.intersect1d(these[owner], those[owner])) for owner in these.keys() & those.keys()):
         return shared
     # Copies of rows have new addresses. Equal values prove something only where rows do not otherwise repeat.
-    mine, theirs = _contents(one), _contents(other)
+    mine = _contents(one)
+    theirs = _contents(other)
     distinct = len(set(mine)) == len(mine) and len(set(theirs)) == len(theirs)
     copies = len(set(mine) & set(theirs))
     return copies if distinct and copies >= max(5, len(mine) // 10) else 0

@@ -78,7 +78,8 @@ def validates_in_other_units(scorer: Scorer, model: nn.Module, source: LoaderRow
     if hook is None or getattr(hook, "__qualname__", "").startswith("ModelHooks."):
         return False
     raw = source.first_batch()
-    plain, validating = _preds(scorer, model, raw), _preds(scorer, model, raw, hook)
+    plain = _preds(scorer, model, raw)
+    validating = _preds(scorer, model, raw, hook)
     return plain is not None and validating is not None and is_rescaled(validating, plain)
 
 

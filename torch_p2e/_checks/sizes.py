@@ -18,7 +18,9 @@ from .._data.batches import Scored
 
 #: With fewer known targets than this, an output says too little.
 FEWEST_ROWS = 20
-MOST_ROWS, MOST_OUTPUTS, MOST_VALUES = 2000, 16, 1 << 22
+MOST_ROWS = 2000
+MOST_OUTPUTS = 16
+MOST_VALUES = 1 << 22
 
 
 class Sizes(NamedTuple):
@@ -42,12 +44,15 @@ def sizes_of(task: Task, alpha: float, member: Tensor, target: Tensor) -> list[S
 
 def known_outputs(task: Task, member: Tensor, target: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
     """For each output, or for all that are pooled: the model's outputs, as its score takes them, and their targets."""
-    y, layout = task.read_target(target, member).cpu(), task.layout(member)
+    y = task.read_target(target, member).cpu()
+    layout = task.layout(member)
     rows = max(FEWEST_ROWS, min(MOST_ROWS, MOST_VALUES // max(1, member[:1].numel())))
     stride = max(1, len(y) // rows)
-    y, outputs = y[::stride], task.stack([member[::stride].cpu()], layout, torch.float32)[0]
+    y = y[::stride]
+    outputs = task.stack([member[::stride].cpu()], layout, torch.float32)[0]
     columns = 1 if task.pooled else layout.outputs
-    y, outputs = y.reshape(-1, columns), outputs.reshape(-1, columns, *outputs.shape[1:])
+    y = y.reshape(-1, columns)
+    outputs = outputs.reshape(-1, columns, *outputs.shape[1:])
     for column in range(min(columns, MOST_OUTPUTS)):
         known = ~task.missing(y[:, column]) & ~outputs[:, column].isnan().reshape(len(y), -1).any(dim=1)
         if known.sum() >= FEWEST_ROWS:

@@ -95,7 +95,8 @@ def _shrunk(task: Task, member: Tensor, target: Tensor) -> str | None:
     if not isinstance(task, Regression) or type(task.score).__module__ != Score.__module__:
         return None
     for outputs, y in known_outputs(task, member, target):
-        centres, y = task.score.center(outputs), y.float()
+        centres = task.score.center(outputs)
+        y = y.float()
         if len(y.unique()) > 2 and y.std() > 10 * centres.std() > 0 and rank_correlation(centres, y) > 0.9:
             return f"they follow the targets, but with a spread of {centres.std():.3g} for {y.std():.3g}"
     return None
@@ -105,7 +106,8 @@ def with_main_model(found: Usefulness, folds: Sequence[Sizes], main: Sequence[Si
     """From the sizes of all folds and outputs, and of the fitted module's outputs, on the same validation rows."""
     if not folds or not main or not (best := fmean(own.of_model for own in main)) > 0:
         return found
-    size, no_skill = fmean(own.of_model for own in folds), fmean(own.ignoring_inputs for own in main)
+    size = fmean(own.of_model for own in folds)
+    no_skill = fmean(own.ignoring_inputs for own in main)
     # Folds take fewer steps. Where training is short, that leaves them part of the way behind, but never this far.
     has_gained_little = size > 1.5 * best and no_skill - size < (no_skill - best) / 4 and best < no_skill / 1.5
     is_far_behind = size > 5 * best and size > no_skill / 3

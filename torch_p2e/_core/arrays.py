@@ -107,12 +107,14 @@ def column_names(frame: object) -> list[Any] | None:
 
 def differently_ordered(first: Array, second: Array) -> str | None:
     """The axis, if any, on which two data frames or series have the same labels in another order."""
-    one, other = getattr(first, "index", None), getattr(second, "index", None)
+    one = getattr(first, "index", None)
+    other = getattr(second, "index", None)
     if one is not None and other is not None and hasattr(one, "equals") and hasattr(other, "equals"):
         same_labels = len(one) == len(other) and one.is_unique and other.is_unique and one.isin(other).all()
         if same_labels and not one.equals(other):
             return "index"
-    names, others = column_names(first), column_names(second)
+    names = column_names(first)
+    others = column_names(second)
     if names and others and names != others and len(names) == len(set(names)) and set(names) == set(others):
         return "columns"
     return None

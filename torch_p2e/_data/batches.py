@@ -42,7 +42,9 @@ class Scored(NamedTuple):
     @staticmethod
     def join(batches: Iterable["Scored"], method: SetConfig | None, *, checks: bool = True) -> "Scored":
         """Pooled positions are sampled as the batches come. With `checks`, faults in those left out are refused too."""
-        is_pooled, strata, weights = method is not None and method.task.pooled, [], []
+        is_pooled = method is not None and method.task.pooled
+        strata = []
+        weights = []
 
         def alike() -> Iterator[Scored]:
             first = None

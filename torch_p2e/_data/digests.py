@@ -96,7 +96,8 @@ class RowsDigest:
     """One number for all the rows that pass through `reading`, in any order and over any number of ranks."""
 
     def __init__(self, places: Iterable[str]) -> None:
-        self._places, self.sums = set(places), Counter[str]()
+        self._places = set(places)
+        self.sums: Counter[str] = Counter()
 
     def reading(self, batches: Iterable[Any]) -> Iterator[Any]:
         for batch in batches:

@@ -68,7 +68,8 @@ def replaced(whole: Any, path: Path, value: Any) -> Any:
     """A copy with another value at `path`. It shares everything else."""
     if not path:
         return value
-    step, inner = path[0], replaced(fetch(whole, path[:1]), path[1:], value) if path[1:] else value
+    step = path[0]
+    inner = replaced(fetch(whole, path[:1]), path[1:], value) if path[1:] else value
     if isinstance(whole, tuple):
         items = [inner if k == step else item for k, item in enumerate(whole)]
         return type(whole)(*items) if hasattr(whole, "_fields") else tuple(items)

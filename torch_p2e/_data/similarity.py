@@ -23,7 +23,8 @@ def alike(first: Tensor, second: Tensor) -> bool:
     if first.shape != second.shape:
         return False
     tolerance = 0.02 if first.dtype in (torch.float16, torch.bfloat16) else 1e-3
-    first, second = host_doubles(first).nan_to_num(), host_doubles(second).nan_to_num()
+    first = host_doubles(first).nan_to_num()
+    second = host_doubles(second).nan_to_num()
     return torch.allclose(second, first, rtol=1e-6, atol=tolerance * usual_spread(first))
 
 
@@ -42,7 +43,8 @@ def is_rescaled(first: Tensor, second: Tensor) -> bool:
     """Whether the second is another monotone function of the first, in each output."""
     if first.shape != second.shape or not first.numel():
         return False
-    first, second = host_doubles(first), host_doubles(second)
+    first = host_doubles(first)
+    second = host_doubles(second)
     columns = zip(*(t.reshape(len(t), -1).T[:16] for t in (first, second)), strict=True)
     related = all(rank_correlation(a, b) > 0.98 and a.std() > 0 for a, b in columns)
     return related and bool((first - second).square().mean() > 0.01 * first.square().mean())

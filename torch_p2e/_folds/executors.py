@@ -29,7 +29,8 @@ class _ThisProcess:
 
     @classmethod
     def after_fork(cls) -> None:
-        cls.turn, cls.is_forked = threading.RLock(), True
+        cls.turn = threading.RLock()
+        cls.is_forked = True
 
 
 if hasattr(os, "register_at_fork"):
@@ -47,7 +48,9 @@ def results_from(executor: Executor, job: Callable[[Any], Any], tasks: Mapping[i
 
 
 def _all_at_once(executor: Executor, job: Callable[[Any], Any], tasks: Mapping[int, Any]) -> Generator[Any, None, None]:
-    shipment, futures, lost = _Shipment(job), {}, {}
+    shipment = _Shipment(job)
+    futures = {}
+    lost = {}
     try:
         for fold, task in tasks.items():
             futures[executor.submit(_work, shipment, task, _Settings.of_this_process())] = fold
@@ -134,7 +137,8 @@ class _Shipment:
     """A job that is packed only if the executor pickles it, and then once."""
 
     def __init__(self, job: Callable[[Any], Any]) -> None:
-        self.job, self._sent = job, _Sent()
+        self.job = job
+        self._sent = _Sent()
 
     @cached_property
     def _packed(self) -> bytes:

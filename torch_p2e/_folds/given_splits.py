@@ -18,7 +18,8 @@ from .splitting import Fold
 
 #: A split is refused if its folds' targets are more alike, or less, than all but this share of random ones.
 TOO_EVEN, TOO_UNEVEN = 1e-5, 1e-9
-BINS, SHUFFLES = 10, 200
+BINS = 10
+SHUFFLES = 200
 WHY_BLIND = (
     "A held-out row must be exchangeable with a new one, given the rows that train its model, and a new row's target "
     "has no say in which those are. Use a split that ignores the targets, such as KFold or ShuffleSplit. For a "
@@ -42,10 +43,12 @@ def read_cv(cv: Any) -> Any:
 def given_folds(cv: Any, rows: Indices, length: int, seed: int, groups: NDArray[Any] | None) -> list[Fold]:
     """`rows` are the training rows of a dataset of this `length`. Pairs index that, and a splitter splits those."""
     if isinstance(cv, list):
-        pairs, place = cv, np.full(length, -1)
+        pairs = cv
+        place = np.full(length, -1)
         place[rows] = np.arange(len(rows))
     else:
-        pairs, place = _split_blindly(cv, len(rows), seed, groups), np.arange(len(rows))
+        pairs = _split_blindly(cv, len(rows), seed, groups)
+        place = np.arange(len(rows))
     if not pairs:
         raise ValueError(f"Expected cv to give at least one split, but {cv!r} gave none.")
     folds = [Fold(*(_places(part, place, number) for part in pair)) for number, pair in enumerate(pairs, 1)]
@@ -145,7 +148,8 @@ def require_blind_split(targets: Sequence[Tensor], *, are_labels: bool, may_diff
         return
     chance = gamma(by_chance.mean() ** 2 / by_chance.var(), scale=by_chance.var() / by_chance.mean())
     # Counts are whole numbers, so that a perfect balance is likelier than the smooth curve says.
-    found, rounding = unevenness(kind), min(float((1 / 12 / expected).sum()), by_chance.std() / 2)
+    found = unevenness(kind)
+    rounding = min(float((1 / 12 / expected).sum()), by_chance.std() / 2)
     if chance.cdf(found + rounding) < TOO_EVEN:
         raise ValueError(f"Expected a cv that does not look at the targets, but its folds are stratified. {WHY_BLIND}")
     if not may_differ and chance.sf(found - rounding) < TOO_UNEVEN and found > 3 * by_chance.mean():

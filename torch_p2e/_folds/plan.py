@@ -41,7 +41,10 @@ class FoldSettings:
             raise ValueError(
                 f"Expected models_per_fold to be a whole number of 1 or more, but got {models_per_fold!r}."
             )
-        self.n_folds, self.cv, self.networks, self.seed = int(n_folds), read_cv(cv), int(models_per_fold), as_seed(seed)
+        self.n_folds = int(n_folds)
+        self.cv = read_cv(cv)
+        self.networks = int(models_per_fold)
+        self.seed = as_seed(seed)
         if method.tunes_weights(n_folds):
             raise ValueError(
                 "Expected fixed weights, but got a module that tunes them. Each fold's rows train the other folds' "
@@ -129,9 +132,12 @@ class FoldPlan:
 
     def _larger_folds(self, method: MethodInterface, items: int) -> str:
         """Held-out rows may overlap, so each fold can have as many as it needs."""
-        advice, splitter, sizes = "Use fewer folds, more rows or a larger alpha.", "ShuffleSplit", None
+        advice = "Use fewer folds, more rows or a larger alpha."
+        splitter = "ShuffleSplit"
+        sizes = None
         if self.groups is not None:
-            splitter, sizes = "GroupShuffleSplit", np.sort(np.unique(self.groups, return_counts=True)[1])
+            splitter = "GroupShuffleSplit"
+            sizes = np.sort(np.unique(self.groups, return_counts=True)[1])
             items = 1 + int(np.searchsorted(sizes.cumsum(), items))
         if items >= len(self.source.rows if sizes is None else sizes):
             return advice

@@ -10,7 +10,10 @@ class FoldProgress:
     """A bar over the folds; or if that is not `shown`, a line for each."""
 
     def __init__(self, label: str, folds: int, say: Callable[[str], None], *, shown: bool) -> None:
-        self._label, self._folds, self._say, self.shown = label, folds, say, shown
+        self._label = label
+        self._folds = folds
+        self._say = say
+        self.shown = shown
         self._bar: Any = tqdm(total=folds, unit="fold", miniters=0, disable=not shown)
 
     def begin_fold(self, fold: int) -> None:

@@ -32,7 +32,8 @@ class WorkFolder:
     """The first process alone touches the files. With no path, nothing is saved."""
 
     def __init__(self, path: str | None, processes: Processes) -> None:
-        self.path, self._processes = path, processes
+        self.path = path
+        self._processes = processes
 
     def write(self, name: str, **content: Any) -> None:
         if self.path is not None:
@@ -81,7 +82,10 @@ class SavedFolds:
         rebuild: Callable[[Mapping[str, Any]], nn.Module] | None,
         keep: Callable[[nn.Module], None],
     ) -> None:
-        self._folder, self._recipe, self._rebuild, self._keep = folder, recipe, rebuild, keep
+        self._folder = folder
+        self._recipe = recipe
+        self._rebuild = rebuild
+        self._keep = keep
         self._written: set[str] = set()
 
     def save(self, fold: int, networks: Sequence[nn.Module], held_out: Scored) -> None:
@@ -150,7 +154,8 @@ def _take_out(state: dict[str, Any], frozen: Sequence[Tensor]) -> dict[str, int]
 
 def _pickled(networks: Sequence[nn.Module], frozen: Sequence[Tensor]) -> Tensor:
     """As bytes, so that the rest of the file can be checked before any of it is unpickled."""
-    content, values = (list(networks), frozen) if frozen else list(networks), [weight.data for weight in frozen]
+    content = (list(networks), frozen) if frozen else list(networks)
+    values = [weight.data for weight in frozen]
     try:
         for weight in frozen:
             weight.data = weight.new_empty(0)

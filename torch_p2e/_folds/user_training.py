@@ -75,7 +75,8 @@ class FoldJob:
         return trained
 
     def _network(self, rows: list[int], seed: int) -> tuple[nn.Module, Trace]:
-        subset, steps = FoldRows(self.source.dataset, list(rows)), _FirstSteps()
+        subset = FoldRows(self.source.dataset, list(rows))
+        steps = _FirstSteps()
         subset.was_read = False
         with isolated_rng(seed), register_optimizer_step_pre_hook(steps.see):
             model = self.train(subset)

@@ -79,9 +79,11 @@ class ConformalDistribution(ConformalPredictor):
         assert isinstance(task, SignedRegression)
         assert tables.residuals is not None
         outputs = task.stack(batch.members, batch.layout, batch.dtype)
-        centres, scales = task.score.center(outputs), task.scales(outputs)
+        centres = task.score.center(outputs)
+        scales = task.scales(outputs)
         centres = centres.masked_fill(~(centres.isfinite() & scales.isfinite()).all(dim=0), torch.nan)
-        first, cell = tables.active.new_zeros(1), tables.cells(batch, strata)
+        first = tables.active.new_zeros(1)
+        cell = tables.cells(batch, strata)
         votes = first.expand(centres.shape[1])
         if tables.randomized:
             votes = vote_of(tables.uniforms(batch, u, generator), tables.members)

@@ -36,7 +36,8 @@ class _EValuePredictor(ConformalPredictor):
         """
         if not 0 < (delta := as_number(delta, "delta")) < 1:
             raise ValueError(f"Expected delta strictly between 0 and 1, but got {delta}.")
-        method, level = self.sets_config, self.sets_config.level(tables_of(self).layout)
+        method = self.sets_config
+        level = self.sets_config.level(tables_of(self).layout)
         calibration = calibration_of(self)
         assert calibration is not None
         assert isinstance(method.rule, EValueRule)
@@ -54,7 +55,8 @@ class _EValuePredictor(ConformalPredictor):
         row_weights: Array | None = None,
     ) -> Tensor:
         """Each member's e-value of candidates `y`, in the shape that `p_values` gives."""
-        ranks, tables = ranks_of(self, preds, y, strata, generator, row_weights), tables_of(self)
+        ranks = ranks_of(self, preds, y, strata, generator, row_weights)
+        tables = tables_of(self)
         return ranks.per_member(tables.look_up(tables.e, ranks))
 
     def log_e_values(
@@ -71,7 +73,8 @@ class _EValuePredictor(ConformalPredictor):
         That is so when alpha (n + 1) is whole, as for alpha = 0.1 and n = 9, 19, ... The log is then -inf inside the
         set, which ends any product. Drop one calibration row to avoid it.
         """
-        ranks, tables = ranks_of(self, preds, y, strata, generator, row_weights), tables_of(self)
+        ranks = ranks_of(self, preds, y, strata, generator, row_weights)
+        tables = tables_of(self)
         return ranks.per_member(tables.look_up(tables.log_e, ranks))
 
     def merged_e_values(
@@ -90,7 +93,8 @@ class _EValuePredictor(ConformalPredictor):
         p-values of it.
         """
         ranks = ranks_of(self, preds, y, strata, generator, row_weights)
-        tables, rule = tables_of(self), self.sets_config.rule
+        tables = tables_of(self)
+        rule = self.sets_config.rule
         assert isinstance(rule, EValueRule)
         return rule.merged(tables.active_e_values(ranks), tables.active_weights).reshape(ranks.shape)
 

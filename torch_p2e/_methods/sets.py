@@ -175,7 +175,8 @@ class ConformalPredictor(PickledByPublicName, ConformalMethod):
         if dtype not in (torch.float32, torch.float64):
             raise ValueError(f"Expected dtype to be torch.float32 or torch.float64, but got {dtype!r}.")
         with on_host():
-            other, calibration = copy.deepcopy(self), calibration_of(self)
+            other = copy.deepcopy(self)
+            calibration = calibration_of(self)
             other._install(calibration and calibration.in_dtype(dtype), self.scores.device)
         return other
 
@@ -262,7 +263,8 @@ class ConformalPredictor(PickledByPublicName, ConformalMethod):
 
     def __getstate__(self) -> dict[str, Any]:
         """The stored state names the options. Beside it go those that it cannot hold, and the user's attributes."""
-        task, rule = self.sets_config.task, self.sets_config.rule
+        task = self.sets_config.task
+        rule = self.sets_config.rule
         options: dict[str, Any] = {"score": task.score}
         if isinstance(rule, EValueRule):
             options["calibrator"] = _by_public_name(rule.calibrator)
@@ -335,16 +337,20 @@ def ranks_of(
     row_weights: Array | None = None,
 ) -> Ranks:
     tables, batch = batch_of(module, preds, generator, y=y, strata=strata, row_weights=row_weights)
-    task, known = tables.task, getattr(module, "order_keys", module.scores)
-    rows, layout = batch.members[0].shape[0], batch.layout
+    task = tables.task
+    known = getattr(module, "order_keys", module.scores)
+    rows = batch.members[0].shape[0]
+    layout = batch.layout
     y, shape = align_candidates(as_tensor(y, "y"), (rows, *layout.shape), "y")
-    missing, device = task.missing(y), batch.members[0].device
+    missing = task.missing(y)
+    device = batch.members[0].device
     y = task.read_candidates(y, layout, batch.dtype, "y").to(device)
     outputs = tables.with_blends(task.stack(batch.members, layout, batch.dtype))
     scores = task.score_candidates(outputs, y, tables.noise(batch, generator))
     rank, run, p = tables.ranks(known, scores, y, batch, strata, row_weights)
     if task.signed:  # twice the nearer tail's
-        size, above = tables.sizes[:, run] + 1, scores.nextafter(scores.new_full((), torch.inf))
+        size = tables.sizes[:, run] + 1
+        above = scores.nextafter(scores.new_full((), torch.inf))
         from_below = size + 1 - tables.ranks(known, above, y, batch, strata, None)[0]
         rank = (2 * rank.minimum(from_below)).minimum(size)
     return Ranks(rank, run, scores.isnan() | missing.to(device), shape, batch.dtype, is_member_list(preds), p)
@@ -358,9 +364,12 @@ def batch_of(
     task = module.sets_config.task
     members = module._read_members(preds, generator, **paired)
     require_member_count(members, tables.members)
-    layout, stored, scores = task.common_layout(members), tables.layout, module.scores
+    layout = task.common_layout(members)
+    stored = tables.layout
+    scores = module.scores
     if task.stored_layout(layout) != stored:
-        wanted, pooling = [], ""
+        wanted = []
+        pooling = ""
         if not task.pooled:
             wanted.append(f"outputs of shape {stored.shape} per row")
             pooling = " For tokens or pixels whose number varies, calibrate with pool_outputs=True."

@@ -67,11 +67,13 @@ class CoverageAlarm(PickledByPublicName, SetMetric):
 
     def __init__(self, max_miss_rate: float, delta: float = 0.05, *, joint: bool | None = None, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self.max_miss_rate, self.delta = as_number(max_miss_rate, "max_miss_rate"), as_number(delta, "delta")
+        self.max_miss_rate = as_number(max_miss_rate, "max_miss_rate")
+        self.delta = as_number(delta, "delta")
         if not (0 < self.max_miss_rate < 1 and 0 < self.delta < 1):
             raise ValueError(f"Expected max_miss_rate and delta between 0 and 1, but got {max_miss_rate} and {delta}.")
         is_of_whole_rows = isinstance(max_miss_rate, RateOfWholeRows)
-        self.joint, limit = is_of_whole_rows if joint is None else as_flag(joint, "joint"), self.max_miss_rate
+        self.joint = is_of_whole_rows if joint is None else as_flag(joint, "joint")
+        limit = self.max_miss_rate
         if is_of_whole_rows and not self.joint:
             raise ValueError(
                 "Expected joint=True for the limit of a joint module, which is for whole rows. Single outputs miss far "
@@ -95,7 +97,8 @@ class CoverageAlarm(PickledByPublicName, SetMetric):
         known = (~missing).reshape(len(missing), -1).sum(dim=1)
         misses = (known - covered.reshape(len(covered), -1).sum(dim=1))[:, None]
         share = (misses > 0).to(self.bets.dtype) if self.joint else misses / known.clamp(min=1)[:, None]
-        counted, rows = (known > 0)[:, None], self.rows + (known > 0).cumsum(dim=0)
+        counted = (known > 0)[:, None]
+        rows = self.rows + (known > 0).cumsum(dim=0)
         # Row t brings a new stake of 1 / (t (t + 1)). Then all is multiplied by the row's factor.
         growth = (self.bets[0] + share * (self.bets[1] - self.bets[0])).log() * counted
         stake = torch.where(counted, -(rows.float().log() + (rows + 1).float().log())[:, None], NOTHING)

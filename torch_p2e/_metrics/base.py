@@ -97,7 +97,8 @@ class SetMetric(Metric):
             if not torch.compiler.is_compiling():
                 counted(*args, **kwargs)
                 return
-            self._computed, self._update_count = None, 1
+            self._computed = None
+            self._update_count = 1
             update(*args, **kwargs)
 
         return wrapped

@@ -70,7 +70,8 @@ class CommonWeights:
         self._taken.add(model)
         if self._users_layers is None:
             if self._waiting is None:
-                self._waiting, self._sketches = model, {id(layer): _sketches(layer) for layer in _frozen_layers(model)}
+                self._waiting = model
+                self._sketches = {id(layer): _sketches(layer) for layer in _frozen_layers(model)}
                 return
             self.find_users_layers(self._waiting, model)
             self._take(self._waiting)
@@ -89,7 +90,8 @@ class CommonWeights:
 
     def separate(self, model: nn.Module) -> None:
         """Give the model copies of the user's layers, so that neither's mode, device or weights follow the other's."""
-        users, memo = self._users_layers or {}, dict[int, Any]()
+        users = self._users_layers or {}
+        memo: dict[int, Any] = {}
         memo |= {id(layer): layer for layer in model.modules() if id(layer) not in users}
         for parent in [layer for layer in model.modules() if id(layer) not in users]:
             for name, layer in list(parent._modules.items()):
@@ -110,7 +112,8 @@ class CommonWeights:
         """It gives the tensors that were replaced, with their replacements."""
         slots = [(holder, name) for holder, name in slots_of(model) if _can_be_common(holder[name])]
         tensors = {id(holder[name]): holder[name] for holder, name in slots}
-        replacements, used = dict[int, Tensor](), set(tensors)
+        replacements: dict[int, Tensor] = {}
+        used = set(tensors)
         with torch.inference_mode(False):
             for key, old in tensors.items():
                 # Two weights of one model that happen to be equal stay two.
@@ -121,7 +124,9 @@ class CommonWeights:
                     if is_member:
                         self.known.add(new)
                 if new is not old:
-                    new.requires_grad, new.grad, replacements[key] = False, None, new
+                    new.requires_grad = False
+                    new.grad = None
+                    replacements[key] = new
                     used.add(id(new))
         for holder, name in slots:
             holder[name] = replacements.get(id(holder[name]), holder[name])
@@ -179,7 +184,8 @@ def untie_where_different(models: Sequence[nn.Module], state: Mapping[str, Any])
 
 def store_once(weights: Iterable[Any], others: Iterable[MutableMapping[str, Any]]) -> None:
     """Have the `others`, which are state dicts, refer to these weights and to each other where they are equal."""
-    known, chosen = KnownTensors(weights), dict[Hashable, Tensor]()
+    known = KnownTensors(weights)
+    chosen: dict[Hashable, Tensor] = {}
     for state in others:
         for name, tensor in state.items():
             if is_plain(tensor):

@@ -31,7 +31,9 @@ def find_twins(models: Sequence[nn.Module], changing: set[int]) -> list[tuple[nn
 
     Layers whose identities are among the `changing` ones have none.
     """
-    kinds, members, finder = dict[int, tuple[nn.Module, int]](), defaultdict[int, set[int]](set), _Kinds()
+    kinds: dict[int, tuple[nn.Module, int]] = {}
+    members = defaultdict[int, set[int]](set)
+    finder = _Kinds()
     for member, model in enumerate(models):
         for layer in plain_layers(model):
             if id(layer) not in changing and (kind := finder.kind_of(layer)) is not None:

@@ -35,7 +35,8 @@ class _Flat(nn.Module):
 
     def __init__(self, predictor: nn.Module, structure: _pytree.TreeSpec) -> None:
         super().__init__()
-        self.predictor, self.structure = predictor, structure
+        self.predictor = predictor
+        self.structure = structure
 
     def forward(self, *tensors: Tensor) -> tuple[Tensor, ...]:
         x, options = _pytree.tree_unflatten(tensors, self.structure)
@@ -89,7 +90,8 @@ def export_onnx(
     inputs, structure = _inputs(
         predictor, example, options, tables.randomized and not tables.phases, tables.sizes.device
     )
-    flat, tensors = _Flat(predictor, structure), tuple(inputs.values())
+    flat = _Flat(predictor, structure)
+    tensors = tuple(inputs.values())
     flat.training = False  # `eval()` would reach the user's models, which run in eval mode anyway
     with torch.random.fork_rng(devices=[]):
         flat(*tensors)  # for our own error messages, which the exporter would bury
@@ -187,7 +189,8 @@ def _at_other_sizes(session: Any, inputs: dict[str, Tensor]) -> Iterator[dict[st
 def _require_same_sets(
     session: Any, expected: tuple[Tensor, ...], inputs: dict[str, Tensor], *, compares: bool
 ) -> None:
-    wanted, shapes = {value.name for value in session.get_inputs()}, [tuple(own.shape) for own in inputs.values()]
+    wanted = {value.name for value in session.get_inputs()}
+    shapes = [tuple(own.shape) for own in inputs.values()]
     try:
         found = session.run(None, {name: tensor.cpu().numpy() for name, tensor in inputs.items() if name in wanted})
     except Exception as error:

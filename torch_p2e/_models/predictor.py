@@ -64,7 +64,8 @@ class Predictor(PickledByPublicName, nn.Module):
 
     def _adopt(self, conformal: nn.Module) -> None:
         if conformal is not self.conformal:
-            self.conformal, self._chosen = conformal.train(self.training), [conformal]
+            self.conformal = conformal.train(self.training)
+            self._chosen = [conformal]
 
     def _set_conditions(self, conditions: Conditions | None) -> None:
         self._runner.set_conditions(conditions)
@@ -86,7 +87,9 @@ class Predictor(PickledByPublicName, nn.Module):
         The other arguments are those of the conformal module. `strata` and `row_weights` replace what `strata_fn` and
         `weight_fn` would give. A selection is made of all rows of one call, so it also takes a whole DataLoader.
         """
-        runner, method, device = self._runner, as_method(self.conformal), self._output_device()
+        runner = self._runner
+        method = as_method(self.conformal)
+        device = self._output_device()
         method.require_calibrated()
         if method.selects and isinstance(batch, DataLoader):
             by_batch = [self.predictions(to_device(own, device)) for own in batch]
@@ -102,7 +105,9 @@ class Predictor(PickledByPublicName, nn.Module):
 
     def predictions(self, batch: Any) -> list[Tensor]:
         """Each model's output, to pass to `conformal.p_values` and its like."""
-        runner, models, device = self._runner, list(self.models), self._output_device()
+        runner = self._runner
+        models = list(self.models)
+        device = self._output_device()
         require_as_saved(self)
         batch = runner.completed(self._as_batch(batch))
         return runner.lock.run(lambda: runner.outputs(models, runner.for_each(models, batch, device), device))
@@ -154,11 +159,13 @@ class Predictor(PickledByPublicName, nn.Module):
         if not state:
             further[2].append(prefix + "conditions")  # the missing keys
             return
-        conditions, calibration = _read_conditions(state.get("conditions")), under_prefix(state, "conformal.")
+        conditions = _read_conditions(state.get("conditions"))
+        calibration = under_prefix(state, "conformal.")
         with on_host():
             conformal = self._module_for(calibration, conditions)
             as_method(conformal).read_state(calibration)
-        stored, own = under_prefix(state, "models."), self.models.state_dict()
+        stored = under_prefix(state, "models.")
+        own = self.models.state_dict()
         unfit = sorted(stored.keys() ^ own.keys()) + [k for k in own if k in stored and not _fits(stored[k], own[k])]
         if unfit:
             raise ValueError(
@@ -209,7 +216,8 @@ class Predictor(PickledByPublicName, nn.Module):
 
 def _once_per_buffer(fn: Callable[[Tensor], Tensor], models: nn.Module) -> Callable[[Tensor], Tensor]:
     """torch keeps parameters tied as it moves them, and not buffers."""
-    buffers, results = {id(buffer): buffer for buffer in models.buffers()}, dict[int, Tensor]()
+    buffers = {id(buffer): buffer for buffer in models.buffers()}
+    results: dict[int, Tensor] = {}
 
     def once(tensor: Tensor) -> Tensor:
         if id(tensor) not in buffers:
@@ -240,7 +248,8 @@ def runner_of(predictor: Predictor) -> Runner:
 
 def strata_of(predictor: Predictor, batch: Any) -> Tensor | None:
     """By its `strata_fn`, if it has one."""
-    runner, first = predictor._runner, predictor.models[0]
+    runner = predictor._runner
+    first = predictor.models[0]
     if runner.reader.strata_fn is None:
         return None
     if runner.is_bare_input(batch):

@@ -9,7 +9,8 @@ T = TypeVar("T")
 
 
 class Processes:
-    rank, count = 0, 1
+    rank = 0
+    count = 1
 
     def on_first(self, work: Callable[[], T]) -> T:
         """Run `work` in the first process, and give every process its result or its error."""

@@ -60,7 +60,8 @@ class Runner:
     runs_hooks = False
 
     def __init__(self, reader: BatchReader, offload: bool) -> None:
-        self.reader, self.offload = reader, offload
+        self.reader = reader
+        self.offload = offload
         self.conditions: Conditions | None = None
         self.committees: Committees | None = None
         self.takes_shortcuts = True

@@ -32,7 +32,8 @@ MOST_CHANGES = 2
 def _flattened(value: Any) -> tuple[list[Any], list[Any]]:
     """A tokeniser's output is a mapping that torch does not know."""
     leaves, structure = tree_flatten(value)
-    flat, structures = [], [structure]
+    flat = []
+    structures = [structure]
     for leaf in leaves:
         inner = _flattened(dict(leaf)) if isinstance(leaf, Mapping) else ([leaf], [])
         flat += inner[0]
@@ -75,14 +76,19 @@ class _Batch:
     """The results that members have left for later ones."""
 
     def __init__(self) -> None:
-        self.thread, self.member, self.is_recording, self.bytes = threading.get_ident(), 0, False, 0
+        self.thread = threading.get_ident()
+        self.member = 0
+        self.is_recording = False
+        self.bytes = 0
         self.results: dict[int, list[_Result]] = defaultdict(list)
         self.used: set[int] = set()
 
 
 class _Forward:
     def __init__(self, owner: "RunningOnce", layer: nn.Module, kind: int) -> None:
-        self._owner, self.layer, self.kind = owner, layer, kind
+        self._owner = owner
+        self.layer = layer
+        self.kind = kind
         self.__wrapped__ = layer.forward
         self.snapshot = Snapshot([])
 
@@ -117,7 +123,8 @@ class RunningOnce:
                 self._look_at(models)
         if not self._forwards:
             return list(map(run, range(len(models))))
-        outputs, batch = [], _Batch()
+        outputs = []
+        batch = _Batch()
         with lock, self._in_place(batch):
             for batch.member in range(len(models)):
                 outputs.append(run(batch.member))
@@ -126,7 +133,8 @@ class RunningOnce:
 
     def _look_at(self, models: Sequence[nn.Module]) -> None:
         self.forget()
-        self._models, self._is_outdated = list(models), False
+        self._models = list(models)
+        self._is_outdated = False
         if have_common_weights(models):
             in_eval_mode(nn.ModuleList(models), self._find_twins)  # as they are when they run
 
@@ -161,7 +169,9 @@ class RunningOnce:
                 del vars(forward.layer)["forward"]
 
     def call(self, forward: _Forward, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        batch, kind, real = self._batch, forward.kind, forward.__wrapped__
+        batch = self._batch
+        kind = forward.kind
+        real = forward.__wrapped__
         if batch is None or batch.is_recording or kind in self._of_no_use or batch.thread != threading.get_ident():
             return real(*args, **kwargs)
         if not self._is_as_its_twins(forward):
@@ -178,7 +188,9 @@ class RunningOnce:
 
     def _record(self, batch: _Batch, forward: _Forward, arguments: Any) -> Any:
         """The result serves others only if it is all that the call has done."""
-        before, random, batch.is_recording = _Arguments(arguments), RandomState(), True
+        before = _Arguments(arguments)
+        random = RandomState()
+        batch.is_recording = True
         try:
             value = forward.__wrapped__(*arguments[0], **arguments[1])
         finally:

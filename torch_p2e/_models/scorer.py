@@ -159,7 +159,8 @@ class Scorer:
         def by_all(some: list[Any]) -> Iterator[Scored]:
             by_member = []
             for k in range(len(models) // size):
-                own, committee = models[k * size : (k + 1) * size], self.committees and self.committees.of_member(k)
+                own = models[k * size : (k + 1) * size]
+                committee = self.committees and self.committees.of_member(k)
                 with self.using(own), isolated_rng(seed):
                     by_member.append([self.score_batch(own, raw, dataloader_idx, committee) for raw in some])
             for parts in zip(*by_member, strict=True):

@@ -114,7 +114,8 @@ def upgraded_module(old: dict[str, Any]) -> dict[str, Any]:
     if calibrator := rule.get("calibrator", old.get("_calibrator")):
         options["calibrator"] = calibrator
     attributes = {name: value for name, value in old.items() if name not in _OLD_SETTINGS}
-    buffers, tables = attributes.pop("_buffers"), attributes.pop("_non_persistent_buffers_set")
+    buffers = attributes.pop("_buffers")
+    tables = attributes.pop("_non_persistent_buffers_set")
     attributes["_modules"] = {name: module for name, module in old["_modules"].items() if name != "_tables"}
     state = {name: tensor for name, tensor in buffers.items() if name not in tables}
     return {"state": state, "options": options, "attributes": attributes}
@@ -123,7 +124,8 @@ def upgraded_module(old: dict[str, Any]) -> dict[str, Any]:
 def upgraded_ensemble(old: dict[str, Any]) -> dict[str, Any]:
     """The same for `ConformalEnsemble`."""
     attributes = {name: value for name, value in old.items() if name not in ("_reader", "_offload", "_conditions")}
-    runner, chosen = attributes.pop("_runner", None), attributes.pop("_chosen", None)
+    runner = attributes.pop("_runner", None)
+    chosen = attributes.pop("_chosen", None)
     reader, offload = (old["_reader"], old["_offload"]) if runner is None else (runner.reader, runner.offload)
     return {
         "functions": _functions_of(reader),

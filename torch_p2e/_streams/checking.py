@@ -28,6 +28,7 @@ class RowChecks:
         self._waiting.append((positions, target[known].float()))
         # A few honest rows can look wrong by chance, so small updates are judged together.
         if sum(len(y) for _, y in self._waiting) >= task.rows_to_judge(positions[0]):
-            (outputs, targets), self._waiting = zip(*self._waiting, strict=True), []
+            (outputs, targets) = zip(*self._waiting, strict=True)
+            self._waiting = []
             for own in torch.cat(outputs, dim=1):
                 task.inspect_outputs(own[:, None], torch.cat(targets))

@@ -50,9 +50,12 @@ class Thresholds(NamedTuple):
     @staticmethod
     def calibrated(calibration: Calibration, alpha: Fraction, sides: int) -> "Thresholds":
         """Each starts at the members' mean split-conformal threshold. A cell with no scores gets the largest."""
-        runs, weights = calibration.runs, calibration.runs.keys.new_tensor(calibration.weights)[:, None, None]
-        keys, columns = runs.keys.clamp(-LARGEST, LARGEST), torch.arange(runs.keys.shape[1], device="cpu")
-        sizes, starts = torch.from_numpy(runs.sizes()), torch.from_numpy(runs.starts())[..., None]
+        runs = calibration.runs
+        weights = calibration.runs.keys.new_tensor(calibration.weights)[:, None, None]
+        keys = runs.keys.clamp(-LARGEST, LARGEST)
+        columns = torch.arange(runs.keys.shape[1], device="cpu")
+        sizes = torch.from_numpy(runs.sizes())
+        starts = torch.from_numpy(runs.starts())[..., None]
         rejected = sizes.clone().apply_(lambda n: max(1, last_rejected_rank(n, alpha)))
         weights = weights * (sizes > 0)
 
@@ -84,7 +87,8 @@ class Thresholds(NamedTuple):
         def by_cell(values: Tensor) -> Tensor:
             return values.new_zeros(*values.shape[:-1], len(self.scale)).index_add_(-1, cell, values * weight)
 
-        sides, rows = len(self.trackers), by_cell(torch.ones_like(weight))
+        sides = len(self.trackers)
+        rows = by_cell(torch.ones_like(weight))
         scores = torch.stack([scores, -scores][:sides])[:, None]
         gaps = ((scores - self.trackers[..., cell]) / self.scale[cell]).clamp(-1e15, 1e15)
         slopes = (gaps > 0).to(gaps.dtype) - credit * (level / sides)

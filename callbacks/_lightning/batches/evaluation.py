@@ -31,7 +31,8 @@ class LoopReader:
     """Runs the predictor on the batches of a test or predict loop, which have been through the user's hooks."""
 
     def __init__(self, trainer: L.Trainer, predictor: ConformalEnsemble, undo: ExitStack) -> None:
-        self.trainer, self.predictor = trainer, predictor
+        self.trainer = trainer
+        self.predictor = predictor
         self.runner = BatchHookRunner.of(predictor)
         self.scorer = TrainerScorer(trainer, predictor.conformal, self.runner.reader, trainer.lightning_module)
         self._raw: Any = None
@@ -67,7 +68,9 @@ class LoaderTally:
 
     def read_from(self, given: Any, running: Any) -> None:
         """Decide how to read the loader, from the user's own and the one that Lightning iterates."""
-        rank, ranks, rows = self._trainer.global_rank, self._trainer.world_size, try_read_loader(given)
+        rank = self._trainer.global_rank
+        ranks = self._trainer.world_size
+        rows = try_read_loader(given)
         if rows is not None and (not rows.in_fixed_order or rounds_batches(self._trainer)):
             # The test loop's batches are shuffled, cut short or rounded, so take a pass of our own.
             self._replay = rows.for_scoring(rows.rows[rank::ranks])
@@ -83,7 +86,9 @@ class LoaderTally:
             self._update(Scored(outputs, self._reader.scorer.reader.target(batch), *by_row))
 
     def _update(self, scored: Scored) -> None:
-        rank, ranks, target = self._trainer.global_rank, self._trainer.world_size, scored.target
+        rank = self._trainer.global_rank
+        ranks = self._trainer.world_size
+        target = scored.target
         u = torch.from_numpy(1 - self._uniforms.random(len(target) * ranks)[rank::ranks])
         if self._real_rows is not None:
             real = min(len(target), self._real_rows)
@@ -94,7 +99,8 @@ class LoaderTally:
     def results(self) -> tuple[dict[str, Tensor], list[Evidence]]:
         """The metrics over all ranks, and their evidence for the audit."""
         if self._replay is not None:
-            trainer, scorer = self._trainer, self._reader.scorer
+            trainer = self._trainer
+            scorer = self._reader.scorer
             unlimited = repr(trainer.limit_test_batches) == "1.0"  # the integer 1 means one batch
             with isolated_rng():
                 for raw in islice(self._replay, None if unlimited else int(trainer.num_test_batches[self._index])):

@@ -46,7 +46,8 @@ class BatchHookRunner(PickledByPublicName, Runner):
         runs_hooks: bool = True,
     ) -> None:
         super().__init__(reader, offload)
-        self.handling, self._models = handling, models
+        self.handling = handling
+        self._models = models
         self._stand_in = TrainerStandIn(handling.trainer, datamodule if handling.needs_datamodule else None, trainer)
         self.attach()
         self.runs_hooks = runs_hooks and bool(handling.datamodule_hooks or overridden_hooks(models[0]))
@@ -80,7 +81,8 @@ class BatchHookRunner(PickledByPublicName, Runner):
     def __setstate__(self, pickled: dict[str, Any]) -> None:
         if "_stand_in" in pickled:
             pickled = upgraded_hook_runner(pickled)
-        reader, handling = BatchReader(**pickled["functions"]), BatchHandling(**pickled["handling"])
+        reader = BatchReader(**pickled["functions"])
+        handling = BatchHandling(**pickled["handling"])
         BatchHookRunner.__init__(
             self,
             pickled["models"],
@@ -108,7 +110,8 @@ class BatchHookRunner(PickledByPublicName, Runner):
 
     def read_raw(self, raw: Any, datamodule: Any, device: torch.device, index: int) -> Read:
         """The same for a batch as loader `index` gave it, in a Trainer that uses this datamodule's hooks."""
-        batch, models = (raw,) if self.is_bare_input(raw) else raw, list(self._models)
+        batch = (raw,) if self.is_bare_input(raw) else raw
+        models = list(self._models)
         batches = self._hooked(
             models, batch if self.reader.strata_fn else self.completed(batch), datamodule, device, index
         )

@@ -16,7 +16,8 @@ class LatePicks:
     """Each batch gets a tensor with no values, which cannot be taken for its picks. At the end it is filled."""
 
     def __init__(self, trainer: L.Trainer, callback: L.Callback, conformal: nn.Module) -> None:
-        self._trainer, self._conformal = trainer, conformal
+        self._trainer = trainer
+        self._conformal = conformal
         self._batches: dict[int, list[tuple[Tensor, list[Tensor]]]] = defaultdict(list)
         callbacks: list[Any] = callbacks_of(trainer)
         for place, writer in enumerate(callbacks):

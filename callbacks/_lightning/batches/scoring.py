@@ -54,7 +54,8 @@ class TrainerScorer(Scorer):
     ) -> None:
         device = trainer.strategy.root_device
         super().__init__(conformal, Runner(reader, offload), device, folds=folds, processes=TrainerRanks(trainer))
-        self.trainer, self._reference = trainer, reference
+        self.trainer = trainer
+        self._reference = reference
         self._facts = {name: getattr(trainer, name) for name in FACTS}
         self._stand_in = TrainerStandIn(self._facts, datamodule_of(trainer), trainer)
         self.datamodule = None if hooking_datamodule(trainer) is None else self._stand_in.held_datamodule
@@ -111,7 +112,8 @@ class TrainerScorer(Scorer):
 
     def trial(self, model: nn.Module, raw: Any, *, is_training_batch: bool = False) -> Trial:
         """Any model but the user's own is taken to be a throw-away one."""
-        trial, trainer = super().trial(model, raw, is_training_batch=is_training_batch), self.trainer
+        trial = super().trial(model, raw, is_training_batch=is_training_batch)
+        trainer = self.trainer
         if model is trainer.lightning_module:
             return trial
 

@@ -33,7 +33,9 @@ def ending(trainer: L.Trainer) -> dict[str, str]:
 
 class RunLocator:
     def __init__(self, prefix: str, key: str, dirpath: str | None) -> None:
-        self._label, self._key, self.dirpath = re.sub(r"[^\w.-]", "-", prefix), key, dirpath
+        self._label = re.sub(r"[^\w.-]", "-", prefix)
+        self._key = key
+        self.dirpath = dirpath
 
     def _default_directory(self, trainer: L.Trainer) -> str | None:
         found = self.dirpath or getattr(trainer.checkpoint_callback, "dirpath", None)
@@ -57,7 +59,8 @@ class RunLocator:
 
         run, found = on_rank_zero(trainer, look)
         run.take_over(found or state)
-        run.finished, run.spare_directory = state.get("finished"), _spare_directory(trainer)
+        run.finished = state.get("finished")
+        run.spare_directory = _spare_directory(trainer)
         return run, found or state
 
     def next_run(self, trainer: L.Trainer, earlier: Run | None) -> Run:

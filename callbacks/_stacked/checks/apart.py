@@ -20,14 +20,17 @@ STRETCH = 1e4
 def require_members_apart(builder: Builder, record: Record) -> None:
     """Whatever one member's batch, gradients and learning rate are, the other must end the same, bit for bit."""
     assert record.progress is not None
-    step, progress = record.steps[-1], copy.copy(record.progress)
+    step = record.steps[-1]
+    progress = copy.copy(record.progress)
     stack = builder.stack([builder.model(), builder.model()], progress)
-    progress.current_epoch, progress.global_step = step.global_step // progress.steps_per_epoch, step.global_step
+    progress.current_epoch = step.global_step // progress.steps_per_epoch
+    progress.global_step = step.global_step
     usual = _after_steps(stack, step, None)
     for other in (0, 1):
         for before, after in zip(usual, _after_steps(stack, step, other), strict=True):
             if not same_values(before[1 - other], after[1 - other]):
-                code, optimiser = method_name(stack.lead.model, "training_step"), type(stack.lead.optimiser).__name__
+                code = method_name(stack.lead.model, "training_step")
+                optimiser = type(stack.lead.optimiser).__name__
                 raise NotBatchableError(
                     f"one fold's batch reaches another fold's weights, in {code}, in the step of {optimiser} or in a "
                     "global hook of that"
@@ -35,7 +38,8 @@ def require_members_apart(builder: Builder, record: Record) -> None:
 
 
 def _after_steps(stack: Stack, step: RecordedStep, other: int | None) -> list[Tensor]:
-    groups, batch = stack.lead.optimiser.param_groups, step.batches[0]
+    groups = stack.lead.optimiser.param_groups
+    batch = step.batches[0]
     load(stack, step.start)
     stack.optimiser.load_state(step.moments)
     draw_as_for(stack, batch)

@@ -42,7 +42,8 @@ class Result(NamedTuple):
 def require_same_steps(builder: Builder, record: Record) -> None:
     """The schedulers run through the whole fit, and the recorded steps are taken again as they come."""
     assert record.progress is not None
-    progress, waiting = copy.copy(record.progress), {step.global_step: step for step in record.steps}
+    progress = copy.copy(record.progress)
+    waiting = {step.global_step: step for step in record.steps}
     stack = builder.stack([builder.model()], progress)
     if [tensor.shape[1:] for tensor in stack.tensors] != [tensor.shape for tensor in record.steps[-1].start]:
         raise NotBatchableError("the fitted module has other layers than the untrained one that folds start from")
@@ -59,14 +60,18 @@ def require_same_steps(builder: Builder, record: Record) -> None:
 
 class _Replay:
     def __init__(self, builder: Builder, stack: Stack, record: Record, step: RecordedStep, indices: range) -> None:
-        self._stack, self._record, self._step, self._device = stack, record, step, builder.device
+        self._stack = stack
+        self._record = record
+        self._step = step
+        self._device = builder.device
         self._batches = list(zip(indices, step.batches, strict=True))
         self._reordered = _reordered_tolerance(builder)
         self._name = f"step {step.global_step} of the fit"
 
     def require_same(self) -> None:
         """Gradients and the update are compared apart, since Adam makes a whole step of a gradient that is rounding."""
-        step, groups = self._step, self._stack.lead.optimiser.param_groups
+        step = self._step
+        groups = self._stack.lead.optimiser.param_groups
         own_rates = [group["lr"] for group in groups]
         if self._stack.lead.on_plateau:  # as for a member whose rate is not the stack's
             for group in groups:
@@ -107,7 +112,8 @@ class _Replay:
 
     def _look_closer(self, recorded: Result) -> None:
         """Rounding can put a unit on the other side of a ReLU's bend. It does not do so again at nudged weights."""
-        stack, start = self._stack, self._step.start
+        stack = self._stack
+        start = self._step.start
         if not _agree(self._plain(start), recorded, SAME):
             changes = dict.fromkeys(stack.forgotten, method_name(stack.lead.model, "training_step"))
             raise NotBatchableError(
@@ -128,8 +134,11 @@ class _Replay:
         )
 
     def _require_same_update(self) -> None:
-        stack, step = self._stack, self._step
-        own, recorded, rates = settings_of(stack.lead.optimiser), step.settings, None
+        stack = self._stack
+        step = self._step
+        own = settings_of(stack.lead.optimiser)
+        recorded = step.settings
+        rates = None
         if stack.lead.on_plateau:
             rates = [[group["lr"] for group in recorded]]
             own, recorded = ([group | {"lr": None} for group in groups] for groups in (own, recorded))
@@ -195,10 +204,12 @@ def require_same_figures(builder: Builder, record: Record) -> None:
     """Those that a member's validation gives to early stopping and to a plateau schedule."""
     if (recorded := record.validation) is None or record.progress is None or recorded.random is None:
         return
-    progress, found = copy.copy(record.progress), dict[str, float]()
+    progress = copy.copy(record.progress)
+    found: dict[str, float] = {}
     member = builder.bare(builder.model(), progress)
     _fill(member.model, recorded.tensors)
-    progress.current_epoch, progress.global_step = recorded.epoch, recorded.global_step
+    progress.current_epoch = recorded.epoch
+    progress.global_step = recorded.global_step
     recorded.random.restore()
     validate(member, sized(recorded.batches), found)
     tolerance = _reordered_tolerance(builder)

@@ -30,7 +30,8 @@ class HookEffects:
     """A change to anything that training certainly uses is an objection. One to a plain attribute may be harmless."""
 
     def __init__(self, trainer: L.Trainer, module: L.LightningModule) -> None:
-        self._trainer, self._module = trainer, module
+        self._trainer = trainer
+        self._module = module
         self.attributes = Attributes({"": module})
         self._data = Attributes({}, of_data=True)
         self._counts = Counter[str]()
@@ -71,7 +72,8 @@ class HookEffects:
         return None
 
     def _state(self, given: Sequence[Tensor]) -> dict[str, Any]:
-        trainer, optimisers = self._trainer, self._trainer.optimizers
+        trainer = self._trainer
+        optimisers = self._trainer.optimizers
         weights = [holder[name] for holder, name in slots_of(self._module)]
         gradients = [*(weight.grad for weight in weights if weight.grad is not None), *given]
         moments = [value for optimiser in optimisers for own in optimiser.state.values() for value in own.values()]

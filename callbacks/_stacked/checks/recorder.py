@@ -42,7 +42,10 @@ class Recorder:
     def __init__(
         self, trainer: L.Trainer, module: L.LightningModule, on_objection: Callable[[str], None] | None = None
     ) -> None:
-        self.record, self._trainer, self._module, self._on_objection = Record(), trainer, module, on_objection
+        self.record = Record()
+        self._trainer = trainer
+        self._module = module
+        self._on_objection = on_objection
         self._listeners: dict[str, Listener | None] = {}
         self._wrapped: list[tuple[dict[int, Any], int, Any]] = []
         self._raw: Any = None
@@ -50,14 +53,17 @@ class Recorder:
         self._step: RecordedStep | None = None
         self._validation: RecordedValidation | None = None
         self._before_validation: Before | None = None
-        self._batches_run, self._epochs_apart, self._has_transfer_hooks = 0, 1, False
+        self._batches_run = 0
+        self._epochs_apart = 1
+        self._has_transfer_hooks = False
         self._is_training = self._has_stopped_early = False
 
     @contextmanager
     def recording(self) -> Iterator[None]:
         trainer = self._trainer
         profiler: Any = trainer.profiler  # type: ignore[attr-defined]
-        real_profile, real_transfer = profiler.profile, trainer.strategy.batch_to_device
+        real_profile = profiler.profile
+        real_transfer = trainer.strategy.batch_to_device
 
         def profile(action: str) -> AbstractContextManager[Any]:
             if action not in self._listeners:
@@ -71,7 +77,8 @@ class Recorder:
             return batch
 
         self._effects = HookEffects(trainer, self._module)
-        self.record.changed_by, self.record.blanks = self._effects.changed_by, self._effects.blanks
+        self.record.changed_by = self._effects.changed_by
+        self.record.blanks = self._effects.blanks
         with ExitStack() as undo:
             undo.enter_context(shadowed(profiler, profile=profile))
             undo.enter_context(shadowed(trainer.strategy, batch_to_device=batch_to_device))
@@ -98,7 +105,9 @@ class Recorder:
 
     def _object(self, reason: str) -> None:
         if self.record.objection is None:
-            self.record.objection, self.record.steps, self._step = reason, [], None
+            self.record.objection = reason
+            self.record.steps = []
+            self._step = None
             if self._on_objection is not None:
                 self._on_objection(reason)
 
@@ -210,7 +219,8 @@ class Recorder:
         if self._step is None and not place and is_wanted:
             (optimiser,) = self._trainer.optimizers
             moments = [_kept_state(optimiser.state.get(weight, {})) for weight in weights_of(optimiser)]
-            start, changed_by = kept(tensors_of(self._module)), dict(self._effects.changed_by)
+            start = kept(tensors_of(self._module))
+            changed_by = dict(self._effects.changed_by)
             self._step = RecordedStep(self._trainer.global_step, start, moments, changed_by)
             self._effects.has_news = False
         if self._step is not None and len(self._step.batches) == place:
@@ -219,7 +229,9 @@ class Recorder:
 
     def _steps_to_keep(self, progress: Progress) -> set[int]:
         """By their places in this epoch."""
-        epoch, steps, first = self._trainer.current_epoch, progress.steps_per_epoch, self._trainer.global_step
+        epoch = self._trainer.current_epoch
+        steps = progress.steps_per_epoch
+        first = self._trainer.global_step
         places = {int(step) - first for step in (0, 1, min(progress.estimated_stepping_batches - 1, first + steps))}
         apart = max(self._epochs_apart, 1 if self.record.skipped_hooks else -(-FEWEST_STEPS_APART // max(1, steps)))
         if steps and epoch % apart == 0:
@@ -233,12 +245,14 @@ class Recorder:
         self._step.gradients = [None if gradient is None else kept([gradient])[0] for gradient in gradients]
 
     def _end_batch(self, was_stopping: bool) -> None:
-        trainer, step = self._trainer, self._step
+        trainer = self._trainer
+        step = self._step
         self._batches_run += 1
         if trainer.should_stop and not was_stopping:
             self._object(f"{method_name(self._module, 'training_step')} stops the training")
         elif step is not None and trainer.global_step > step.global_step:
-            step.end, step.settings = kept(tensors_of(self._module)), copy.deepcopy(settings_of(trainer.optimizers[0]))
+            step.end = kept(tensors_of(self._module))
+            step.settings = copy.deepcopy(settings_of(trainer.optimizers[0]))
             self.record.steps.append(step)
             self._step = None
             if len(self.record.steps) > 4 and len(self.record.steps) * _bytes_in(step) > MOST_BYTES:
@@ -274,7 +288,8 @@ class Recorder:
         if (validation := self._validation) is not None:
             figures = self._trainer.callback_metrics.items()
             validation.figures = {name: float(value) for name, value in figures if value.numel() == 1}
-            self.record.validation, self._validation = validation, None
+            self.record.validation = validation
+            self._validation = None
 
 
 def _kept_state(state: dict[str, Any]) -> dict[str, Any]:

@@ -20,7 +20,8 @@ def is_early_stopping(trainer: L.Trainer, action: str) -> bool:
 
 def skipped_hook(trainer: L.Trainer, action: str) -> str | None:
     """The name of the user's hook, if this action is one that a fold would run by itself, and a stack does not."""
-    hook, lightning = action.rpartition(".")[2], package(trainer)
+    hook = action.rpartition(".")[2]
+    lightning = package(trainer)
     owners = [trainer.lightning_module] if action.startswith("[LightningModule]") else _callbacks_in(trainer, action)
     for owner in owners:
         if is_kind(owner, "Callback") and not _is_the_users(trainer, owner):

@@ -25,11 +25,13 @@ def fit_blends(task: Task, pool: list[Rows], tuning: Tensor, *, shrinks: bool) -
     parts = [member.take(rows) for member in pool]
     outputs = torch.stack([part.known(part.outputs) for part in parts])
     regressors, responses = task.least_squares_problem(outputs, parts[0].known(parts[0].target))
-    design, response = regressors.double().numpy(), responses.double().numpy()
+    design = regressors.double().numpy()
+    response = responses.double().numpy()
     fitted, residual = nnls(design, response, maxiter=100 * len(pool))
     if shrinks:  # a row counts once, however many points it gives
         pull = residual / np.sqrt(int(rows.sum())) / PRIOR_SPREAD
-        design, response = np.vstack([design, pull * np.eye(len(pool))]), np.append(response, pull * np.array(mean))
+        design = np.vstack([design, pull * np.eye(len(pool))])
+        response = np.append(response, pull * np.array(mean))
         fitted, _ = nnls(design, response, maxiter=100 * len(pool))
     if not fitted.any():
         return [mean, mean]

@@ -39,7 +39,8 @@ class SetConfig:
     repeatable: bool
 
     def __post_init__(self) -> None:
-        noisy, worst = getattr(self.task.score, "randomized", False), self.joint == "max"
+        noisy = getattr(self.task.score, "randomized", False)
+        worst = self.joint == "max"
         clashes = {
             "joint=True, which shares alpha among a fixed number of outputs; use joint='max'": self.joint is True,
             "a rule that sums scores": self.rule.sums_scores,
@@ -85,8 +86,10 @@ class SetConfig:
         rounding: float,
     ) -> Calibration:
         self.check_members(len(members), shared_rows=not is_member_list(target))
-        task, worst = self.task.at_score_version(1) if self.rule.sums_scores else self.task, self.joint == "max"
-        tunes, fixed = self.weighting.tunes(len(members)), generator or seeded_generator(0)
+        task = self.task.at_score_version(1) if self.rule.sums_scores else self.task
+        worst = self.joint == "max"
+        tunes = self.weighting.tunes(len(members))
+        fixed = generator or seeded_generator(0)
         given = read_arguments(task, members, target, mask, strata, reads_masked=tunes)
         if self.rule.needs_exchangeable_members and len(set(sizes := [own.size for own in given])) > 1:
             raise ValueError(
@@ -153,12 +156,14 @@ class SetConfig:
         return Tables(calibration, self.task, self.rule, self.level(calibration.layout), self.joint == "max")
 
     def warn_of_small_groups(self, tables: Tables, calibration: Calibration) -> None:
-        needed, strata = self.rows_needed(tables.members, tables.layout), calibration.strata
+        needed = self.rows_needed(tables.members, tables.layout)
+        strata = calibration.strata
         if (weights := calibration.score_weights) is not None:
             warn_of_few_effective_rows(weights, calibration.runs, tables.active_members, needed, float(self.alpha))
         classes = tables.layout.classes if tables.by_class else 1
         counts = calibration.runs.sizes()[tables.active_members, : classes * len(strata or [0])] // tables.resolution
-        short, phrases = np.argwhere(needed > counts.transpose(1, 2, 0)), []
+        short = np.argwhere(needed > counts.transpose(1, 2, 0))
+        phrases = []
         for group, output, place in short[:5].tolist():
             names = []
             if counts.shape[2] > 1:

@@ -31,8 +31,11 @@ def migrate(header: dict[str, Any], version: int) -> dict[str, Any]:
 
 
 def require_same_config(stored: dict[str, Any], own: dict[str, Any], score: Score) -> None:
-    stored, own = UNMENTIONED | stored, UNMENTIONED | json.loads(json.dumps(own))
-    by_repr, theirs, ours = stored["score"].get("repr"), stored["score"], own["score"]
+    stored = UNMENTIONED | stored
+    own = UNMENTIONED | json.loads(json.dumps(own))
+    by_repr = stored["score"].get("repr")
+    theirs = stored["score"]
+    ours = own["score"]
     stored["score"], own["score"] = (by_repr, repr(score)) if by_repr else (_stated(theirs), _stated(ours))
     if stored["score"] == own["score"] and not by_repr and not _alike(theirs.get("values"), ours.get("values")):
         stored["score"] += " that gives other scores"

@@ -42,9 +42,12 @@ def sample_positions(
     W depends on the number of rows alone. With `joint`, each member's worst position is all that a row needs.
     """
     kept: list[list[Tensor]] = []  # per slice of rows: the targets, and then each member by position
-    rows, width, ndims = 0, 0, []
+    rows = 0
+    width = 0
+    ndims = []
     for members, target in batches:
-        ndims, layout = [member.ndim for member in members], task.layout(members[0])
+        ndims = [member.ndim for member in members]
+        layout = task.layout(members[0])
         budget = min(MOST_POSITIONS, MOST_VALUES // max(1, layout.classes))
         rows += len(target)
         fitting = max(_power_of_two_within(budget // max(1, rows)), layout.classes * task.class_conditional)
@@ -52,7 +55,8 @@ def sample_positions(
             kept = [[values[:, :fitting].clone() for values in part] for part in kept]
         width = fitting
         for chunk in row_chunks(len(target), members[0][:1].numel(), torch.device("cpu")) or [slice(None)]:
-            own, y = [member[chunk].cpu() for member in members], target[chunk].cpu()
+            own = [member[chunk].cpu() for member in members]
+            y = target[chunk].cpu()
             y = y.to(precision_needed(y)).masked_fill(task.missing(y), torch.nan)
             if joint and y.shape[1] > 1 and len(y):
                 chosen = _worst(task, own, y)
@@ -77,14 +81,16 @@ def _at_random(y: Tensor, count: int, by_class: bool, generator: torch.Generator
 
 
 def _worst(task: Task, members: list[Tensor], y: Tensor) -> Tensor:
-    layout, dtype = task.layout(members[0]), working_dtype(y.dtype, *(member.dtype for member in members))
+    layout = task.layout(members[0])
+    dtype = working_dtype(y.dtype, *(member.dtype for member in members))
     candidates = task.read_candidates(y, layout, dtype, "target").reshape(-1, 1)
     scores = task.score_candidates(task.stack(members, layout, dtype), candidates, None).view(-1, *y.shape)
     return scores.masked_fill(y.isnan(), -torch.inf).argmax(dim=2).T
 
 
 def _joined(parts: tuple[Tensor, ...]) -> Tensor:
-    width, dtype = max(1, *(part.shape[1] for part in parts)), working_dtype(*map(precision_needed, parts))
+    width = max(1, *(part.shape[1] for part in parts))
+    dtype = working_dtype(*map(precision_needed, parts))
     return torch.cat(
         [pad(p.to(dtype), (0, 0) * (p.ndim - 2) + (0, width - p.shape[1]), value=torch.nan) for p in parts]
     )
@@ -101,7 +107,8 @@ def pooled_runs(scores: Tensor, row: Tensor, group: Tensor, groups: int, resolut
     order = order[group[order].argsort(descending=True, stable=True)]
     above = (ROW // positions)[pair[order]].cumsum(0)
     # Groups now come last to first, and in each, the r-th quantile is where the weight from the top passes r / M.
-    falling, sizes = counts.flip(0), group.bincount(minlength=groups).flip(0)
+    falling = counts.flip(0)
+    sizes = group.bincount(minlength=groups).flip(0)
     before = pad(above, (1, 0))[sizes.cumsum(0) - sizes].repeat_interleave(falling)
     r = torch.arange(len(before), device="cpu") - (falling.cumsum(0) - falling).repeat_interleave(falling)
     places = torch.searchsorted(above, before + r * (ROW // resolution), right=True)

@@ -12,11 +12,14 @@ from .state import Calibration
 class ResidualTables(nn.Module):
     def __init__(self, calibration: Calibration) -> None:
         super().__init__()
-        runs, (total, columns) = calibration.runs, calibration.scores.shape
-        counts, starts = torch.tensor(runs.counts, device="cpu").flatten(), torch.from_numpy(runs.starts())
+        runs = calibration.runs
+        (total, columns) = calibration.scores.shape
+        counts = torch.tensor(runs.counts, device="cpu").flatten()
+        starts = torch.from_numpy(runs.starts())
         sizes = torch.from_numpy(np.broadcast_to(runs.sizes(), (*starts.shape, columns)).copy())
         run = torch.arange(len(counts), device="cpu").repeat_interleave(counts)
-        first, size = starts.flatten()[run], sizes.flatten(0, 1)[run].clamp(min=1)
+        first = starts.flatten()[run]
+        size = sizes.flatten(0, 1)[run].clamp(min=1)
         place = (torch.arange(total, device="cpu") - first)[:, None]
         values = runs.keys.double().masked_fill(runs.keys == torch.inf, 0)  # a missing score is inf
 

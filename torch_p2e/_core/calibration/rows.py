@@ -62,13 +62,15 @@ def read_arguments(
     task: Task, members: list[Tensor], target: Array, mask: Array | None, strata: Array | None, *, reads_masked: bool
 ) -> list[Given]:
     """With `reads_masked`, as under tuning, masked rows must be sound too."""
-    count, given = len(members), []
+    count = len(members)
+    given = []
     task.common_layout(members, same_rows=not is_member_list(target))
     targets = [task.read_target(t, m) for t, m in zip(per_member(target, count, "target"), members, strict=True)]
     masks = [None] * count if mask is None else per_member(mask, count, "mask")
     labels = [None] * count if strata is None else per_member(strata, count, "strata")
     for k, (member, y, usable, label) in enumerate(zip(members, targets, masks, labels, strict=True)):
-        n, of_member = len(member), f" of member {k}" if count > 1 else ""
+        n = len(member)
+        of_member = f" of member {k}" if count > 1 else ""
         if usable is not None:
             if usable.dtype != torch.bool:
                 raise TypeError(f"Expected mask to hold bools, one per row, but got {usable.dtype}.")
@@ -90,8 +92,10 @@ def require_sound(
     """Refuse values that cannot be scored, among the usable rows' known targets (n, D)."""
 
     def check(rows: slice) -> None:
-        preds, y = member[rows].cpu(), target[rows].cpu()
-        values, masked = task.telling_values(preds), None if usable is None else ~usable[rows, None]
+        preds = member[rows].cpu()
+        y = target[rows].cpu()
+        values = task.telling_values(preds)
+        masked = None if usable is None else ~usable[rows, None]
         skipped = _either(missing_or_none(task, y), masked)
         require_finite(values, preds_name, None if skipped is None else skipped[..., None])
         if task.nan_policy == "raise":
@@ -126,9 +130,11 @@ def read_rows(
     task: Task, given: list[Given], alpha: Fraction, joint: bool, generator: torch.Generator, *, tunes: bool
 ) -> tuple[list[Rows], Layout]:
     """Copy the rows to the host, ready to be scored. With `tunes`, all members keep the same rows and positions."""
-    stored, device = task.stored_layout(task.layout(given[0].member)), given[0].member.device
+    stored = task.stored_layout(task.layout(given[0].member))
+    device = given[0].member.device
     if task.pooled:
-        teams, given = [given] if tunes else [[own] for own in given], []
+        teams = [given] if tunes else [[own] for own in given]
+        given = []
         for team in teams:
             members, y = sample_positions(task, [([own.member for own in team], team[0].target)], joint, generator)
             given += [own._replace(member=member, target=y) for own, member in zip(team, members, strict=True)]
@@ -136,13 +142,16 @@ def read_rows(
     dtype = working_dtype(*map(precision_needed, needs)) if holds_float64(device) else torch.float32
     rows = []
     for k, (member, y, usable, strata, weights) in enumerate(given):
-        member, y = member.cpu(), y.cpu()
+        member = member.cpu()
+        y = y.cpu()
         missing = missing_or_none(task, y)
         dropped = _either(None if missing is None else missing.all(dim=1), None if tunes or usable is None else ~usable)
         if dropped is not None:
-            member, y = member[~dropped], y[~dropped]
+            member = member[~dropped]
+            y = y[~dropped]
             strata, weights = (None if part is None else part[~dropped] for part in (strata, weights))
-            usable, missing = usable[~dropped] if tunes and usable is not None else None, missing_or_none(task, y)
+            usable = usable[~dropped] if tunes and usable is not None else None
+            missing = missing_or_none(task, y)
         if not len(y) or (usable is not None and not usable.any()):
             of_member = f" of member {k}" if len(given) > 1 else ""
             raise ValueError(f"Expected at least one known target{of_member}, but all are NaN or ignore_index.")

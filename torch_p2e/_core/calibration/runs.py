@@ -50,7 +50,8 @@ class Groups(NamedTuple):
 
 def group_rows(task: Task, classes: int, members: list[Rows]) -> Groups:
     given = [rows.strata for rows in members if rows.strata is not None]
-    known, classes = torch.cat(given).unique() if given else None, classes if task.class_conditional else 1
+    known = torch.cat(given).unique() if given else None
+    classes = classes if task.class_conditional else 1
     total = classes * (1 if known is None else len(known) + 1)
     if total == 1:
         return Groups(1, [None] * len(members))
@@ -71,7 +72,9 @@ def sorted_runs(
         return _pooled(task, members, groups, generator, rounding)
     columns = 1 if joint else members[0].target.shape[1]
     keys = members[0].outputs.new_empty(sum(len(rows.target) for rows in members), columns)
-    counts, gaps, weights = [], [], []
+    counts = []
+    gaps = []
+    weights = []
     for rows, group, out in zip(members, groups.of_targets, keys.split([len(m.target) for m in members]), strict=True):
         scores = with_room_for_rounding(task, rows, _scores(task, rows, generator), rounding, pooled=False)
         if rows.missing is not None:
@@ -120,7 +123,8 @@ def _scores(task: Task, rows: Rows, generator: torch.Generator | None) -> Tensor
 
 
 def _sort_runs(scores: NDArray[np.floating], counts: list[int], out: NDArray[np.floating]) -> None:
-    (rows, columns), ends = out.shape, np.unique([0, *np.cumsum(counts)]).tolist()
+    (rows, columns) = out.shape
+    ends = np.unique([0, *np.cumsum(counts)]).tolist()
     width = max(16, BLOCK // max(1, rows))
     for column in range(0, columns, width):
         block = out.T if columns == 1 else np.empty((min(width, columns - column), rows), out.dtype)
@@ -139,7 +143,8 @@ def _gaps_by_group(missing: Tensor, group: Tensor | None, groups: int) -> Tensor
 def _pooled(
     task: Task, members: list[Rows], groups: Groups, generator: torch.Generator | None, rounding: float
 ) -> SortedScores:
-    resolution, runs = resolution_for(max(len(rows.target) for rows in members)), []
+    resolution = resolution_for(max(len(rows.target) for rows in members))
+    runs = []
     for rows, group in zip(members, groups.of_targets, strict=True):
         row = torch.arange(len(rows.target), device="cpu")[:, None]
         scores = with_room_for_rounding(task, rows, _scores(task, rows, generator), rounding, pooled=True)

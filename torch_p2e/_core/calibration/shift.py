@@ -75,8 +75,11 @@ class RowWeights(nn.Module):
         super().__init__()
         # Any level that a float can mean is a fraction like this, and the cut only lowers one that is not.
         level = alpha if alpha.denominator < 1 << 31 else Fraction(math.floor(alpha * (1 << 30)), 1 << 30)
-        self.unit, self._level, self._longest = unit, level.as_integer_ratio(), int(runs.sizes().max())
-        starts, counts = torch.from_numpy(runs.starts()), torch.tensor(runs.counts, device="cpu")
+        self.unit = unit
+        self._level = level.as_integer_ratio()
+        self._longest = int(runs.sizes().max())
+        starts = torch.from_numpy(runs.starts())
+        counts = torch.tensor(runs.counts, device="cpu")
         running = nn.functional.pad(weights.cumsum(dim=0), (0, 0, 1, 0))
         below = running[:-1] - running[starts.flatten()].repeat_interleave(counts.flatten(), dim=0)
         totals = running[starts + counts] - running[starts]
@@ -104,7 +107,8 @@ class RowWeights(nn.Module):
 
     def thresholds(self, group: Tensor, column: Tensor, own: Tensor) -> Tensor:
         """(K, ...): the largest score whose p-value is above alpha."""
-        (start, size, total), columns = self._run(group, column), self.scores.shape[1]
+        (start, size, total) = self._run(group, column)
+        columns = self.scores.shape[1]
         room = self._alpha_of(own + total) - own
         kept = count_below(self.below.flatten(), total - room, start, size, columns, self._longest)
         found = self.scores.flatten()[(start + (kept - 1) * columns).clamp(0, self.scores.numel() - 1)]
@@ -112,9 +116,11 @@ class RowWeights(nn.Module):
 
     def p_values(self, scores: Tensor, group: Tensor, column: Tensor, own: Tensor) -> tuple[Tensor, Tensor]:
         """For scores (K, R, G): their p-values, and whether those are at most alpha."""
-        (start, size, total), columns = self._run(group, column), self.scores.shape[1]
+        (start, size, total) = self._run(group, column)
+        columns = self.scores.shape[1]
         count = count_below(self.scores.flatten(), scores, start, size, columns, self._longest)
         before = self.below.flatten()[(start + count * columns).clamp(max=self.below.numel() - 1)]
-        mass, whole = own + torch.where(count < size, total - before, 0), own + total
+        mass = own + torch.where(count < size, total - before, 0)
+        whole = own + total
         p = torch.where(whole > 0, mass.to(scores.dtype) / whole.to(scores.dtype), 1)
         return p, (mass <= self._alpha_of(whole)) & (whole > 0)

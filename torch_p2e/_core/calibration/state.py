@@ -86,7 +86,8 @@ def _checksum(state: Mapping[str, Tensor]) -> int:
 
 
 def encode(config: dict[str, Any], calibration: Calibration | None) -> dict[str, Tensor]:
-    tensors, fields = {"scores": torch.empty(0, 1, dtype=torch.float32, device="cpu")}, None
+    tensors = {"scores": torch.empty(0, 1, dtype=torch.float32, device="cpu")}
+    fields = None
     if calibration is not None:
         tensors = {name: value for name, value in vars(calibration).items() if isinstance(value, Tensor)}
         fields = {name: value for name, value in vars(calibration).items() if name not in (*KEYS, *OPTIONAL_KEYS)}

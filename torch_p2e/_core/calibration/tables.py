@@ -67,25 +67,38 @@ class Tables(nn.Module):
         super().__init__()
         if calibration.score_version > SCORE_VERSION:
             raise too_new(WHAT, "uses a later arithmetic of scores")
-        runs, weights, self.row_weights = calibration.runs, calibration.weights, None
+        runs = calibration.runs
+        weights = calibration.weights
+        self.row_weights = None
         if calibration.score_weights is not None and calibration.weight_unit and isinstance(rule, EValueRule):
             self.row_weights = RowWeights(runs, calibration.score_weights, calibration.weight_unit, alpha)
             # Each member has one step. Its gain is that of any run that is long enough, and each row places it.
-            rule, rows = replace(rule, calibrator="aon"), rows_for_level(alpha)
+            rule = replace(rule, calibrator="aon")
+            rows = rows_for_level(alpha)
             runs = SortedScores(runs.keys.new_zeros(rows * len(weights), 1), [[rows]] * len(weights), None, 1)
         self.residuals = ResidualTables(calibration) if task.signed else None
-        scores, sizes, starts = runs.keys, runs.sizes(), runs.starts()
-        self.task, self.joint = task.at_score_version(calibration.score_version), joint
-        self.layout, self.counts, self.columns = calibration.layout, calibration.counts, calibration.scores.shape[1]
-        self.members, self.longest_run = len(sizes) - len(calibration.blends), int(sizes.max())
-        self.stratified, self.by_class = calibration.strata is not None, task.class_conditional
-        self.resolution, self.sized_by_output = runs.resolution, sizes.shape[2] > 1
-        self.phases, self.period = calibration.phases, calibration.period
+        scores = runs.keys
+        sizes = runs.sizes()
+        starts = runs.starts()
+        self.task = task.at_score_version(calibration.score_version)
+        self.joint = joint
+        self.layout = calibration.layout
+        self.counts = calibration.counts
+        self.columns = calibration.scores.shape[1]
+        self.members = len(sizes) - len(calibration.blends)
+        self.longest_run = int(sizes.max())
+        self.stratified = calibration.strata is not None
+        self.by_class = task.class_conditional
+        self.resolution = runs.resolution
+        self.sized_by_output = sizes.shape[2] > 1
+        self.phases = calibration.phases
+        self.period = calibration.period
         active = self.active_members = [k for k, weight in enumerate(weights) if weight > 0]
 
         # Cells whose members have the same sizes share their table. With pooling, the candidate's own row takes the
         # first `resolution` ranks.
-        (distinct, table_of), hidden = runs.distinct_sizes(), runs.resolution - 1
+        (distinct, table_of) = runs.distinct_sizes()
+        hidden = runs.resolution - 1
         penalty_tables = [
             past_ranks(own, hidden) for own in rule.penalty_tables((distinct + hidden).tolist(), weights, alpha)
         ]
@@ -135,7 +148,8 @@ class Tables(nn.Module):
             )
         if strata is None:
             return None
-        known, count = self.strata, self.strata.shape[0]
+        known = self.strata
+        count = self.strata.shape[0]
         given = one_per_row(as_integers(strata, "strata"), _rows(batch), "strata").to(known.device).contiguous()
         place = count_below(known, given, 0, count, 1, count) if is_exported() else torch.searchsorted(known, given)
         return _per_set(batch, torch.where(known[place.clamp(max=count - 1)] == given, place, count))
@@ -185,12 +199,15 @@ class Tables(nn.Module):
         row_weights: Array | None,
     ) -> Steps:
         """What decides the sets of a batch. All that differs from row to row enters here."""
-        cell, own = self.cells(batch, strata), self._own_weights(batch, row_weights)
+        cell = self.cells(batch, strata)
+        own = self._own_weights(batch, row_weights)
         if own is None or self.row_weights is None:
             return self._steps(batch, cell, u, generator)
-        cell, own = torch.zeros_like(own) if cell is None else cell, own[:, None] if self.by_class else own
+        cell = torch.zeros_like(own) if cell is None else cell
+        own = own[:, None] if self.by_class else own
         found = self.row_weights.thresholds(cell // self.columns, cell % self.columns, own).index_select(0, self.active)
-        thresholds, steps = found.flatten(1)[:, None], self._steps(batch, None, u, generator)
+        thresholds = found.flatten(1)[:, None]
+        steps = self._steps(batch, None, u, generator)
         cell = torch.arange(thresholds.shape[2], device=own.device).view(found.shape[1:])
         outer = self.task.outer_thresholds(thresholds)
         deficit = steps.deficit[..., None] if self.by_class else steps.deficit
@@ -198,7 +215,8 @@ class Tables(nn.Module):
 
     def uniforms(self, batch: Batch, u: Array | None, generator: torch.Generator | None) -> Tensor:
         """Each set's U in fixed point, (R,): the caller's, that of a repeatable calibration, or a draw."""
-        rows, device = _rows(batch), self.deficit.device
+        rows = _rows(batch)
+        device = self.deficit.device
         if u is None and self.phases:
             return fixed_point_u(self._derived(batch, 0), rows, device, None)
         u = None if u is None else read_uniform(u, rows, device)
@@ -216,7 +234,8 @@ class Tables(nn.Module):
         self, known: Tensor, scores: Tensor, y: Tensor, batch: Batch, strata: Array | None, row_weights: Array | None
     ) -> tuple[Tensor, Tensor, Tensor | None]:
         """For scores (K, R, G) of candidates `y`: their ranks among the `known` ones, runs, and weighted p-values."""
-        stratum, columns = self._stratum(batch, strata), self.columns
+        stratum = self._stratum(batch, strata)
+        columns = self.columns
         group = self.sizes.new_zeros(1, 1) if stratum is None else stratum[:, None]
         group = self._group(stratum, y) if self.by_class else group
         column = self._column(batch)[:, None] if columns > 1 else 0
@@ -229,7 +248,8 @@ class Tables(nn.Module):
             runs = known[:, 0].to(scores.dtype).split([per_group[0] for per_group in self.counts])
             below = torch.stack([torch.searchsorted(own, scores[k].contiguous()) for k, own in enumerate(runs)])
         else:
-            start, stored = self.starts[:, group] * columns + column, sizes - (self.resolution - 1)
+            start = self.starts[:, group] * columns + column
+            stored = sizes - (self.resolution - 1)
             below = count_below(known.flatten(), scores, start, stored, columns, self.longest_run)
         return sizes + 1 - below, run, None
 

@@ -28,9 +28,13 @@ def with_room_for_rounding(task: Task, rows: Rows, scores: Tensor, rounding: flo
     """Scores (n, D), raised where rows have the same outputs and the same score. If `pooled`, any positions may."""
     if not rounding or getattr(task.score, "randomized", False):  # noise breaks all ties
         return scores
-    outputs, target, flat = rows.outputs, rows.target, scores
+    outputs = rows.outputs
+    target = rows.target
+    flat = scores
     if pooled:
-        outputs, target, flat = outputs.flatten(0, 1)[:, None], target.reshape(-1, 1), scores.reshape(-1, 1)
+        outputs = outputs.flatten(0, 1)[:, None]
+        target = target.reshape(-1, 1)
+        flat = scores.reshape(-1, 1)
     signatures = task.signature(outputs.flatten(0, 1)[None]).reshape(target.shape)
     alike = _is_repeated(signatures.nan_to_num(0, 0, 0).sum(dim=1))
     if not alike.any() or not (is_tied := _is_repeated(flat[alike])).any():
@@ -45,7 +49,8 @@ def with_room_for_rounding(task: Task, rows: Rows, scores: Tensor, rounding: flo
 def _is_repeated(values: Tensor) -> Tensor:
     """Whether each value is in its column twice."""
     ranked, order = values.sort(dim=0)
-    is_repeated, equals_next = torch.zeros_like(order, dtype=torch.bool), ranked[1:] == ranked[:-1]
+    is_repeated = torch.zeros_like(order, dtype=torch.bool)
+    equals_next = ranked[1:] == ranked[:-1]
     is_repeated[1:] |= equals_next
     is_repeated[:-1] |= equals_next
     return is_repeated.scatter(0, order, is_repeated.clone())
@@ -57,7 +62,8 @@ def _reach(task: Task, outputs: Tensor, error: Tensor, target: Tensor) -> Tensor
     def scores_at(moved: Tensor) -> Tensor:
         return task.score_candidates(moved.flatten(0, 1)[None], target.reshape(-1, 1), None).view_as(target)
 
-    scores, generator = scores_at(outputs), seeded_generator(0)
+    scores = scores_at(outputs)
+    generator = seeded_generator(0)
     parts = torch.rand(NUDGES, *outputs.shape[2:], generator=generator, device="cpu")
     moves = [(scores_at(outputs + part * error) - scores).abs() for part in (*parts, *(1 - parts))]
     return torch.stack(moves).nan_to_num(0, 0, 0).amax(dim=0).to(outputs.dtype)

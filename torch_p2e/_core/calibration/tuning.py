@@ -40,9 +40,11 @@ class Pool(NamedTuple):
 
     def split(self, fraction: float) -> tuple[Tensor, Tensor]:
         """Masks of the two halves of a random `fraction` of the rows: one split for every member."""
-        n, given = len(self.members[0].target), self.given_for_tuning
+        n = len(self.members[0].target)
+        given = self.given_for_tuning
         place = torch.randperm(given or n, generator=self.generator, device=self.generator.device).cpu()
-        place, tuning = torch.nn.functional.pad(place, (0, n - len(place)), value=n), given or int(fraction * n)
+        place = torch.nn.functional.pad(place, (0, n - len(place)), value=n)
+        tuning = given or int(fraction * n)
         return place < tuning // 2, (place >= tuning // 2) & (place < tuning)
 
     def with_all_rows(self, weights: list[float]) -> "Choice":
@@ -86,7 +88,8 @@ def _survey(
     """Each member's penalty (points, K) on parts of the measuring rows' candidates, and the parts' sizes."""
     rows = [member.take(_within(member, scoring)) for member in members]
     runs = sorted_runs(pool.task, rows, Groups(1, [None] * len(rows)), pool.joint, pool.generator, rounding=0)
-    (distinct, table_of), hidden = runs.distinct_sizes(), runs.resolution - 1
+    (distinct, table_of) = runs.distinct_sizes()
+    hidden = runs.resolution - 1
     penalty_tables = [
         past_ranks(PenaltyTable([penalty(n + hidden) for n in own], [Limit(0)]), hidden) for own in distinct.tolist()
     ]
@@ -110,7 +113,8 @@ def _survey(
 
 def _candidate_weights(count: int, generator: torch.Generator) -> Tensor:
     """The uniform point, which wins ties; the vertices; points on the way between; and random ones."""
-    vertices, uniform = np.eye(count), np.full((1, count), 1 / count)
+    vertices = np.eye(count)
+    uniform = np.full((1, count), 1 / count)
     shaded = [(1 - share) * vertices + share * uniform for share in (0.01, 0.1, 0.5)]
     seed = int(torch.randint(1 << 31, (), generator=generator, device=generator.device))
     sampled = np.random.default_rng(seed).dirichlet(np.ones(count), RANDOM_CANDIDATES)
@@ -128,7 +132,9 @@ def tune_weights(
 ) -> Choice | None:
     """The weights that give the smallest sets on the tuning rows, or None if the rows are too few to split."""
     scoring, measuring = pool.split(fraction)
-    tuning, members, blends = scoring | measuring, pool.members, []
+    tuning = scoring | measuring
+    members = pool.members
+    blends = []
     if blend:
         blends = fit_blends(pool.task, members, tuning, shrinks=bool(pool.given_for_tuning))
         members = members + blended_rows(pool.task, members, blends)
@@ -141,7 +147,8 @@ def tune_weights(
     penalty = cache(lambda n: fixed_point(e_values(n), alpha, SEARCH_SCALE, SEARCH_SCALE << 10))
     penalties, sizes = _survey(pool, [members[k] for k in eligible], scoring, measuring, penalty)
     candidates = _candidate_weights(len(eligible), pool.generator)
-    levels, weights = penalties.float() / SEARCH_SCALE, candidates.float()
+    levels = penalties.float() / SEARCH_SCALE
+    weights = candidates.float()
     totals = sizes.new_zeros(len(weights))
     for level, size in zip(levels.split(4096), sizes.split(4096), strict=True):
         room = (weights @ level.T).neg_().add_(1)
@@ -190,7 +197,8 @@ def _best_allocation(allowed: Tensor, sizes: Tensor) -> tuple[int, ...]:
         left = [a for a in halves[0] if sum(a) == parts]
         right = [a for a in halves[1] if sum(a) == COLA_PARTS - parts]
         if right:
-            first, second = torch.stack([halves[0][a] for a in left]), torch.stack([halves[1][a] for a in right])
+            first = torch.stack([halves[0][a] for a in left])
+            second = torch.stack([halves[1][a] for a in right])
             totals = (first * sizes) @ second.T.float()
             row, column = divmod(int(totals.argmin()), len(right))
             found.append((float(totals[row, column]), left[row] + right[column]))

@@ -24,7 +24,8 @@ def _identities(members: list[Given]) -> Counter[bytes]:
 
 def require_apart(tuning: list[Given], calibration: list[Given]) -> None:
     """Equal values prove something only where rows do not otherwise repeat."""
-    ours, theirs = _identities(tuning), _identities(calibration)
+    ours = _identities(tuning)
+    theirs = _identities(calibration)
     shared = sum(count == 1 and theirs[row] == 1 for row, count in ours.items())
     repeats = sum(count > 1 for rows in (ours, theirs) for count in rows.values())
     if ours == theirs or shared > max(5 + 4 * repeats, min(len(ours), len(theirs)) // 20):
@@ -41,7 +42,8 @@ def joined(tuning: Rows, calibration: Rows) -> Rows:
     def padded(values: Tensor, fill: float) -> Tensor:
         return pad(values, (0, 0) * (values.ndim - 2) + (0, width - values.shape[1]), value=fill)
 
-    parts, count = (tuning, calibration), len(tuning.target)
+    parts = (tuning, calibration)
+    count = len(tuning.target)
     outputs = torch.cat([padded(rows.outputs.to(calibration.outputs), torch.nan) for rows in parts])
     target = torch.cat([padded(rows.target.to(calibration.target), 0) for rows in parts])
     gaps = [torch.zeros_like(rows.target, dtype=torch.bool) if rows.missing is None else rows.missing for rows in parts]

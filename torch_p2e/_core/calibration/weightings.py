@@ -59,7 +59,8 @@ class Tuned(Fixed):
         assert isinstance(rule, EValueRule)
         if not self.tunes(len(pool.members)):
             return super().choose(pool, rule, alpha)
-        fraction, randomized = self.tune_fraction, rule.is_randomized(len(pool.members))
+        fraction = self.tune_fraction
+        randomized = rule.is_randomized(len(pool.members))
         options: dict[str, Any] = {"fraction": fraction, "blend": self.blend, "randomized": randomized}
         if choice := tune_weights(pool, lambda n: e_table(rule.calibrator, n, alpha).e, alpha, **options):
             return choice

@@ -30,7 +30,8 @@ def last_good_rank(ranks: Tensor, total: int, level: Fraction) -> Tensor:
     """The largest v with v m <= level * total * (how many ranks are at most v), or 0."""
     most = int(level * total)
     counts = ranks.new_zeros(most + 2).index_add_(0, ranks.clamp(max=most + 1), torch.ones_like(ranks))
-    v, reached = torch.arange(most + 1, device=ranks.device), counts[:-1].cumsum(dim=0)
+    v = torch.arange(most + 1, device=ranks.device)
+    reached = counts[:-1].cumsum(dim=0)
     return (v * (v * (ranks.shape[0] * level.denominator) <= reached * (level.numerator * total))).amax()
 
 
@@ -54,7 +55,8 @@ def picks_with_a_draw(e: Tensor, fdr: Fraction, u: Tensor) -> Tensor:
 
 def picks_by_e_bh(e: Tensor, fdr: Fraction) -> Tensor:
     """The t largest, for the largest t at which they are all at least m / (fdr t) (Wang and Ramdas, 2022)."""
-    count, rising = e.shape[0], e.sort().values
+    count = e.shape[0]
+    rising = e.sort().values
     passes = rising * torch.arange(count, 0, -1, device=e.device) * (float(fdr) * SLACK) >= count
     if not count:
         return passes

@@ -94,10 +94,8 @@ def of_drawn_positives(rows: MemberRows, alpha: Fraction, generator: torch.Gener
         return torch.rand(shape, generator=generator, device=device, dtype=torch.float32).cpu().double()
 
     is_positive = (rows.target == 1).reshape(len(rows.target), -1)
-    values, counts = (
-        rows.scores.reshape(is_positive.shape).numpy()[is_positive.numpy()],
-        is_positive.count_nonzero(dim=1),
-    )
+    values = rows.scores.reshape(is_positive.shape).numpy()[is_positive.numpy()]
+    counts = is_positive.count_nonzero(dim=1)
     counts = counts[counts > 0]
     places = (counts.cumsum(0) - counts) + (uniforms(DRAWS, len(counts)) * counts).long()
     ranked = np.pad(np.sort(values[places.numpy()], axis=1), ((0, 0), (1, 0)), constant_values=-np.inf)

@@ -50,17 +50,21 @@ class P2ECalibrator(PickledByPublicName, nn.Module):
         if not 0 < (w := as_number(w, "w")) < 1:
             raise ValueError(f"Expected w strictly between 0 and 1, but got {w}.")
         level = exact_alpha(alpha)
-        self.n, self.alpha, self.w = operator.index(n), float(level), float(w)
+        self.n = operator.index(n)
+        self.alpha = float(level)
+        self.w = float(w)
         total = self.n + 1
         self._last = last_rejected_rank(self.n, level)
         spare = level * total - self._last
-        self.s, self.C = self.alpha, math.inf
+        self.s = self.alpha
+        self.C = math.inf
         if spare and self._last:
             gap = (1 - self.w) * float(1 - spare)  # from alpha to s, in ranks
             self._midpoint = float(spare) + gap  # from the last rejected rank to s
             slope = _solve_slope(total, self._last, float(spare), gap)
             self._log_height = math.log1p(math.exp(-slope * gap)) - math.log(self.alpha)
-            self.s, self.C = (self._last + self._midpoint) / total, slope * total
+            self.s = (self._last + self._midpoint) / total
+            self.C = slope * total
 
     def forward(self, p: Array) -> Tensor:
         """F(p), in the shape of `p`."""
@@ -111,7 +115,8 @@ def _solve_slope(total: int, last: int, spare: float, gap: float) -> float:
 
     low = high = 8.0
     while excess(high) > 0:
-        low, high = high, 2 * high
+        low = high
+        high = 2 * high
     while excess(low) <= 0:
         low, high = low / 2, low
     return float(brentq(excess, low, high, xtol=1e-14, rtol=1e-15))

@@ -32,7 +32,8 @@ def conformal_p_values(
     >>> conformal_p_values(torch.tensor([1.0, 2.0, 3.0]), torch.tensor([0.0, 3.0, 9.0]))
     tensor([1.0000, 0.5000, 0.2500])
     """
-    known, queries = as_tensor(calibration_scores, "calibration_scores"), as_tensor(test_scores, "test_scores")
+    known = as_tensor(calibration_scores, "calibration_scores")
+    queries = as_tensor(test_scores, "test_scores")
     if known.ndim == 0 or drop_unit_axes(known.shape[1:]) or known.shape[0] == 0:
         raise ValueError(f"Expected calibration_scores of shape (n,) with n >= 1, but got shape {tuple(known.shape)}.")
     if can_inspect(known):

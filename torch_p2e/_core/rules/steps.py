@@ -47,7 +47,8 @@ class Steps(NamedTuple):
 
     def _beside(self, scores: Tensor) -> tuple[Tensor, Tensor]:
         """Thresholds and gains that broadcast against the scores with an axis for steps."""
-        thresholds, gains = self.of_rows(self.thresholds), self.of_rows(self.gains)
+        thresholds = self.of_rows(self.thresholds)
+        gains = self.of_rows(self.gains)
         return (thresholds[..., None], gains[..., None]) if thresholds.ndim == scores.ndim else (thresholds, gains)
 
     def collected(self, scores: Tensor) -> Tensor:
@@ -108,15 +109,18 @@ def pack(
     depth = max(1, *(len(ranks) for of_table in falls for ranks in of_table))
     # Shorter lists are padded with steps that gain nothing. A place of -1 stands for no threshold at all.
     places = np.full((len(starts), depth, len(penalty_tables)), -1)
-    gains, deficits = np.zeros_like(places), []
+    gains = np.zeros_like(places)
+    deficits = []
     for t, (penalties, limits, _) in enumerate(penalty_tables):
         for k, (penalty, ranks) in enumerate(zip(penalties, falls[t], strict=True)):
             if count := len(ranks):
-                places[k, :, t], places[k, :count, t] = len(penalty) - 2 - ranks[-1], len(penalty) - 2 - ranks
+                places[k, :, t] = len(penalty) - 2 - ranks[-1]
+                places[k, :count, t] = len(penalty) - 2 - ranks
                 gains[k, :count, t] = penalty[ranks] - penalty[ranks + 1]
         tops = np.cumsum([penalty[0] for penalty in penalties])[len(penalties) - len(limits) :]
         deficits.append([(top - limit.base, -limit.slope) for top, limit in zip(tops, limits, strict=True)])
-    places, columns = places[..., table_of], scores.shape[1]
+    places = places[..., table_of]
+    columns = scores.shape[1]
     rows = torch.from_numpy(np.where(places < 0, 0, starts[:, None, :, None] + places))
     thresholds = scores[rows[..., 0]] if table_of.shape[1] == 1 else scores[rows, torch.arange(columns, device="cpu")]
     thresholds = thresholds.masked_fill(torch.from_numpy(places < 0), 0).flatten(2)

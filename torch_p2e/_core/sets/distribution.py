@@ -58,7 +58,8 @@ class PredictiveDistribution(Distribution):
 
     def __init__(self, mixture: Mixture, shape: Shape, promise: Promise) -> None:
         super().__init__(torch.Size(shape), validate_args=False)
-        self._mixture, self._promise = mixture, promise
+        self._mixture = mixture
+        self._promise = promise
 
     @overload
     def interval(self, alpha: float | None = None) -> IntervalSet: ...
@@ -148,7 +149,8 @@ class PredictiveDistribution(Distribution):
         return y.reshape(shape)
 
     def _for_each(self, values: Tensor, work: Callable[[Tensor], Tensor]) -> Tensor:
-        own, values = self.batch_shape, move(values, self.device, self._mixture.centres.dtype)
+        own = self.batch_shape
+        values = move(values, self.device, self._mixture.centres.dtype)
         try:
             shape = own if values.shape == own else torch.broadcast_shapes(values.shape, own)
         except RuntimeError:
@@ -191,7 +193,8 @@ class PredictiveDistribution(Distribution):
         parts = list(batches)
         if not parts or not all(isinstance(part, PredictiveDistribution) for part in parts):
             raise TypeError(f"Expected one or more distributions, but got {[type(part).__name__ for part in parts]}.")
-        first, mixtures = parts[0], [part._mixture for part in parts]
+        first = parts[0]
+        mixtures = [part._mixture for part in parts]
         if not all(map(first._is_calibrated_like, parts)):
             raise ValueError("Expected distributions of one calibration and with the same outputs, but they differ.")
         joined = first._mixture._replace(
@@ -247,7 +250,8 @@ def _flatten(found: PredictiveDistribution) -> tuple[list[Tensor], str]:
 
 
 def _unflatten(tensors: Iterable[Any], context: str) -> PredictiveDistribution:
-    (centres, scales, votes, cell, *residuals), (longest, support, promise) = tensors, json.loads(context)
+    (centres, scales, votes, cell, *residuals) = tensors
+    (longest, support, promise) = json.loads(context)
     mixture = Mixture(
         centres, scales, votes.flatten(), cell, Residuals(*residuals), longest, support and tuple(support)
     )

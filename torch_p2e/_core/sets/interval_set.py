@@ -40,19 +40,23 @@ class IntervalSet:
     """
 
     def __init__(self, summary: Summary, region: Region) -> None:
-        self._summary, self._region = summary, region
+        self._summary = summary
+        self._region = region
 
     @classmethod
     def from_bounds(cls, lower: Array, upper: Array) -> "IntervalSet":
         """The intervals [lower, upper]. Crossed bounds give an empty set."""
-        lower, upper = as_float(lower, "lower"), as_float(upper, "upper")
+        lower = as_float(lower, "lower")
+        upper = as_float(upper, "upper")
         if lower.shape != upper.shape or lower.ndim == 0:
             raise ValueError(
                 f"Expected bounds of one shape (B, ...), but got {tuple(lower.shape)} and {tuple(upper.shape)}."
             )
         pieces = torch.stack([lower, upper], dim=-1).reshape(1, lower.numel(), 2)
-        middle, empty = (lower + upper) / 2, lower > upper
-        lower, upper = torch.where(empty, middle, lower), torch.where(empty, middle, upper)
+        middle = (lower + upper) / 2
+        empty = lower > upper
+        lower = torch.where(empty, middle, lower)
+        upper = torch.where(empty, middle, upper)
         return _union(Summary(lower, upper, upper - lower, empty, middle), pieces)
 
     @property
@@ -99,7 +103,8 @@ class IntervalSet:
         This is exact. It agrees with the e-values, and a tie with a calibration score is inside.
         """
         length = self._summary.length
-        values, shape = move(as_tensor(y, "y"), length.device, length.dtype), tuple(length.shape)
+        values = move(as_tensor(y, "y"), length.device, length.dtype)
+        shape = tuple(length.shape)
         if length.ndim == 1 and values.shape == length.shape:  # the usual case, which needs no reshaping
             return self._region.holds(values) > (length + values).isnan()
         values, shape = align_candidates(values, shape, "y")
@@ -117,13 +122,12 @@ class IntervalSet:
         pieces: list[list[tuple[float, float]]] = [[] for _ in unknown]
         for chunk in self._region.chunks(2 * self._region.steps.gains[..., 0].numel()) or [slice(0, len(pieces))]:
             edges, dropped = (part.T for part in stretches(self._region.rows(chunk)))
-            beyond, outside = edges.new_full((len(edges), 1), torch.inf), torch.ones_like(dropped[:, :1])
+            beyond = edges.new_full((len(edges), 1), torch.inf)
+            outside = torch.ones_like(dropped[:, :1])
             edges = torch.cat([-beyond, edges, beyond], dim=1)
             turns = torch.cat([outside, dropped[:, -1:], dropped, outside], dim=1).diff(dim=1)
-            rows, ends = (
-                turns.nonzero()[::2, 0] + chunk.start,
-                edges[turns].view(-1, 2).clamp(*self._region.support or LINE),
-            )
+            rows = turns.nonzero()[::2, 0] + chunk.start
+            ends = edges[turns].view(-1, 2).clamp(*self._region.support or LINE)
             for row, (low, high) in zip(rows.tolist(), ends.tolist(), strict=True):
                 if not unknown[row]:
                     pieces[row].append((low, high))
@@ -180,7 +184,8 @@ class IntervalSet:
             return _union(summary, _padded([own for part in parts for own in part._flat_pieces()], summary.lower))
         outputs, steps = zip(*(part._region[:2] for part in parts), strict=True)
         cells = [own.cell for own in steps if own.cell is not None]
-        deficit, cell = torch.cat([own.deficit for own in steps], 1), torch.cat(cells) if cells else None
+        deficit = torch.cat([own.deficit for own in steps], 1)
+        cell = torch.cat(cells) if cells else None
         joined = steps[0]._replace(deficit=deficit, cell=cell)
         return IntervalSet(summary, parts[0]._region._replace(outputs=torch.cat(outputs, 1), steps=joined))
 
@@ -199,7 +204,8 @@ class IntervalSet:
         return _union(Summary(*(state[name] for name in Summary._fields)), state["pieces"])
 
     def _shares_table_with(self, other: "IntervalSet") -> bool:
-        mine, theirs = self._region, other._region
+        mine = self._region
+        theirs = other._region
         tables = [(own.thresholds, own.outer_thresholds, own.gains) for own in (mine.steps, theirs.steps)]
         return (
             (mine.score, mine.support) == (theirs.score, theirs.support)

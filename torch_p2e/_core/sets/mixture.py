@@ -81,7 +81,8 @@ class Mixture(NamedTuple):
 
     def bounds(self, tails: list[Fraction], *, upper: bool) -> Tensor:
         """(tails, R): the target is beyond each with probability at most its tail."""
-        (starts, sizes), outwards = self._runs(), 1 if upper else -1
+        (starts, sizes) = self._runs()
+        outwards = 1 if upper else -1
         beyond = torch.stack([(sizes + 1) * tail.numerator // tail.denominator for tail in tails])
         residuals = self._at(self.residuals.values, starts + (sizes - beyond if upper else beyond - 1))
         residuals = residuals + outwards * (self.residuals.tie_margins[self.cell] + _rounding_of(residuals))
@@ -95,7 +96,8 @@ class Mixture(NamedTuple):
 
     def _count_below(self, scores: Tensor) -> Tensor:
         """For scores (K, G, R): how many of the member's residuals are under each."""
-        (starts, sizes), values = self._runs(), self.residuals.values
+        (starts, sizes) = self._runs()
+        values = self.residuals.values
         if self.residuals.starts.numel() == 1 and not is_exported():
             return torch.searchsorted(values[: self.longest].to(scores.dtype), scores.contiguous())
         return count_below(values, scores, starts[:, None], sizes[:, None], 1, self.longest)
@@ -132,7 +134,8 @@ class Mixture(NamedTuple):
             places = (levels.nan_to_num() * (1 - LEVEL_SLACK) * sizes).ceil().long().clamp(min=1).minimum(sizes) - 1
             residuals = self._at(self.residuals.values, starts + places)
             # NaN is put into the small factors, since the product may be large.
-            residuals, centres = residuals + _nan_outside_unit(levels), self._where_defined(self.centres)
+            residuals = residuals + _nan_outside_unit(levels)
+            centres = self._where_defined(self.centres)
             return self._in_support(torch.addcmul(centres, self.scales, residuals))
         return self._where_defined(found) + _nan_outside_unit(levels)
 
@@ -140,7 +143,8 @@ class Mixture(NamedTuple):
         """E|X - y| - E|X - X'| / 2."""
         if not self._is_one_shifted_run():
             return self._where_defined(self._in_slices(_crps, y))
-        (starts, sizes), scores = self._runs(), (y - self.centres) / self.scales
+        (starts, sizes) = self._runs()
+        scores = (y - self.centres) / self.scales
         counts = self._count_below(scores[None])[0]
         below = self._at(self.residuals.running_means, starts + counts - 1) * (counts > 0)
         distance = scores * (2 * counts - sizes) / sizes + self._mean_residuals() - 2 * below
@@ -225,7 +229,9 @@ def _crps(atoms: Tensor, weights: Tensor, y: Tensor) -> Tensor:
     """The integral of F^2 up to y and of (1 - F)^2 from there on. All its terms are positive, so none cancel."""
     atoms, reached = _in_order(atoms, weights)
     cdf = reached[:, :-1].to(atoms.dtype) / reached[:, -1:].to(atoms.dtype)
-    starts, ends, scores = atoms[:, :-1], atoms[:, 1:], []
+    starts = atoms[:, :-1]
+    ends = atoms[:, 1:]
+    scores = []
     for own in y.split(1, dim=1):
         split = own.maximum(starts).minimum(ends)
         between = (cdf.square() * (split - starts) + (1 - cdf).square() * (ends - split)).sum(dim=1, keepdim=True)

@@ -36,7 +36,8 @@ def _comparisons(wires: int) -> list[tuple[int, int]]:
 
 def sort_down_columns(values: NDArray[Any]) -> None:
     """A sorting network, in place. A sort takes one short column at a time; this takes all at once."""
-    wires, smaller = list(values), np.empty_like(values[0])
+    wires = list(values)
+    smaller = np.empty_like(values[0])
     for first, second in _comparisons(len(wires)):
         np.minimum(wires[first], wires[second], out=smaller)
         np.maximum(wires[first], wires[second], out=wires[second])
@@ -64,7 +65,9 @@ class Quorum:
 
     def measure(self, region: Region) -> tuple[Any, ...]:
         """What `sweep` gives, as arrays, and the rows that it is wrong for."""
-        (members, rows), deficit, cell = region.outputs.shape[:2], region.steps.deficit.numpy()[0], region.steps.cell
+        (members, rows) = region.outputs.shape[:2]
+        deficit = region.steps.deficit.numpy()[0]
+        cell = region.steps.cell
         if cell is None:
             too_few = self._least[:, 0].searchsorted(deficit, "right")
             undecided = self._most.take(too_few) > deficit
@@ -73,7 +76,8 @@ class Quorum:
             undecided = self._most[too_few, cell.numpy()] > deficit
         bounds = [part.numpy() for part in region.bounds(region.outputs, region.steps.of_rows(self._thresholds))]
         ends = np.empty((members, 2 * rows), bounds[0].dtype)
-        low, high = ends[:, :rows], ends[:, rows:]
+        low = ends[:, :rows]
+        high = ends[:, rows:]
         low[...], high[...] = bounds
         if region.can_be_empty:
             undecided |= (low > high).any(axis=0)

@@ -31,7 +31,8 @@ class Summary(NamedTuple):
 
 def stretches(region: Region) -> tuple[Tensor, Tensor]:
     """Sorted edges (2 K S, R), and whether the stretch after each is left out. The last stretch is unbounded."""
-    (edges, gains), deficit = region.edges(), region.steps.deficit
+    (edges, gains) = region.edges()
+    deficit = region.steps.deficit
     # Lower ends come first and the sort is stable, so intervals that only touch still overlap.
     edges, order = stable_sort(edges.flatten(0, 1), 0)
     jumps = torch.cat([gains, -gains]).flatten(0, 1).expand_as(order).gather(0, order)
@@ -44,7 +45,9 @@ def stretches(region: Region) -> tuple[Tensor, Tensor]:
 def sweep(region: Region) -> tuple[Tensor, ...]:
     """The lowest point, highest point and length between the outermost edges; (inf, -inf, 0) for an empty set."""
     edges, dropped = stretches(region)
-    dropped, starts, ends = dropped[:-1], edges[:-1], edges[1:]
+    dropped = dropped[:-1]
+    starts = edges[:-1]
+    ends = edges[1:]
     lengths = (ends - starts).masked_fill_(dropped, 0)  # a score with one-sided bounds gives inf - inf
     return (
         starts.masked_fill(dropped, torch.inf).amin(dim=0),
@@ -55,7 +58,8 @@ def sweep(region: Region) -> tuple[Tensor, ...]:
 
 def sweep_by_pairs(region: Region) -> tuple[Tensor, ...]:
     """For one limit, when compiled: a sum over all intervals at each end fuses into a vectorised loop. No sort does."""
-    (edges, gains), rows = region.edges(), region.outputs.shape[1]
+    (edges, gains) = region.edges()
+    rows = region.outputs.shape[1]
 
     def in_blocks(values: Tensor) -> Tensor:
         """(N, R) as (blocks, N, LANES). `as_strided` holds the compiler to this layout, which stays in cache."""
@@ -76,8 +80,10 @@ def sweep_by_pairs(region: Region) -> tuple[Tensor, ...]:
         )
         return (before <= deficit) & (before + gains > deficit)
 
-    starts, ends = opens(low, high), opens(-high, -low)
-    lower, upper = torch.where(starts, low, torch.inf).amin(1, True), torch.where(ends, high, -torch.inf).amax(1, True)
+    starts = opens(low, high)
+    ends = opens(-high, -low)
+    lower = torch.where(starts, low, torch.inf).amin(1, True)
+    upper = torch.where(ends, high, -torch.inf).amax(1, True)
     length = (torch.where(ends, high - lower, 0) - torch.where(starts, low - lower, 0)).sum(1, True)
     return tuple(x.flatten()[:rows] for x in (lower, upper, torch.where(upper - lower == torch.inf, torch.inf, length)))
 
@@ -100,11 +106,13 @@ def _measure_by_quorum(region: Region, quorum: Quorum, edges: int) -> list[Any]:
 
 def summarise(region: Region, weights: Tensor, bounded: bool, quorum: Quorum | None) -> Summary:
     """`weights` are the members', (K, 1). `bounded` promises that no deficit is negative, which saves kernels."""
-    centers, (members, depth, _) = region.score.center(region.outputs), region.steps.gains.shape
+    centers = region.score.center(region.outputs)
+    (members, depth, _) = region.steps.gains.shape
     if region.score.width is not None:
         centers = centers.masked_fill(~region.outputs.isfinite().all(dim=-1), torch.nan)
     prediction = (centers * weights).sum(dim=0).nan_to_num_(torch.nan, torch.nan, torch.nan)
-    whole, edges = None if bounded else (region.steps.deficit < 0).all(dim=0), 2 * members * depth
+    whole = None if bounded else (region.steps.deficit < 0).all(dim=0)
+    edges = 2 * members * depth
     if quorum is not None and can_leave_torch(region.outputs):
         with np.errstate(all="ignore"), torch.no_grad():  # a score may hold a parameter
             measures = _measure_by_quorum(region, quorum, edges)
@@ -123,20 +131,25 @@ def _completed(xp: Any, measures: Any, prediction: Any, whole: Any, support: Any
     lower, upper, length = measures
     if whole is not None:
         low, high = support or LINE
-        lower, upper = xp.where(whole, low, lower), xp.where(whole, high, upper)
+        lower = xp.where(whole, low, lower)
+        upper = xp.where(whole, high, upper)
         length = xp.where(whole, torch.inf, length)
     if support is not None:
         prediction = prediction.clip(*support)
-    unknown, empty = xp.isnan(prediction), lower > upper
+    unknown = xp.isnan(prediction)
+    empty = lower > upper
     at_prediction = empty | unknown
-    lower, upper = xp.where(at_prediction, prediction, lower), xp.where(at_prediction, prediction, upper)
+    lower = xp.where(at_prediction, prediction, lower)
+    upper = xp.where(at_prediction, prediction, upper)
     # The minimum passes on NaN, and keeps a rounded sum of stretches within the hull.
     return lower, upper, xp.minimum(length, upper - lower), empty > unknown
 
 
 def single_interval(region: Region) -> tuple[Summary, Region]:
     """The closed form for one member with one threshold; and the region, cut loose from the caller's tensor."""
-    output, steps, score = region.outputs[0], region.steps, region.score
+    output = region.outputs[0]
+    steps = region.steps
+    score = region.score
     if score.width is None:
         output = output.nan_to_num(torch.nan, torch.nan, torch.nan)
     else:
@@ -144,9 +157,11 @@ def single_interval(region: Region) -> tuple[Summary, Region]:
     lower, upper = region.bounds(output, steps.of_rows(steps.outer_thresholds[0, 0]))
     prediction = score.center(output)
     if region.can_be_empty:
-        empty, point = lower > upper, prediction if region.support is None else prediction.clamp(*region.support)
+        empty = lower > upper
+        point = prediction if region.support is None else prediction.clamp(*region.support)
         at_point = empty | prediction.isnan()
-        lower, upper = torch.where(at_point, point, lower), torch.where(at_point, point, upper)
+        lower = torch.where(at_point, point, lower)
+        upper = torch.where(at_point, point, upper)
     else:
         empty = lower.new_zeros((), dtype=torch.bool).expand_as(lower)
     return Summary(lower, upper, upper - lower, empty, prediction), Region(output[None], steps, score, region.support)

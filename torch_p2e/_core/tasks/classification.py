@@ -44,9 +44,11 @@ class Classification(Task):
                 "Scores for real targets go to ConformalRegressor."
             )
         super().__init__(nan_policy, pool_outputs)
-        self.score, self.inputs = score, as_choice(inputs, ("logits", "probabilities"), "inputs")
+        self.score = score
+        self.inputs = as_choice(inputs, ("logits", "probabilities"), "inputs")
         self.class_conditional = as_flag(class_conditional, "class_conditional")
-        self.multilabel, self.allow_empty = as_flag(multilabel, "multilabel"), as_flag(allow_empty, "allow_empty")
+        self.multilabel = as_flag(multilabel, "multilabel")
+        self.allow_empty = as_flag(allow_empty, "allow_empty")
         self.ignore_index = None if ignore_index is None else as_whole_number(ignore_index, "ignore_index")
         self.class_dim = -1 if class_dim is None else as_whole_number(class_dim, "class_dim")
         self.assumes_class_dim = class_dim is None
@@ -63,7 +65,8 @@ class Classification(Task):
         if version >= self.score_version:
             return self
         plain = copy.copy(self)
-        plain._ordering, plain.score_version = None, version
+        plain._ordering = None
+        plain.score_version = version
         return plain
 
     @property
@@ -175,7 +178,8 @@ class Classification(Task):
     def inspect_score(self, positions: Tensor, target: Tensor, alpha: Fraction) -> None:
         layout = Layout((), max(2, positions.shape[-1]))
         rows = max(label_warnings.FEWEST_ROWS, min(2000, (1 << 20) // layout.classes))
-        outputs, labels = self._stacked([positions[:rows]], layout, torch.float32)[0], target[:rows]
+        outputs = self._stacked([positions[:rows]], layout, torch.float32)[0]
+        labels = target[:rows]
         if isinstance(self._ordering, Ranked) and not self.score.randomized:
             label_warnings.of_missing_noise(self.score, outputs, self._ordering, labels, alpha, self.allow_empty)
         elif self._ordering is None and self.inputs == "logits" and not self.score.randomized:
@@ -246,7 +250,8 @@ class Classification(Task):
         return kept
 
     def _label_sets(self, batch: Batch, steps: Steps, noise: Noise) -> Tensor:
-        outputs, known = batch.select(self.stack(batch.members, batch.layout, batch.dtype)), None
+        outputs = batch.select(self.stack(batch.members, batch.layout, batch.dtype))
+        known = None
         if (kept := self._kept_by_shortcut(outputs, steps, batch.closed_form)) is None:
             kept, known = self._kept(outputs, steps, noise, batch.closed_form)
         if not self.allow_empty:
@@ -255,7 +260,9 @@ class Classification(Task):
         return kept if known is None or (can_leave_torch(known) and known.all()) else kept & known
 
     def sets(self, batch: Batch, steps: Steps, noise: Noise) -> Tensor:
-        first, layout, steps = batch.members[0], batch.layout, steps.by_candidate()
+        first = batch.members[0]
+        layout = batch.layout
+        steps = steps.by_candidate()
         chunks = row_chunks(first.shape[0], len(batch.members) * layout.outputs * layout.classes, first.device)
         if chunks is None:
             return self._label_sets(batch, steps, noise).view(first.shape[0], *layout.shape, layout.classes)

@@ -68,11 +68,14 @@ def of_missing_noise(
 ) -> None:
     """Without noise, a ranked score is largest for the top class of the surest rows, and the threshold follows."""
     noise = 1 - torch.rand(len(labels), 1, generator=seeded_generator(0), device="cpu")
-    fixed, noisy = ordering.keys(outputs, None), ordering.with_noise().keys(outputs, noise)
+    fixed = ordering.keys(outputs, None)
+    noisy = ordering.with_noise().keys(outputs, noise)
     if (threshold := _threshold(fixed, labels, alpha)) is None:
         return
-    sets, better = fixed <= threshold, _mean_size(noisy <= (_threshold(noisy, labels, alpha) or 0))
-    size, empties = _mean_size(sets), _mean_size(~sets.any(dim=1))
+    sets = fixed <= threshold
+    better = _mean_size(noisy <= (_threshold(noisy, labels, alpha) or 0))
+    size = _mean_size(sets)
+    empties = _mean_size(~sets.any(dim=1))
     one_would_do = _mean_size(outputs.argmax(dim=1) == labels) >= 1 - alpha
     if size > 2 * better + 1 or (one_would_do and (size > 1.5 or (empty and empties > alpha / 2))):
         warn(
@@ -90,7 +93,8 @@ def of_rounded_scores(score: ClassificationScore, probabilities: Tensor, labels:
         scores = score(probabilities[None])[0]
     if (threshold := _threshold(scores, labels, alpha)) is None:
         return
-    size, untied = _mean_size(scores <= threshold), _mean_size(scores < threshold)
+    size = _mean_size(scores <= threshold)
+    untied = _mean_size(scores < threshold)
     if size > 2 * untied + 2:
         warn(
             f"With {score!r}, the sets hold {size:.1f} classes on average, and {size - untied:.1f} of them only "

@@ -45,7 +45,8 @@ class LACOfLogits(Ordering):
 
     def keys(self, outputs: Tensor, noise: Tensor | None) -> Tensor:
         logits = outputs.flatten(0, -2)
-        keys, picks = logits.log_softmax(dim=1).mul_(-0.5), can_leave_torch(logits) and logits.numel() > 0
+        keys = logits.log_softmax(dim=1).mul_(-0.5)
+        picks = can_leave_torch(logits) and logits.numel() > 0
         least = keys.amin(dim=1, keepdim=True)
         if not (picks and keys.max() <= LARGEST):  # a gap has overflowed, or a class is ruled out
             gaps = torch.add(logits.amax(dim=1, keepdim=True) / 2, logits, alpha=-0.5)
@@ -131,9 +132,11 @@ def _tails_of_logits(ranked: Tensor, noise: Tensor | None) -> tuple[Tensor, Tens
     ratios = torch.where(following == -torch.inf, 0, (2 * (following - half)).exp())
     mass = _suffix_sums(torch.ones_like(half), ratios)  # from each class on, in units of its own probability
     if noise is None:
-        anchor, rest = following, _shifted(mass, 1, 1)
+        anchor = following
+        rest = _shifted(mass, 1, 1)
     else:
-        anchor, rest = half, (1 - noise) + ratios * _shifted(mass, 1)
+        anchor = half
+        rest = (1 - noise) + ratios * _shifted(mass, 1)
     top = half[..., :1]
     depth = (top - anchor) + (mass[..., :1] / rest).log() / 2 + (top - top)
     return (-2 * depth).exp(), depth
@@ -149,7 +152,8 @@ def _suffix_sums(values: Tensor, ratios: Tensor | None) -> Tensor:
         if ratios is None:
             values = values + _shifted(values, places)
         else:
-            values, ratios = values + ratios * _shifted(values, places), ratios * _shifted(ratios, places)
+            values = values + ratios * _shifted(values, places)
+            ratios = ratios * _shifted(ratios, places)
     return values
 
 

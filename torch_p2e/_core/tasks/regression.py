@@ -34,7 +34,8 @@ class Regression(Task):
                 "Scores for classes go to ConformalClassifier."
             )
         super().__init__(nan_policy, pool_outputs)
-        self.score, self._given_support = score, as_range(support, "support")
+        self.score = score
+        self._given_support = as_range(support, "support")
         lows, highs = zip(self._given_support, score.target_range(), strict=True)
         self.support = None if (ends := (max(lows), min(highs))) == LINE else ends
         if ends[0] >= ends[1]:
@@ -66,14 +67,17 @@ class Regression(Task):
         return member.reshape(member.shape[0], self.layout(member).outputs, *width)
 
     def stack(self, members: list[Tensor], layout: Layout, dtype: torch.dtype) -> Tensor:
-        sets, width = members[0].shape[0] * layout.outputs, self.score.width
+        sets = members[0].shape[0] * layout.outputs
+        width = self.score.width
         return stacked(members, (sets,) if width is None else (sets, width), dtype)
 
     def require_possible_targets(self, target: Tensor, layout: Layout, skipped: Tensor | None) -> None:
         if self.support is None:
             return
-        (low, high), (lowest, highest) = self._given_support, self.score.target_range()
-        y, read = target.to(precision_needed(target)), True if skipped is None else ~skipped
+        (low, high) = self._given_support
+        (lowest, highest) = self.score.target_range()
+        y = target.to(precision_needed(target))
+        read = True if skipped is None else ~skipped
         advice = "No set would hold such a target. Widen the support, or mend the targets."
         refuse_rows(((y < low) | (y > high)) & read, f"Expected target within support={low, high}", advice)
         expectation = f"Expected target strictly between {lowest} and {highest} for {self.score!r}"
@@ -95,7 +99,8 @@ class Regression(Task):
 
     def inspect_score(self, positions: Tensor, target: Tensor, alpha: Fraction) -> None:
         # Bounds that do not match the score would look fine and be wrong.
-        y, output = target[:TRIED].double(), positions[:TRIED, 0].double()
+        y = target[:TRIED].double()
+        output = positions[:TRIED, 0].double()
         scores = self.score(output, y)
         require_finite(scores, f"the scores of {self.score!r}")
         low, high = self.score.bounds(output, scores)

@@ -167,7 +167,8 @@ class Signature(NamedTuple):
         except (TypeError, ValueError):  # compiled code may have none
             return Signature([], [], 99, True)
         plain = [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
-        kinds, required = [p.kind for p in parameters], [p.name for p in plain if p.default is p.empty]
+        kinds = [p.kind for p in parameters]
+        required = [p.name for p in plain if p.default is p.empty]
         capacity = 99 if inspect.Parameter.VAR_POSITIONAL in kinds else sum(p.kind != p.KEYWORD_ONLY for p in plain)
         return Signature([p.name for p in plain], required, capacity, inspect.Parameter.VAR_KEYWORD in kinds)
 

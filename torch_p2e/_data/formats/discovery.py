@@ -34,13 +34,17 @@ class Discovery:
     """`task` is that of the user's conformal module, if they gave one. With no `alpha`, the method gives no sets."""
 
     def __init__(self, trial: Trial, reader: BatchReader, task: Task | None, alpha: float | None) -> None:
-        self._trial, self._reader, self._task, self._alpha = trial, replace(reader, reading=Reading()), task, alpha
+        self._trial = trial
+        self._reader = replace(reader, reading=Reading())
+        self._task = task
+        self._alpha = alpha
         self._outputs: dict[Call, Any] = {}
         self._errors: dict[Call, Exception] = {}
         self._loss_checks: dict[tuple[Any, ...], LossCheck] = {}
 
     def find(self) -> tuple[Found, Reading]:
-        reader, batch = self._reader, self._trial.batch
+        reader = self._reader
+        batch = self._trial.batch
         if reader.target_fn is not None or reader.has_plain_target(batch):
             targets = [(None if reader.target_fn else Part((1,), "", batch[1]), reader.target(batch))]
             if (found := self._plain(*targets[0])) is not None:
@@ -86,7 +90,8 @@ class Discovery:
             try:
                 self._outputs[key] = self._trial.run(call or self._reader.predict_fn)  # type: ignore[arg-type]
             except Exception as error:  # noqa: BLE001
-                self._outputs[key], self._errors[key] = None, error
+                self._outputs[key] = None
+                self._errors[key] = error
         return self._outputs[key]
 
     def _fitting(self, call: Call | None, output: Part, target: Part | None, y: Tensor) -> Found | None:
@@ -112,7 +117,8 @@ class Discovery:
 
     def _readings_for(self, target: Part | None, y: Tensor) -> list[Found]:
         """Those of the first rank that has any: of `predict_step`, and of `forward`."""
-        model, batch = self._trial.model, self._trial.batch
+        model = self._trial.model
+        batch = self._trial.batch
         if self._reader.predict_fn is not None:
             return [found] if (found := self._plain(target, y)) else []
         own = [target.path] if target else self._trial.places_of(y)[-1:]
@@ -149,7 +155,8 @@ class Discovery:
         first = by_target[0][0].target
         if first is not None and not named([first], TARGET_NAMES):
             likely = [own for own in by_target if self._could_be_target(own[0], by_target)]
-            by_target, in_tuple = likely or by_target, isinstance(self._trial.batch, list | tuple)
+            by_target = likely or by_target
+            in_tuple = isinstance(self._trial.batch, list | tuple)
             if len(by_target) > 1 or not in_tuple:
                 verdicts = [self._acts_as_target(own[0]) for own in by_target]
                 if verdicts == [False] or (verdicts == [None] and not likely):
@@ -202,7 +209,9 @@ class Discovery:
         )
 
     def _reading_of(self, found: Found) -> Reading:
-        batch, target, y = self._trial.batch, found.target, found.y
+        batch = self._trial.batch
+        target = found.target
+        y = found.y
         lengths = [p.path for p in named(list(arrays_in(batch)), LENGTH_NAMES) if p.value.shape == y.shape[:1]]
         padded = bool(lengths) and target is not None and y.ndim > 1 and y.is_floating_point()
         spare = [part for part in parts_of(batch) if found.call is not None and () in found.call.args]

@@ -24,7 +24,8 @@ class Substitution(NamedTuple):
         count, rest = divmod(result.numel(), len(self.old))
         if rest or not 0 < count <= MOST_COLUMNS or (count > 1 and result.shape[-1] != count):
             return result
-        columns, old = result.reshape(-1, count), self.old[:, None].to(result.device)
+        columns = result.reshape(-1, count)
+        old = self.old[:, None].to(result.device)
         rounding = max(1e-5, 4 * torch.finfo(result.dtype).eps)
         found = ((columns - old).abs() <= rounding * (old.abs() + old.abs().mean())).all(dim=0)
         if not found.any():
@@ -38,8 +39,10 @@ class Flow(TorchFunctionMode):
     def __init__(self, model: nn.Module, target_size: int, substitution: Substitution | None = None) -> None:
         super().__init__()
         weights = [weight for weight in model.parameters() if weight.requires_grad] or list(model.parameters())
-        self._weights, self._learned = {id(weight) for weight in weights}, WeakIdKeyDictionary()
-        self._target_size, self._substitution = target_size, substitution
+        self._weights = {id(weight) for weight in weights}
+        self._learned = WeakIdKeyDictionary()
+        self._target_size = target_size
+        self._substitution = substitution
         #: The first tensors from the batch to meet a weight, each with that weight's identity.
         self.inputs: list[tuple[int, Tensor]] = []
         #: The last tensors of the target's size that were computed from the batch alone.

@@ -45,7 +45,8 @@ class OtherTarget(NamedTuple):
 
 class LossCheck:
     def __init__(self, trial: Trial, claim: Claim) -> None:
-        self._trial, self._claim = trial.for_steps, claim
+        self._trial = trial.for_steps
+        self._claim = claim
         self._y = host_doubles(claim.target)
         self._known = self._are_known(self._y)
 
@@ -137,7 +138,8 @@ class LossCheck:
 
     def _saying(self, values: Tensor) -> Substitution:
         """Where `values` are unknown, the prediction stays."""
-        preds, claim = self._preds, self._claim
+        preds = self._preds
+        claim = self._claim
         assert preds is not None
         new = values.float().to(preds.device)
         if claim.class_dim is not None and preds.numel() == new.numel():
@@ -164,7 +166,8 @@ class LossCheck:
         if preds is None or preds.numel() != expected.numel():
             return False
         known = self._known & self._are_known(substituted)
-        error, distance = host_doubles(preds).view(expected.shape) - expected, substituted - self._y
+        error = host_doubles(preds).view(expected.shape) - expected
+        distance = substituted - self._y
         return bool(error[known].abs().mean() < distance[known].abs().mean() / 3)
 
     # Other targets.
@@ -175,7 +178,8 @@ class LossCheck:
 
     def _candidates(self) -> Iterator[OtherTarget]:
         assert self._step is not None
-        y, tried = self._y, [self._y]
+        y = self._y
+        tried = [self._y]
         if y.ndim > 1 and y.shape[1] > 1:
             yield OtherTarget(torch.cat([y[:, 1:], torch.full_like(y[:, :1], torch.nan)], dim=1), is_next_step=True)
         parts = [part for part in tensors_in(self._trial.batch).values() if is_plain(part)]
@@ -196,11 +200,13 @@ class LossCheck:
         """For most rows, and by enough to matter. Clipping a few outliers is no other unit."""
         if not values[self._known].isfinite().all():
             return False
-        y, values = self._y[self._known], values[self._known]
+        y = self._y[self._known]
+        values = values[self._known]
         if self._claim.class_dim is not None:
             return bool((values != y).double().mean() > 0.3)
         telling = y != 0  # most links leave 0 as it is, and many targets are mostly 0
-        y, values = y[telling], values[telling]
+        y = y[telling]
+        values = values[telling]
         return len(y) > 1 and bool((values - y).abs().median() > (y - y.median()).abs().median() / 2)
 
     def _prefers(self, values: Tensor) -> bool:
@@ -222,7 +228,8 @@ class LossCheck:
         if self._step is None or not (inputs := self._run(claim.predict)[1].inputs):
             return None
         assert self._trial.loss_fn is not None
-        (weight, own), step = inputs[0], self._run(self._trial.loss_fn, seed=seed)[1] if seed else self._step
+        (weight, own) = inputs[0]
+        step = self._run(self._trial.loss_fn, seed=seed)[1] if seed else self._step
         trained = [values for other, values in step.inputs if other == weight and values.shape == own.shape]
         return (own, trained) if trained and own.layout == torch.strided else None
 

@@ -46,7 +46,8 @@ class Trial:
             return self
         if has_own_step(self.model, "training_step") and (own := self.on_a_copy) is not None:
             return replace(own, loss_fn=training_loss)
-        signature, names = Signature.of(self.model.forward), [part.name for part in targets(self.batch)]
+        signature = Signature.of(self.model.forward)
+        names = [part.name for part in targets(self.batch)]
         if isinstance(self.batch, Mapping) and (signature.takes_any_name or set(names) & set(signature.names)):
             return replace(self, loss_fn=_loss_of_forward)
         return self
@@ -75,10 +76,12 @@ class Trial:
         part = as_tensor(fetch(self.batch, path), "target")
         if part.numel() == preds.numel() or part.is_floating_point():
             far = 10 * (1 + float(preds.nan_to_num().abs().max()) + float(part.float().nan_to_num().abs().max()))
-            near, others = part, [(part + shift).to(part.dtype) for shift in (far, -far)]
+            near = part
+            others = [(part + shift).to(part.dtype) for shift in (far, -far)]
         else:
             axis = -1 if preds.numel() == part.numel() * preds.shape[-1] else 1
-            near, others = preds.argmax(axis).view_as(part), [preds.argmin(axis).view_as(part)]
+            near = preds.argmax(axis).view_as(part)
+            others = [preds.argmin(axis).view_as(part)]
         base, *losses = (self.loss(replaced(self.batch, path, value.to(part))) for value in (near, *others))
         return None if base is None else all(loss is None or not loss <= base for loss in losses) and any(losses)
 
@@ -106,7 +109,8 @@ class Trial:
         batch = self.batch
         for path in paths:
             batch = replaced(batch, path, shuffled(as_tensor(fetch(self.batch, path), "target")))
-        first, again = self.run(predict), self.run(predict)
+        first = self.run(predict)
+        again = self.run(predict)
         try:
             return alike(first, again) and not alike(first, self.run(predict, batch))
         except Exception as error:  # noqa: BLE001 (it may check its targets)
@@ -140,7 +144,8 @@ def _loss_in(result: Any) -> Tensor:
 
 def shuffled(target: Tensor) -> Tensor:
     """Other values, with the gaps and the padding where they were."""
-    known, changed = ~missing_targets(target, -100), target.clone()
+    known = ~missing_targets(target, -100)
+    changed = target.clone()
     values = target[known]
     changed[known] = values.roll(1) if (values != values.roll(1)).any() else (values == 0).to(values.dtype)
     return changed
