@@ -14,7 +14,6 @@ from torch_p2e._checks.audit import report
 from torch_p2e._checks.leaks import watching
 from torch_p2e._checks.scales import unscaled_in_eval_mode, warn_of_training_units
 from torch_p2e._checks.validation import Validation
-from torch_p2e._core.tasks.task import Layout
 from torch_p2e._data.batches import loaders_per_model
 from torch_p2e._data.formats.batch_format import BatchReader
 from torch_p2e._data.formats.discovery import NoPredictionError
@@ -42,7 +41,7 @@ from ._lightning.checkpoints.runs import Run, values_digest
 from ._lightning.copies import copy_module
 from ._main_fit import untouched
 from ._serving import Blank
-from ._training.saving import rehearse_saving
+from ._training.saving import check_saving
 
 TOP_K = "top_k"
 HELD_OUT = "held-out data"
@@ -130,7 +129,7 @@ class ConformalAggregation(EvaluatingCallback):
 
     def _forget_stage(self) -> None:
         super()._forget_stage()
-        self._rehearses_again = False
+        self._repeats_preflight = False
         self._unscales = False
         self._known_rows: int | None = None
 
@@ -143,7 +142,7 @@ class ConformalAggregation(EvaluatingCallback):
         loaders = loaders_per_model(loader, 1 + len(self._models)) or [loader]
         return list(loaders)
 
-    def _rehearse(self, trainer: L.Trainer, module: L.LightningModule, run: Run) -> None:
+    def _before_fit(self, trainer: L.Trainer, module: L.LightningModule, run: Run) -> None:
         loaders = self._loaders(trainer)
         # With one loader per member, only the first belongs to the module that is being trained.
         with checking(HELD_OUT):
@@ -158,7 +157,7 @@ class ConformalAggregation(EvaluatingCallback):
         except NoPredictionError as error:
             if isinstance(error.__cause__, TypeError | KeyError | NotImplementedError):
                 raise
-            self._rehearses_again = True  # the module may need what its first training step gives it
+            self._repeats_preflight = True  # the module may need what its first training step gives it
 
     def _selects_held_out_rows(self, trainer: L.Trainer, loader: Any) -> bool:
         if (target_fn := self._reader.target_fn) is None:
@@ -171,14 +170,14 @@ class ConformalAggregation(EvaluatingCallback):
         return TrainerScorer(trainer, self._conformal, self._reader, reference, offload=self._offload)
 
     def on_train_batch_end(self, trainer: L.Trainer, pl_module: L.LightningModule, *args: Any, **kwargs: Any) -> None:
-        if self._rehearses_again and self._run is not None:
-            self._rehearses_again = False
+        if self._repeats_preflight and self._run is not None:
+            self._repeats_preflight = False
             with untouched(trainer, self._users_objects()), recording(self._checks):
                 self._preflight(trainer, pl_module, self._run)
 
-    def _require_rows(self, fewest: int, layout: Layout | None) -> None:
+    def _require_rows(self, fewest: int, findings: Findings | None) -> None:
         method = as_method(self._conformal)
-        needed = method.rows_needed(1 + len(self._models), layout)
+        needed = method.rows_needed(1 + len(self._models), findings.layout if findings else None)
         require_rows(method, needed, fewest, "Use more calibration rows or a larger alpha.")
 
     def _check_loaders(self, loaders: list[Any]) -> None:
@@ -228,7 +227,7 @@ class ConformalAggregation(EvaluatingCallback):
             record("failed", OTHER_ROWS, HELD_OUT)
             warn(OTHER_ROWS, GuaranteeWarning)
         if (path := run.path(".rehearsal.pt")) is not None:
-            rehearse_saving(scorer, own, None, None, path)
+            check_saving(scorer, own, None, None, path)
 
     def _samples(self, loader: Any) -> Samples:
         return Samples(first_batch_of(loader), try_read_loader(loader), 1 + len(self._models))
@@ -237,11 +236,11 @@ class ConformalAggregation(EvaluatingCallback):
         self._known_rows = self._known_rows or findings.known_rows
         samples = findings.samples
         if findings.known_rows is not None and not internals.is_fast_dev_run(trainer):
-            self._require_rows(findings.known_rows, findings.layout)
+            self._require_rows(findings.known_rows, findings)
         elif samples.source is not None:
             with findings.scorer.using([]):
                 in_first_batch = len(findings.scorer.target(samples.first_batch))
-            self._require_rows(max(len(samples.source.rows), in_first_batch), findings.layout)
+            self._require_rows(max(len(samples.source.rows), in_first_batch), findings)
 
     def _watch(self, module: L.LightningModule) -> Watch:
         """The members must not use the weights of the modules that they are copies of."""

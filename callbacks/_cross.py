@@ -22,7 +22,7 @@ from torch_p2e._folds.saved_folds import SavedFolds
 from torch_p2e._folds.traces import MainFit
 from torch_p2e._methods.adapter import as_method
 from torch_p2e._methods.automatic import given_conformal
-from torch_p2e._models.fold_ensembles import for_committees
+from torch_p2e._models.fold_ensembles import for_fold_ensembles
 from torch_p2e._pipeline.preflight import Findings, find_format
 from torch_p2e._random_state import isolated_rng
 from torch_p2e._warnings import warn
@@ -41,7 +41,7 @@ from ._stacked.together import Together
 from ._training import starting_weights
 from ._training.contract import FoldContext, fold_progress
 from ._training.data import FoldData, fold_data
-from ._training.dry_run import rehearse_training, tell_how_networks_differ, try_saving
+from ._training.dry_run import dry_run_of_training, tell_how_networks_differ, try_saving
 from ._training.fold_trainers import FoldTrainers
 from ._training.leftovers import Leftovers
 from ._training.main_fit_record import MainFitRecord, against_main_model
@@ -166,7 +166,7 @@ class CrossConformal(EvaluatingCallback):
 
     # Before the main fit: plan the folds, and try one out.
 
-    def _rehearse(self, trainer: L.Trainer, module: L.LightningModule, run: Run) -> None:
+    def _before_fit(self, trainer: L.Trainer, module: L.LightningModule, run: Run) -> None:
         assert self._trainers is not None
         if self._earlier is not None:
             clear_up_after_a_kill(trainer, self._earlier)
@@ -177,7 +177,7 @@ class CrossConformal(EvaluatingCallback):
         validation = internals.validation_of(trainer, data.validation)
         together = self._together = Together(context, data, required=self._batched != "auto") if self._batched else None
         around = None if together is None else together.recording_fold
-        model = rehearse_training(OneByOne(context, data), plan, around)
+        model = dry_run_of_training(OneByOne(context, data), plan, around)
         tell_how_networks_differ(OneByOne(context, data), plan, model)
         if model is not None:
             reference = model if type(model) is type(module) else _hook_owner(module)
@@ -186,7 +186,7 @@ class CrossConformal(EvaluatingCallback):
             self._findings = preflight_of_folds(scorer, self._given, model, plan, validation, self._take_choice, watch)
             try_saving(scorer, model, context, plan)
         if together is not None:
-            together.judge_rehearsal(partial(self._predictions, trainer, plan.first_batch))
+            together.judge_dry_run(partial(self._predictions, trainer, plan.first_batch))
         start.warn_if_trained()
         if self._trainers.runs_on_time_alone:
             warn(SHARED_TIME)
@@ -283,7 +283,7 @@ class CrossConformal(EvaluatingCallback):
     # Stored members.
 
     def _for_members(self, conformal: nn.Module) -> nn.Module:
-        return for_committees(conformal) if self._settings.networks > 1 else conformal
+        return for_fold_ensembles(conformal) if self._settings.networks > 1 else conformal
 
     def _blank_members(self, module: L.LightningModule, count: int) -> Sequence[Blank]:
         if self._settings.cv is None:  # a splitter says how many folds it makes only when it is given rows
@@ -325,7 +325,7 @@ class CrossConformal(EvaluatingCallback):
 
     def on_fit_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         super().on_fit_start(trainer, pl_module)
-        if self._data is not None and self._leftovers.rehearsed:
+        if self._data is not None and self._leftovers.of_dry_run:
             self._undo.enter_context(self._leftovers.guarding_main_fit(trainer, self._data.plan.name_of(0)))
         if self._together is not None:
             self._undo.enter_context(self._together.recording_main_fit())

@@ -135,7 +135,7 @@ class ConformalCallback(PickledByPublicName, Callback):
 
     # What each callback defines.
 
-    def _rehearse(self, trainer: L.Trainer, module: L.LightningModule, run: Run) -> None:
+    def _before_fit(self, trainer: L.Trainer, module: L.LightningModule, run: Run) -> None:
         """Refuse what cannot work, before any training."""
         raise NotImplementedError
 
@@ -172,7 +172,7 @@ class ConformalCallback(PickledByPublicName, Callback):
             run = self._locator.next_run(trainer, earlier)
             self._checks = new_checks()
             with recording(self._checks):
-                self._rehearse(trainer, pl_module, run)
+                self._before_fit(trainer, pl_module, run)
         if earlier is None:
             run.began = time.time()  # the rehearsal's files are not the main fit's
         if earlier and earlier.finished and earlier.finished["limits"] == ending(trainer)["limits"]:

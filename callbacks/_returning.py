@@ -39,9 +39,11 @@ def send_run(result_file: ResultFile, run: Run, untrained: nn.Module | None) -> 
 def _without_data(datamodule: Any) -> Any:
     if datamodule is None:
         return None
-    twin = copy.copy(datamodule)
-    vars(twin).update({k: None for k, v in vars(twin).items() if isinstance(v, Dataset | DataLoader) or k == "trainer"})
-    return twin
+    duplicate = copy.copy(datamodule)
+    vars(duplicate).update(
+        {k: None for k, v in vars(duplicate).items() if isinstance(v, Dataset | DataLoader) or k == "trainer"}
+    )
+    return duplicate
 
 
 def read_run(result: dict[str, Any], new_predictor: Callable[[Sequence[nn.Module], Any], ConformalEnsemble]) -> Run:

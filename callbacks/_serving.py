@@ -14,7 +14,7 @@ from torch_p2e._core.calibration.state import under_prefix
 from torch_p2e._data.formats.batch_format import BatchFn, PredictFn
 from torch_p2e._methods.base import module_like
 from torch_p2e._models.common_weights import CommonWeights
-from torch_p2e._models.fold_ensembles import for_committees
+from torch_p2e._models.fold_ensembles import for_fold_ensembles
 from torch_p2e._models.predictor import store_audit, warn_unless_as_saved
 from torch_p2e._storage import files
 
@@ -78,7 +78,7 @@ def load_predictor(
         raise ValueError(f"Expected {' and '.join(missing)}, which the callback was given and which is not stored.")
     models = model if isinstance(model, Sequence) else [model] * calibrated["members"]
     if conformal is not None and "committees" in calibrated["basis"]:
-        conformal = for_committees(conformal)
+        conformal = for_fold_ensembles(conformal)
     advice = "Pass a function that builds it."
     blanks = [partial(copy_module, own, advice) if isinstance(own, nn.Module) else own for own in models]
     members = stored_members(blanks, calibrated)

@@ -29,7 +29,7 @@ except ImportError as error:
 
 __all__ = ["plot_calibration", "plot_calibrator", "plot_e_values", "plot_fan", "plot_levels", "plot_sets"]
 
-# From the Okabe-Ito palette, which colour-blind readers can tell apart.
+# From the Okabe-Ito palette, which color-blind readers can tell apart.
 BLUE, SKY, ORANGE, RED, GREY = "#0072B2", "#56B4E9", "#E69F00", "#D55E00", "#555555"
 
 
@@ -68,24 +68,24 @@ def plot_sets(sets: IntervalSet, target: Array, *, ax: Axes | None = None) -> Ax
     empty = sets.is_empty.numpy()
     pieces = sets.pieces()
     values = y.double().numpy()
-    centres = sets.prediction.numpy()
+    centers = sets.prediction.numpy()
     place = np.arange(len(y))
-    finite = [v for v in (*values, *centres, *(e for row in pieces for p in row for e in p)) if math.isfinite(v)] or [0]
+    finite = [v for v in (*values, *centers, *(e for row in pieces for p in row for e in p)) if math.isfinite(v)] or [0]
     margin = 0.05 * (max(finite) - min(finite)) or 1
     bottom = min(finite) - margin
     top = max(finite) + margin
 
     ax = _axes(ax)
     width = min(6, 260 / max(1, len(y)))
-    for several, colour, label in ((False, SKY, "set"), (True, ORANGE, "set in pieces")):
+    for several, color, label in ((False, SKY, "set"), (True, ORANGE, "set in pieces")):
         bars = [(i, *p) for i, row in enumerate(pieces) if (len(row) > 1) == several for p in row]
         if bars:
             rows, low, high = np.array(bars).T
-            ax.vlines(rows, low.clip(bottom), high.clip(max=top), colour, linewidth=width, label=label)
+            ax.vlines(rows, low.clip(bottom), high.clip(max=top), color, linewidth=width, label=label)
     ax.plot(place[covered], values[covered], "o", color="black", markersize=3, label=f"covered ({covered.sum()})")
     ax.plot(place[~covered], values[~covered], "X", color=RED, markersize=7, label=f"missed ({(~covered).sum()})")
     if empty.any():
-        ax.plot(place[empty], centres[empty], "o", color=GREY, fillstyle="none", label="empty set")
+        ax.plot(place[empty], centers[empty], "o", color=GREY, fillstyle="none", label="empty set")
     ax.set(xlabel="rows, in order of prediction", ylabel="target", ylim=(bottom, top))
     _legend_above(ax, 5)
     return ax
@@ -218,18 +218,18 @@ def plot_e_values(
     u = u if tables.randomized else 1.0
     sets = conformal(members, u=u, strata=stratum, row_weights=weight)
     ends = conformal(members, u=1.0, strata=stratum, row_weights=weight).pieces()[0]
-    centre = float(sets.prediction)
+    center = float(sets.prediction)
     reach = float(conformal.scores.abs().max()) or 1
-    finite = [end for piece in ends for end in piece if math.isfinite(end)] or [centre - reach, centre + reach]
+    finite = [end for piece in ends for end in piece if math.isfinite(end)] or [center - reach, center + reach]
     margin = 0.3 * (max(finite) - min(finite)) or 1
     y = np.linspace(min(finite) - margin, max(finite) + margin, 2000)
     e = tables.active_e_values(ranks_of(conformal, members, y[None], stratum, None, weight))
 
     ax = _axes(ax)
-    for (name, values, level), colour in zip(rule.comparisons(e, tables.active_weights, u), cycle((BLUE, ORANGE))):
-        ax.plot(y, values[0].cpu(), color=colour, label=name)
+    for (name, values, level), color in zip(rule.comparisons(e, tables.active_weights, u), cycle((BLUE, ORANGE))):
+        ax.plot(y, values[0].cpu(), color=color, label=name)
         ax.axhline(
-            level / conformal.alpha, color=RED if level == u else colour, linestyle="--", label=f"{level:.2g} / alpha"
+            level / conformal.alpha, color=RED if level == u else color, linestyle="--", label=f"{level:.2g} / alpha"
         )
     for index, (low, high) in enumerate(sets.pieces()[0]):
         ax.axvspan(max(low, y[0]), min(high, y[-1]), color=SKY, alpha=0.3, linewidth=0, label=None if index else "set")
@@ -246,8 +246,8 @@ def plot_calibrator(calibrator: P2ECalibrator, *, ax: Axes | None = None) -> Axe
     ax.plot(p, calibrator(p), color=BLUE, linewidth=2.5, label=f"P2E (n = {calibrator.n})")
     ax.plot(p, (p <= alpha) / alpha, "--", color="black", linewidth=1, label="all-or-nothing")
     styles = {"log": ("-log p", ORANGE), "sqrt": ("$p^{-1/2} - 1$", RED), "linear": ("2 (1 - p)", SKY)}
-    for name, (label, colour) in styles.items():
-        ax.plot(p, CLASSICAL[name](p), color=colour, label=label)
+    for name, (label, color) in styles.items():
+        ax.plot(p, CLASSICAL[name](p), color=color, label=label)
     ax.plot([alpha], [1 / alpha], "o", color="black", label="(alpha, 1 / alpha)")
     ax.set(xlabel="p-value", ylabel="e-value", xlim=(0, float(p[-1])), ylim=(0, 1.2 * float(calibrator(p[0]))))
     _legend_above(ax, 3)

@@ -249,14 +249,14 @@ class LogResidual(RegressionScore):
 
     def __call__(self, output: Tensor, target: Tensor) -> Tensor:
         y = (target + self.offset).clamp(min=0).abs()
-        centre = (output + self.offset).clamp(min=self.eps)
-        return torch.maximum(y / centre, centre / y).log()
+        center = (output + self.offset).clamp(min=self.eps)
+        return torch.maximum(y / center, center / y).log()
 
     def bounds(self, output: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
         # The ratio is rounded before its logarithm is taken, which raising a small threshold would not make up for.
         factor = threshold.exp() * (1 + 4 * torch.finfo(threshold.dtype).eps)
-        centre = (output + self.offset).clamp(min=self.eps)
-        return centre / factor - self.offset, centre * factor - self.offset
+        center = (output + self.offset).clamp(min=self.eps)
+        return center / factor - self.offset, center * factor - self.offset
 
     def target_range(self) -> tuple[float, float]:
         return 0 - self.offset, math.inf

@@ -26,9 +26,9 @@ def loader_making_copy(owner: T) -> T:
 
 
 def _with_attributes(owner: T, copied: Any) -> T:
-    twin = object.__new__(type(owner))
-    vars(twin).update({name: copied(value) for name, value in vars(owner).items()})
-    return twin
+    duplicate = object.__new__(type(owner))
+    vars(duplicate).update({name: copied(value) for name, value in vars(owner).items()})
+    return duplicate
 
 
 def _copied_if_plain(value: Any) -> Any:

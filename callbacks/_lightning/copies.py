@@ -39,32 +39,32 @@ def copy_module(module: M, advice: str) -> M:
 
 
 def copy_to_train(module: M, advice: str) -> M:
-    """If the module was handed an optimiser and a scheduler, as `LightningCLI` hands them, the copy gets its own."""
+    """If the module was handed an optimizer and a scheduler, as `LightningCLI` hands them, the copy gets its own."""
     memo: dict[int, Any] = {}
-    twin = _copied(module, advice, memo)
+    duplicate = _copied(module, advice, memo)
     handed = list(_handed_to(module))
     if any(isinstance(value, Optimizer | LRScheduler) for value in handed):
         with torch.inference_mode(False):
             for value in handed:
                 if isinstance(value, Optimizer | LRScheduler):
                     copy.deepcopy(value, memo)
-        vars(twin)["configure_optimizers"] = _rebound(vars(module)["configure_optimizers"], memo)
-    if any(isinstance(value, LRScheduler) for value in (*vars(twin).values(), *handed)):
-        for optimiser in optimisers_held_by(twin):
-            _let_schedulers_see_steps(optimiser)
-    return twin
+        vars(duplicate)["configure_optimizers"] = _rebound(vars(module)["configure_optimizers"], memo)
+    if any(isinstance(value, LRScheduler) for value in (*vars(duplicate).values(), *handed)):
+        for optimizer in optimizers_held_by(duplicate):
+            _let_schedulers_see_steps(optimizer)
+    return duplicate
 
 
-def _let_schedulers_see_steps(optimiser: Optimizer) -> None:
+def _let_schedulers_see_steps(optimizer: Optimizer) -> None:
     """A new scheduler wraps `step`. A copied one would warn of the missing wrapper, and nothing else puts it there."""
-    settings = [dict(group) for group in optimiser.param_groups]
-    LambdaLR(optimiser, lambda epoch: 1.0)
-    for group, before in zip(optimiser.param_groups, settings, strict=True):
+    settings = [dict(group) for group in optimizer.param_groups]
+    LambdaLR(optimizer, lambda epoch: 1.0)
+    for group, before in zip(optimizer.param_groups, settings, strict=True):
         group.clear()
         group.update(before)
 
 
-def optimisers_held_by(module: nn.Module) -> list[Optimizer]:
+def optimizers_held_by(module: nn.Module) -> list[Optimizer]:
     return [value for value in (*vars(module).values(), *_handed_to(module)) if isinstance(value, Optimizer)]
 
 
@@ -92,19 +92,19 @@ def _copied(module: M, advice: str, memo: dict[int, Any]) -> M:
             if type(weight) is nn.Parameter and weight.device.type != "cpu":  # never two copies on the accelerator
                 memo[id(weight)] = nn.Parameter(weight.detach().cpu(), weight.requires_grad)
         try:
-            twin = deep_copy(module, memo)
+            duplicate = deep_copy(module, memo)
         except Exception as error:
             raise TypeError(f"Expected a module that can be copied, but got this error: {error}. {advice}") from error
-        for part in twin.modules():
+        for part in duplicate.modules():
             clear_copy(part)
-        for weight in twin.parameters():
+        for weight in duplicate.parameters():
             if not weight.is_leaf:  # TorchScript copies by an operation that autograd records
                 weight.detach_().requires_grad_()
-        twin.cpu()
-    for name, value in list(vars(twin).items()):
+        duplicate.cpu()
+    for name, value in list(vars(duplicate).items()):
         if is_a_shadow(value) or (name in COMPILED_METHODS and getattr(module, COMPILER, None)):
-            delattr(twin, name)
-    return twin
+            delattr(duplicate, name)
+    return duplicate
 
 
 def shared_parts(owner: object) -> dict[int, Any]:
@@ -122,7 +122,7 @@ def deep_copy(value: T, memo: dict[int, Any]) -> T:
     """`deepcopy`, but a lambda over a copied object refers to the copy. `deepcopy` alone shares functions."""
     given = {id(item) for item in memo.values()}
     with _DetachWhileCopying():
-        twin = copy.deepcopy(value, memo)
+        duplicate = copy.deepcopy(value, memo)
     for key, copied in list(memo.items()):
         holder = copied if isinstance(copied, dict | list) else getattr(copied, "__dict__", None)
         if key == id(memo) or id(copied) in given or not isinstance(holder, dict | list):
@@ -130,7 +130,7 @@ def deep_copy(value: T, memo: dict[int, Any]) -> T:
         for place, item in list(holder.items() if isinstance(holder, dict) else enumerate(holder)):
             if isinstance(item, FunctionType) and (rebound := _rebound(item, memo)) is not item:
                 holder[place] = rebound
-    return twin
+    return duplicate
 
 
 def _rebound(function: Any, memo: dict[int, Any]) -> Any:
@@ -145,9 +145,11 @@ def _rebound(function: Any, memo: dict[int, Any]) -> Any:
     if isinstance(function, MethodType):
         return MethodType(_rebound(function.__func__, memo), own(function.__self__))
     if isinstance(function, partial):
-        twin = partial(function.func, *map(own, function.args), **{k: own(v) for k, v in function.keywords.items()})
-        vars(twin).update(vars(function))  # Lightning looks at its `__wrapped__`
-        return twin
+        duplicate = partial(
+            function.func, *map(own, function.args), **{k: own(v) for k, v in function.keywords.items()}
+        )
+        vars(duplicate).update(vars(function))  # Lightning looks at its `__wrapped__`
+        return duplicate
     cells = function.__closure__ or ()
     defaults = function.__defaults__ or ()
     if not any(map(is_copied, [*map(_contents, cells), *defaults])):

@@ -151,11 +151,11 @@ def detached_loaders(trainer: L.Trainer, loaders: Any, *, workers: bool = True) 
     def detached(loader: Any) -> Any:
         if not isinstance(loader, DataLoader):
             return loader
-        twin = copy.copy(loader)
-        vars(twin)["_iterator"] = None
+        duplicate = copy.copy(loader)
+        vars(duplicate)["_iterator"] = None
         if not workers:
-            vars(twin).update(num_workers=0, persistent_workers=False, timeout=0)
-        return twin
+            vars(duplicate).update(num_workers=0, persistent_workers=False, timeout=0)
+        return duplicate
 
     if isinstance(loaders, combined := package(trainer).utilities.CombinedLoader):
         return combined(apply_to_collection(loaders.iterables, DataLoader, detached), private.mode_of(loaders))

@@ -26,18 +26,18 @@ def _stop_at(loss: Tensor, *args: Any, **kwargs: Any) -> NoReturn:
 
 
 def loss_outside_a_fit(trainer: L.Trainer, usual: TrainerStandIn, model: nn.Module, batch: Any) -> Tensor:
-    """The step cannot reach the real Trainer, and so neither its optimisers nor its loggers."""
-    optimisers = [torch.optim.SGD([torch.zeros(())], lr=0.0) for _ in range(max(1, len(trainer.optimizers)))]
+    """The step cannot reach the real Trainer, and so neither its optimizers nor its loggers."""
+    optimizers = [torch.optim.SGD([torch.zeros(())], lr=0.0) for _ in range(max(1, len(trainer.optimizers)))]
     logger = package(trainer).loggers.logger.DummyLogger()
     facts = {name: getattr(trainer, name) for name in (*FACTS, "accumulate_grad_batches", "log_every_n_steps")}
-    facts |= {FOLD_MARK: True, "logger": logger, "loggers": [logger], "optimizers": optimisers}
+    facts |= {FOLD_MARK: True, "logger": logger, "loggers": [logger], "optimizers": optimizers}
     with ExitStack() as undo:
         undo.callback(usual.serve, model)
         TrainerStandIn(facts | {"lr_scheduler_configs": []}, usual.held_datamodule).serve(model)
         if is_kind(model, "LightningModule"):
-            own = optimisers[0] if len(optimisers) == 1 else optimisers
+            own = optimizers[0] if len(optimizers) == 1 else optimizers
             undo.enter_context(shadowed(model, optimizers=lambda *args, **kwargs: own, manual_backward=_stop_at))
         try:
             return training_loss(model, batch)
-        except _LossReached as reached:  # it optimises manually
+        except _LossReached as reached:  # it optimizes manually
             return reached.loss

@@ -1,4 +1,4 @@
-"""Seeing that a fold trains with an optimiser of its own, and leaves the user's alone."""
+"""Seeing that a fold trains with an optimizer of its own, and leaves the user's alone."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -9,33 +9,33 @@ import lightning.pytorch as L
 from torch_p2e._checks.leaks import DependenceError
 from torch_p2e._models.weights import trainable_weights
 
-ADVICE = "Build the optimiser and the scheduler in configure_optimizers, from self.parameters()."
+ADVICE = "Build the optimizer and the scheduler in configure_optimizers, from self.parameters()."
 
 
-def require_own_optimisers(optimisers: Sequence[Any], outer: L.Trainer) -> None:
+def require_own_optimizers(optimizers: Sequence[Any], outer: L.Trainer) -> None:
     """Before a fold's first step."""
     users = {id(weight) for weight in trainable_weights(outer.lightning_module).values()}
-    for optimiser in optimisers:
-        if any(id(weight) in users for group in optimiser.param_groups for weight in group["params"]):
+    for optimizer in optimizers:
+        if any(id(weight) in users for group in optimizer.param_groups for weight in group["params"]):
             raise DependenceError(
-                f"Expected a fold's {type(optimiser).__name__} to hold the fold's weights, but it holds those of the "
+                f"Expected a fold's {type(optimizer).__name__} to hold the fold's weights, but it holds those of the "
                 f"module being fitted, so the fold would not train. {ADVICE}"
             )
 
 
 @contextmanager
-def keeping_optimisers(outer: L.Trainer) -> Iterator[None]:
-    """Refuse a step of the main fit's optimisers. A scheduler's step cannot be seen beforehand, so it is undone."""
+def keeping_optimizers(outer: L.Trainer) -> Iterator[None]:
+    """Refuse a step of the main fit's optimizers. A scheduler's step cannot be seen beforehand, so it is undone."""
 
     def refuse(kind: str) -> None:
         raise DependenceError(f"Expected a fold to leave the main fit's {kind} alone, but it steps it. {ADVICE}")
 
     schedulers = {config.scheduler: dict(vars(config.scheduler)) for config in outer.lr_scheduler_configs}
-    groups = [(group, dict(group)) for optimiser in outer.optimizers for group in optimiser.param_groups]
+    groups = [(group, dict(group)) for optimizer in outer.optimizers for group in optimizer.param_groups]
     with ExitStack() as undo:
-        for optimiser in outer.optimizers:
-            if hasattr(optimiser, "_optimizer_step_pre_hooks"):  # a wrapper of an optimiser may take no hooks
-                undo.callback(optimiser.register_step_pre_hook(lambda *args: refuse("optimiser")).remove)
+        for optimizer in outer.optimizers:
+            if hasattr(optimizer, "_optimizer_step_pre_hooks"):  # a wrapper of an optimizer may take no hooks
+                undo.callback(optimizer.register_step_pre_hook(lambda *args: refuse("optimizer")).remove)
         try:
             yield
         finally:

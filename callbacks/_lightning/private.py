@@ -139,11 +139,11 @@ def compiler_of(module: Any) -> Any:
     return None if context is None else context["dynamo_ctx"]
 
 
-def read_optimisers(package: Any, configured: Any) -> tuple[list[Any], list[Any]]:
-    """The optimisers and the schedulers' configurations in what `configure_optimizers` has returned."""
+def read_optimizers(package: Any, configured: Any) -> tuple[list[Any], list[Any]]:
+    """The optimizers and the schedulers' configurations in what `configure_optimizers` has returned."""
     core = importlib.import_module(f"{package.__name__}.core.optimizer")
-    optimisers, schedulers, monitor = core._configure_optimizers(configured)
-    return optimisers, core._configure_schedulers_automatic_opt(schedulers, monitor)
+    optimizers, schedulers, monitor = core._configure_optimizers(configured)
+    return optimizers, core._configure_schedulers_automatic_opt(schedulers, monitor)
 
 
 # Callbacks.

@@ -1,4 +1,4 @@
-"""Running a LightningModule's steps with no Trainer: what it finds as `self.trainer`, `self.log` and its optimiser."""
+"""Running a LightningModule's steps with no Trainer: what it finds as `self.trainer`, `self.log` and its optimizer."""
 
 import inspect
 from collections import defaultdict
@@ -14,7 +14,7 @@ from .._isolation.ownership import is_kind
 from .._lightning import private
 from .._lightning.internals import package
 from .._lightning.is_fold import FOLD_MARK
-from .._lightning.optimizers import require_own_optimisers
+from .._lightning.optimizers import require_own_optimizers
 from .._lightning.shadow import do_nothing
 from .._lightning.stand_in import hooks_of, transfer
 from .logged_values import Log
@@ -55,7 +55,7 @@ class BareTrainer:
 
 
 class BareModule:
-    """A module with its own optimiser and schedulers. The optimiser holds the settings, and never takes a step."""
+    """A module with its own optimizer and schedulers. The optimizer holds the settings, and never takes a step."""
 
     def __init__(
         self,
@@ -73,16 +73,16 @@ class BareModule:
         self._trainer = BareTrainer(outer, progress)
         self._parts = [part for part in model.modules() if is_kind(part, "LightningModule")]
         self._replaced = {"log": self.log.log, "log_dict": self.log.log_dict, "print": do_nothing}
-        self._replaced["optimizers"] = lambda *args, **kwargs: self.optimiser
+        self._replaced["optimizers"] = lambda *args, **kwargs: self.optimizer
         for part in self._parts:
             private.attach(part, self._trainer)
             vars(part).update(self._replaced)
-        optimisers, self.schedulers = private.read_optimisers(package(outer), model.configure_optimizers())
-        require_own_optimisers(optimisers, outer)
-        if len(optimisers) != 1:
-            raise NotBatchableError(f"{method_name(model, 'configure_optimizers')} gives {len(optimisers)} optimisers")
-        self.optimiser: torch.optim.Optimizer = optimisers[0]
-        vars(self._trainer).update(optimizers=optimisers, lr_scheduler_configs=self.schedulers)
+        optimizers, self.schedulers = private.read_optimizers(package(outer), model.configure_optimizers())
+        require_own_optimizers(optimizers, outer)
+        if len(optimizers) != 1:
+            raise NotBatchableError(f"{method_name(model, 'configure_optimizers')} gives {len(optimizers)} optimizers")
+        self.optimizer: torch.optim.Optimizer = optimizers[0]
+        vars(self._trainer).update(optimizers=optimizers, lr_scheduler_configs=self.schedulers)
         self.on_plateau = [config for config in self.schedulers if config.reduce_on_plateau]
         if any(config.interval != "epoch" for config in self.on_plateau):
             raise NotBatchableError(f"{method_name(model, 'configure_optimizers')} checks for a plateau at every step")
@@ -112,10 +112,10 @@ class BareModule:
             if config.interval == interval and (index + 1) % config.frequency == 0 and not config.reduce_on_plateau:
                 config.scheduler.step()
 
-    def step_on_plateau(self, figure_named: Callable[[str], float]) -> None:
+    def step_on_plateau(self, value_named: Callable[[str], float]) -> None:
         for config in self.on_plateau:
             if (self.progress.current_epoch + 1) % config.frequency == 0:
-                config.scheduler.step(figure_named(config.monitor))
+                config.scheduler.step(value_named(config.monitor))
 
     def release(self) -> None:
         for part in self._parts:
@@ -128,12 +128,12 @@ def silence_metrics(model: nn.Module) -> None:
     """They would gather all members' values in one state."""
     for part in model.modules():
         if isinstance(part, Metric):
-            vars(part).update(update=do_nothing, reset=do_nothing, forward=_one_figure, compute=_one_figure)
+            vars(part).update(update=do_nothing, reset=do_nothing, forward=_one_value, compute=_one_value)
         elif isinstance(part, MetricCollection):
             _silence_collection(part)
 
 
-def _one_figure(*args: Any, **kwargs: Any) -> torch.Tensor:
+def _one_value(*args: Any, **kwargs: Any) -> torch.Tensor:
     return figure()
 
 

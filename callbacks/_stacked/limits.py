@@ -39,7 +39,7 @@ def require_within_limits(builder: Builder, data: FoldData, *, at_any_size: bool
         "loader_factory is given": data.loader_factory,
         "max_time gives each its own Timer": trainers.shares_time,
         f"the precision {outer.precision} needs a loss scale for each": getattr(outer.precision_plugin, "scaler", None),
-        "the module optimises manually": not model.automatic_optimization,
+        "the module optimizes manually": not model.automatic_optimization,
         "the module has lazy layers": any(map(nn.parameter.is_lazy, model.parameters())),
         "the training loader is distributed": isinstance(plan.source.sampler, DistributedSampler),
         "the training rows differ each time they are read": plan.sample.is_random,

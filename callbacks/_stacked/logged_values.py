@@ -63,7 +63,7 @@ class Log:
         return logged
 
 
-class Figures:
+class LoggedValues:
     """One member's, over an epoch of training or of validation. `latest` is what a monitor would find."""
 
     def __init__(self, latest: dict[str, float]) -> None:

@@ -1,4 +1,4 @@
-"""The step of the user's optimiser, for all members of a stack."""
+"""The step of the user's optimizer, for all members of a stack."""
 
 import copy
 from collections import OrderedDict, defaultdict
@@ -12,11 +12,11 @@ from torch.optim import Adam, Optimizer
 from torch_p2e._random_state import isolated_rng
 
 
-def weights_of(optimiser: Optimizer) -> list[Tensor]:
-    return [weight for group in optimiser.param_groups for weight in group["params"]]
+def weights_of(optimizer: Optimizer) -> list[Tensor]:
+    return [weight for group in optimizer.param_groups for weight in group["params"]]
 
 
-def settings_of(optimiser: Optimizer) -> list[dict[str, Any]]:
+def settings_of(optimizer: Optimizer) -> list[dict[str, Any]]:
     """Its learning rates and their like, as plain values."""
     return [
         {
@@ -24,42 +24,42 @@ def settings_of(optimiser: Optimizer) -> list[dict[str, Any]]:
             for name, value in group.items()
             if name != "params"
         }
-        for group in optimiser.param_groups
+        for group in optimizer.param_groups
     ]
 
 
-def _copy_over(optimiser: Optimizer, weights: Sequence[Tensor]) -> Optimizer:
+def _copy_over(optimizer: Optimizer, weights: Sequence[Tensor]) -> Optimizer:
     """A copy for other weights. It has none of the hooks, since those are skipped like any others."""
-    twin = object.__new__(type(optimiser))
-    memo: dict[int, Any] = {id(old): new for old, new in zip(weights_of(optimiser), weights, strict=True)}
-    memo[id(optimiser)] = twin
-    for name, value in vars(optimiser).items():
+    duplicate = object.__new__(type(optimizer))
+    memo: dict[int, Any] = {id(old): new for old, new in zip(weights_of(optimizer), weights, strict=True)}
+    memo[id(optimizer)] = duplicate
+    for name, value in vars(optimizer).items():
         if name.startswith("_optimizer_") and name.endswith("_hooks"):
-            vars(twin)[name] = OrderedDict()
+            vars(duplicate)[name] = OrderedDict()
         elif name != "step":  # a scheduler's wrapper of the original
-            vars(twin)[name] = copy.deepcopy(value, memo)
-    return twin
+            vars(duplicate)[name] = copy.deepcopy(value, memo)
+    return duplicate
 
 
-def _as_stacked(optimiser: Optimizer) -> Optimizer:
+def _as_stacked(optimizer: Optimizer) -> Optimizer:
     """State that is made before the first step has one member's shape."""
-    for weight, state in optimiser.state.items():
+    for weight, state in optimizer.state.items():
         for name, value in state.items():
             if isinstance(value, Tensor) and name != "step" and value.shape == weight.shape[1:]:
                 state[name] = value.expand_as(weight).clone()
-    return optimiser
+    return optimizer
 
 
-def treats_members_alone(optimiser: Optimizer) -> bool:
+def treats_members_alone(optimizer: Optimizer) -> bool:
     """Whether two steps on a stack give each member what its own would.
 
-    Only torch's own optimisers are tried, since those do the same at every step. Another might mix the members in
+    Only torch's own optimizers are tried, since those do the same at every step. Another might mix the members in
     one step of a thousand.
     """
-    if not type(optimiser).__module__.startswith("torch.optim."):
+    if not type(optimizer).__module__.startswith("torch.optim."):
         return False
     with isolated_rng(0):
-        stacks = [torch.randn(2, *weight.shape).to(weight) for weight in weights_of(optimiser)]
+        stacks = [torch.randn(2, *weight.shape).to(weight) for weight in weights_of(optimizer)]
         gradients = [torch.randn_like(stack) for stack in stacks]
     starts = [stack[0].clone() for stack in stacks]
     alone = [stack[0].clone() for stack in stacks]
@@ -68,73 +68,73 @@ def treats_members_alone(optimiser: Optimizer) -> bool:
         stack.grad = gradient
         weight.grad = gradient[0].clone()
     try:
-        for twin in (_as_stacked(_copy_over(optimiser, stacks)), _copy_over(optimiser, alone)):
-            for group in twin.param_groups:
+        for duplicate in (_as_stacked(_copy_over(optimizer, stacks)), _copy_over(optimizer, alone)):
+            for group in duplicate.param_groups:
                 group["lr"] = 0.1
-            twin.step()
-            twin.step()
+            duplicate.step()
+            duplicate.step()
     except (RuntimeError, ValueError):  # it takes only matrices
         return False
     triples = zip(stacks, alone, starts, strict=True)
     return all(bool((stack[0] - own).norm() <= 1e-3 * (own - start).norm()) for stack, own, start in triples)
 
 
-class StackedOptimiser:
-    """One copy of `model_optimiser` steps all members if it is known to keep them apart, and else each has its own.
+class StackedOptimizer:
+    """One copy of `model_optimizer` steps all members if it is known to keep them apart, and else each has its own.
 
-    `weights` stand for those of `model_optimiser`, whose settings are read at every step.
+    `weights` stand for those of `model_optimizer`, whose settings are read at every step.
     """
 
-    def __init__(self, model_optimiser: Optimizer, weights: Sequence[Tensor], clipping: Mapping[str, Any]) -> None:
-        self._source = model_optimiser
+    def __init__(self, model_optimizer: Optimizer, weights: Sequence[Tensor], clipping: Mapping[str, Any]) -> None:
+        self._source = model_optimizer
         self.weights = weights
         self._clip = clipping["gradient_clip_val"]
         self._by_value = clipping["gradient_clip_algorithm"] == "value"
-        self._is_shared = treats_members_alone(model_optimiser)
+        self._is_shared = treats_members_alone(model_optimizer)
         self._forced: dict[str, Any] = {}
         if self._is_shared:
-            self._copies = [_as_stacked(_copy_over(model_optimiser, weights))]
-            if _can_be_fused(model_optimiser):
+            self._copies = [_as_stacked(_copy_over(model_optimizer, weights))]
+            if _can_be_fused(model_optimizer):
                 self._forced = {"fused": True}
         else:
             views = zip(*(weight.detach().unbind() for weight in weights), strict=True)
-            self._copies = [_copy_over(model_optimiser, _as_parameters(own, weights)) for own in views]
+            self._copies = [_copy_over(model_optimizer, _as_parameters(own, weights)) for own in views]
 
     def load_state(self, states: Sequence[Mapping[str, Any]]) -> None:
         """For all members, from one module's state of each weight."""
-        for twin in self._copies:
-            twin.state = defaultdict(dict)
-            for weight, state in zip(weights_of(twin), states, strict=True):
+        for duplicate in self._copies:
+            duplicate.state = defaultdict(dict)
+            for weight, state in zip(weights_of(duplicate), states, strict=True):
                 if state:
-                    twin.state[weight] = own = copy.deepcopy(dict(state))
+                    duplicate.state[weight] = own = copy.deepcopy(dict(state))
                     for name, value in own.items():
                         if isinstance(value, Tensor) and (name != "step" or self._forced):
                             own[name] = value.to(weight.device)
             if self._is_shared:
-                _as_stacked(twin)
+                _as_stacked(duplicate)
 
     def step(self, rates: Sequence[Sequence[float]] | None = None) -> None:
         """`rates` has each member's own learning rate for each group. Its update is scaled to that."""
         self._clip_gradients()
         before = None if rates is None else [weight.detach().clone() for weight in self.weights]
-        for member, twin in enumerate(self._copies):
-            for group, source in zip(twin.param_groups, self._source.param_groups, strict=True):
+        for member, duplicate in enumerate(self._copies):
+            for group, source in zip(duplicate.param_groups, self._source.param_groups, strict=True):
                 group.update(source, params=group["params"], **self._forced)
             if not self._is_shared:
-                for own, weight in zip(weights_of(twin), self.weights, strict=True):
+                for own, weight in zip(weights_of(duplicate), self.weights, strict=True):
                     own.grad = None if weight.grad is None else weight.grad[member]
-            twin.step()
+            duplicate.step()
         if rates is not None and before is not None:
             self._scale_updates(before, rates)
         for weight in self.weights:
             weight.grad = None
 
     def has_weights_in_place(self) -> bool:
-        """An optimiser that assigns to a weight's `data` would cut its tie with the stack."""
+        """An optimizer that assigns to a weight's `data` would cut its tie with the stack."""
         return self._is_shared or all(
             own.data_ptr() == weight[member].data_ptr()
-            for member, twin in enumerate(self._copies)
-            for own, weight in zip(weights_of(twin), self.weights, strict=True)
+            for member, duplicate in enumerate(self._copies)
+            for own, weight in zip(weights_of(duplicate), self.weights, strict=True)
         )
 
     def _clip_gradients(self) -> None:
@@ -166,7 +166,7 @@ def _as_parameters(views: Sequence[Tensor], weights: Sequence[Tensor]) -> list[T
     return [torch.nn.Parameter(view, weight.requires_grad) for view, weight in zip(views, weights, strict=True)]
 
 
-def _can_be_fused(optimiser: Optimizer) -> bool:
-    plain = all(w.dtype == torch.float32 and w.device.type in ("cpu", "cuda") for w in weights_of(optimiser))
-    unset = all(group.get("fused") is None and not group.get("foreach") for group in optimiser.param_groups)
-    return isinstance(optimiser, Adam) and plain and unset
+def _can_be_fused(optimizer: Optimizer) -> bool:
+    plain = all(w.dtype == torch.float32 and w.device.type in ("cpu", "cuda") for w in weights_of(optimizer))
+    unset = all(group.get("fused") is None and not group.get("foreach") for group in optimizer.param_groups)
+    return isinstance(optimizer, Adam) and plain and unset

@@ -56,7 +56,7 @@ class Progress:
             yield epoch
 
     def each_step(self) -> Iterator[range]:
-        """For each step of the optimiser in this epoch, the indices of its batches."""
+        """For each step of the optimizer in this epoch, the indices of its batches."""
         batches = self.num_training_batches
         size = self.accumulate_grad_batches
         for start in range(0, batches, size):

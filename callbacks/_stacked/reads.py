@@ -51,12 +51,12 @@ def far_off(sign: int) -> Choice:
     return choice
 
 
-class Figure(Tensor):
+class SilencedValue(Tensor):
     """What a silenced metric gives. A step that only logs it calls no function of torch's on it."""
 
 
 def figure() -> Tensor:
-    return torch.full((), SMALL).as_subclass(Figure)
+    return torch.full((), SMALL).as_subclass(SilencedValue)
 
 
 class Read(NamedTuple):
@@ -94,7 +94,7 @@ class Reads(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Sequence[type], args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         name = getattr(func, "__name__", "")
-        if Figure in types:
+        if SilencedValue in types:
             args, kwargs = tree_map(lambda leaf: self._figure(leaf, name), (args, kwargs))
         if func in OWN_FORMS:
             return OWN_FORMS[func](*args, **kwargs)
@@ -136,7 +136,7 @@ class Reads(TorchFunctionMode):
         return self._chosen(Read(running_line(), what, values))
 
     def _figure(self, leaf: Any, function: str) -> Any:
-        if not isinstance(leaf, Figure):
+        if not isinstance(leaf, SilencedValue):
             return leaf
         if function in _PRINTS:
             return torch.tensor(torch.nan)

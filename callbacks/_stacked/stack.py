@@ -13,7 +13,7 @@ from torch_p2e._random_state import RandomState
 from .attributes import FixedAttributes
 from .bare_steps import BareModule, silence_metrics
 from .logged_values import Entry
-from .optimizer import StackedOptimiser, settings_of, weights_of
+from .optimizer import StackedOptimizer, settings_of, weights_of
 from .reads import Choice, Read, Reads, constant
 from .reasons import NotBatchableError, cannot_run, method_name
 from .row_tensors import BatchForm
@@ -32,7 +32,7 @@ class Outcome(NamedTuple):
     losses: Tensor
     logged: dict[Entry, Tensor]
     state: list[Tensor]  # the buffers and frozen weights
-    settings: list[dict[str, Any]]  # the optimiser's
+    settings: list[dict[str, Any]]  # the optimizer's
 
     def is_same_as(self, other: "Outcome") -> bool:
         own, others = ([result.losses, *result.logged.values(), *result.state] for result in (self, other))
@@ -77,10 +77,10 @@ class Stack:
         self.tensors = list(stacked.values())
         places = list(stacked)
         self._places = [places.index(id(holder[name])) for holder, name in self._slots]
-        if any(id(weight) not in stacked for weight in weights_of(lead.optimiser)):
-            raise NotBatchableError(f"{self._name('configure_optimizers')} optimises a tensor that no layer holds")
-        self.optimiser = StackedOptimiser(
-            lead.optimiser, [stacked[id(w)] for w in weights_of(lead.optimiser)], clipping
+        if any(id(weight) not in stacked for weight in weights_of(lead.optimizer)):
+            raise NotBatchableError(f"{self._name('configure_optimizers')} optimizes a tensor that no layer holds")
+        self.optimizer = StackedOptimizer(
+            lead.optimizer, [stacked[id(w)] for w in weights_of(lead.optimizer)], clipping
         )
         for weight in lead.model.parameters():
             if weight.requires_grad:  # a step that gets at it by another way than its layer then has no finite loss
@@ -107,7 +107,7 @@ class Stack:
         start = self._moment(tensors) if self._reads_values else None
         reads = Reads(tensors, self._failed_calls)
         versions = [tensor._version for tensor in tensors]
-        settings = settings_of(self.lead.optimiser) if self.lead.on_plateau else None
+        settings = settings_of(self.lead.optimizer) if self.lead.on_plateau else None
         outcome = self._run(tensors, batches, reads)
         if settings not in (None, outcome.settings):
             raise NotBatchableError(f"{self._name('training_step')} sets a rate that a plateau schedule sets too")
@@ -138,7 +138,7 @@ class Stack:
 
         losses, *logged = torch.func.vmap(one_member, randomness="different")(tensors, batches.tensors())
         state = [tensor for tensor, whole in zip(tensors, self.tensors, strict=True) if not whole.requires_grad]
-        return Outcome(losses, dict(zip(entries, logged, strict=True)), state, settings_of(self.lead.optimiser))
+        return Outcome(losses, dict(zip(entries, logged, strict=True)), state, settings_of(self.lead.optimizer))
 
     def loss(self, tensors: Sequence[Tensor], batch: Any, index: int) -> Tensor:
         """Of one member, whose tensors these are."""
@@ -161,13 +161,13 @@ class Stack:
 
     def _moment(self, tensors: list[Tensor]) -> Moment:
         state = [t.detach() if t.requires_grad else t.clone() for t in tensors]
-        settings = [dict(group) for group in self.lead.optimiser.param_groups]
+        settings = [dict(group) for group in self.lead.optimizer.param_groups]
         return Moment(RandomState(), self.attributes.generators(), settings, state)
 
     def _return_to(self, moment: Moment) -> None:
         moment.random.restore()
         self.attributes.set_generators(moment.generators)
-        for group, settings in zip(self.lead.optimiser.param_groups, moment.settings, strict=True):
+        for group, settings in zip(self.lead.optimizer.param_groups, moment.settings, strict=True):
             group.update(settings)
 
     def _require_no_steering(

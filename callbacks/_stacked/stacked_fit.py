@@ -17,7 +17,7 @@ from torch_p2e._random_state import RandomState, isolated_rng
 
 from .._lightning import private
 from .builder import Builder
-from .logged_values import Figures
+from .logged_values import LoggedValues
 from .progress import Progress, limited
 from .reasons import NotBatchableError, method_name
 from .row_tensors import RowTensors
@@ -36,7 +36,7 @@ class Member:
         self.loader = loader
         self.early_stopping = builder.early_stopping(model)
         self.latest: dict[str, float] = {}
-        self.training_figures = Figures(self.latest)
+        self.training_values = LoggedValues(self.latest)
         self.wants_to_stop = self.is_done = False
 
     def next_order(self) -> Tensor:
@@ -97,7 +97,7 @@ class StackedFit:
                 for members, rows in self._alike(orders, common, index):
                     batches = Batches(members, partial(self._table.take, rows), self._table.form, index)
                     self._note(stack.backward(batches), members, rows.shape[1])
-            stack.optimiser.step(self._rates())
+            stack.optimizer.step(self._rates())
             for bare in scheduled:
                 bare.step_schedulers("step", indices[-1])
         for bare in scheduled:
@@ -105,8 +105,8 @@ class StackedFit:
         is_finite = self._summed_losses.isfinite().tolist()
         if not all(finite or member.is_done for member, finite in zip(self._members, is_finite, strict=True)):
             raise NotBatchableError(stack.why_loss_is_not_finite())
-        if not stack.optimiser.has_weights_in_place():
-            raise NotBatchableError(f"{method_name(stack.lead.optimiser, 'step')} assigns to a weight's `data`")
+        if not stack.optimizer.has_weights_in_place():
+            raise NotBatchableError(f"{method_name(stack.lead.optimizer, 'step')} assigns to a weight's `data`")
 
     def _alike(self, orders: list[Tensor], common: Tensor, index: int) -> Iterator[tuple[Tensor | None, Tensor]]:
         """The members whose batches have one shape, with their rows. Last batches and padded ones may differ."""
@@ -134,12 +134,12 @@ class StackedFit:
         for entry, values in outcome.logged.items():
             places = range(len(self._members)) if members is None else members.tolist()
             for place, value in zip(places, values.tolist(), strict=True):
-                self._members[place].training_figures.add(entry, value, rows)
+                self._members[place].training_values.add(entry, value, rows)
 
     def _rates(self) -> list[list[float]] | None:
         if not self._has_own_rates:
             return None
-        return [[float(group["lr"]) for group in member.bare.optimiser.param_groups] for member in self._members]
+        return [[float(group["lr"]) for group in member.bare.optimizer.param_groups] for member in self._members]
 
     def _end_epoch(self, validation: Any) -> None:
         if not self.stack.lead.log.monitored:
@@ -152,7 +152,7 @@ class StackedFit:
         for member in self._running():
             early = [c for c in member.early_stopping if not private.checks_at_epoch_end(c, by_default=every == 1)]
             self._ask_whether_to_stop(member, early if validates else [])
-            member.training_figures.end_epoch()
+            member.training_values.end_epoch()
             self._ask_whether_to_stop(member, [c for c in member.early_stopping if c not in early])
             member.bare.step_on_plateau(member.figure)
             if member.wants_to_stop and epochs >= (self._settings["min_epochs"] or 0):

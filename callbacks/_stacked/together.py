@@ -72,11 +72,11 @@ class Together:
         else:
             yield
 
-    def judge_rehearsal(self, predict: Predict) -> None:
+    def judge_dry_run(self, predict: Predict) -> None:
         self._predict = predict
         source = self._data.plan.source
         if self._objection is None:
-            with self._noting_objection(), self._apart(rehearsal=True):
+            with self._noting_objection(), self._apart(is_dry_run=True):
                 RowTensors(source, source.sample(TRIED_BATCHES * source.batch_size), torch.device("cpu"))
                 require_evidence(self._builder, self._record, self._fitted, predict)
                 if not self._required and operations_in_a_step(self._builder, self._record) > limits.MOST_OPERATIONS:
@@ -144,7 +144,7 @@ class Together:
         is_compiled = private.compiler_of(builder.outer.lightning_module) is not None  # it draws in a way of its own
         if self._record.objection is None and (is_compiled or not self._record.is_whole):
             self._record_a_fold(epochs=0, eagerly=is_compiled)
-        with self._apart(rehearsal=False):
+        with self._apart(is_dry_run=False):
             require_evidence(builder, self._record, self._fitted, self._predict)
             table = RowTensors(source, source.rows, builder.device)
             require_same_rows(self._record, table)
@@ -154,7 +154,7 @@ class Together:
         has_skipped = self._record.skipped_hooks or any(fit.stack.forgotten for fit in fits)
         if has_skipped and epochs > self._record.epochs:  # a member has outlasted the fit that vouches for it
             self._record_a_fold(epochs=epochs, eagerly=is_compiled)
-            with self._apart(rehearsal=False):
+            with self._apart(is_dry_run=False):
                 require_evidence(builder, self._record, self._fitted, self._predict)
         return by_fold
 
@@ -168,7 +168,7 @@ class Together:
                 yield
 
         with naming(self._data.plan.name_of(0)):
-            self._fallback.fit(0, [], rehearsal=eagerly, around=watch)
+            self._fallback.fit(0, [], is_dry_run=eagerly, around=watch)
 
     def _train_all(self, table: RowTensors, shown: FoldProgress) -> tuple[list[list[Member]], list[StackedFit]]:
         """Even if a resumed run needs only some: each member's random draws depend on its place in the stack."""
@@ -177,7 +177,7 @@ class Together:
         fits = []
         folds = range(len(data.plan.folds))
         by_fold: dict[int, list[Member]] = {}
-        with self._apart(rehearsal=False):
+        with self._apart(is_dry_run=False):
             lengths = [len(data.training_loader(fold, workers=False)) for fold in folds]
             validation = next(iter(limits.validation_loaders(builder, data)), None)
             for _, cohort in groupby(sorted(folds, key=lengths.__getitem__), key=lengths.__getitem__):
@@ -199,13 +199,13 @@ class Together:
             model = self._builder.model(fold, network)
             loader = self._data.training_loader(fold, workers=False)
             members.append(Member(self._builder, model, progress, rows, loader))
-            self._context.start.see_first_step(model, fold, network, rehearsal=False)
+            self._context.start.see_first_step(model, fold, network, is_dry_run=False)
         return members
 
     @contextmanager
-    def _apart(self, *, rehearsal: bool) -> Iterator[None]:
+    def _apart(self, *, is_dry_run: bool) -> Iterator[None]:
         seed = derived_seed(self._data.plan.settings.seed, Stream.STACKED_TRAINING)
-        with self._fallback.apart(seed, rehearsal=rehearsal) as files, quietly(may_loop=self._required):
+        with self._fallback.apart(seed, is_dry_run=is_dry_run) as files, quietly(may_loop=self._required):
             yield
         if files.read_of_others is not None:
             raise NotBatchableError(f"a step reads {files.read_of_others}, which may hold another model's weights")

@@ -9,7 +9,7 @@ from lightning.pytorch.utilities.data import extract_batch_size
 from torch_p2e._data.parts import own_copy
 
 from .bare_steps import BareModule
-from .logged_values import Figures
+from .logged_values import LoggedValues
 
 
 def sized(batches: Sequence[Any]) -> list[tuple[Any, int]]:
@@ -29,7 +29,7 @@ def validate(member: BareModule, batches: Sequence[tuple[Any, int]], latest: dic
     """With the member's own metrics, and the two hooks that gather figures. Those that are monitored go to `latest`."""
     model = member.model.eval()
     log = member.log
-    figures = Figures(latest)
+    figures = LoggedValues(latest)
     step = member.step("validation_step")
 
     def gather(rows: int) -> None:

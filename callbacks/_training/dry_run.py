@@ -23,14 +23,14 @@ from .._lightning.ranks import all_ranks_failed
 from .contract import FoldContext, naming
 from .one_by_one import Around, OneByOne
 from .redrawing import layers_of
-from .saving import rehearse_saving
+from .saving import check_saving
 
 BATCHES = 2
 MOST_LAYERS_NAMED = 12
 NO_ROOM = "There is no dry run of a fold, since it does not fit in memory beside the module."
 
 
-class RehearsalStop(Callback):
+class DryRunStop(Callback):
     """After a step or two: validate, save, and end the epoch and the fit.
 
     The Trainer keeps a fold's real limits until then, since schedulers and hooks work out their plans from them.
@@ -68,19 +68,19 @@ class RehearsalStop(Callback):
                 private.save_at_this_epochs_end(callback)
 
 
-def rehearse_training(fold_trainer: OneByOne, plan: FoldPlan, around: Around | None) -> L.LightningModule | None:
+def dry_run_of_training(fold_trainer: OneByOne, plan: FoldPlan, around: Around | None) -> L.LightningModule | None:
     """A throw-away model that has been briefly through all that a fold's will be; None if there can be none."""
-    stop = RehearsalStop()
+    stop = DryRunStop()
     with naming(f"the rehearsal of {plan.name_of(0)}, before the main fit"):
         model = _fit_until(stop, fold_trainer, around)
-    fold_trainer.context.leftovers.find_rehearsed(stop.trained)
+    fold_trainer.context.leftovers.find_weights_of_dry_run(stop.trained)
     return model
 
 
-def _fit_until(stop: RehearsalStop, fold_trainer: OneByOne, around: Around | None) -> L.LightningModule | None:
+def _fit_until(stop: DryRunStop, fold_trainer: OneByOne, around: Around | None) -> L.LightningModule | None:
     outer = fold_trainer.context.trainers.outer
     try:
-        return fold_trainer.fit(0, [stop], rehearsal=True, watched=True, around=around)
+        return fold_trainer.fit(0, [stop], is_dry_run=True, watched=True, around=around)
     except torch.OutOfMemoryError:
         if outer.world_size > 1:
             raise
@@ -94,7 +94,7 @@ def _fit_until(stop: RehearsalStop, fold_trainer: OneByOne, around: Around | Non
             f"The short rehearsal of a fold raised {type(error).__name__}: {error}. A hook may need more "
             "steps than it had, so it is rehearsed in full before the main fit starts."
         )
-    model = fold_trainer.fit(0, [], rehearsal=True, around=around)
+    model = fold_trainer.fit(0, [], is_dry_run=True, around=around)
     stop.trained |= samples_of(trainable_weights(model).values())
     return model
 
@@ -102,7 +102,7 @@ def _fit_until(stop: RehearsalStop, fold_trainer: OneByOne, around: Around | Non
 def try_saving(scorer: Scorer, model: nn.Module, context: FoldContext, plan: FoldPlan) -> None:
     context.start.common.share(model, is_member=False)  # it takes no more steps, and its Trainer keeps it alive
     if (path := context.run.path(".rehearsal.pt")) is not None:
-        rehearse_saving(scorer, model, context.start.separate_model, plan.first_batch, path)
+        check_saving(scorer, model, context.start.separate_model, plan.first_batch, path)
     else:
         record("skipped", "No checkpoint is written, since there is no dirpath and checkpointing is off.", "saving")
 
@@ -124,8 +124,8 @@ def tell_how_networks_differ(fold_trainer: OneByOne, plan: FoldPlan, first: nn.M
     second = None
     if first is not None:
         with suppress(Exception):  # the first needed a whole fit
-            second = fold_trainer.fit(0, [stop := RehearsalStop()], network=1, rehearsal=True)
-            fold_trainer.context.leftovers.find_rehearsed(stop.trained)
+            second = fold_trainer.fit(0, [stop := DryRunStop()], network=1, is_dry_run=True)
+            fold_trainer.context.leftovers.find_weights_of_dry_run(stop.trained)
     if first is not None and second is not None and fingerprint(first) == fingerprint(second):
         warn(
             f"{cause}, and two networks have taken the same first steps. So a fold's {plan.settings.networks} networks "

@@ -170,7 +170,7 @@ class FoldTrainers:
 
     @contextmanager
     def trainer_for(
-        self, model: L.LightningModule, batches: int, folds: int, files: FoldFolder, *, rehearsal: bool
+        self, model: L.LightningModule, batches: int, folds: int, files: FoldFolder, *, is_dry_run: bool
     ) -> Iterator[Any]:
         """A Trainer to fit `model` with, inside this context."""
         outer = self.outer
@@ -179,7 +179,7 @@ class FoldTrainers:
             foreign = {id(item) for item in (*callbacks_of(outer), *outer.loggers)}
             own = [c for c in inner.callbacks if id(c) not in foreign and not is_kind(c, "ConformalCallback")]
             for callback in (callback for callback in own if is_kind(callback, "ModelCheckpoint")):
-                self._place_factorys(callback, files, rehearsal)
+                self._place_factorys(callback, files, is_dry_run)
             copies = [
                 self._confined(callback, files)
                 for callback in self._callbacks.copies_for(model, dormant=not self.save_checkpoints)
@@ -189,14 +189,14 @@ class FoldTrainers:
                 for timer, main in zip(_timers(inner), _timers(outer), strict=False):
                     whole = (private.time_limit(main) or 0) + max(0, main.time_remaining())
                     private.restart_timer(timer, whole / folds)
-            if self._factory is None or rehearsal or any(id(logger) in foreign for logger in inner.loggers):
+            if self._factory is None or is_dry_run or any(id(logger) in foreign for logger in inner.loggers):
                 count = max(1, len(outer.loggers)) if self._factory is None else len(inner.loggers)
                 inner.loggers = [_silent_logger(package(outer))(files.root) for _ in range(count)]
             inner.strategy.checkpoint_io = _private_io(package(outer))(files)
             private.set_root_dir(inner, files.root)
             private.never_resume(inner)
             undo.enter_context(self._filtering_own_callbacks(inner, model, files))
-            if not rehearsal and (compiler := private.compiler_of(outer.lightning_module)):
+            if not is_dry_run and (compiler := private.compiler_of(outer.lightning_module)):
                 undo.enter_context(shadowed(model, training_step=compiler(model.training_step)))
             undo.callback(setattr, model, "trainer", None)
             yield inner
@@ -211,11 +211,11 @@ class FoldTrainers:
                 callback.wake = files.miss_checkpoints
         return callback
 
-    def _place_factorys(self, callback: Any, files: FoldFolder, rehearsal: bool) -> None:
+    def _place_factorys(self, callback: Any, files: FoldFolder, is_dry_run: bool) -> None:
         """A folder that the user has chosen for the folds stands, unless it is the main run's."""
         if folder := callback.dirpath:
             taken = [getattr(other, "dirpath", None) for other in self.outer.checkpoint_callbacks]
-            if rehearsal or folder in taken or "://" in folder:
+            if is_dry_run or folder in taken or "://" in folder:
                 callback.dirpath = files.mirror(folder)
             else:
                 files.allow(folder)
@@ -230,7 +230,7 @@ class FoldTrainers:
             kept = filter(is_kept, found if isinstance(found, Sequence) else [found])
             plain = [plain_checkpointing(inner, c, dormant) if is_kind(c, "ModelCheckpoint") else c for c in kept]
             if any(is_kind(callback, "ModelCheckpoint") for callback in plain):
-                # These take the place of the copies, which Lightning would not recognise by their class.
+                # These take the place of the copies, which Lightning would not recognize by their class.
                 inner.callbacks = [c for c in inner.callbacks if not is_kind(c, "ModelCheckpoint")]
             return [self._confined(callback, files) for callback in plain]
 
@@ -284,13 +284,13 @@ def _private_io(lightning: Any) -> Any:
 
 def serving_one_fold(datamodule: Any, loader: Any, validation: Any, dataset: Any) -> Any:
     """The user's datamodule, with its batch hooks and attributes. Where it held `dataset` it holds the fold's rows."""
-    twin = working_copy(datamodule, shared=[dataset])
-    vars(twin).update({name: loader.dataset for name, value in vars(twin).items() if value is dataset})
-    twin.train_dataloader = lambda: loader
+    duplicate = working_copy(datamodule, shared=[dataset])
+    vars(duplicate).update({name: loader.dataset for name, value in vars(duplicate).items() if value is dataset})
+    duplicate.train_dataloader = lambda: loader
     if validation is not None:
-        twin.val_dataloader = lambda: validation
-    twin.prepare_data = twin.setup = twin.teardown = do_nothing
-    return twin
+        duplicate.val_dataloader = lambda: validation
+    duplicate.prepare_data = duplicate.setup = duplicate.teardown = do_nothing
+    return duplicate
 
 
 @contextmanager

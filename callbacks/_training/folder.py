@@ -103,7 +103,7 @@ class FoldFolder:
             saved = os.path.getmtime(path)
         except OSError:
             return False
-        trained = saved >= self._main_began or path in self._leftovers.rehearsed
+        trained = saved >= self._main_began or path in self._leftovers.of_dry_run
         return trained and saved < self._began and os.path.isfile(path)
 
     def _put_own_checkpoint_at(self, path: str) -> None:

@@ -22,7 +22,7 @@ class Leftovers:
     def __init__(self) -> None:
         self._saved_at: dict[str, int] = {}
         #: Those that hold weights which the rehearsal has trained.
-        self.rehearsed: set[str] = set()
+        self.of_dry_run: set[str] = set()
         self._said: set[str] = set()
 
     def say_once(self, sentences: list[str]) -> None:
@@ -35,22 +35,22 @@ class Leftovers:
             with suppress(OSError):  # a temporary file has gone since
                 self._saved_at[path] = os.lstat(path).st_mtime_ns
 
-    def find_rehearsed(self, samples: set[bytes]) -> None:
-        self.rehearsed |= {path for path in self._saved_at if os.path.isfile(path) and holds_any(path, samples)}
+    def find_weights_of_dry_run(self, samples: set[bytes]) -> None:
+        self.of_dry_run |= {path for path in self._saved_at if os.path.isfile(path) and holds_any(path, samples)}
 
     def holds(self, path: str) -> bool:
         """Whether the file is as a fold, or the rehearsal, has left it."""
         return os.path.lexists(path) and os.lstat(path).st_mtime_ns == self._saved_at.get(path)
 
     @contextmanager
-    def guarding_main_fit(self, trainer: L.Trainer, rehearsed_fold: str) -> Iterator[None]:
+    def guarding_main_fit(self, trainer: L.Trainer, fold_name: str) -> Iterator[None]:
         """A hook that resumes from a file if there is one would start the main fit from the rehearsal's weights."""
         first_step = resumed_steps(trainer)
 
         def found(path: str) -> None:
             message = (
                 f"Expected the main fit to go as it would without the callback, but it loads {path}, which was saved "
-                f"during the main fit's rehearsal, by {rehearsed_fold}. Remove that file. {SKIP_IN_FOLDS}."
+                f"during the main fit's rehearsal, by {fold_name}. Remove that file. {SKIP_IN_FOLDS}."
             )
             if trainer.global_step <= first_step:  # no training is lost
                 raise ValueError(message)
@@ -59,7 +59,7 @@ class Leftovers:
         def hear(access: Access, path: str) -> None:
             if access is Access.REPLACE:
                 loaded.forget(path)
-            elif path in self.rehearsed and self.holds(path):
+            elif path in self.of_dry_run and self.holds(path):
                 loaded.note(path)
 
         with closing(LoadedWeights(trainer.lightning_module, found)) as loaded, listening(hear):

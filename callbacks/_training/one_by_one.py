@@ -14,9 +14,9 @@ from torch_p2e._folds.progress import FoldProgress
 from torch_p2e._random_state import isolated_rng
 
 from .._isolation.snapshots import keeping_generators_and_data
-from .._lightning.copies import optimisers_held_by
+from .._lightning.copies import optimizers_held_by
 from .._lightning.internals import Callback, callbacks_of, detached_loaders, hooking_datamodule
-from .._lightning.optimizers import keeping_optimisers, require_own_optimisers
+from .._lightning.optimizers import keeping_optimizers, require_own_optimizers
 from .._lightning.ranks import all_ranks_failed, failing_together, on_all_ranks
 from .contract import FoldContext, naming
 from .data import FoldData
@@ -65,14 +65,14 @@ class OneByOne:
         extra: list[Any],
         *,
         network: int = 0,
-        rehearsal: bool = False,
+        is_dry_run: bool = False,
         watched: bool = False,
         around: Around | None = None,
     ) -> L.LightningModule:
         """Train the fold, and once more if its hooks turn out to want its checkpoints."""
-        with self._folder(rehearsal) as files:
+        with self._folder(is_dry_run) as files:
             try:
-                model = self._attempt(fold, network, extra, files, rehearsal, watched, around)
+                model = self._attempt(fold, network, extra, files, is_dry_run, watched, around)
             except Exception:
                 if not (all_ranks_failed(self._outer) and self._needs_checkpoints(files)):
                     raise
@@ -80,7 +80,7 @@ class OneByOne:
                 if not self._needs_checkpoints(files):
                     return model
         self._trainers.save_checkpoints = True
-        return self.fit(fold, extra, network=network, rehearsal=rehearsal, watched=watched, around=around)
+        return self.fit(fold, extra, network=network, is_dry_run=is_dry_run, watched=watched, around=around)
 
     def _needs_checkpoints(self, files: FoldFolder) -> bool:
         return not self._trainers.save_checkpoints and any(on_all_ranks(self._outer, lambda: files.missed_checkpoints))
@@ -91,7 +91,7 @@ class OneByOne:
         network: int,
         extra: list[Any],
         files: FoldFolder,
-        rehearsal: bool,
+        is_dry_run: bool,
         watched: bool,
         around: Around | None,
     ) -> L.LightningModule:
@@ -100,17 +100,17 @@ class OneByOne:
         module = outer.lightning_module
         datamodule = hooking_datamodule(outer)
         with ExitStack() as stack:
-            stack.enter_context(self._confined(data.plan.settings.seed_of(fold, network), files, rehearsal))
+            stack.enter_context(self._confined(data.plan.settings.seed_of(fold, network), files, is_dry_run))
             stack.enter_context(failing_together(outer))
             model = self._start.new_model(network)
             loader = data.training_loader(fold, workers=not watched)
             validation = detached_loaders(outer, data.validation, workers=not watched)
             batches = len(loader) // outer.world_size
             inner = stack.enter_context(
-                self._trainers.trainer_for(model, batches, len(data.plan.folds), files, rehearsal=rehearsal)
+                self._trainers.trainer_for(model, batches, len(data.plan.folds), files, is_dry_run=is_dry_run)
             )
             inner.callbacks[:0] = extra
-            check = partial(self._before_first_step, inner, fold, network, rehearsal)
+            check = partial(self._before_first_step, inner, fold, network, is_dry_run)
             stack.enter_context(before_first_step(inner, check))
             stack.enter_context(files.refusing_loaded_weights(model))
             if watched:
@@ -124,36 +124,36 @@ class OneByOne:
             self.short_of_time |= self._trainers.shares_time and ran_out_of_time(inner)
             require_rows_in_place(data.plan.source, data.plan.sample)
         model.zero_grad()
-        for optimiser in optimisers_held_by(model):  # the member would keep them alive
-            optimiser.state.clear()
+        for optimizer in optimizers_held_by(model):  # the member would keep them alive
+            optimizer.state.clear()
         self._start.common.separate(model)
         return model.eval()
 
-    def _before_first_step(self, inner: L.Trainer, fold: int, network: int, rehearsal: bool) -> None:
-        require_own_optimisers(
+    def _before_first_step(self, inner: L.Trainer, fold: int, network: int, is_dry_run: bool) -> None:
+        require_own_optimizers(
             [*inner.optimizers, *(c.scheduler.optimizer for c in inner.lr_scheduler_configs)], self._outer
         )
-        self._start.see_first_step(inner.lightning_module, fold, network, rehearsal=rehearsal)
+        self._start.see_first_step(inner.lightning_module, fold, network, is_dry_run=is_dry_run)
 
     @contextmanager
-    def _confined(self, seed: int, files: FoldFolder, rehearsal: bool) -> Iterator[None]:
+    def _confined(self, seed: int, files: FoldFolder, is_dry_run: bool) -> Iterator[None]:
         outer = self._outer
         data = self._data
         roots = [data.plan.source.loader, data.validation, hooking_datamodule(outer), outer.lightning_module]
         with (
             isolated_rng(seed),
             keeping_generators_and_data([*roots, *callbacks_of(outer)], contents=False),
-            keeping_optimisers(outer),
-            nullcontext() if rehearsal else self.context.warnings.ignoring_shown(),
+            keeping_optimizers(outer),
+            nullcontext() if is_dry_run else self.context.warnings.ignoring_shown(),
             files.watching(),
         ):
             yield
 
     @contextmanager
-    def apart(self, seed: int, *, rehearsal: bool) -> Iterator[FoldFolder]:
+    def apart(self, seed: int, *, is_dry_run: bool) -> Iterator[FoldFolder]:
         """Keep the main run's generators, data and files from the user's code, as in a fold."""
-        with self._folder(rehearsal) as files, self._confined(seed, files, rehearsal):
+        with self._folder(is_dry_run) as files, self._confined(seed, files, is_dry_run):
             yield files
 
-    def _folder(self, rehearsal: bool) -> AbstractContextManager[FoldFolder]:
-        return fold_folder(self._outer, self.context.run, self.context.leftovers, rehearsal=rehearsal)
+    def _folder(self, is_dry_run: bool) -> AbstractContextManager[FoldFolder]:
+        return fold_folder(self._outer, self.context.run, self.context.leftovers, is_dry_run=is_dry_run)

@@ -30,7 +30,7 @@ def writes_to(module: nn.Module) -> dict[str, int]:
 
 
 def freshly_drawn(model: nn.Module, writes: Mapping[str, int]) -> Bounds:
-    """The trainable weights that are untouched draws, and have been written by nothing but their initialiser.
+    """The trainable weights that are untouched draws, and have been written by nothing but their initializer.
 
     Weights that were never written have come by a copy. They count only if no matrix of the model has been trained.
     """
@@ -50,7 +50,7 @@ def freshly_drawn(model: nn.Module, writes: Mapping[str, int]) -> Bounds:
 
 
 def _bounds_for(layer: nn.Module, matrix: Tensor) -> dict[float, int]:
-    """Those of torch's initialisers, each with the writes that it takes: one as the layer is built, and one more."""
+    """Those of torch's initializers, each with the writes that it takes: one as the layer is built, and one more."""
     fan_in = matrix[0].numel()
     fan_out = matrix[:, 0].numel()
     chosen = [gain * math.sqrt(6 / fan) for gain in GAINS for fan in (fan_in + fan_out, 2 * fan_in, 2 * fan_out)]

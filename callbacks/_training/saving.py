@@ -21,7 +21,7 @@ def _is_bulk(weight: nn.Parameter) -> bool:
     return is_plain(weight) and not weight.requires_grad
 
 
-def rehearse_saving(
+def check_saving(
     scorer: Scorer, model: nn.Module, blank: Callable[[], nn.Module] | None, first: Any, path: str
 ) -> None:
     """Save the model where the run will, and see whether a `blank` one that loads the file predicts the same."""

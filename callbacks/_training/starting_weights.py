@@ -141,10 +141,10 @@ class StartingPoint:
         else:
             self.common.share(model)
 
-    def see_first_step(self, model: nn.Module, fold: int, network: int, *, rehearsal: bool) -> None:
+    def see_first_step(self, model: nn.Module, fold: int, network: int, *, is_dry_run: bool) -> None:
         """The model as its first step finds it, after all hooks."""
         snapshot = snapshot_of(model.named_parameters())
-        if not rehearsal:
+        if not is_dry_run:
             self._at_first_step[fold, network] = snapshot
         elif fold == network == 0:
             self.dry_run_start = snapshot
@@ -207,9 +207,9 @@ def _has_weights_of(start: nn.Module, resumed: nn.Module) -> bool:
     return bool(trainable_weights(start)) and all(same_values(own[name].to(other[name]), other[name]) for name in names)
 
 
-def _use_memory_of(source: nn.Module, twin: nn.Module) -> None:
+def _use_memory_of(source: nn.Module, duplicate: nn.Module) -> None:
     """Where the two are equal. Neither is ever written again."""
-    for own, theirs in zip(twin.parameters(), source.parameters(), strict=False):
+    for own, theirs in zip(duplicate.parameters(), source.parameters(), strict=False):
         if is_plain(own) and is_plain(theirs) and same_values(own, theirs):
             own.data = theirs.data
 

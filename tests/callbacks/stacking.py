@@ -13,10 +13,10 @@ from .project import loader, trainer
 
 
 class Small(L.LightningModule):
-    def __init__(self, dropout=0.0, optimiser=torch.optim.Adam, interval=None):
+    def __init__(self, dropout=0.0, optimizer=torch.optim.Adam, interval=None):
         super().__init__()
         layers = nn.Linear(3, 8, bias=False), nn.BatchNorm1d(8), nn.Tanh(), nn.Dropout(dropout), nn.Linear(8, 1)
-        self.net, self.optimiser, self.interval = nn.Sequential(*layers), optimiser, interval
+        self.net, self.optimizer, self.interval = nn.Sequential(*layers), optimizer, interval
         self.train_error, self.error = MeanAbsoluteError(), MeanAbsoluteError()
 
     def forward(self, x):
@@ -36,12 +36,12 @@ class Small(L.LightningModule):
             {"params": [w for w in self.parameters() if (w.ndim > 1) == big], "weight_decay": 0.1 * big}
             for big in (True, False)
         ]
-        optimiser = self.optimiser(groups, lr=0.05)
+        optimizer = self.optimizer(groups, lr=0.05)
         if self.interval == "step":
-            scheduler = torch.optim.lr_scheduler.OneCycleLR(optimiser, 0.1, self.trainer.estimated_stepping_batches)
+            scheduler = torch.optim.lr_scheduler.OneCycleLR(optimizer, 0.1, self.trainer.estimated_stepping_batches)
         else:
-            scheduler = torch.optim.lr_scheduler.ExponentialLR(optimiser, 0.7 if self.interval else 1)
-        return [optimiser], [{"scheduler": scheduler, "interval": self.interval or "epoch"}]
+            scheduler = torch.optim.lr_scheduler.ExponentialLR(optimizer, 0.7 if self.interval else 1)
+        return [optimizer], [{"scheduler": scheduler, "interval": self.interval or "epoch"}]
 
 
 def variant(base=Small, **members):
@@ -59,19 +59,19 @@ def stepping(change, **members):
 
 
 def configuring(change, **members):
-    """A module that calls `change(module, optimiser)`, and gives Lightning the result if that is a dict."""
+    """A module that calls `change(module, optimizer)`, and gives Lightning the result if that is a dict."""
 
     def configure_optimizers(self):
-        optimiser = torch.optim.Adam(self.parameters(), 0.05)
-        result = change(self, optimiser)
-        return result if isinstance(result, dict) else optimiser
+        optimizer = torch.optim.Adam(self.parameters(), 0.05)
+        result = change(self, optimizer)
+        return result if isinstance(result, dict) else optimizer
 
     return variant(configure_optimizers=configure_optimizers, **members)
 
 
-def on_plateau(module, optimiser, monitor="loss"):
-    scheduler = torch.optim.lr_scheduler.ReduceLROnPlateau(optimiser, factor=0.5, patience=0, threshold=0.02)
-    return {"optimizer": optimiser, "lr_scheduler": scheduler, "monitor": monitor}
+def on_plateau(module, optimizer, monitor="loss"):
+    scheduler = torch.optim.lr_scheduler.ReduceLROnPlateau(optimizer, factor=0.5, patience=0, threshold=0.02)
+    return {"optimizer": optimizer, "lr_scheduler": scheduler, "monitor": monitor}
 
 
 def fit(batched, build=Small, data=None, callbacks=list, options=None, **settings):

@@ -234,14 +234,14 @@ def test_overlapping_windows_are_pointed_out(windows, horizon, groups, overlap, 
 def test_a_step_in_other_units_gets_its_warning_before_the_fit(cross, manual):
     class Logs(Net):
         def training_step(self, batch):
-            optimiser, rate = self.optimizers(), self.trainer.optimizers[0].param_groups[0]["lr"]
+            optimizer, rate = self.optimizers(), self.trainer.optimizers[0].param_groups[0]["lr"]
             loss = nn.functional.mse_loss(self(batch[0])[:, 0], batch[1].log())
             self.log("rate", rate)
             if not manual:
                 return loss
-            optimiser.zero_grad()
+            optimizer.zero_grad()
             self.manual_backward(loss)
-            return optimiser.step()
+            return optimizer.step()
 
     x, y = rows(200).tensors
     data = [DataLoader(TensorDataset(x[part], (3 + y[part] / 3).exp()), 20) for part in (slice(100), slice(100, 200))]

@@ -92,11 +92,11 @@ def test_any_training_loop(device):
     def train(subset):
         x, y = (tensor.to(device) for tensor in subset[:])
         model = nn.Linear(3, 1).to(device)
-        optimiser = torch.optim.SGD(model.parameters(), 0.2)
+        optimizer = torch.optim.SGD(model.parameters(), 0.2)
         for _ in range(20):
-            optimiser.zero_grad()
+            optimizer.zero_grad()
             nn.functional.mse_loss(model(x)[:, 0], y).backward()
-            optimiser.step()
+            optimizer.step()
         return model
 
     predictor = cross_conformal(train, rows(200), 3, validation=rows(300, 1), device=device, progress=False)

@@ -180,7 +180,7 @@ REASONS = {
         {"build": configuring(lambda self, _: self.net[0].weight.register_hook(lambda grad: grad * (grad > 0)))},
         r"the hook <lambda> \(line \d+ of test_evidence\.py\) replaces",
     ),
-    "an optimiser hook": (
+    "an optimizer hook": (
         {"build": configuring(lambda self, own: own.register_step_post_hook(lambda *_: halve_a_layer(self)))},
         r"the hook <lambda> \(line \d+ of test_evidence\.py\) writes to the weights",
     ),
@@ -196,7 +196,7 @@ REASONS = {
     "weights after the last step": ({"build": variant(on_train_end=halve_a_layer)}, HOOK("on_train_end") + " writes"),
     "the rate at one step": (
         {"build": variant(on_train_batch_start=at_step(7, halve_the_rate))},
-        HOOK("on_train_batch_start") + " changes the optimiser's settings",
+        HOOK("on_train_batch_start") + " changes the optimizer's settings",
     ),
     "gradients at one step": (
         {"build": variant(on_after_backward=at_step(7, lambda self: self.net[0].weight.grad.zero_().sum().item()))},
@@ -256,7 +256,7 @@ def test_it_ends_with_the_weights_of_training_one_by_one(name, caplog, monkeypat
 
 
 @pytest.mark.parametrize(
-    ("name", "steps"), [("a mask", 0), ("an optimiser hook", 0), ("weights in one late epoch", 20)]
+    ("name", "steps"), [("a mask", 0), ("an optimizer hook", 0), ("weights in one late epoch", 20)]
 )
 def test_batched_true_refuses_as_early_as_it_can_and_never_within_the_main_fit(name, steps):
     model = REASONS[name][0]["build"]()

@@ -134,10 +134,10 @@ def test_a_backbone_that_a_factory_shares_keeps_its_mode(batched):
 def loaded(layer, *, steps=1):
     """The layer as it comes from a file, after the least of training."""
     source = copy.deepcopy(layer)
-    optimiser = torch.optim.SGD(source.parameters(), lr=1e-3)
+    optimizer = torch.optim.SGD(source.parameters(), lr=1e-3)
     for _ in range(steps):
         source(torch.randn(8, layer.in_features)).square().mean().backward()
-        optimiser.step()
+        optimizer.step()
     layer.load_state_dict(source.state_dict())
     return layer
 
@@ -225,11 +225,11 @@ def test_a_new_head_on_a_frozen_part_that_has_seen_the_rows_is_found():
 
     def pretrained_on(data):
         net = nn.Sequential(nn.Sequential(nn.Linear(30, WIDTH), nn.ReLU()), nn.Linear(WIDTH, 1))
-        optimiser, (x, y) = torch.optim.Adam(net.parameters(), lr=0.01), data.dataset.tensors
+        optimizer, (x, y) = torch.optim.Adam(net.parameters(), lr=0.01), data.dataset.tensors
         for _ in range(300):
-            optimiser.zero_grad()
+            optimizer.zero_grad()
             nn.functional.mse_loss(net(x)[:, 0], y).backward()
-            optimiser.step()
+            optimizer.step()
         return net[0]
 
     training, validation = noise(250), noise(250)

@@ -109,8 +109,8 @@ class Unconfigured(L.LightningModule):
 
 class Configured(Unconfigured):
     def configure_optimizers(self):
-        optimiser = torch.optim.Adam(self.parameters(), 0.1)
-        return [optimiser], [torch.optim.lr_scheduler.LinearLR(optimiser, 0.3)]
+        optimizer = torch.optim.Adam(self.parameters(), 0.1)
+        return [optimizer], [torch.optim.lr_scheduler.LinearLR(optimizer, 0.3)]
 
 
 class OnTheDevice(LightningCLI):
@@ -120,7 +120,7 @@ class OnTheDevice(LightningCLI):
 
 @pytest.mark.filterwarnings("error:.*(lr_scheduler|optimizer)\\.step")
 @pytest.mark.parametrize("batched", ["true", "false"])
-def test_the_clis_optimiser_and_scheduler_train_the_folds_as_the_modules_own_would(batched, monkeypatch):
+def test_the_clis_optimizer_and_scheduler_train_the_folds_as_the_modules_own_would(batched, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["fit"])
     monkeypatch.setenv("PL_GLOBAL_SEED", "0")  # so that it is undone afterwards
     quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False, "max_epochs": 4}
@@ -140,20 +140,20 @@ def test_the_clis_optimiser_and_scheduler_train_the_folds_as_the_modules_own_wou
 HELD = {}
 
 
-@pytest.mark.parametrize("what", ["returns", "optimiser", "scheduler"])
-def test_a_fold_never_steps_the_users_optimiser_or_scheduler(what):
+@pytest.mark.parametrize("what", ["returns", "optimizer", "scheduler"])
+def test_a_fold_never_steps_the_users_optimizer_or_scheduler(what):
     class Borrows(Net):
         def configure_optimizers(self):
-            return HELD["optimiser"] if what == "returns" else super().configure_optimizers()
+            return HELD["optimizer"] if what == "returns" else super().configure_optimizers()
 
         def on_train_epoch_end(self):
             HELD[what].step()
 
     model = Borrows()
-    optimiser = HELD["optimiser"] = torch.optim.SGD(model.parameters(), 0.1)
-    scheduler = HELD["scheduler"] = torch.optim.lr_scheduler.StepLR(optimiser, 1)
-    model.configure_optimizers = lambda: ([HELD["optimiser"]], [HELD["scheduler"]])
+    optimizer = HELD["optimizer"] = torch.optim.SGD(model.parameters(), 0.1)
+    scheduler = HELD["scheduler"] = torch.optim.lr_scheduler.StepLR(optimizer, 1)
+    model.configure_optimizers = lambda: ([HELD["optimizer"]], [HELD["scheduler"]])
     run = trainer(CrossConformal(2, model_factory=Borrows, batched=False))
     with pytest.raises(TypeError, match=r"Expected a fold.*configure_optimizers, from self\.parameters"):
         run.fit(model, loader(40))
-    assert (run.global_step, scheduler.last_epoch, optimiser.param_groups[0]["lr"]) == (0, 0, 0.1)
+    assert (run.global_step, scheduler.last_epoch, optimizer.param_groups[0]["lr"]) == (0, 0, 0.1)

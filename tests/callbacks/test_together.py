@@ -173,10 +173,10 @@ HABITS = {
     "collate that stacks": {"data": (loader(73, collate_fn=stack_rows), None)},
     "collate that pads": {"build": Tokens, "data": padded()},
     "rare padding": {"build": Tokens, "data": rarely_padded()},
-    "frozen with the optimiser": {"build": configuring(lambda self, _: self.net[0].requires_grad_(False))},
-    "an optimiser that would mix members": {"build": lambda: Small(optimiser=torch.optim.Adafactor)},
-    "an optimiser hook that reports": {
-        "build": configuring(lambda _, optimiser: optimiser.register_step_post_hook(lambda *args: None))
+    "frozen with the optimizer": {"build": configuring(lambda self, _: self.net[0].requires_grad_(False))},
+    "an optimizer that would mix members": {"build": lambda: Small(optimizer=torch.optim.Adafactor)},
+    "an optimizer hook that reports": {
+        "build": configuring(lambda _, optimizer: optimizer.register_step_post_hook(lambda *args: None))
     },
 }
 
@@ -204,19 +204,19 @@ def test_under_bf16_they_agree_as_far_as_its_rounding_allows():
     skip_on_the_strict_device("autocast")
 
     def members(batched, precision):
-        predictor = fit(batched, lambda: Small(optimiser=torch.optim.SGD), precision=precision)
+        predictor = fit(batched, lambda: Small(optimizer=torch.optim.SGD), precision=precision)
         return torch.cat([weight.detach().flatten() for weight in predictor.models.parameters()])
 
     one_by_one = members(False, "bf16-mixed")
     assert (members(True, "bf16-mixed") - one_by_one).norm() < (members(False, "32-true") - one_by_one).norm()
 
 
-def clip(optimiser, *args):
-    nn.utils.clip_grad_norm_([weight for group in optimiser.param_groups for weight in group["params"]], 0.5)
+def clip(optimizer, *args):
+    nn.utils.clip_grad_norm_([weight for group in optimizer.param_groups for weight in group["params"]], 0.5)
 
 
-def normalise(optimiser, *args):
-    weight = optimiser.param_groups[0]["params"][0]
+def normalise(optimizer, *args):
+    weight = optimizer.param_groups[0]["params"][0]
     weight.data.copy_(nn.functional.normalize(weight.data, dim=0))
 
 
@@ -236,9 +236,9 @@ LEAKS = {
     "one by one": (False, lambda: Hooked(0.2, interval="step")),
     "plateau": (True, with_dropout(configuring(on_plateau))),
     "values that are read": (True, with_dropout(reporting(functional_metrics))),
-    "an optimiser of the user's": (True, lambda: Small(0.2, Normalising)),
-    "a hook that clips": ("auto", configuring(lambda _, optimiser: optimiser.register_step_pre_hook(clip))),
-    "a hook that normalises": ("auto", configuring(lambda _, optimiser: optimiser.register_step_post_hook(normalise))),
+    "an optimizer of the user's": (True, lambda: Small(0.2, Normalising)),
+    "a hook that clips": ("auto", configuring(lambda _, optimizer: optimizer.register_step_pre_hook(clip))),
+    "a hook that normalises": ("auto", configuring(lambda _, optimizer: optimizer.register_step_post_hook(normalise))),
     "a global hook": ("auto", Small),
 }
 
@@ -333,7 +333,7 @@ def test_a_run_that_stops_between_folds_resumes_as_an_unbroken_one():
     assert torch.equal(run("out", "out/last.ckpt").conformal.scores, unbroken.conformal.scores)
 
 
-@pytest.mark.parametrize("name", ["plain", "epoch hooks", "plateau", "an optimiser hook that reports"])
+@pytest.mark.parametrize("name", ["plain", "epoch hooks", "plateau", "an optimizer hook that reports"])
 def test_the_main_fit_is_untouched(name):
     def fitted(*callbacks):
         torch.manual_seed(0)

@@ -29,7 +29,7 @@ class Scheduled(Net):
             FITS[-1]["lr"] = self.trainer.optimizers[0].param_groups[0]["lr"]
 
 
-def test_folds_start_with_fresh_weights_optimiser_and_callbacks():
+def test_folds_start_with_fresh_weights_optimizer_and_callbacks():
     model, callback = Scheduled(), CrossConformal(2, batched=False)
     stopping = EarlyStopping("val_loss", patience=2, min_delta=100)
     for _ in range(2):

@@ -95,10 +95,10 @@ def _shrunk(task: Task, member: Tensor, target: Tensor) -> str | None:
     if not isinstance(task, Regression) or type(task.score).__module__ != Score.__module__:
         return None
     for outputs, y in known_outputs(task, member, target):
-        centres = task.score.center(outputs)
+        centers = task.score.center(outputs)
         y = y.float()
-        if len(y.unique()) > 2 and y.std() > 10 * centres.std() > 0 and rank_correlation(centres, y) > 0.9:
-            return f"they follow the targets, but with a spread of {centres.std():.3g} for {y.std():.3g}"
+        if len(y.unique()) > 2 and y.std() > 10 * centers.std() > 0 and rank_correlation(centers, y) > 0.9:
+            return f"they follow the targets, but with a spread of {centers.std():.3g} for {y.std():.3g}"
     return None
 
 

@@ -73,12 +73,14 @@ def replaced(whole: Any, path: Path, value: Any) -> Any:
     if isinstance(whole, tuple):
         items = [inner if k == step else item for k, item in enumerate(whole)]
         return type(whole)(*items) if hasattr(whole, "_fields") else tuple(items)
-    twin = copy.copy(whole) if hasattr(whole, "__setitem__") or not isinstance(whole, Mapping) else dict(whole)
-    if isinstance(twin, list | Mapping):
-        twin[step] = inner  # type: ignore[index]
+    duplicate = copy.copy(whole) if hasattr(whole, "__setitem__") or not isinstance(whole, Mapping) else dict(whole)
+    if isinstance(duplicate, list | Mapping):
+        duplicate[step] = inner  # type: ignore[index]
     else:
-        (object.__setattr__ if dataclasses.is_dataclass(twin) else setattr)(twin, str(step).removeprefix("."), inner)
-    return twin
+        (object.__setattr__ if dataclasses.is_dataclass(duplicate) else setattr)(
+            duplicate, str(step).removeprefix("."), inner
+        )
+    return duplicate
 
 
 def own_copy(batch: Any) -> Any:

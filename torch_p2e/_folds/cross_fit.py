@@ -16,7 +16,7 @@ from .._checks.validation import Validation
 from .._core.tensors import same_values
 from .._data.similarity import alike
 from .._messages import remarking
-from .._models.fold_ensembles import Committees, for_committees
+from .._models.fold_ensembles import FoldEnsembles, for_fold_ensembles
 from .._models.scorer import HeldOut, Scorer
 from .._pipeline.ensemble import ConformalEnsemble, new_predictor
 from .._pipeline.finish import calibration_generator, finish
@@ -49,7 +49,7 @@ TrainedFolds: TypeAlias = Generator[TrainedFold, None, None]
 class FoldMember(NamedTuple):
     networks: list[nn.Module]
     held_out: HeldOut
-    committee: Committees | None
+    fold_ensemble: FoldEnsembles | None
 
 
 class CrossFit:
@@ -78,7 +78,7 @@ class CrossFit:
         self._advice = advice
         self._originals = originals
         self._has_main_fit = main is not None
-        self._committees: Committees | None = None
+        self._fold_ensembles: FoldEnsembles | None = None
 
     @property
     def networks(self) -> list[nn.Module]:
@@ -114,9 +114,9 @@ class CrossFit:
         scorer = self.findings.scorer
         members = [self.members[fold] for fold in sorted(self.members)]
         held_out = [member.held_out for member in members]
-        if self._committees is not None:
-            floors = [floor for member in members if member.committee for floor in member.committee.floors]
-            scorer.committees = self._committees._replace(floors=floors)
+        if self._fold_ensembles is not None:
+            floors = [floor for member in members if member.fold_ensemble for floor in member.fold_ensemble.floors]
+            scorer.committees = self._fold_ensembles._replace(floors=floors)
         sizes = group_sizes(plan)
         if sizes is not None and scorer.method.counts_groups_once:
             with checking("groups"):
@@ -169,30 +169,32 @@ class CrossFit:
             self.findings = self._findings_for(network)
             scorer = self.findings.scorer
             if self.plan.settings.networks > 1:
-                self._committees = Committees.for_task(scorer.method.prediction_task, self.plan.settings.networks)
-                scorer.conformal = for_committees(scorer.conformal)
+                self._fold_ensembles = FoldEnsembles.for_task(
+                    scorer.method.prediction_task, self.plan.settings.networks
+                )
+                scorer.conformal = for_fold_ensembles(scorer.conformal)
         return self.findings.scorer
 
     def _score(self, fold: int, networks: list[nn.Module]) -> FoldMember:
         plan = self.plan
         scorer = self._scorer_for(networks[0])
-        committee = self._committees
+        fold_ensemble = self._fold_ensembles
         rivals = [own for other, own in self.members.items() if plan.trains_on_held_out(other, fold)]
         peers = [network for member in rivals for network in member.networks]
         watch = partial(watching, others=self._originals, advice=self._advice, peers=peers)
         seed = derived_seed(plan.settings.seed, fold, Stream.FOLD_SCORING)
         with remarking(f"This arose in the scoring of {plan.name_of(fold)}."), isolated_rng(seed):
-            if committee is not None and committee.kind == "spread":
-                committee = scorer.processes.on_all(partial(self._with_floor, committee, fold, networks))[0]
+            if fold_ensemble is not None and fold_ensemble.kind == "spread":
+                fold_ensemble = scorer.processes.on_all(partial(self._with_floor, fold_ensemble, fold, networks))[0]
             held_out = scorer.score(
-                networks, plan.scoring_loader(fold, scorer), watch, committee, 1 + (len(plan.folds) == 1)
+                networks, plan.scoring_loader(fold, scorer), watch, fold_ensemble, 1 + (len(plan.folds) == 1)
             )
         # A diverged fold should stop the run now, and not after all the others have trained.
         name = f"the held-out preds of {plan.name_of(fold)}"
         scorer.method.require_sound(held_out.scored.outputs[0], held_out.scored.target, name)
-        return FoldMember(networks, held_out, committee)
+        return FoldMember(networks, held_out, fold_ensemble)
 
-    def _with_floor(self, committee: Committees, fold: int, networks: list[nn.Module]) -> Committees:
+    def _with_floor(self, fold_ensemble: FoldEnsembles, fold: int, networks: list[nn.Module]) -> FoldEnsembles:
         """From the fold's own training samples: a member may know nothing of those that it scores."""
         scorer = self.findings.scorer
         plain = self.plan.plain
@@ -201,7 +203,7 @@ class CrossFit:
             batches = training.sampled_batches(SPREAD_ROWS)
             outputs = [torch.stack(scorer.score_batch(networks, raw).outputs) for raw in batches]
         task = scorer.method.prediction_task
-        return committee.with_floor(outputs, pooled=task is not None and task.pooled)
+        return fold_ensemble.with_floor(outputs, pooled=task is not None and task.pooled)
 
     def _judge_first(self, member: FoldMember) -> None:
         if len(member.networks) > 1 and same_values(*map(self._outputs_of, member.networks[:2])):

@@ -29,7 +29,7 @@ UNKNOWN_ORDER = (
 )
 SLIDING_WINDOWS = (
     "The training rows are overlapping windows, so each fold trains on parts of the rows that it scores, and the "
-    "guarantee holds only as far as the model does not memorise them. Pass groups= with each window's series. "
+    "guarantee holds only as far as the model does not memorize them. Pass groups= with each window's series. "
     "It is then for new series, and not for later times."
 )
 

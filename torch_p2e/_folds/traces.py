@@ -111,7 +111,7 @@ class FoldTraces:
                 return
 
     def _warn_of_equal_ends(self, fold: int, trace: Trace, main: MainFit) -> None:
-        changes = trace.changes(except_zeros=True)
+        changes = trace.changes(except_zeros=True).nan_to_num(0)  # a fold that has diverged gets another error
         # Adam's first step moves every weight by the same amount, on any samples.
         if not len(changes) or ((changes == 0) | (changes > 0.99 * changes.max())).all():
             return

@@ -79,16 +79,16 @@ class ConformalDistribution(ConformalPredictor):
         assert isinstance(task, SignedRegression)
         assert tables.residuals is not None
         outputs = task.stack(batch.members, batch.layout, batch.dtype)
-        centres = task.score.center(outputs)
+        centers = task.score.center(outputs)
         scales = task.scales(outputs)
-        centres = centres.masked_fill(~(centres.isfinite() & scales.isfinite()).all(dim=0), torch.nan)
+        centers = centers.masked_fill(~(centers.isfinite() & scales.isfinite()).all(dim=0), torch.nan)
         first = tables.active.new_zeros(1)
         cell = tables.cells(batch, strata)
-        votes = first.expand(centres.shape[1])
+        votes = first.expand(centers.shape[1])
         if tables.randomized:
             votes = vote_of(tables.uniforms(batch, u, generator), tables.members)
         cell = first if cell is None else cell
-        mixture = Mixture(centres, scales, votes, cell, tables.residuals.table(), tables.longest_run, task.support)
+        mixture = Mixture(centers, scales, votes, cell, tables.residuals.table(), tables.longest_run, task.support)
         promise = Promise(self.alpha, batch.layout.outputs if method.joint else 1)
         return PredictiveDistribution(mixture, (batch.members[0].shape[0], *batch.layout.shape), promise)
 

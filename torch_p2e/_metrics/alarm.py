@@ -61,9 +61,9 @@ class CoverageAlarm(PickledByPublicName, SetMetric):
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         """A Metric's `update` is bound to it, and only `__setstate__` binds it anew."""
-        twin = memo[id(self)] = object.__new__(type(self))
-        twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
-        return twin
+        duplicate = memo[id(self)] = object.__new__(type(self))
+        duplicate.__setstate__(copy.deepcopy(self.__getstate__(), memo))
+        return duplicate
 
     def __init__(self, max_miss_rate: float, delta: float = 0.05, *, joint: bool | None = None, **kwargs: Any) -> None:
         super().__init__(**kwargs)

@@ -61,7 +61,7 @@ class CommonWeights:
     def share(self, model: nn.Module, *, is_member: bool = True) -> None:
         """For a model whose tensors are all the library's. Only a member's become known."""
         for old, new in self._tie(model, is_member=is_member, copies=False):
-            old.data = new.data  # an optimiser may still hold it
+            old.data = new.data  # an optimizer may still hold it
 
     def take(self, model: nn.Module) -> None:
         """For a model from the user's code. The first waits for the second, to see what layers they share."""
@@ -81,7 +81,7 @@ class CommonWeights:
         self.separate(model)
         released = [(weakref.ref(old), old.nbytes) for old, _ in self._tie(model, is_member=True, copies=True)]
         if sum(size for old, size in released if old() is not None) > MANY_BYTES:
-            gc.collect()  # a Trainer and its optimiser hold them in a cycle
+            gc.collect()  # a Trainer and its optimizer hold them in a cycle
 
     def find_users_layers(self, first: nn.Module, second: nn.Module) -> None:
         """The frozen ones that the user's code has put into both of these models."""

@@ -26,7 +26,7 @@ def plain_layers(layer: nn.Module) -> list[nn.Module]:
     return [*chain.from_iterable(map(plain_layers, layer.children())), layer]
 
 
-def find_twins(models: Sequence[nn.Module], changing: set[int]) -> list[tuple[nn.Module, int]]:
+def find_equal_layers(models: Sequence[nn.Module], changing: set[int]) -> list[tuple[nn.Module, int]]:
     """Each layer that has weights and a twin in another model, with a number that twins have in common.
 
     Layers whose identities are among the `changing` ones have none.

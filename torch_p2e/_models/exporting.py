@@ -141,7 +141,7 @@ def _inputs(
     if isinstance(predictor, ConformalPredictor):
         members = as_members(example, "example")
         example = members if len(members) > 1 else members[0]
-    if isinstance(example, Mapping):  # such as a tokeniser's output
+    if isinstance(example, Mapping):  # such as a tokenizer's output
         example = dict(example)
     example = _pytree.tree_map(lambda leaf: as_input(leaf, predictor) if is_foreign_array(leaf) else leaf, example)
     leaves = {_name(keys): leaf for keys, leaf in _pytree.tree_leaves_with_path(example)}

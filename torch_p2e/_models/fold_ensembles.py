@@ -21,7 +21,7 @@ FLOOR = 2
 MOST_FLOORS = 64
 
 
-class Committees(NamedTuple):
+class FoldEnsembles(NamedTuple):
     """Each member is `size` consecutive models. It is stored as a list."""
 
     size: int
@@ -30,18 +30,18 @@ class Committees(NamedTuple):
     floors: Sequence[Sequence[float]] = ()  # per member: one, or one per output
 
     @staticmethod
-    def for_task(task: Task | None, size: int) -> "Committees":
+    def for_task(task: Task | None, size: int) -> "FoldEnsembles":
         if isinstance(task, Classification):
             if task.inputs == "probabilities":
-                return Committees(size, "mean", task.class_dim)
-            return Committees(size, "binary" if task.multilabel else "logits", task.class_dim)
+                return FoldEnsembles(size, "mean", task.class_dim)
+            return FoldEnsembles(size, "binary" if task.multilabel else "logits", task.class_dim)
         has_spread = task is not None and type(task.score) is AbsoluteResidual
-        return Committees(size, "spread" if has_spread else "mean")
+        return FoldEnsembles(size, "spread" if has_spread else "mean")
 
-    def of_member(self, member: int) -> "Committees":
+    def of_member(self, member: int) -> "FoldEnsembles":
         return self._replace(floors=self.floors[member : member + 1])
 
-    def with_floor(self, outputs: Sequence[Tensor], *, pooled: bool) -> "Committees":
+    def with_floor(self, outputs: Sequence[Tensor], *, pooled: bool) -> "FoldEnsembles":
         """For one member, from its networks' outputs (size, rows, ...) on batches of rows that they trained on."""
         spreads = [part.double().std(dim=0, correction=0).nan_to_num(0, 0, 0) for part in outputs]
         shared = pooled or spreads[0][0].numel() > MOST_FLOORS
@@ -66,9 +66,9 @@ class Committees(NamedTuple):
         return list(members.unbind())
 
 
-def for_committees(conformal: Any) -> nn.Module:
+def for_fold_ensembles(conformal: Any) -> nn.Module:
     """The module that suits members of several networks, given the one that suits a single network."""
-    if Committees.for_task(as_method(conformal).prediction_task, 2).kind == "spread":
+    if FoldEnsembles.for_task(as_method(conformal).prediction_task, 2).kind == "spread":
         return variant_of(conformal, score=NormalizedResidual())
     module: nn.Module = conformal
     return module

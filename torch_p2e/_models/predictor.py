@@ -22,7 +22,7 @@ from .._storage.old_names import upgraded_ensemble
 from .._storage.pickling import PickledByPublicName, with_picklable_functions
 from .._storage.versions import FORMAT_VERSION, require_known_format, too_new
 from .common_weights import untie_where_different
-from .fold_ensembles import for_committees
+from .fold_ensembles import for_fold_ensembles
 from .probe import LoadCheck
 from .runner import Conditions, Runner
 from .stacking import StackedModels
@@ -184,7 +184,7 @@ class Predictor(PickledByPublicName, nn.Module):
         """With no module of the user's, the state says which. Theirs may be the one that suits a single network."""
         if isinstance(given := self._given(), Automatic):
             return module_like(calibration)
-        return for_committees(given) if conditions is not None and conditions.committees else given
+        return for_fold_ensembles(given) if conditions is not None and conditions.committees else given
 
     def __getstate__(self) -> dict[str, Any]:
         attributes: dict[str, Any] = nn.Module.__getstate__(self)

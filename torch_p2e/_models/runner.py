@@ -16,13 +16,13 @@ from .._core.device import is_traced
 from .._data.batch_form import Form, as_in_calibration, form_at
 from .._data.batches import Scored, map_tensors, to_device
 from .._data.few_samples import first_samples_reversed, samples_to_check
-from .._data.formats.batch_format import BatchReader, PredictFn, Reading, as_input, floating_dtype_of
+from .._data.formats.batch_format import BatchFormat, BatchReader, PredictFn, as_input, floating_dtype_of
 from .._data.formats.trials import Trial
 from .._data.parts import Path, arrays_in, nesting, own_copy, replaced
 from .._messages import say
 from .._random_state import isolated_rng
 from .agreement import Tolerance, Values, rounding_on, values_of
-from .fold_ensembles import Committees
+from .fold_ensembles import FoldEnsembles
 from .modes import BORROWING, HALF_DTYPES, current_autocast, with_model
 from .running_once import RunningOnce
 from .stacking import StackedModels
@@ -63,7 +63,7 @@ class Runner:
         self.reader = reader
         self.offload = offload
         self.conditions: Conditions | None = None
-        self.committees: Committees | None = None
+        self.committees: FoldEnsembles | None = None
         self.takes_shortcuts = True
         self._has_checked_shortcuts = False
         self.stacked: StackedModels | None = None  # for models of one architecture
@@ -83,8 +83,8 @@ class Runner:
         self.conditions = conditions
         conditions = conditions or Conditions()
         self.takes_shortcuts = conditions.shortcuts
-        self.committees = Committees(*conditions.committees) if conditions.committees else None
-        self.reader = replace(self.reader, reading=Reading.of(conditions.reading))
+        self.committees = FoldEnsembles(*conditions.committees) if conditions.committees else None
+        self.reader = replace(self.reader, reading=BatchFormat.of(conditions.reading))
 
     def attach(self) -> None:
         """Give the models what they need from this runner, after something else has run them."""

@@ -19,7 +19,7 @@ from torch.utils._pytree import tree_flatten, tree_leaves
 from .._core.tensors import is_plain, same_values
 from .._data.parts import own_copy
 from .._random_state import RandomState
-from .equal_layers import find_twins, have_common_weights, plain_layers
+from .equal_layers import find_equal_layers, have_common_weights, plain_layers
 from .modes import in_eval_mode
 from .snapshot import Snapshot
 
@@ -30,7 +30,7 @@ MOST_CHANGES = 2
 
 
 def _flattened(value: Any) -> tuple[list[Any], list[Any]]:
-    """A tokeniser's output is a mapping that torch does not know."""
+    """A tokenizer's output is a mapping that torch does not know."""
     leaves, structure = tree_flatten(value)
     flat = []
     structures = [structure]
@@ -136,11 +136,11 @@ class RunningOnce:
         self._models = list(models)
         self._is_outdated = False
         if have_common_weights(models):
-            in_eval_mode(nn.ModuleList(models), self._find_twins)  # as they are when they run
+            in_eval_mode(nn.ModuleList(models), self._find_equal_layers)  # as they are when they run
 
-    def _find_twins(self) -> None:
+    def _find_equal_layers(self) -> None:
         changing = {layer for layer, count in self._changes.items() if count >= MOST_CHANGES}
-        self._forwards = [_Forward(self, layer, kind) for layer, kind in find_twins(self._models, changing)]
+        self._forwards = [_Forward(self, layer, kind) for layer, kind in find_equal_layers(self._models, changing)]
         layers = [layer for own in self._forwards for layer in plain_layers(own.layer)]
         left_out = set(map(id, self._forwards))
         for layer in layers:  # a hook is called in any case, so what it holds may change
@@ -174,7 +174,7 @@ class RunningOnce:
         real = forward.__wrapped__
         if batch is None or batch.is_recording or kind in self._of_no_use or batch.thread != threading.get_ident():
             return real(*args, **kwargs)
-        if not self._is_as_its_twins(forward):
+        if not self._is_unchanged(forward):
             return real(*args, **kwargs)
         arguments = args, kwargs, _modes()
         earlier = [result for result in batch.results.get(kind, ()) if result.member < batch.member]
@@ -197,12 +197,12 @@ class RunningOnce:
             batch.is_recording = False
         if not before.are(arguments) or not random.is_current():
             self._of_no_use.add(forward.kind)
-        elif self._is_as_its_twins(forward):
+        elif self._is_unchanged(forward):
             batch.results[forward.kind].append(_Result(batch.member, before, own_copy(value)))
             batch.bytes += sum(leaf.nbytes for leaf in tree_leaves((before.copies, value)) if is_plain(leaf))
         return value
 
-    def _is_as_its_twins(self, forward: _Forward) -> bool:
+    def _is_unchanged(self, forward: _Forward) -> bool:
         if forward.snapshot.is_unchanged():
             return True
         self._changes[id(forward.layer)] += 1

@@ -20,7 +20,7 @@ from .._methods.adapter import as_method
 from .._methods.interface import MethodInterface
 from .._random_state import isolated_rng
 from .agreement import Values, compared_values
-from .fold_ensembles import Committees
+from .fold_ensembles import FoldEnsembles
 from .modes import current_autocast
 from .predictor import Predictor, runner_of
 from .processes import Processes
@@ -61,7 +61,7 @@ class Scorer:
         self.runner = runner
         self.device = device
         self.processes = processes or Processes()
-        self.committees: Committees | None = None  # known once all folds are scored
+        self.committees: FoldEnsembles | None = None  # known once all folds are scored
         self._folds = folds
         self._moves_models = moves_models
 
@@ -142,13 +142,13 @@ class Scorer:
             return self.score_batch([model], own_copy(raw)).outputs[0]
 
     def score_batch(
-        self, models: Sequence[nn.Module], raw: Any, dataloader_idx: int = 0, committee: Committees | None = None
+        self, models: Sequence[nn.Module], raw: Any, dataloader_idx: int = 0, fold_ensemble: FoldEnsembles | None = None
     ) -> Scored:
         """Inside `using`. Folds are scored one at a time, and a `committee` makes one member of a fold's models."""
         batches, target = self._inputs_and_target(models, raw, dataloader_idx)
         with self.precision():
             scored = self.runner.score(models, batches, self.device, target)
-        return scored if committee is None else scored._replace(outputs=committee.combined(scored.outputs))
+        return scored if fold_ensemble is None else scored._replace(outputs=fold_ensemble.combined(scored.outputs))
 
     def score_here(self, models: Sequence[nn.Module], batches: list[Any], seed: int, dataloader_idx: int = 0) -> Scored:
         """All models on the same batches, in this process alone."""
@@ -160,9 +160,9 @@ class Scorer:
             by_member = []
             for k in range(len(models) // size):
                 own = models[k * size : (k + 1) * size]
-                committee = self.committees and self.committees.of_member(k)
+                fold_ensemble = self.committees and self.committees.of_member(k)
                 with self.using(own), isolated_rng(seed):
-                    by_member.append([self.score_batch(own, raw, dataloader_idx, committee) for raw in some])
+                    by_member.append([self.score_batch(own, raw, dataloader_idx, fold_ensemble) for raw in some])
             for parts in zip(*by_member, strict=True):
                 yield parts[0]._replace(outputs=[output for part in parts for output in part.outputs])
 
@@ -184,7 +184,7 @@ class Scorer:
         models: Sequence[nn.Module],
         own_batches: Iterable[Any],
         watch: Watch,
-        committee: Committees | None = None,
+        fold_ensemble: FoldEnsembles | None = None,
         batches_kept: int = 1,
     ) -> HeldOut:
         """Score this process's batches, the first of them inside the context `watch(models)`."""
@@ -193,11 +193,11 @@ class Scorer:
         def each_batch() -> Iterator[Scored]:
             for raw in own_batches:
                 if len(kept) == batches_kept:
-                    yield self.score_batch(models, raw, committee=committee)
+                    yield self.score_batch(models, raw, fold_ensemble=fold_ensemble)
                     continue
                 before = own_copy(raw)  # a model may write into its input, and a loader may reuse its memory
                 with nullcontext() if kept else watch(models):
-                    scored = self.score_batch(models, raw, committee=committee)
+                    scored = self.score_batch(models, raw, fold_ensemble=fold_ensemble)
                 kept.append(KeptBatch(before, compared_values(scored.outputs)))
                 yield scored
 

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from .._core.tensors import tensor_bytes
 
-#: Initialisers change a parameter in place a few times; most optimisers do so at every step.
+#: Initializers change a parameter in place a few times; most optimizers do so at every step.
 MOST_INITIAL_WRITES = 12
 SAMPLED_VALUES = 16
 #: Fewer bytes than this could be in a file by chance.

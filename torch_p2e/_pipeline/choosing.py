@@ -9,7 +9,7 @@ from .._check_record import checking, record
 from .._core.inputs import drop_unit_axes
 from .._core.tasks.regression import Regression
 from .._core.tasks.task import Task
-from .._data.formats.batch_format import BatchReader, Reading, zero_per_row
+from .._data.formats.batch_format import BatchFormat, BatchReader, zero_per_row
 from .._data.formats.conventions import Fit
 from .._data.formats.discovery import Discovery, require_blind
 from .._data.formats.found import Found
@@ -50,10 +50,10 @@ def _choose_for_other_results(trial: Trial, reader: BatchReader, given: nn.Modul
         reader = replace(reader, reading=reading)
         require_blind(trial, reader, found)
         summary = _summary_of(found, reading)
-    return FormatChoice(reader, given, f"{summary}, with {type(given).__name__}.", reading == Reading())
+    return FormatChoice(reader, given, f"{summary}, with {type(given).__name__}.", reading == BatchFormat())
 
 
-def _summary_of(found: Found, reading: Reading) -> str:
+def _summary_of(found: Found, reading: BatchFormat) -> str:
     preds = found.preds_code() or "predict_fn"
     if reading.columns:
         preds += f"[..., {list(reading.columns)}]"
@@ -87,10 +87,12 @@ def _choose_for_sets(
     known = found.y[~found.y.isnan()]
     if isinstance(chosen_task, Regression) and known.numel():
         summary += f" Sets are in the targets' units, here from {known.min():.3g} to {known.max():.3g}."
-    return FormatChoice(reader, conformal, summary, reading == Reading() and not (task is None and options))
+    return FormatChoice(reader, conformal, summary, reading == BatchFormat() and not (task is None and options))
 
 
-def _as_the_step_shows(found: Found, reading: Reading, check: LossCheck, task: Task | None) -> tuple[Found, Reading]:
+def _as_the_step_shows(
+    found: Found, reading: BatchFormat, check: LossCheck, task: Task | None
+) -> tuple[Found, BatchFormat]:
     """Take the format that the training step shows, if it can be stored. Otherwise warn of any objection."""
     ignore_index = -100 if task is None else task.ignore_index
     if not check.has_run:

@@ -36,16 +36,16 @@ class PickledByPublicName:
         return object.__new__, (name,), self.__getstate__()
 
     def __copy__(self) -> Self:
-        twin = object.__new__(type(self))
-        vars(twin).update(vars(self))
-        return twin
+        duplicate = object.__new__(type(self))
+        vars(duplicate).update(vars(self))
+        return duplicate
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        twin = memo[id(self)] = object.__new__(type(self))
+        duplicate = memo[id(self)] = object.__new__(type(self))
         attributes = dict(vars(self))
         attributes.pop("_compiled_call_impl", None)  # as torch does
-        vars(twin).update(copy.deepcopy(attributes, memo))
-        return twin
+        vars(duplicate).update(copy.deepcopy(attributes, memo))
+        return duplicate
 
 
 class _ByValue:

@@ -96,9 +96,9 @@ class BatchHookRunner(PickledByPublicName, Runner):
         self.stacked = StackedModels() if pickled.get("stacks") else None
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        twin = super().__deepcopy__(memo)
-        twin.attach()  # a LightningModule drops its Trainer when it is copied
-        return twin
+        duplicate = super().__deepcopy__(memo)
+        duplicate.attach()  # a LightningModule drops its Trainer when it is copied
+        return duplicate
 
     def read(self, batch: Any, device: torch.device) -> Read:
         """A batch that has been through the hooks, as a Trainer's loop hands it over."""

@@ -24,7 +24,7 @@ from torch_p2e._random_state import isolated_rng
 
 from ..internals import datamodule_of, hooking_datamodule, rounds_batches
 from ..lone_step import loss_outside_a_fit
-from ..optimizers import keeping_optimisers
+from ..optimizers import keeping_optimizers
 from ..ranks import TrainerRanks
 from ..stand_in import FACTS, TrainerStandIn, overridden_hooks
 from .handling import BatchHandling, has_hooks, module_hooks, placeholders_for, prepare, with_placeholders
@@ -119,7 +119,7 @@ class TrainerScorer(Scorer):
 
         def run_apart(function: PredictFn, model: nn.Module, batch: Any) -> Any:
             """A step may refer to the user's module or scheduler by a global. That ends it, and changes neither."""
-            with watching([model], [trainer.lightning_module], "", lambda: False), keeping_optimisers(trainer):
+            with watching([model], [trainer.lightning_module], "", lambda: False), keeping_optimizers(trainer):
                 return trial.runner(function, model, batch)
 
         loss_fn = partial(loss_outside_a_fit, trainer, self._stand_in)

@@ -30,26 +30,26 @@ def require_members_apart(builder: Builder, record: Record) -> None:
         for before, after in zip(usual, _after_steps(stack, step, other), strict=True):
             if not same_values(before[1 - other], after[1 - other]):
                 code = method_name(stack.lead.model, "training_step")
-                optimiser = type(stack.lead.optimiser).__name__
+                optimizer = type(stack.lead.optimizer).__name__
                 raise NotBatchableError(
-                    f"one fold's batch reaches another fold's weights, in {code}, in the step of {optimiser} or in a "
+                    f"one fold's batch reaches another fold's weights, in {code}, in the step of {optimizer} or in a "
                     "global hook of that"
                 )
 
 
 def _after_steps(stack: Stack, step: RecordedStep, other: int | None) -> list[Tensor]:
-    groups = stack.lead.optimiser.param_groups
+    groups = stack.lead.optimizer.param_groups
     batch = step.batches[0]
     load(stack, step.start)
-    stack.optimiser.load_state(step.moments)
+    stack.optimizer.load_state(step.moments)
     draw_as_for(stack, batch)
     for group, settings in zip(groups, step.settings, strict=True):
         group["lr"] = settings["lr"] or 1e-3
     rates = [[group["lr"] / (10 if member == other else 1) for group in groups] for member in range(2)]
     for _ in range(STEPS):
         stack.backward(for_members(stack, batch, 0, other=other))
-        for weight in stack.optimiser.weights:
+        for weight in stack.optimizer.weights:
             if other is not None and weight.grad is not None:
                 weight.grad[other] *= STRETCH
-        stack.optimiser.step(rates if stack.lead.on_plateau else None)
+        stack.optimizer.step(rates if stack.lead.on_plateau else None)
     return [tensor.detach().clone() for tensor in stack.tensors]

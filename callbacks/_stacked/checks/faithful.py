@@ -29,7 +29,7 @@ from .replay import draw_as_for, for_members, load
 
 #: Relative to a tensor's norm. The same operations on the same values agree this well.
 SAME = 1e-4
-#: Stacked operations sum in another order, and with 16 bits that now and then rounds to a neighbour.
+#: Stacked operations sum in another order, and with 16 bits that now and then rounds to a neighbor.
 REORDERED, REORDERED_HALF = 1e-3, 2e-2
 NUDGES = 3
 
@@ -71,7 +71,7 @@ class _Replay:
     def require_same(self) -> None:
         """Gradients and the update are compared apart, since Adam makes a whole step of a gradient that is rounding."""
         step = self._step
-        groups = self._stack.lead.optimiser.param_groups
+        groups = self._stack.lead.optimizer.param_groups
         own_rates = [group["lr"] for group in groups]
         if self._stack.lead.on_plateau:  # as for a member whose rate is not the stack's
             for group in groups:
@@ -94,7 +94,7 @@ class _Replay:
             draw_as_for(stack, batch)
             if not stack.backward(for_members(stack, batch, index), [far_off(1), far_off(-1)]).losses.isfinite().all():
                 raise NotBatchableError(stack.why_loss_is_not_finite())
-        gradients = [None if weight.grad is None else weight.grad[0] for weight in stack.optimiser.weights]
+        gradients = [None if weight.grad is None else weight.grad[0] for weight in stack.optimizer.weights]
         return Result(gradients, self._state_among([whole[0].clone() for whole in stack.tensors]))
 
     def _plain(self, start: Sequence[Tensor]) -> Result:
@@ -108,7 +108,7 @@ class _Replay:
             loss = stack.loss(own, move_data_to_device(own_copy(batch.raw), self._device), index)
             (loss / stack.lead.progress.accumulate_grad_batches).backward()
         gradient_of = {id(whole): tensor.grad for whole, tensor in zip(stack.tensors, own, strict=True)}
-        return Result([gradient_of[id(weight)] for weight in stack.optimiser.weights], self._state_among(own))
+        return Result([gradient_of[id(weight)] for weight in stack.optimizer.weights], self._state_among(own))
 
     def _look_closer(self, recorded: Result) -> None:
         """Rounding can put a unit on the other side of a ReLU's bend. It does not do so again at nudged weights."""
@@ -136,7 +136,7 @@ class _Replay:
     def _require_same_update(self) -> None:
         stack = self._stack
         step = self._step
-        own = settings_of(stack.lead.optimiser)
+        own = settings_of(stack.lead.optimizer)
         recorded = step.settings
         rates = None
         if stack.lead.on_plateau:
@@ -146,16 +146,16 @@ class _Replay:
             raise NotBatchableError(
                 f"{self._name} has another learning rate, or other settings, {_without(self._record, step.changed_by)}"
             )
-        for weight, gradient in zip(stack.optimiser.weights, step.gradients, strict=True):
+        for weight, gradient in zip(stack.optimizer.weights, step.gradients, strict=True):
             weight.grad = None if gradient is None else gradient.to(weight, copy=True)[None]
-        stack.optimiser.load_state(step.moments)
-        stack.optimiser.step(rates)
+        stack.optimizer.load_state(step.moments)
+        stack.optimizer.step(rates)
         for whole, start, end in zip(stack.tensors, step.start, step.end, strict=True):
             if whole.requires_grad:
                 allowed = self._reordered * _norm(end - start) + 4 * torch.finfo(end.dtype).eps * _norm(end)
                 if not _norm(whole.detach()[0].cpu() - end) <= allowed:
                     raise NotBatchableError(
-                        f"{type(stack.lead.optimiser).__name__} ends {self._name} with other weights on a stack, "
+                        f"{type(stack.lead.optimizer).__name__} ends {self._name} with other weights on a stack, "
                         f"{_without(self._record, {})}"
                     )
 
@@ -200,7 +200,7 @@ def _without(record: Record, changed_by: dict[str, str]) -> str:
     return "when it is taken again from the untrained module, so training_step uses something that is kept elsewhere"
 
 
-def require_same_figures(builder: Builder, record: Record) -> None:
+def require_same_logged_values(builder: Builder, record: Record) -> None:
     """Those that a member's validation gives to early stopping and to a plateau schedule."""
     if (recorded := record.validation) is None or record.progress is None or recorded.random is None:
         return

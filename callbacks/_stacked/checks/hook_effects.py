@@ -73,10 +73,10 @@ class HookEffects:
 
     def _state(self, given: Sequence[Tensor]) -> dict[str, Any]:
         trainer = self._trainer
-        optimisers = self._trainer.optimizers
+        optimizers = self._trainer.optimizers
         weights = [holder[name] for holder, name in slots_of(self._module)]
         gradients = [*(weight.grad for weight in weights if weight.grad is not None), *given]
-        moments = [value for optimiser in optimisers for own in optimiser.state.values() for value in own.values()]
+        moments = [value for optimizer in optimizers for own in optimizer.state.values() for value in own.values()]
         limits = (
             trainer.max_epochs,
             trainer.max_steps,
@@ -88,8 +88,8 @@ class HookEffects:
             "writes to the weights or buffers": (_marks(weights), _values(weights)),
             "freezes or unfreezes weights": [weight.requires_grad for weight in weights],
             "changes the gradients": (_marks(gradients), _values(gradients)),
-            "changes the optimiser's settings": [settings_of(optimiser) for optimiser in optimisers],
-            "changes the optimiser's state": (_marks(moments), list(map(id, optimisers))),
+            "changes the optimizer's settings": [settings_of(optimizer) for optimizer in optimizers],
+            "changes the optimizer's state": (_marks(moments), list(map(id, optimizers))),
             "changes the schedulers": [id(config.scheduler) for config in trainer.lr_scheduler_configs],
             "changes the batch": _marks(_parts_of(self.batch)),
             "stops the training": trainer.should_stop,
@@ -119,10 +119,10 @@ def _values(tensors: list[Tensor]) -> bytes:
 
 
 def torch_hook_tables(trainer: L.Trainer, module: L.LightningModule) -> Iterator[tuple[dict[int, Any], bool]]:
-    """Where torch keeps the hooks of optimisers and of gradients, and whether it uses what those return."""
-    for optimiser in trainer.optimizers:
-        yield getattr(optimiser, "_optimizer_step_pre_hooks", {}), True
-        yield getattr(optimiser, "_optimizer_step_post_hooks", {}), False
+    """Where torch keeps the hooks of optimizers and of gradients, and whether it uses what those return."""
+    for optimizer in trainer.optimizers:
+        yield getattr(optimizer, "_optimizer_step_pre_hooks", {}), True
+        yield getattr(optimizer, "_optimizer_step_post_hooks", {}), False
     for weight in module.parameters():
         yield weight._backward_hooks or {}, True
         yield weight._post_accumulate_grad_hooks or {}, False

@@ -20,11 +20,11 @@ class RecordedBatch(NamedTuple):
 
 @dataclass
 class RecordedStep:
-    """One step of the optimiser."""
+    """One step of the optimizer."""
 
     global_step: int
     start: list[Tensor]  # the weights and buffers
-    moments: list[dict[str, Any]]  # the optimiser's state of each weight
+    moments: list[dict[str, Any]]  # the optimizer's state of each weight
     changed_by: dict[str, str]  # the attributes that hooks had changed by then, with those hooks
     batches: list[RecordedBatch] = field(default_factory=list)
     gradients: list[Tensor | None] = field(default_factory=list)  # before they were clipped

@@ -119,7 +119,7 @@ class Recorder:
                 "backward": lambda: None if self._step is None else self._keep_gradients,
                 "on_validation_start": self._begin_validation,
                 "validation_step": self._see_validation_step,
-                "on_validation_end": self._keep_figures,
+                "on_validation_end": self._keep_logged_values,
                 "on_train_end": self._end_training,
             }
             return of_strategy.get(name)
@@ -217,8 +217,8 @@ class Recorder:
         number, place = divmod(self._batches_run, self._trainer.accumulate_grad_batches)
         is_wanted = self.record.is_whole and (self._effects.has_news or number in self._wanted)
         if self._step is None and not place and is_wanted:
-            (optimiser,) = self._trainer.optimizers
-            moments = [_kept_state(optimiser.state.get(weight, {})) for weight in weights_of(optimiser)]
+            (optimizer,) = self._trainer.optimizers
+            moments = [_kept_state(optimizer.state.get(weight, {})) for weight in weights_of(optimizer)]
             start = kept(tensors_of(self._module))
             changed_by = dict(self._effects.changed_by)
             self._step = RecordedStep(self._trainer.global_step, start, moments, changed_by)
@@ -283,7 +283,7 @@ class Recorder:
             self._before_validation = self._effects.batch = None
             self._end_hook(before, method_name(self._module, "validation_step"))
 
-    def _keep_figures(self) -> None:
+    def _keep_logged_values(self) -> None:
         self._end_validation_steps()
         if (validation := self._validation) is not None:
             figures = self._trainer.callback_metrics.items()

@@ -13,7 +13,7 @@ from ..builder import Builder
 from ..reasons import NotBatchableError
 from ..stack import loss_in
 from .apart import require_members_apart
-from .faithful import require_same_figures, require_same_predictions, require_same_steps
+from .faithful import require_same_logged_values, require_same_predictions, require_same_steps
 from .record import Record
 
 
@@ -28,7 +28,7 @@ def require_evidence(
     builder.blanks = {**builder.blanks, **record.blanks}
     require_same_steps(builder, record)
     require_members_apart(builder, record)
-    require_same_figures(builder, record)
+    require_same_logged_values(builder, record)
     require_same_predictions(builder, record, fitted, predict)
 
 

@@ -74,7 +74,7 @@ class PredictiveDistribution(Distribution):
         nest, and none is empty or in pieces. Their `prediction` is the mean of the members' point predictions.
         """
         lower, upper = (self._bounds(alpha, sides=2, upper=side) for side in (False, True))
-        prediction = self._mixture.centres.mean(dim=0).view(self.batch_shape)
+        prediction = self._mixture.centers.mean(dim=0).view(self.batch_shape)
         if _is_several(alpha):
             return [intervals_around(prediction, *ends) for ends in zip(lower, upper, strict=True)]
         return intervals_around(prediction, lower, upper)
@@ -115,7 +115,7 @@ class PredictiveDistribution(Distribution):
     def sample(self, sample_shape: Sequence[int] = (), *, generator: torch.Generator | None = None) -> Tensor:
         """Draws of shape `sample_shape + batch_shape`. Those of a row's outputs are independent of each other."""
         require_generator(generator)
-        size = (2, math.prod(sample_shape), self._mixture.centres.shape[1])
+        size = (2, math.prod(sample_shape), self._mixture.centers.shape[1])
         draws = torch.randint(ONE, size, generator=generator, device=generator.device if generator else self.device)
         return self._mixture.sample(draws.to(self.device)).view((*sample_shape, *self.batch_shape))
 
@@ -137,7 +137,7 @@ class PredictiveDistribution(Distribution):
     @property
     def device(self) -> torch.device:
         """Where its tensors are."""
-        return self._mixture.centres.device
+        return self._mixture.centers.device
 
     def _as_targets(self, value: Array) -> Tensor:
         y = as_tensor(value, "the targets")
@@ -150,7 +150,7 @@ class PredictiveDistribution(Distribution):
 
     def _for_each(self, values: Tensor, work: Callable[[Tensor], Tensor]) -> Tensor:
         own = self.batch_shape
-        values = move(values, self.device, self._mixture.centres.dtype)
+        values = move(values, self.device, self._mixture.centers.dtype)
         try:
             shape = own if values.shape == own else torch.broadcast_shapes(values.shape, own)
         except RuntimeError:
@@ -198,7 +198,7 @@ class PredictiveDistribution(Distribution):
         if not all(map(first._is_calibrated_like, parts)):
             raise ValueError("Expected distributions of one calibration and with the same outputs, but they differ.")
         joined = first._mixture._replace(
-            centres=torch.cat([own.centres for own in mixtures], dim=1),
+            centers=torch.cat([own.centers for own in mixtures], dim=1),
             scales=torch.cat([own.scales for own in mixtures], dim=1),
             votes=torch.cat([own.votes for own in mixtures]),
         )
@@ -212,7 +212,7 @@ class PredictiveDistribution(Distribution):
         return own == theirs and all(a is b or torch.equal(a, b) for a, b in tables)
 
     def __repr__(self) -> str:
-        return f"PredictiveDistribution(batch_shape={tuple(self.batch_shape)}, members={len(self._mixture.centres)})"
+        return f"PredictiveDistribution(batch_shape={tuple(self.batch_shape)}, members={len(self._mixture.centers)})"
 
 
 def as_sets(result: Any) -> Any:
@@ -243,17 +243,17 @@ def _listed(levels: Any) -> list[float]:
 
 def _flatten(found: PredictiveDistribution) -> tuple[list[Tensor], str]:
     """The votes carry the batch's shape, whose first size may be free in a traced graph."""
-    centres, scales, votes, cell, residuals, longest, support = found._mixture
-    return [centres, scales, votes.view(found.batch_shape), cell, *residuals], json.dumps(
+    centers, scales, votes, cell, residuals, longest, support = found._mixture
+    return [centers, scales, votes.view(found.batch_shape), cell, *residuals], json.dumps(
         [longest, support, found._promise]
     )
 
 
 def _unflatten(tensors: Iterable[Any], context: str) -> PredictiveDistribution:
-    (centres, scales, votes, cell, *residuals) = tensors
+    (centers, scales, votes, cell, *residuals) = tensors
     (longest, support, promise) = json.loads(context)
     mixture = Mixture(
-        centres, scales, votes.flatten(), cell, Residuals(*residuals), longest, support and tuple(support)
+        centers, scales, votes.flatten(), cell, Residuals(*residuals), longest, support and tuple(support)
     )
     return PredictiveDistribution(mixture, tuple(votes.shape), Promise(*promise))
 

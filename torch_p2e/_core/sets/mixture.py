@@ -38,7 +38,7 @@ class Residuals(NamedTuple):
 class Mixture(NamedTuple):
     """R distributions, each the equal mixture of those of its members that have atoms."""
 
-    centres: Tensor  # (K, R); NaN in all of them if a member's output is not finite
+    centers: Tensor  # (K, R); NaN in all of them if a member's output is not finite
     scales: Tensor  # (K, R)
     votes: Tensor  # (R,): the place, from 0, of the member's bound that counts
     cell: Tensor  # (R,), or (1,) if there is only one
@@ -49,7 +49,7 @@ class Mixture(NamedTuple):
     def rows(self, index: slice | Tensor) -> "Mixture":
         cell = self.cell if self.residuals.starts.shape[1] == 1 else self.cell[index]
         return self._replace(
-            centres=self.centres[:, index], scales=self.scales[:, index], votes=self.votes[index], cell=cell
+            centers=self.centers[:, index], scales=self.scales[:, index], votes=self.votes[index], cell=cell
         )
 
     def _runs(self) -> tuple[Tensor, Tensor]:
@@ -59,18 +59,18 @@ class Mixture(NamedTuple):
         return self.residuals.starts[:, self.cell], self.residuals.sizes[:, self.cell]
 
     def _at(self, table: Tensor, places: Tensor) -> Tensor:
-        return table[places.clamp(0, table.shape[0] - 1)].to(self.centres.dtype)
+        return table[places.clamp(0, table.shape[0] - 1)].to(self.centers.dtype)
 
     def _in_support(self, values: Tensor) -> Tensor:
         return values if self.support is None else values.clamp(*self.support)
 
     def _is_one_shifted_run(self) -> bool:
         """Then the residuals' own sums and order serve every row."""
-        return self.centres.shape[0] == 1 and self.support is None
+        return self.centers.shape[0] == 1 and self.support is None
 
     def _where_defined(self, values: Tensor) -> Tensor:
         """NaN where a prediction is not finite, or no member has an atom."""
-        return values.masked_fill(self.centres[0].isnan() | (self._runs()[1].sum(dim=0) == 0), torch.nan)
+        return values.masked_fill(self.centers[0].isnan() | (self._runs()[1].sum(dim=0) == 0), torch.nan)
 
     def _mean_over_members(self, values: Tensor) -> Tensor:
         """(K, G, R) -> (G, R)."""
@@ -87,7 +87,7 @@ class Mixture(NamedTuple):
         residuals = self._at(self.residuals.values, starts + (sizes - beyond if upper else beyond - 1))
         residuals = residuals + outwards * (self.residuals.tie_margins[self.cell] + _rounding_of(residuals))
         residuals = residuals.masked_fill(beyond == 0, outwards * torch.inf)
-        ends = torch.addcmul(self.centres + outwards * _rounding_of(self.centres), self.scales, residuals)
+        ends = torch.addcmul(self.centers + outwards * _rounding_of(self.centers), self.scales, residuals)
         if ends.shape[1] > 1:
             ends = ends.sort(dim=1).values.gather(1, self.votes.expand(len(tails), 1, -1))
         return self._in_support(ends[:, 0])
@@ -104,11 +104,11 @@ class Mixture(NamedTuple):
 
     def cdf(self, y: Tensor, *, strictly: bool) -> Tensor:
         """An atom that is within rounding of y counts as equal to it."""
-        centres = self.centres[:, None]
+        centers = self.centers[:, None]
         scales = self.scales[:, None]
         sizes = self._runs()[1][:, None]
-        slack = self._slack_around(y, centres, scales)
-        scores = (y - centres).add_(slack, alpha=-1 if strictly else 1).div_(scales)
+        slack = self._slack_around(y, centers, scales)
+        scores = (y - centers).add_(slack, alpha=-1 if strictly else 1).div_(scales)
         each = self._count_below(scores).to(y.dtype).div_(sizes).masked_fill_(scores.isnan(), torch.nan)
         shares = each[0] if each.shape[0] == 1 else self._mean_over_members(each)
         if self.support is None:
@@ -117,17 +117,17 @@ class Mixture(NamedTuple):
         is_under, is_over = (y <= low, y > high) if strictly else (y < low, y >= high)
         return (shares * ~is_under).maximum(is_over.to(shares.dtype))
 
-    def _slack_around(self, y: Tensor, centres: Tensor, scales: Tensor) -> Tensor:
+    def _slack_around(self, y: Tensor, centers: Tensor, scales: Tensor) -> Tensor:
         """Room for the model's rounding, unless targets are so large beside their errors that it would show."""
         limits = torch.finfo(y.dtype)
         spreads = self.residuals.half_gaps[:, self.cell][:, None] * scales
-        of_model = _rounding_of(centres.abs() + y.abs()).minimum(LARGEST_SLACK * spreads.to(y.dtype))
+        of_model = _rounding_of(centers.abs() + y.abs()).minimum(LARGEST_SLACK * spreads.to(y.dtype))
         half_a_step = (y.abs().nextafter(y.new_full((), torch.inf)) - y.abs()).nan_to_num(0) / 2
-        return of_model.maximum(half_a_step + _rounding_of(y - centres)).clamp_(limits.tiny**0.5, limits.max)
+        return of_model.maximum(half_a_step + _rounding_of(y - centers)).clamp_(limits.tiny**0.5, limits.max)
 
     def icdf(self, levels: Tensor) -> Tensor:
         """The smallest atom at which the CDF reaches each level."""
-        if self.centres.shape[0] > 1:
+        if self.centers.shape[0] > 1:
             found = self._in_slices(_quantiles, levels)
         else:
             starts, sizes = self._runs()
@@ -135,8 +135,8 @@ class Mixture(NamedTuple):
             residuals = self._at(self.residuals.values, starts + places)
             # NaN is put into the small factors, since the product may be large.
             residuals = residuals + _nan_outside_unit(levels)
-            centres = self._where_defined(self.centres)
-            return self._in_support(torch.addcmul(centres, self.scales, residuals))
+            centers = self._where_defined(self.centers)
+            return self._in_support(torch.addcmul(centers, self.scales, residuals))
         return self._where_defined(found) + _nan_outside_unit(levels)
 
     def crps(self, y: Tensor) -> Tensor:
@@ -144,7 +144,7 @@ class Mixture(NamedTuple):
         if not self._is_one_shifted_run():
             return self._where_defined(self._in_slices(_crps, y))
         (starts, sizes) = self._runs()
-        scores = (y - self.centres) / self.scales
+        scores = (y - self.centers) / self.scales
         counts = self._count_below(scores[None])[0]
         below = self._at(self.residuals.running_means, starts + counts - 1) * (counts > 0)
         distance = scores * (2 * counts - sizes) / sizes + self._mean_residuals() - 2 * below
@@ -156,24 +156,24 @@ class Mixture(NamedTuple):
 
     def mean(self) -> Tensor:
         if self.support is None:
-            return self._mean_over_members((self.centres + self.scales * self._mean_residuals())[:, None])[0]
-        return self._where_defined(self._in_slices(_mean, self.centres[:1]))[0]
+            return self._mean_over_members((self.centers + self.scales * self._mean_residuals())[:, None])[0]
+        return self._where_defined(self._in_slices(_mean, self.centers[:1]))[0]
 
     def variance(self) -> Tensor:
         return self._where_defined(self._in_slices(_second_moment, self.mean()[None]))[0]
 
     def sample(self, draws: Tensor) -> Tensor:
         """From uniform integers (2, G, R) below ONE: one picks the member, and the other its atom."""
-        starts, sizes = (part.expand_as(self.centres) for part in self._runs())
+        starts, sizes = (part.expand_as(self.centers) for part in self._runs())
         seen = (sizes > 0).cumsum(dim=0)
         member = (seen[:, None] <= fixed_point_product(draws[0], seen[-1])).sum(dim=0).clamp(max=len(sizes) - 1)
-        start, size, centre, scale = (own.gather(0, member) for own in (starts, sizes, self.centres, self.scales))
+        start, size, center, scale = (own.gather(0, member) for own in (starts, sizes, self.centers, self.scales))
         residual = self._at(self.residuals.values, start + fixed_point_product(draws[1], size))
-        return self._where_defined(self._in_support(torch.addcmul(centre, scale, residual)))
+        return self._where_defined(self._in_support(torch.addcmul(center, scale, residual)))
 
     def _in_slices(self, work: Callable[[Tensor, Tensor, Tensor], Tensor], values: Tensor) -> Tensor:
         """`work` takes a slice's atoms and their integer weights, (r, N), and its values (r, G)."""
-        members, rows = self.centres.shape
+        members, rows = self.centers.shape
         values = values.expand(-1, rows).T
         slices = row_chunks(rows, members * self.longest + values.shape[1], values.device) or [slice(None)]
         return torch.cat([work(*self.rows(part)._atoms(), values[part].contiguous()) for part in slices]).T
@@ -183,7 +183,7 @@ class Mixture(NamedTuple):
         starts, sizes = (part.T[..., None] for part in self._runs())
         places = torch.arange(self.longest, device=starts.device)
         residuals = self._at(self.residuals.values, starts + places.minimum(sizes - 1))
-        atoms = self._in_support(torch.addcmul(self.centres.T[..., None], self.scales.T[..., None], residuals))
+        atoms = self._in_support(torch.addcmul(self.centers.T[..., None], self.scales.T[..., None], residuals))
         weights = (places < sizes) * (torch.full_like(sizes, WEIGHT) // sizes.clamp(min=1))
         return atoms.flatten(1), weights.flatten(1).expand(atoms.shape[0], -1)
 

@@ -104,7 +104,7 @@ def _measure_by_quorum(region: Region, quorum: Quorum, edges: int) -> list[Any]:
     return measures
 
 
-def summarise(region: Region, weights: Tensor, bounded: bool, quorum: Quorum | None) -> Summary:
+def summarize(region: Region, weights: Tensor, bounded: bool, quorum: Quorum | None) -> Summary:
     """`weights` are the members', (K, 1). `bounded` promises that no deficit is negative, which saves kernels."""
     centers = region.score.center(region.outputs)
     (members, depth, _) = region.steps.gains.shape

@@ -15,7 +15,7 @@ from ..portable import next_float
 from ..rules.steps import Steps
 from ..sets.interval_set import IntervalSet
 from ..sets.region import Region, outside
-from ..sets.sweep import Summary, single_interval, summarise
+from ..sets.sweep import Summary, single_interval, summarize
 from .task import Batch, Layout, Noise, Task, stacked
 
 #: How many calibration values a score's bounds are tried on.
@@ -146,7 +146,7 @@ class Regression(Task):
             summary, region = single_interval(Region(outputs, steps, self.score, self.support))
         else:  # one member's outputs are a view of a tensor that the caller may overwrite
             region = Region(outputs.clone() if len(batch.members) == 1 else outputs, steps, self.score, self.support)
-            summary = summarise(region, batch.weights, batch.bounded, batch.quorum)
+            summary = summarize(region, batch.weights, batch.bounded, batch.quorum)
         if batch.layout.shape:
             summary = Summary(*(part.view(batch.members[0].shape[0], *batch.layout.shape) for part in summary))
         return IntervalSet(summary, region)

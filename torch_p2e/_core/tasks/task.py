@@ -209,7 +209,7 @@ class Task(ABC):
 
     @abstractmethod
     def sample_scores(self, layout: Layout) -> Tensor:
-        """The scores of fixed inputs, by which a score of the user's own is recognised."""
+        """The scores of fixed inputs, by which a score of the user's own is recognized."""
 
     @abstractmethod
     def sets(self, batch: Batch, steps: Steps, noise: Noise) -> IntervalSet | Tensor: ...

@@ -77,7 +77,7 @@ def as_input(array: Array, model: nn.Module) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Reading:
+class BatchFormat:
     """The defaults stand for a batch (x, y) and `model(x)`, or for the user's own functions."""
 
     call: Call | None = None
@@ -93,7 +93,7 @@ class Reading:
     has_target: bool = True  # an outlier detector needs none
 
     def stored(self) -> dict[str, Any] | None:
-        return None if self == Reading() else asdict(self)
+        return None if self == BatchFormat() else asdict(self)
 
     def shifted(self, labels: Tensor) -> Tensor:
         if self.last_label is None:
@@ -101,13 +101,13 @@ class Reading:
         return nn.functional.pad(labels[:, 1:].long(), (0, 0) * (labels.ndim - 2) + (0, 1), value=self.last_label)
 
     @staticmethod
-    def of(stored: Mapping[str, Any] | None) -> "Reading":
+    def of(stored: Mapping[str, Any] | None) -> "BatchFormat":
         def frozen(value: Any) -> Any:
             if isinstance(value, Mapping):
                 return Call(**{name: frozen(item) for name, item in value.items()})
             return tuple(map(frozen, value)) if isinstance(value, list | tuple) else value
 
-        return Reading(**{name: frozen(value) for name, value in (stored or {}).items()})
+        return BatchFormat(**{name: frozen(value) for name, value in (stored or {}).items()})
 
     def padded(self, values: Tensor) -> Tensor:
         if not self.steps or values.shape[1] >= self.steps:
@@ -139,7 +139,7 @@ class BatchReader:
     target_fn: BatchFn | None = None
     strata_fn: BatchFn | None = None
     weight_fn: BatchFn | None = None
-    reading: Reading = Reading()
+    reading: BatchFormat = BatchFormat()
 
     @property
     def functions(self) -> dict[str, Any]:

@@ -17,7 +17,7 @@ from ...scores import AbsoluteResidual
 from ..parts import Part, arrays_in, code, outline, parts_of
 from ..similarity import alike, correlation, is_rescaled, relative_error, same
 from . import conventions
-from .batch_format import BatchReader, Call, Reading, one_tensor, plain_call
+from .batch_format import BatchFormat, BatchReader, Call, one_tensor, plain_call
 from .conventions import LENGTH_NAMES, TARGET_NAMES, Fit, named
 from .found import Found
 from .loss_check import LossCheck
@@ -35,35 +35,35 @@ class Discovery:
 
     def __init__(self, trial: Trial, reader: BatchReader, task: Task | None, alpha: float | None) -> None:
         self._trial = trial
-        self._reader = replace(reader, reading=Reading())
+        self._reader = replace(reader, reading=BatchFormat())
         self._task = task
         self._alpha = alpha
         self._outputs: dict[Call, Any] = {}
         self._errors: dict[Call, Exception] = {}
         self._loss_checks: dict[tuple[Any, ...], LossCheck] = {}
 
-    def find(self) -> tuple[Found, Reading]:
+    def find(self) -> tuple[Found, BatchFormat]:
         reader = self._reader
         batch = self._trial.batch
         if reader.target_fn is not None or reader.has_plain_target(batch):
             targets = [(None if reader.target_fn else Part((1,), "", batch[1]), reader.target(batch))]
             if (found := self._plain(*targets[0])) is not None:
                 if (mended := self._mended(found)) is not None:
-                    return mended, self._reading_of(mended)
-                return found, Reading(columns=found.fit.columns)
+                    return mended, self._format_of(mended)
+                return found, BatchFormat(columns=found.fit.columns)
         else:
             targets = []
             for part in conventions.targets(batch):
                 with suppress(TypeError):  # text, or dates
                     targets.append((part, as_tensor(part.value, "target")))
-        by_target = [own for target in targets if (own := self._readings_for(*target))]
+        by_target = [own for target in targets if (own := self._formats_for(*target))]
         if not by_target:
             raise self._nothing_fits(targets)
         likely = self._likely_targets(by_target)
         confirmed = [found for found in likely if len(likely) > 1 and self.loss_check_of(found).agrees]
         found = _only(confirmed if len(confirmed) == 1 else likely)
         self._refuse_training_rows(found)
-        return found, self._reading_of(found)
+        return found, self._format_of(found)
 
     def loss_check_of(self, found: Found) -> LossCheck:
         key = (found.call, found.output, found.target and found.target.path)
@@ -73,7 +73,7 @@ class Discovery:
 
     def _by_predict_step(self, target: Part | None, y: Tensor) -> list[Found]:
         calls = conventions.step_calls(self._trial.model, self._trial.batch, "predict_step")
-        return next(filter(None, (self._readings([call], target, y) for call in calls)), [])
+        return next(filter(None, (self._formats([call], target, y) for call in calls)), [])
 
     def _mended(self, found: Found) -> Found | None:
         """The reading by `predict_step`, if the training step speaks for that and against this one by `forward`."""
@@ -109,13 +109,13 @@ class Discovery:
         output = self._output(call)
         return self._fitting(call, Part((), "", output), target, y) if isinstance(output, Tensor) else None
 
-    def _readings(self, calls: list[Call], target: Part | None, y: Tensor) -> list[Found]:
+    def _formats(self, calls: list[Call], target: Part | None, y: Tensor) -> list[Found]:
         calls = [call for call in calls if target is None or target.path not in call.inputs]
         parts = [(call, part) for call in calls for part in conventions.predictions(self._output(call))]
         found = [self._fitting(call, part, target, y) for call, part in parts if not same(part.value, y)]
         return _distinct([one for one in found if one is not None])
 
-    def _readings_for(self, target: Part | None, y: Tensor) -> list[Found]:
+    def _formats_for(self, target: Part | None, y: Tensor) -> list[Found]:
         """Those of the first rank that has any: of `predict_step`, and of `forward`."""
         model = self._trial.model
         batch = self._trial.batch
@@ -125,7 +125,7 @@ class Discovery:
         own = own or [part.path for part in named(parts_of(batch), TARGET_NAMES)]  # `target_fn` computes with it
         forwards = conventions.forward_calls(model, batch, own[0] if own else ())
         by_step = self._by_predict_step(target, y)
-        by_forward = next(filter(None, (self._readings(calls, target, y) for calls in forwards)), [])
+        by_forward = next(filter(None, (self._formats(calls, target, y) for calls in forwards)), [])
         if len(by_step) != 1 or not by_forward:
             return by_step or by_forward
         step = by_step[0]
@@ -208,7 +208,7 @@ class Discovery:
             f"target_fn=lambda batch: {found.target_code()}.masked_fill(~{held_out}, {gap})"
         )
 
-    def _reading_of(self, found: Found) -> Reading:
+    def _format_of(self, found: Found) -> BatchFormat:
         batch = self._trial.batch
         target = found.target
         y = found.y
@@ -223,7 +223,7 @@ class Discovery:
             for p in spare
             if isinstance(batch, list | tuple | Mapping)
         )
-        reading = Reading(found.call, found.output, found.fit.columns, target and target.path, fillers=fillers)
+        reading = BatchFormat(found.call, found.output, found.fit.columns, target and target.path, fillers=fillers)
         return replace(reading, lengths=lengths[0], steps=y.shape[1]) if padded else reading
 
     def _nothing_fits(self, targets: list[tuple[Part | None, Tensor]]) -> Exception:
@@ -263,17 +263,17 @@ def _shape_advice(task: Task, preds: Tensor, target: Tensor) -> str:
     return ""
 
 
-def _distinct(readings: list[Found]) -> list[Found]:
-    return [one for k, one in enumerate(readings) if not any(alike(one.preds, other.preds) for other in readings[:k])]
+def _distinct(formats: list[Found]) -> list[Found]:
+    return [one for k, one in enumerate(formats) if not any(alike(one.preds, other.preds) for other in formats[:k])]
 
 
-def _only(readings: list[Found]) -> Found:
-    if len(readings) > 1:
-        choices = "".join(f"\n    {found.to_paste()}" for found in readings[:6])
+def _only(formats: list[Found]) -> Found:
+    if len(formats) > 1:
+        choices = "".join(f"\n    {found.to_paste()}" for found in formats[:6])
         raise ValueError(
-            f"Expected one way to read the batch and the model, but {len(readings)} fit. Pass one of:{choices}"
+            f"Expected one way to read the batch and the model, but {len(formats)} fit. Pass one of:{choices}"
         )
-    return readings[0]
+    return formats[0]
 
 
 def require_blind(trial: Trial, reader: BatchReader, found: Found) -> None:
