@@ -2,8 +2,10 @@
 
 import logging
 import pickle
+import re
 
 import lightning as L
+import pandas as pd
 import pytest
 import torch
 from scipy.stats import binom
@@ -20,17 +22,21 @@ from torch_p2e import (
     GuaranteeWarning,
     SkippedCheckWarning,
     UninformativeWarning,
+    baselines,
     cross_conformal,
     risk,
     selection,
 )
 from torch_p2e._checks.audit import Design, conclude
 from torch_p2e._data.batches import Scored
+from torch_p2e._methods.base import BUILT_IN_METHODS
 from torch_p2e.callbacks import ConformalAggregation, CrossConformal, load_predictor
 
 from .callbacks.project import Net, loader, trainer
 from .folds.project import least_squares, rows
+from .processes import ROOT
 
+ARCHITECTURE = ROOT / "docs" / "architecture.md"
 pytestmark = pytest.mark.filterwarnings("ignore::torch_p2e.UninformativeWarning")
 
 
@@ -42,8 +48,13 @@ def label(batch):
     return batch[1]
 
 
+EXAMPLE = {"__name__": __name__}
+exec(re.search(r"## Adding a method.*?```python\n(.*?)```", ARCHITECTURE.read_text(), re.DOTALL)[1], EXAMPLE)
+UpperLimit = EXAMPLE["UpperLimit"]
+
 #: name -> the arguments that choose the method, and whether its targets are labels
 METHODS = {
+    "the example of the architecture page": (lambda: {"conformal": UpperLimit()}, False),
     "ConformalRegressor": (lambda: {"conformal": ConformalRegressor()}, False),
     "with weights": (lambda: {"conformal": ConformalRegressor(), "weight_fn": ones}, False),
     "ConformalDistribution": (lambda: {"conformal": ConformalDistribution()}, False),
@@ -56,13 +67,8 @@ METHODS = {
 
 
 def test_no_method_stays_out():
-    public = [getattr(torch_p2e, name) for name in torch_p2e.__all__]
-    names = {kind.__name__ for kind in public if isinstance(kind, type) and hasattr(kind, "calibrate")}
-    assert {*names, *risk.__all__, *selection.__all__} - METHODS.keys() == {
-        "ConformalEnsemble",
-        "ConformalMethod",
-        "ConformalPredictor",
-    }
+    """The baselines are other merging rules of the same class, and tests/options has all rules."""
+    assert BUILT_IN_METHODS.keys() - METHODS.keys() == {"ConformalPredictor", *baselines.__all__}
 
 
 def samples(count, seed, has_labels):
@@ -120,7 +126,15 @@ def by_aggregation(model, data, validation, options):
     return callback.predictor, callback
 
 
-@pytest.mark.parametrize("entry_point", [by_function, by_cross_callback, by_aggregation])
+def by_ensemble(model, data, validation, options):
+    predictor = ConformalEnsemble(model(), **options)
+    return predictor.calibrate(DataLoader(data, 200), validation=DataLoader(validation, 200)), None
+
+
+EACH_ENTRY_POINT = pytest.mark.parametrize("entry_point", [by_ensemble, by_function, by_cross_callback, by_aggregation])
+
+
+@EACH_ENTRY_POINT
 @pytest.mark.parametrize("name", METHODS)
 def test_a_leak_fails_the_audit_and_an_honest_run_passes_it(name, entry_point):
     options, has_labels = METHODS[name]
@@ -130,13 +144,82 @@ def test_a_leak_fails_the_audit_and_an_honest_run_passes_it(name, entry_point):
         data = TensorDataset(*data[data.tensors[1] == 0])
     predictor, callback = entry_point(lambda: Recalls(None), data, validation, options())
     checks = predictor.audit.checks
-    assert [checks[name].status for name in ("validation", "final comparison", "independence")] == ["passed"] * 3
+    assert {checks[name].status for name in ("validation", "final comparison", "calibration data")} == {"passed"}
+    assert entry_point is by_ensemble or checks["independence"].status == "passed"
     assert "failed" not in {check.status for name, check in checks.items() if name != "usefulness"}
     assert callback is None or callback.audit.checks == checks
     with pytest.warns(GuaranteeWarning) as caught:
         predictor, _ = entry_point(lambda: Recalls(data), data, validation, options())
     assert any("The audit measured" in str(warning.message) for warning in caught)
     assert predictor.audit.checks["validation"].status == "failed"
+
+
+class Altered(TensorDataset):
+    def __init__(self, data, alter):
+        super().__init__(*data.tensors)
+        self.alter = alter
+
+    def __getitem__(self, index):
+        x, y = super().__getitem__(index)
+        return self.alter(x, y) if isinstance(index, int) else (x, y)
+
+
+def calibration_samples(name, count=120):
+    data = samples(count, 0, METHODS[name][1])
+    return TensorDataset(*data[data.tensors[1] == 0]) if name == "OutlierDetector" else data
+
+
+def calibrated(entry_point, name, data):
+    return entry_point(lambda: Recalls(None), data, samples(20, 1, METHODS[name][1]), METHODS[name][0]())[0]
+
+
+#: Other forms of the same samples
+SAME_SAMPLES = {
+    "a column of float64 targets in NumPy": lambda x, y: (x, y.double().numpy()[None]),
+    "a third item": lambda x, y: (x, y, "a name"),
+}
+
+
+@EACH_ENTRY_POINT
+@pytest.mark.parametrize("name", METHODS)
+def test_awkward_inputs_give_the_same_calibration_or_the_same_complaint(name, entry_point):
+    data = calibration_samples(name, 400)
+    torch.manual_seed(0)
+    expected = calibrated(entry_point, name, data).conformal.scores
+    for alter in SAME_SAMPLES.values():
+        torch.manual_seed(0)
+        found = calibrated(entry_point, name, Altered(data, alter)).conformal.scores
+        torch.testing.assert_close(found.float(), expected, equal_nan=True)
+    with pytest.raises(GuaranteeWarning, match="augmentation"):
+        calibrated(entry_point, name, Altered(data, lambda x, y: (x + torch.randn_like(x), y)))
+    broken = data.tensors[0].clone()
+    broken[7] = torch.nan
+    with pytest.raises(ValueError, match="NaN"):
+        calibrated(entry_point, name, TensorDataset(broken, data.tensors[1]))
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_every_method_reads_containers_and_dtypes_alike(name):
+    x, y = calibration_samples(name, 400).tensors
+    preds = x.sum(dim=1)
+
+    def calibrate(preds, target):
+        torch.manual_seed(0)
+        return METHODS[name][0]()["conformal"].calibrate(preds, target)
+
+    expected = calibrate(preds, y).scores
+    for form in (
+        lambda t: pd.Series(t.numpy()),
+        lambda t: t.double().numpy(),
+        lambda t: t.tolist(),
+        lambda t: t[:, None],
+    ):
+        torch.testing.assert_close(calibrate(form(preds), form(y)).scores.float(), expected, equal_nan=True)
+    assert calibrate(preds.double(), y).scores.dtype == torch.float64
+    assert calibrate(preds, y).half().scores.dtype == torch.float32
+    series = pd.Series(preds.numpy())
+    with pytest.raises(torch_p2e.InputWarning, match="another order"):
+        calibrate([series, series[::-1]], y)
 
 
 @pytest.mark.parametrize("name", METHODS)

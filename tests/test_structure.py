@@ -1,78 +1,29 @@
 """The direction of imports, and the callbacks' use of the core."""
 
 import ast
+import re
 from functools import cache
 from importlib.util import resolve_name
 
 import pytest
 
+from torch_p2e._methods.base import BUILT_IN_METHODS
+
 from .processes import ROOT
 
-#: A layer may import from itself and from those before it.
+#: A layer may import from itself and from those before it. The longest name that fits a file is its layer.
 LAYERS = [
-    "_device",
-    "_extremes",
-    "_portable",
-    "_pickling",
-    "_old_names",
-    "_messages",
-    "_check_record",
-    "_warnings",
-    "_random_state",
-    "_storage",
-    "_arrays",
-    "_options",
-    "_inputs",
-    "_targets",
+    *["_messages", "_check_record", "_warnings", "_random_state", "_storage"],
+    *["_core", "scores", "_core.rules", "_core.sets", "_core.tasks", "_core.calibration", "_core.decisions"],
+    *["_metrics", "metrics", "_data", "_methods", "baselines", "risk", "selection"],
+    *["_models", "_checks", "_pipeline", "_folds", "_streams", "online", "plot", "__init__"],
 ]
-LAYERS += [
-    "scores",
-    "_rules",
-    "_sets",
-    "_tasks",
-    "_calibration",
-    "_decisions",
-    "_modules",
-    "baselines",
-    "risk",
-    "selection",
-    "_reading",
-    "_models",
-    "_checks",
-    "_ensembles",
-    "_folds",
-]
-LAYERS += ["_metrics", "metrics", "_streams", "online", "plot", "_entry_points", "__init__"]
 CALLBACK_LAYERS = [
-    "_isolation",
-    "_lightning",
-    "_store",
-    "_running",
-    "_checks",
-    "_folds",
-    "_stacked",
-    "_evidence",
-    "_together",
-    "_serving",
-    "_returning",
-    "_main_fit",
+    *["_isolation", "_lightning", "_training", "_stacked", "_held_out", "_serving", "_returning", "_main_fit"],
+    *["_life_cycle", "_evaluating", "_aggregation", "_cross", "__init__"],
 ]
-CALLBACK_LAYERS += ["_life_cycle", "_evaluating", "_aggregation", "_cross", "__init__"]
-#: The callbacks are clients of these. Of the layers that make sets and read batches they see `_entry_points` alone.
-SERVICES = [
-    "_pickling",
-    "_old_names",
-    "_messages",
-    "_check_record",
-    "_warnings",
-    "_random_state",
-    "_storage",
-    "_models",
-    "_checks",
-    "_ensembles",
-    "_folds",
-    "_entry_points",
-]
+#: The callbacks know nothing of how sets or decisions are made.
+CLOSED_TO_CALLBACKS = ("_core.rules", "_core.sets", "_core.tasks", "_core.decisions", "_methods.sets", "scores")
 #: Members of nn.Module, NamedTuple and torch that have an underscore without being private to this project.
 FOREIGN = {"_load_from_state_dict", "_apply", "_asdict", "_fields", "_replace", "_buffers", "_modules"}
 
@@ -98,11 +49,14 @@ def imports(name, tree):
             yield from (f"{source}.{alias.name}" for alias in node.names)
 
 
+def layer_of(name):
+    return max((layer for layer in LAYERS if f"{name}.".startswith(f"torch_p2e.{layer}.")), key=len, default=None)
+
+
 def upward_imports(name, tree):
-    own = LAYERS.index(name.split(".")[1])
-    parts = [imported.split(".") for imported in imports(name, tree)]
-    ours = [part[1] for part in parts if part[0] == "torch_p2e" and part[1] not in LAYERS[: own + 1]]
-    return ours + [part[0] for part in parts if "lightning" in part[0]]
+    allowed = LAYERS[: LAYERS.index(layer_of(name)) + 1]
+    ours = [found for found in imports(name, tree) if found.startswith("torch_p2e.") and layer_of(found) not in allowed]
+    return ours + [found for found in imports(name, tree) if "lightning" in found.partition(".")[0]]
 
 
 def upward_imports_of_callbacks(name, tree):
@@ -112,8 +66,19 @@ def upward_imports_of_callbacks(name, tree):
 
 
 def private_imports(name, tree):
-    private = [imported for imported in imports(name, tree) if imported.startswith("torch_p2e._")]
-    return [imported for imported in private if imported.split(".")[1] not in SERVICES]
+    return [found for found in imports(name, tree) if found.removeprefix("torch_p2e.").startswith(CLOSED_TO_CALLBACKS)]
+
+
+def questions_of_class(name, tree):
+    """Places that ask which method a module is."""
+    methods = {*BUILT_IN_METHODS, "ConformalMethod"}
+    calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call) and ast.unparse(node.func) == "isinstance"]
+    return [ast.unparse(call) for call in calls if methods & set(re.findall(r"\w+", ast.unparse(call.args[1])))]
+
+
+def test_only_functions_that_take_nothing_but_sets_ask_for_a_class():
+    asking = {name for name, tree in (CORE | CALLBACKS).items() if questions_of_class(name, tree)}
+    assert asking == {"torch_p2e.online", "torch_p2e.plot", "torch_p2e._models.exporting"}
 
 
 @cache
@@ -135,8 +100,13 @@ def borrowed_members(name, tree):
 
 def inherited(name):
     """What a file's classes have from their bases."""
-    bases = [CALLBACKS["torch_p2e.callbacks._life_cycle"], CORE["torch_p2e._models.scoring"]]
-    return set().union(*map(private_names, bases)) if name in CALLBACKS else set()
+    sources = CORE | CALLBACKS
+    classes = {
+        node.name: (file, node) for file, tree in sources.items() for node in tree.body if hasattr(node, "bases")
+    }
+    bases = [ast.unparse(base) for file, node in classes.values() if file == name for base in node.bases]
+    files = {classes[base][0] for base in bases if base in classes} - {name}
+    return set().union(*(private_names(sources[file]) | inherited(file) for file in files))
 
 
 @pytest.mark.parametrize("check", [upward_imports, borrowed_members])
@@ -152,11 +122,11 @@ def test_the_callbacks(check):
 @pytest.mark.parametrize(
     ("check", "name", "code"),
     [
-        (upward_imports, "torch_p2e._rules.steps", "from .._sets.region import Region"),
+        (upward_imports, "torch_p2e._core.rules.steps", "from ..sets.region import Region"),
         (upward_imports, "torch_p2e.plot", "import lightning.pytorch"),
         (upward_imports, "torch_p2e._folds.plan", "from ..callbacks import is_fold"),
-        (upward_imports_of_callbacks, "torch_p2e.callbacks._lightning.ranks", "from .._folds.data import FoldData"),
-        (private_imports, "torch_p2e.callbacks._cross", "from .._inputs import warn"),
+        (upward_imports_of_callbacks, "torch_p2e.callbacks._lightning.ranks", "from .._training.data import FoldData"),
+        (private_imports, "torch_p2e.callbacks._cross", "from .._core.sets.sweep import sweep"),
         (borrowed_members, "torch_p2e.callbacks._cross", "module._tables"),
     ],
 )
