@@ -6,6 +6,8 @@ import torch
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
+from torch_p2e.callbacks._training.dry_run import DryRunStop
+
 from .. import strict_device
 from ..strict_device.trainers import trainer_options
 
@@ -35,7 +37,7 @@ def trainer(*callbacks, package=L, **options):
 
 
 def is_rehearsal(trainer):
-    return any(type(callback).__name__ == "RehearsalStop" for callback in trainer.callbacks)
+    return any(isinstance(callback, DryRunStop) for callback in trainer.callbacks)
 
 
 def rows(n, seed=0):
