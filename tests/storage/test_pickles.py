@@ -1,6 +1,7 @@
 """Whole modules, as `torch.save(module)` writes them: those of every release load, and new ones name no file."""
 
 import copy
+import importlib
 import pickle
 import pickletools
 from functools import partial
@@ -10,6 +11,7 @@ import torch
 from sklearn.model_selection import KFold
 
 from torch_p2e import ConformalClassifier, ConformalEnsemble, ConformalRegressor, P2ECalibrator
+from torch_p2e._storage.old_names import OLD_MODULES
 from torch_p2e.callbacks import CrossConformal
 from torch_p2e.metrics import CoverageAlarm
 from torch_p2e.online import AdaptiveConformal
@@ -96,6 +98,11 @@ for name in ("mean", "cross"):
     print("lightning" in sys.modules, torch.allclose(module(**sample["inputs"]).upper, sample["sets"][1]))
 """
     assert run_python("-c", script, folder / "pickles.pt").split() == ["False", "True", "True", "True"]
+
+
+def test_the_package_of_every_old_module_can_be_imported():
+    for package in OLD_MODULES:
+        assert importlib.import_module(f"torch_p2e.{package}".rstrip("."))
 
 
 class Labelled(ConformalRegressor):

@@ -35,6 +35,8 @@ OLD_MODULES = {
     "callbacks._folds.": "leftovers main_fit_record",
     "callbacks._store.": "mailbox result_file run_locator runs succession",
 }
+#: The packages that are gone. A process that has imported nothing of ours imports them on its way to a module.
+OLD_PACKAGES = {"": "_calibration _modules _reading _rules _sets", "callbacks.": "_batches _checks _folds _store"}
 #: Where those of their classes are now that users can hold. Any other is read as an `OldObject`.
 PRESENT_NAMES = {
     "Audit": "torch_p2e:Audit",
@@ -91,8 +93,8 @@ _CALLBACK_ARGUMENTS = {
 
 
 def register_old_names() -> None:
-    """Pickle asks `sys.modules` first, so a module that is gone needs an entry there, and its package needs none."""
-    for package, names in OLD_MODULES.items():
+    """Pickle asks `sys.modules` first, so a module that is gone needs an entry there."""
+    for package, names in [*OLD_MODULES.items(), *OLD_PACKAGES.items()]:
         for name in names.split():
             module = ModuleType(f"torch_p2e.{package}{name}")
             vars(module)["__getattr__"] = _old_class
