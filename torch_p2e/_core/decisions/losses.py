@@ -32,7 +32,10 @@ class Loss(ABC):
             )
         unknown = target.isnan() | (target == IGNORED) if target.dtype.is_signed else torch.zeros_like(target).bool()
         if can_inspect(target):
-            advice = "NaN and -100 mark those that are not known. For a mask of 0 and 255, pass target > 0."
+            advice = (
+                "NaN and -100 mark those that are not known. For a mask of 0 and 255, pass target > 0. If 255 marks a "
+                "void label beside 0 and 1, pass target.long().masked_fill(target == 255, -100)."
+            )
             refuse_rows((target != 0) & (target != 1) & ~unknown, "Expected targets of 0 or 1", advice)
         return (target == 1).to(torch.int8).masked_fill_(unknown, -1).reshape(logits.shape)
 

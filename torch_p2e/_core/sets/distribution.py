@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from fractions import Fraction
 from numbers import Integral
-from typing import Any, ClassVar, NamedTuple, overload
+from typing import Any, ClassVar, NamedTuple, NoReturn, overload
 
 import torch
 from torch import Tensor
@@ -15,6 +15,7 @@ from torch.utils import _pytree
 from ..._warnings import InputWarning, warn
 from ..arrays import Array, as_tensor, is_foreign_array
 from ..device import ONE, can_inspect, can_leave_torch, move
+from ..frames import frame_of
 from ..inputs import Shape, drop_unit_axes, require_generator
 from ..options import exact_alpha
 from .interval_set import IntervalSet, intervals_around
@@ -111,6 +112,14 @@ class PredictiveDistribution(Distribution):
     def crps(self, value: Array) -> Tensor:
         """The continuous ranked probability score of these targets, in their units. Lower is better."""
         return self._for_each(self._as_targets(value), self._mixture.crps)
+
+    def log_prob(self, value: Array) -> NoReturn:
+        """It raises an error, since atoms have no density."""
+        raise NotImplementedError("A predictive distribution consists of atoms, so it has no density. Use crps or cdf.")
+
+    def to_frame(self) -> Any:
+        """A pandas frame of the intervals at the module's alpha, with the columns `mean` and `median` too."""
+        return self.interval().to_frame().join(frame_of({"mean": self.mean, "median": self.icdf(0.5)}))
 
     def sample(self, sample_shape: Sequence[int] = (), *, generator: torch.Generator | None = None) -> Tensor:
         """Draws of shape `sample_shape + batch_shape`. Those of a row's outputs are independent of each other."""

@@ -1,7 +1,7 @@
 """Prediction sets on the real line."""
 
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import pairwise
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, NoReturn, TypeAlias
@@ -14,6 +14,7 @@ from ..._storage.versions import FORMAT_VERSION, damaged, require_known_format
 from ...scores import QuantileResidual, RegressionScore, plain_attributes
 from ..arrays import Array, as_tensor, is_foreign_array
 from ..device import move
+from ..frames import first_and_last, frame_of
 from ..inputs import align_candidates, as_float, working_dtype
 from ..options import LINE
 from ..rules.steps import Steps
@@ -22,8 +23,9 @@ from .region import Region
 from .sweep import Summary, stretches
 
 NO_ARRAY = (
-    "Sets are not one array. Use their lower, upper or length, contains(y), or IntervalSet.cat. If a framework's "
-    "predict has got them in place of its own outputs, give the conformal callback predict_sets=False."
+    "Sets are not one array. Use their lower, upper or length, contains(y), to_frame() or IntervalSet.cat. If a "
+    "framework's predict has got them in place of its own outputs, give the conformal callback "
+    "predict_sets=False."
 )
 
 
@@ -147,6 +149,9 @@ class IntervalSet:
     def __len__(self) -> int:
         return self.shape[0]
 
+    def __iter__(self) -> Iterator["IntervalSet"]:
+        return (self[row] for row in range(len(self)))
+
     def __array__(self, *args: Any, **kwargs: Any) -> NoReturn:
         raise TypeError(NO_ARRAY)
 
@@ -213,8 +218,26 @@ class IntervalSet:
             and all(a is b or torch.equal(a, b) for a, b in zip(*tables, strict=True))
         )
 
+    def to_frame(self) -> Any:
+        """A pandas frame with the columns `prediction`, `lower`, `upper`, `length` and `is_empty`.
+
+        With several outputs, it has a row for each output of each sample.
+        """
+        return frame_of({name: getattr(self, name) for name in ("prediction", "lower", "upper", "length", "is_empty")})
+
     def __repr__(self) -> str:
-        return f"IntervalSet(lower={self.lower},\n            upper={self.upper},\n            length={self.length})"
+        if self.device.type == "meta" or type(self.lower) is not Tensor:  # there are no values to read
+            return f"IntervalSet(shape {tuple(self.shape)})"
+        lower, upper, length, is_empty, _ = (values.flatten().cpu() for values in self._summary)
+
+        def line_of(row: int) -> str:
+            if is_empty[row]:
+                return "empty"
+            has_gaps = length[row] < (upper[row] - lower[row]) * (1 - 1e-4)
+            return f"[{lower[row]:.6g}, {upper[row]:.6g}]" + (", in pieces" if has_gaps else "")
+
+        head = f"IntervalSet(shape {tuple(self.shape)}, mean length {length.mean():.4g})"
+        return "\n".join([head, *first_and_last(len(lower), line_of)])
 
 
 def covers(sets: IntervalSet | Tensor, target: Tensor, missing: Tensor) -> Tensor:
@@ -223,6 +246,12 @@ def covers(sets: IntervalSet | Tensor, target: Tensor, missing: Tensor) -> Tenso
         return sets.contains(target)
     labels = as_labels(target, sets.shape[-1], "target", missing).to(sets.device).reshape(*sets.shape[:-1], 1)
     return sets.gather(-1, labels)[..., 0] & ~missing.to(sets.device).reshape(sets.shape[:-1])
+
+
+def misses_per_sample(covered: Tensor, missing: Tensor) -> Tensor:
+    """The fraction of each sample's known targets that is missed, or NaN if it has none."""
+    known = (~missing)[..., None].flatten(1).sum(dim=1)
+    return (1 - covered[..., None].flatten(1).sum(dim=1) / known).float()
 
 
 def intervals_around(prediction: Tensor, lower: Tensor, upper: Tensor) -> IntervalSet:
