@@ -27,6 +27,7 @@ class Stream(IntEnum):
     STACKED_TRAINING = 7
     SPLITTING = 8
     GROUPS = 9
+    EVALUATION = 10
 
 
 def derived_seed(*keys: int) -> int:

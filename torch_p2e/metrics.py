@@ -28,6 +28,7 @@ from ._core.options import as_choice, as_flag, as_whole_number, exact_alpha
 from ._core.sets.interval_set import IntervalSet
 from ._metrics.alarm import CoverageAlarm
 from ._metrics.base import SetMetric, read_distributions, read_intervals, read_sets, read_target
+from ._metrics.worst_slice import WorstSlice
 
 __all__ = [
     "CRPS",
@@ -39,6 +40,7 @@ __all__ = [
     "QuantileCalibration",
     "SetSize",
     "StratifiedCoverage",
+    "WorstSlice",
 ]
 
 

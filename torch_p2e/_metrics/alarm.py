@@ -1,13 +1,12 @@
 """An alarm on the miss rate that may be read at any time."""
 
-import copy
 import math
 import sys
 import traceback
 import warnings
 from collections.abc import Mapping
 from itertools import takewhile
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,9 +16,8 @@ from .._core.arrays import Array
 from .._core.calibration.bounds import RateOfWholeRows
 from .._core.calibration.state import under_prefix
 from .._core.options import as_flag, as_number
-from .._storage.pickling import PickledByPublicName
 from .._storage.versions import FORMAT_VERSION, require_known_format
-from .base import SetMetric, read_sets
+from .base import PubliclyPickledMetric, read_sets
 
 #: The bets: that the odds of a miss are this many times those at the limit.
 ODDS = (1.3, 1.7, 2.5, 4.0, 8.0, 20.0)
@@ -29,7 +27,7 @@ NOTHING = -1e30
 POINTS = 2000
 
 
-class CoverageAlarm(PickledByPublicName, SetMetric):
+class CoverageAlarm(PubliclyPickledMetric):
     """The log e-value against "the chance of a miss has never been above `max_miss_rate`".
 
     While that statement is true, the chance that `alarm` ever rings is at most `delta`, however often it is read. The
@@ -56,14 +54,6 @@ class CoverageAlarm(PickledByPublicName, SetMetric):
     rows: Tensor
     peak: Tensor
     rang: Tensor
-
-    _PUBLIC_MODULE = "torch_p2e.metrics"
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        """A Metric's `update` is bound to it, and only `__setstate__` binds it anew."""
-        duplicate = memo[id(self)] = object.__new__(type(self))
-        duplicate.__setstate__(copy.deepcopy(self.__getstate__(), memo))
-        return duplicate
 
     def __init__(self, max_miss_rate: float, delta: float = 0.05, *, joint: bool | None = None, **kwargs: Any) -> None:
         super().__init__(**kwargs)

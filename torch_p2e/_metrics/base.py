@@ -1,5 +1,6 @@
 """Reading sets and targets, and keeping totals, for every metric."""
 
+import copy
 from collections.abc import Callable, Sequence
 from functools import wraps
 from typing import Any, Self
@@ -15,6 +16,7 @@ from .._core.options import as_whole_number
 from .._core.sets.distribution import PredictiveDistribution, as_sets
 from .._core.sets.interval_set import IntervalSet, covers
 from .._core.targets import missing_targets
+from .._storage.pickling import PickledByPublicName
 
 
 def read_sets(sets: Array, **by_row: Array) -> IntervalSet | Tensor:
@@ -135,3 +137,15 @@ class SetMetric(Metric):
     def plot(self, val: Tensor | Sequence[Tensor] | None = None, ax: Any = None) -> Any:
         """Plot one result or a sequence of them, and return (figure, axes). It needs the `plot` extra."""
         return self._plot(val, ax)
+
+
+class PubliclyPickledMetric(PickledByPublicName, SetMetric):
+    """For a metric that is defined outside `metrics.py`."""
+
+    _PUBLIC_MODULE = "torch_p2e.metrics"
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """A Metric's `update` is bound to it, and only `__setstate__` binds it anew."""
+        duplicate = memo[id(self)] = object.__new__(type(self))
+        duplicate.__setstate__(copy.deepcopy(self.__getstate__(), memo))
+        return duplicate
