@@ -18,10 +18,12 @@ from torch_p2e._data.batches import loaders_per_model
 from torch_p2e._data.formats.batch_format import BatchReader
 from torch_p2e._data.formats.discovery import NoPredictionError
 from torch_p2e._data.loaders import first_batch_of, try_read_loader
+from torch_p2e._data.sources import with_progress
 from torch_p2e._folds.plan import DEV_RUN_ROWS
 from torch_p2e._methods.adapter import as_method
 from torch_p2e._methods.automatic import given_conformal
 from torch_p2e._models.common_weights import CommonWeights
+from torch_p2e._models.loading import Blank
 from torch_p2e._models.predictor import store_audit
 from torch_p2e._models.scorer import Watch
 from torch_p2e._models.weights import fingerprint
@@ -40,7 +42,7 @@ from ._lightning.checkpoints.checkpoint_members import from_checkpoint, top_k_ca
 from ._lightning.checkpoints.runs import Run, values_digest
 from ._lightning.copies import copy_module
 from ._main_fit import untouched
-from ._serving import Blank
+from ._training.contract import shows_progress
 from ._training.saving import check_saving
 
 TOP_K = "top_k"
@@ -313,6 +315,8 @@ class ConformalAggregation(EvaluatingCallback):
         digest = digest_for(loaders[0])
         with isolated_rng(derived_seed(self._seed, Stream.HELD_OUT_SCORING)), checking("independence"):
             batches = [self._own_batches(scorer, loader) for loader in loaders]
+            shown = shows_progress(trainer)
+            batches = [with_progress(own, f"{self._prefix}: calibrating", shown=shown) for own in batches]
             batches[0] = digest.reading(batches[0])
             held_out = scorer.score_members(members, batches, self._watch(module))
         run.rows = identity_of_rows(trainer, loaders[0], digest)

@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any
 
 import lightning.pytorch as L
+from lightning.pytorch.utilities import rank_zero_info
 from torch import Tensor, nn
 
 from torch_p2e._check_record import checking
@@ -18,11 +19,13 @@ from torch_p2e._data.formats.batch_format import BatchReader
 from torch_p2e._folds.cross_fit import CrossFit
 from torch_p2e._folds.plan import FoldPlan, FoldSettings
 from torch_p2e._folds.plan_checks import preflight_of_folds
+from torch_p2e._folds.progress import FoldProgress
 from torch_p2e._folds.saved_folds import SavedFolds
 from torch_p2e._folds.traces import MainFit
 from torch_p2e._methods.adapter import as_method
 from torch_p2e._methods.automatic import given_conformal
 from torch_p2e._models.fold_ensembles import for_fold_ensembles
+from torch_p2e._models.loading import Blank, load_weights
 from torch_p2e._pipeline.preflight import Findings, find_format
 from torch_p2e._random_state import isolated_rng
 from torch_p2e._warnings import warn
@@ -33,13 +36,12 @@ from ._lightning import internals
 from ._lightning.batches.scoring import TrainerScorer
 from ._lightning.checkpoints.run_locator import INITIAL_WEIGHTS, folds_folder
 from ._lightning.checkpoints.runs import Run, values_digest
-from ._lightning.copies import copy_module, load_weights
+from ._lightning.copies import copy_module
 from ._lightning.stand_in import overridden_hooks
 from ._main_fit import untouched
-from ._serving import Blank
 from ._stacked.together import Together
 from ._training import starting_weights
-from ._training.contract import FoldContext, fold_progress
+from ._training.contract import FoldContext, shows_progress
 from ._training.data import FoldData, fold_data
 from ._training.dry_run import dry_run_of_training, tell_how_networks_differ, try_saving
 from ._training.fold_trainers import FoldTrainers
@@ -275,7 +277,9 @@ class CrossConformal(EvaluatingCallback):
         plan = data.plan
         one_by_one = OneByOne(context, data)
         fold_trainer = one_by_one if self._together is None else self._together.for_rows(one_by_one, data)
-        with closing(fold_progress(trainers.outer, self._prefix, len(plan.folds))) as progress:
+        with closing(
+            FoldProgress(self._prefix, len(plan.folds), rank_zero_info, shown=shows_progress(trainers.outer))
+        ) as progress:
             fit.train(partial(fold_trainer.train, progress=progress), saved, progress)
         if one_by_one.short_of_time and not trainers.runs_on_time_alone:
             warn(f"A fold ran out of time. {SHARED_TIME}")

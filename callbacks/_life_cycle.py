@@ -21,11 +21,14 @@ from torch_p2e._data.formats.batch_format import BatchReader
 from torch_p2e._methods.adapter import as_method
 from torch_p2e._methods.automatic import Automatic, provisional
 from torch_p2e._models.common_weights import store_once
+from torch_p2e._models.loading import Blank, stored_members
 from torch_p2e._models.predictor import store_audit
 from torch_p2e._models.runner import CopyableLock
 from torch_p2e._pipeline.choosing import FormatChoice
+from torch_p2e._pipeline.saving import serving_basis
 from torch_p2e._random_state import as_seed, isolated_rng
 from torch_p2e._storage import files
+from torch_p2e._storage.checkpoints import check_state
 from torch_p2e._storage.old_names import upgraded_callback
 from torch_p2e._storage.pickling import PickledByPublicName, with_picklable_functions
 from torch_p2e._storage.versions import FORMAT_VERSION, require_known_format
@@ -34,15 +37,14 @@ from torch_p2e._warnings import silently
 from ._isolation.memory import memory_of
 from ._isolation.repeated_warnings import RepeatedWarnings
 from ._lightning import internals, private
-from ._lightning.batches.hook_runner import BatchHookRunner
 from ._lightning.checkpoints.result_file import ResultFile
 from ._lightning.checkpoints.run_locator import RunLocator, ending, folds_folder
-from ._lightning.checkpoints.runs import Run, check_state
+from ._lightning.checkpoints.runs import Run
 from ._lightning.internals import Callback
 from ._lightning.signals import answering_signals
 from ._main_fit import Rescue, untouched
 from ._returning import read_run, send_run
-from ._serving import Blank, restore, stored_members
+from ._serving import restore
 
 
 def new_checks() -> dict[str, Check]:
@@ -238,9 +240,7 @@ class ConformalCallback(PickledByPublicName, Callback):
         return ConformalEnsemble(models, conformal, **self._reader.functions, offload=self._offload).eval()
 
     def _install(self, run: Run, predictor: ConformalEnsemble, provenance: dict[str, str]) -> None:
-        functions = [name for name in ("predict_fn", "strata_fn", "weight_fn") if getattr(self._reader, name)]
-        handling = BatchHookRunner.of(predictor).handling
-        run.provenance = provenance | {"functions": " ".join(functions), "treatment": handling.stored()}
+        run.provenance = provenance | serving_basis(predictor)
         run.predictor = predictor
 
     # Stored state.

@@ -252,3 +252,23 @@ def plot_calibrator(calibrator: P2ECalibrator, *, ax: Axes | None = None) -> Axe
     ax.set(xlabel="p-value", ylabel="e-value", xlim=(0, float(p[-1])), ylim=(0, 1.2 * float(calibrator(p[0]))))
     _legend_above(ax, 3)
     return ax
+
+
+def draw_report(
+    points: Sequence[tuple[str, float, float, float]],
+    is_poor: Sequence[bool],
+    metric: str,
+    promised: float,
+    ax: Axes | None,
+) -> Axes:
+    """For `Report.plot`. A point is a label, a value and the ends of its interval."""
+    ax = ax or plt.subplots(figsize=(7, 1.6 + 0.36 * len(points)), layout="constrained")[1]
+    for place, (_, value, *ends) in enumerate(points):
+        color = RED if is_poor[place] else BLUE
+        ax.plot(ends, [place, place], color=color, linewidth=2)
+        ax.plot(value, place, "X" if is_poor[place] else "o", color=color, markersize=8)
+    ax.axvline(promised, color=GREY, linestyle="--", label=f"promised on average ({promised:.4g})")
+    ax.set_yticks(range(len(points)), [point[0] for point in points], parse_math=False)
+    ax.set(xlabel=f"{metric}, with 95% interval", ylim=(len(points) - 0.4, -0.6))
+    _legend_above(ax, 1)
+    return ax

@@ -63,6 +63,7 @@ class RiskControl(ConformalMethod):
     """
 
     _PREDS_NAME = "logits"
+    bounded_metric = "risk"
 
     def __init__(
         self,
@@ -86,11 +87,6 @@ class RiskControl(ConformalMethod):
         options = {"randomized": randomized, "repeatable": as_flag(repeatable, "repeatable")}
         super().__init__(alpha=float(exact_alpha(alpha)), loss=name, delta=delta, **options)
         vars(self)["_given_loss"] = loss  # not as a child, even if it is a module
-
-    @property
-    def alpha(self) -> float:
-        """The bound on the expected loss."""
-        return float(self.settings["alpha"])
 
     @property
     def thresholds(self) -> Tensor:

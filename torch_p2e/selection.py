@@ -1,5 +1,6 @@
 """Picks from many candidates, with a bound on the expected share of false ones."""
 
+import copy
 import math
 from fractions import Fraction
 from typing import Any, Self
@@ -40,6 +41,7 @@ class _Selection(ConformalMethod):
 
     selects = True
     _LEVEL_NAME = "fdr"
+    bounded_metric = "false_discovery_share"
 
     def __init__(self, fdr: float, randomized: bool, **settings: Any) -> None:
         if not 0 < as_number(fdr, "fdr") < 1:
@@ -52,6 +54,15 @@ class _Selection(ConformalMethod):
     def fdr(self) -> float:
         """The bound on the expected share of false picks. A selection with no picks counts as 0."""
         return float(self.settings["fdr"])
+
+    def with_alpha(self, alpha: float) -> Self:
+        """A copy with this `fdr`, which needs no pass over data."""
+        other = copy.deepcopy(self)
+        built = self._kind()(**self.settings | {"fdr": alpha})
+        other.settings = built.settings
+        other._rate = built._rate
+        other._install((self.scores, self.facts), self.scores.device)
+        return other
 
     def _scores_of(self, member: Tensor, name: str) -> Tensor:
         if any(size != 1 for size in member.shape[1:]):

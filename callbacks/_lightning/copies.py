@@ -1,7 +1,7 @@
 """Copies of a user's module that share no weights with it."""
 
 import copy
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator
 from functools import partial
 from types import CellType, FunctionType, MethodType
 from typing import Any, TypeVar
@@ -166,27 +166,3 @@ def _contents(cell: CellType) -> Any:
         return cell.cell_contents
     except ValueError:  # a variable that is not assigned yet
         return None
-
-
-def load_weights(model: M, weights: Mapping[str, Any], source: str) -> M:
-    """Fill a model that is ours to change, building its layers first if it leaves that to a hook."""
-    with torch.inference_mode(False):
-        hooks: list[Callable[[], object]] = [
-            getattr(model, "configure_model", lambda: None),
-            lambda: getattr(model, "setup", lambda stage: None)("fit"),
-        ]
-        for hook in hooks:
-            if weights.keys() - model.state_dict().keys():
-                hook()
-        for name, own in model.named_parameters():
-            if name in weights and own.is_floating_point():
-                if weights[name].dtype != own.dtype:
-                    model.to(weights[name].dtype)
-                break
-        try:
-            model.eval().load_state_dict(weights)  # a layer may keep other weights in eval mode, as merged adapters do
-        except RuntimeError as error:
-            raise ValueError(
-                f"Expected the weights in {source} to fit {type(model).__name__}, but they do not: {error}"
-            ) from error
-    return model.eval()

@@ -4,9 +4,7 @@ from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 import lightning.pytorch as L
-from lightning.pytorch.utilities import rank_zero_info
 
-from torch_p2e._folds.progress import FoldProgress
 from torch_p2e._messages import remarking
 
 from .._isolation.repeated_warnings import RepeatedWarnings
@@ -30,8 +28,6 @@ def naming(place: str) -> AbstractContextManager[None]:
     return remarking(f"This arose in {place}. To skip code there, check torch_p2e.callbacks.is_fold(trainer).")
 
 
-def fold_progress(trainer: L.Trainer, label: str, folds: int) -> FoldProgress:
-    """It has a bar if the Trainer has one."""
+def shows_progress(trainer: L.Trainer) -> bool:
     bar: Any = trainer.progress_bar_callback
-    shown = trainer.is_global_zero and bar is not None and getattr(bar, "is_enabled", True)
-    return FoldProgress(label, folds, rank_zero_info, shown=shown)
+    return trainer.is_global_zero and bar is not None and getattr(bar, "is_enabled", True)

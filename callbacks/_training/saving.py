@@ -9,11 +9,10 @@ from torch import nn
 from torch_p2e._check_record import checking, explained, record
 from torch_p2e._core.tensors import is_plain
 from torch_p2e._data.similarity import alike
+from torch_p2e._models.loading import load_weights
 from torch_p2e._models.scorer import Scorer
 from torch_p2e._storage import files
 from torch_p2e._warnings import GuaranteeWarning, warn
-
-from .._lightning.copies import load_weights
 
 
 def _is_bulk(weight: nn.Parameter) -> bool:

@@ -31,8 +31,8 @@ class Evaluation:
         self._score_noise = seeded_generator(derived_seed(seed, loader, processes.rank))
         self._audit_noise = seeded_generator(derived_seed(seed, loader, processes.rank, Stream.TEST_AUDIT))
 
-    def update(self, scored: Scored, u: Tensor) -> None:
-        """`u` has a draw for each sample."""
+    def update(self, scored: Scored, u: Tensor) -> Any:
+        """`u` has a draw for each sample. It gives the results that were measured."""
         results = results_to_measure(self._method, scored, self._score_noise, None if self._is_repeatable else u)
         for metric in self._metrics.values():
             metric.update(results, scored.target)
@@ -40,6 +40,7 @@ class Evaluation:
         self._values.append({name: by_sample.clone() for name, by_sample in values.items()})
         if len(u) and self._has_target and scored.weights is None:  # weighted p-values are not uniform
             self._evidence.append(self._method.audit_evidence(scored, results, self._audit_noise))
+        return results
 
     def results(self) -> tuple[dict[str, Tensor], list[Evidence]]:
         """Those of all processes."""

@@ -8,9 +8,12 @@ import torch
 from torch.utils._pytree import tree_leaves
 from torch.utils.data import ConcatDataset, IterableDataset, TensorDataset
 
+from .._core.arrays import column_names
 from .._core.tensors import tensor_bytes
-from .._data.digests import RowSample
+from .._data.digests import RowSample, item_digests
 from .._data.loaders import Indices, LoaderRows, through_subsets, try_read_loader
+from .._data.parts import is_array
+from .._data.tables import TableRows
 from .._models.processes import Processes
 
 #: Tensors larger than this are compared by address alone, and not by content.
@@ -49,6 +52,10 @@ def _identities(loader: LoaderRows) -> dict[int, Indices]:
 def _contents(loader: LoaderRows) -> list[bytes]:
     found: list[bytes] = []
     for dataset, rows in _sources(loader.dataset, loader.rows):
+        if isinstance(dataset, TableRows) and is_array(dataset.table.inputs) and len(rows):
+            parts = tree_leaves(dataset.table.batch(rows.tolist()))
+            digests = item_digests([np.asarray(part) if column_names(part) else part for part in parts])
+            found += [repr(row).encode() for row in zip(*digests.values(), strict=False)]
         if type(dataset) is not TensorDataset or not len(rows):
             continue
         if all(t.layout == torch.strided and t.numel() <= MOST_COMPARED for t in dataset.tensors):

@@ -68,7 +68,7 @@ def _lengths(task: Regression, alpha: float, outputs: Tensor, y: Tensor) -> Size
     length = (high - low).clamp(min=0).mean()
     if not length.isfinite():  # one-sided sets have no length, but their centres can be as far off
         length = 2 * _threshold((y - task.score.center(outputs)).abs(), alpha)
-    constant = 2 * float(_threshold((y - y.median()).abs(), alpha))
+    constant = length_ignoring_inputs(y, alpha)
     return Sizes(float(length), constant, max(constant, 2 * NormalDist().inv_cdf(1 - alpha / 2) * float(y.std())))
 
 
@@ -76,12 +76,20 @@ def _counts(task: Task, alpha: float, outputs: Tensor, y: Tensor) -> Sizes:
     classes = outputs.shape[-1]
     scores = task.score_candidates(outputs[None], torch.arange(classes).expand(len(y), -1), torch.Generator())[0]
     count = (scores <= _threshold(scores.gather(1, y[:, None])[:, 0], alpha)).sum(dim=1).double().mean()
-    # A row must not count towards its own class, or every class that is seen once would look frequent.
-    seen = torch.bincount(y, minlength=classes)
-    frequent = float((seen >= -_threshold(1 - seen[y], alpha)).sum())
+    frequent = count_ignoring_inputs(y, alpha, classes)
     return Sizes(float(count), frequent, max(frequent, classes / 4))
 
 
 def sizes_of_members(config: SetConfig, scored: Scored) -> list[Sizes]:
     alpha = float(config.alpha)
     return [sizes for output in scored.outputs for sizes in sizes_of(config.task, alpha, output, scored.target)]
+
+
+def length_ignoring_inputs(y: Tensor, alpha: float) -> float:
+    return 2 * float(_threshold((y - y.median()).abs(), alpha))
+
+
+def count_ignoring_inputs(labels: Tensor, alpha: float, classes: int) -> float:
+    # A sample must not count toward its own class, or every class that is seen once would look frequent.
+    seen = torch.bincount(labels, minlength=classes)
+    return float((seen >= -_threshold(1 - seen[labels], alpha)).sum())

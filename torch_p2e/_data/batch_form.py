@@ -4,6 +4,7 @@ It gives a made-up batch on which to compare models, and says what to convert a 
 """
 
 import math
+from contextlib import suppress
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -29,6 +30,8 @@ def form_of(batch: Any, depth: int = MOST_DEPTH) -> Form:
     if isinstance(batch, np.ndarray) and batch.dtype.kind in "bif":
         return _form_of_values(as_tensor(batch, "the batch"), "array")
     if is_foreign_array(batch):
+        with suppress(TypeError):  # it holds text
+            return {"kind": "frame", "values": _form_of_values(as_tensor(batch, "the batch"), "array")}
         return {"kind": "frame"}
     if is_text(batch):
         return {"kind": "text", "count": len(batch)}
@@ -73,6 +76,8 @@ def made_up(form: Form) -> Any:
         return _made_up_values(form)
     if kind == "array":
         return _made_up_values(form).numpy()
+    if "values" in form:
+        return made_up(form["values"])
     if kind == "text":
         return [f"This is made-up text number {number}." for number in range(form["count"])]
     if "parts" not in form:

@@ -11,6 +11,7 @@ from torch.utils._pytree import tree_map
 from .._core.arrays import is_foreign_array
 from .._core.calibration.config import SetConfig
 from .._core.calibration.pooling import sample_positions
+from .._core.device import holds_float64, move
 from .._core.inputs import Shape
 from .._random_state import seeded_generator
 from .parts import parts_of, replaced
@@ -101,6 +102,8 @@ def to_device(batch: Any, device: torch.device) -> Any:
     """Move tensors, and objects such as graph batches that know how to move themselves."""
 
     def moved(leaf: Any) -> Any:
+        if isinstance(leaf, Tensor) and leaf.dtype == torch.float64 and not holds_float64(device):
+            return move(leaf, device, torch.float32)  # as NumPy's targets are
         if callable(getattr(leaf, "to", None)):
             return leaf if (result := leaf.to(device)) is None else result  # some move in place
         if is_dataclass(leaf):

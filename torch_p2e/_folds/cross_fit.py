@@ -16,6 +16,7 @@ from .._checks.validation import Validation
 from .._core.tensors import same_values
 from .._data.similarity import alike
 from .._messages import remarking
+from .._models.estimators import WrappedEstimator
 from .._models.fold_ensembles import FoldEnsembles, for_fold_ensembles
 from .._models.scorer import HeldOut, Scorer
 from .._pipeline.ensemble import ConformalEnsemble, new_predictor
@@ -157,6 +158,11 @@ class CrossFit:
             return
         plan = self.plan
         for other, member in self.members.items():
+            if isinstance(network, WrappedEstimator) and network.classes != member.networks[0].classes:
+                raise ValueError(
+                    f"Expected all folds' estimators to have the same classes, but those of {plan.name_of(other)} and "
+                    f"{plan.name_of(fold)} differ. Pass classes=, with every label."
+                )
             if plan.trains_on_held_out(other, fold) or plan.trains_on_held_out(fold, other):
                 names = f"the models of {plan.name_of(other)} and {plan.name_of(fold)}"
                 require_separate(member.networks[0], network, names, self._outputs_of, self._advice)

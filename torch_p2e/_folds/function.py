@@ -3,15 +3,16 @@
 import hashlib
 import os
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from contextlib import closing
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import nn
-from torch.utils.data import DataLoader, IterableDataset, Subset
+from torch.utils.data import DataLoader
 
 from .._check_record import recording
 from .._checks.audit import Audits, report
@@ -19,6 +20,9 @@ from .._checks.validation import Validation
 from .._core.tensors import device_of
 from .._data.formats.batch_format import BatchFn, BatchReader, PredictFn
 from .._data.loaders import read_loader
+from .._data.parts import is_array
+from .._data.sources import as_dataset, loader_of_dataset, table_of
+from .._data.tables import read_classes
 from .._messages import add_remark, remarking, say
 from .._methods.adapter import as_method
 from .._methods.automatic import given_conformal, provisional
@@ -28,12 +32,15 @@ from .._models.runner import Runner
 from .._models.scorer import Scorer
 from .._pipeline.choosing import FormatChoice
 from .._pipeline.ensemble import ConformalEnsemble
+from .._pipeline.names import table_format_of
 from .._pipeline.preflight import Findings
 from .._random_state import isolated_rng
 from .._storage import files
+from .arguments import check_arguments, labels_in, read_dataset, read_scoring_dataset, validation_loader
+from .cloning import FitClone
 from .cross_fit import CrossFit
 from .executors import WorkerError
-from .plan import FoldSettings, plan_folds
+from .plan import DEFAULT_FOLDS, FoldSettings, plan_folds
 from .plan_checks import preflight_of_folds
 from .progress import FoldProgress
 from .saved_folds import SavedFolds, WorkFolder
@@ -41,7 +48,7 @@ from .user_training import NEW_MODEL, FoldJob, train_folds
 
 
 def cross_conformal(
-    train: Callable[[Subset[Any]], nn.Module],
+    train: Any,
     dataset: Any,
     n_folds: int = 5,
     alpha: float | None = None,
@@ -65,6 +72,7 @@ def cross_conformal(
     device: torch.device | str | None = None,
     offload: bool = False,
     progress: bool = True,
+    classes: Sequence[Any] | None = None,
 ) -> ConformalEnsemble:
     """Train a model without each fold of the dataset, calibrate it on that fold, and merge their e-values.
 
@@ -72,8 +80,9 @@ def cross_conformal(
 
     Args:
         train: (a `Subset` of the dataset) -> a new model, trained on those rows alone and by any means. The global
-            generators are seeded for each call, and are left as they were.
-        dataset: Anything with a length and an item at each index.
+            generators are seeded for each call, and are left as they were. It may return an `nn.Module`, or any
+            object with `predict` or `predict_proba`. An unfitted scikit-learn estimator may stand in for it.
+        dataset: Anything with a length and an item at each index, or a pair (X, y) of arrays, tensors or frames.
         n_folds: K, the number of folds.
         alpha: The share of targets that sets may miss, 0.1 by default.
         cv: In place of `n_folds`, a scikit-learn splitter, or (train, held-out) pairs of indices. Held-out rows may
@@ -86,7 +95,7 @@ def cross_conformal(
             integer labels a classifier, and NaN targets are left out. It may be a distribution, one of
             docs/decisions.md, or any module with `calibrate(list of preds, list of targets)`.
         seed: For the split into folds, and for their training.
-        validation: Other rows, as a dataset or a DataLoader, on which the result's `audit` measures coverage.
+        validation: Other samples, as a dataset, a pair or a loader, on which the result's `audit` measures coverage.
         executor: A `concurrent.futures.Executor` to train the folds on. The result is that of training them in turn.
         dirpath: Finished folds wait here, so that a second call trains only the rest. They hold pickled modules.
         batch_size: For scoring.
@@ -99,6 +108,7 @@ def cross_conformal(
         device: Where to score, and where the result is. By default it is where the first model is.
         offload: Keep the models on the CPU, and copy one at a time to the device.
         progress: Whether to show a bar over the folds.
+        classes: The labels in the order of the models' outputs, as for `ConformalEnsemble`.
 
     >>> x = torch.linspace(-1, 1, 100)[:, None]
     >>> def train(rows):
@@ -109,15 +119,26 @@ def cross_conformal(
     >>> predictor(torch.ones(1, 1), u=0.5).contains(torch.tensor([[2.5, 3.5, 4.5]]))
     tensor([[ True,  True, False]])
     """
-    _check_arguments(train, dataset, executor)
+    if is_array(n_folds) and np.ndim(n_folds) > 0:  # it is y, as scikit-learn's functions take it
+        dataset = (dataset, n_folds)
+        n_folds = DEFAULT_FOLDS
+    dataset = read_dataset(dataset, read_classes(classes))
+    check_arguments(train, executor)
     given = given_conformal(alpha, conformal, repeatable)
     reader = BatchReader(predict_fn, target_fn, strata_fn, weight_fn)
     method = as_method(provisional(given, reader))
     settings = FoldSettings(n_folds, cv, models_per_fold, seed, method)
-    source = read_loader(DataLoader(dataset, batch_size, collate_fn=collate_fn))
-    if validation is not None and not isinstance(validation, DataLoader):
-        plain = scoring_dataset if isinstance(scoring_dataset, DataLoader) else source.loader
-        validation = DataLoader(validation, batch_size, collate_fn=plain.collate_fn)
+    loader = loader_of_dataset(dataset, batch_size, collate_fn)
+    source = read_loader(loader)
+    if not callable(train):
+        train = FitClone(train, loader)
+    scoring_dataset = read_scoring_dataset(scoring_dataset, batch_size)
+    if validation is not None:
+        plain = scoring_dataset if isinstance(scoring_dataset, DataLoader) else loader
+        validation = validation_loader(
+            as_dataset(validation), batch_size, collate_fn if table_of(plain) else plain.collate_fn
+        )
+    job_classes = read_classes(classes) or labels_in(dataset)
     with isolated_rng(), recording({}):
         plan = plan_folds(source, settings, method, Processes(), groups=groups, scoring_dataset=scoring_dataset)
         plan.require_items(method)
@@ -128,11 +149,14 @@ def cross_conformal(
             """There is no model to read a batch with until a fold is trained."""
             own_device = scoring_device or device_of(model) or torch.device("cpu")
             scorer = Scorer(method.conformal_module, Runner(reader, offload), own_device, folds=True)
+            scorer.runner.table = table_format_of(loader, plan.first_batch, [model], read_classes(classes))
             with remarking("Raised while checking the model of the first fold."):
                 return preflight_of_folds(scorer, given, model, plan, validation_data, _announce)
 
         fit = CrossFit(plan, findings_for, NEW_MODEL)
-        _train(fit, FoldJob(train, source, plan.sample), executor, dirpath, shows_progress=progress)
+        _train(
+            fit, FoldJob(train, dataset, source, plan.sample, job_classes), executor, dirpath, shows_progress=progress
+        )
         predictor = fit.finish(validation_data, lambda found, _: fit.traces.judged(found), offload=offload)
     report(Audits(predictor.audit) if fit.has_warned else predictor.audit)
     return predictor
@@ -170,22 +194,3 @@ def _train(
             finished = f"{len(fit.members)} fold(s) are finished."
             add_remark(error, f"{finished} To train only the rest, call again with dirpath={folder.path!r}")
         raise
-
-
-def _check_arguments(train: object, dataset: Any, executor: object) -> None:
-    if not callable(train) or isinstance(train, nn.Module):
-        raise TypeError(
-            f"Expected train to be a function from a Subset to a trained module, but got {type(train).__name__}. "
-            "For a model that is trained already, use ConformalEnsemble with held-out rows."
-        )
-    has_rows = hasattr(dataset, "__len__") and hasattr(dataset, "__getitem__")
-    if not has_rows or isinstance(dataset, IterableDataset | tuple):
-        raise TypeError(
-            f"Expected a dataset with a length and an item at each index, but got {type(dataset).__name__}. Of a "
-            "DataLoader pass its dataset, and of tensors a TensorDataset. A stream cannot be split into folds."
-        )
-    if not isinstance(executor, Executor | None):
-        raise TypeError(
-            f"Expected executor to be a concurrent.futures.Executor, but got {type(executor).__name__}. "
-            "Of a Dask client, pass client.get_executor()."
-        )

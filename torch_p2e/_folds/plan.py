@@ -126,8 +126,8 @@ class FoldPlan:
     def require_items(self, method: MethodInterface) -> None:
         """Before it is known where the target is. An item is one row at most, unless some part of a batch has more."""
         items = min(self.plain.batch_size, len(self.plain.rows))
-        arrays = [part.value for part in arrays_in(self.first_batch) if part.value.ndim]
-        if arrays and all(len(array) <= items for array in arrays):
+        arrays = [part.value for part in arrays_in(self.first_batch) if part.value.shape]
+        if arrays and all(array.shape[0] <= items for array in arrays):
             self.require_rows(method, None, 1.0)
 
     def _larger_folds(self, method: MethodInterface, items: int) -> str:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
 from contextlib import closing
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -14,9 +15,11 @@ from torch.optim.optimizer import register_optimizer_step_pre_hook
 from torch.utils.data import Subset
 
 from .._data.digests import RowSample
+from .._data.hugging_face import is_hugging_face
 from .._data.loaders import LoaderRows
 from .._messages import remarking, say
 from .._models.common_weights import CommonWeights
+from .._models.estimators import WrappedEstimator, is_estimator
 from .._models.weights import MOST_INITIAL_WRITES, trainable_weights
 from .._random_state import isolated_rng
 from .cross_fit import TrainedFold, TrainedFolds
@@ -47,6 +50,25 @@ class FoldRows(Subset[Any]):
         return vars(self)
 
 
+class HuggingFaceRows(FoldRows):
+    """It also has the columns and methods of `dataset.select(indices)`, such as `map` and `shuffle`."""
+
+    @cached_property
+    def _selected(self) -> Any:
+        return self.dataset.select(self.indices)  # type: ignore[attr-defined]
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or "dataset" not in vars(self):
+            raise AttributeError(name)
+        return getattr(self._selected, name)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._selected[index]
+
+    def __getitems__(self, indices: list[int]) -> list[Any]:
+        return list(self._selected.__getitems__(indices))
+
+
 class FoldTask(NamedTuple):
     fold: int
     name: str
@@ -58,9 +80,11 @@ class FoldTask(NamedTuple):
 class FoldJob:
     """All that a worker needs."""
 
-    train: Callable[[Subset[Any]], nn.Module]
+    train: Callable[[Subset[Any]], Any]
+    dataset: Any
     source: LoaderRows
     sample: RowSample
+    classes: list[Any] | None  # for the columns of an estimator's probabilities
 
     def __call__(self, task: FoldTask, common: CommonWeights | None = None) -> TrainedFold:
         common = common or CommonWeights()  # a worker has its own
@@ -75,13 +99,18 @@ class FoldJob:
         return trained
 
     def _network(self, rows: list[int], seed: int) -> tuple[nn.Module, Trace]:
-        subset = FoldRows(self.source.dataset, list(rows))
+        subset = (HuggingFaceRows if is_hugging_face(self.dataset) else FoldRows)(self.dataset, list(rows))
         steps = _FirstSteps()
         subset.was_read = False
         with isolated_rng(seed), register_optimizer_step_pre_hook(steps.see):
             model = self.train(subset)
+        if is_estimator(model):
+            model = WrappedEstimator(model, self.classes)
         if not isinstance(model, nn.Module):
-            raise TypeError(f"Expected train to return the trained nn.Module, but got {type(model).__name__}.")
+            raise TypeError(
+                "Expected train to return the trained nn.Module, or an object with predict or predict_proba, but got "
+                f"{type(model).__name__}."
+            )
         if not subset.was_read:
             raise ValueError(
                 "Expected train to use the Subset that it is given, but it has not looked at its rows. A model that "

@@ -45,9 +45,8 @@ def given_conformal(
     """From the user's arguments: a copy of their module, or what to choose one with."""
     if conformal is None:
         return Automatic(0.1 if alpha is None else alpha, {"nan_policy": "omit", "repeatable": repeatable, **options})
+    require_same_alpha(alpha, conformal)
     method = as_method(conformal)
-    if alpha is not None and alpha != (own := getattr(conformal, "alpha", None)):
-        raise ValueError(f"Expected alpha or conformal=, but got alpha={alpha} and a module at {own}.")
     return (method.made_repeatable() if repeatable else copy.deepcopy(conformal)).cpu()
 
 
@@ -56,3 +55,10 @@ def provisional(given: nn.Module | Automatic, reader: BatchReader) -> nn.Module:
     conformal = given.module({}) if isinstance(given, Automatic) else given
     as_method(conformal).require_room_for(strata=reader.strata_fn is not None, weights=reader.weight_fn is not None)
     return conformal
+
+
+def require_same_alpha(alpha: float | None, conformal: nn.Module) -> None:
+    as_method(conformal)
+    own = getattr(conformal, "alpha", None)
+    if alpha is not None and alpha != own:
+        raise ValueError(f"Expected alpha or conformal=, but got alpha={alpha} and a module at {own}.")

@@ -81,6 +81,8 @@ class ConformalMethod(MethodInterface, nn.Module):
     counts_groups_once = True
     _PREDS_NAME = "preds"
     _LEVEL_NAME = "alpha"
+    #: The name of the metric that its level bounds.
+    bounded_metric = "miss_rate"
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -91,6 +93,11 @@ class ConformalMethod(MethodInterface, nn.Module):
         super().__init__()
         self.settings = settings
         self._install(None, torch.empty(0).device)
+
+    @property
+    def alpha(self) -> float:
+        """The level of its guarantee."""
+        return float(self.settings[self._LEVEL_NAME])
 
     # What a subclass defines.
 
@@ -186,6 +193,13 @@ class ConformalMethod(MethodInterface, nn.Module):
         if values.dtype == self.scores.dtype:
             return values, self.scores
         return values.float(), self.scores.float()
+
+    def with_alpha(self, alpha: float) -> Self:
+        """A copy at another level, for a method whose calibration does not depend on its level."""
+        raise ValueError(
+            f"Expected a method that can change its level, but the calibration of {type(self).__name__} is for one "
+            f"level alone. Calibrate a new one with {self._LEVEL_NAME}={alpha}."
+        )
 
     # Measuring results.
 

@@ -30,7 +30,7 @@ from .._core.rules.calibrators import P2ECalibrator
 from .._core.rules.merges import EValueRule, Rule
 from .._core.rules.ranks import rank_to_p
 from .._core.sets.distribution import as_sets
-from .._core.sets.interval_set import IntervalSet, covers
+from .._core.sets.interval_set import IntervalSet, covers, misses_per_sample
 from .._core.tasks.classification import Classification
 from .._core.tasks.task import Batch, Layout, Task
 from .._data.batches import Scored
@@ -226,6 +226,13 @@ class ConformalPredictor(PickledByPublicName, ConformalMethod):
         ranks = ranks_of(self, scored.outputs, scored.target, scored.strata, generator)
         covered = covers(as_sets(results), scored.target, self.sets_config.task.missing(scored.target))
         return evidence_of_sets(self.sets_config, tables_of(self), ranks, covered.reshape(len(scored.target), -1))
+
+    def misses(self, results: Any, target: Tensor) -> Tensor:
+        """The fraction of each sample's known targets that its sets miss; with `joint`, whether they miss any."""
+        missing = self.sets_config.task.missing(target)
+        covered = covers(as_sets(results), target, missing)
+        fractions = misses_per_sample(covered, missing.to(covered.device))
+        return fractions.ceil() if self.sets_config.joint else fractions
 
     def new_metrics(self) -> dict[str, "Metric"]:
         from .. import metrics  # torchmetrics is slow to import

@@ -1,27 +1,30 @@
 """Trained models together with their calibration, as they are served and stored."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import chain
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
+from torch.utils._pytree import tree_map
 from torch.utils.data import DataLoader
 
 from .._core.arrays import Array
 from .._core.calibration.state import json_tensor, read_json_tensor, under_prefix
 from .._core.device import is_traced, on_host
+from .._core.sets.joining import joined_results
 from .._core.tensors import device_of
-from .._data.batches import to_device
+from .._data.batches import Scored, to_device
 from .._data.formats.batch_format import BatchFn, BatchReader, PredictFn
+from .._data.tables import read_classes, take_rows
 from .._methods.adapter import as_method
-from .._methods.automatic import Automatic
+from .._methods.automatic import Automatic, require_same_alpha
 from .._methods.base import module_like
-from .._methods.e_values import ConformalRegressor
 from .._storage.old_names import upgraded_ensemble
 from .._storage.pickling import PickledByPublicName, with_picklable_functions
 from .._storage.versions import FORMAT_VERSION, require_known_format, too_new
 from .common_weights import untie_where_different
+from .estimators import as_models, is_estimator
 from .fold_ensembles import for_fold_ensembles
 from .probe import LoadCheck
 from .runner import Conditions, Runner
@@ -33,7 +36,7 @@ class Predictor(PickledByPublicName, nn.Module):
 
     def __init__(
         self,
-        models: nn.Module | Iterable[nn.Module],
+        models: Any,
         conformal: nn.Module | None = None,
         *,
         predict_fn: PredictFn | None = None,
@@ -41,18 +44,21 @@ class Predictor(PickledByPublicName, nn.Module):
         strata_fn: BatchFn | None = None,
         offload: bool = False,
         weight_fn: BatchFn | None = None,
+        alpha: float | None = None,
+        repeatable: bool = False,
+        classes: Sequence[Any] | None = None,
     ) -> None:
         super().__init__()
-        alone = isinstance(models, nn.Module) and not isinstance(models, nn.ModuleList)
-        members: list[Any] = [models] if alone else list(models)  # type: ignore[arg-type]
-        if not members or not all(isinstance(member, nn.Module) for member in members):
-            raise TypeError(
-                f"Expected one or more nn.Modules as models, but got {[type(m).__name__ for m in members]}."
-            )
+        is_one = isinstance(models, nn.Module) and not isinstance(models, nn.ModuleList)
+        is_one = is_one or is_estimator(models) or not isinstance(models, Iterable)
+        self._classes = read_classes(classes)
+        self.models = nn.ModuleList(as_models([models] if is_one else list(models), self._classes))
+        self._automatic = Automatic(0.1 if alpha is None else alpha, {"repeatable": repeatable})
         if conformal is not None:
-            as_method(conformal)
-        self.models = nn.ModuleList(members)
-        self.conformal: Any = ConformalRegressor() if conformal is None else conformal
+            require_same_alpha(alpha, conformal)
+            if repeatable:
+                conformal = as_method(conformal).made_repeatable()
+        self.conformal: Any = self._automatic.module({}) if conformal is None else conformal
         self._chosen = [self.conformal] if conformal is None else None  # in a list, so that it is no second child
         self._runner = Runner(BatchReader(predict_fn, target_fn, strata_fn, weight_fn), offload)
         self._load_check: LoadCheck | None = None
@@ -60,7 +66,7 @@ class Predictor(PickledByPublicName, nn.Module):
 
     def _given(self) -> nn.Module | Automatic:
         """A module that the user has assigned since counts as theirs."""
-        return Automatic() if self._chosen is not None and self._chosen[0] is self.conformal else self.conformal
+        return self._automatic if self._chosen is not None and self._chosen[0] is self.conformal else self.conformal
 
     def _adopt(self, conformal: nn.Module) -> None:
         if conformal is not self.conformal:
@@ -85,23 +91,53 @@ class Predictor(PickledByPublicName, nn.Module):
         """Sets for inputs x, or for a batch like the loader's, whose target may be left out.
 
         The other arguments are those of the conformal module. `strata` and `row_weights` replace what `strata_fn` and
-        `weight_fn` would give. A selection is made of all rows of one call, so it also takes a whole DataLoader.
+        `weight_fn` would give. For more samples than fit in one batch, use `predict`.
         """
-        runner = self._runner
         method = as_method(self.conformal)
-        device = self._output_device()
         method.require_calibrated()
-        if method.selects and isinstance(batch, DataLoader):
-            by_batch = [self.predictions(to_device(own, device)) for own in batch]
-            return method.results_for(list(map(torch.cat, zip(*by_batch, strict=True))), u=u, generator=generator)
+        if isinstance(batch, DataLoader):
+            return self._results_of_all(batch, u=u, generator=generator, strata=strata, row_weights=row_weights)
+        options = self._per_sample(batch, strata, row_weights)
+        return method.results_for(self.predictions(batch), u=u, generator=generator, **options)
+
+    def _per_sample(self, batch: Any, strata: Array | None, row_weights: Array | None) -> dict[str, Any]:
+        runner = self._runner
         if strata is None:
             strata = strata_of(self, batch)
         if row_weights is None and runner.reader.weight_fn is not None:
             whole = runner.completed(self._as_batch(batch))
-            row_weights = runner.reader.weights(runner.for_each([self.models[0]], whole, device)[0])
-        return method.results_for(
-            self.predictions(batch), u=u, generator=generator, strata=strata, row_weights=row_weights
-        )
+            row_weights = runner.reader.weights(runner.for_each([self.models[0]], whole, self._output_device())[0])
+        return {"strata": strata, "row_weights": row_weights}
+
+    def _results_of_all(self, batches: Iterable[Any], generator: torch.Generator | None, **given: Any) -> Any:
+        """Of the `given` arguments that have a value per sample, each batch gets its own part."""
+        method = as_method(self.conformal)
+        # A selection is made of all samples at once, and nothing is known of how a user's results can be joined.
+        is_one_call = method.selects or not method.can_be_audited
+        parts = []
+        count = 0
+        for batch in batches:
+            if not self._runner.runs_hooks:
+                batch = to_device(batch, self._output_device())
+            outputs = self.predictions(batch)
+            rows = list(range(count, count + len(outputs[0])))
+            count += len(rows)
+            own = {
+                name: take_rows(values, rows) if _is_per_sample(values, count) else values
+                for name, values in given.items()
+            }
+            options = self._per_sample(batch, own["strata"], own["row_weights"])
+            if is_one_call:
+                parts.append(Scored(outputs, outputs[0], *options.values()))
+            else:
+                parts.append(method.results_for(outputs, u=own["u"], generator=generator, **options))
+        if not parts:
+            raise ValueError("Expected data with at least one sample, but got none.")
+        if not is_one_call:
+            return joined_results(parts)
+        whole = tree_map(lambda *values: None if values[0] is None else torch.cat(values), *parts)
+        options = {"strata": whole.strata, "row_weights": whole.weights}
+        return method.results_for(whole.outputs, u=given["u"], generator=generator, **options)
 
     def predictions(self, batch: Any) -> list[Tensor]:
         """Each model's output, to pass to `conformal.p_values` and its like."""
@@ -170,7 +206,8 @@ class Predictor(PickledByPublicName, nn.Module):
         if unfit:
             raise ValueError(
                 f"Expected a state for these {len(self.models)} model(s), but {len(unfit)} of its weights are "
-                f"missing, extra or of another shape, such as {unfit[:3]}. Nothing was loaded."
+                f"missing, extra or of another shape, such as {unfit[:3]}. Nothing was loaded. To have all of a saved "
+                "predictor's models built for you, use torch_p2e.load_predictor(path, model_factory)."
             )
         untie_where_different(list(self.models), stored)
         if as_method(conformal).stored_config() != as_method(self.conformal).stored_config():
@@ -189,7 +226,7 @@ class Predictor(PickledByPublicName, nn.Module):
     def __getstate__(self) -> dict[str, Any]:
         attributes: dict[str, Any] = nn.Module.__getstate__(self)
         runner = attributes.pop("_runner")
-        del attributes["_chosen"], attributes["_load_check"]
+        del attributes["_chosen"], attributes["_load_check"], attributes["_automatic"]
         return {
             "format_version": FORMAT_VERSION,
             "functions": with_picklable_functions(runner.reader.functions),
@@ -197,6 +234,7 @@ class Predictor(PickledByPublicName, nn.Module):
             "stacks": runner.stacked is not None,
             "runner": None if type(runner) is Runner else runner,
             "chooses": isinstance(self._given(), Automatic),
+            "automatic": vars(self._automatic),
             "is_unchecked": self._load_check is not None and self._load_check.is_pending,
             "attributes": attributes,
         }
@@ -208,6 +246,8 @@ class Predictor(PickledByPublicName, nn.Module):
             require_known_format(pickled["format_version"], "the pickled ensemble")
         super().__setstate__(pickled["attributes"])  # type: ignore[no-untyped-call]
         self._chosen = [self.conformal] if pickled["chooses"] else None
+        self._automatic = Automatic(**pickled.get("automatic", {}))
+        self._classes = vars(self).get("_classes")
         self._runner = pickled["runner"] or Runner(BatchReader(**pickled["functions"]), pickled["offload"])
         self._runner.stacked = StackedModels() if pickled["stacks"] else None
         self._set_conditions(_read_conditions(self._buffers["conditions"]))
@@ -293,3 +333,30 @@ def replace_runner(predictor: Predictor, runner: Runner) -> None:
     """For a loaded predictor."""
     runner.set_conditions(predictor._runner.conditions)
     predictor._runner = runner
+
+
+def _is_per_sample(values: Any, needed: int) -> bool:
+    is_per_sample = isinstance(values, list | tuple) or getattr(values, "ndim", 0) > 0
+    if is_per_sample and 1 < len(values) < needed:
+        raise ValueError(f"Expected u, strata and row_weights to have a value for each sample, but got {len(values)}.")
+    return is_per_sample and len(values) > 1
+
+
+def scored_batch(predictor: Predictor, raw: Any, target: Tensor | None = None) -> Scored:
+    """The members' outputs on a batch as they are served, with its target unless that is given. All on the device."""
+    runner = predictor._runner
+    models = list(predictor.models)
+    device = predictor._output_device()
+    require_as_saved(predictor)
+    batch = predictor._as_batch(raw)
+    if runner.reader.target_fn is None and runner.reader.reading.has_target and runner.is_bare_input(raw):
+        raise ValueError("Expected samples with their targets, but got inputs alone. Pass X and y as two arguments.")
+    batches = runner.for_each(
+        models, runner.completed(batch if runner.runs_hooks else to_device(batch, device)), device
+    )
+    if target is None:
+        target = runner.reader.target(batches[0])
+    by_sample = runner.reader.strata(batches[0]), runner.reader.weights(batches[0])
+    outputs = runner.outputs(models, batches, device)
+    scored: Scored = to_device(Scored(outputs, target, *by_sample), device)
+    return scored

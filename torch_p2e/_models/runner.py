@@ -19,6 +19,7 @@ from .._data.few_samples import first_samples_reversed, samples_to_check
 from .._data.formats.batch_format import BatchFormat, BatchReader, PredictFn, as_input, floating_dtype_of
 from .._data.formats.trials import Trial
 from .._data.parts import Path, arrays_in, nesting, own_copy, replaced
+from .._data.tables import TableFormat
 from .._messages import say
 from .._random_state import isolated_rng
 from .agreement import Tolerance, Values, rounding_on, values_of
@@ -48,6 +49,8 @@ class Conditions(NamedTuple):
     has_predict_fn: bool = False
     batch: Form | None = None  # as the loader gave it
     weights: str | None = None  # the name of their dtype
+    table: Sequence[Any] | None = None  # a `TableFormat`
+    design: Sequence[Any] = ()  # of the calibration samples, for a later audit
     probe: dict[str, Any] | None = None  # the members' outputs on a made-up batch of that form
 
 
@@ -64,6 +67,7 @@ class Runner:
         self.offload = offload
         self.conditions: Conditions | None = None
         self.committees: FoldEnsembles | None = None
+        self.table: TableFormat | None = None
         self.takes_shortcuts = True
         self._has_checked_shortcuts = False
         self.stacked: StackedModels | None = None  # for models of one architecture
@@ -83,8 +87,13 @@ class Runner:
         self.conditions = conditions
         conditions = conditions or Conditions()
         self.takes_shortcuts = conditions.shortcuts
+        self.table = TableFormat(*conditions.table) if conditions.table else None
         self.committees = FoldEnsembles(*conditions.committees) if conditions.committees else None
         self.reader = replace(self.reader, reading=BatchFormat.of(conditions.reading))
+
+    def stored_handling(self) -> dict[str, str]:
+        """What a saved predictor must know of batch hooks."""
+        return {}
 
     def attach(self) -> None:
         """Give the models what they need from this runner, after something else has run them."""
@@ -96,6 +105,10 @@ class Runner:
 
     def with_arrays_converted(self, batch: Any, model: nn.Module, device: torch.device) -> Any:
         """The batch with its NumPy arrays and frames in the containers and dtypes that the calibration had."""
+        if self.table is not None and not isinstance(batch, Tensor) and not is_traced():
+            batch = self.table.applied(batch, model)
+            if self.table.makes_tensors:
+                return to_device(batch, device)
         if isinstance(batch, Tensor) or is_traced() or self.conditions is None or self.conditions.batch is None:
             return to_device(as_input(batch, model), device) if is_foreign_array(batch) else batch
         conditions = self.conditions
@@ -125,6 +138,8 @@ class Runner:
 
     def prepared(self, models: Sequence[nn.Module], raw: Any, device: torch.device) -> list[Any]:
         """The same for a batch as the loader gave it. Batch hooks move it to the device themselves."""
+        if self.table is not None:
+            raw = self.table.applied(raw, nn.ModuleList(models))
         if not self.runs_hooks:
             raw = to_device(raw, device)
         return self.for_each(models, self.completed(raw), device)
@@ -135,7 +150,9 @@ class Runner:
     def outputs(self, models: Sequence[nn.Module], batches: list[Any], device: torch.device) -> list[Tensor]:
         """Each member's."""
         found = self.lock.run(lambda: self._of_models(models, batches, device, self.takes_shortcuts))
-        return list(found) if self.committees is None else self.committees.combined(found)
+        if self.committees is not None:
+            found = self.committees.combined(found)
+        return [output.to(device) for output in found]  # an estimator's are on the CPU
 
     def _of_models(
         self, models: Sequence[nn.Module], batches: list[Any], device: torch.device, takes_shortcuts: bool

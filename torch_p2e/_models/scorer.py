@@ -121,6 +121,7 @@ class Scorer:
             reading=self.reader.reading.stored(),
             committees=self.committees or self.runner.committees,
             shortcuts=self.runner.takes_shortcuts,
+            table=self.runner.table,
         )
         runner = self._new_runner(predictor, raw)
         runner.set_conditions(conditions)

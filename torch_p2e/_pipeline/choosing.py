@@ -1,5 +1,6 @@
 """Finding the batch format, and with it the conformal module if the user has given none."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -7,9 +8,11 @@ from torch import nn
 
 from .._check_record import checking, record
 from .._core.inputs import drop_unit_axes
+from .._core.tasks.classification import Classification
+from .._core.tasks.label_warnings import not_probabilities
 from .._core.tasks.regression import Regression
 from .._core.tasks.task import Task
-from .._data.formats.batch_format import BatchFormat, BatchReader, zero_per_row
+from .._data.formats.batch_format import BatchFormat, BatchReader, is_one_hot, zero_per_row
 from .._data.formats.conventions import Fit
 from .._data.formats.discovery import Discovery, require_blind
 from .._data.formats.found import Found
@@ -60,6 +63,8 @@ def _summary_of(found: Found, reading: BatchFormat) -> str:
     target = found.target_code() or "target_fn"
     if reading.last_label is not None:
         target += " at the next position"
+    if reading.is_one_hot:
+        target += ", which is one-hot"
     return f"reads the prediction from {preds} and the target from {target}"
 
 
@@ -67,7 +72,14 @@ def _choose_for_sets(
     trial: Trial, reader: BatchReader, given: nn.Module | Automatic, task: Task | None, alpha: float
 ) -> FormatChoice:
     discovery = Discovery(trial, reader, task, alpha)
-    found, reading = discovery.find()
+    try:
+        found, reading = discovery.find()
+    except ValueError:
+        if not _has_one_hot_targets(trial, reader, task):
+            raise
+        discovery = Discovery(trial, reader, None, alpha)
+        found, reading = discovery.find()
+        reading = replace(reading, is_one_hot=True)
     with checking("loss"):
         found, reading = _as_the_step_shows(found, reading, discovery.loss_check_of(found), task)
     options = found.fit.options
@@ -90,6 +102,16 @@ def _choose_for_sets(
     return FormatChoice(reader, conformal, summary, reading == BatchFormat() and not (task is None and options))
 
 
+def _has_one_hot_targets(trial: Trial, reader: BatchReader, task: Task | None) -> bool:
+    """For the user's own classifier, which they do not fit as they are."""
+    if not isinstance(task, Classification) or task.multilabel:
+        return False
+    with suppress(ValueError):
+        found = Discovery(trial, reader, None, 0.1).find()[0]
+        return found.preds.shape == found.y.shape and is_one_hot(found.y)
+    return False
+
+
 def _as_the_step_shows(
     found: Found, reading: BatchFormat, check: LossCheck, task: Task | None
 ) -> tuple[Found, BatchFormat]:
@@ -97,6 +119,11 @@ def _as_the_step_shows(
     ignore_index = -100 if task is None else task.ignore_index
     if not check.has_run:
         record("skipped", "The model has no training loss that can be computed outside its training.")
+    looks_one_hot = task is None and not found.fit.options and is_one_hot(found.y)
+    if reading.is_one_hot or (looks_one_hot and (check.uses_softmax or not check.trains_logits)):
+        inputs = "logits" if not_probabilities(found.preds).any() else "probabilities"
+        chosen = {"kind": "ConformalClassifier", "inputs": inputs, "pool_outputs": found.y.ndim > 2}
+        return found._replace(fit=Fit((), chosen), has_classes=True), replace(reading, is_one_hot=True)
     if task is None and not found.fit.options and check.trains_logits:
         options: dict[str, Any] = {"kind": "ConformalClassifier", "inputs": "logits"}
         if outputs := drop_unit_axes(found.y.shape[1:]):

@@ -27,6 +27,7 @@ from .._models.stacking import is_worth_stacking
 from .._random_state import Stream, derived_seed, seeded_generator
 from .._warnings import GuaranteeWarning, silently, warn
 from .calibrating import calibrate_on
+from .names import require_an_output_per_class
 from .preflight import Findings
 
 
@@ -50,6 +51,10 @@ def finish(
     models = list(predictor.models)
     scored = [part.scored for part in held_out]
     runner = scorer.serving_runner(predictor, findings.samples.first_batch)
+    require_an_output_per_class(scorer.runner.table, scorer.method.prediction_task, scored[0].outputs[0])
+    design = design or Design()
+    assert runner.conditions is not None
+    runner.conditions = runner.conditions._replace(design=design)
     kept = [part.kept for part in held_out]
     scorer.on_device(predictor, partial(verify, runner, models, scorer.device, kept, scorer.processes))
 
@@ -68,7 +73,7 @@ def finish(
         usefulness = usefulness_of(scorer.conformal, scored)
     if judge is not None:
         usefulness = judge(usefulness, validation)
-    by_loader = _audit(scorer, models, scored, validation, design or Design(), seed)
+    by_loader = _audit(scorer, models, scored, validation, design, seed)
     audits = Audits(by_loader, usefulness, scorer.processes.on_first(recorded))
     store_audit(predictor, audits.stored())
     runner.attach()

@@ -24,6 +24,7 @@ from .._random_state import isolated_rng
 from .._warnings import silently
 from .calibrating import calibrate_on
 from .choosing import FormatChoice, choose
+from .names import require_an_output_per_class
 
 UNLISTED = "The checks for mixup and augmentation need a DataLoader with indexed samples."
 PLAIN_LOADER = "Give the calibration loader the transforms and the collate_fn that new samples will get."
@@ -105,6 +106,7 @@ def _dry_run(findings: Findings, models: Sequence[nn.Module], watch: Watch) -> F
                 return None, sum(len(scorer.target(raw)) for raw in batches) or None
             task.read_target(scored.target, scored.outputs[0])
             layout = task.common_layout(scored.outputs)
+            require_an_output_per_class(scorer.runner.table, task, scored.outputs[0])
             known_rows = check_targets(scorer, task, models[0], scored, batches)
         _try_calibrating(scorer, task, scored, findings.samples.members)
         return layout, known_rows

@@ -61,7 +61,8 @@ def read(path: str, *, trusted: bool = False) -> Any:
         except Exception as error:
             raise ValueError(
                 f"Expected {path} to be a whole checkpoint of tensors and plain values, but it is damaged or "
-                f"holds other objects ({type(error).__name__}). Nothing was loaded."
+                f"holds other objects ({type(error).__name__}). Nothing was loaded. A whole object that you have "
+                "written with torch.save loads with torch.load(path, weights_only=False)."
             ) from error
 
 

@@ -52,6 +52,9 @@ class BatchHookRunner(PickledByPublicName, Runner):
         self.attach()
         self.runs_hooks = runs_hooks and bool(handling.datamodule_hooks or overridden_hooks(models[0]))
 
+    def stored_handling(self) -> dict[str, str]:
+        return {"treatment": self.handling.stored()}
+
     def attach(self) -> None:
         self._stand_in.serve(self._models)
 

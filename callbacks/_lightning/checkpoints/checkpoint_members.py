@@ -6,9 +6,9 @@ from typing import Any
 import lightning.pytorch as L
 from torch import nn
 
+from torch_p2e._models.loading import load_weights
 from torch_p2e._storage import files
 
-from ..copies import load_weights
 from ..internals import has_own_io, is_fast_dev_run, read_with_own_io
 from ..ranks import on_rank_zero
 

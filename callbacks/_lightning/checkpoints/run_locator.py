@@ -12,11 +12,12 @@ import lightning.pytorch as L
 from torch_p2e._folds.saved_folds import WorkFolder
 from torch_p2e._models.weights import fingerprint
 from torch_p2e._storage import files
+from torch_p2e._storage.checkpoints import calibrated_state, find_directory
 
 from ..internals import is_fast_dev_run
 from ..ranks import TrainerRanks, on_rank_zero
 from ..signals import requeue_signal
-from .runs import Run, calibrated_state, find_directory
+from .runs import Run
 
 INITIAL_WEIGHTS = "initial.pt"
 

@@ -2,7 +2,6 @@
 
 import hashlib
 import os
-import re
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -13,11 +12,7 @@ from torch import Tensor
 
 from torch_p2e import ConformalEnsemble
 from torch_p2e._models.predictor import stored_audit
-from torch_p2e._storage import files
-from torch_p2e._storage.versions import FORMAT_VERSION, damaged, require_known_format
-
-WHAT = "the callback's state"
-CALIBRATION_KEYS = {"members", "basis", "predictor"}
+from torch_p2e._storage.versions import FORMAT_VERSION
 
 
 @dataclass
@@ -66,39 +61,3 @@ class Run:
 def values_digest(target: Tensor) -> str:
     """Tells one set of rows from another, in whatever order they come."""
     return hashlib.sha256(np.sort(target.float().cpu().numpy(), axis=None).tobytes()).hexdigest()
-
-
-def check_state(state: Mapping[str, Any]) -> None:
-    require_known_format(state.get("format_version"), WHAT)
-    expected = {"run", "directory"} | (CALIBRATION_KEYS if CALIBRATION_KEYS & state.keys() else set())
-    if missing := expected - state.keys():
-        raise damaged(WHAT, f"it lacks {sorted(missing)}")
-    if not re.fullmatch(r"[\w.-]+", str(state["run"])):
-        raise damaged(WHAT, f"its run is named {state['run']!r}")
-
-
-def callback_states(path: str) -> dict[str, Any]:
-    checkpoint = files.read_plain_values(path)
-    return dict(checkpoint.get("callbacks") or {}) if isinstance(checkpoint, Mapping) else {}
-
-
-def find_directory(state: Mapping[str, Any], *others: str | None) -> str | None:
-    """Where the run's files are. They may have been moved, along with the checkpoint that names them."""
-    places = [place for place in (*others, state["directory"]) if place]
-    for place in places:
-        if any(files.is_reachable(os.path.join(place, state["run"] + suffix)) for suffix in (".ckpt", ".folds")):
-            return str(place)
-    return str(state["directory"]) if state["directory"] and files.is_reachable(state["directory"]) else None
-
-
-def calibrated_state(state: Mapping[str, Any], key: str, path: str | None) -> Mapping[str, Any] | None:
-    """`state` if it holds a calibration, or else the one in the run's own checkpoint at `path`, if any."""
-    if "predictor" in state:
-        return state
-    if path is None or not files.exists(path):
-        return None
-    found: Mapping[str, Any] = callback_states(path).get(key, {})
-    check_state(found)
-    if found["run"] != state["run"] or "predictor" not in found:
-        raise damaged(path, f"it does not hold the calibration of run {state['run']}")
-    return found

@@ -9,7 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from ..._core.arrays import Array, as_tensor, is_foreign_array
-from ..._core.device import dtype_beside
+from ..._core.decisions.losses import IGNORED
+from ..._core.device import can_inspect, dtype_beside
+from ..._core.inputs import refuse_rows
 from ..._storage.pickling import with_picklable_functions
 from ..parts import Path, arrays_in, code, fetch, is_array, outline, tensors_in
 
@@ -91,6 +93,7 @@ class BatchFormat:
     #: Each position is trained on the next one's label. So the labels move up by one, and this gap ends each row.
     last_label: int | None = None
     has_target: bool = True  # an outlier detector needs none
+    is_one_hot: bool = False  # the target's last axis marks the class
 
     def stored(self) -> dict[str, Any] | None:
         return None if self == BatchFormat() else asdict(self)
@@ -165,9 +168,13 @@ class BatchReader:
             return False
         if len(batch) == 3:
             return self.strata_fn is not None and self.strata_fn(batch) is batch[2]
-        return not any(part.value.ndim for part in arrays_in(batch[1]))
+        return not any(part.value.shape for part in arrays_in(batch[1]))
 
     def target(self, batch: Any) -> Tensor:
+        target = self._target_as_given(batch)
+        return labels_of_one_hot(target) if self.reading.is_one_hot else target
+
+    def _target_as_given(self, batch: Any) -> Tensor:
         if self.target_fn is not None:
             return as_tensor(self.target_fn(batch), "the result of target_fn")
         if not self.reading.has_target:
@@ -203,7 +210,25 @@ def zero_per_row(batch: Any) -> Tensor:
     return torch.zeros(len(first), device="cpu")
 
 
+def is_one_hot(target: Tensor) -> bool:
+    if target.ndim < 2 or target.shape[-1] < 2 or len(target) < 2:
+        return False
+    return bool(((target == 0) | (target == 1)).all() and (target.sum(dim=-1) == 1).all())
+
+
+def labels_of_one_hot(target: Tensor) -> Tensor:
+    """A row with no class is a missing label."""
+    marks = (target == 1).sum(dim=-1)
+    if can_inspect(target):
+        advice = "If a sample can have several labels, pass conformal=ConformalClassifier(multilabel=True)."
+        is_other = (marks > 1) | (target.nan_to_num() != (target == 1)).any(dim=-1)
+        refuse_rows(is_other, "Expected one-hot targets, as in the first batch", advice)
+    return (target == 1).long().argmax(dim=-1).masked_fill(marks == 0, IGNORED)
+
+
 def one_tensor(output: Any) -> Tensor:
+    if is_foreign_array(output):
+        output = as_tensor(output, "the model's output")
     if not isinstance(output, Tensor):
         raise TypeError(
             f"Expected the model's output to be one tensor, but got {type(output).__name__}. Pass "

@@ -85,6 +85,10 @@ def forward_calls(model: nn.Module, batch: Any, target: Path) -> Iterator[list[C
     """Each list holds calls of one rank, of which only one may fit."""
     signature = Signature.of(model.forward)
     inputs = [part for part in parts_of(batch) if part.path != target[:1] and part.value is not None]
+    if hasattr(model, "main_input_name") and isinstance(batch, Mapping):
+        # As the Trainer of transformers does, leave out what the model does not name. An adapter passes all on.
+        base = getattr(model, "get_base_model", lambda: model)()
+        inputs = [part for part in inputs if part.name in Signature.of(base.forward).names] or inputs
     yield signature.by_name(inputs, isinstance(batch, Mapping))
     if isinstance(batch, list | tuple):
         before = target[0] if target and isinstance(target[0], int) else len(batch)

@@ -14,7 +14,7 @@ from ..._core.tasks.task import Task
 from ..._core.tensors import name_of_dtype
 from ..._warnings import GuaranteeWarning, warn
 from ...scores import AbsoluteResidual
-from ..parts import Part, arrays_in, code, outline, parts_of
+from ..parts import Part, arrays_in, code, is_array, outline, parts_of
 from ..similarity import alike, correlation, is_rescaled, relative_error, same
 from . import conventions
 from .batch_format import BatchFormat, BatchReader, Call, one_tensor, plain_call
@@ -107,7 +107,7 @@ class Discovery:
     def _plain(self, target: Part | None, y: Tensor) -> Found | None:
         call = None if self._reader.predict_fn else plain_call(self._trial.batch)
         output = self._output(call)
-        return self._fitting(call, Part((), "", output), target, y) if isinstance(output, Tensor) else None
+        return self._fitting(call, Part((), "", output), target, y) if is_array(output) else None
 
     def _formats(self, calls: list[Call], target: Part | None, y: Tensor) -> list[Found]:
         calls = [call for call in calls if target is None or target.path not in call.inputs]

@@ -85,13 +85,28 @@ class LossCheck:
             return False
         return _is_less(self._loss_at(SURE * (2 * y - 1)), min(self._loss_at(y), self._loss_at(2 * y - 1)))
 
+    @property
+    def uses_softmax(self) -> bool:
+        """Whether the loss stays the same when all logits rise together."""
+        return self.has_run and math.isclose(self._loss_at(self._y), self._loss_at(self._y + 3), rel_tol=1e-3)
+
     @cached_property
     def predicts_class_numbers(self) -> bool:
         """Whether the prediction is the place of the largest output."""
         if self._claim.class_dim is not None or (self._y[self._known] % 1).any():
             return False
         preds, flow = self._run(self._claim.predict)
-        return preds is not None and any(same(preds, places) for places in flow.places_of_maxima)
+        if preds is None:
+            return False
+        # Such numbers may also come from code that is not torch's, as from a classifier's `predict`.
+        are_integers = not (preds.is_floating_point() or self._claim.target.is_floating_point())
+        if (
+            are_integers
+            and preds.numel() == self._y.numel()
+            and (flat_values(preds) == self._y.flatten()).double().mean() > 0.5
+        ):
+            return True
+        return any(same(preds, places) for places in flow.places_of_maxima)
 
     def is_mended_by(self, other: Claim) -> bool:
         """Whether the step speaks against this claim, and for the other."""

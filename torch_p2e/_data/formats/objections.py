@@ -13,7 +13,7 @@ def objection_to(found: Found, check: LossCheck, *, kind_is_given: bool) -> str 
     if not kind_is_given and check.predicts_class_numbers:
         return (
             f"{preds} gives class numbers, so the sets would be intervals over those. For sets of labels, pass a "
-            f"predict_fn that gives the logits, such as {PREDICT_FN} model.net(batch[0])"
+            f"predict_fn that gives the logits or predict_proba, such as {PREDICT_FN} model.net(batch[0])"
         )
     if check.has_other_inputs:
         return (

@@ -47,7 +47,8 @@ def warn_of_binary_targets(task: Task, values: Tensor, count: int, outputs: int)
         warn(
             "Every target is 0 or 1, and the sets are intervals. For sets of labels, pass conformal="
             f"ConformalClassifier({option}), with inputs='probabilities' if the model ends "
-            "in a sigmoid. To keep intervals, pass conformal=ConformalRegressor(support=(0, 1)).",
+            "in a sigmoid. For one-hot targets, leave multilabel out. "
+            "To keep intervals, pass conformal=ConformalRegressor(support=(0, 1)).",
             InputWarning,
         )
 

@@ -1,0 +1,74 @@
+"""Building members, and filling them with stored weights."""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeAlias, TypeVar
+
+import torch
+from torch import nn
+
+from .._core.calibration.state import under_prefix
+from .common_weights import CommonWeights
+
+M = TypeVar("M", bound=nn.Module)
+#: It builds a throw-away model with a member's architecture.
+Blank: TypeAlias = Callable[[], nn.Module]
+
+
+def load_weights(model: M, weights: Mapping[str, Any], source: str) -> M:
+    """Fill a model that is ours to change, building its layers first if it leaves that to a hook."""
+    with torch.inference_mode(False):
+        hooks: list[Callable[[], object]] = [
+            getattr(model, "configure_model", lambda: None),
+            lambda: getattr(model, "setup", lambda stage: None)("fit"),
+        ]
+        for hook in hooks:
+            if weights.keys() - model.state_dict().keys():
+                hook()
+        weights = _named_like(weights, model.state_dict())
+        for name, own in model.named_parameters():
+            if name in weights and own.is_floating_point():
+                if weights[name].dtype != own.dtype:
+                    model.to(weights[name].dtype)
+                break
+        try:
+            model.eval().load_state_dict(weights)  # a layer may keep other weights in eval mode, as merged adapters do
+        except RuntimeError as error:
+            raise ValueError(
+                f"Expected the weights in {source} to fit {type(model).__name__}, but they do not: {error}"
+            ) from error
+    return model.eval()
+
+
+def stored_members(blanks: Sequence[Blank], state: Mapping[str, Any]) -> list[nn.Module]:
+    """From a callback's state. They are built one at a time, so that common weights are never held many times."""
+    if len(blanks) != state["members"]:
+        raise ValueError(
+            f"Expected a state with {len(blanks)} member(s), but got one with {state['members']}. "
+            "Nothing was loaded. Configure the folds or models as they were when it was saved."
+        )
+    common = CommonWeights()
+    members = []
+    waiting = [blank() for blank in blanks[:2]]
+    common.find_users_layers(waiting[0], waiting[1] if waiting[1:] else nn.Module())
+    for number, blank in enumerate(blanks):
+        common.separate(model := waiting.pop(0) if waiting else blank())
+        weights = under_prefix(state["predictor"], f"models.{number}.")
+        members.append(load_weights(model.cpu(), weights, f"member {number} of the stored predictor"))
+        common.take(model)
+    return members
+
+
+def _named_like(weights: Mapping[str, Any], own: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Keras numbers its layers as they are built, so each new model has other names, in the same order."""
+
+    def parts_of_name(name: str) -> tuple[str, list[int]]:
+        return re.sub(r"_\d+(?=/)", "", name), [int(number) for number in re.findall(r"_(\d+)(?=/)", name)]
+
+    if weights.keys() == own.keys() or not any("/" in name for name in own):
+        return weights
+    stored_names = sorted(weights, key=parts_of_name)
+    own_names = sorted(own, key=parts_of_name)
+    if [parts_of_name(name)[0] for name in stored_names] != [parts_of_name(name)[0] for name in own_names]:
+        return weights
+    return {name: weights[stored] for name, stored in zip(own_names, stored_names, strict=True)}
