@@ -3,6 +3,7 @@
 from functools import partial
 
 import lightning as L
+import pandas as pd
 import torch
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
@@ -247,6 +248,15 @@ FUNCTION_CALLS = {
 def call_function(name, train=train, **options):
     build, arguments = FUNCTION_CALLS[name]
     return cross_conformal(partial(train, build), loader(0).dataset, 3, progress=False, **arguments, **options)
+
+
+SAVED_ARCHITECTURES = {"networks": line, "names": partial(nn.Linear, 2, 2)}
+
+
+def predictors_to_save():
+    frame = pd.DataFrame(torch.randn(40, 2).numpy(), columns=["a", "b"])
+    named = ConformalEnsemble(nn.Linear(2, 2), alpha=0.25).calibrate(frame, ["yes", "no"] * 20)
+    return {"networks": call_function("networks"), "names": named}
 
 
 #: Callbacks with the arguments that format 3 added. name -> a new callback

@@ -192,6 +192,15 @@ def function_calls():
     return samples
 
 
+def saved_predictors():
+    """The files of `predictor.save` go to the folder "saved"."""
+    samples = {}
+    for name, predictor in cases.predictors_to_save().items():
+        predictor.save(f"memory://saved/{name}.pt")
+        samples[name] = record(predictor, batch=torch.randn(6, 2), u=torch.linspace(0.1, 1, 6))
+    return samples
+
+
 PARTS = {
     "callbacks.pt": callbacks,
     "modules.pt": modules,
@@ -202,6 +211,7 @@ PARTS = {
     "methods.pt": methods,
     "later-callbacks.pt": later_callbacks,
     "function.pt": function_calls,
+    "saved.pt": saved_predictors,
 }
 
 
