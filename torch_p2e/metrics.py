@@ -264,6 +264,8 @@ class IntervalScore(_MeanOverSets):
 class CRPS(_MeanOverSets):
     """The mean continuous ranked probability score of predictive distributions, in the targets' units.
 
+    With `exact=False` it is within 0.1%, in a time that does not grow with the calibration.
+
     >>> from torch_p2e import ConformalDistribution
     >>> found = ConformalDistribution(0.5).calibrate(torch.zeros(3), torch.tensor([1.0, 2, 3]))(torch.zeros(1))
     >>> CRPS()(found, torch.tensor([3.0]))
@@ -271,14 +273,16 @@ class CRPS(_MeanOverSets):
     """
 
     higher_is_better = False
+    exact = True  # also for a pickle from before this option
 
-    def __init__(self, *, num_outputs: int | None = None, **kwargs: Any) -> None:
+    def __init__(self, *, num_outputs: int | None = None, exact: bool = True, **kwargs: Any) -> None:
         super().__init__([], ["crps"], num_outputs, **kwargs)
+        self.exact = as_flag(exact, "exact")
 
     def update(self, distributions: Array, target: Array) -> None:
         found, y = read_distributions(distributions, target, self)
         missing = y.isnan().to(found.device)
-        self._add(missing, crps=found.crps(y).masked_fill(missing, 0))
+        self._add(missing, crps=found.crps(y, exact=self.exact).masked_fill(missing, 0))
 
     def compute(self) -> Tensor:
         return self._mean("crps")

@@ -95,4 +95,7 @@ class ConformalDistribution(ConformalPredictor):
     def new_metrics(self) -> dict[str, "Metric"]:
         from .. import metrics  # torchmetrics is slow to import
 
-        return super().new_metrics() | {"crps": metrics.CRPS(), "calibration_error": metrics.QuantileCalibration()}
+        return super().new_metrics() | {
+            "crps": metrics.CRPS(exact=False),
+            "calibration_error": metrics.QuantileCalibration(),
+        }

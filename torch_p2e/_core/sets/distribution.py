@@ -109,9 +109,13 @@ class PredictiveDistribution(Distribution):
             raise ValueError(f"Expected levels from 0 to 1, but got some from {levels.min()} to {levels.max()}.")
         return self._for_each(levels, self._mixture.icdf)
 
-    def crps(self, value: Array) -> Tensor:
-        """The continuous ranked probability score of these targets, in their units. Lower is better."""
-        return self._for_each(self._as_targets(value), self._mixture.crps)
+    def crps(self, value: Array, *, exact: bool = True) -> Tensor:
+        """The continuous ranked probability score of these targets, in their units. Lower is better.
+
+        With several members or a `support`, its time grows with the calibration. With `exact=False` it does not,
+        and the mean over samples is within 0.1% of the exact one.
+        """
+        return self._for_each(self._as_targets(value), lambda y: self._mixture.crps(y, exact=exact))
 
     def log_prob(self, value: Array) -> NoReturn:
         """It raises an error, since atoms have no density."""

@@ -11,8 +11,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..device import ONE, fixed_point_product, is_exported, row_chunks
+from ..device import ONE, fixed_point_product, is_exported, is_traced, row_chunks
 from ..rules.ranks import count_below
+from .selecting import select_by_weight
 
 #: A member's whole weight, in fixed point. Integer sums are exact, and the same on every device.
 WEIGHT = 1 << 40
@@ -22,6 +23,10 @@ LEVEL_SLACK = 2.0**-22
 ROUNDING_STEPS = 4
 #: As a fraction of the residuals' spread, the most by which the CDF allows for a model's rounding.
 LARGEST_SLACK = 1e-3
+#: An approximate CRPS takes a member's atoms together in this many blocks.
+BLOCKS = 128
+#: A step of the search for quantiles takes as long as sorting this many atoms, however few values it has.
+SEARCH_STEP_OVERHEAD = 3000
 
 
 class Residuals(NamedTuple):
@@ -128,7 +133,7 @@ class Mixture(NamedTuple):
     def icdf(self, levels: Tensor) -> Tensor:
         """The smallest atom at which the CDF reaches each level."""
         if self.centers.shape[0] > 1:
-            found = self._in_slices(_quantiles, levels)
+            found = self._searched(levels) if self._search_pays(levels) else self._in_slices(_quantiles, levels)
         else:
             starts, sizes = self._runs()
             places = (levels.nan_to_num() * (1 - LEVEL_SLACK) * sizes).ceil().long().clamp(min=1).minimum(sizes) - 1
@@ -139,10 +144,35 @@ class Mixture(NamedTuple):
             return self._in_support(torch.addcmul(centers, self.scales, residuals))
         return self._where_defined(found) + _nan_outside_unit(levels)
 
-    def crps(self, y: Tensor) -> Tensor:
+    def _search_pays(self, levels: Tensor) -> bool:
+        """In units of the time that sorting takes per atom. A traced search would be a very long graph."""
+        if is_traced():
+            return False
+        members, rows = self.centers.shape
+        each_step = SEARCH_STEP_OVERHEAD + members * len(levels) * rows
+        return self.longest.bit_length() * each_step < self.longest * rows
+
+    def _searched(self, levels: Tensor) -> Tensor:
+        members, rows = self.centers.shape
+        levels = levels.expand(-1, rows)
+        slices = row_chunks(rows, 8 * members * len(levels), levels.device) or [slice(None)]
+        return torch.cat([self.rows(part)._search(levels[:, part]) for part in slices], dim=1)
+
+    def _search(self, levels: Tensor) -> Tensor:
+        starts, sizes = (part[:, None] for part in self._runs())
+        weights = _weight_per_atom(sizes)
+
+        def atoms_at(places: Tensor) -> Tensor:
+            residuals = self._at(self.residuals.values, starts + places)
+            return self._in_support(torch.addcmul(self.centers[:, None], self.scales[:, None], residuals))
+
+        wanted = _weight_to_reach(levels, (weights * sizes).sum(dim=0))
+        return select_by_weight(atoms_at, sizes, weights, wanted, self.longest)
+
+    def crps(self, y: Tensor, *, exact: bool) -> Tensor:
         """E|X - y| - E|X - X'| / 2."""
         if not self._is_one_shifted_run():
-            return self._where_defined(self._in_slices(_crps, y))
+            return self._where_defined(self._in_slices(_crps, y, in_blocks=not exact and self.longest > BLOCKS))
         (starts, sizes) = self._runs()
         scores = (y - self.centers) / self.scales
         counts = self._count_below(scores[None])[0]
@@ -171,21 +201,47 @@ class Mixture(NamedTuple):
         residual = self._at(self.residuals.values, start + fixed_point_product(draws[1], size))
         return self._where_defined(self._in_support(torch.addcmul(center, scale, residual)))
 
-    def _in_slices(self, work: Callable[[Tensor, Tensor, Tensor], Tensor], values: Tensor) -> Tensor:
+    def _in_slices(
+        self, work: Callable[[Tensor, Tensor, Tensor], Tensor], values: Tensor, *, in_blocks: bool = False
+    ) -> Tensor:
         """`work` takes a slice's atoms and their integer weights, (r, N), and its values (r, G)."""
         members, rows = self.centers.shape
         values = values.expand(-1, rows).T
-        slices = row_chunks(rows, members * self.longest + values.shape[1], values.device) or [slice(None)]
-        return torch.cat([work(*self.rows(part)._atoms(), values[part].contiguous()) for part in slices]).T
+        atoms = members * (BLOCKS if in_blocks else self.longest)
+        slices = row_chunks(rows, atoms + values.shape[1], values.device) or [slice(None)]
+        return torch.cat([work(*self.rows(part)._atoms(in_blocks), values[part].contiguous()) for part in slices]).T
 
-    def _atoms(self) -> tuple[Tensor, Tensor]:
+    def _atoms(self, in_blocks: bool) -> tuple[Tensor, Tensor]:
         """A short run is filled up with its last atom, at a weight of 0."""
         starts, sizes = (part.T[..., None] for part in self._runs())
-        places = torch.arange(self.longest, device=starts.device)
-        residuals = self._at(self.residuals.values, starts + places.minimum(sizes - 1))
+        if in_blocks:
+            residuals, counts = self._blocks(starts, sizes)
+        else:
+            places = torch.arange(self.longest, device=starts.device)
+            residuals = self._at(self.residuals.values, starts + places.minimum(sizes - 1))
+            counts = places < sizes
         atoms = self._in_support(torch.addcmul(self.centers.T[..., None], self.scales.T[..., None], residuals))
-        weights = (places < sizes) * (torch.full_like(sizes, WEIGHT) // sizes.clamp(min=1))
+        weights = counts * _weight_per_atom(sizes)
         return atoms.flatten(1), weights.flatten(1).expand(atoms.shape[0], -1)
+
+    def _blocks(self, starts: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and the number of the residuals in each block. Blocks are smallest in the tails, which are wide."""
+        angles = torch.linspace(0, torch.pi / 2, BLOCKS + 1, dtype=torch.float32, device=starts.device)
+        edges = (angles.sin().square() * sizes).round().long().minimum(sizes)
+        counts = edges.diff()
+        running = self._at(self.residuals.running_means, starts + edges - 1) * (edges > 0)
+        means = running.diff() * sizes / counts.clamp(min=1)
+        first = self._at(self.residuals.values, starts + edges[..., :-1].minimum(sizes - 1))
+        last = self._at(self.residuals.values, starts + (edges[..., 1:] - 1).clamp(min=0))
+        return means.clamp(first, last), counts  # the difference of two sums is not precise
+
+
+def _weight_per_atom(sizes: Tensor) -> Tensor:
+    return torch.full_like(sizes, WEIGHT) // sizes.clamp(min=1)
+
+
+def _weight_to_reach(levels: Tensor, total: Tensor) -> Tensor:
+    return (levels.nan_to_num().clamp(0, 1) * (1 - LEVEL_SLACK) * total).long().clamp(min=1)
 
 
 def vote_of(u: Tensor, members: int) -> Tensor:
@@ -221,7 +277,7 @@ def _in_order(atoms: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
 
 def _quantiles(atoms: Tensor, weights: Tensor, levels: Tensor) -> Tensor:
     atoms, reached = _in_order(atoms, weights)
-    wanted = (levels.nan_to_num().clamp(0, 1) * (1 - LEVEL_SLACK) * reached[:, -1:]).long().clamp(min=1)
+    wanted = _weight_to_reach(levels, reached[:, -1:])
     return atoms.gather(1, torch.searchsorted(reached, wanted).clamp(max=atoms.shape[1] - 1))
 
 
