@@ -13,7 +13,7 @@ from ._core.calibration.repeatable import draw_phases, period_of, uniform
 from ._core.decisions import thresholds
 from ._core.decisions.certifying import rows_to_certify
 from ._core.decisions.losses import BUILT_IN, FalseNegativeRate, Loss, UsersLoss
-from ._core.decisions.thresholds import PARTS_OF_DELTA, MemberRows
+from ._core.decisions.thresholds import PARTS_OF_DELTA, MemberRows, PositiveRows
 from ._core.device import fixed_point_u
 from ._core.extremes import usual_size
 from ._core.inputs import (
@@ -91,7 +91,8 @@ class RiskControl(ConformalMethod):
     @property
     def thresholds(self) -> Tensor:
         """Each member's, (K,); or the median of its drawn ones. For "error_rate", of the top class's log-odds."""
-        return self.scores.view(len(self.calibration_sizes), -1).median(dim=1).values
+        by_member = self.scores.view(len(self.calibration_sizes), -1)
+        return by_member[:, (by_member.shape[1] - 1) // 2].clone()  # they are sorted
 
     def _loss(self) -> Loss:
         given = vars(self)["_given_loss"]
@@ -124,7 +125,8 @@ class RiskControl(ConformalMethod):
 
     def _rows_of(self, logits: Tensor, target: Tensor) -> MemberRows:
         loss = self._loss()
-        return MemberRows(loss, loss.scores(logits), loss.read_target(target, logits))
+        kind = PositiveRows if isinstance(loss, FalseNegativeRate) else MemberRows
+        return kind(loss, loss.scores(logits), loss.read_target(target, logits))
 
     def calibrate_member(self, samples: MemberSamples) -> Tensor:
         """Its threshold, or its drawn thresholds."""
@@ -176,7 +178,7 @@ class RiskControl(ConformalMethod):
                 f"rows{counted} per member, and one has {size}.",
                 UninformativeWarning,
             )
-        if isinstance(rows.loss, FalseNegativeRate) and delta is None and self._is_randomized(members):
+        if isinstance(rows, PositiveRows) and delta is None and self._is_randomized(members):
             return thresholds.of_drawn_positives(rows, alpha, generator), size
         return rows.scores.new_tensor([thresholds.highest_safe(rows, alpha, delta)]), size
 

@@ -30,6 +30,8 @@ class Loss(ABC):
                 f"Expected a target of 0 or 1 for each logit, but got shapes {tuple(target.shape)} and "
                 f"{tuple(logits.shape)}. Of two classes, pass logits[:, 1] - logits[:, 0]; of more, one-hot targets."
             )
+        if target.dtype == torch.bool:  # comparing it with a number would make an int64 copy
+            return target.reshape(logits.shape).to(torch.int8)
         unknown = target.isnan() | (target == IGNORED) if target.dtype.is_signed else torch.zeros_like(target).bool()
         if can_inspect(target):
             advice = (

@@ -3,7 +3,9 @@
 import math
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import cached_property
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import torch
@@ -47,6 +49,28 @@ class MemberRows:
         return p_value(losses, alpha, is_binary=self.loss.is_binary(self.scores))
 
 
+class PositiveRows(MemberRows):
+    """For the false-negative rate, which depends on the scores of the positives alone."""
+
+    @cached_property
+    def positives(self) -> tuple[NDArray[Any], NDArray[np.int64]]:
+        """Their scores, sample after sample; and how many each sample has."""
+        values = []
+        counts = []
+        for rows in row_chunks(len(self.scores), self.scores[:1].numel(), self.scores.device) or [slice(None)]:
+            is_positive = self.target[rows][..., None].flatten(1).numpy() == 1
+            places = np.flatnonzero(is_positive)
+            values.append(self.scores[rows].flatten().numpy()[places])
+            counts.append(np.diff(np.searchsorted(places, np.arange(len(is_positive) + 1) * is_positive.shape[1])))
+        return np.concatenate(values), np.concatenate(counts)
+
+    def losses(self, threshold: float) -> NDArray[np.float64]:
+        values, counts = self.positives
+        counts = counts[counts > 0]
+        missed = np.add.reduceat(values < threshold, counts.cumsum() - counts, dtype=np.int32)
+        return (torch.from_numpy(missed) / torch.from_numpy(counts)).double().numpy()  # as `of_rows` rounds
+
+
 def highest_safe(rows: MemberRows, alpha: Fraction, delta: float | None) -> float:
     """For a monotone loss. It is -inf, the full mask, if the samples are too few to show anything."""
     # The integers up to the bits of infinity stand for all floats that are not negative, in order.
@@ -82,7 +106,7 @@ def require_monotone(rows: MemberRows) -> None:
             )
 
 
-def of_drawn_positives(rows: MemberRows, alpha: Fraction, generator: torch.Generator | None) -> Tensor:
+def of_drawn_positives(rows: PositiveRows, alpha: Fraction, generator: torch.Generator | None) -> Tensor:
     """(DRAWS,): each is the split-conformal threshold of one random positive per row.
 
     A row's false-negative rate is the chance of missing a random one of its positives, and that of a new row is
@@ -93,15 +117,19 @@ def of_drawn_positives(rows: MemberRows, alpha: Fraction, generator: torch.Gener
         device = "cpu" if generator is None else generator.device
         return torch.rand(shape, generator=generator, device=device, dtype=torch.float32).cpu().double()
 
-    is_positive = (rows.target == 1).reshape(len(rows.target), -1)
-    values = rows.scores.reshape(is_positive.shape).numpy()[is_positive.numpy()]
-    counts = is_positive.count_nonzero(dim=1)
+    values, counts = rows.positives
     counts = counts[counts > 0]
-    places = (counts.cumsum(0) - counts) + (uniforms(DRAWS, len(counts)) * counts).long()
-    ranked = np.pad(np.sort(values[places.numpy()], axis=1), ((0, 0), (1, 0)), constant_values=-np.inf)
+    starts = counts.cumsum() - counts
+    mean_rank = float(alpha * (len(counts) + 1))
+    ranks = np.minimum([int(mean_rank), int(mean_rank) + 1], len(counts))
+    at_ranks = []
+    for draws in row_chunks(DRAWS, 8 * len(counts), torch.device("cpu")) or [slice(None)]:
+        places = starts + (uniforms(len(range(DRAWS)[draws]), len(counts)).numpy() * counts).astype(np.int64)
+        drawn = np.pad(values[places], ((0, 0), (1, 0)), constant_values=-np.inf)
+        at_ranks.append(np.sort(drawn, axis=1)[:, ranks])
     offsets = (torch.arange(DRAWS, device="cpu") + uniforms(1)) / DRAWS
-    ranks = (float(alpha * (len(counts) + 1)) + offsets).long().clamp(max=len(counts))
-    return torch.from_numpy(ranked).gather(1, ranks[:, None])[:, 0].sort().values
+    rounds_up = (mean_rank + offsets).long() - int(mean_rank)
+    return torch.from_numpy(np.concatenate(at_ranks)).gather(1, rounds_up[:, None])[:, 0].sort().values
 
 
 def lowest_certified(rows: MemberRows, alpha: Fraction, delta: float) -> float | None:
