@@ -20,6 +20,7 @@ from torch.utils.data import (
 )
 
 from .._random_state import seeded_generator
+from .slicing import SlicedBatches, batch_reader
 
 Indices: TypeAlias = NDArray[np.int64]
 
@@ -55,8 +56,13 @@ class LoaderRows:
         places = np.random.default_rng(0).choice(len(self.rows), min(most, len(self.rows)), replace=False)
         return self.rows[np.sort(places)]
 
-    def for_scoring(self, rows: Indices, *, workers: bool = True) -> DataLoader[Any]:
+    def for_scoring(self, rows: Indices, *, workers: bool = True) -> DataLoader[Any] | SlicedBatches:
         """Each of `rows` once and in order."""
+        dataset = self.dataset
+        while type(dataset) is Subset:
+            dataset = dataset.dataset
+        if read := batch_reader(self.loader, dataset):
+            return SlicedBatches(read, through_subsets(self.dataset, rows)[1], self.batch_size)
         return self._like(Subset(self.dataset, rows.tolist()), workers, generator=seeded_generator(0))
 
     def first_batch(self) -> Any:
@@ -129,6 +135,15 @@ def try_read_loader(loader: Any) -> LoaderRows | None:
         return read_loader(loader)
     except OpaqueLoaderError:
         return None
+
+
+def in_slices(loader: Any) -> Any:
+    """The same batches, by slices if it can be. A loader with no generator of its own draws from the global one."""
+    source = try_read_loader(loader)
+    if source is None or loader.generator is None or type(source.sampler) is not SequentialSampler or source.drop_last:
+        return loader
+    batches = source.for_scoring(source.rows)
+    return batches if isinstance(batches, SlicedBatches) else loader
 
 
 def indices_of(subset: Subset[Any]) -> Indices:

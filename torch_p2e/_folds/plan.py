@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -108,7 +109,7 @@ class FoldPlan:
     def trains_on_held_out(self, fold: int, other: int) -> bool:
         return bool(len(np.intersect1d(self.folds[fold].training, self.folds[other].held_out)))
 
-    def scoring_loader(self, fold: int, scorer: Scorer) -> DataLoader[Any]:
+    def scoring_loader(self, fold: int, scorer: Scorer) -> Iterable[Any]:
         return self.plain.for_scoring(scorer.share(self.plain.rows[self.folds[fold].held_out]))
 
     def digest(self) -> str:

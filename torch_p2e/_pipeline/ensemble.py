@@ -21,7 +21,7 @@ from .._core.inputs import as_members, is_member_list
 from .._core.sets.label_sets import LabelSets
 from .._data.batches import loaders_per_model
 from .._data.hugging_face import CollateFn
-from .._data.loaders import try_read_loader
+from .._data.loaders import in_slices, try_read_loader
 from .._data.parts import is_array, own_copy
 from .._data.sources import BATCH_SIZE, as_dataset, as_loader, table_of, with_progress
 from .._messages import say
@@ -102,7 +102,7 @@ class ConformalEnsemble(Predictor):
         as_method(self.conformal).check_members(len(models), shared_rows=loaders is None)
         loaders = loaders or [loader]
         validation_data = Validation.given(validation, loaders)
-        streams = [iter(own) for own in loaders]  # a loader may be one that can be read only once
+        streams = [iter(in_slices(own)) for own in loaders]  # a loader may be one that can be read only once
         first = next(streams[0], None)
         if first is None:
             raise ValueError("Expected the calibration loader to give at least one batch, but it gave none.")
@@ -159,7 +159,7 @@ class ConformalEnsemble(Predictor):
         as_method(self.conformal).require_calibrated()
         if isinstance(data, tuple):
             data = as_dataset(data)
-        batches = with_progress(as_loader(data, batch_size, collate_fn), "predicting", shown=progress)
+        batches = with_progress(in_slices(as_loader(data, batch_size, collate_fn)), "predicting", shown=progress)
         results = self._results_of_all(batches, generator, u=u, strata=strata, row_weights=row_weights)
         if isinstance(results, Tensor) and results.dtype == torch.bool:
             return LabelSets.of(results, self.classes or ())
@@ -182,7 +182,7 @@ class ConformalEnsemble(Predictor):
         """
         loader = self._loader_with_targets(data, target, batch_size, collate_fn)
         table = table_of(loader)
-        batches = with_progress(loader, "evaluating", shown=progress)
+        batches = with_progress(in_slices(loader), "evaluating", shown=progress)
         require_as_saved(self)
         return evaluate(
             self, batches, self.audit, as_seed(seed), are_pairs=table is not None and table.target is not None
