@@ -1,5 +1,6 @@
 """Keeping the library's use of the global generators apart from the user's."""
 
+import copy
 import os
 import random
 from collections.abc import Iterator
@@ -80,12 +81,20 @@ def isolated_rng(seed: int | None = None) -> Iterator[None]:
 
 
 def _isolate_accelerator(backend: Any, seed: int | None, undo: ExitStack) -> None:
-    if backend.is_initialized():
-        if seed is not None:
-            backend.manual_seed_all(seed)
-    elif tracker := getattr(backend, "_lazy_seed_tracker", None):
-        # Until the accelerator starts, a seed waits here, and a later one would take its place.
-        undo.callback(vars(tracker).update, dict(vars(tracker)))
+    tracker = getattr(backend, "_lazy_seed_tracker", None)
+    if tracker is not None and not backend.is_initialized():
+        undo.callback(_restore_waiting_seeds, backend, copy.copy(tracker))
+    if seed is not None and (backend is torch.cuda or backend.is_available()):
+        backend.manual_seed_all(seed)
+
+
+def _restore_waiting_seeds(backend: Any, before: Any) -> None:
+    """Until an accelerator starts, its seeds wait in a tracker, where a later one takes the place of an earlier one."""
+    vars(backend._lazy_seed_tracker).update(vars(before))
+    if backend.is_initialized():  # it has started meanwhile, with a seed that is not the user's
+        backend.seed_all()
+        for set_seed, _ in filter(None, before.get_calls()):
+            set_seed()
 
 
 def _set_seed_variable(value: str | None) -> None:

@@ -21,7 +21,8 @@ ROWS = 48
 def _in_training(model: nn.Module) -> None:
     """torch's own layers stay as they are, so that dropout and batch norm do not hide the rest."""
     for part in model.modules():
-        part.training = not isinstance(part, nn.modules.batchnorm._NormBase | nn.modules.dropout._DropoutNd)
+        kind = getattr(nn, part.original_name, nn.Module) if isinstance(part, torch.jit.ScriptModule) else type(part)
+        part.training = not issubclass(kind, nn.modules.batchnorm._NormBase | nn.modules.dropout._DropoutNd)
 
 
 def _preds(scorer: Scorer, model: nn.Module, raw: Any, switch: Callable[[Any], None] | None = None) -> Tensor | None:

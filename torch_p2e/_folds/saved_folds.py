@@ -6,7 +6,6 @@ import pickle
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import cloudpickle
 import torch
 from torch import Tensor, nn
 
@@ -16,6 +15,7 @@ from .._messages import remarking
 from .._models.processes import Processes
 from .._models.weights import digest_of
 from .._storage import files
+from .._storage.by_value import pickled_by_value
 from .._storage.versions import FORMAT_VERSION, require_known_format
 from .._warnings import warn
 
@@ -161,9 +161,9 @@ def _pickled(networks: Sequence[nn.Module], frozen: Sequence[Tensor]) -> Tensor:
             weight.data = weight.new_empty(0)
         try:
             torch.save(content, file := io.BytesIO())
-        except (pickle.PicklingError, AttributeError, TypeError, RuntimeError):  # a lambda, or a class from a function
+        except (pickle.PickleError, AttributeError, TypeError, RuntimeError):  # a lambda, or a class from a function
             with remarking("With dirpath=, train must return a module that can be pickled."):
-                torch.save(content, file := io.BytesIO(), pickle_module=cloudpickle)
+                file = io.BytesIO(pickled_by_value(content))
     finally:
         for weight, own in zip(frozen, values, strict=True):
             weight.data = own
