@@ -32,6 +32,7 @@ SLOW = (
 def pytest_addoption(parser):
     parser.addoption("--device", default="cpu", help="the device to test on, such as cuda or strict")
     parser.addoption("--no-float64", action="store_true", help="have the strict device refuse float64, as MPS does")
+    parser.addoption("--deterministic", action="store_true", help="turn torch's deterministic algorithms on")
     parser.addoption("--probabilities", help="a CSV file with a header: a probability per class, then the label")
 
 
@@ -57,7 +58,9 @@ def float64(device):
 
 
 @pytest.fixture(autouse=True)
-def seeded_in_scratch_folder(tmp_path, monkeypatch):
+def seeded_in_scratch_folder(tmp_path, monkeypatch, request):
+    if request.config.getoption("--deterministic"):
+        torch.use_deterministic_algorithms(True)
     torch.manual_seed(0)
     monkeypatch.chdir(tmp_path)
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)

@@ -104,11 +104,13 @@ class StackedOptimizer:
         """For all members, from one module's state of each weight."""
         for duplicate in self._copies:
             duplicate.state = defaultdict(dict)
+            groups = [self._forced, *self._source.param_groups]
+            counts_on_device = any(group.get("fused") or group.get("capturable") for group in groups)
             for weight, state in zip(weights_of(duplicate), states, strict=True):
                 if state:
                     duplicate.state[weight] = own = copy.deepcopy(dict(state))
                     for name, value in own.items():
-                        if isinstance(value, Tensor) and (name != "step" or self._forced):
+                        if isinstance(value, Tensor) and (name != "step" or counts_on_device):
                             own[name] = value.to(weight.device)
             if self._is_shared:
                 _as_stacked(duplicate)

@@ -25,6 +25,10 @@ _NOT_THE_USERS = (
 )
 
 
+#: A difference is blamed on the user's code only if so many runs of the very same step show none.
+CONTROL_RUNS = 3
+
+
 class NotBatchableError(ValueError):
     """Its message ends the sentence "The folds train one by one, because ..."."""
 
@@ -77,3 +81,10 @@ def reason_for(error: Exception) -> str:
 def cannot_run(what: str, error: Exception) -> str:
     first_sentence = str(error).strip().partition("\n")[0].partition(". ")[0].rstrip(".")
     return f'{what} cannot run on stacked weights, where it raises {type(error).__name__} ("{first_sentence}")'
+
+
+def does_not_repeat(code: str) -> NotBatchableError:
+    return NotBatchableError(
+        f"{code} does not repeat itself bit for bit, so it cannot be shown that the folds stay apart (on an "
+        "accelerator, Trainer(deterministic=True) may help)"
+    )

@@ -15,7 +15,7 @@ from .bare_steps import BareModule, silence_metrics
 from .logged_values import Entry
 from .optimizer import StackedOptimizer, settings_of, weights_of
 from .reads import Choice, Read, Reads, constant
-from .reasons import NotBatchableError, cannot_run, method_name
+from .reasons import CONTROL_RUNS, NotBatchableError, cannot_run, does_not_repeat, method_name
 from .row_tensors import BatchForm
 
 
@@ -197,6 +197,8 @@ class Stack:
         expected = probe(constant) if known is None else known[1]
         for choice in (*reads.probes(self.lead.progress.global_step), *further_probes):
             if differs(choice):
+                if not all(probe(constant).is_same_as(probe(constant)) for _ in range(CONTROL_RUNS)):
+                    raise does_not_repeat(self._name("training_step"))
                 read = next((read for read in reads.found if differs(choice, read)), reads.found[0])
                 raise NotBatchableError(
                     f"{read.line or self._name('training_step')} {read.what}, and the training depends on the result"

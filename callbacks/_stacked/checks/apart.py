@@ -7,7 +7,7 @@ from torch import Tensor
 from torch_p2e._core.tensors import same_values
 
 from ..builder import Builder
-from ..reasons import NotBatchableError, method_name
+from ..reasons import CONTROL_RUNS, NotBatchableError, does_not_repeat, method_name
 from ..stack import Stack
 from .record import Record, RecordedStep
 from .replay import draw_as_for, for_members, load
@@ -30,11 +30,17 @@ def require_members_apart(builder: Builder, record: Record) -> None:
         for before, after in zip(usual, _after_steps(stack, step, other), strict=True):
             if not same_values(before[1 - other], after[1 - other]):
                 code = method_name(stack.lead.model, "training_step")
+                if not _repeats_itself(stack, step, usual):
+                    raise does_not_repeat(code)
                 optimizer = type(stack.lead.optimizer).__name__
                 raise NotBatchableError(
                     f"one fold's batch reaches another fold's weights, in {code}, in the step of {optimizer} or in a "
                     "global hook of that"
                 )
+
+
+def _repeats_itself(stack: Stack, step: RecordedStep, usual: list[Tensor]) -> bool:
+    return all(all(map(same_values, usual, _after_steps(stack, step, None))) for _ in range(CONTROL_RUNS))
 
 
 def _after_steps(stack: Stack, step: RecordedStep, other: int | None) -> list[Tensor]:

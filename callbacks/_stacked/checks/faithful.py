@@ -161,7 +161,15 @@ class _Replay:
 
 
 def _reordered_tolerance(builder: Builder) -> float:
-    return REORDERED_HALF if "16" in str(builder.outer.precision) else REORDERED
+    is_coarse = "16" in str(builder.outer.precision) or _rounds_factors(builder.device)
+    return REORDERED_HALF if is_coarse else REORDERED
+
+
+def _rounds_factors(device: torch.device) -> bool:
+    """Whether a matrix product keeps fewer bits of a float32, as under TF32."""
+    values = torch.full((64, 64), 1 + 2**-15, dtype=torch.float32, device=device)
+    identity = torch.eye(64, dtype=torch.float32, device="cpu").to(device)
+    return not torch.equal(values @ identity, values)
 
 
 def _norm(tensor: Tensor) -> float:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
-from torch_p2e._core.tensors import tensor_bytes
+from torch_p2e._core.tensors import same_values
 from torch_p2e._models.stacking import slots_of
 
 from ..._lightning.internals import hooking_datamodule
@@ -85,9 +85,9 @@ class HookEffects:
             trainer.limit_train_batches,
         )
         return {
-            "writes to the weights or buffers": (_marks(weights), _values(weights)),
+            "writes to the weights or buffers": (_marks(weights), _Values(weights)),
             "freezes or unfreezes weights": [weight.requires_grad for weight in weights],
-            "changes the gradients": (_marks(gradients), _values(gradients)),
+            "changes the gradients": (_marks(gradients), _Values(gradients)),
             "changes the optimizer's settings": [settings_of(optimizer) for optimizer in optimizers],
             "changes the optimizer's state": (_marks(moments), list(map(id, optimizers))),
             "changes the schedulers": [id(config.scheduler) for config in trainer.lr_scheduler_configs],
@@ -107,15 +107,18 @@ def _marks(values: Iterable[Any]) -> list[tuple[int, int]]:
     return [(v.data_ptr(), v._version) for v in values if isinstance(v, Tensor) and not v.is_inference()]
 
 
-def _values(tensors: list[Tensor]) -> bytes:
-    """These show a write through `data`, which leaves no mark."""
-    if not tensors:
-        return b""
-    with torch.no_grad():
-        if len({tensor.device for tensor in tensors}) > 1:
-            tensors = [tensor.cpu() for tensor in tensors]
-        joined = torch._utils._flatten_dense_tensors(tensors)
-    return tensor_bytes(joined).tobytes()
+class _Values:
+    """These show a write through `data`, which leaves no mark. The copy stays on the tensors' device."""
+
+    def __init__(self, tensors: list[Tensor]) -> None:
+        by_device: dict[torch.device, list[Tensor]] = {}
+        for tensor in tensors:
+            by_device.setdefault(tensor.device, []).append(tensor)
+        with torch.no_grad():
+            self._copies = [torch._utils._flatten_dense_tensors(own).clone() for own in by_device.values()]
+
+    def __eq__(self, other: Any) -> bool:
+        return len(self._copies) == len(other._copies) and all(map(same_values, self._copies, other._copies))
 
 
 def torch_hook_tables(trainer: L.Trainer, module: L.LightningModule) -> Iterator[tuple[dict[int, Any], bool]]:

@@ -1,5 +1,6 @@
 """Uses of e-values beyond a set at a fixed level."""
 
+import torch
 from torch import Tensor
 
 from ..arrays import Array
@@ -27,4 +28,8 @@ def log_e_product(log_e_values: Array, dim: int = -1, *, running: bool = False) 
     tensor(-895.)
     """
     logs = as_float(log_e_values, "log_e_values")
-    return logs.cumsum(dim) if running else logs.sum(dim)
+    if not running:
+        return logs.sum(dim)
+    if torch.are_deterministic_algorithms_enabled():  # CUDA then refuses a running sum of floats
+        return logs.cpu().cumsum(dim).to(logs.device)
+    return logs.cumsum(dim)
