@@ -1,0 +1,135 @@
+"""Time and memory at large sizes, and at a tenth of each: python -m benchmarks.scale [--quick] [--against COMMIT]."""
+
+import argparse
+import importlib
+import logging
+import tempfile
+import time
+import warnings
+from functools import partial
+
+import lightning as L
+import torch
+from torch import nn
+from torch.utils.data import DataLoader, TensorDataset
+
+import torch_p2e
+from torch_p2e.callbacks import ConformalAggregation
+
+from .report import print_table
+from .speed.measuring import peak_megabytes
+from .speed.release import package_at
+
+
+def risk_control(package, **options):
+    return importlib.import_module(f"{package.__name__}.risk").RiskControl(**options)
+
+
+def masks(count):
+    target = torch.stack([torch.rand(512, 512) < 0.05 for _ in range(count)])
+    return torch.randn(target.shape).add_(target, alpha=2), target
+
+
+def threshold_of_masks(package, count):
+    return partial(risk_control(package).calibrate, *masks(count))
+
+
+def sorted_positives(package, count):
+    logits, target = masks(count)
+    return lambda: logits[target].sort()
+
+
+def drawn_thresholds(package, count):
+    target = torch.rand(count, 4) < 0.5
+    return partial(risk_control(package, randomized=True).calibrate, torch.randn(count, 4) + 2 * target, target)
+
+
+def quantiles(levels, package, count):
+    cp = package.ConformalDistribution().calibrate([torch.zeros(count // 5)] * 5, list(torch.randn(5, count // 5)))
+    return partial(cp(list(torch.randn(5, 500))).icdf, torch.arange(1, levels + 1)[:, None] / (levels + 1))
+
+
+def table(count):
+    x = torch.randn(count, 4)
+    return TensorDataset(x, x.sum(dim=1) + torch.randn(count))
+
+
+class Line(L.LightningModule):
+    def __init__(self):
+        super().__init__()
+        self.layer = nn.Linear(4, 1)
+        self.layer.weight.data = 1 + 0.05 * torch.randn(1, 4)
+
+    def forward(self, x):
+        return self.layer(x)[:, 0]
+
+    def test_step(self, batch, batch_idx):
+        self.log("error", (self(batch[0]) - batch[1]).abs().mean())
+
+
+def trainer_test(kind, package, count):
+    calibration = DataLoader(table(count), 256)
+    callback = ConformalAggregation(calibration, models=[Line() for _ in range(4)], conformal=kind())
+    quiet = dict.fromkeys(["logger", "enable_checkpointing", "enable_progress_bar"], False)
+    work = partial(L.Trainer(callbacks=[callback], **quiet).test, Line(), DataLoader(table(5000), 256), verbose=False)
+    work()  # it calibrates
+    return work
+
+
+def folds(package, count):
+    def train(rows):
+        return Line().layer if rows.indices else None
+
+    return partial(package.cross_conformal, train, table(count), progress=False)
+
+
+#: title -> what builds the work, its size, and whether the earlier commit can run it beside this one
+WORKS = {
+    "`RiskControl`, masks of 512 x 512 in one tensor": (threshold_of_masks, 200, True),
+    "Gathering and sorting their positives": (sorted_positives, 200, False),
+    "Drawn thresholds, samples of 4 labels": (drawn_thresholds, 1_000_000, False),
+    "One quantile of five members for 500 samples, by calibration size": (partial(quantiles, 1), 100_000, True),
+    "99 such quantiles": (partial(quantiles, 99), 100_000, True),
+    "`trainer.test` of five members, `ConformalDistribution`, by calibration size": (
+        partial(trainer_test, torch_p2e.ConformalDistribution),
+        20_000,
+        False,
+    ),
+    "The same with `ConformalRegressor`": (partial(trainer_test, torch_p2e.ConformalRegressor), 20_000, False),
+    "`cross_conformal` with a trivial `train`": (folds, 1_000_000, True),
+}
+
+
+def measured(build, package, size):
+    torch.manual_seed(0)
+    work = build(package, size)
+    seconds = []
+
+    def timed():
+        start = time.process_time()
+        work()
+        seconds.append(time.process_time() - start)
+
+    megabytes = peak_megabytes(timed)
+    return f"{seconds[0]:.3g} s, {megabytes:.0f} MB"
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.scale", description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="small sizes: a check that it runs")
+    parser.add_argument("--against", metavar="COMMIT", help="an earlier commit to run beside this one")
+    parser.add_argument("--only", default="", help="a part of the titles to run")
+    arguments = parser.parse_args()
+    torch.set_num_threads(1)
+    warnings.simplefilter("ignore")
+    logging.disable(logging.INFO)
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        earlier = arguments.against and package_at(arguments.against, folder)
+        for title, (build, size, is_compared) in WORKS.items():
+            if arguments.only in title:
+                size //= 20 if arguments.quick else 1
+                build(torch_p2e, size // 10)()  # to leave imports out of the time
+                row = [title, f"{size:,}", *(measured(build, torch_p2e, own) for own in (size // 10, size))]
+                rows.append([*row, measured(build, earlier, size) if earlier and is_compared else ""])
+    print_table("Scale", ["Work", "Size", "At a tenth", "At that size", arguments.against or ""], rows)
