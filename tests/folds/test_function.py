@@ -249,7 +249,7 @@ def test_useless_training_is_named_once_after_the_first_fold(train, options, mes
     [
         ({"train": new_model()}, "use ConformalEnsemble"),
         ({"dataset": DataLoader(DATA)}, "pass its dataset"),
-        ({"dataset": DATA.tensors}, "TensorDataset"),
+        ({"dataset": (*DATA.tensors, DATA.tensors[0])}, "TensorDataset"),
         ({"dataset": Subset(DATA, [*range(100), 3])}, "repeats"),
         ({"n_folds": 20}, r"at least 9 .* cv=ShuffleSplit\(20, test_size=9\)"),
         ({"n_folds": 1}, "n_folds"),

@@ -69,9 +69,10 @@ def load_predictor(
     else:
         conformal = copy.deepcopy(conformal)
     predictor = ConformalEnsemble(members, conformal, offload=offload, **functions)  # type: ignore[arg-type]
-    # The members have their weights already, perhaps under other names.
-    others = {name: value for name, value in state["predictor"].items() if not name.startswith("models.")}
-    state = {**state, "predictor": predictor.models.state_dict(prefix="models.") | others}
+    weights = predictor.models.state_dict(prefix="models.")
+    if not weights.keys() <= state["predictor"].keys():  # the members have them already, under other names
+        others = {name: value for name, value in state["predictor"].items() if not name.startswith("models.")}
+        state = {**state, "predictor": weights | others}
     is_from_a_callback = "run" in state or "treatment" in state["basis"]
     if is_from_a_callback and sys.modules.keys() & {"lightning", "pytorch_lightning"}:  # the user has imported it
         restore_with_hooks = importlib.import_module("torch_p2e.callbacks._serving").restore_for_serving
