@@ -1,7 +1,8 @@
 """Reading and comparing tensors of any kind, and finding those of a module."""
 
+from collections.abc import Callable
 from itertools import chain
-from typing import TypeGuard
+from typing import Any, TypeGuard
 
 import numpy as np
 import torch
@@ -64,3 +65,10 @@ def strided_sample(tensor: Tensor, about: int) -> Tensor:
     """A copy of about this many of its values, on the host."""
     values = tensor.detach().flatten()[:: max(1, tensor.numel() // about)]
     return values.to("cpu", copy=True, memory_format=torch.contiguous_format)
+
+
+def append_merging(parts: list[list[Tensor]], part: list[Tensor], join: Callable[[Any], Tensor] = torch.cat) -> None:
+    """Keep the list short. Many small tensors between freed large ones keep that room from being used again."""
+    while parts and len(parts[-1][0]) <= 2 * len(part[0]):
+        part = [join(pair) for pair in zip(parts.pop(), part, strict=True)]
+    parts.append(part)

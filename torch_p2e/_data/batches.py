@@ -11,8 +11,11 @@ from torch.utils._pytree import tree_map
 from .._core.arrays import is_foreign_array
 from .._core.calibration.config import SetConfig
 from .._core.calibration.pooling import sample_positions
+from .._core.calibration.streaming import for_reduced_outputs
 from .._core.device import holds_float64, move
 from .._core.inputs import Shape
+from .._core.tasks.scored_labels import ScoredLabels
+from .._core.tensors import append_merging
 from .._random_state import seeded_generator
 from .parts import parts_of, replaced
 
@@ -24,6 +27,17 @@ class Scored(NamedTuple):
     target: Tensor
     strata: Tensor | None
     weights: Tensor | None = None
+    #: If the outputs are reduced to scores, a bounded part of them as they were.
+    sample: "Scored | None" = None
+
+    @property
+    def whole(self) -> "Scored":
+        """As many samples as there are with their outputs whole."""
+        return self if self.sample is None else self.sample
+
+    def config_for(self, config: SetConfig) -> SetConfig:
+        """The one that calibrates on these outputs."""
+        return config if self.sample is None else for_reduced_outputs(config, self.sample.outputs[0])
 
     @staticmethod
     def of_batch(outputs: list[Tensor], target: Tensor, strata: Tensor | None, weights: Tensor | None) -> "Scored":
@@ -78,8 +92,14 @@ class Scored(NamedTuple):
             generator = seeded_generator(1)
             outputs, target = sample_positions(method.task, with_flat_targets(method), method.joint == "max", generator)
         else:
-            *outputs, target = map(torch.cat, zip(*([*part.outputs, part.target] for part in alike()), strict=True))
-        return Scored(outputs, target, *(torch.cat(own) if own else None for own in (strata, weights)))
+            parts: list[list[Tensor]] = []
+            for part in alike():
+                if method is not None and isinstance(method.task, ScoredLabels):
+                    append_merging(parts, [*part.outputs, part.target])
+                else:  # these are large, and each merge would copy them
+                    parts.append([*part.outputs, part.target])
+            *outputs, target = map(torch.cat, zip(*parts, strict=True))
+        return Scored(outputs, target, torch.cat(strata) if strata else None, torch.cat(weights) if weights else None)
 
 
 def require_same_shapes(first: Sequence[Shape], later: Sequence[Shape]) -> None:

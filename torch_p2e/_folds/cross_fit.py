@@ -14,6 +14,7 @@ from .._checks.leaks import require_separate, watching
 from .._checks.usefulness import Usefulness, against_no_inputs
 from .._checks.validation import Validation
 from .._core.tensors import same_values
+from .._data.batches import Scored
 from .._data.similarity import alike
 from .._messages import remarking
 from .._models.estimators import WrappedEstimator
@@ -149,7 +150,10 @@ class CrossFit:
         except Exception:  # noqa: BLE001 (it may need what only training gives it; otherwise the error comes again)
             return False
         scored = member.held_out.scored
-        if alike(found.target, scored.target) and alike(found.outputs, scored.outputs[0]):
+        before = Scored([found.outputs], found.target, None)
+        if scored.sample is not None and found.outputs.shape[1:] == scored.sample.outputs[0].shape[1:]:
+            before = self.findings.scorer.joined(before)  # up to format 3, a fold's file has its outputs whole
+        if alike(before.target, scored.target) and alike(before.outputs[0], scored.outputs[0]):
             self.members[fold] = member
         return fold in self.members
 
@@ -197,7 +201,10 @@ class CrossFit:
             )
         # A diverged fold should stop the run now, and not after all the others have trained.
         name = f"the held-out preds of {plan.name_of(fold)}"
-        scorer.method.require_sound(held_out.scored.outputs[0], held_out.scored.target, name)
+        scored = held_out.scored
+        config = scorer.method.sets_config
+        judge = scorer.method if config is None or scored.sample is None else scored.config_for(config)
+        judge.require_sound(scored.outputs[0], scored.target, name)
         return FoldMember(networks, held_out, fold_ensemble)
 
     def _with_floor(self, fold_ensemble: FoldEnsembles, fold: int, networks: list[nn.Module]) -> FoldEnsembles:
@@ -217,7 +224,7 @@ class CrossFit:
         config = self.findings.scorer.method.sets_config
         if config is None:
             return
-        scored = member.held_out.scored
+        scored = member.held_out.scored.whole
         found = against_no_inputs(config.task, float(config.alpha), [(scored.outputs[0], scored.target)])
         if problem := self.traces.judged(found).problem:
             self.has_warned = True

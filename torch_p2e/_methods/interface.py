@@ -47,6 +47,10 @@ class MethodInterface:
     def tunes_weights(self, members: int) -> bool:
         return self.sets_config is not None and self.sets_config.weighting.tunes(members)
 
+    def takes_reduced(self, outputs: list[Tensor]) -> bool:
+        """Whether it can calibrate on such outputs once they are reduced to scores."""
+        return False
+
     def check_members(self, members: int, *, shared_rows: bool) -> None:
         if self.sets_config is not None:
             self.sets_config.check_members(members, shared_rows=shared_rows)

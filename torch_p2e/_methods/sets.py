@@ -14,6 +14,7 @@ from .. import scores
 from .._core.arrays import Array, as_tensor
 from .._core.calibration.config import SetConfig
 from .._core.calibration.state import KEYS, OPTIONAL_KEYS, Calibration, decode, encode
+from .._core.calibration.streaming import can_be_reduced
 from .._core.calibration.tables import Ranks, Tables
 from .._core.calibration.weightings import Weighting
 from .._core.device import holds_float64, on_host
@@ -209,6 +210,10 @@ class ConformalPredictor(PickledByPublicName, ConformalMethod):
     def require_sound(self, output: Tensor, target: Tensor, name: str) -> None:
         self.sets_config.require_sound(output, target, name)
 
+    def takes_reduced(self, outputs: list[Tensor]) -> bool:
+        has_own_calibrate = type(self).calibrate is not ConformalPredictor.calibrate  # it expects whole outputs
+        return not has_own_calibrate and can_be_reduced(self.sets_config, outputs)
+
     def note_group_sizes(self, sizes: list[list[int]]) -> None:
         calibration = calibration_of(self)
         assert calibration is not None
@@ -309,6 +314,29 @@ def _by_public_name(calibrator: Any) -> Any:
     if isinstance(calibrator, partial):
         return partial(_by_public_name(calibrator.func), *calibrator.args, **calibrator.keywords)
     return PublicName("torch_p2e:P2ECalibrator") if calibrator is P2ECalibrator else calibrator
+
+
+@on_host()
+def calibrate_on_scores(
+    module: Any,
+    scored: list[Scored],
+    outputs: list[Tensor],
+    target: Array,
+    *,
+    strata: Array | None,
+    row_weights: Array | None,
+    rounding: float,
+    generator: torch.Generator | None = None,
+    mask: None = None,
+) -> None:
+    """As `calibrate` does on the whole outputs, whose sample gives the warnings about them."""
+    config = module.sets_config
+    calibration = (
+        scored[0].config_for(config).calibrate(outputs, target, mask, strata, generator, None, row_weights, rounding)
+    )
+    for part in scored:
+        config.inspect(part.whole.outputs, part.whole.target)
+    module._install(calibration, outputs[0].device, warns=True)
 
 
 def variant_of(

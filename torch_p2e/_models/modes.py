@@ -7,8 +7,9 @@ from functools import partial
 from typing import Any, TypeVar
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
+from .._core.calibration.ties import rounding_of
 from .._core.tensors import name_of_dtype, named_tensors
 
 T = TypeVar("T")
@@ -78,3 +79,8 @@ def _visit(model: nn.Module, work: Callable[[], T], device: torch.device) -> T:
     finally:
         model.cpu()
     return result
+
+
+def rounding_of_outputs(outputs: list[Tensor], autocast: str | None) -> float:
+    """The relative error that a calibration allows for."""
+    return rounding_of([*(output.dtype for output in outputs), HALF_DTYPES.get(autocast or "", outputs[0].dtype)])

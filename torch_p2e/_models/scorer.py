@@ -16,12 +16,13 @@ from .._data.formats.batch_format import BatchReader
 from .._data.formats.trials import Trial
 from .._data.loaders import Indices
 from .._data.parts import nesting, own_copy
+from .._data.streaming import reduced_and_joined
 from .._methods.adapter import as_method
 from .._methods.interface import MethodInterface
 from .._random_state import isolated_rng
 from .agreement import Values, compared_values
 from .fold_ensembles import FoldEnsembles
-from .modes import current_autocast
+from .modes import current_autocast, rounding_of_outputs
 from .predictor import Predictor, runner_of
 from .processes import Processes
 from .runner import Conditions, Runner
@@ -62,6 +63,7 @@ class Scorer:
         self.device = device
         self.processes = processes or Processes()
         self.committees: FoldEnsembles | None = None  # known once all folds are scored
+        self.reduces = True
         self._folds = folds
         self._moves_models = moves_models
 
@@ -206,10 +208,20 @@ class Scorer:
             with self.using(models), checking("calibration"):
                 parts = each_batch()
                 for first in parts:
-                    return [Scored.join(chain([first], parts), self.method.sets_config)]
+                    return [self.joined(first, parts)]
             return []
 
         shares = [part for share in self.processes.on_all(own_share) for part in share]
         if len(shares) == 1:
             return HeldOut(shares[0], kept)
-        return HeldOut(Scored.join(shares, self.method.sets_config, checks=False), kept)
+        config = self.method.sets_config
+        if shares and config is not None:
+            config = shares[0].config_for(config)
+        return HeldOut(Scored.join(shares, config, checks=False)._replace(sample=shares[0].sample), kept)
+
+    def joined(self, first: Scored, others: Iterable[Scored] = ()) -> Scored:
+        """Reduced as they come, if the method can calibrate on that."""
+        config = self.method.sets_config
+        if config is None or not (self.reduces and self.method.takes_reduced(first.outputs)):
+            return Scored.join(chain([first], others), config)
+        return reduced_and_joined(chain([first], others), config, rounding_of_outputs(first.outputs, self.autocast()))

@@ -4,10 +4,10 @@ from typing import Any
 
 from torch import nn
 
-from .._core.calibration.ties import rounding_of
 from .._data.batches import Scored
 from .._methods.adapter import as_method
-from .._models.modes import HALF_DTYPES
+from .._methods.sets import calibrate_on_scores
+from .._models.modes import rounding_of_outputs
 
 
 def calibrate_on(conformal: nn.Module, scored: list[Scored], autocast: str | None = None, **options: Any) -> None:
@@ -20,6 +20,9 @@ def calibrate_on(conformal: nn.Module, scored: list[Scored], autocast: str | Non
         return values
 
     outputs = [output for part in scored for output in part.outputs]
-    dtypes = [*(output.dtype for output in outputs), HALF_DTYPES.get(autocast or "", outputs[0].dtype)]
-    options |= {"strata": per_sample("strata"), "row_weights": per_sample("weights"), "rounding": rounding_of(dtypes)}
-    as_method(conformal).calibrate_members(outputs, per_sample("target"), **options)
+    options |= {"strata": per_sample("strata"), "row_weights": per_sample("weights")}
+    options["rounding"] = rounding_of_outputs(outputs, autocast)
+    if scored[0].sample is None:
+        as_method(conformal).calibrate_members(outputs, per_sample("target"), **options)
+    else:
+        calibrate_on_scores(conformal, scored, outputs, per_sample("target"), **options)

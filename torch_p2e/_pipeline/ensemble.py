@@ -112,6 +112,7 @@ class ConformalEnsemble(Predictor):
             for own, like in zip(streams, loaders, strict=True)
         ]
         scorer = Scorer(self.conformal, self._runner.for_calibration(), self._device(), moves_models=False)
+        scorer.reduces = mask is None  # masked samples need not be sound
         scorer.runner.table = table_format_of(loaders[0], first, models, self.classes)
         samples = Samples(own_copy(first), try_read_loader(loaders[0]), len(models))
         # The format of a predictor's per-fold ensembles was found for a single network, and stays.

@@ -51,7 +51,7 @@ def finish(
     models = list(predictor.models)
     scored = [part.scored for part in held_out]
     runner = scorer.serving_runner(predictor, findings.samples.first_batch)
-    require_an_output_per_class(scorer.runner.table, scorer.method.prediction_task, scored[0].outputs[0])
+    require_an_output_per_class(scorer.runner.table, scorer.method.prediction_task, scored[0].whole.outputs[0])
     design = design or Design()
     assert runner.conditions is not None
     runner.conditions = runner.conditions._replace(design=design)
@@ -70,7 +70,7 @@ def finish(
 
     usefulness = Usefulness()
     if mask is None:
-        usefulness = usefulness_of(scorer.conformal, scored)
+        usefulness = usefulness_of(scorer.conformal, [part.whole for part in scored])
     if judge is not None:
         usefulness = judge(usefulness, validation)
     by_loader = _audit(scorer, models, scored, validation, design, seed)
@@ -108,7 +108,7 @@ def _remark_on_targets(findings: Findings, scored: list[Scored]) -> None:
     if task is None:
         return
     if findings.known_rows is None:  # otherwise the preflight has seen all targets
-        warn_of_binary_calibration(task, scored[0].outputs[0], scored[0].target)
+        warn_of_binary_calibration(task, scored[0].whole.outputs[0], scored[0].whole.target)
     missing = sum(int(task.missing(part.target).sum()) for part in scored)
     if missing and not task.pooled:  # of pooled positions only a padded part is left, and padding is no news
         findings.scorer.processes.say(

@@ -82,8 +82,8 @@ class LoaderTally:
     def see(self, batch: Any) -> None:
         if self._replay is None:
             with self._trainer.precision_plugin.forward_context():
-                outputs, *by_row = self._reader.read(batch, self._index)
-            self._update(Scored(outputs, self._reader.scorer.reader.target(batch), *by_row))
+                outputs, strata, weights = self._reader.read(batch, self._index)
+            self._update(Scored(outputs, self._reader.scorer.reader.target(batch), strata, weights))
 
     def _update(self, scored: Scored) -> None:
         rank = self._trainer.global_rank
@@ -106,10 +106,10 @@ class LoaderTally:
                 for raw in islice(self._replay, None if unlimited else int(trainer.num_test_batches[self._index])):
                     target = scorer.target(raw, self._index)
                     with trainer.precision_plugin.forward_context():
-                        outputs, *by_row = self._reader.runner.read_raw(
+                        outputs, strata, weights = self._reader.runner.read_raw(
                             raw, scorer.datamodule, scorer.device, self._index
                         )
-                    self._update(Scored(outputs, target, *by_row))
+                    self._update(Scored(outputs, target, strata, weights))
         return self._evaluation.results()
 
 

@@ -74,6 +74,14 @@ class SetConfig:
         """Refuse one member's outputs, called `name`, or their targets, as `calibrate` would."""
         require_sound(self.task, member, self.task.read_target(target, member), None, name, "target")
 
+    def inspect(self, members: list[Tensor], target: Tensor) -> None:
+        """Give the warnings about these outputs that `calibrate` would."""
+        if len(target):
+            given = [Given(member, self.task.read_target(target, member), None, None) for member in members]
+            read_rows(
+                self.task, given, self.level(self.task.layout(members[0])), False, seeded_generator(0), tunes=False
+            )
+
     def calibrate(
         self,
         members: list[Tensor],

@@ -18,6 +18,7 @@ from torch.nn.functional import pad
 from ..device import row_chunks
 from ..inputs import precision_needed, working_dtype
 from ..tasks.task import Task
+from ..tensors import append_merging
 
 #: A member keeps at most this many positions, and this many values of its outputs; but one position of every row.
 MOST_POSITIONS, MOST_VALUES = 1 << 18, 1 << 24
@@ -48,7 +49,7 @@ def sample_positions(
     for members, target in batches:
         ndims = [member.ndim for member in members]
         layout = task.layout(members[0])
-        budget = min(MOST_POSITIONS, MOST_VALUES // max(1, layout.classes))
+        budget = min(MOST_POSITIONS, MOST_VALUES // task.values_per_position(layout))
         rows += len(target)
         fitting = max(_power_of_two_within(budget // max(1, rows)), layout.classes * task.class_conditional)
         if fitting < width and not joint:
@@ -63,7 +64,8 @@ def sample_positions(
             else:
                 chosen = _at_random(y, width, task.class_conditional, generator)
             row = torch.arange(len(y), device="cpu")[:, None]
-            kept.append([values[row, chosen] for values in (y, *map(task.by_position, own))])
+            part = [values[row, chosen] for values in (y, *map(task.by_position, own))]
+            append_merging(kept, part, _joined)
     y, *positions = (_joined(parts) for parts in zip(*kept, strict=True))
     for values in positions:
         values[y.isnan()] = torch.nan

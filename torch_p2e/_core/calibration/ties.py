@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..._random_state import seeded_generator
+from ..tasks.scored_labels import ScoredLabels
 from ..tasks.task import Task
 from .rows import Rows
 
@@ -39,8 +40,11 @@ def with_room_for_rounding(task: Task, rows: Rows, scores: Tensor, rounding: flo
     alike = _is_repeated(signatures.nan_to_num(0, 0, 0).sum(dim=1))
     if not alike.any() or not (is_tied := _is_repeated(flat[alike])).any():
         return scores
-    error = rounding * task.magnitudes(outputs, target)[alike]
-    reach = _reach(task, outputs[alike], error, target[alike])
+    if isinstance(task, ScoredLabels):
+        reach = task.reach(outputs)[alike]
+    else:
+        error = rounding * task.magnitudes(outputs, target)[alike]
+        reach = reach_of(task, outputs[alike], error, target[alike])
     raised = flat.clone()
     raised[alike] += reach * is_tied
     return raised.view_as(scores)
@@ -56,7 +60,7 @@ def _is_repeated(values: Tensor) -> Tensor:
     return is_repeated.scatter(0, order, is_repeated.clone())
 
 
-def _reach(task: Task, outputs: Tensor, error: Tensor, target: Tensor) -> Tensor:
+def reach_of(task: Task, outputs: Tensor, error: Tensor, target: Tensor) -> Tensor:
     """How far the scores move when the values of an output rise by unequal parts of their `error`."""
 
     def scores_at(moved: Tensor) -> Tensor:

@@ -92,6 +92,9 @@ class Task(ABC):
         """Outputs by position, in the convention of the user's members, which have `ndim` axes."""
         return positions
 
+    def values_per_position(self, layout: Layout) -> int:
+        return max(1, layout.classes)
+
     def output_shape(self, axes: Shape) -> Shape:
         return tuple(axes) if self.pooled or drop_unit_axes(axes) else ()
 
