@@ -25,6 +25,26 @@ def risk_control(package, **options):
     return importlib.import_module(f"{package.__name__}.risk").RiskControl(**options)
 
 
+def batches_of_logits(shape, count):
+    """Each is a new tensor, as a model gives it. No two are equal."""
+    labels = torch.randint(shape[-1], shape[:-1])
+    logits = torch.randn(shape).scatter_(-1, labels[..., None], 4 + 4 * torch.randn(*shape[:-1], 1).abs())
+    for _ in range(count // labels.numel()):
+        yield logits.scatter_add(-1, labels[..., None], 0.01 * torch.randn(*shape[:-1], 1)), labels
+
+
+def label_sets(shape, package, count):
+    method = package.ConformalClassifier(pool_outputs=len(shape) > 2)
+    reading = {"predict_fn": lambda model, batch: batch[0], "target_fn": lambda batch: batch[1]}
+    ensemble = package.ConformalEnsemble(nn.Identity(), method, **reading)
+    return lambda: ensemble.calibrate(batches_of_logits(shape, count), progress=False)
+
+
+def cross_entropy(shape, package, count):
+    loss = nn.functional.cross_entropy
+    return lambda: [loss(logits.flatten(0, -2), y.flatten()) for logits, y in batches_of_logits(shape, count)]
+
+
 def masks(count):
     target = torch.stack([torch.rand(512, 512) < 0.05 for _ in range(count)])
     return torch.randn(target.shape).add_(target, alpha=2), target
@@ -85,6 +105,10 @@ def folds(package, count):
 
 #: title -> what builds the work, its size, and whether the earlier commit can run it beside this one
 WORKS = {
+    "Calibrating on samples of 21,000 logits": (partial(label_sets, (250, 21_000)), 50_000, False),
+    "`cross_entropy` on those logits": (partial(cross_entropy, (250, 21_000)), 50_000, False),
+    "Calibrating on pooled tokens of 50,000 logits": (partial(label_sets, (1, 100, 50_000)), 100_000, False),
+    "`cross_entropy` on those tokens' logits": (partial(cross_entropy, (1, 100, 50_000)), 100_000, False),
     "`RiskControl`, masks of 512 x 512 in one tensor": (threshold_of_masks, 200, True),
     "Gathering and sorting their positives": (sorted_positives, 200, False),
     "Drawn thresholds, samples of 4 labels": (drawn_thresholds, 1_000_000, False),
