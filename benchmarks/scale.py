@@ -50,13 +50,19 @@ def masks(count):
     return torch.randn(target.shape).add_(target, alpha=2), target
 
 
+def batches_of_masks(count):
+    logits, target = masks(10)
+    return lambda: ((logits + step / 1e4, target) for step in range(max(1, count // 10)))
+
+
 def threshold_of_masks(package, count):
-    return partial(risk_control(package).calibrate, *masks(count))
+    batches = batches_of_masks(count)
+    return lambda: package.ConformalEnsemble(nn.Identity(), risk_control(package)).calibrate(batches(), progress=False)
 
 
 def sorted_positives(package, count):
-    logits, target = masks(count)
-    return lambda: logits[target].sort()
+    batches = batches_of_masks(count)
+    return lambda: torch.cat([logits[target] for logits, target in batches()]).sort()
 
 
 def drawn_thresholds(package, count):
@@ -109,8 +115,8 @@ WORKS = {
     "`cross_entropy` on those logits": (partial(cross_entropy, (250, 21_000)), 50_000, False),
     "Calibrating on pooled tokens of 50,000 logits": (partial(label_sets, (1, 100, 50_000)), 100_000, False),
     "`cross_entropy` on those tokens' logits": (partial(cross_entropy, (1, 100, 50_000)), 100_000, False),
-    "`RiskControl`, masks of 512 x 512 in one tensor": (threshold_of_masks, 200, True),
-    "Gathering and sorting their positives": (sorted_positives, 200, False),
+    "`RiskControl`, masks of 512 x 512 with 5% positives": (threshold_of_masks, 2000, False),
+    "Gathering and sorting their positives": (sorted_positives, 2000, False),
     "Drawn thresholds, samples of 4 labels": (drawn_thresholds, 1_000_000, False),
     "One quantile of five members for 500 samples, by calibration size": (partial(quantiles, 1), 100_000, True),
     "99 such quantiles": (partial(quantiles, 99), 100_000, True),

@@ -1,7 +1,8 @@
 """Masks whose expected loss is at most alpha: labels, pixels or tokens to find, or answers to trust."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from itertools import chain
 from typing import Any, Self
 
 import numpy as np
@@ -13,8 +14,8 @@ from ._core.calibration.repeatable import draw_phases, period_of, uniform
 from ._core.decisions import thresholds
 from ._core.decisions.certifying import rows_to_certify
 from ._core.decisions.losses import BUILT_IN, FalseNegativeRate, Loss, UsersLoss
-from ._core.decisions.thresholds import PARTS_OF_DELTA, MemberRows, PositiveRows
-from ._core.device import fixed_point_u
+from ._core.decisions.thresholds import PARTS_OF_DELTA, MemberRows, PositiveRows, Positives
+from ._core.device import fixed_point_u, on_host
 from ._core.extremes import usual_size
 from ._core.inputs import (
     read_uniform,
@@ -24,6 +25,8 @@ from ._core.options import as_choice, as_flag, as_number, exact_alpha
 from ._core.rules.ranks import rows_for_level
 from ._core.sets.mixture import vote_of
 from ._core.tasks.task import Layout
+from ._data.batches import Scored
+from ._data.positives import joined_positives, positives_in
 from ._methods.base import ConformalMethod, MemberSamples
 from ._methods.evidence import AuditedPromise
 from ._warnings import GuaranteeWarning, UninformativeWarning, warn
@@ -32,6 +35,8 @@ __all__ = ["RiskControl"]
 
 #: A repeatable mask's U comes from the first this many logits of its row.
 SIGNATURE_VALUES = 64
+#: Larger masks than this are reduced to their positives as their batches come.
+MOST_VALUES_KEPT = 1 << 12
 REPEATABLE_WITH_DELTA = (
     "With repeatable=True and several members, the bound does not hold with probability 1 - delta. The member then "
     "depends on the input, and each may get the inputs on which it is worst. Use one member, or repeatable=False."
@@ -130,7 +135,39 @@ class RiskControl(ConformalMethod):
 
     def calibrate_member(self, samples: MemberSamples) -> Tensor:
         """Its threshold, or its drawn thresholds."""
-        rows = self._rows_of(samples.preds, samples.target)
+        return self._calibrate_on(self._rows_of(samples.preds, samples.target), samples)
+
+    def joined(self, first: Scored, others: Iterable[Scored], rounding: float) -> Scored:
+        # A repeatable draw needs all samples' first logits, and a subclass may need any.
+        needs_all = type(self) is not RiskControl or self.settings["repeatable"]
+        is_small = first.target[:1].numel() <= MOST_VALUES_KEPT
+        if needs_all or is_small or not isinstance(self._loss(), FalseNegativeRate):
+            return super().joined(first, others, rounding)
+        return joined_positives(chain([first], others), self._positives_of)
+
+    def _positives_of(self, logits: Tensor, target: Tensor, batch: int) -> Positives:
+        loss = self._loss()
+        rows = PositiveRows(loss, loss.scores(logits), loss.read_target(target, logits))
+        if not rows.scores.sum().isfinite():  # this is much faster than a look at each
+            self.require_sound(logits, target, f"the logits of batch {batch}")
+        return rows.positives
+
+    def calibrate_reduced(self, scored: list[Scored], **options: Any) -> None:
+        """The few whole masks give the usual size of a logit, which the room for rounding is relative to."""
+        members = [(part, place) for part in scored for place in range(len(part.outputs))]
+        facts = {"sizes": [0] * len(members)}
+        found = []
+        with on_host():
+            for number, (part, place) in enumerate(members):
+                whole = part.whole
+                settings = len(members), options.get("generator"), options["rounding"], facts
+                samples = MemberSamples(whole.outputs[place], whole.target, number, *settings)
+                rows = PositiveRows(self._loss(), self._loss().scores(samples.preds), samples.target)
+                rows.positives = positives_in(part.outputs[place], part.target)
+                found.append(self._calibrate_on(rows, samples))
+            self._install((torch.cat(found), facts), found[0].device)
+
+    def _calibrate_on(self, rows: MemberRows, samples: MemberSamples) -> Tensor:
         facts = samples.facts
         if samples.members > 1 and samples.member == 0:
             self._check_several_members()

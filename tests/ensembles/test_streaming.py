@@ -1,6 +1,7 @@
 """With many classes, batches are reduced to scores as they come. The result is that of the whole outputs."""
 
 import weakref
+from pathlib import Path
 
 import pytest
 import torch
@@ -15,6 +16,7 @@ from torch_p2e.callbacks import ConformalAggregation, CrossConformal
 from torch_p2e.scores import APS, RAPS, SAPS, ClassificationScore
 
 from ..callbacks.project import Net, trainer
+from ..processes import run_python
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_p2e.UninformativeWarning")
 CLASSES = 70
@@ -157,6 +159,46 @@ def test_folds_resume_whether_their_files_hold_scores_or_whole_outputs(most_when
     assert torch.load("folds/fold-0.pt")["outputs"].shape == (50, 3 if most_when_saved == 64 else CLASSES)
     assert trains((logits, labels), 64) == 0
     assert trains((2 * logits, labels), 64) == 2
+
+
+RANKS = """
+import lightning as L, torch
+from torch.utils.data import DataLoader, TensorDataset
+from torch_p2e import ConformalClassifier, ConformalEnsemble
+from torch_p2e.callbacks import ConformalAggregation
+from torch_p2e.risk import RiskControl
+
+class Same(L.LightningModule):
+    def __init__(self):
+        super().__init__()
+        self.factor = torch.nn.Parameter(torch.ones(()))
+    def forward(self, x):
+        return self.factor * x
+    def test_step(self, batch, index):
+        pass
+
+torch.manual_seed(0)
+cases = [
+    (ConformalClassifier, {}, torch.randn(51, 70), torch.randint(70, (51,))),
+    (ConformalClassifier, {"pool_outputs": True}, torch.randn(51, 4, 70), torch.randint(70, (51, 4))),
+    (RiskControl, {}, torch.randn(51, 5000), torch.rand(51, 5000) < 0.001),
+]
+for kind, options, *data in cases:
+    loader = DataLoader(TensorDataset(*data), 8)
+    callback = ConformalAggregation(loader, conformal=kind(**options))
+    quiet = dict(logger=False, enable_checkpointing=False, enable_progress_bar=False)
+    trainer = L.Trainer(accelerator="cpu", devices=2, strategy="ddp", callbacks=[callback], **quiet)
+    trainer.test(Same(), DataLoader(TensorDataset(*(part[:16] for part in data)), 8), verbose=False)
+    alone = kind(**options).calibrate(*data).scores
+    if trainer.is_global_zero:
+        print(torch.allclose(callback.predictor.conformal.scores, alone, rtol=0, atol=1e-4))
+"""
+
+
+@pytest.mark.slow
+def test_two_ranks_give_the_calibration_of_all_their_samples():
+    Path("script.py").write_text(RANKS)
+    assert run_python("script.py").split()[-3:] == ["True"] * 3
 
 
 def test_no_batch_is_held(monkeypatch):

@@ -102,6 +102,14 @@ class Scored(NamedTuple):
         return Scored(outputs, target, torch.cat(strata) if strata else None, torch.cat(weights) if weights else None)
 
 
+def per_sample(scored: list[Scored], field: str) -> Any:
+    """As `calibrate` takes it: one tensor if all members have the same samples, and else a list."""
+    values = [getattr(part, field) for part in scored]
+    if len(values) == 1 or values[0] is None:
+        return values[0]
+    return values
+
+
 def require_same_shapes(first: Sequence[Shape], later: Sequence[Shape]) -> None:
     for one, other in zip(first, later, strict=True):
         if one != other:

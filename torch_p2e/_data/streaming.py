@@ -54,9 +54,7 @@ class OutputSample:
         return Scored(outputs, target, None)
 
 
-def reduced_and_joined(batches: Iterable[Scored], config: SetConfig, rounding: float) -> Scored:
-    batches = iter(batches)
-    first = next(batches)
+def reduced_and_joined(first: Scored, others: Iterable[Scored], config: SetConfig, rounding: float) -> Scored:
     task = config.task
     layout = task.stored_layout(task.common_layout(first.outputs))
     task.inspect_axes(first.outputs[0], task.read_target(first.target, first.outputs[0]))
@@ -64,7 +62,7 @@ def reduced_and_joined(batches: Iterable[Scored], config: SetConfig, rounding: f
     sample = OutputSample(task)
 
     def reduced() -> Iterator[Scored]:
-        for batch in chain([first], batches):
+        for batch in chain([first], others):
             if (own := task.stored_layout(task.common_layout(batch.outputs))).classes != layout.classes:
                 raise ValueError(f"Expected {layout.classes} classes in all batches, but one has {own.classes}.")
             pairs = zip(reducers, batch.outputs, strict=True)

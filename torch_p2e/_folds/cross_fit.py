@@ -203,8 +203,10 @@ class CrossFit:
         name = f"the held-out preds of {plan.name_of(fold)}"
         scored = held_out.scored
         config = scorer.method.sets_config
-        judge = scorer.method if config is None or scored.sample is None else scored.config_for(config)
-        judge.require_sound(scored.outputs[0], scored.target, name)
+        if scored.sample is None:
+            scorer.method.require_sound(scored.outputs[0], scored.target, name)
+        elif config is not None:  # masks were checked as they were reduced
+            scored.config_for(config).require_sound(scored.outputs[0], scored.target, name)
         return FoldMember(networks, held_out, fold_ensemble)
 
     def _with_floor(self, fold_ensemble: FoldEnsembles, fold: int, networks: list[nn.Module]) -> FoldEnsembles:

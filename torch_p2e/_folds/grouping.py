@@ -4,6 +4,7 @@ import numpy as np
 import torch
 
 from .._data.batches import Scored, map_tensors
+from .._data.positives import entries_per_sample
 from .._random_state import Stream, derived_seed
 from .._warnings import GuaranteeWarning, warn
 from .plan import FoldPlan
@@ -26,10 +27,13 @@ def one_per_group(plan: FoldPlan, fold: int, scored: Scored) -> Scored:
     """One random sample of each group is exchangeable with a sample of a new group, whatever their sizes."""
     assert plan.groups is not None
     labels = plan.groups[plan.folds[fold].held_out]
-    if len(labels) != len(scored.target):
+    entries = np.ones(len(scored.target), np.int64) if scored.sample is None else entries_per_sample(scored.target)
+    if len(labels) != len(entries):
         warn(SEVERAL_SAMPLES_PER_ITEM, GuaranteeWarning)
         return scored
     order = np.random.default_rng(derived_seed(plan.settings.seed, fold, Stream.GROUPS)).permutation(len(labels))
-    chosen = torch.from_numpy(np.sort(order[np.unique(labels[order], return_index=True)[1]]))
-    thinned: Scored = map_tensors(scored, lambda values: values[chosen])
-    return thinned
+    is_chosen = np.zeros(len(labels), bool)
+    is_chosen[order[np.unique(labels[order], return_index=True)[1]]] = True
+    kept = torch.from_numpy(is_chosen.repeat(entries))
+    thinned: Scored = map_tensors(scored._replace(sample=None), lambda values: values[kept])
+    return thinned._replace(sample=scored.sample)

@@ -1,7 +1,8 @@
 """What the pipeline asks of any method. The defaults are for a module of which nothing is known."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from itertools import chain
 from typing import Any
 
 from torch import Tensor, nn
@@ -10,6 +11,7 @@ from .._core.calibration.config import SetConfig
 from .._core.inputs import require_finite
 from .._core.rules.merges import PooledPValue
 from .._core.tasks.task import Layout, Task
+from .._data.batches import Scored
 
 
 class MethodInterface:
@@ -47,9 +49,12 @@ class MethodInterface:
     def tunes_weights(self, members: int) -> bool:
         return self.sets_config is not None and self.sets_config.weighting.tunes(members)
 
-    def takes_reduced(self, outputs: list[Tensor]) -> bool:
-        """Whether it can calibrate on such outputs once they are reduced to scores."""
-        return False
+    def joined(self, first: Scored, others: Iterable[Scored], rounding: float) -> Scored:
+        """All batches as one. A method may reduce them as they come, and then gets them in `calibrate_reduced`."""
+        return Scored.join(chain([first], others), self.sets_config)
+
+    def calibrate_reduced(self, scored: list[Scored], **options: Any) -> None:
+        raise NotImplementedError
 
     def check_members(self, members: int, *, shared_rows: bool) -> None:
         if self.sets_config is not None:

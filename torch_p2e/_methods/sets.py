@@ -1,7 +1,7 @@
 """The module that every method shares: calibrate, predict sets, give p-values, store its state."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 from itertools import chain
@@ -34,7 +34,8 @@ from .._core.sets.distribution import as_sets
 from .._core.sets.interval_set import IntervalSet, covers, misses_per_sample
 from .._core.tasks.classification import Classification
 from .._core.tasks.task import Batch, Layout, Task
-from .._data.batches import Scored
+from .._data.batches import Scored, per_sample
+from .._data.streaming import reduced_and_joined
 from .._storage.old_names import upgraded_module
 from .._storage.pickling import PickledByPublicName, PublicName, with_picklable_functions
 from ..scores import Score
@@ -210,9 +211,24 @@ class ConformalPredictor(PickledByPublicName, ConformalMethod):
     def require_sound(self, output: Tensor, target: Tensor, name: str) -> None:
         self.sets_config.require_sound(output, target, name)
 
-    def takes_reduced(self, outputs: list[Tensor]) -> bool:
+    def joined(self, first: Scored, others: Iterable[Scored], rounding: float) -> Scored:
         has_own_calibrate = type(self).calibrate is not ConformalPredictor.calibrate  # it expects whole outputs
-        return not has_own_calibrate and can_be_reduced(self.sets_config, outputs)
+        if has_own_calibrate or not can_be_reduced(self.sets_config, first.outputs):
+            return super().joined(first, others, rounding)
+        return reduced_and_joined(first, others, self.sets_config, rounding)
+
+    def calibrate_reduced(self, scored: list[Scored], **options: Any) -> None:
+        """The sample of whole outputs gives the warnings about them."""
+        outputs = [output for part in scored for output in part.outputs]
+        target, strata, weights = (per_sample(scored, field) for field in ("target", "strata", "weights"))
+        config = scored[0].config_for(self.sets_config)
+        with on_host():
+            calibration = config.calibrate(
+                outputs, target, None, strata, options.get("generator"), None, weights, options["rounding"]
+            )
+            for part in scored:
+                self.sets_config.inspect(part.whole.outputs, part.whole.target)
+        self._install(calibration, outputs[0].device, warns=True)
 
     def note_group_sizes(self, sizes: list[list[int]]) -> None:
         calibration = calibration_of(self)
@@ -314,29 +330,6 @@ def _by_public_name(calibrator: Any) -> Any:
     if isinstance(calibrator, partial):
         return partial(_by_public_name(calibrator.func), *calibrator.args, **calibrator.keywords)
     return PublicName("torch_p2e:P2ECalibrator") if calibrator is P2ECalibrator else calibrator
-
-
-@on_host()
-def calibrate_on_scores(
-    module: Any,
-    scored: list[Scored],
-    outputs: list[Tensor],
-    target: Array,
-    *,
-    strata: Array | None,
-    row_weights: Array | None,
-    rounding: float,
-    generator: torch.Generator | None = None,
-    mask: None = None,
-) -> None:
-    """As `calibrate` does on the whole outputs, whose sample gives the warnings about them."""
-    config = module.sets_config
-    calibration = (
-        scored[0].config_for(config).calibrate(outputs, target, mask, strata, generator, None, row_weights, rounding)
-    )
-    for part in scored:
-        config.inspect(part.whole.outputs, part.whole.target)
-    module._install(calibration, outputs[0].device, warns=True)
 
 
 def variant_of(

@@ -16,7 +16,6 @@ from .._data.formats.batch_format import BatchReader
 from .._data.formats.trials import Trial
 from .._data.loaders import Indices
 from .._data.parts import nesting, own_copy
-from .._data.streaming import reduced_and_joined
 from .._methods.adapter import as_method
 from .._methods.interface import MethodInterface
 from .._random_state import isolated_rng
@@ -220,8 +219,6 @@ class Scorer:
         return HeldOut(Scored.join(shares, config, checks=False)._replace(sample=shares[0].sample), kept)
 
     def joined(self, first: Scored, others: Iterable[Scored] = ()) -> Scored:
-        """Reduced as they come, if the method can calibrate on that."""
-        config = self.method.sets_config
-        if config is None or not (self.reduces and self.method.takes_reduced(first.outputs)):
-            return Scored.join(chain([first], others), config)
-        return reduced_and_joined(chain([first], others), config, rounding_of_outputs(first.outputs, self.autocast()))
+        if not self.reduces:
+            return Scored.join(chain([first], others), self.method.sets_config)
+        return self.method.joined(first, others, rounding_of_outputs(first.outputs, self.autocast()))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -49,12 +49,16 @@ class MemberRows:
         return p_value(losses, alpha, is_binary=self.loss.is_binary(self.scores))
 
 
+class Positives(NamedTuple):
+    values: NDArray[Any]  # their scores, sample after sample
+    counts: NDArray[np.int64]  # how many each sample has
+
+
 class PositiveRows(MemberRows):
     """For the false-negative rate, which depends on the scores of the positives alone."""
 
     @cached_property
-    def positives(self) -> tuple[NDArray[Any], NDArray[np.int64]]:
-        """Their scores, sample after sample; and how many each sample has."""
+    def positives(self) -> Positives:
         values = []
         counts = []
         for rows in row_chunks(len(self.scores), self.scores[:1].numel(), self.scores.device) or [slice(None)]:
@@ -62,7 +66,7 @@ class PositiveRows(MemberRows):
             places = np.flatnonzero(is_positive)
             values.append(self.scores[rows].flatten().numpy()[places])
             counts.append(np.diff(np.searchsorted(places, np.arange(len(is_positive) + 1) * is_positive.shape[1])))
-        return np.concatenate(values), np.concatenate(counts)
+        return Positives(np.concatenate(values), np.concatenate(counts))
 
     def losses(self, threshold: float) -> NDArray[np.float64]:
         values, counts = self.positives
