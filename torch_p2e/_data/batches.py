@@ -49,10 +49,7 @@ class Scored(NamedTuple):
                     "model does not squeeze away a batch of one row."
                 )
         # Copies, because a loader or a compiled model may reuse its buffers.
-        scored: Scored = map_tensors(
-            Scored(outputs, target, strata, weights), lambda t: t.detach().to("cpu", copy=True)
-        )
-        return scored
+        return Scored(*map_tensors([outputs, target, strata, weights], lambda t: t.detach().to("cpu", copy=True)))
 
     @staticmethod
     def join(batches: Iterable["Scored"], method: SetConfig | None, *, checks: bool = True) -> "Scored":
@@ -121,9 +118,16 @@ def require_same_shapes(first: Sequence[Shape], later: Sequence[Shape]) -> None:
 
 
 def map_tensors(batch: Any, function: Callable[[Tensor], Tensor]) -> Any:
-    if isinstance(batch, Tensor):
+    return _map_leaves(batch, lambda leaf: function(leaf) if isinstance(leaf, Tensor) else leaf)
+
+
+def _map_leaves(batch: Any, function: Callable[[Any], Any]) -> Any:
+    """For the usual batches this is several times faster than `tree_map`."""
+    if batch is None or isinstance(batch, Tensor):
         return function(batch)
-    return tree_map(lambda leaf: function(leaf) if isinstance(leaf, Tensor) else leaf, batch)
+    if type(batch) is list:
+        return [_map_leaves(part, function) for part in batch]
+    return tree_map(function, batch)
 
 
 def to_device(batch: Any, device: torch.device) -> Any:
@@ -139,7 +143,7 @@ def to_device(batch: Any, device: torch.device) -> Any:
                 leaf = replaced(leaf, part.path, to_device(part.value, device))
         return leaf
 
-    return tree_map(moved, batch)
+    return _map_leaves(batch, moved)
 
 
 def loaders_per_model(loader: Iterable[Any], models: int) -> Sequence[Iterable[Any]] | None:

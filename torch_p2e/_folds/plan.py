@@ -107,7 +107,7 @@ class FoldPlan:
         return rows
 
     def trains_on_held_out(self, fold: int, other: int) -> bool:
-        return bool(len(np.intersect1d(self.folds[fold].training, self.folds[other].held_out)))
+        return bool(np.isin(self.folds[fold].training, self.folds[other].held_out).any())
 
     def scoring_loader(self, fold: int, scorer: Scorer) -> Iterable[Any]:
         return self.plain.for_scoring(scorer.share(self.plain.rows[self.folds[fold].held_out]))
