@@ -42,7 +42,7 @@ def label_sets(shape, package, count):
 
 def cross_entropy(shape, package, count):
     loss = nn.functional.cross_entropy
-    return lambda: [loss(logits.flatten(0, -2), y.flatten()) for logits, y in batches_of_logits(shape, count)]
+    return lambda: sum(float(loss(logits.flatten(0, -2), y.flatten())) for logits, y in batches_of_logits(shape, count))
 
 
 def masks(count):
