@@ -19,7 +19,7 @@ from torch_p2e.selection import ConformalSelector, OutlierDetector
 from .command_line import parser_for
 from .datasets import load, standardize
 from .report import over_seeds, print_table
-from .speed.measuring import HEADER, Race, peak_megabytes, timings
+from .speed.measuring import HEADER, Race
 
 LEVEL, FOLDS = 0.1, 5
 OURS = "5 folds"
@@ -207,18 +207,6 @@ def report_costs(folder: Path, quick: bool) -> None:
         lambda: [own.sort() for own in candidates],
     )
     print_table("Selection", HEADER, [race.run(1 if quick else 5)])
-    table = []
-    for masks in (10, 20) if quick else (125, 250, 500):
-        logits = torch.randn(masks, 256, 256)
-        target = logits + torch.randn_like(logits) > 1
-        for randomized in (False, True):
-            work = partial(RiskControl(LEVEL, randomized=randomized).calibrate, logits, target)
-            table.append(
-                [masks, randomized, round(logits.nbytes / 1e6), round(peak_megabytes(work)), timings([work], 1).item()]
-            )
-    print_table(
-        "Calibrating on masks of 256 x 256", ["Masks", "Drawn positives", "Logits, MB", "Peak MB", "Seconds"], table
-    )
 
 
 PARTS = {"risk": report_risk, "selection": report_selection, "costs": report_costs}

@@ -118,8 +118,8 @@ WORKS = {
     "`RiskControl`, masks of 512 x 512 with 5% positives": (threshold_of_masks, 2000, False),
     "Gathering and sorting their positives": (sorted_positives, 2000, False),
     "Drawn thresholds, samples of 4 labels": (drawn_thresholds, 1_000_000, False),
-    "One quantile of five members for 500 samples, by calibration size": (partial(quantiles, 1), 100_000, True),
-    "99 such quantiles": (partial(quantiles, 99), 100_000, True),
+    "One quantile of five members for 500 samples, by calibration size": (partial(quantiles, 1), 200_000, True),
+    "99 such quantiles": (partial(quantiles, 99), 200_000, True),
     "`trainer.test` of five members, `ConformalDistribution`, by calibration size": (
         partial(trainer_test, torch_p2e.ConformalDistribution),
         20_000,
