@@ -80,11 +80,20 @@ def isolated_rng(seed: int | None = None) -> Iterator[None]:
         yield
 
 
+@contextmanager
+def isolated_training(seed: int) -> Iterator[None]:
+    """Training may be what starts an accelerator, so the seed also waits for those that have not started."""
+    with isolated_rng(seed):
+        torch.cuda.manual_seed_all(seed)
+        torch.xpu.manual_seed_all(seed)
+        yield
+
+
 def _isolate_accelerator(backend: Any, seed: int | None, undo: ExitStack) -> None:
     tracker = getattr(backend, "_lazy_seed_tracker", None)
     if tracker is not None and not backend.is_initialized():
         undo.callback(_restore_waiting_seeds, backend, copy.copy(tracker))
-    if seed is not None and (backend is torch.cuda or backend.is_available()):
+    if seed is not None and backend.is_initialized():
         backend.manual_seed_all(seed)
 
 

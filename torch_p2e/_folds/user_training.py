@@ -21,7 +21,7 @@ from .._messages import remarking, say
 from .._models.common_weights import CommonWeights
 from .._models.estimators import WrappedEstimator, is_estimator
 from .._models.weights import MOST_INITIAL_WRITES, trainable_weights
-from .._random_state import isolated_rng
+from .._random_state import isolated_training
 from .cross_fit import TrainedFold, TrainedFolds
 from .executors import results_from
 from .plan import FoldPlan, require_rows_in_place
@@ -102,7 +102,7 @@ class FoldJob:
         subset = (HuggingFaceRows if is_hugging_face(self.dataset) else FoldRows)(self.dataset, list(rows))
         steps = _FirstSteps()
         subset.was_read = False
-        with isolated_rng(seed), register_optimizer_step_pre_hook(steps.see):
+        with isolated_training(seed), register_optimizer_step_pre_hook(steps.see):
             model = self.train(subset)
         if is_estimator(model):
             model = WrappedEstimator(model, self.classes)
