@@ -127,3 +127,11 @@ def test_slips_with_estimators_are_named():
         cross_conformal(Ridge, (X, Y))
     with pytest.raises(InputWarning, match="predict_proba"):
         ConformalEnsemble(nn.Identity(), predict_fn=lambda _, batch: fitted.predict(batch[0])).calibrate(X, LABELS)
+
+
+def test_a_pair_may_hold_plain_lists():
+    x = torch.randn(100, 3).double().numpy()
+    y = x.sum(axis=1) + torch.randn(100).numpy()
+    pairs = [(x, y), (x, y.tolist()), (x.tolist(), y.tolist())]
+    scores = [cross_conformal(Ridge(), pair, progress=False).conformal.scores.tolist() for pair in pairs]
+    assert scores[0] == scores[1] == scores[2]

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
+from numbers import Real
 from typing import Any
 
 from torch.utils.data import DataLoader
@@ -22,9 +23,16 @@ def as_dataset(data: Any, target: Any = None) -> Any:
     if target is not None:
         return Table(data, target)
     is_pair = isinstance(data, list | tuple) and len(data) == 2 and not is_text(data)
-    if is_pair and is_whole_input(data[0]) and not isinstance(data[1], Mapping) and is_whole_input(data[1]):
+    if not is_pair or isinstance(data[1], Mapping):
+        return data
+    if all(is_whole_input(part) or (isinstance(data, tuple) and _holds_numbers(part)) for part in data):
         return Table(*data)
     return data
+
+
+def _holds_numbers(values: object) -> bool:
+    """Whether these are lists, nested to any depth, of plain numbers."""
+    return isinstance(values, list) and bool(values) and (isinstance(values[0], Real) or _holds_numbers(values[0]))
 
 
 def loader_of_dataset(dataset: Any, batch_size: int, collate_fn: CollateFn | None) -> DataLoader[Any]:
