@@ -79,7 +79,7 @@ class Setting:
 
     def audit(self) -> Audit:
         held_out, validation = self.rows_of_a_run()
-        outputs, target, strata, _ = zip(*held_out, strict=True)
+        outputs, target, strata, *_ = zip(*held_out, strict=True)
         target, strata = (
             list(part) if self.design.disjoint and part[0] is not None else part[0] for part in (target, strata)
         )
