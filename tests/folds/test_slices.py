@@ -8,7 +8,14 @@ from torch_p2e import ConformalEnsemble, cross_conformal
 from torch_p2e._data.loaders import read_loader
 from torch_p2e._data.slicing import SlicedBatches
 
-from .project import least_squares, rows
+from .project import rows
+
+
+def line(bias):
+    """A least-squares fit can differ in its last bits from call to call."""
+    model = torch.nn.Linear(3, 1)
+    model.load_state_dict({"weight": torch.full((1, 3), 1 + bias), "bias": torch.tensor([bias])})
+    return model
 
 
 class SampleBySample(TensorDataset):
@@ -47,8 +54,8 @@ def test_the_batches_are_the_loaders_own(device):
 @pytest.mark.parametrize(
     "calibrate",
     [
-        lambda data: cross_conformal(least_squares, data, progress=False),
-        lambda data: ConformalEnsemble(least_squares(rows(50, 1))).calibrate(data),
+        lambda data: cross_conformal(lambda subset: line(sum(subset.indices) / 1e6), data, progress=False),
+        lambda data: ConformalEnsemble(line(0.0)).calibrate(data),
     ],
 )
 def test_the_calibration_is_the_same(calibrate):
