@@ -32,7 +32,9 @@ SLOW = (
 def pytest_addoption(parser):
     parser.addoption("--device", default="cpu", help="the device to test on, such as cuda or strict")
     parser.addoption("--no-float64", action="store_true", help="have the strict device refuse float64, as MPS does")
-    parser.addoption("--deterministic", action="store_true", help="turn torch's deterministic algorithms on")
+    parser.addoption(
+        "--deterministic", action="store_true", help="turn torch's deterministic algorithms on for the core"
+    )
     parser.addoption("--probabilities", help="a CSV file with a header: a probability per class, then the label")
 
 
@@ -59,8 +61,8 @@ def float64(device):
 
 @pytest.fixture(autouse=True)
 def seeded_in_scratch_folder(tmp_path, monkeypatch, request):
-    if request.config.getoption("--deterministic"):
-        torch.use_deterministic_algorithms(True)
+    if request.config.getoption("--deterministic"):  # a Trainer has a switch of its own for this
+        torch.use_deterministic_algorithms("callbacks" not in request.node.nodeid)
     torch.manual_seed(0)
     monkeypatch.chdir(tmp_path)
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
