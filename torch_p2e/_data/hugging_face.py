@@ -39,11 +39,11 @@ def collator_for(dataset: Any, collate_fn: CollateFn | None) -> CollateFn:
 
 def _collate_usable(collate: CollateFn, columns: list[str], samples: list[Any]) -> Any:
     """A column of lists may have had equal lengths in all the samples that were tried."""
-    samples = _with_columns(samples, columns)
     try:
         return collate(_with_columns(samples, columns))
     except Exception:  # noqa: BLE001 (it is raised again if the needed columns are the cause)
-        return collate(_with_columns(samples, _usable_columns(collate, samples)))
+        fewer = _usable_columns(collate, _with_columns(samples, columns))
+        return collate(_with_columns(samples, fewer))
 
 
 def _usable_columns(collate: CollateFn, samples: list[Any]) -> list[str]:
