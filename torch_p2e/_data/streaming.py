@@ -56,14 +56,14 @@ class OutputSample:
 
 def reduced_and_joined(first: Scored, others: Iterable[Scored], config: SetConfig, rounding: float) -> Scored:
     task = config.task
-    layout = task.stored_layout(task.common_layout(first.outputs))
+    layout = task.common_layout(first.outputs)
     task.inspect_axes(first.outputs[0], task.read_target(first.target, first.outputs[0]))
     reducers = [Reducer(config, rounding) for _ in first.outputs]
     sample = OutputSample(task)
 
     def reduced() -> Iterator[Scored]:
         for batch in chain([first], others):
-            if (own := task.stored_layout(task.common_layout(batch.outputs))).classes != layout.classes:
+            if (own := task.common_layout(batch.outputs)).classes != layout.classes:
                 raise ValueError(f"Expected {layout.classes} classes in all batches, but one has {own.classes}.")
             pairs = zip(reducers, batch.outputs, strict=True)
             yield batch._replace(outputs=[reduce(output, batch.target) for reduce, output in pairs])
