@@ -146,7 +146,7 @@ class Scorer:
     def score_batch(
         self, models: Sequence[nn.Module], raw: Any, dataloader_idx: int = 0, fold_ensemble: FoldEnsembles | None = None
     ) -> Scored:
-        """Inside `using`. Folds are scored one at a time, and a `committee` makes one member of a fold's models."""
+        """Inside `using`. Folds are scored one at a time, and a `fold_ensemble` makes one member of their models."""
         batches, target = self._inputs_and_target(models, raw, dataloader_idx)
         with self.precision():
             scored = self.runner.score(models, batches, self.device, target)
