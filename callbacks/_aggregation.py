@@ -18,7 +18,7 @@ from torch_p2e._data.batches import loaders_per_model
 from torch_p2e._data.formats.batch_format import BatchReader
 from torch_p2e._data.formats.discovery import NoPredictionError
 from torch_p2e._data.loaders import first_batch_of, try_read_loader
-from torch_p2e._data.sources import with_progress
+from torch_p2e._data.sources import WithProgress
 from torch_p2e._folds.plan import DEV_RUN_ROWS
 from torch_p2e._methods.adapter import as_method
 from torch_p2e._methods.automatic import given_conformal
@@ -316,7 +316,7 @@ class ConformalAggregation(EvaluatingCallback):
         with isolated_rng(derived_seed(self._seed, Stream.HELD_OUT_SCORING)), checking("independence"):
             batches = [self._own_batches(scorer, loader) for loader in loaders]
             shown = shows_progress(trainer)
-            batches = [with_progress(own, f"{self._prefix}: calibrating", shown=shown) for own in batches]
+            batches = [WithProgress(own, f"{self._prefix}: calibrating", shown=shown) for own in batches]
             batches[0] = digest.reading(batches[0])
             held_out = scorer.score_members(members, batches, self._watch(module))
         run.rows = identity_of_rows(trainer, loaders[0], digest)

@@ -176,7 +176,7 @@ class ConformalCallback(PickledByPublicName, Callback):
             with recording(self._checks):
                 self._before_fit(trainer, pl_module, run)
         if earlier is None:
-            run.began = time.time()  # the rehearsal's files are not the main fit's
+            run.began = time.time()  # the dry run's files are not the main fit's
         if earlier and earlier.finished and earlier.finished["limits"] == ending(trainer)["limits"]:
             trainer.should_stop = True  # Lightning forgets that a fit has stopped early
         self._starting_fit = False

@@ -15,7 +15,7 @@ from .starting_weights import StartingPoint
 
 
 class FoldContext(NamedTuple):
-    """What the rehearsal and the folds of one fit have in common."""
+    """What the dry run and the folds of one fit have in common."""
 
     run: Run
     trainers: FoldTrainers

@@ -71,7 +71,7 @@ class DryRunStop(Callback):
 def dry_run_of_training(fold_trainer: OneByOne, plan: FoldPlan, around: Around | None) -> L.LightningModule | None:
     """A throw-away model that has been briefly through all that a fold's will be; None if there can be none."""
     stop = DryRunStop()
-    with naming(f"the rehearsal of {plan.name_of(0)}, before the main fit"):
+    with naming(f"the dry run of {plan.name_of(0)}, before the main fit"):
         model = _fit_until(stop, fold_trainer, around)
     fold_trainer.context.leftovers.find_weights_of_dry_run(stop.trained)
     return model
@@ -91,7 +91,7 @@ def _fit_until(stop: DryRunStop, fold_trainer: OneByOne, around: Around | None) 
         if isinstance(error, DependenceError) or not stop.cut_short or not all_ranks_failed(outer):
             raise
         rank_zero_info(
-            f"The short rehearsal of a fold raised {type(error).__name__}: {error}. A hook may need more "
+            f"The short dry run of a fold raised {type(error).__name__}: {error}. A hook may need more "
             "steps than it had, so it is rehearsed in full before the main fit starts."
         )
     model = fold_trainer.fit(0, [], is_dry_run=True, around=around)

@@ -1,4 +1,4 @@
-"""The new files that folds and their rehearsal leave. None is removed, since a hook or a dataset may rely on it."""
+"""The new files that folds and their dry run leave. None is removed, since a hook or a dataset may rely on it."""
 
 import os
 import zipfile
@@ -21,7 +21,7 @@ SKIP_IN_FOLDS = "Skip the hook that writes it when torch_p2e.callbacks.is_fold(t
 class Leftovers:
     def __init__(self) -> None:
         self._saved_at: dict[str, int] = {}
-        #: Those that hold weights which the rehearsal has trained.
+        #: Those that hold weights which the dry run has trained.
         self.of_dry_run: set[str] = set()
         self._said: set[str] = set()
 
@@ -39,18 +39,18 @@ class Leftovers:
         self.of_dry_run |= {path for path in self._saved_at if os.path.isfile(path) and holds_any(path, samples)}
 
     def holds(self, path: str) -> bool:
-        """Whether the file is as a fold, or the rehearsal, has left it."""
+        """Whether the file is as a fold, or the dry run, has left it."""
         return os.path.lexists(path) and os.lstat(path).st_mtime_ns == self._saved_at.get(path)
 
     @contextmanager
     def guarding_main_fit(self, trainer: L.Trainer, fold_name: str) -> Iterator[None]:
-        """A hook that resumes from a file if there is one would start the main fit from the rehearsal's weights."""
+        """A hook that resumes from a file if there is one would start the main fit from the dry run's weights."""
         first_step = resumed_steps(trainer)
 
         def found(path: str) -> None:
             message = (
                 f"Expected the main fit to go as it would without the callback, but it loads {path}, which was saved "
-                f"during the main fit's rehearsal, by {fold_name}. Remove that file. {SKIP_IN_FOLDS}."
+                f"during the dry run before the main fit, by {fold_name}. Remove that file. {SKIP_IN_FOLDS}."
             )
             if trainer.global_step <= first_step:  # no training is lost
                 raise ValueError(message)
@@ -70,7 +70,7 @@ class Leftovers:
         if isinstance(error, FileExistsError):
             names = [name for name in (error.filename, error.filename2) if isinstance(name, str | os.PathLike)]
             if any(os.path.realpath(name) in self._saved_at for name in names):
-                add_remark(error, f"A fold, or its rehearsal, has made it by the same hook. {SKIP_IN_FOLDS}.")
+                add_remark(error, f"A fold, or its dry run, has made it by the same hook. {SKIP_IN_FOLDS}.")
 
     def report(self) -> None:
         """torch's files are zip archives. A stray one could be taken for the main fit's, and is the newer."""

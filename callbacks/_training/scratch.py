@@ -29,7 +29,7 @@ def _places(run: Run) -> list[str]:
 def fold_folder(trainer: L.Trainer, run: Run, leftovers: Leftovers, *, is_dry_run: bool) -> Iterator[FoldFolder]:
     def make_root() -> str:
         *preferred, temporary = _places(run)
-        # No checkpoint names a new run yet, so nothing would clear up after a rehearsal that is killed.
+        # No checkpoint names a new run yet, so nothing would clear up after a dry run that is killed.
         if preferred and not (is_dry_run and trainer.num_nodes == 1):
             with suppress(OSError):
                 os.makedirs(preferred[0], mode=0o700, exist_ok=True)

@@ -281,7 +281,7 @@ def test_a_folder_that_the_rehearsal_has_made_first_is_explained():
         trainer(CrossConformal(2, batched=False), LambdaCallback(on_train_start=lambda *_: os.makedirs("plots"))).fit(
             Net(), loader(40)
         )
-    assert "rehearsal, has made it by the same hook" in raised.value.__notes__[0]
+    assert "dry run, has made it by the same hook" in raised.value.__notes__[0]
     assert "is_fold" in raised.value.__notes__[0]
 
 

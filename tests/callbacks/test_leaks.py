@@ -120,7 +120,7 @@ def test_a_fold_that_loads_another_folds_weights_is_refused():
 def test_the_main_fit_never_starts_from_what_the_rehearsal_saved():
     hooks = {"loads": lambda self: not is_fold(self.trainer), "file": lambda self: "net.pt"}
     run = trainer(CrossConformal(3))
-    with pytest.raises(ValueError, match=r"net\.pt, which was saved during the main fit's rehearsal.*is_fold"):
+    with pytest.raises(ValueError, match=r"net\.pt, which was saved during the dry run before the main fit.*is_fold"):
         run.fit(type("Eager", (Resumes,), hooks)(), loader())
     assert run.global_step == 0
 

@@ -142,7 +142,7 @@ def test_an_error_in_any_hook_of_a_fold_comes_first_and_names_the_fold(hook, err
             raise type(error)(*error.args)
 
     run = trainer(CrossConformal(2), builtin.ModelCheckpoint("out"))
-    with pytest.raises(type(error), match=r"(?s)logs.*rehearsal of fold 1 of 2.*is_fold"):
+    with pytest.raises(type(error), match=r"(?s)logs.*dry run of fold 1 of 2.*is_fold"):
         run.fit(type("Failing", (Net,), {hook: fail})(), loader(64), loader(9, 1))
     assert run.global_step == 0
     assert not [path for path in Path().rglob("*") if path.is_file()]
