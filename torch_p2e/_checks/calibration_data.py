@@ -61,13 +61,14 @@ def check_targets(scorer: Scorer, task: Task, model: nn.Module, first: Scored, b
             require_same_shapes([first.target.shape[1:]], [target.shape[1:]])
         y = target.reshape(len(target), math.prod(target.shape[1:]))
         missing = task.missing(y)
-        task.require_possible_targets(y, layout, missing | y.isinf())
-        rows = rows + len(y)
+        has_finite_target = _is_finite(y)
+        task.require_possible_targets(y, layout, missing if has_finite_target else missing | y.isinf())
+        rows += len(y)
         known = known + ((~missing).any(dim=1) if task.pooled else ~missing).sum(dim=0)
         values = values if len(values) > 2 else torch.cat([values, y[~missing].float()]).unique()
         tensors = [leaf for leaf in tree_leaves(raw) if isinstance(leaf, Tensor) and leaf.layout == torch.strided]
-        finite = sum(not _is_finite(tensor) for tensor in tensors) <= (not _is_finite(y))  # the target aside
-        refused = not _is_finite(y if task.nan_policy == "raise" else y[~missing])
+        finite = sum(not _is_finite(tensor) for tensor in tensors) <= (not has_finite_target)  # the target aside
+        refused = not has_finite_target and (task.nan_policy == "raise" or not _is_finite(y[~missing]))
         if odd.is_new(tensors, len(target), finite=finite) or refused:
             (output,) = scorer.score_batch([model], raw).outputs
             task.common_layout([first.outputs[0], output], same_rows=False)
@@ -86,7 +87,7 @@ def _require_sound(scorer: Scorer, output: Tensor, target: Tensor, name: str) ->
 
 
 def _is_finite(tensor: Tensor) -> bool:
-    return not tensor.is_floating_point() or bool(tensor.sum().isfinite() or tensor.isfinite().all())
+    return not tensor.is_floating_point() or math.isfinite(tensor.sum().item()) or bool(tensor.isfinite().all())
 
 
 def warn_of_altered_rows(scorer: Scorer, source: LoaderRows, validation: Validation, advice: str) -> None:

@@ -65,7 +65,7 @@ def _contents(loader: LoaderRows) -> list[bytes]:
 
 
 def repeated_rows(loader: LoaderRows) -> int:
-    return sum(len(rows) - len(np.unique(rows)) for rows in _identities(loader).values())
+    return sum(int((np.diff(np.sort(rows)) == 0).sum()) for rows in _identities(loader).values())
 
 
 def shared_rows(first: Any, second: Any) -> int:

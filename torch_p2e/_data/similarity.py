@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .._core.extremes import usual_spread
-from .._core.tensors import host_doubles
+from .._core.tensors import host_doubles, same_values
 
 
 def flat_values(tensor: Tensor) -> Tensor:
@@ -22,6 +22,8 @@ def alike(first: Tensor, second: Tensor) -> bool:
     """Equal, up to the rounding of other hardware."""
     if first.shape != second.shape:
         return False
+    if same_values(first, second):  # the usual case, and much faster
+        return True
     tolerance = 0.02 if first.dtype in (torch.float16, torch.bfloat16) else 1e-3
     first = host_doubles(first).nan_to_num()
     second = host_doubles(second).nan_to_num()

@@ -112,7 +112,7 @@ def _require_apart(fold: Fold, groups: NDArray[Any] | None, number: int) -> None
 
 def are_disjoint(folds: Sequence[Fold]) -> bool:
     held_out = np.concatenate([fold.held_out for fold in folds])
-    return len(np.unique(held_out)) == len(held_out)
+    return bool(np.bincount(held_out).max() == 1)
 
 
 def require_partition(folds: Sequence[Fold], *, equal: bool) -> None:
