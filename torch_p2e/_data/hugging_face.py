@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 
 import torch
 
+from .._messages import listed, say
 from .._random_state import isolated_rng
 from .few_samples import is_text
 from .formats.conventions import TARGET_NAMES
@@ -34,7 +35,10 @@ def collator_for(dataset: Any, collate_fn: CollateFn | None) -> CollateFn:
         raise TypeError("Expected a dataset with a length, but got a stream. Pass a DataLoader over it.")
     collate = collate_fn or stack_columns
     samples = [dataset[row] for row in range(0, len(dataset), max(1, len(dataset) // TRIED_SAMPLES))]
-    return partial(_collate_usable, collate, _usable_columns(collate, samples) if samples else [])
+    columns = _usable_columns(collate, samples) if samples else []
+    if left_out := [repr(name) for sample in samples[:1] for name in sample if name not in columns]:
+        say(f"The columns {listed(left_out)} cannot be joined into a batch, so the models do not get them.")
+    return partial(_collate_usable, collate, columns)
 
 
 def _collate_usable(collate: CollateFn, columns: list[str], samples: list[Any]) -> Any:
@@ -51,6 +55,8 @@ def _usable_columns(collate: CollateFn, samples: list[Any]) -> list[str]:
         try:
             with isolated_rng(0):
                 collate(copy.deepcopy(_with_columns(samples, columns)))
+        except (MemoryError, torch.OutOfMemoryError):
+            raise
         except Exception as error:  # noqa: BLE001 (a collator may raise anything)
             return error
         return None
