@@ -244,8 +244,8 @@ class CrossConformal(EvaluatingCallback):
             judge = nothing_is_trained
         predictor = fit.finish(internals.validation_of(trainer, data.validation), judge, offload=self._offload)
         provenance |= {"rows_per_group": str(plan.design.rows_per_group), "disjoint": str(plan.design.disjoint)}
-        if scorer.committees is not None:
-            provenance["committees"] = scorer.committees.kind
+        if scorer.fold_ensembles is not None:
+            provenance["committees"] = scorer.fold_ensembles.kind
         self._install(run, predictor, provenance)
 
     def _plan_again(self, trainer: L.Trainer, module: L.LightningModule) -> FoldData:

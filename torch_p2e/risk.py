@@ -13,8 +13,8 @@ from ._core.arrays import Array, as_tensor
 from ._core.calibration.repeatable import draw_phases, period_of, uniform
 from ._core.decisions import thresholds
 from ._core.decisions.certifying import rows_to_certify
-from ._core.decisions.losses import BUILT_IN, FalseNegativeRate, Loss, UsersLoss
-from ._core.decisions.thresholds import PARTS_OF_DELTA, MemberRows, PositiveRows, Positives
+from ._core.decisions.losses import BUILT_IN, ErrorRate, FalseNegativeRate, Loss, UsersLoss
+from ._core.decisions.thresholds import PARTS_OF_DELTA, Entries, MemberRows, PositiveRows
 from ._core.device import fixed_point_u, on_host
 from ._core.extremes import usual_size
 from ._core.inputs import (
@@ -26,7 +26,7 @@ from ._core.rules.ranks import rows_for_level
 from ._core.sets.mixture import vote_of
 from ._core.tasks.task import Layout
 from ._data.batches import Scored
-from ._data.positives import joined_positives, positives_in
+from ._data.reduced_masks import joined_masks, signatures_and_entries
 from ._methods.base import ConformalMethod, MemberSamples
 from ._methods.evidence import AuditedPromise
 from ._warnings import GuaranteeWarning, UninformativeWarning, warn
@@ -35,7 +35,7 @@ __all__ = ["RiskControl"]
 
 #: A repeatable mask's U comes from the first this many logits of its row.
 SIGNATURE_VALUES = 64
-#: Larger masks than this are reduced to their positives as their batches come.
+#: Larger masks than this are reduced as their batches come.
 MOST_VALUES_KEPT = 1 << 12
 REPEATABLE_WITH_DELTA = (
     "With repeatable=True and several members, the bound does not hold with probability 1 - delta. The member then "
@@ -135,24 +135,24 @@ class RiskControl(ConformalMethod):
 
     def calibrate_member(self, samples: MemberSamples) -> Tensor:
         """Its threshold, or its drawn thresholds."""
-        return self._calibrate_on(self._rows_of(samples.preds, samples.target), samples)
+        return self._calibrate_on(samples, _signature(samples.preds), None)
 
-    def joined(self, first: Scored, others: Iterable[Scored], rounding: float) -> Scored:
-        # A repeatable draw needs all samples' first logits, and a subclass may need any.
-        needs_all = type(self) is not RiskControl or self.settings["repeatable"]
-        is_small = first.target[:1].numel() <= MOST_VALUES_KEPT
-        if needs_all or is_small or not isinstance(self._loss(), FalseNegativeRate):
-            return super().joined(first, others, rounding)
-        return joined_positives(chain([first], others), self._positives_of)
+    def can_reduce(self, first: Scored) -> bool:
+        is_large = first.outputs[0][:1].numel() > MOST_VALUES_KEPT
+        # A subclass may need any logit.
+        return is_large and type(self) is RiskControl and isinstance(self._loss(), FalseNegativeRate | ErrorRate)
 
-    def _positives_of(self, logits: Tensor, target: Tensor, batch: int) -> Positives:
-        loss = self._loss()
-        rows = PositiveRows(loss, loss.scores(logits), loss.read_target(target, logits))
-        if not rows.scores.sum().isfinite():  # this is much faster than a look at each
-            self.require_sound(logits, target, f"the logits of batch {batch}")
-        return rows.positives
+    def reduced(self, first: Scored, others: Iterable[Scored], rounding: float) -> Scored:
+        def reduce(logits: Tensor, target: Tensor, batch: int) -> tuple[Tensor, Entries]:
+            if not logits.sum().isfinite():  # this is much faster than a look at each
+                self.require_sound(logits, target, f"the logits of batch {batch}")
+            return _signature(logits), thresholds.entries_of(self._rows_of(logits, target))
 
-    def calibrate_reduced(self, scored: list[Scored], **options: Any) -> None:
+        return joined_masks(chain([first], others), reduce)
+
+    def calibrate_reduced(  # type: ignore[override]
+        self, scored: list[Scored], *, rounding: float, generator: torch.Generator | None = None
+    ) -> None:
         """The few whole masks give the usual size of a logit, which the room for rounding is relative to."""
         members = [(part, place) for part in scored for place in range(len(part.outputs))]
         facts = {"sizes": [0] * len(members)}
@@ -160,23 +160,24 @@ class RiskControl(ConformalMethod):
         with on_host():
             for number, (part, place) in enumerate(members):
                 whole = part.whole
-                settings = len(members), options.get("generator"), options["rounding"], facts
-                samples = MemberSamples(whole.outputs[place], whole.target, number, *settings)
-                rows = PositiveRows(self._loss(), self._loss().scores(samples.preds), samples.target)
-                rows.positives = positives_in(part.outputs[place], part.target)
-                found.append(self._calibrate_on(rows, samples))
+                samples = MemberSamples(
+                    whole.outputs[place], whole.target, number, len(members), generator, rounding, facts
+                )
+                found.append(self._calibrate_on(samples, *signatures_and_entries(part.outputs[place], part.target)))
             self._install((torch.cat(found), facts), found[0].device)
 
-    def _calibrate_on(self, rows: MemberRows, samples: MemberSamples) -> Tensor:
+    def _calibrate_on(self, samples: MemberSamples, signatures: Tensor, entries: Entries | None) -> Tensor:
         facts = samples.facts
         if samples.members > 1 and samples.member == 0:
             self._check_several_members()
+        whole = self._rows_of(samples.preds, samples.target)
+        rows = whole if entries is None else thresholds.with_entries(whole, entries)
         found, facts["sizes"][samples.member] = self._thresholds_for(rows, samples.members, samples.generator)
         if self.settings["repeatable"] and samples.member == 0:
-            facts["phase"] = draw_phases(samples.generator, rows.target.flatten()[: 1 << 16])[0]
-            facts["period"] = period_of(_signature(samples.preds))
+            facts["phase"] = draw_phases(samples.generator, whole.target.flatten()[: 1 << 16])[0]
+            facts["period"] = period_of(signatures)
         if rows.loss.is_monotone:
-            return _lowered(found, rows.scores, samples.rounding)
+            return _lowered(found, whole.scores, samples.rounding)
         facts.setdefault("with_a_mask", []).append(len(rows.losses(float(found))))
         return found
 

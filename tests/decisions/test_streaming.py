@@ -19,6 +19,12 @@ def masks(count=120):
     return logits, target.masked_fill(torch.rand(target.shape) < 0.01, -100)
 
 
+def answers():
+    labels = torch.randint(5000, (200,))
+    logits = torch.randn(200, 5000).scatter_add(1, labels[:, None], 8 * torch.rand(200, 1))
+    return logits, labels.masked_fill(labels < 200, -100)
+
+
 class Shifted(nn.Module):
     def __init__(self, shift=0.0):
         super().__init__()
@@ -40,6 +46,10 @@ CALLS = {
     "one member": lambda: ensemble(RiskControl()),
     "delta": lambda: ensemble(RiskControl(0.3, delta=0.1)),
     "drawn": lambda: ensemble(RiskControl(), 2),
+    "repeatable": lambda: ensemble(RiskControl(repeatable=True), 2),
+    "error rate": lambda: ConformalEnsemble([Shifted(), Shifted(1.0)], RiskControl(0.4, "error_rate", 0.5)).calibrate(
+        *answers(), batch_size=7
+    ),
     "folds": lambda: cross_conformal(train, masks(), 2, conformal=RiskControl(), progress=False),
     "groups": lambda: cross_conformal(
         train, masks(), 2, groups=torch.arange(120) // 3, conformal=RiskControl(0.2), progress=False
@@ -50,8 +60,8 @@ CALLS = {
 @pytest.mark.parametrize("name", CALLS)
 def test_the_thresholds_are_those_of_the_whole_masks(name, monkeypatch):
     reductions = []
-    reduce = risk.joined_positives
-    monkeypatch.setattr(risk, "joined_positives", lambda *args: reductions.append(1) or reduce(*args))
+    reduce = risk.joined_masks
+    monkeypatch.setattr(risk, "joined_masks", lambda *args: reductions.append(1) or reduce(*args))
     found = []
     for most in (risk.MOST_VALUES_KEPT, 1 << 20):
         reductions.clear()

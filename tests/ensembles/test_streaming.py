@@ -66,6 +66,14 @@ class Hinge(ClassificationScore):
 CASES = {
     "default": ({}, (), None, {}),
     **{type(score).__name__: ({"score": score}, (), None, {}) for score in (APS(), RAPS(0.01, 2), SAPS(0.2), Hinge())},
+    **{
+        f"randomized {kind.__name__} of {inputs}": ({"score": kind(randomized=True), "inputs": inputs}, (), finish, {})
+        for kind in (APS, RAPS, SAPS)
+        for inputs, finish in (("logits", None), ("probabilities", lambda z: z.softmax(-1)))
+    },
+    "randomized tokens": ({"score": APS(randomized=True), "pool_outputs": True}, (5,), None, {}),
+    "tuned": ({"weights": "tuned"}, (), None, {}),
+    "tuned outputs": ({"weights": "tuned", "score": APS(randomized=True)}, (3,), None, {}),
     "probabilities": ({"inputs": "probabilities"}, (), lambda z: z.softmax(-1), {}),
     "float64": ({}, (), lambda z: z.cpu().double(), {}),
     "by class": ({"class_conditional": True}, (), None, {}),
@@ -156,7 +164,7 @@ def test_folds_resume_whether_their_files_hold_scores_or_whole_outputs(most_when
 
     logits, labels = logits_and_labels(100)
     assert trains((logits, labels), most_when_saved) == 2
-    assert torch.load("folds/fold-0.pt")["outputs"].shape == (50, 3 if most_when_saved == 64 else CLASSES)
+    assert torch.load("folds/fold-0.pt")["outputs"].shape == (50, 4 if most_when_saved == 64 else CLASSES)
     assert trains((logits, labels), 64) == 0
     assert trains((2 * logits, labels), 64) == 2
 
@@ -216,12 +224,12 @@ def test_no_batch_is_held(monkeypatch):
     assert len(copies) >= 30
 
 
-def test_the_sample_for_the_checks_is_bounded_and_evenly_spaced(monkeypatch):
-    monkeypatch.setattr(sampling, "MOST_SAMPLED_VALUES", 100 * CLASSES)
-    sample = sampling.OutputSample(ConformalClassifier().sets_config.task)
+def test_the_sample_for_the_checks_is_bounded_and_evenly_spaced():
+    sample = sampling.OutputSample(ConformalClassifier().sets_config.task, 100 * CLASSES)
     for rows in torch.arange(1000).split(37):
-        sample.add(Scored([rows[:, None].expand(-1, CLASSES).float()], rows % CLASSES, None))
-    assert sample.result().outputs[0][:, 0].tolist() == list(range(0, 1000, 16))
+        sample.add(Scored([rows[:, None].expand(-1, CLASSES).float()], rows % CLASSES, None), rows[:, None] >= 0)
+    whole, places = sample.result()
+    assert whole.outputs[0][:, 0].tolist() == places.tolist() == list(range(0, 1000, 16))
 
 
 def test_tokens_are_not_thinned_for_a_large_vocabulary():
@@ -250,3 +258,45 @@ def test_bad_input_is_still_named():
     with pytest.raises(ValueError, match=r"finite.*150"):
         predictor.calibrate(logits, labels)
     assert predictor.calibrate(logits, labels, mask=torch.arange(200) != 150).conformal.calibration_sizes == [199]
+
+
+@pytest.mark.parametrize("weights", ["uniform", "tuned"])
+def test_with_masks_and_validation_data(weights, both_ways):
+    def calibrated():
+        logits, labels = logits_and_labels(300)
+        mask = torch.rand(300) < 0.8
+        if weights == "uniform":  # tuning reads masked samples too
+            labels[~mask] = 1000
+        ensemble = ConformalEnsemble([Scaled(), Scaled(3.0)], ConformalClassifier(weights=weights))
+        return ensemble.calibrate(logits, labels, mask=mask, validation=logits_and_labels(200)).conformal.state_dict()
+
+    torch.testing.assert_close(*both_ways(calibrated), atol=0, rtol=0)
+
+
+def test_tuning_finds_the_better_member_from_a_part_of_the_outputs(monkeypatch):
+    monkeypatch.setattr(sampling, "MOST_SAMPLED_VALUES", 25 * CLASSES)
+    noisy = Scaled(finish=lambda z: z + 3 * (1000 * z).sin())
+    for models in ([noisy, Scaled()], [Scaled(), noisy]):
+        ensemble = ConformalEnsemble(models, ConformalClassifier(weights="tuned")).calibrate(*logits_and_labels(2000))
+        assert ensemble.conformal.member_weights[models.index(noisy)] < 0.1
+        assert ensemble.conformal.calibration_sizes == [1000, 1000]
+
+
+def test_outputs_that_are_no_probabilities_are_named():
+    logits, labels = logits_and_labels(200)
+    outputs = logits.softmax(-1)
+    outputs[150] = logits[150]
+    with pytest.raises(ValueError, match=r"sum to 1.*row 150"):
+        ConformalEnsemble(Scaled(), ConformalClassifier(inputs="probabilities")).calibrate(outputs, labels)
+
+
+def test_a_loader_may_reuse_its_memory(both_ways):
+    def calibrated():
+        buffers = logits_and_labels(20)
+        batches = ([own.copy_(new) for own, new in zip(buffers, logits_and_labels(20), strict=True)] for _ in range(15))
+        predictor = ConformalEnsemble(nn.Identity()).calibrate(batches)
+        return predictor.conformal.order_keys, predictor.audit.usefulness.size
+
+    reduced, whole = both_ways(calibrated)
+    torch.testing.assert_close(reduced, whole, atol=0, rtol=0)
+    assert len(reduced[0].unique()) == 300

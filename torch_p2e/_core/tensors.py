@@ -9,6 +9,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
+#: Larger parts are not worth copying.
+MOST_MERGED_BYTES = 1 << 24
+
 
 def is_plain(value: object) -> TypeGuard[Tensor]:
     """Whether it is a tensor whose values lie in memory as they are."""
@@ -68,7 +71,7 @@ def strided_sample(tensor: Tensor, about: int) -> Tensor:
 
 
 def append_merging(parts: list[list[Tensor]], part: list[Tensor], join: Callable[[Any], Tensor] = torch.cat) -> None:
-    """Keep the list short. Many small tensors between freed large ones keep that room from being used again."""
-    while parts and len(parts[-1][0]) <= 2 * len(part[0]):
+    """Keep small parts few. Many small tensors between freed large ones keep that room from being used again."""
+    while parts and len(parts[-1][0]) <= 2 * len(part[0]) and sum(own.nbytes for own in parts[-1]) < MOST_MERGED_BYTES:
         part = [join(pair) for pair in zip(parts.pop(), part, strict=True)]
     parts.append(part)

@@ -14,7 +14,6 @@ from .._core.calibration.pooling import sample_positions
 from .._core.calibration.streaming import for_reduced_outputs
 from .._core.device import holds_float64, move
 from .._core.inputs import Shape
-from .._core.tasks.scored_labels import ScoredLabels
 from .._core.tensors import append_merging
 from .._random_state import seeded_generator
 from .parts import parts_of, replaced
@@ -37,10 +36,17 @@ class Scored(NamedTuple):
 
     def config_for(self, config: SetConfig) -> SetConfig:
         """The one that calibrates on these outputs."""
-        return config if self.sample is None else for_reduced_outputs(config, self.sample.outputs[0])
+        return config if self.sample is None else for_reduced_outputs(config, self.sample.outputs)
 
     @staticmethod
-    def of_batch(outputs: list[Tensor], target: Tensor, strata: Tensor | None, weights: Tensor | None) -> "Scored":
+    def of_batch(
+        outputs: list[Tensor],
+        target: Tensor,
+        strata: Tensor | None,
+        weights: Tensor | None,
+        copies_outputs: bool = True,
+    ) -> "Scored":
+        """A loader or a compiled model may reuse its buffers. Outputs that are reduced at once need no copy."""
         for output in outputs:
             if output.shape[:1] != target.shape[:1]:
                 raise ValueError(
@@ -48,8 +54,8 @@ class Scored(NamedTuple):
                     f"targets of shape {tuple(target.shape)}. Check predict_fn and target_fn, and that the "
                     "model does not squeeze away a batch of one row."
                 )
-        # Copies, because a loader or a compiled model may reuse its buffers.
-        return Scored(*map_tensors([outputs, target, strata, weights], lambda t: t.detach().to("cpu", copy=True)))
+        outputs = [output.detach().to("cpu", copy=copies_outputs) for output in outputs]
+        return Scored(outputs, *map_tensors([target, strata, weights], lambda t: t.detach().to("cpu", copy=True)))
 
     @staticmethod
     def join(batches: Iterable["Scored"], method: SetConfig | None, *, checks: bool = True) -> "Scored":
@@ -91,10 +97,7 @@ class Scored(NamedTuple):
         else:
             parts: list[list[Tensor]] = []
             for part in alike():
-                if method is not None and isinstance(method.task, ScoredLabels):
-                    append_merging(parts, [*part.outputs, part.target])
-                else:  # these are large, and each merge would copy them
-                    parts.append([*part.outputs, part.target])
+                append_merging(parts, [*part.outputs, part.target])
             *outputs, target = map(torch.cat, zip(*parts, strict=True))
         return Scored(outputs, target, torch.cat(strata) if strata else None, torch.cat(weights) if weights else None)
 

@@ -1,6 +1,6 @@
-"""Masks that are reduced to the logits of their positives, as their batches come.
+"""Masks that are reduced, as their batches come, to the few values that their loss depends on.
 
-Each output is then flat, and holds the positives of one sample after another. The target marks where samples begin.
+Each output is then flat, and holds each sample's signature and then its values. The target marks the signatures.
 """
 
 from collections.abc import Callable, Iterable
@@ -11,40 +11,35 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from .._core.decisions.thresholds import Positives
+from .._core.decisions.thresholds import Entries
 from .._core.tensors import append_merging
 from .batches import Scored, require_same_shapes
 
-#: A sample without positives has one entry too, so that samples can be counted.
-FURTHER, FIRST, NO_POSITIVES = range(3)
 SAMPLES_KEPT_WHOLE = 16
 
 
-def joined_positives(batches: Iterable[Scored], positives_of: Callable[[Tensor, Tensor, int], Positives]) -> Scored:
-    """`positives_of` takes one member's logits, their target, and the number of the batch."""
+def joined_masks(batches: Iterable[Scored], reduce: Callable[[Tensor, Tensor, int], tuple[Tensor, Entries]]) -> Scored:
+    """`reduce` takes one member's logits, their target and the number of the batch, and gives signatures and values."""
     parts: list[list[Tensor]] = []
-    sample = None
+    whole: list[Scored] = []
     for number, batch in enumerate(batches):
-        if sample is None:
-            *outputs, target = (values[:SAMPLES_KEPT_WHOLE].clone() for values in (*batch.outputs, batch.target))
-            sample = Scored(outputs, target, None)
-        require_same_shapes([sample.target.shape[1:]], [batch.target.shape[1:]])
-        by_member = [positives_of(output, batch.target, number) for output in batch.outputs]
-        counts = by_member[0].counts
+        if lacking := SAMPLES_KEPT_WHOLE - sum(len(part.target) for part in whole):
+            *outputs, target = (values[:lacking].clone() for values in (*batch.outputs, batch.target))
+            whole.append(Scored(outputs, target, None))
+        require_same_shapes([whole[0].target.shape[1:]], [batch.target.shape[1:]])
+        by_member = [reduce(output, batch.target, number) for output in batch.outputs]
+        counts = by_member[0][1].counts
         starts = counts.cumsum() - counts
-        marks = np.full(counts.sum(), FURTHER, np.int8)
-        marks[starts[counts > 0]] = FIRST
-        empty = starts[counts == 0]
-        flat = [np.insert(marks, empty, NO_POSITIVES), *(np.insert(own.values, empty, 0) for own in by_member)]
+        flat = [np.insert(np.zeros(counts.sum(), bool), starts, True)]
+        flat += [np.insert(entries.values, starts, signatures.numpy()) for signatures, entries in by_member]
         append_merging(parts, list(map(torch.from_numpy, flat)))
     target, *outputs = map(torch.cat, zip(*parts, strict=True))
-    return Scored(outputs, target, None, sample=sample)
+    return Scored(outputs, target, None, sample=Scored.join(whole, None))
 
 
 def entries_per_sample(marks: Tensor) -> NDArray[Any]:
     return np.diff(np.flatnonzero(marks.numpy()), append=len(marks))
 
 
-def positives_in(output: Tensor, marks: Tensor) -> Positives:
-    known = marks[marks != NO_POSITIVES]
-    return Positives(output.numpy()[marks.numpy() != NO_POSITIVES], entries_per_sample(known))
+def signatures_and_entries(output: Tensor, marks: Tensor) -> tuple[Tensor, Entries]:
+    return output[marks], Entries(output.numpy()[~marks.numpy()], entries_per_sample(marks) - 1)

@@ -1,8 +1,8 @@
 """Data as people have it, as a loader: (X, y), a dataset, or a loader already."""
 
-from collections.abc import Iterable, Mapping
-from contextlib import suppress
+from collections.abc import Iterable, Iterator, Mapping
 from numbers import Real
+from operator import length_hint
 from typing import Any
 
 from torch.utils.data import DataLoader
@@ -62,12 +62,31 @@ def table_of(loader: Any) -> Table | None:
     return dataset if isinstance(dataset, Table) else None
 
 
-def with_progress(batches: Iterable[Any], label: str, *, shown: bool, like: object = None) -> Iterable[Any]:
-    """The bar's length is that of `like`, or else of the batches."""
-    total = None
-    with suppress(TypeError, NotImplementedError):  # a stream has no length
-        total = len(batches if like is None else like)  # type: ignore[arg-type]
-    with tqdm(desc=label, total=total, unit="batch", delay=PROGRESS_DELAY, leave=False, disable=not shown) as bar:
-        for batch in batches:
-            yield batch
-            bar.update()
+def length_of(batches: Any) -> int:
+    """0 for a stream that does not know it."""
+    try:
+        return length_hint(batches)
+    except NotImplementedError:
+        return 0
+
+
+class WithProgress:
+    """The batches, with a bar. Their number is that of `like`, if that is given."""
+
+    def __init__(self, batches: Iterable[Any], label: str, *, shown: bool, like: object = None) -> None:
+        self._batches = batches
+        self._label = label
+        self._shown = shown
+        self._length = length_of(batches if like is None else like)
+
+    def __length_hint__(self) -> int:
+        return self._length
+
+    def __iter__(self) -> Iterator[Any]:
+        total = self._length or None
+        with tqdm(
+            desc=self._label, total=total, unit="batch", delay=PROGRESS_DELAY, leave=False, disable=not self._shown
+        ) as bar:
+            for batch in self._batches:
+                yield batch
+                bar.update()

@@ -9,14 +9,14 @@ from typing import NamedTuple, TypeAlias
 import torch
 from torch import Tensor, nn
 
-from .._check_record import checking
+from .._check_record import checking, explained
 from .._checks.leaks import require_separate, watching
 from .._checks.usefulness import Usefulness, against_no_inputs
 from .._checks.validation import Validation
 from .._core.tensors import same_values
 from .._data.batches import Scored
 from .._data.similarity import alike
-from .._messages import remarking
+from .._messages import remarking, say
 from .._models.estimators import WrappedEstimator
 from .._models.fold_ensembles import FoldEnsembles, for_fold_ensembles
 from .._models.scorer import HeldOut, Scorer
@@ -118,7 +118,7 @@ class CrossFit:
         held_out = [member.held_out for member in members]
         if self._fold_ensembles is not None:
             floors = [floor for member in members if member.fold_ensemble for floor in member.fold_ensemble.floors]
-            scorer.committees = self._fold_ensembles._replace(floors=floors)
+            scorer.fold_ensembles = self._fold_ensembles._replace(floors=floors)
         sizes = group_sizes(plan)
         if sizes is not None and scorer.method.counts_groups_once:
             with checking("groups"):
@@ -147,7 +147,14 @@ class CrossFit:
             return False
         try:
             member = self._score(fold, found.networks)
-        except Exception:  # noqa: BLE001 (it may need what only training gives it; otherwise the error comes again)
+        except (MemoryError, torch.OutOfMemoryError):
+            raise
+        except Exception as error:  # noqa: BLE001 (it may need what only training gives it; otherwise the error comes again)
+            say(
+                explained(
+                    f"The saved model of {self.plan.name_of(fold)} cannot be scored, and is trained again.", error
+                )
+            )
             return False
         scored = member.held_out.scored
         before = Scored([found.outputs], found.target, None)
@@ -155,7 +162,9 @@ class CrossFit:
             before = self.findings.scorer.joined(before)  # up to format 3, a fold's file has its outputs whole
         if alike(before.target, scored.target) and alike(before.outputs[0], scored.outputs[0]):
             self.members[fold] = member
-        return fold in self.members
+            return True
+        say(f"The saved model of {self.plan.name_of(fold)} gives other outputs than it did, and is trained again.")
+        return False
 
     def _require_separate(self, fold: int, network: nn.Module) -> None:
         if self._has_main_fit:  # its models are copies that the library has made

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from .._data.batches import Scored, map_tensors
-from .._data.positives import entries_per_sample
+from .._data.reduced_masks import entries_per_sample
 from .._random_state import Stream, derived_seed
 from .._warnings import GuaranteeWarning, warn
 from .plan import FoldPlan

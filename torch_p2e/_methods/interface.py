@@ -2,7 +2,6 @@
 
 import inspect
 from collections.abc import Callable, Iterable, Mapping
-from itertools import chain
 from typing import Any
 
 from torch import Tensor, nn
@@ -49,9 +48,13 @@ class MethodInterface:
     def tunes_weights(self, members: int) -> bool:
         return self.sets_config is not None and self.sets_config.weighting.tunes(members)
 
-    def joined(self, first: Scored, others: Iterable[Scored], rounding: float) -> Scored:
-        """All batches as one. A method may reduce them as they come, and then gets them in `calibrate_reduced`."""
-        return Scored.join(chain([first], others), self.sets_config)
+    def can_reduce(self, first: Scored) -> bool:
+        """Whether it reduces batches like this one as they come. It then gets them in `calibrate_reduced`."""
+        return False
+
+    def reduced(self, first: Scored, others: Iterable[Scored], rounding: float) -> Scored:
+        """All batches as one."""
+        raise NotImplementedError
 
     def calibrate_reduced(self, scored: list[Scored], **options: Any) -> None:
         raise NotImplementedError

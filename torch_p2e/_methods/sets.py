@@ -14,7 +14,7 @@ from .. import scores
 from .._core.arrays import Array, as_tensor
 from .._core.calibration.config import SetConfig
 from .._core.calibration.state import KEYS, OPTIONAL_KEYS, Calibration, decode, encode
-from .._core.calibration.streaming import can_be_reduced
+from .._core.calibration.streaming import can_be_reduced, for_reduced_outputs
 from .._core.calibration.tables import Ranks, Tables
 from .._core.calibration.weightings import Weighting
 from .._core.device import holds_float64, on_host
@@ -211,20 +211,28 @@ class ConformalPredictor(PickledByPublicName, ConformalMethod):
     def require_sound(self, output: Tensor, target: Tensor, name: str) -> None:
         self.sets_config.require_sound(output, target, name)
 
-    def joined(self, first: Scored, others: Iterable[Scored], rounding: float) -> Scored:
+    def can_reduce(self, first: Scored) -> bool:
         has_own_calibrate = type(self).calibrate is not ConformalPredictor.calibrate  # it expects whole outputs
-        if has_own_calibrate or not can_be_reduced(self.sets_config, first.outputs):
-            return super().joined(first, others, rounding)
+        return not has_own_calibrate and can_be_reduced(self.sets_config, first.outputs)
+
+    def reduced(self, first: Scored, others: Iterable[Scored], rounding: float) -> Scored:
         return reduced_and_joined(first, others, self.sets_config, rounding)
 
     def calibrate_reduced(self, scored: list[Scored], **options: Any) -> None:
         """The sample of whole outputs gives the warnings about them."""
         outputs = [output for part in scored for output in part.outputs]
         target, strata, weights = (per_sample(scored, field) for field in ("target", "strata", "weights"))
-        config = scored[0].config_for(self.sets_config)
+        sample = scored[0].whole
+        rounding = options["rounding"]
+        tuning = options.get("tuning")
+        if tuning is not None:
+            reduced = self.reduced(Scored(tuning[0], tuning[1], None), (), rounding)
+            tuning = (reduced.outputs, reduced.target)
+            sample = Scored.join([reduced.whole, sample], None)
+        config = for_reduced_outputs(self.sets_config, sample.outputs)
         with on_host():
             calibration = config.calibrate(
-                outputs, target, None, strata, options.get("generator"), None, weights, options["rounding"]
+                outputs, target, options.get("mask"), strata, options.get("generator"), tuning, weights, rounding
             )
             for part in scored:
                 self.sets_config.inspect(part.whole.outputs, part.whole.target)

@@ -66,7 +66,7 @@ class Runner:
         self.reader = reader
         self.offload = offload
         self.conditions: Conditions | None = None
-        self.committees: FoldEnsembles | None = None
+        self.fold_ensembles: FoldEnsembles | None = None
         self.table: TableFormat | None = None
         self.takes_shortcuts = True
         self._has_checked_shortcuts = False
@@ -88,7 +88,7 @@ class Runner:
         conditions = conditions or Conditions()
         self.takes_shortcuts = conditions.shortcuts
         self.table = TableFormat(*conditions.table) if conditions.table else None
-        self.committees = FoldEnsembles(*conditions.committees) if conditions.committees else None
+        self.fold_ensembles = FoldEnsembles(*conditions.committees) if conditions.committees else None
         self.reader = replace(self.reader, reading=BatchFormat.of(conditions.reading))
 
     def stored_handling(self) -> dict[str, str]:
@@ -150,8 +150,8 @@ class Runner:
     def outputs(self, models: Sequence[nn.Module], batches: list[Any], device: torch.device) -> list[Tensor]:
         """Each member's."""
         found = self.lock.run(lambda: self._of_models(models, batches, device, self.takes_shortcuts))
-        if self.committees is not None:
-            found = self.committees.combined(found)
+        if self.fold_ensembles is not None:
+            found = self.fold_ensembles.combined(found)
         return [output.to(device) for output in found]  # an estimator's are on the CPU
 
     def _of_models(
@@ -197,7 +197,12 @@ class Runner:
                 say(SHORTCUTS_OFF)
 
     def score(
-        self, models: Sequence[nn.Module], batches: list[Any], device: torch.device, target: Tensor | None = None
+        self,
+        models: Sequence[nn.Module],
+        batches: list[Any],
+        device: torch.device,
+        target: Tensor | None,
+        copies_outputs: bool,
     ) -> Scored:
         if len(models) > 1 and not self._has_checked_shortcuts:
             self._has_checked_shortcuts = True
@@ -205,7 +210,7 @@ class Runner:
             self.check_shortcuts(models, batches if few[0] is None else few, device)
         target = self.reader.target(batches[0]) if target is None else target
         by_row = self.reader.strata(batches[0]), self.reader.weights(batches[0])
-        return Scored.of_batch(self.outputs(models, batches, device), target, *by_row)
+        return Scored.of_batch(self.outputs(models, batches, device), target, *by_row, copies_outputs)
 
     def trial(self, model: nn.Module, batch: Any, device: torch.device, autocast: str | None) -> Trial:
         return Trial(model, batch, partial(self._run, device=device, autocast=autocast))

@@ -15,7 +15,9 @@ from .._data.batches import Scored
 from .._data.formats.batch_format import BatchReader
 from .._data.formats.trials import Trial
 from .._data.loaders import Indices
+from .._data.memory import require_room
 from .._data.parts import nesting, own_copy
+from .._data.sources import length_of
 from .._methods.adapter import as_method
 from .._methods.interface import MethodInterface
 from .._random_state import isolated_rng
@@ -61,8 +63,7 @@ class Scorer:
         self.runner = runner
         self.device = device
         self.processes = processes or Processes()
-        self.committees: FoldEnsembles | None = None  # known once all folds are scored
-        self.reduces = True
+        self.fold_ensembles: FoldEnsembles | None = None  # known once all folds are scored
         self._folds = folds
         self._moves_models = moves_models
 
@@ -120,7 +121,7 @@ class Scorer:
             tuple_batches=isinstance(batch, list | tuple),
             nesting=max(1, nesting(batch)),
             reading=self.reader.reading.stored(),
-            committees=self.committees or self.runner.committees,
+            committees=self.fold_ensembles or self.runner.fold_ensembles,
             shortcuts=self.runner.takes_shortcuts,
             table=self.runner.table,
         )
@@ -144,25 +145,31 @@ class Scorer:
             return self.score_batch([model], own_copy(raw)).outputs[0]
 
     def score_batch(
-        self, models: Sequence[nn.Module], raw: Any, dataloader_idx: int = 0, fold_ensemble: FoldEnsembles | None = None
+        self,
+        models: Sequence[nn.Module],
+        raw: Any,
+        dataloader_idx: int = 0,
+        fold_ensemble: FoldEnsembles | None = None,
+        *,
+        copies_outputs: bool = True,
     ) -> Scored:
         """Inside `using`. Folds are scored one at a time, and a `fold_ensemble` makes one member of their models."""
         batches, target = self._inputs_and_target(models, raw, dataloader_idx)
         with self.precision():
-            scored = self.runner.score(models, batches, self.device, target)
+            scored = self.runner.score(models, batches, self.device, target, copies_outputs)
         return scored if fold_ensemble is None else scored._replace(outputs=fold_ensemble.combined(scored.outputs))
 
     def score_here(self, models: Sequence[nn.Module], batches: list[Any], seed: int, dataloader_idx: int = 0) -> Scored:
         """All models on the same batches, in this process alone."""
         size = len(models)
         if self._folds:
-            size = self.committees.size if self.committees else 1
+            size = self.fold_ensembles.size if self.fold_ensembles else 1
 
         def by_all(some: list[Any]) -> Iterator[Scored]:
             by_member = []
             for k in range(len(models) // size):
                 own = models[k * size : (k + 1) * size]
-                fold_ensemble = self.committees and self.committees.of_member(k)
+                fold_ensemble = self.fold_ensembles and self.fold_ensembles.of_member(k)
                 with self.using(own), isolated_rng(seed):
                     by_member.append([self.score_batch(own, raw, dataloader_idx, fold_ensemble) for raw in some])
             for parts in zip(*by_member, strict=True):
@@ -192,15 +199,24 @@ class Scorer:
         """Score this process's batches, the first of them inside the context `watch(models)`."""
         kept: list[KeptBatch] = []
 
+        def scored_and_kept(raw: Any) -> Scored:
+            before = own_copy(raw)  # a model may write into its input, and a loader may reuse its memory
+            with nullcontext() if kept else watch(models):
+                scored = self.score_batch(models, raw, fold_ensemble=fold_ensemble)
+            kept.append(KeptBatch(before, compared_values(scored.outputs)))
+            return scored
+
         def each_batch() -> Iterator[Scored]:
-            for raw in own_batches:
-                if len(kept) == batches_kept:
-                    yield self.score_batch(models, raw, fold_ensemble=fold_ensemble)
-                    continue
-                before = own_copy(raw)  # a model may write into its input, and a loader may reuse its memory
-                with nullcontext() if kept else watch(models):
-                    scored = self.score_batch(models, raw, fold_ensemble=fold_ensemble)
-                kept.append(KeptBatch(before, compared_values(scored.outputs)))
+            is_reduced = False
+            for count, raw in enumerate(own_batches, 1):
+                if len(kept) < batches_kept:
+                    scored = scored_and_kept(raw)
+                else:
+                    scored = self.score_batch(models, raw, fold_ensemble=fold_ensemble, copies_outputs=not is_reduced)
+                if count == 1:
+                    is_reduced = self.method.can_reduce(scored)
+                if count.bit_count() == 1:  # a stream of unknown length is checked whenever it has doubled
+                    self.require_room(scored, max(count, length_of(own_batches) - 1), count)
                 yield scored
 
         def own_share() -> list[Scored]:
@@ -216,9 +232,18 @@ class Scorer:
         config = self.method.sets_config
         if shares and config is not None:
             config = shares[0].config_for(config)
-        return HeldOut(Scored.join(shares, config, checks=False)._replace(sample=shares[0].sample), kept)
+        scored = Scored.join(shares, config, checks=False)
+        if shares[0].sample is not None:
+            scored = scored._replace(sample=Scored.join([share.whole for share in shares], None))
+        return HeldOut(scored, kept)
 
     def joined(self, first: Scored, others: Iterable[Scored] = ()) -> Scored:
-        if not self.reduces:
-            return Scored.join(chain([first], others), self.method.sets_config)
-        return self.method.joined(first, others, rounding_of_outputs(first.outputs, self.autocast()))
+        if self.method.can_reduce(first):
+            return self.method.reduced(first, others, rounding_of_outputs(first.outputs, self.autocast()))
+        return Scored.join(chain([first], others), self.method.sets_config)
+
+    def require_room(self, batch: Scored, batches: int, held: int = 0) -> None:
+        """Raise an error if the method must hold so many `batches` whole, and they will not fit."""
+        task = self.method.prediction_task
+        if not self.method.can_reduce(batch) and not (task is not None and task.pooled):
+            require_room(batch, batches, held)

@@ -23,7 +23,7 @@ from .._data.batches import loaders_per_model
 from .._data.hugging_face import CollateFn
 from .._data.loaders import in_slices, try_read_loader
 from .._data.parts import is_array, own_copy
-from .._data.sources import BATCH_SIZE, as_dataset, as_loader, table_of, with_progress
+from .._data.sources import BATCH_SIZE, WithProgress, as_dataset, as_loader, table_of
 from .._messages import say
 from .._methods.adapter import as_method
 from .._models.predictor import Predictor, require_as_saved, store_audit, stored_audit
@@ -108,15 +108,14 @@ class ConformalEnsemble(Predictor):
             raise ValueError("Expected the calibration loader to give at least one batch, but it gave none.")
         streams[0] = chain([first], streams[0])
         batches = [
-            with_progress(own, "calibrating", shown=progress, like=like)
+            WithProgress(own, "calibrating", shown=progress, like=like)
             for own, like in zip(streams, loaders, strict=True)
         ]
         scorer = Scorer(self.conformal, self._runner.for_calibration(), self._device(), moves_models=False)
-        scorer.reduces = mask is None  # masked samples need not be sound
         scorer.runner.table = table_format_of(loaders[0], first, models, self.classes)
         samples = Samples(own_copy(first), try_read_loader(loaders[0]), len(models))
         # The format of a predictor's per-fold ensembles was found for a single network, and stays.
-        given = self._given() if self._runner.committees is None else None
+        given = self._given() if self._runner.fold_ensembles is None else None
         with recording({}):
             findings = preflight(scorer, given, models[:1], samples, validation_data, self._announce)
             if as_method(scorer.conformal).stored_config() == as_method(self.conformal).stored_config():
@@ -160,7 +159,7 @@ class ConformalEnsemble(Predictor):
         as_method(self.conformal).require_calibrated()
         if isinstance(data, tuple):
             data = as_dataset(data)
-        batches = with_progress(in_slices(as_loader(data, batch_size, collate_fn)), "predicting", shown=progress)
+        batches = WithProgress(in_slices(as_loader(data, batch_size, collate_fn)), "predicting", shown=progress)
         results = self._results_of_all(batches, generator, u=u, strata=strata, row_weights=row_weights)
         if isinstance(results, Tensor) and results.dtype == torch.bool:
             return LabelSets.of(results, self.classes or ())
@@ -183,7 +182,7 @@ class ConformalEnsemble(Predictor):
         """
         loader = self._loader_with_targets(data, target, batch_size, collate_fn)
         table = table_of(loader)
-        batches = with_progress(in_slices(loader), "evaluating", shown=progress)
+        batches = WithProgress(in_slices(loader), "evaluating", shown=progress)
         require_as_saved(self)
         return evaluate(
             self, batches, self.audit, as_seed(seed), are_pairs=table is not None and table.target is not None

@@ -101,6 +101,8 @@ def _dry_run(findings: Findings, models: Sequence[nn.Module], watch: Watch) -> F
     def in_this_process() -> tuple[Layout | None, int | None]:
         with scorer.using(models):
             scored = _score_first(scorer, models, findings.samples.first_batch, watch)
+            if (source := findings.samples.source) is not None:
+                scorer.require_room(scored, len(source.rows) // source.batch_size)
             if task is None:
                 scorer.method.require_sound(scored.outputs[0].nan_to_num(), scored.target, "preds")
                 return None, sum(len(scorer.target(raw)) for raw in batches) or None

@@ -8,7 +8,9 @@ from torch import Tensor
 from ..device import on_host, row_chunks
 from ..inputs import working_dtype
 from ..tasks.classification import Classification
-from ..tasks.scored_labels import ScoredLabels
+from ..tasks.label_warnings import not_probabilities
+from ..tasks.orderings import Ranked
+from ..tasks.scored_labels import KEY, REACH, SIGNATURE, TERMS, ScoredLabels
 from .config import SetConfig
 from .ties import reach_of
 
@@ -19,49 +21,70 @@ RECENT_KEYS = 1 << 14
 
 
 def can_be_reduced(config: SetConfig, outputs: list[Tensor]) -> bool:
-    """Tuning compares whole outputs, and a score's noise is drawn when all samples are known."""
     task = config.task
-    if not isinstance(task, Classification) or task.score.randomized or config.rule.sums_scores:
+    if not isinstance(task, Classification) or config.rule.sums_scores:
         return False
-    return not config.weighting.tunes(len(outputs)) and task.layout(outputs[0]).classes > MOST_CLASSES_KEPT
+    if task.score.randomized and task.ordering is None:  # its noise is drawn when all samples are known
+        return False
+    # A blend is fitted after the outputs are read, and pooled positions are sampled for all members together.
+    if config.weighting.tunes(len(outputs)) and (task.pooled or config.weighting.settings().get("blend")):
+        return False
+    return task.layout(outputs[0]).classes > MOST_CLASSES_KEPT
 
 
-def for_reduced_outputs(config: SetConfig, whole: Tensor) -> SetConfig:
-    """`whole` has the layout that they had."""
+def for_reduced_outputs(config: SetConfig, sample: list[Tensor]) -> SetConfig:
+    """The `sample` has some whole outputs of each member."""
     assert isinstance(config.task, Classification)
-    return replace(config, task=ScoredLabels(config.task, config.task.layout(whole).classes))
+    return replace(config, task=ScoredLabels(config.task, sample))
 
 
 class Reducer:
     """For the batches of one member."""
 
     def __init__(self, config: SetConfig, rounding: float) -> None:
+        assert isinstance(config.task, Classification)
         self._task = config.task
-        # To find ties, the largest logit serves as well as the signature, and is much faster.
-        self._needs_signature = config.repeatable or config.task.settings()["inputs"] != "logits"
+        # To find ties, the label's own logit serves as well as the signature, and is much faster.
+        self._needs_signature = config.repeatable or config.task.inputs != "logits" or config.task.ordering is None
         self._rounding = rounding
         self._recent = torch.empty(0, dtype=torch.float32, device="cpu")
 
     @on_host()
     def __call__(self, member: Tensor, target: Tensor) -> Tensor:
-        """The last axis of the result is that of `ScoredLabels`."""
+        """The last axis of the result is that of `ScoredLabels`. Unsound samples pass, since they may be masked."""
         task = self._task
         layout = task.layout(member)
-        dtype = working_dtype(member.dtype)
-        y = task.read_target(target, member)
-        missing = task.missing(y)
-        task.require_possible_outputs(member, missing)
-        labels = task.read_candidates(y, layout, dtype, "target").reshape(-1, 1)
-        outputs = task.stack([member], layout, dtype)
-        keys = outputs.new_empty(len(labels))
-        signatures = torch.empty_like(keys)
-        for rows in row_chunks(len(labels), layout.classes, outputs.device) or [slice(None)]:
-            some = outputs[:, rows]
-            keys[rows] = task.score_candidates(some, labels[rows], None)[0, :, 0]
-            signatures[rows] = task.signature(some)[0] if self._needs_signature else some[0].amax(dim=1)
-        keys[missing.flatten()] = torch.nan
-        reach = self._reach(outputs[0], labels, keys)
-        return torch.stack([keys, signatures, reach], dim=1).view(len(member), *layout.shape, 3)
+        y = task.read_target(target, member).flatten()
+        labels = y.long().clamp(0, layout.classes - 1)
+        is_unsound = task.missing(y) | (labels != y)
+        if task.inputs == "probabilities":
+            is_unsound |= not_probabilities(task.by_position(member)).flatten()
+        outputs = task.stack([member], layout, working_dtype(member.dtype))[0]
+        chunks = row_chunks(len(labels), layout.classes // 4, outputs.device) or [slice(None)]
+        reduced = torch.cat([self._reduced(outputs[rows], labels[rows, None]) for rows in chunks])
+        reduced[is_unsound, KEY] = torch.nan
+        if not task.score.randomized:
+            reduced[:, REACH] = self._reach(outputs, labels[:, None], reduced[:, KEY])
+        return reduced.view(len(member), *layout.shape, reduced.shape[1])
+
+    def _reduced(self, outputs: Tensor, labels: Tensor) -> Tensor:
+        task = self._task
+        reduced = outputs.new_zeros(len(outputs), TERMS)
+        if task.ordering is None:
+            keys = task.score_candidates(outputs[None], labels, None)[0]
+        elif task.score.randomized:
+            assert isinstance(task.ordering, Ranked)
+            terms = task.ordering.terms_at(outputs, labels)
+            keys = task.ordering.keys_of_terms(terms.split(1, dim=1), torch.ones_like(labels) / 2)
+            reduced = torch.cat([reduced, terms], dim=1)
+        else:
+            keys = task.ordering.keys_at(outputs, labels)
+        reduced[:, KEY] = keys[:, 0]
+        if self._needs_signature:
+            reduced[:, SIGNATURE] = task.signature(outputs)
+        else:
+            reduced[:, SIGNATURE] = (outputs.gather(1, labels).nan_to_num() + (keys - keys))[:, 0]  # NaN stays NaN
+        return reduced
 
     def _reach(self, outputs: Tensor, labels: Tensor, keys: Tensor) -> Tensor:
         """It takes several passes over an output, so it is measured once for each key that comes again."""

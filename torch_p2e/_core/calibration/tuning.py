@@ -82,11 +82,11 @@ def _choice(members: list[Rows], weights: dict[int, float], blends: list[list[fl
     return Choice([weights.get(k, 0.0) for k in range(len(members))], blends, rows)
 
 
-def _survey(
-    pool: Pool, members: list[Rows], scoring: Tensor, measuring: Tensor, penalty: Callable[[int], Penalty]
+def _penalties_on_sets(
+    pool: Pool, members: dict[int, Rows], scoring: Tensor, measuring: Tensor, penalty: Callable[[int], Penalty]
 ) -> tuple[Tensor, Tensor]:
     """Each member's penalty (points, K) on parts of the measuring rows' candidates, and the parts' sizes."""
-    rows = [member.take(_within(member, scoring)) for member in members]
+    rows = [member.take(_within(member, scoring)) for member in members.values()]
     runs = sorted_runs(pool.task, rows, Groups(1, [None] * len(rows)), pool.joint, pool.generator, rounding=0)
     (distinct, table_of) = runs.distinct_sizes()
     hidden = runs.resolution - 1
@@ -95,11 +95,13 @@ def _survey(
     ]
     steps, _ = pack(runs.keys, runs.starts(), penalty_tables, table_of)
     count, depth, cells = steps.gains.shape
-    outputs = torch.stack([member.outputs[measuring].flatten(0, 1) for member in members])
-    per_set = count * max(2 * count * depth, outputs[0, 0].numel())
+    whole = [pool.task.whole_outputs(k, member.outputs, measuring) for k, member in members.items()]
+    outputs = torch.stack([own for own, _ in whole])
+    measuring = whole[0][1]
+    per_set = count * max(2 * count * depth, outputs.shape[2:].numel())
     affordable = max(16, min(MOST_SETS, MOST_ELEMENTS // per_set))
     chosen = torch.randperm(outputs.shape[1], generator=pool.generator, device=pool.generator.device).cpu()
-    if (missing := members[0].missing) is not None:
+    if (missing := pool.members[0].missing) is not None:
         chosen = chosen[~missing[measuring].flatten()[chosen]]
     chosen = chosen[:affordable]
     steps = steps._replace(cell=chosen % cells if cells > 1 else None)
@@ -145,7 +147,7 @@ def tune_weights(
         # Measuring reads no targets, so all tuning rows can do both jobs; the choice is then less noisy.
         scoring = measuring = tuning
     penalty = cache(lambda n: fixed_point(e_values(n), alpha, SEARCH_SCALE, SEARCH_SCALE << 10))
-    penalties, sizes = _survey(pool, [members[k] for k in eligible], scoring, measuring, penalty)
+    penalties, sizes = _penalties_on_sets(pool, {k: members[k] for k in eligible}, scoring, measuring, penalty)
     candidates = _candidate_weights(len(eligible), pool.generator)
     levels = penalties.float() / SEARCH_SCALE
     weights = candidates.float()
@@ -173,7 +175,7 @@ def allocate_levels(pool: Pool, alpha: Fraction) -> Choice | None:
         levels = (alpha * Fraction(parts, COLA_PARTS) for parts in range(1, COLA_PARTS + 1))
         return reduce(np.add, (vote(n, level) for level in levels))
 
-    penalties, sizes = _survey(pool, [pool.members[k] for k in eligible], tuning, tuning, rejections)
+    penalties, sizes = _penalties_on_sets(pool, {k: pool.members[k] for k in eligible}, tuning, tuning, rejections)
     finalists = (sizes @ (penalties == 0).float()).argsort(stable=True)[:COLA_MEMBERS].sort().values
     best = _best_allocation(COLA_PARTS - penalties[:, finalists], sizes)
     shares = {eligible[k]: parts / COLA_PARTS for k, parts in zip(finalists.tolist(), best, strict=True)}

@@ -49,8 +49,10 @@ class MemberRows:
         return p_value(losses, alpha, is_binary=self.loss.is_binary(self.scores))
 
 
-class Positives(NamedTuple):
-    values: NDArray[Any]  # their scores, sample after sample
+class Entries(NamedTuple):
+    """All that a loss needs of large masks, such as the scores of their positives."""
+
+    values: NDArray[Any]  # sample after sample
     counts: NDArray[np.int64]  # how many each sample has
 
 
@@ -58,7 +60,7 @@ class PositiveRows(MemberRows):
     """For the false-negative rate, which depends on the scores of the positives alone."""
 
     @cached_property
-    def positives(self) -> Positives:
+    def positives(self) -> Entries:
         values = []
         counts = []
         for rows in row_chunks(len(self.scores), self.scores[:1].numel(), self.scores.device) or [slice(None)]:
@@ -66,13 +68,30 @@ class PositiveRows(MemberRows):
             places = np.flatnonzero(is_positive)
             values.append(self.scores[rows].flatten().numpy()[places])
             counts.append(np.diff(np.searchsorted(places, np.arange(len(is_positive) + 1) * is_positive.shape[1])))
-        return Positives(np.concatenate(values), np.concatenate(counts))
+        return Entries(np.concatenate(values), np.concatenate(counts))
 
     def losses(self, threshold: float) -> NDArray[np.float64]:
         values, counts = self.positives
         counts = counts[counts > 0]
         missed = np.add.reduceat(values < threshold, counts.cumsum() - counts, dtype=np.int32)
         return (torch.from_numpy(missed) / torch.from_numpy(counts)).double().numpy()  # as `of_rows` rounds
+
+
+def entries_of(rows: MemberRows) -> Entries:
+    """For the error rate, a sample's entries are the score of its answer, and whether that is right."""
+    if isinstance(rows, PositiveRows):
+        return rows.positives
+    answers = rows.scores.isnan().int().argmin(dim=1, keepdim=True)
+    pairs = torch.cat([rows.scores.gather(1, answers), rows.target.gather(1, answers)], dim=1)
+    return Entries(pairs.flatten().numpy(), np.full(len(pairs), 2))
+
+
+def with_entries(rows: MemberRows, entries: Entries) -> MemberRows:
+    """The samples of these `entries`, given a few of them as they were."""
+    if isinstance(rows, PositiveRows):
+        rows.positives = entries
+        return rows
+    return MemberRows(rows.loss, *torch.from_numpy(entries.values).view(-1, 2).split(1, dim=1))
 
 
 def highest_safe(rows: MemberRows, alpha: Fraction, delta: float | None) -> float:

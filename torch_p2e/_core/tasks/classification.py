@@ -52,8 +52,8 @@ class Classification(Task):
         self.ignore_index = None if ignore_index is None else as_whole_number(ignore_index, "ignore_index")
         self.class_dim = -1 if class_dim is None else as_whole_number(class_dim, "class_dim")
         self.assumes_class_dim = class_dim is None
-        self._ordering = ordering_for(score, self.inputs == "logits")
-        self.score_version = 1 if self._ordering is None else 2
+        self.ordering = ordering_for(score, self.inputs == "logits")
+        self.score_version = 1 if self.ordering is None else 2
         if self.class_dim == 0:
             raise ValueError("Expected class_dim to be 1 or more, or negative, but got 0, which is the axis of rows.")
 
@@ -65,14 +65,14 @@ class Classification(Task):
         if version >= self.score_version:
             return self
         plain = copy.copy(self)
-        plain._ordering = None
+        plain.ordering = None
         plain.score_version = version
         return plain
 
     @property
     def _holds_logits(self) -> bool:
         """Whether stacked outputs are logits. Otherwise they are probabilities."""
-        return self._ordering is not None and self.inputs == "logits"
+        return self.ordering is not None and self.inputs == "logits"
 
     def _probabilities(self, outputs: Tensor) -> Tensor:
         return outputs.softmax(dim=-1) if self._holds_logits else outputs
@@ -153,9 +153,12 @@ class Classification(Task):
 
     def require_possible_outputs(self, member: Tensor, skipped: Tensor | None) -> None:
         if self.inputs == "probabilities":
-            bad = label_warnings.not_probabilities(self.by_position(member))
-            advice = "For logits, pass inputs='logits'; if each value is a yes or no of its own, multilabel=True."
-            refuse_rows(bad if skipped is None else bad & ~skipped, "Expected preds in [0, 1] that sum to 1", advice)
+            self._require_probabilities(label_warnings.not_probabilities(self.by_position(member)), skipped)
+
+    @staticmethod
+    def _require_probabilities(bad: Tensor, skipped: Tensor | None) -> None:
+        advice = "For logits, pass inputs='logits'; if each value is a yes or no of its own, multilabel=True."
+        refuse_rows(bad if skipped is None else bad & ~skipped, "Expected preds in [0, 1] that sum to 1", advice)
 
     def read_candidates(self, y: Tensor, layout: Layout, dtype: torch.dtype, name: str) -> Tensor:
         return as_labels(y, layout.classes, name, self.missing(y))
@@ -180,27 +183,31 @@ class Classification(Task):
         rows = max(label_warnings.FEWEST_ROWS, min(2000, (1 << 20) // layout.classes))
         outputs = self._stacked([positions[:rows]], layout, torch.float32)[0]
         labels = target[:rows]
-        if isinstance(self._ordering, Ranked) and not self.score.randomized:
-            label_warnings.of_missing_noise(self.score, outputs, self._ordering, labels, alpha, self.allow_empty)
-        elif self._ordering is None and self.inputs == "logits" and not self.score.randomized:
+        if isinstance(self.ordering, Ranked) and not self.score.randomized:
+            label_warnings.of_missing_noise(self.score, outputs, self.ordering, labels, alpha, self.allow_empty)
+        elif self.ordering is None and self.inputs == "logits" and not self.score.randomized:
             label_warnings.of_rounded_scores(self.score, outputs, labels, alpha)
 
     # Scores and sets.
 
+    def _draws(self, outputs: Tensor, noise: Noise) -> Tensor | None:
+        if not self.score.randomized:
+            return None
+        if not isinstance(noise, Tensor):
+            noise = draw_uniform((outputs.shape[1],), outputs.device, noise)
+        return noise[:, None]
+
     def _all_scores(self, outputs: Tensor, noise: Noise) -> Tensor:
-        draws = None
-        if self.score.randomized:
-            draws = noise if isinstance(noise, Tensor) else draw_uniform((outputs.shape[1],), outputs.device, noise)
-            draws = draws[:, None]
-        if self._ordering is not None:
-            return self._ordering.keys(outputs, draws)
+        draws = self._draws(outputs, noise)
+        if self.ordering is not None:
+            return self.ordering.keys(outputs, draws)
         return self.score(outputs) if draws is None else self.score(outputs, draws)
 
     def score_candidates(self, outputs: Tensor, y: Tensor, noise: Noise) -> Tensor:
         return self._all_scores(outputs, noise).gather(-1, y.expand(outputs.shape[0], -1, -1))
 
     def scores_of(self, keys: Tensor) -> Tensor:
-        return keys if self._ordering is None else self._ordering.scores(keys).where(keys.isfinite(), keys)
+        return keys if self.ordering is None else self.ordering.scores(keys).where(keys.isfinite(), keys)
 
     def blended(self, outputs: Tensor, blends: Tensor) -> Tensor:
         if not self._holds_logits:
@@ -235,7 +242,7 @@ class Classification(Task):
 
     def _kept_by_shortcut(self, outputs: Tensor, steps: Steps, closed_form: bool) -> Tensor | None:
         """Rows that rough keys leave in doubt get exact ones, so the result is that of `_kept`."""
-        is_possible = isinstance(self._ordering, LACOfLogits) and can_leave_torch(outputs)
+        is_possible = isinstance(self.ordering, LACOfLogits) and can_leave_torch(outputs)
         if not is_possible or (rough := rough_keys(outputs, steps.thresholds)) is None:
             return None
         keys, error = rough

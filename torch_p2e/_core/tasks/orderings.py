@@ -7,6 +7,7 @@ logits overflows. Only operations that round alike at every place in a batch are
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -26,6 +27,10 @@ class Ordering(ABC):
     @abstractmethod
     def keys(self, outputs: Tensor, noise: Tensor | None) -> Tensor:
         """(..., C), from logits or probabilities. A row of logits that has no softmax gives NaN."""
+
+    def keys_at(self, outputs: Tensor, labels: Tensor) -> Tensor:
+        """For outputs (R, C), the keys without noise of the labels (R, 1)."""
+        return self.keys(outputs, None).gather(1, labels)
 
     @abstractmethod
     def scores(self, keys: Tensor) -> Tensor:
@@ -61,6 +66,15 @@ class LACOfLogits(Ordering):
             keys.scatter_(1, first, torch.where(sure, key, least))
         return keys.view_as(outputs)
 
+    def keys_at(self, outputs: Tensor, labels: Tensor) -> Tensor:
+        keys = outputs.log_softmax(dim=1).gather(1, labels).mul_(-0.5)
+        if not (keys <= LARGEST).all():
+            return super().keys_at(outputs, labels)
+        sure = (keys < LOG_2 / 2).nonzero()[:, 0]
+        if len(sure):
+            keys[sure] = self._of_top(outputs.index_select(0, sure), keys[sure])[1]
+        return keys
+
     @staticmethod
     def _of_top(logits: Tensor, least: Tensor) -> tuple[Tensor, Tensor]:
         """The top class, and its key from the other classes' mass."""
@@ -89,10 +103,37 @@ class Ranked(Ordering):
 
     def keys(self, outputs: Tensor, noise: Tensor | None) -> Tensor:
         ranked, order = stable_sort(outputs, -1, descending=True)
-        tail, depth = (_tails_of_logits if self.of_logits else _tails)(ranked, None if self.tail_of_top else noise)
-        tail, depth = (tail[..., :1], depth[..., :1]) if self.tail_of_top else (tail, depth)
-        rank = torch.arange(1, ranked.shape[-1] + 1, device=ranked.device, dtype=ranked.dtype)
-        return torch.empty_like(ranked).scatter(-1, order, self._of_ranked(tail, depth, rank, noise))
+        keys = self.keys_of_terms(self._terms(ranked, is_noisy=noise is not None), noise)
+        return torch.empty_like(ranked).scatter(-1, order, keys)
+
+    def terms_at(self, outputs: Tensor, labels: Tensor) -> Tensor:
+        """For outputs (R, C) and labels (R, 1), the few numbers (R, any) that give their keys at any noise."""
+        ranked, order = stable_sort(outputs, -1, descending=True)
+        places = (order == labels).int().argmax(dim=1, keepdim=True)
+        terms = self._terms(ranked, is_noisy=True)
+        return torch.cat([term.expand_as(ranked).gather(1, places) for term in terms], dim=1)
+
+    def _terms(self, ranked: Tensor, *, is_noisy: bool) -> list[Tensor]:
+        """The rank of each class, and then the terms of its tail."""
+        if self.of_logits:
+            terms = _terms_of_logits(ranked, is_noisy and not self.tail_of_top)
+        else:
+            terms = [_shifted(_suffix_sums(ranked, None), 1), ranked]
+        if self.tail_of_top:
+            terms = [term[..., :1] for term in terms]
+        return [torch.arange(1, ranked.shape[-1] + 1, device=ranked.device, dtype=ranked.dtype), *terms]
+
+    def keys_of_terms(self, terms: Sequence[Tensor], noise: Tensor | None) -> Tensor:
+        """The tail is the mass of the less likely classes, plus 1 - noise of the class's own."""
+        rank, *of_tail = terms
+        own_part = 0 if noise is None or self.tail_of_top else 1 - noise
+        if self.of_logits:
+            gap, total, less_likely = of_tail
+            depth = gap + (total / (own_part + less_likely)).log() / 2  # half of -log of the tail
+            return self._of_ranked((-2 * depth).exp(), depth, rank, noise)
+        less_likely, own = of_tail
+        tail = less_likely + own_part * own
+        return self._of_ranked(tail, tail.log() / -2, rank, noise)
 
     def with_noise(self) -> "Ranked":
         return NoisySAPS(**vars(self)) if self.tail_of_top else self
@@ -119,27 +160,20 @@ class NoisySAPS(Ranked):
         return keys
 
 
-def _tails(ranked: Tensor, noise: Tensor | None) -> tuple[Tensor, Tensor]:
-    """The mass of the less likely classes plus 1 - noise of the class's own; and its depth, half of -log of it."""
-    tail = _shifted(_suffix_sums(ranked, None), 1)
-    tail = tail + (0 if noise is None else 1 - noise) * ranked
-    return tail, tail.log() / -2
-
-
-def _tails_of_logits(ranked: Tensor, noise: Tensor | None) -> tuple[Tensor, Tensor]:
+def _terms_of_logits(ranked: Tensor, is_noisy: bool) -> list[Tensor]:
+    """Half of an anchor's gap to the top logit; all mass, in units of the top's; and the tail, in the anchor's."""
     half = ranked / 2
     following = _shifted(half, 1, -torch.inf)
     ratios = torch.where(following == -torch.inf, 0, (2 * (following - half)).exp())
     mass = _suffix_sums(torch.ones_like(half), ratios)  # from each class on, in units of its own probability
-    if noise is None:
-        anchor = following
-        rest = _shifted(mass, 1, 1)
-    else:
+    if is_noisy:
         anchor = half
-        rest = (1 - noise) + ratios * _shifted(mass, 1)
+        less_likely = ratios * _shifted(mass, 1)
+    else:
+        anchor = following
+        less_likely = _shifted(mass, 1, 1)
     top = half[..., :1]
-    depth = (top - anchor) + (mass[..., :1] / rest).log() / 2 + (top - top)
-    return (-2 * depth).exp(), depth
+    return [(top - anchor) + (top - top), mass[..., :1], less_likely]
 
 
 def _shifted(values: Tensor, places: int, fill: float = 0) -> Tensor:

@@ -6,34 +6,42 @@ import torch
 from torch import Tensor
 
 from .classification import Classification
+from .orderings import Ranked
 from .task import Layout, Noise, stacked
 
-#: The last axis of a reduced output: the key of its label; its signature; and how far rounding could move the key.
-KEY, SIGNATURE, REACH = range(3)
+#: The last axis of a reduced output: the key of its label, which is NaN if that cannot be scored; its signature; how
+#: far rounding could move the key; 1 if tuning has the whole output; and for a randomized score, the key's terms.
+KEY, SIGNATURE, REACH, IS_SAMPLED, TERMS = range(5)
 
 
 class ScoredLabels(Classification):
-    """It only calibrates. The outputs were checked and inspected while they were whole."""
+    """It only calibrates. The outputs are inspected on a sample of whole ones."""
 
-    def __init__(self, task: Classification, classes: int) -> None:
+    def __init__(self, task: Classification, sample: list[Tensor]) -> None:
+        """The `sample` has some whole outputs of each member."""
         vars(self).update(vars(task))
         self.class_dim = -1
-        self._classes = classes
+        self._whole_task = task
+        self._sample = sample
+        self._classes = task.layout(sample[0]).classes
 
     def layout(self, member: Tensor) -> Layout:
         return super().layout(member)._replace(classes=self._classes)
 
     def values_per_position(self, layout: Layout) -> int:
-        return REACH + 1
+        return TERMS
 
     def _stacked(self, members: list[Tensor], layout: Layout, dtype: torch.dtype) -> Tensor:
-        return stacked(members, (len(members[0]) * layout.outputs, REACH + 1), dtype)
+        return stacked(members, (len(members[0]) * layout.outputs, members[0].shape[-1]), dtype)
 
     def telling_values(self, member: Tensor) -> Tensor:
-        return self.by_position(member)[..., KEY, None]
+        """A key is also NaN for a wrong label or probability, which have errors of their own."""
+        signatures = self.by_position(member)[..., SIGNATURE, None]
+        return signatures if self.inputs == "logits" else torch.zeros_like(signatures)
 
     def require_possible_outputs(self, member: Tensor, skipped: Tensor | None) -> None:
-        return
+        if self.inputs == "probabilities":
+            self._require_probabilities(self.by_position(member)[..., KEY].isnan(), skipped)
 
     def inspect_axes(self, member: Tensor, target: Tensor) -> None:
         return
@@ -45,7 +53,16 @@ class ScoredLabels(Classification):
         return
 
     def score_candidates(self, outputs: Tensor, y: Tensor, noise: Noise) -> Tensor:
-        return outputs[..., KEY, None]
+        if not self.score.randomized:
+            return outputs[..., KEY, None]
+        assert isinstance(self.ordering, Ranked)
+        return self.ordering.keys_of_terms(outputs[..., TERMS:].split(1, dim=-1), self._draws(outputs, noise))
+
+    def whole_outputs(self, member: int, outputs: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:
+        is_sampled = outputs[:, 0, IS_SAMPLED] > 0
+        whole = self._sample[member][wanted[is_sampled]]
+        layout = self._whole_task.layout(whole)
+        return self._whole_task.stack([whole], layout, outputs.dtype)[0], wanted & is_sampled
 
     def signature(self, outputs: Tensor) -> Tensor:
         return outputs[..., SIGNATURE]

@@ -202,6 +202,10 @@ class Task(ABC):
     def signature(self, outputs: Tensor) -> Tensor:
         """(K, R): a number that moves smoothly with each output, and does not saturate."""
 
+    def whole_outputs(self, member: int, outputs: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:
+        """Of a member's outputs (n, D, ...), the `wanted` ones that are whole, stacked; and which those are."""
+        return outputs[wanted].flatten(0, 1), wanted
+
     @abstractmethod
     def probe(self, outputs: Tensor, steps: Steps, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """Cut each row's candidates into G parts on which no penalty changes: scores (K, R, G), sizes (R, G)."""
