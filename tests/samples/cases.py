@@ -250,6 +250,25 @@ def call_function(name, train=train, **options):
     return cross_conformal(partial(train, build), loader(0).dataset, 3, progress=False, **arguments, **options)
 
 
+#: Calls whose outputs are large enough to be reduced. name -> the method, the number of samples, and an output's size
+LARGE_CALLS = {
+    "classes": (partial(ConformalClassifier, 0.25), 40, 70),
+    "masks": (partial(RiskControl, 0.25), 12, 4100),
+}
+
+
+def large_model(name, rows):
+    return nn.PReLU(init=1 + sum(rows.indices) / 1024)
+
+
+def call_with_large_outputs(name, train=large_model, **options):
+    build, count, size = LARGE_CALLS[name]
+    logits = torch.arange(count * size).square().remainder(1009).view(count, size) / 128 - 4
+    target = logits.roll(1, 1) + logits > 4 if name == "masks" else (logits + logits.roll(1, 1) / 4).argmax(dim=1)
+    data = TensorDataset(logits, target)
+    return cross_conformal(partial(train, name), data, 2, conformal=build(), progress=False, **options), logits[:2]
+
+
 SAVED_ARCHITECTURES = {"networks": line, "names": partial(nn.Linear, 2, 2)}
 
 

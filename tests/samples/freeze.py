@@ -192,6 +192,14 @@ def function_calls():
     return samples
 
 
+def large_calls():
+    samples = {}
+    for name in cases.LARGE_CALLS:
+        predictor, batch = cases.call_with_large_outputs(name, dirpath=f"memory://large/{name}")
+        samples[name] = record(predictor, batch=batch.clone(), u=torch.tensor([0.2, 0.8]))
+    return samples
+
+
 def saved_predictors():
     """The files of `predictor.save` go to the folder "saved"."""
     samples = {}
@@ -211,6 +219,7 @@ PARTS = {
     "methods.pt": methods,
     "later-callbacks.pt": later_callbacks,
     "function.pt": function_calls,
+    "large.pt": large_calls,
     "saved.pt": saved_predictors,
 }
 

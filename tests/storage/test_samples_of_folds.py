@@ -44,3 +44,13 @@ def test_a_pickled_callback_gives_its_results_whether_new_or_fitted(folder, name
     assert len(samples[name]["results"].unique()) > 1
     for callback in (new, unpickled(samples[name])):
         torch.testing.assert_close(cases.results_of_callback(callback), samples[name]["results"])
+
+
+@pytest.mark.parametrize("name", cases.LARGE_CALLS)
+def test_saved_folds_with_large_outputs_are_not_trained_again(folder, name):
+    def train(name, rows):
+        pytest.fail("A saved fold was trained again.")
+
+    shutil.copytree(folder / "large" / name, "folds")
+    predictor, _ = cases.call_with_large_outputs(name, train, dirpath="folds")
+    assert_gives_its_sets(predictor, read(folder / "large.pt")[name])
