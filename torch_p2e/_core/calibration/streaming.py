@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -47,7 +48,7 @@ class Reducer:
         # To find ties, the label's own logit serves as well as the signature, and is much faster.
         self._needs_signature = config.repeatable or config.task.inputs != "logits" or config.task.ordering is None
         self._rounding = rounding
-        self._recent = torch.empty(0, dtype=torch.float32, device="cpu")
+        self._recent = np.empty(0, np.float32)
 
     @on_host()
     def __call__(self, member: Tensor, target: Tensor) -> Tensor:
@@ -88,13 +89,11 @@ class Reducer:
 
     def _reach(self, outputs: Tensor, labels: Tensor, keys: Tensor) -> Tensor:
         """It takes several passes over an output, so it is measured once for each key that comes again."""
-        seen = torch.cat([self._recent, keys])
+        seen = np.concatenate([self._recent, keys.numpy()])
         self._recent = seen[-RECENT_KEYS:]
-        ranked, order = seen.sort(stable=True)
-        is_repeated = ranked[1:] == ranked[:-1]
-        is_last = torch.cat([~is_repeated[1:], is_repeated.new_ones(1)])[: len(is_repeated)]
-        places = order[1:][is_repeated & is_last] - (len(seen) - len(keys))
-        places = places[places >= 0]
+        ranked = np.sort(seen)
+        distinct, places = np.unique(keys.numpy(), return_index=True)
+        places = places[np.isin(distinct, ranked[1:][ranked[1:] == ranked[:-1]])]
         reach = torch.zeros_like(keys)
         if len(places):
             tied = outputs[places, None]
