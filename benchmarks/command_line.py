@@ -1,8 +1,12 @@
 """The arguments of a benchmark that reads a folder of data and has several parts."""
 
 import argparse
-from collections.abc import Collection
+import logging
+import warnings
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
+
+import torch
 
 CSV_FOLDER = "the folder of CSV files that docs/reproduction.md describes"
 
@@ -16,3 +20,15 @@ def parser_for(
     parser.add_argument("--quick", action="store_true", help=f"{quick}: a check that it runs")
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     return parser
+
+
+def run_on_seeds(name: str, description: str, parts: Mapping[str, Callable]) -> None:
+    """Each part takes the folder, the seeds and the number of epochs."""
+    parser = parser_for(name, description, parts, quick="two seeds and two epochs")
+    parser.add_argument("--seeds", type=int, nargs=2, default=(0, 8), metavar=("FIRST", "END"))
+    arguments = parser.parse_args()
+    logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
+    warnings.simplefilter("ignore")
+    torch.set_num_threads(1)
+    for part in arguments.only:
+        parts[part](arguments.data, *((range(2), 2) if arguments.quick else (range(*arguments.seeds), 100)))

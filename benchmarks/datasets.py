@@ -1,4 +1,4 @@
-"""The six public data sets, from a folder of CSV files with a header and the target last."""
+"""The public data sets, from a folder of CSV files with a header and the target last."""
 
 from pathlib import Path
 
@@ -12,6 +12,7 @@ SHAPES = {
     "airfoil": (1503, 6),
     "concrete": (1030, 9),
     "solar_flare": (1066, 11),
+    "bike": (10886, 14),
 }
 #: The places of the columns that OpenML types as categories.
 CATEGORIES = {"abalone": [0], "solar_flare": [0, 1, 2, 3, 5, 6, 7, 8]}

@@ -1,7 +1,5 @@
 """Every comparison of lengths with networks: python -m benchmarks.networks DATA_FOLDER."""
 
-import logging
-import warnings
 from functools import partial
 from pathlib import Path
 
@@ -19,7 +17,7 @@ from torch_p2e.callbacks import CrossConformal
 from torch_p2e.metrics import Coverage, IntervalScore
 from torch_p2e.scores import NormalizedResidual
 
-from .command_line import parser_for
+from .command_line import run_on_seeds
 from .datasets import load, standardize
 from .fitting import MLP, fit
 from .paper import aggregation
@@ -299,11 +297,4 @@ PARTS = {
 }
 
 if __name__ == "__main__":
-    parser = parser_for("networks", __doc__, PARTS, quick="two seeds and two epochs")
-    parser.add_argument("--seeds", type=int, nargs=2, default=(0, 8), metavar=("FIRST", "END"))
-    arguments = parser.parse_args()
-    logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
-    warnings.simplefilter("ignore")
-    torch.set_num_threads(1)
-    for part in arguments.only:
-        PARTS[part](arguments.data, *((range(2), 2) if arguments.quick else (range(*arguments.seeds), 100)))
+    run_on_seeds("networks", __doc__, PARTS)

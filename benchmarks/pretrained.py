@@ -102,6 +102,19 @@ def report_costs(rows: list, quick: bool) -> None:
     print_table("Costs", ["Work", "Reference", "Ours", "Reference", "Ratio"], table)
 
 
+def report_serving(rows: list, quick: bool) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        predictor = load_predictor(apart(rows[:200], with_lora, 1, folder)[1], with_lora(CLASSES))
+    batch = collate(rows[-256:])[0]
+    one_pass = torch.no_grad()(partial(with_lora(CLASSES).eval(), batch))
+    table = []
+    for rule in ("mean", "draw"):
+        serve = partial(predictor.with_merge(rule), batch)
+        serve()
+        table.append([rule, *in_turn(serve, one_pass, 1 if quick else 5)])
+    print_table("Five LoRA folds on 256 texts", ["Rule", "Ours, s", "One pass, s", "Ratio"], table)
+
+
 def sets_from(x: Tensor, y: Tensor, size: int, seed: int) -> dict:
     torch.manual_seed(seed)
     pool, test = torch.randperm(len(y)).tensor_split([size])
@@ -127,7 +140,7 @@ def report_sets(rows: list, quick: bool) -> None:
     print_table("Sets", ["Rows", "Method", "Coverage", "Its spread", "Labels in a set"], table)
 
 
-PARTS = {"costs": report_costs, "sets": report_sets}
+PARTS = {"costs": report_costs, "serving": report_serving, "sets": report_sets}
 
 if __name__ == "__main__":
     parser = parser_for(

@@ -83,12 +83,13 @@ class EvaluatingCallback(ConformalCallback):
 
     def _sets(self, batch: Any, dataloader_idx: int) -> Any:
         assert self._loop_reader is not None
-        outputs, strata, weights = self._loop_reader.read(batch, dataloader_idx)
+        members = self._loop_reader.read(batch, dataloader_idx)
         if self._late_picks is not None:
-            return self._late_picks.placeholder(outputs, dataloader_idx)
-        sets = as_method(self._loop_reader.predictor.conformal).results_for(
-            outputs, generator=self._generator, strata=strata, row_weights=weights
-        )
+            return self._late_picks.placeholder(members.outputs(), dataloader_idx)
+        method = as_method(self._loop_reader.predictor.conformal)
+        per_sample = members.per_sample()
+        outputs, u = members.outputs_and_u(method, None, self._generator)
+        sets = method.results_for(outputs, u=u, generator=self._generator, **per_sample)
         self._has_given_sets = True
         return sets
 

@@ -137,3 +137,14 @@ def quantile(members, level):
 def crps(members, y):
     atoms = [(atom, float(weight)) for atom, weight in weighted_atoms(members)]
     return sum(w * abs(a - y) for a, w in atoms) - sum(w * v * abs(a - b) for a, w in atoms for b, v in atoms) / 2
+
+
+def drawn_member(weights, u):
+    """The member in whose part of (0, 1] U lies, and where in that part."""
+    ends = [end / sum(map(Fraction, weights)) for end in accumulate(map(Fraction, weights), initial=0)]
+    return next((k, (u - low) / (high - low)) for k, (low, high) in enumerate(pairwise(ends)) if low < u <= high)
+
+
+def drawn_rank(n, alpha, v):
+    """That of the threshold among the member's n scores, from the lowest."""
+    return math.floor((1 - alpha) * (n + 1) + v)

@@ -187,7 +187,7 @@ class AdaptiveConformal(nn.Module):
         missing = tables.task.missing(target)
         missed = ~covers(sets, target.reshape(shape), missing.reshape(shape)).reshape(target.shape).to(device)
         y = task.read_candidates(target, batch.layout, batch.dtype, "target").to(device).reshape(-1, 1)
-        outputs = batch.select(task.stack(batch.members, batch.layout, batch.dtype))
+        outputs = task.active_outputs(batch)
         scores = y.T - outputs if self._sides == 2 else task.score_candidates(outputs, y, tables.noise(batch, None))
         scores = scores.reshape(target.shape)
         known = ~(missing.to(device) | scores.isnan())

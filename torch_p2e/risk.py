@@ -15,10 +15,10 @@ from ._core.decisions import thresholds
 from ._core.decisions.certifying import rows_to_certify
 from ._core.decisions.losses import BUILT_IN, ErrorRate, FalseNegativeRate, Loss, UsersLoss
 from ._core.decisions.thresholds import PARTS_OF_DELTA, Entries, MemberRows, PositiveRows
-from ._core.device import fixed_point_u, on_host
+from ._core.device import on_host
 from ._core.extremes import usual_size
 from ._core.inputs import (
-    read_uniform,
+    read_fixed_u,
     refuse_rows,
 )
 from ._core.options import as_choice, as_flag, as_number, exact_alpha
@@ -245,11 +245,18 @@ class RiskControl(ConformalMethod):
         facts = self.known_facts()
         rows = members[0].shape[0]
         device = members[0].device
-        if u is not None:
-            u = read_uniform(u, rows, device)
-        elif self.settings["repeatable"]:
+        if u is None and self.settings["repeatable"]:
             u = uniform(_signature(members[0]), facts["phase"], facts["period"])
-        return fixed_point_u(u, rows, device, generator)
+        return read_fixed_u(u, rows, device, generator)
+
+    @property
+    def draws_a_member(self) -> bool:
+        # A repeatable draw reads the first member's logits.
+        has_own_forward = type(self).forward is not RiskControl.forward
+        return self._is_randomized(len(self.calibration_sizes)) and not (self.settings["repeatable"] or has_own_forward)
+
+    def members_for(self, u: Tensor) -> Tensor:
+        return vote_of(u, len(self.calibration_sizes))
 
     def losses(self, masks: Array, target: Array) -> Tensor:
         """Each row's loss, or NaN if it does not count. Their `nanmean` is the measured risk."""

@@ -49,7 +49,8 @@ class Case:
             self.module.calibrate(self.preds(rows), self.target(rows), **options)
         used = [self.rows_among(seen.call_args.args[2][k].outputs, rows, k) for k in range(self.members)]
         stored = json.loads(bytes(self.module.state_dict()["header"].tolist()))["calibration"]
-        used += [sorted(set.intersection(*map(set, used)))] * len(stored["blends"])
+        for blend in stored["blends"]:
+            used.append(sorted(set.intersection(*(set(used[k]) for k, part in enumerate(blend) if part))))
         self.literal = Literal(names, rows, used, *(stored[key] for key in ("weights", "blends", "phases", "period")))
 
     def reseed(self):

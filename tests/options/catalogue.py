@@ -52,6 +52,7 @@ OPTIONS = {
     "votes": Option("family"),
     "mean": of_e_values("rule", merge="mean"),
     "exchangeable": of_e_values("rule", merge="exchangeable"),
+    "draw": of_e_values("rule", merge="draw"),
     "cross": baseline(baselines.CrossPValue, variant="cross"),
     "eu-mod": baseline(baselines.CrossPValue, variant="eu-mod"),
     "mean-p": baseline(baselines.MeanPValue),
@@ -106,7 +107,8 @@ def refusal_of(names):
         and (has("joint", "ratio") or (has("joint max") and has("noisy aps", "by class", "blend"))),
         "without randomized=True": has("repeatable") and has("noisy aps") and has("joint max"),
         "pool_outputs=True": has("by class") and has("two outputs") and not has("pooled"),
-        "merge='mean'": has("row weights") and (has("pooled") or not has("mean")),
+        "merge='mean'": has("row weights") and (has("pooled") or not has("mean", "draw")),
+        "use repeatable=True": has("draw") and has("without u") and has("three members"),
         "use ConformalRegressor": has("distribution") and has(*SIGNED, "logarithmic", "pooled", "joint max"),
         "Use a score such as": has("ratio") and has(*SIGNED),
     }
@@ -131,7 +133,7 @@ def completed(names):
 
 def works(names):
     """Some go together only with a third."""
-    candidates = (completed({*names, *third}) for third in ((), ("pooled",)))
+    candidates = (completed({*names, *third}) for third in ((), ("pooled",), ("one member",)))
     return next((own for own in candidates if own and not refusal_of(own)), None)
 
 

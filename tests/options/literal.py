@@ -75,25 +75,33 @@ class Literal:
         ranks = 2 ** int(math.log2(min(64, 4096 // max(map(len, self.used))))) * (len(peers) + 1)
         return Fraction(math.ceil(p * ranks), ranks), ranks - 1
 
-    def derived(self, outputs, position, which):
+    def derived(self, outputs, position, which, weights):
         """What a repeatable calibration takes for U, or for the noise. `outputs` are one row's."""
         if self.has("classes"):
             signatures = [np.log(own).mean(axis=-1) for own in outputs]
         else:
             centre = {"normalized": lambda o: o[..., 0], "quantile": lambda o: o.mean(axis=-1)}
             signatures = [next((f(own) for name, f in centre.items() if self.has(name)), own) for own in outputs]
-        g = np.dot(self.weights, signatures)
+        g = np.dot(weights, signatures)
         g = g[0 if self.has("joint max") else position] if self.has("pooled") else g.sum()
         return 1 - (self.phases[which] + g / self.period * ((1 + math.sqrt(5)) / 2) ** which) % 1
+
+    def u_and_weights(self, outputs, position, u):
+        """A drawn member has all the weight, and leaves the rest of U."""
+        u = Fraction(self.derived(outputs, position, 0, self.weights) if self.has("repeatable") else u)
+        if not self.has("draw"):
+            return u, self.weights
+        member, v = reference.drawn_member(self.weights, u)
+        return v, np.eye(len(self.weights))[member]
 
     def keeps(self, new, row, position, y, alpha, u):
         if self.has("support") and not 7 <= y <= 13:
             return False
         outputs = self.with_blends(new.outputs[:, row])
-        noise = self.derived(outputs, position, 1) if self.has("repeatable") else NOISE
-        u = Fraction(self.derived(outputs, position, 0) if self.has("repeatable") else u)
+        u, weights = self.u_and_weights(outputs, position, u)
+        noise = self.derived(outputs, position, 1, weights) if self.has("repeatable") else NOISE
         alpha = alpha / 2 if self.has("joint") else alpha
-        active = [member for member, weight in enumerate(self.weights) if weight > 0]
+        active = [member for member, weight in enumerate(weights) if weight > 0]
         scores = [self.score(outputs[member][position], y, noise) for member in active]
         peers = [list(self.peers(member, new.strata[row], position, y)) for member in active]
         if self.has("distribution"):
@@ -113,13 +121,18 @@ class Literal:
             kept = reference.kept_by_baselines(p, sizes, alpha, u)
             return next(kept[name] for name in kept if self.has(name))
         is_randomized = self.has("with u") or (self.has("three members") and not self.has("without u"))
+        if self.has("draw"):
+            if self.has("row weights") or not is_randomized or not sizes[0]:
+                return p[0] > alpha
+            return (1 - p[0]) * (sizes[0] + 1) < reference.drawn_rank(sizes[0], alpha, u)
         calibrator = "aon" if self.has("aon", "row weights") else "log" if self.has("log") else "p2e"
         merge = "mean" if self.has("mean") else "exchangeable"
         u = u if is_randomized else 1
         return reference.keeps_by_e_values(p, sizes, alpha, u, calibrator=calibrator, merge=merge, weights=weights)
 
     def labels(self, new, row, position, alpha, u):
-        likely = np.dot(self.weights, [own[position] for own in self.with_blends(new.outputs[:, row])])
+        outputs = self.with_blends(new.outputs[:, row])
+        likely = np.dot(self.u_and_weights(outputs, position, u)[1], [own[position] for own in outputs])
         kept = [bool(self.keeps(new, row, position, label, alpha, u)) for label in range(len(likely))]
         if self.has("never empty") and not any(kept):
             kept[likely.argmax()] = True

@@ -152,6 +152,10 @@ def ensemble_of(case):
 
 def test_an_ensemble(case):
     ensemble = ensemble_of(case)
+    if {"draw", "repeatable", "three members"} <= set(case.names):  # U comes from the inputs, which are not named
+        with pytest.raises(ValueError, match="which of the batch's items are inputs"):
+            case.assert_gives_the_literal_sets(lambda preds, **by_row: ensemble({"preds": preds, **by_row}))
+        return
     case.assert_gives_the_literal_sets(lambda preds, u=None, **by_row: ensemble({"preds": preds, **by_row}, u))
 
 
@@ -218,7 +222,7 @@ def test_the_plots(case):
     if not case.has_classes:
         first = (sets, y) if case.positions == 1 else (sets[:, 0], y[:, 0])
         assert len(plot.plot_sets(*first).lines[0].get_xdata()) == hits_of(sets, case, rows)[:, 0].nansum()
-    if not case.has_classes and case.positions == 1 and "e-values" in case.names:
+    if not case.has_classes and case.positions == 1 and {"mean", "exchangeable"} & set(case.names):
         ax = plot.plot_e_values(case.module, preds, 2, u=0.6, **by_row)
         assert len(ax.patches) == len(case.module(preds, u=0.6, **by_row).pieces()[2])
     plt.close("all")

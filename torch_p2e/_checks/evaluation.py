@@ -33,7 +33,7 @@ class Evaluation:
 
     def update(self, scored: Scored, u: Tensor) -> Any:
         """`u` has a draw for each sample. It gives the results that were measured."""
-        results = results_to_measure(self._method, scored, self._score_noise, None if self._is_repeatable else u)
+        results = results_to_measure(self._method, scored, self._score_noise, scored.u if self._is_repeatable else u)
         for metric in self._metrics.values():
             metric.update(results, scored.target)
         values = self._method.sample_values(results, scored.target)

@@ -12,6 +12,7 @@ from .._data.few_samples import first_samples_reversed, samples_to_check
 from .._data.parts import own_copy
 from .._messages import add_remark
 from .._models.agreement import NOISE_MARGIN, Tolerance, compared_values, largest_difference, values_of
+from .._models.drawing import Members
 from .._models.probe import with_probe
 from .._models.processes import Processes
 from .._models.runner import Runner
@@ -53,12 +54,22 @@ def verify(
     if not runner.takes_shortcuts:
         detail += " Its shortcuts had to be turned off."
     record("passed", detail, "final comparison")
-    conditions = runner.conditions._replace(shortcuts=runner.takes_shortcuts)
+    if len(models) > 1:
+        runner.can_split = processes.on_first(partial(_can_split, runner, models, device, kept[0], max(noises)))
+    conditions = runner.conditions._replace(shortcuts=runner.takes_shortcuts, can_split=runner.can_split)
     # A random model would never reproduce a probe, and one that learns in eval mode would learn from it.
     takes_a_probe = not any(noises) and _writes_to_buffers(models) == writes
     runner.conditions = processes.on_first(
         lambda: with_probe(conditions, runner, models, device, *kept[0][0], takes_a_probe)
     )
+
+
+def _can_split(
+    runner: Runner, models: list[nn.Module], device: torch.device, kept: list[KeptBatch], noise: float
+) -> bool | None:
+    with isolated_rng(0):
+        batches = runner.prepared(models, own_copy(kept[0].raw), device)
+    return Members(runner, models, batches, device).can_split(kept[0].outputs[:1], noise)
 
 
 def _writes_to_buffers(models: Sequence[nn.Module]) -> list[tuple[int, int]]:

@@ -71,6 +71,11 @@ def move(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
     return tensor if tensor.device == device else tensor.to(device)
 
 
+def sent_to(tensor: Tensor, device: torch.device) -> Tensor:
+    """From the host. CUDA takes its own copy at once, so it need not be waited for."""
+    return tensor.to(device, non_blocking=device.type == "cuda")
+
+
 def row_chunks(rows: int, elements_per_row: int, device: torch.device) -> list[slice] | None:
     """Slices that bound the memory beyond the result; None when all rows go at once, as in a traced graph."""
     if is_traced():

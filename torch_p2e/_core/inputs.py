@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
 
 from .._warnings import InputWarning, warn
 from .arrays import ENCODING, Array, as_tensor, differently_ordered, is_foreign_array
-from .device import can_inspect, move
+from .device import can_inspect, fixed_point_u, move
 from .options import as_number
 
 Shape: TypeAlias = tuple[int, ...]
@@ -120,6 +120,19 @@ def read_uniform(u: Array, rows: int, device: torch.device) -> Tensor:
         raise ValueError(f"Expected u in (0, 1], but got values from {values.min()} to {values.max()}.")
     values = values.expand(rows) if values.ndim == 0 else one_per_row(values, rows, "u")
     return move(values, device, torch.float32)
+
+
+class DrawnU(NamedTuple):
+    """In place of a caller's `u`: the draws that have chosen the members, in fixed point and on the device."""
+
+    values: Tensor
+
+
+def read_fixed_u(u: Array | None, rows: int, device: torch.device, generator: torch.Generator | None) -> Tensor:
+    """Each sample's U in fixed point: the caller's, or a draw."""
+    if isinstance(u, DrawnU):
+        return u.values
+    return fixed_point_u(None if u is None else read_uniform(u, rows, device), rows, device, generator)
 
 
 def read_rounding(rounding: float) -> float:

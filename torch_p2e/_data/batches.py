@@ -28,6 +28,8 @@ class Scored(NamedTuple):
     weights: Tensor | None = None
     #: If the outputs are reduced to scores, a bounded part of them as they were.
     sample: "Scored | None" = None
+    #: For test samples, the U that a repeatable predictor takes from their inputs.
+    u: Tensor | None = None
 
     @property
     def whole(self) -> "Scored":

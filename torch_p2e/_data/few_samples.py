@@ -1,14 +1,16 @@
-"""A few samples of a batch in reverse order, on which a check costs little and meets no cached result."""
+"""Taking some samples out of a batch. On a few in reverse order, a check costs little and meets no cached result."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .._core.arrays import is_foreign_array
+from .._core.device import sent_to
 from .._core.tensors import is_plain
-from .parts import Part, parts_of, replaced
+from .parts import Part, Path, parts_of, replaced
 
 #: Past this many weights a model's time follows the number of samples, and it gets the fewest.
 MANY_WEIGHTS = 1_000_000
@@ -27,31 +29,52 @@ def is_text(value: object) -> bool:
     return isinstance(value, list | tuple) and bool(value) and all(isinstance(item, str) for item in value)
 
 
-def first_samples_reversed(batch: Any, most: int) -> Any:
+def count_samples(batch: Any) -> int | None:
     """None if the parts of the batch differ in length, as those of a graph do."""
-    parts = _parts_by_sample(Part((), "", batch), MOST_DEPTH)
-    if len({len(part.value) for part in parts}) != 1:
-        return None
-    for part in parts:
-        batch = replaced(batch, part.path, _reversed(part.value[:most]))
+    lengths = {_length(part.value) for part in parts_by_sample(batch)}
+    return lengths.pop() if len(lengths) == 1 else None
+
+
+def samples_at(batch: Any, rows: Tensor) -> Any:
+    """A batch of the same form. `rows` are on the host."""
+    for part in parts_by_sample(batch):
+        batch = replaced(batch, part.path, _rows_of(part.value, rows))
     return batch
 
 
-def _parts_by_sample(part: Part, depth: int) -> list[Part]:
-    if is_text(part.value) or (_can_be_cut(part.value) and part.value.ndim):
-        return [part]
+def first_samples_reversed(batch: Any, most: int) -> Any:
+    """None if the batch cannot be split."""
+    if not (count := count_samples(batch)):
+        return None
+    return samples_at(batch, torch.arange(min(count, most) - 1, -1, -1, device="cpu"))
+
+
+def parts_by_sample(whole: Any, path: Path = (), depth: int = MOST_DEPTH) -> list[Part]:
+    """Arrays, frames and lists of texts."""
+    if is_text(whole) or ((is_plain(whole) or is_foreign_array(whole)) and len(whole.shape)):
+        return [Part(path, "", whole)]
     if not depth:
         return []
-    return [own for inner in parts_of(part.value, part.path) for own in _parts_by_sample(inner, depth - 1)]
+    return [own for part in parts_of(whole, path) for own in parts_by_sample(part.value, part.path, depth - 1)]
 
 
-def _can_be_cut(value: object) -> bool:
-    return isinstance(value, np.ndarray) or is_plain(value)
+def _length(values: Any) -> int:
+    return len(values) if is_text(values) else int(values.shape[0])
 
 
-def _reversed(values: Tensor | np.ndarray[Any, Any] | Sequence[str]) -> Any:
+def _rows_of(values: Any, rows: Tensor) -> Any:
     if isinstance(values, Tensor):
-        return torch.cat(values.split(1)[::-1])  # `flip` lacks some dtypes
-    if isinstance(values, np.ndarray):
-        return values[::-1].copy()
-    return values[::-1]
+        return values.index_select(0, sent_to(rows, values.device))
+    taken = take_rows(values, rows.tolist())
+    return tuple(taken) if isinstance(values, tuple) else taken
+
+
+def take_rows(values: Any, rows: list[int]) -> Any:
+    """In the same container."""
+    if isinstance(values, Mapping):
+        return {name: take_rows(column, rows) for name, column in values.items()}
+    if isinstance(values, list | tuple):
+        return [values[row] for row in rows]
+    if hasattr(values, "take") and not isinstance(values, Tensor | np.ndarray):  # pandas and Arrow
+        return values.take(rows)
+    return values[rows]

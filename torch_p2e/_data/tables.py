@@ -16,7 +16,7 @@ from .._core.decisions.losses import IGNORED
 from .._messages import listed
 from .._random_state import seeded_generator
 from .._warnings import InputWarning, warn
-from .few_samples import is_text
+from .few_samples import is_text, take_rows
 from .formats.batch_format import as_input, floating_dtype_of
 from .formats.conventions import TARGET_NAMES
 from .parts import is_array, parts_of, replaced
@@ -26,17 +26,6 @@ def count_rows(values: Any) -> int:
     if isinstance(values, Mapping):
         return count_rows(next(iter(values.values())))
     return int(values.shape[0]) if hasattr(values, "shape") else len(values)
-
-
-def take_rows(values: Any, rows: list[int]) -> Any:
-    """In the same container."""
-    if isinstance(values, Mapping):
-        return {name: take_rows(column, rows) for name, column in values.items()}
-    if isinstance(values, list | tuple):
-        return [values[row] for row in rows]
-    if hasattr(values, "take") and not isinstance(values, Tensor | np.ndarray):  # pandas and Arrow
-        return values.take(rows)
-    return values[rows]
 
 
 def is_whole_input(values: object) -> bool:

@@ -1,17 +1,19 @@
 """The paper's methods: ranks become e-values, and a rule merges them."""
 
 from collections.abc import Sequence
-from typing import Literal
+from dataclasses import replace
+from typing import Literal, Self
 
 import torch
 from torch import Tensor
 
 from .._core.arrays import Array
 from .._core.calibration.bounds import RateOfWholeRows, miss_rate_bound
+from .._core.calibration.repeatable import uniform
 from .._core.calibration.weightings import weighting_for
 from .._core.options import as_number
 from .._core.rules.calibrators import CalibratorFactory
-from .._core.rules.merges import EValueRule, e_value_rule
+from .._core.rules.merges import Draw, EValueRule, e_value_rule
 from .._core.tasks.classification import Classification
 from .._core.tasks.regression import Regression
 from ..scores import LAC, AbsoluteResidual, ClassificationScore, RegressionScore
@@ -24,11 +26,50 @@ class _EValuePredictor(ConformalPredictor):
         """Coefficients on the K members, in a row for the mean and one for the fitted blend; or no rows."""
         return tables_of(self).blends.clone()
 
+    def with_merge(self, merge: str) -> Self:
+        """A copy under the rule "draw" or "mean", with the same scores and weights and no pass over data.
+
+        >>> cp = ConformalRegressor().calibrate([torch.zeros(19)] * 2, torch.arange(1.0, 20.0))
+        >>> cp.with_merge("draw")([torch.zeros(2), torch.full((2,), 100.0)], u=torch.tensor([0.25, 0.75])).upper
+        tensor([ 18.0000, 118.0000])
+        """
+        old = self.sets_config.rule
+        assert isinstance(old, EValueRule)
+        rule = e_value_rule(merge, old.calibrator, old.randomized)
+        if rule.needs_exchangeable_members and rule != old:
+            raise ValueError(
+                f"Expected merge to be 'mean' or 'draw', since {merge!r} needs members and samples that were prepared "
+                "for it. Keep the original that was calibrated under that rule: with_merge returns a copy."
+            )
+        if self.is_calibrated:
+            rule.check_members(tables_of(self).members)
+        return self._with_config(replace(self.sets_config, rule=rule), warns=False)
+
+    @property
+    def draws_a_member(self) -> bool:
+        tables = tables_of(self)
+        has_own_forward = type(self).forward is not ConformalPredictor.forward
+        # A blend needs all members' outputs.
+        return tables.draws is not None and tables.active_members[-1] < tables.members and not has_own_forward
+
+    def members_for(self, u: Tensor) -> Tensor:
+        tables = tables_of(self)
+        assert tables.draws is not None
+        return u.new_tensor(tables.active_members)[tables.draws.members_for(u)]
+
+    def takes_u_from_inputs(self, members: int) -> bool:
+        return members > 1 and self.sets_config.repeatable and isinstance(self.sets_config.rule, Draw)
+
+    def u_from_inputs(self, digests: Tensor) -> Tensor:
+        phases = tables_of(self).phases
+        assert phases is not None
+        return uniform(digests, phases[0], 1.0)
+
     def miscoverage_bound(self, delta: float) -> float:
         """The miss rate that this calibration stays under, with probability 1 - delta over its rows.
 
-        It needs independent rows from one distribution, and one member or the mean rule. With strata, classes or
-        several outputs it holds for each at once, and with `joint` it is for whole rows, as an alarm can tell.
+        It needs independent rows from one distribution, and one member or the rule "mean" or "draw". With strata,
+        classes or several outputs it holds for each at once. With `joint` it is for whole rows, as an alarm can tell.
         After `groups=`, it counts each group once. It warns where it is not guaranteed: see docs/guarantee.md.
 
         >>> round(ConformalRegressor(0.1).calibrate(torch.zeros(200), torch.randn(200)).miscoverage_bound(0.025), 3)
@@ -111,8 +152,9 @@ class ConformalRegressor(_EValuePredictor):
         score: From `torch_p2e.scores`; `AbsoluteResidual()` by default.
         calibrator: What turns a p-value into an e-value: "p2e", "aon" (all-or-nothing), "log", "sqrt", "linear", or
             a factory (n, alpha) -> function, which is checked to give an e-value.
-        merge: "mean" holds under any dependence between members. "exchangeable" needs members that were made alike,
-            in no order of merit, with equally many calibration rows.
+        merge: "mean" and "draw" hold under any dependence between members. "draw" gives each sample the set of one
+            random member, so that a predictor runs only that one: see docs/merging.md. "exchangeable" needs members
+            that were made alike, in no order of merit, with equally many calibration rows.
         weights: "uniform", one number per member, or "tuned" on a part of the calibration rows.
         blend: With tuned weights, the members' mean and least-squares blend compete as two further members.
         tune_fraction: The share of rows that tunes, and so does not calibrate.

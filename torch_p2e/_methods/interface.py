@@ -48,6 +48,23 @@ class MethodInterface:
     def tunes_weights(self, members: int) -> bool:
         return self.sets_config is not None and self.sets_config.weighting.tunes(members)
 
+    @property
+    def draws_a_member(self) -> bool:
+        """Whether a call reads, of each sample's outputs, only that of the member that `members_for` names."""
+        return False
+
+    def members_for(self, u: Tensor) -> Tensor:
+        """For each sample's U in fixed point, on the host."""
+        raise NotImplementedError
+
+    def takes_u_from_inputs(self, members: int) -> bool:
+        """Whether a predictor must derive U from its inputs, with `u_from_inputs`."""
+        return False
+
+    def u_from_inputs(self, digests: Tensor) -> Tensor:
+        """From a number between 0 and 1 for each sample's inputs."""
+        raise NotImplementedError
+
     def can_reduce(self, first: Scored) -> bool:
         """Whether it reduces batches like this one as they come. It then gets them in `calibrate_reduced`."""
         return False

@@ -144,9 +144,8 @@ class ConformalPredictor(PickledByPublicName, ConformalMethod):
             row_weights: A weight per row, if `calibrate` had them.
         """
         tables, batch = batch_of(self, preds, generator, strata=strata, row_weights=row_weights)
-        return tables.task.sets(
-            batch, tables.steps(batch, strata, u, generator, row_weights), tables.noise(batch, generator)
-        )
+        batch, steps = tables.steps(batch, strata, u, generator, row_weights)
+        return tables.task.sets(batch, steps, tables.noise(batch, generator))
 
     def p_values(
         self,
@@ -165,11 +164,13 @@ class ConformalPredictor(PickledByPublicName, ConformalMethod):
 
     def with_alpha(self, alpha: float) -> Self:
         """A copy at another level, with the same scores and weights and no pass over data."""
-        level = exact_alpha(alpha)
+        return self._with_config(replace(self.sets_config, alpha=exact_alpha(alpha)), warns=True)
+
+    def _with_config(self, config: SetConfig, *, warns: bool) -> Self:
         with on_host():
             other = copy.deepcopy(self)
-            other.sets_config = replace(other.sets_config, alpha=level)
-            other._install(calibration_of(self), self.scores.device, warns=True)
+            other.sets_config = replace(config, task=other.sets_config.task)
+            other._install(calibration_of(self), self.scores.device, warns=warns)
         return other
 
     def with_dtype(self, dtype: torch.dtype) -> Self:

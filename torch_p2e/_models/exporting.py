@@ -56,7 +56,8 @@ def export_onnx(
 
     The file's inputs are `x` (or `x_0`, `x_1`, ... for a list, and `x_<key>` for a dict); `strata` and `row_weights` if
     you give them here; and `u`, a fresh float32 draw from (0, 1] per row, if the sets are randomised and not
-    repeatable. A distribution is exported as its intervals at its alpha.
+    repeatable. A distribution is exported as its intervals at its alpha. The graph runs every member, also under
+    `merge="draw"`.
 
     Its outputs are `lower`, `upper`, `length`, `is_empty` and `prediction`, or for classes, `sets`. The
     number of rows is free, and so is any other axis that the model leaves free, such as the length of a text. Each free

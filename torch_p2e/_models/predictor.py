@@ -1,8 +1,9 @@
 """Trained models together with their calibration, as they are served and stored."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from itertools import chain
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -15,8 +16,9 @@ from .._core.device import is_traced, on_host
 from .._core.sets.joining import joined_results
 from .._core.tensors import device_of
 from .._data.batches import Scored, to_device
+from .._data.few_samples import take_rows
 from .._data.formats.batch_format import BatchFn, BatchReader, PredictFn
-from .._data.tables import read_classes, take_rows
+from .._data.tables import read_classes
 from .._methods.adapter import as_method
 from .._methods.automatic import Automatic, require_same_alpha
 from .._methods.base import module_like
@@ -24,11 +26,14 @@ from .._storage.old_names import upgraded_ensemble
 from .._storage.pickling import PickledByPublicName, with_picklable_functions
 from .._storage.versions import FORMAT_VERSION, require_known_format, too_new
 from .common_weights import untie_where_different
+from .drawing import Members
 from .estimators import as_models, is_estimator
 from .fold_ensembles import for_fold_ensembles
 from .probe import LoadCheck
 from .runner import Conditions, Runner
 from .stacking import StackedModels
+
+T = TypeVar("T")
 
 
 class Predictor(PickledByPublicName, nn.Module):
@@ -98,7 +103,8 @@ class Predictor(PickledByPublicName, nn.Module):
         if isinstance(batch, DataLoader):
             return self._results_of_all(batch, u=u, generator=generator, strata=strata, row_weights=row_weights)
         options = self._per_sample(batch, strata, row_weights)
-        return method.results_for(self.predictions(batch), u=u, generator=generator, **options)
+        outputs, u = self._with_members(batch, lambda members: members.outputs_and_u(method, u, generator))
+        return method.results_for(outputs, u=u, generator=generator, **options)
 
     def _per_sample(self, batch: Any, strata: Array | None, row_weights: Array | None) -> dict[str, Any]:
         runner = self._runner
@@ -114,23 +120,28 @@ class Predictor(PickledByPublicName, nn.Module):
         method = as_method(self.conformal)
         # A selection is made of all samples at once, and nothing is known of how a user's results can be joined.
         is_one_call = method.selects or not method.can_be_audited
+
+        def outputs_and_u(members: Members, start: int) -> tuple[list[Tensor], Any]:
+            if not _is_per_sample(given["u"], 0):
+                return members.outputs_and_u(method, given["u"], generator)
+            if method.draws_a_member and (samples := members.samples_if_split()):
+                return members.outputs_and_u(method, _of_samples(given["u"], start, samples), generator)
+            outputs = members.outputs()
+            return outputs, _of_samples(given["u"], start, len(outputs[0]))
+
         parts = []
         count = 0
         for batch in batches:
             if not self._runner.runs_hooks:
                 batch = to_device(batch, self._output_device())
-            outputs = self.predictions(batch)
-            rows = list(range(count, count + len(outputs[0])))
-            count += len(rows)
-            own = {
-                name: take_rows(values, rows) if _is_per_sample(values, count) else values
-                for name, values in given.items()
-            }
+            outputs, u = self._with_members(batch, partial(outputs_and_u, start=count))
+            own = {name: _of_samples(values, count, len(outputs[0])) for name, values in given.items()}
+            count += len(outputs[0])
             options = self._per_sample(batch, own["strata"], own["row_weights"])
             if is_one_call:
                 parts.append(Scored(outputs, outputs[0], *options.values()))
             else:
-                parts.append(method.results_for(outputs, u=own["u"], generator=generator, **options))
+                parts.append(method.results_for(outputs, u=u, generator=generator, **options))
         if not parts:
             raise ValueError("Expected data with at least one sample, but got none.")
         if not is_one_call:
@@ -141,12 +152,15 @@ class Predictor(PickledByPublicName, nn.Module):
 
     def predictions(self, batch: Any) -> list[Tensor]:
         """Each model's output, to pass to `conformal.p_values` and its like."""
+        return self._with_members(batch, Members.outputs)
+
+    def _with_members(self, batch: Any, work: Callable[[Members], T]) -> T:
         runner = self._runner
         models = list(self.models)
         device = self._output_device()
         require_as_saved(self)
         batch = runner.completed(self._as_batch(batch))
-        return runner.lock.run(lambda: runner.outputs(models, runner.for_each(models, batch, device), device))
+        return runner.lock.run(lambda: work(Members(runner, models, runner.for_each(models, batch, device), device)))
 
     def _as_batch(self, batch: Any) -> Any:
         batch = self._runner.with_arrays_converted(batch, self.models, self._output_device())
@@ -168,7 +182,7 @@ class Predictor(PickledByPublicName, nn.Module):
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         super()._apply(fn, recurse=False)  # type: ignore[no-untyped-call]
         self.conformal._apply(fn)
-        self._runner.once.forget()
+        self._runner.forget_common_layers()
         fn = _once_per_buffer(fn, self.models)
         if self._runner.offload:
             self.models._apply(lambda tensor: tensor.to("cpu", fn(tensor.new_empty(0)).dtype))
@@ -213,7 +227,7 @@ class Predictor(PickledByPublicName, nn.Module):
         if as_method(conformal).stored_config() != as_method(self.conformal).stored_config():
             self._adopt(conformal.to(self._output_device()))
         as_method(self.conformal).make_room_for(calibration)
-        self._runner.once.forget()
+        self._runner.forget_common_layers()
         self._set_conditions(conditions)
         self._load_check = LoadCheck(weight.dtype for weight in stored.values() if isinstance(weight, Tensor))
 
@@ -335,6 +349,10 @@ def replace_runner(predictor: Predictor, runner: Runner) -> None:
     predictor._runner = runner
 
 
+def _of_samples(values: Any, start: int, count: int) -> Any:
+    return take_rows(values, list(range(start, start + count))) if _is_per_sample(values, start + count) else values
+
+
 def _is_per_sample(values: Any, needed: int) -> bool:
     is_per_sample = isinstance(values, list | tuple) or getattr(values, "ndim", 0) > 0
     if is_per_sample and 1 < len(values) < needed:
@@ -356,7 +374,5 @@ def scored_batch(predictor: Predictor, raw: Any, target: Tensor | None = None) -
     )
     if target is None:
         target = runner.reader.target(batches[0])
-    by_sample = runner.reader.strata(batches[0]), runner.reader.weights(batches[0])
-    outputs = runner.outputs(models, batches, device)
-    scored: Scored = to_device(Scored(outputs, target, *by_sample), device)
+    scored: Scored = to_device(Members(runner, models, batches, device).scored(predictor.conformal, target), device)
     return scored

@@ -2,6 +2,7 @@
 
 import copy
 import threading
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -52,6 +53,7 @@ class Conditions(NamedTuple):
     table: Sequence[Any] | None = None  # a `TableFormat`
     design: Sequence[Any] = ()  # of the calibration samples, for a later audit
     probe: dict[str, Any] | None = None  # the members' outputs on a made-up batch of that form
+    can_split: bool | None = None  # whether a part of a batch gets the same outputs by itself, if that has shown
 
 
 class Runner:
@@ -71,7 +73,8 @@ class Runner:
         self.takes_shortcuts = True
         self._has_checked_shortcuts = False
         self.stacked: StackedModels | None = None  # for models of one architecture
-        self.once = RunningOnce()  # for models with common weights
+        self.can_split: bool | None = None
+        self.forget_common_layers()
         self.lock = CopyableLock()  # a model may keep values on itself in the middle of a call
 
     def for_calibration(self) -> Self:
@@ -80,13 +83,18 @@ class Runner:
         runner.conditions = runner.stacked = None
         runner.takes_shortcuts = True
         runner._has_checked_shortcuts = False
-        runner.once = RunningOnce()
+        runner.forget_common_layers()
         return runner
+
+    def forget_common_layers(self) -> None:
+        # For models with common weights: for all of them, and for each member's.
+        self._once: dict[int | None, RunningOnce] = defaultdict(RunningOnce)
 
     def set_conditions(self, conditions: Conditions | None) -> None:
         self.conditions = conditions
         conditions = conditions or Conditions()
         self.takes_shortcuts = conditions.shortcuts
+        self.can_split = conditions.can_split
         self.table = TableFormat(*conditions.table) if conditions.table else None
         self.fold_ensembles = FoldEnsembles(*conditions.committees) if conditions.committees else None
         self.reader = replace(self.reader, reading=BatchFormat.of(conditions.reading))
@@ -154,20 +162,39 @@ class Runner:
             found = self.fold_ensembles.combined(found)
         return [output.to(device) for output in found]  # an estimator's are on the CPU
 
+    def output_of_member(
+        self, member: int, models: Sequence[nn.Module], batches: list[Any], device: torch.device
+    ) -> Tensor:
+        """From that member's models alone."""
+        found = self.lock.run(lambda: self._of_models(models, batches, device, self.takes_shortcuts, member))
+        if self.fold_ensembles is not None:
+            found = self.fold_ensembles.of_member(member).combined(found)
+        return found[0].to(device)
+
     def _of_models(
-        self, models: Sequence[nn.Module], batches: list[Any], device: torch.device, takes_shortcuts: bool
+        self,
+        models: Sequence[nn.Module],
+        batches: list[Any],
+        device: torch.device,
+        takes_shortcuts: bool,
+        member: int | None = None,
     ) -> Tensor | list[Tensor]:
         autocast = self._autocast(device)
         run = partial(self._run, self.reader.predict, device=device, autocast=autocast)
         if not takes_shortcuts:
             return [run(model, own_copy(batch)) for model, batch in zip(models, batches, strict=True)]
-        if self.stacked and not (is_traced() or autocast or self.offload) and batches[0] is batches[-1]:
+        if (
+            self.stacked
+            and member is None
+            and not (is_traced() or autocast or self.offload)
+            and batches[0] is batches[-1]
+        ):
             together = self.stacked.outputs(models, lambda model: run(model, batches[0]))
             if together is not None:
                 return together
         if len(models) == 1 or is_traced() or (self.offload and device.type != "cpu"):
             return [run(model, batch) for model, batch in zip(models, batches, strict=True)]
-        return self.once.outputs(models, lambda member: run(models[member], batches[member]), BORROWING)
+        return self._once[member].outputs(models, lambda place: run(models[place], batches[place]), BORROWING)
 
     def _autocast(self, device: torch.device) -> str | None:
         """That of the calibration, or before there is one, the one in force."""
@@ -185,7 +212,7 @@ class Runner:
             return
 
         def run(takes_shortcuts: bool) -> Values | None:
-            copies = _each_once(own_copy, batches)
+            copies = each_once(own_copy, batches)
             with isolated_rng(0), torch.compiler.set_stance("force_eager"):
                 return values_of(lambda: self._of_models(models, copies, device, takes_shortcuts))
 
@@ -206,7 +233,7 @@ class Runner:
     ) -> Scored:
         if len(models) > 1 and not self._has_checked_shortcuts:
             self._has_checked_shortcuts = True
-            few = _each_once(partial(first_samples_reversed, most=samples_to_check(models[0])), batches)
+            few = each_once(partial(first_samples_reversed, most=samples_to_check(models[0])), batches)
             self.check_shortcuts(models, batches if few[0] is None else few, device)
         target = self.reader.target(batches[0]) if target is None else target
         by_row = self.reader.strata(batches[0]), self.reader.weights(batches[0])
@@ -229,7 +256,7 @@ class Runner:
         return with_model(model, predict, device, autocast, self.offload)
 
 
-def _each_once(function: Callable[[Any], Any], batches: list[Any]) -> list[Any]:
+def each_once(function: Callable[[Any], Any], batches: list[Any]) -> list[Any]:
     """Models that share a batch also share the result."""
     distinct = {id(batch): batch for batch in batches}
     results = {key: function(batch) for key, batch in distinct.items()}

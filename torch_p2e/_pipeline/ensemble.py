@@ -26,6 +26,7 @@ from .._data.parts import is_array, own_copy
 from .._data.sources import BATCH_SIZE, WithProgress, as_dataset, as_loader, table_of
 from .._messages import say
 from .._methods.adapter import as_method
+from .._methods.automatic import Automatic
 from .._models.predictor import Predictor, require_as_saved, store_audit, stored_audit
 from .._models.scorer import Scorer
 from .._random_state import as_seed
@@ -208,19 +209,32 @@ class ConformalEnsemble(Predictor):
 
     def with_alpha(self, alpha: float) -> Self:
         """A predictor at another level, with no pass over data. It shares its models with this one."""
-        if not hasattr(self.conformal, "with_alpha"):
-            raise TypeError(f"Expected a method with with_alpha, but got {type(self.conformal).__name__}.")
-        other = copy.copy(self)
-        other._modules = self._modules | {"conformal": self.conformal.with_alpha(alpha)}
-        other._buffers = dict(self._buffers)
-        other._runner = copy.copy(self._runner)
-        other._automatic = replace(self._automatic, alpha=alpha)
-        if self._given() is self._automatic:
-            other._chosen = [other.conformal]
+        other = self._with_method("with_alpha", alpha, replace(self._automatic, alpha=alpha))
         if self._runner.conditions is not None:  # what was measured at the old level says nothing of the new one
             measured = (*self.audit, "usefulness", "loading")
             checks = {name: check for name, check in self.audit.checks.items() if name not in measured}
             store_audit(other, Audits(checks=checks).stored())
+        return other
+
+    def with_merge(self, merge: str) -> Self:
+        """A predictor under the rule "draw" or "mean", with no pass over data. It shares its models with this one.
+
+        Under "draw", each sample runs through one member only: see docs/merging.md. Both rules rest on the same
+        members' ranks, so the audit stays.
+        """
+        options = self._automatic.options | {"merge": merge}
+        return self._with_method("with_merge", merge, replace(self._automatic, options=options))
+
+    def _with_method(self, change: str, value: object, automatic: Automatic) -> Self:
+        if not hasattr(self.conformal, change):
+            raise TypeError(f"Expected a method with {change}, but got {type(self.conformal).__name__}.")
+        other = copy.copy(self)
+        other._modules = self._modules | {"conformal": getattr(self.conformal, change)(value)}
+        other._buffers = dict(self._buffers)
+        other._runner = copy.copy(self._runner)
+        other._automatic = automatic
+        if self._given() is self._automatic:
+            other._chosen = [other.conformal]
         return other
 
     def _announce(self, choice: FormatChoice) -> None:

@@ -9,14 +9,17 @@ import torch
 from torch import nn
 
 from .._check_record import checking, record
-from .._checks.calibration_data import check_targets, warn_of_altered_rows
+from .._checks.calibration_data import SAMPLES_READ, check_targets, warn_of_altered_rows
 from .._checks.leaks import DependenceError
 from .._checks.scales import Scales
 from .._checks.validation import Validation
 from .._core.tasks.task import Layout, Task
 from .._data.batches import Scored
+from .._data.digests import RowSample
 from .._data.formats.discovery import NoPredictionError
+from .._data.input_digests import NO_DIGEST, input_digests
 from .._data.loaders import LoaderRows
+from .._data.parts import own_copy
 from .._methods.automatic import Automatic
 from .._methods.interface import MethodInterface
 from .._models.scorer import Scorer, Watch
@@ -65,6 +68,8 @@ def preflight(
     with isolated_rng():
         if given is not None:
             announce(find_format(scorer, given, models[0], samples))
+        if scorer.method.takes_u_from_inputs(samples.members):
+            _require_steady_digests(scorer, models[0], samples)
         with checking("calibration data"):
             if samples.batches is not None:
                 findings = _dry_run(findings, models, watch)
@@ -90,6 +95,25 @@ def find_format(scorer: Scorer, given: nn.Module | Automatic, model: nn.Module, 
     scorer.runner.reader = choices[0].reader
     scorer.conformal = choices[0].conformal
     return choices[0]
+
+
+def _require_steady_digests(scorer: Scorer, model: nn.Module, samples: Samples) -> None:
+    """A sample must get the same U alone as in a batch."""
+
+    def digests(raw: Any) -> list[float]:
+        return input_digests(scorer.prepared(own_copy(raw), model), scorer.reader).tolist()
+
+    with scorer.using([model]):
+        digests(samples.first_batch)
+        if (source := samples.source) is None or RowSample.of(source).is_random:
+            return
+        rows = source.sample(min(source.batch_size, SAMPLES_READ))
+        alone = [
+            value for row in rows[:, None] for raw in source.for_scoring(row, workers=False) for value in digests(raw)
+        ]
+        if alone != [value for raw in source.for_scoring(rows, workers=False) for value in digests(raw)]:
+            fault = "they change with the rest of their batch, as under padding that is not 0 and has no attention_mask"
+            raise ValueError(NO_DIGEST.format(fault))
 
 
 def _dry_run(findings: Findings, models: Sequence[nn.Module], watch: Watch) -> Findings:

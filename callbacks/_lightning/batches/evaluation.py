@@ -17,13 +17,14 @@ from torch_p2e._data.loaders import try_read_loader
 from torch_p2e._data.parts import own_copy
 from torch_p2e._methods.adapter import as_method
 from torch_p2e._methods.evidence import Evidence
+from torch_p2e._models.drawing import Members
 from torch_p2e._random_state import isolated_rng
 from torch_p2e._warnings import GuaranteeWarning, warn
 
 from ..internals import flatten_loaders, own_loaders, rounds_batches
 from ..raw_batches import seeing_raw_batches
 from ..stand_in import overridden_hooks
-from .hook_runner import BatchHookRunner, Read
+from .hook_runner import BatchHookRunner
 from .scoring import TrainerScorer
 
 
@@ -48,7 +49,7 @@ class LoopReader:
     def _keep(self, raw: Any) -> None:
         self._raw = own_copy(raw)
 
-    def read(self, batch: Any, dataloader_idx: int) -> Read:
+    def read(self, batch: Any, dataloader_idx: int) -> Members:
         if self._raw is None:
             return self.runner.read(batch, self.scorer.device)
         return self.runner.read_raw(self._raw, self.scorer.datamodule, self.scorer.device, dataloader_idx)
@@ -82,8 +83,9 @@ class LoaderTally:
     def see(self, batch: Any) -> None:
         if self._replay is None:
             with self._trainer.precision_plugin.forward_context():
-                outputs, strata, weights = self._reader.read(batch, self._index)
-            self._update(Scored(outputs, self._reader.scorer.reader.target(batch), strata, weights))
+                scorer = self._reader.scorer
+                scored = self._reader.read(batch, self._index).scored(scorer.method, scorer.reader.target(batch))
+            self._update(scored)
 
     def _update(self, scored: Scored) -> None:
         rank = self._trainer.global_rank
@@ -106,10 +108,9 @@ class LoaderTally:
                 for raw in islice(self._replay, None if unlimited else int(trainer.num_test_batches[self._index])):
                     target = scorer.target(raw, self._index)
                     with trainer.precision_plugin.forward_context():
-                        outputs, strata, weights = self._reader.runner.read_raw(
-                            raw, scorer.datamodule, scorer.device, self._index
-                        )
-                    self._update(Scored(outputs, target, strata, weights))
+                        members = self._reader.runner.read_raw(raw, scorer.datamodule, scorer.device, self._index)
+                        scored = members.scored(scorer.method, target)
+                    self._update(scored)
         return self._evaluation.results()
 
 

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Sequence
 from dataclasses import asdict
-from typing import Any, Self, TypeAlias
+from typing import Any, Self
 
 import lightning.pytorch as L
 import torch
@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torch_p2e import ConformalEnsemble
 from torch_p2e._data.formats.batch_format import BatchReader
 from torch_p2e._data.parts import nesting
+from torch_p2e._models.drawing import Members
 from torch_p2e._models.predictor import replace_runner, runner_of
 from torch_p2e._models.runner import Runner
 from torch_p2e._models.stacking import StackedModels, is_worth_stacking
@@ -20,9 +21,6 @@ from torch_p2e._storage.pickling import PickledByPublicName, with_picklable_func
 
 from ..stand_in import TrainerStandIn, overridden_hooks
 from .handling import BatchHandling, has_hooks, prepare, with_placeholders
-
-#: The members' outputs, and the rows' strata and weights.
-Read: TypeAlias = tuple[list[Tensor], Tensor | None, Tensor | None]
 
 WITHOUT_DATAMODULE = (
     "Expected the datamodule, since the calibration went through its batch hooks or read it, but it is not there. "
@@ -103,26 +101,22 @@ class BatchHookRunner(PickledByPublicName, Runner):
         duplicate.attach()  # a LightningModule drops its Trainer when it is copied
         return duplicate
 
-    def read(self, batch: Any, device: torch.device) -> Read:
+    def read(self, batch: Any, device: torch.device) -> Members:
         """A batch that has been through the hooks, as a Trainer's loop hands it over."""
         bare = super().is_bare_input(batch)
         if bare and self.reader.strata_fn is not None:
             raise ValueError("Expected whole batches, from which strata_fn can read the strata, but got x alone.")
         batches = [(batch,) if bare else batch] * len(self._models)
-        return self._read(batches, device)
+        return Members(self, list(self._models), batches, device)
 
-    def read_raw(self, raw: Any, datamodule: Any, device: torch.device, index: int) -> Read:
+    def read_raw(self, raw: Any, datamodule: Any, device: torch.device, index: int) -> Members:
         """The same for a batch as loader `index` gave it, in a Trainer that uses this datamodule's hooks."""
         batch = (raw,) if self.is_bare_input(raw) else raw
         models = list(self._models)
         batches = self._hooked(
             models, batch if self.reader.strata_fn else self.completed(batch), datamodule, device, index
         )
-        return self._read(batches, device)
-
-    def _read(self, batches: list[Any], device: torch.device) -> Read:
-        by_row = self.reader.strata(batches[0]), self.reader.weights(batches[0])
-        return self.outputs(list(self._models), batches, device), *by_row
+        return Members(self, list(self._models), batches, device)
 
     def is_bare_input(self, batch: Any) -> bool:
         if not self.runs_hooks or self.handling.container is None:

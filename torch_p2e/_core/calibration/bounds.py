@@ -6,8 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._warnings import GuaranteeWarning, warn
-from ..rules.calibrators import e_table
-from ..rules.merges import EValueRule, Mean
+from ..rules.merges import EValueRule
 from .state import Calibration
 
 UNEQUAL_GROUPS = (
@@ -35,10 +34,10 @@ def miss_rate_bound(
     from scipy.stats import beta  # slow to import, and not needed to serve
 
     weights = {k: weight for k, weight in enumerate(calibration.weights) if weight > 0}
-    if pooled or calibration.score_weights is not None or not (isinstance(rule, Mean) or len(weights) == 1):
+    if pooled or calibration.score_weights is not None or not (rule.is_linear or len(weights) == 1):
         raise ValueError(
-            "Expected one member or the mean rule, without pool_outputs or row_weights: there is no such bound for "
-            "the others. For a CoverageAlarm, choose the miss rate that you can accept."
+            "Expected one member, merge='mean' or merge='draw', without pool_outputs or row_weights: there is no "
+            "such bound for the others. For a CoverageAlarm, choose the miss rate that you can accept."
         )
     sizes = calibration.runs.sizes()[list(weights)]
     cells = np.count_nonzero(sizes.any(axis=0)) * calibration.scores.shape[1] // sizes.shape[2]
@@ -51,7 +50,7 @@ def miss_rate_bound(
         warn(REPEATABLE, GuaranteeWarning)
 
     def of_member(n: int) -> float:
-        e = e_table(rule.calibrator, n, alpha).e * float(alpha)
+        e = rule.miss_probabilities(n, alpha)
         worth = (e >= 1 - 1e-12) * 1.0 if is_split else e
         falls = worth - np.append(worth[1:], 0)
         ranks = np.flatnonzero(falls[:-1] > 1e-12) + 1

@@ -14,7 +14,7 @@ from ..._warnings import UninformativeWarning, silently, warn
 from ...scores import Score, settings_of
 from ..arrays import Array
 from ..inputs import as_members, is_member_list, per_member
-from ..rules.merges import Mean, Rule
+from ..rules.merges import Rule
 from ..tasks.task import Layout, Task
 from .migrations import UNMENTIONED, require_same_config
 from .repeatable import draw_phases, period_for
@@ -135,10 +135,10 @@ class SetConfig:
         return replace(calibration, phases=draw_phases(generator, rows[0].target), period=period)
 
     def require_room_for_weights(self) -> None:
-        if not isinstance(self.rule, Mean) or self.task.pooled:
+        if not self.rule.is_linear or self.task.pooled:
             raise ValueError(
-                "Expected the mean rule and no pool_outputs with row weights, since the others' proofs need rows that "
-                "are exchangeable. Use ConformalRegressor or ConformalClassifier with merge='mean'."
+                "Expected a rule that takes row weights, and no pool_outputs, since the others' proofs need "
+                "exchangeable samples. Use ConformalRegressor or ConformalClassifier with merge='mean' or 'draw'."
             )
 
     def _read_tuning(self, task: Task, tuning: Array, given: list[Given]) -> list[Given]:

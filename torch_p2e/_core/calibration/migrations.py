@@ -39,7 +39,7 @@ def require_same_config(stored: dict[str, Any], own: dict[str, Any], score: Scor
     stored["score"], own["score"] = (by_repr, repr(score)) if by_repr else (_stated(theirs), _stated(ours))
     if stored["score"] == own["score"] and not by_repr and not _alike(theirs.get("values"), ours.get("values")):
         stored["score"] += " that gives other scores"
-    advice = " Build the module as the saved one was built; with_alpha changes the level afterwards."
+    advice = " Build the module as the saved one was built; then use with_alpha or with_merge."
     require_same_settings(stored, own, advice)
     recorded = plain_attributes(score)
     if by_repr and (

@@ -12,12 +12,13 @@ from torch import Tensor, nn
 from ..._storage.versions import too_new
 from ..arrays import Array
 from ..device import fixed_point_product, fixed_point_u, is_exported
-from ..inputs import Shape, as_integers, one_per_row, read_uniform
-from ..rules.merges import EValueRule, PenaltyTable, Rule
+from ..inputs import Shape, as_integers, one_per_row, read_fixed_u
+from ..rules.merges import Draw, EValueRule, PenaltyTable, Rule
 from ..rules.ranks import count_below, rows_for_level
 from ..rules.steps import Steps, as_one_step, pack, past_ranks, whole_space
 from ..sets.quorum import Quorum
-from ..tasks.task import Batch, Layout, Noise, Task
+from ..tasks.task import Batch, Layout, Noise, Task, of_drawn_members
+from .draws import MemberDraws
 from .migrations import SCORE_VERSION
 from .repeatable import GOLDEN, signature, uniform
 from .residuals import ResidualTables
@@ -47,6 +48,7 @@ class Tables(nn.Module):
 
     row_weights: RowWeights | None
     residuals: ResidualTables | None  # for distributions
+    draws: MemberDraws | None
     deficit: Tensor  # (L, cells), at U = 0
     slope: Tensor  # (L, cells): the deficit's change from there to U = 1
     thresholds: Tensor  # this and the next two are as in `Steps`
@@ -77,6 +79,8 @@ class Tables(nn.Module):
             rows = rows_for_level(alpha)
             runs = SortedScores(runs.keys.new_zeros(rows * len(weights), 1), [[rows]] * len(weights), None, 1)
         self.residuals = ResidualTables(calibration) if task.signed else None
+        draws_member = isinstance(rule, Draw) and rule.is_randomized(len(weights))
+        self.draws = MemberDraws(runs, weights, task, alpha) if draws_member else None
         scores = runs.keys
         sizes = runs.sizes()
         starts = runs.starts()
@@ -165,8 +169,9 @@ class Tables(nn.Module):
         """For each set of a repeatable calibration, U or the score's noise."""
         assert self.phases is not None
         assert self.period is not None
-        outputs = self.active_outputs(self.task.stack(batch.members, batch.layout, batch.dtype))
-        g = signature(self.task, outputs, self.active_weights, batch.layout.outputs, self.joint)
+        if batch.drawn is None:
+            batch = self.batch(batch.members, batch.layout, batch.dtype)  # online thresholds have averaged them
+        g = signature(self.task, self.task.active_outputs(batch), batch.weights, batch.layout.outputs, self.joint)
         return uniform(g, self.phases[which], self.period / GOLDEN**which)
 
     def noise(self, batch: Batch, generator: torch.Generator | None) -> Noise:
@@ -197,21 +202,40 @@ class Tables(nn.Module):
         u: Array | None,
         generator: torch.Generator | None,
         row_weights: Array | None,
-    ) -> Steps:
-        """What decides the sets of a batch. All that differs from row to row enters here."""
+    ) -> tuple[Batch, Steps]:
+        """What decides the sets of a batch, and the batch with its drawn members."""
         cell = self.cells(batch, strata)
         own = self._own_weights(batch, row_weights)
+        if self.draws is not None:
+            u = self.uniforms(batch, u, generator)
+            batch = self._with_drawn(batch, self.draws.members_for(u))
         if own is None or self.row_weights is None:
-            return self._steps(batch, cell, u, generator)
+            return batch, self._steps(batch, cell, u, generator)
         cell = torch.zeros_like(own) if cell is None else cell
         own = own[:, None] if self.by_class else own
         found = self.row_weights.thresholds(cell // self.columns, cell % self.columns, own).index_select(0, self.active)
+        if batch.drawn is None:
+            deficit = self._steps(batch, None, u, generator).deficit
+            gains = self.gains
+        else:  # weighted p-values are no ranks, so there is none to round
+            found = of_drawn_members(found, batch.drawn)
+            deficit = self.deficit.new_zeros(1, 1)
+            gains = self.gains.new_ones(1, 1, 1)
         thresholds = found.flatten(1)[:, None]
-        steps = self._steps(batch, None, u, generator)
         cell = torch.arange(thresholds.shape[2], device=own.device).view(found.shape[1:])
         outer = self.task.outer_thresholds(thresholds)
-        deficit = steps.deficit[..., None] if self.by_class else steps.deficit
-        return Steps(deficit, cell, thresholds, outer, self.gains.expand_as(thresholds))
+        deficit = deficit[..., None] if self.by_class else deficit
+        return batch, Steps(deficit, cell, thresholds, outer, gains.expand_as(thresholds))
+
+    def _with_drawn(self, batch: Batch, drawn: Tensor) -> Batch:
+        assert self.draws is not None
+        return batch._replace(
+            drawn=drawn,
+            weights=torch.ones_like(batch.weights[:1]),
+            closed_form=not self.draws.can_keep_nothing or self.row_weights is not None,
+            bounded=False,
+            quorum=None,
+        )
 
     def uniforms(self, batch: Batch, u: Array | None, generator: torch.Generator | None) -> Tensor:
         """Each set's U in fixed point, (R,): the caller's, that of a repeatable calibration, or a draw."""
@@ -219,10 +243,12 @@ class Tables(nn.Module):
         device = self.deficit.device
         if u is None and self.phases:
             return fixed_point_u(self._derived(batch, 0), rows, device, None)
-        u = None if u is None else read_uniform(u, rows, device)
-        return _per_set(batch, fixed_point_u(u, rows, device, generator))
+        return _per_set(batch, read_fixed_u(u, rows, device, generator))
 
     def _steps(self, batch: Batch, cell: Tensor | None, u: Array | None, generator: torch.Generator | None) -> Steps:
+        if self.draws is not None and batch.drawn is not None:
+            assert isinstance(u, Tensor)  # in fixed point already
+            return self.draws.steps(u, batch.drawn, cell)
         deficit = self.deficit if cell is None else self.deficit[:, cell]
         if self.randomized:
             u = self.uniforms(batch, u, generator)

@@ -58,6 +58,9 @@ def vote(n: int, level: Fraction, worth: int = 1) -> Penalty:
 class Rule(ABC):
     """Its fields are its stored settings."""
 
+    #: Whether the probability of a miss is at most the weighted mean of the members' own.
+    is_linear: ClassVar[bool] = False
+
     @abstractmethod
     def penalty_tables(self, groups: list[list[int]], weights: list[float], alpha: Fraction) -> list[PenaltyTable]:
         """A table of penalties for each list of the members' sizes. Members of weight 0 are not active."""
@@ -123,6 +126,10 @@ class EValueRule(Rule):
         """The rule in floats, to be drawn."""
         return [Comparison("merged e-value", self.merged(e, weights), u)]
 
+    def miss_probabilities(self, n: int, alpha: Fraction) -> EValues:
+        """By rank, a bound on the probability over U that a member with n scores drops a candidate."""
+        return e_table(self.calibrator, n, alpha).e * float(alpha)
+
     def is_randomized(self, members: int) -> bool:
         return members > 1 if self.randomized is None else self.randomized
 
@@ -153,6 +160,7 @@ class Mean(EValueRule):
     """sum of w_k E_k < U / alpha."""
 
     name = "mean"
+    is_linear = True
 
     def penalty_table(self, e: list[EValues], weights: list[float], alpha: Fraction, randomized: bool) -> PenaltyTable:
         shares = [max(1, int(weight * ONE)) for weight in weights]
@@ -189,6 +197,31 @@ class Exchangeable(EValueRule):
         if u < 1:
             comparisons.append(Comparison("first member", e[0], u))
         return comparisons
+
+
+class Draw(EValueRule):
+    """U draws one member, and what is left of U rounds the rank of its threshold. `MemberDraws` makes the sets."""
+
+    name = "draw"
+    is_linear = True
+
+    def check_members(self, members: int) -> None:
+        if members > 1 and self.randomized is False:
+            raise ValueError(
+                "Expected no randomized=False with merge='draw', which draws a member for each sample. To give the "
+                "same input the same set, use repeatable=True."
+            )
+
+    def penalty_table(self, e: list[EValues], weights: list[float], alpha: Fraction, randomized: bool) -> PenaltyTable:
+        """That of the members' vote, which is the split-conformal set if there is no draw."""
+        penalties = [vote(len(values) - 1, alpha, int(weight * ONE)) for values, weight in zip(e, weights, strict=True)]
+        return PenaltyTable(penalties, [Limit(0, ONE) if randomized else Limit(ONE)])
+
+    def miss_probabilities(self, n: int, alpha: Fraction) -> EValues:
+        return np.clip(float(alpha * (n + 1)) - np.arange(n + 1), 0, min(n, 1))
+
+    def merged(self, e: Tensor, weights: Tensor) -> Tensor:
+        raise ValueError("Expected a rule that merges e-values, but merge='draw' does not. Use with_merge('mean').")
 
 
 def e_value_rule(merge: str, calibrator: str | CalibratorFactory, randomized: bool | None) -> EValueRule:

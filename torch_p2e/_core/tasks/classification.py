@@ -257,7 +257,7 @@ class Classification(Task):
         return kept
 
     def _label_sets(self, batch: Batch, steps: Steps, noise: Noise) -> Tensor:
-        outputs = batch.select(self.stack(batch.members, batch.layout, batch.dtype))
+        outputs = self.active_outputs(batch)
         known = None
         if (kept := self._kept_by_shortcut(outputs, steps, batch.closed_form)) is None:
             kept, known = self._kept(outputs, steps, noise, batch.closed_form)
@@ -276,8 +276,9 @@ class Classification(Task):
         kept = first.new_empty((first.shape[0] * layout.outputs, layout.classes), dtype=torch.bool)
         for rows in chunks:
             part = slice(rows.start * layout.outputs, rows.stop * layout.outputs)
+            drawn = None if batch.drawn is None else batch.drawn[part]
             kept[part] = self._label_sets(
-                batch._replace(members=[member[rows] for member in batch.members]),
+                batch._replace(members=[member[rows] for member in batch.members], drawn=drawn),
                 _of_sets(steps, part),
                 noise[part] if isinstance(noise, Tensor) else noise,
             )

@@ -139,7 +139,7 @@ class Regression(Task):
         return self.score(output[None], y.expand(4, -1))
 
     def sets(self, batch: Batch, steps: Steps, noise: Noise) -> IntervalSet:
-        outputs = batch.select(self.stack(batch.members, batch.layout, batch.dtype))
+        outputs = self.active_outputs(batch)
         if steps.deficit.shape[1] != outputs.shape[1]:
             steps = steps._replace(deficit=steps.deficit.expand(-1, outputs.shape[1]))
         if batch.closed_form:

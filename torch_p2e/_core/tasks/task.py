@@ -48,6 +48,7 @@ class Batch(NamedTuple):
     closed_form: bool  # there is one of them, with one threshold
     bounded: bool  # no set can be the whole space
     quorum: Quorum | None
+    drawn: Tensor | None = None  # (R,): the one active member that decides each set. The fields above are for it alone
 
 
 class Task(ABC):
@@ -139,6 +140,11 @@ class Task(ABC):
     def stack(self, members: list[Tensor], layout: Layout, dtype: torch.dtype) -> Tensor:
         """The members' outputs as (K, R, ...), in the form that the score takes."""
 
+    def active_outputs(self, batch: Batch) -> Tensor:
+        """The stacked outputs that decide the sets."""
+        outputs = batch.select(self.stack(batch.members, batch.layout, batch.dtype))
+        return outputs if batch.drawn is None else of_drawn_members(outputs, batch.drawn)
+
     # Values.
 
     def missing(self, target: Tensor) -> Tensor:
@@ -223,6 +229,12 @@ class Task(ABC):
 
     def outer_thresholds(self, thresholds: Tensor) -> Tensor:
         return thresholds
+
+
+def of_drawn_members(values: Tensor, drawn: Tensor) -> Tensor:
+    """From values (K, R, ...) and each set's member (R,), the values (1, R, ...)."""
+    places = drawn.view(1, -1, *[1] * (values.ndim - 2))
+    return values.gather(0, places.expand(1, *values.shape[1:]))
 
 
 def weighted_sums(outputs: Tensor, coefficients: Tensor) -> Tensor:
