@@ -97,6 +97,8 @@ class CrossConformal(EvaluatingCallback):
             sets: see docs/randomisation.md.
         weight_fn: (batch) -> a weight per row, for covariate shift: see docs/drift.md. It may read the inputs only.
         cv: In place of `n_folds`, a scikit-learn splitter or (train, held-out) pairs of indices: see docs/folds.md.
+        adaptive: For point predictions, each member also learns a scale from its training samples, so that intervals
+            are wider on hard inputs. The model and its loss stay as they are: see docs/uneven-coverage.md.
 
     >>> trainer = lightning.Trainer(callbacks=[CrossConformal(n_folds=5, alpha=0.1)])
     """
@@ -127,13 +129,14 @@ class CrossConformal(EvaluatingCallback):
         repeatable: bool = False,
         weight_fn: Callable[..., Any] | None = None,
         cv: Any = None,
+        adaptive: bool = False,
     ) -> None:
         if batched not in ("auto", True, False):
             raise ValueError(f"Expected batched to be 'auto', True or False, but got {batched!r}.")
         given = given_conformal(alpha, conformal, repeatable)
         reader = BatchReader(predict_fn, target_fn, strata_fn, weight_fn)
         super().__init__(given, reader, dirpath, seed, prefix, offload, predict_sets)
-        self._settings = FoldSettings(n_folds, cv, models_per_fold, seed, as_method(self._conformal))
+        self._settings = FoldSettings(n_folds, cv, models_per_fold, seed, as_method(self._conformal), adaptive)
         for name, factory in (("model_factory", model_factory), ("trainer_factory", trainer_factory)):
             _require_no_arguments(factory, name)
         self._groups = groups
@@ -148,6 +151,7 @@ class CrossConformal(EvaluatingCallback):
             "n_folds": self._settings.n_folds,
             "cv": self._settings.cv,
             "models_per_fold": self._settings.networks,
+            "adaptive": self._settings.adaptive,
             "groups": self._groups,
             "scoring_dataset": self._scoring_dataset,
             "batched": self._batched,
@@ -224,7 +228,9 @@ class CrossConformal(EvaluatingCallback):
         earlier = self._earlier
         with scorer.using([]):
             provenance = {"recipe": self._recipe(plan), "targets": values_digest(scorer.target(plan.first_batch))}
-        if earlier and scorer.processes.on_first(lambda: provenance.items() <= (earlier.provenance or {}).items()):
+        provenance["adaptive"] = str(self._settings.adaptive)
+        stored = {"adaptive": "False"} | ((earlier and earlier.provenance) or {})
+        if earlier and scorer.processes.on_first(lambda: provenance.items() <= stored.items()):
             run.predictor = earlier.predictor
             run.provenance = earlier.provenance
             return
@@ -287,7 +293,7 @@ class CrossConformal(EvaluatingCallback):
     # Stored members.
 
     def _for_members(self, conformal: nn.Module) -> nn.Module:
-        return for_fold_ensembles(conformal) if self._settings.networks > 1 else conformal
+        return for_fold_ensembles(conformal) if self._settings.has_fold_ensembles else conformal
 
     def _blank_members(self, module: L.LightningModule, count: int) -> Sequence[Blank]:
         if self._settings.cv is None:  # a splitter says how many folds it makes only when it is given rows

@@ -17,6 +17,7 @@ from .._core.slices import Slice, bounded_sample, worst_slice_in
 from .._core.tasks.regression import Regression
 from .._core.tasks.task import Task
 from .._data.batches import Scored
+from .._data.model_inputs import MOST_COLUMNS
 from .._methods.base import ConformalMethod
 from .._random_state import Stream, derived_seed, seeded_generator
 from .evaluation import results_to_measure
@@ -24,19 +25,19 @@ from .report import GroupCoverage
 from .sizes import MOST_OUTPUTS, count_ignoring_inputs, length_ignoring_inputs
 
 MOST_SLICED_SAMPLES = 20_000
-#: Inputs with more columns than this are not taken to be a table.
-MOST_COLUMNS = 256
 #: A slice gets advice if its p-value is at most this, and it is this far under the promised coverage.
 SIGNIFICANT = 0.05
 NOTABLE_SHORTFALL = 0.02
 UNEVEN = "The guarantee is an average over all samples, and this slice gets less. "
 FOR_INTERVALS = (
-    "Predict quantiles and use score=QuantileResidual(), or predict a scale and use score=NormalizedResidual(), so "
-    "that intervals widen there. For a guarantee in the slice itself, pass strata_fn=."
+    "So that intervals widen there, pass adaptive=True to cross_conformal or CrossConformal; or predict quantiles and "
+    "use score=QuantileResidual(), or a scale and use score=NormalizedResidual(). For a guarantee in the slice itself, "
+    "pass strata_fn=."
 )
 FOR_LABELS = (
     "score=APS(randomized=True) evens coverage out over easy and hard samples. For a guarantee in the slice itself, "
-    "pass strata_fn=, or for one in each class, class_conditional=True."
+    "pass strata_fn=, or for one in each class, class_conditional=True. For many rare classes, use "
+    "class_conditional='macro'."
 )
 FOR_OTHERS = "For a guarantee in the slice itself, calibrate a separate predictor on samples from it."
 

@@ -14,10 +14,8 @@ from torch import Tensor
 from .._core.arrays import as_tensor
 from .few_samples import is_text
 from .formats.batch_format import BatchReader
-from .formats.conventions import INPUT_NAMES
-from .parts import fetch
+from .model_inputs import KNOWN_INPUTS, inputs_and_mask
 
-NAMES = (*INPUT_NAMES, "input_ids", "pixel_values", "input_values", "input_features", "text")
 PRIME = (1 << 31) - 1
 #: A float is read in four windows of this many bits, which covers all sizes that inputs have.
 WINDOW = 1 << 24
@@ -32,7 +30,7 @@ NO_DIGEST = (
 
 def input_digests(batch: Any, reader: BatchReader) -> Tensor:
     """One number from 0 to 1 per sample. The target is no part of it."""
-    inputs, mask = _inputs_and_mask(batch, reader)
+    inputs, mask = inputs_and_mask(batch, reader)
     sums = [_sums(values, mask) for values in inputs]
     if not sums or any(own.shape != sums[0].shape for own in sums):
         raise ValueError(NO_DIGEST.format(_why_not(batch, sums)))
@@ -48,35 +46,8 @@ def _why_not(batch: Any, sums: list[Tensor]) -> str:
     if sums:
         return "their parts differ in length, as those of a graph do"
     if isinstance(batch, Mapping):
-        return f"it is not known which of the batch's items are inputs, since none is named one of {NAMES}"
+        return f"it is not known which of the batch's items are inputs, since none is named one of {KNOWN_INPUTS}"
     return "they are no numbers or texts"
-
-
-def _inputs_and_mask(batch: Any, reader: BatchReader) -> tuple[list[Any], Tensor | None]:
-    call = reader.reading.call
-    inputs = batch
-    if isinstance(batch, Tensor):
-        return [batch], None
-    if call is not None and call.method == "forward" and all(call.inputs):
-        inputs = [fetch(batch, path) for path in call.inputs]
-    elif isinstance(batch, list | tuple) and not is_text(batch):
-        inputs = batch[0]
-    elif isinstance(batch, Mapping):
-        inputs = [batch[name] for name in NAMES if name in batch]
-    holders = [own for own in (batch, inputs, *_items(inputs)) if isinstance(own, Mapping) and "attention_mask" in own]
-    return _leaves(inputs), holders[0]["attention_mask"] if holders else None
-
-
-def _items(inputs: Any) -> list[Any]:
-    if isinstance(inputs, Mapping):
-        return list(inputs.values())
-    return list(inputs) if isinstance(inputs, list | tuple) and not is_text(inputs) else []
-
-
-def _leaves(inputs: Any) -> list[Any]:
-    if is_text(inputs) or len(getattr(inputs, "shape", ())):
-        return [inputs]
-    return [leaf for item in _items(inputs) for leaf in _leaves(item)]
 
 
 def _sums(values: Any, mask: Tensor | None) -> Tensor:

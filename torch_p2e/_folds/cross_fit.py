@@ -26,13 +26,12 @@ from .._pipeline.preflight import Findings
 from .._random_state import Stream, derived_seed, isolated_rng
 from .._warnings import UninformativeWarning, warn
 from .grouping import group_sizes, one_per_group
+from .member_scales import judge_scales, require_point_predictions, with_floor, with_head
 from .plan import FoldPlan
 from .progress import FoldProgress
 from .saved_folds import SavedFolds
 from .traces import FoldTraces, MainFit, Trace
 
-#: The typical spread of a fold's networks is measured on this many of its training samples.
-SPREAD_ROWS = 256
 SAME_NETWORKS = (
     "A fold's networks are all the same, so models_per_fold gains nothing. They differ only if train draws from the "
     "global generators, which are seeded for it, and sets no seed of its own."
@@ -117,8 +116,12 @@ class CrossFit:
         members = [self.members[fold] for fold in sorted(self.members)]
         held_out = [member.held_out for member in members]
         if self._fold_ensembles is not None:
-            floors = [floor for member in members if member.fold_ensemble for floor in member.fold_ensemble.floors]
-            scorer.fold_ensembles = self._fold_ensembles._replace(floors=floors)
+            ensembles = [member.fold_ensemble for member in members if member.fold_ensemble]
+            floors = [floor for own in ensembles for floor in own.floors]
+            heads = [head for own in ensembles for head in own.heads]
+            scorer.fold_ensembles = self._fold_ensembles._replace(floors=floors, heads=heads)
+            if floors:
+                judge_scales(scorer.method, [own.scored for own in held_out], is_learned=bool(heads))
         sizes = group_sizes(plan)
         if sizes is not None and scorer.method.counts_groups_once:
             with checking("groups"):
@@ -160,7 +163,10 @@ class CrossFit:
         before = Scored([found.outputs], found.target, None)
         if scored.sample is not None and found.outputs.shape[1:] == scored.sample.outputs[0].shape[1:]:
             before = self.findings.scorer.joined(before)  # up to format 3, a fold's file has its outputs whole
-        if alike(before.target, scored.target) and alike(before.outputs[0], scored.outputs[0]):
+        outputs = [before.outputs[0], scored.outputs[0]]
+        if self.plan.settings.adaptive:  # the scale is learned again, and the saved fold may have had none
+            outputs = [own[..., 0] if own.numel() == 2 * before.target.numel() else own for own in outputs]
+        if alike(before.target, scored.target) and alike(*outputs):
             self.members[fold] = member
             return True
         say(f"The saved model of {self.plan.name_of(fold)} gives other outputs than it did, and is trained again.")
@@ -187,7 +193,9 @@ class CrossFit:
         if not hasattr(self, "findings"):
             self.findings = self._findings_for(network)
             scorer = self.findings.scorer
-            if self.plan.settings.networks > 1:
+            if self.plan.settings.adaptive:
+                require_point_predictions(scorer.method)
+            if self.plan.settings.has_fold_ensembles:
                 self._fold_ensembles = FoldEnsembles.for_task(
                     scorer.method.prediction_task, self.plan.settings.networks
                 )
@@ -204,7 +212,9 @@ class CrossFit:
         seed = derived_seed(plan.settings.seed, fold, Stream.FOLD_SCORING)
         with remarking(f"This arose in the scoring of {plan.name_of(fold)}."), isolated_rng(seed):
             if fold_ensemble is not None and fold_ensemble.kind == "spread":
-                fold_ensemble = scorer.processes.on_all(partial(self._with_floor, fold_ensemble, fold, networks))[0]
+                training = replace(plan.plain, rows=plan.plain.rows[plan.folds[fold].training])
+                scaled = partial(with_head, seed=seed) if plan.settings.adaptive else with_floor
+                fold_ensemble = scorer.processes.on_all(partial(scaled, fold_ensemble, scorer, networks, training))[0]
             held_out = scorer.score(
                 networks, plan.scoring_loader(fold, scorer), watch, fold_ensemble, 1 + (len(plan.folds) == 1)
             )
@@ -217,17 +227,6 @@ class CrossFit:
         elif config is not None:  # masks were checked as they were reduced
             scored.config_for(config).require_sound(scored.outputs[0], scored.target, name)
         return FoldMember(networks, held_out, fold_ensemble)
-
-    def _with_floor(self, fold_ensemble: FoldEnsembles, fold: int, networks: list[nn.Module]) -> FoldEnsembles:
-        """From the fold's own training samples: a member may know nothing of those that it scores."""
-        scorer = self.findings.scorer
-        plain = self.plan.plain
-        training = replace(plain, rows=plain.rows[self.plan.folds[fold].training])
-        with scorer.using(networks):
-            batches = training.sampled_batches(SPREAD_ROWS)
-            outputs = [torch.stack(scorer.score_batch(networks, raw).outputs) for raw in batches]
-        task = scorer.method.prediction_task
-        return fold_ensemble.with_floor(outputs, pooled=task is not None and task.pooled)
 
     def _judge_first(self, member: FoldMember) -> None:
         if len(member.networks) > 1 and same_values(*map(self._outputs_of, member.networks[:2])):

@@ -73,6 +73,7 @@ def cross_conformal(
     offload: bool = False,
     progress: bool = True,
     classes: Sequence[Any] | None = None,
+    adaptive: bool = False,
 ) -> ConformalEnsemble:
     """Train a model without each fold of the dataset, calibrate it on that fold, and merge their e-values.
 
@@ -109,6 +110,8 @@ def cross_conformal(
         offload: Keep the models on the CPU, and copy one at a time to the device.
         progress: Whether to show a bar over the folds.
         classes: The labels in the order of the models' outputs, as for `ConformalEnsemble`.
+        adaptive: For point predictions, each member also learns a scale from its training samples, so that intervals
+            are wider on hard inputs. The model and its loss stay as they are: see docs/uneven-coverage.md.
 
     >>> x = torch.linspace(-1, 1, 100)[:, None]
     >>> def train(rows):
@@ -127,7 +130,7 @@ def cross_conformal(
     given = given_conformal(alpha, conformal, repeatable)
     reader = BatchReader(predict_fn, target_fn, strata_fn, weight_fn)
     method = as_method(provisional(given, reader))
-    settings = FoldSettings(n_folds, cv, models_per_fold, seed, method)
+    settings = FoldSettings(n_folds, cv, models_per_fold, seed, method, adaptive)
     loader = loader_of_dataset(dataset, batch_size, collate_fn)
     source = read_loader(loader)
     if not callable(train):

@@ -12,6 +12,7 @@ from torch.utils.data import DataLoader
 
 from .._checks.audit import Design
 from .._checks.overlap import refuse_rows_mixed_across_ranks, repeated_rows
+from .._core.options import as_flag
 from .._core.tasks.task import Layout
 from .._data.digests import RowSample
 from .._data.loaders import Indices, LoaderRows, through_subsets
@@ -22,6 +23,7 @@ from .._models.scorer import Scorer
 from .._pipeline.preflight import Samples, require_rows
 from .._random_state import Stream, as_seed, derived_seed
 from .given_splits import are_disjoint, given_folds, read_cv, require_partition
+from .member_scales import require_point_predictions
 from .splitting import Fold, group_labels, split_into_folds, thinned
 
 #: A run that only tries things out scores about this many rows per member, or as many as alpha needs.
@@ -32,7 +34,9 @@ DEFAULT_FOLDS = 5
 class FoldSettings:
     """The arguments that the function and the callback share."""
 
-    def __init__(self, n_folds: int, cv: Any, models_per_fold: int, seed: int, method: MethodInterface) -> None:
+    def __init__(
+        self, n_folds: int, cv: Any, models_per_fold: int, seed: int, method: MethodInterface, adaptive: bool
+    ) -> None:
         if not hasattr(n_folds, "__index__") or n_folds < 2:
             raise ValueError(
                 f"Expected n_folds to be a whole number of 2 or more, but got {n_folds!r}. For a single split, use "
@@ -46,6 +50,9 @@ class FoldSettings:
         self.cv = read_cv(cv)
         self.networks = int(models_per_fold)
         self.seed = as_seed(seed)
+        self.adaptive = as_flag(adaptive, "adaptive")
+        if self.adaptive:
+            require_point_predictions(method)
         if method.tunes_weights(n_folds):
             raise ValueError(
                 "Expected fixed weights, but got a module that tunes them. Each fold's rows train the other folds' "
@@ -53,6 +60,11 @@ class FoldSettings:
             )
         if cv is None:
             method.check_members(n_folds, shared_rows=False)
+
+    @property
+    def has_fold_ensembles(self) -> bool:
+        """Whether a member's output is made of its networks' outputs, and is not the one network's own."""
+        return self.networks > 1 or self.adaptive
 
     def split(self, source: LoaderRows, groups: NDArray[Any] | None, method: MethodInterface) -> list[Fold]:
         equal = method.needs_exchangeable_members

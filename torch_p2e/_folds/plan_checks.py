@@ -20,6 +20,7 @@ from .._models.scorer import Scorer, Watch
 from .._pipeline.choosing import FormatChoice
 from .._pipeline.preflight import Findings, preflight
 from .given_splits import require_blind_split
+from .member_scales import require_point_predictions
 from .plan import FoldPlan
 
 UNSCALED_ROWS = "Pass scoring_dataset=, the training rows with unscaled inputs and targets."
@@ -45,6 +46,8 @@ def preflight_of_folds(
 ) -> Findings:
     batches = (raw for fold in range(len(plan.folds)) for raw in plan.scoring_loader(fold, scorer))
     findings = preflight(scorer, given, [model], plan.samples._replace(batches=batches), validation, announce, watch)
+    if plan.settings.adaptive:
+        require_point_predictions(scorer.method)
     plan.require_rows(scorer.method, findings.layout, (findings.known_rows or 0) / plan.held_out_items)
     scales = None
     with scorer.using([]):

@@ -100,7 +100,7 @@ class Members:
         batches = self._batches[own]
         if rows is not None:
             batches = each_once(partial(samples_at, rows=rows), batches)
-        return self._runner.output_of_member(member, self._models[own], batches, self._device)
+        return self._runner.outputs(self._models[own], batches, self._device, member)[0]
 
     def _output_of_each(self, members: Tensor) -> Tensor | None:
         """Each sample's from its own member. None if the models do not treat a part as they would the whole."""

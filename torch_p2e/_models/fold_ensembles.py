@@ -1,4 +1,4 @@
-"""Several networks that act as one member."""
+"""Several networks that act as one member, or networks with a learned scale."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -9,8 +9,11 @@ from torch.nn.functional import logsigmoid
 
 from .._core.extremes import usual_size
 from .._core.inputs import working_dtype
+from .._core.scale_head import ScaleHead
 from .._core.tasks.classification import Classification
 from .._core.tasks.task import Task
+from .._data.formats.batch_format import BatchReader
+from .._data.model_inputs import input_table
 from .._methods.adapter import as_method
 from .._methods.sets import variant_of
 from ..scores import AbsoluteResidual, NormalizedResidual
@@ -22,12 +25,21 @@ MOST_FLOORS = 64
 
 
 class FoldEnsembles(NamedTuple):
-    """Each member is `size` consecutive models. It is stored as a list."""
+    """Each member is `size` consecutive models."""
 
     size: int
     kind: str  # "mean"; "spread", which gives (mean, scale); "logits"; or "binary" for one logit per label
     class_dim: int = -1
     floors: Sequence[Sequence[float]] = ()  # per member: one, or one per output
+    heads: Sequence[ScaleHead] = ()  # per member, if its scale is learned
+
+    @staticmethod
+    def of(stored: Sequence[Any]) -> "FoldEnsembles":
+        found = FoldEnsembles(*stored)
+        return found._replace(heads=[ScaleHead.of(head) for head in stored[4]] if found.heads else ())
+
+    def stored(self) -> list[Any]:
+        return [*self[:4], [head.stored() for head in self.heads]] if self.heads else list(self[:4])
 
     @staticmethod
     def for_task(task: Task | None, size: int) -> "FoldEnsembles":
@@ -39,7 +51,7 @@ class FoldEnsembles(NamedTuple):
         return FoldEnsembles(size, "spread" if has_spread else "mean")
 
     def of_member(self, member: int) -> "FoldEnsembles":
-        return self._replace(floors=self.floors[member : member + 1])
+        return self._replace(floors=self.floors[member : member + 1], heads=self.heads[member : member + 1])
 
     def with_floor(self, outputs: Sequence[Tensor], *, pooled: bool) -> "FoldEnsembles":
         """For one member, from its networks' outputs (size, rows, ...) on batches of rows that they trained on."""
@@ -48,7 +60,20 @@ class FoldEnsembles(NamedTuple):
         mean = usual_size(torch.cat([s.reshape(-1, 1) if shared else s.reshape(len(s), -1) for s in spreads]))
         return self._replace(floors=[torch.where(mean > 1e-10, FLOOR * mean, 1).tolist()])
 
-    def combined(self, outputs: Tensor | list[Tensor]) -> list[Tensor]:
+    def inputs_of_heads(self, batches: Sequence[Any], reader: BatchReader) -> list[Tensor | None]:
+        """From each model's batch, before it runs: a model may write into its input."""
+        tables = []
+        for member, head in enumerate(self.heads):
+            table = input_table(batches[member * self.size], reader) if head.columns else None
+            if head.columns != (0 if table is None else table.shape[1]):
+                raise ValueError(
+                    f"Expected inputs with {head.columns} columns of numbers, on which adaptive=True has learned its "
+                    f"scale, but got {'no table' if table is None else table.shape[1]}."
+                )
+            tables.append(table)
+        return tables
+
+    def combined(self, outputs: Tensor | list[Tensor], inputs: Sequence[Tensor | None]) -> list[Tensor]:
         every = outputs if isinstance(outputs, Tensor) else torch.stack(outputs)
         every = every.to(working_dtype(every.dtype)).reshape(every.shape[0] // self.size, self.size, *every.shape[1:])
         axis = self.class_dim + 2 * (self.class_dim > 0)
@@ -58,12 +83,16 @@ class FoldEnsembles(NamedTuple):
             members = every.log_softmax(dim=axis).logsumexp(dim=1)
         else:
             members = every.mean(dim=1)
-        if self.kind == "spread":
+        if self.kind != "spread":
+            return list(members.unbind())
+        spread = (every - members[:, None]).square().mean(dim=1).sqrt()
+        if self.heads:
+            scales = torch.stack([head.scales(members[k], spread[k], inputs[k]) for k, head in enumerate(self.heads)])
+        else:
             floors = members.new_tensor(self.floors)
             shape = members.shape[2:] if floors.shape[1] > 1 else [1] * (members.ndim - 2)
-            spread = (every - members[:, None]).square().mean(dim=1).sqrt()
-            members = torch.stack([members, spread + floors.view(-1, 1, *shape)], dim=-1)
-        return list(members.unbind())
+            scales = spread + floors.view(-1, 1, *shape)
+        return list(torch.stack([members, scales], dim=-1).unbind())
 
 
 def for_fold_ensembles(conformal: Any) -> nn.Module:

@@ -96,7 +96,7 @@ class Runner:
         self.takes_shortcuts = conditions.shortcuts
         self.can_split = conditions.can_split
         self.table = TableFormat(*conditions.table) if conditions.table else None
-        self.fold_ensembles = FoldEnsembles(*conditions.committees) if conditions.committees else None
+        self.fold_ensembles = FoldEnsembles.of(conditions.committees) if conditions.committees else None
         self.reader = replace(self.reader, reading=BatchFormat.of(conditions.reading))
 
     def stored_handling(self) -> dict[str, str]:
@@ -155,21 +155,18 @@ class Runner:
     def outputs_for_raw(self, models: Sequence[nn.Module], raw: Any, device: torch.device) -> list[Tensor]:
         return self.outputs(models, self.prepared(models, raw, device), device)
 
-    def outputs(self, models: Sequence[nn.Module], batches: list[Any], device: torch.device) -> list[Tensor]:
-        """Each member's."""
-        found = self.lock.run(lambda: self._of_models(models, batches, device, self.takes_shortcuts))
-        if self.fold_ensembles is not None:
-            found = self.fold_ensembles.combined(found)
-        return [output.to(device) for output in found]  # an estimator's are on the CPU
-
-    def output_of_member(
-        self, member: int, models: Sequence[nn.Module], batches: list[Any], device: torch.device
-    ) -> Tensor:
-        """From that member's models alone."""
+    def outputs(
+        self, models: Sequence[nn.Module], batches: list[Any], device: torch.device, member: int | None = None
+    ) -> list[Tensor]:
+        """Each member's, or that of the one `member` whose models these are."""
+        ensembles = self.fold_ensembles
+        if ensembles is not None and member is not None:
+            ensembles = ensembles.of_member(member)
+        inputs = [] if ensembles is None else ensembles.inputs_of_heads(batches, self.reader)
         found = self.lock.run(lambda: self._of_models(models, batches, device, self.takes_shortcuts, member))
-        if self.fold_ensembles is not None:
-            found = self.fold_ensembles.of_member(member).combined(found)
-        return found[0].to(device)
+        if ensembles is not None:
+            found = ensembles.combined(found, inputs)
+        return [output.to(device) for output in found]  # an estimator's are on the CPU
 
     def _of_models(
         self,

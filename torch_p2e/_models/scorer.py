@@ -116,12 +116,13 @@ class Scorer:
         """One that treats batches like this one as the scorer has."""
         with self.using([]), isolated_rng(0):
             batch = self.prepared(raw)
+        ensembles = self.fold_ensembles or self.runner.fold_ensembles
         conditions = Conditions(
             autocast=self.autocast(),
             tuple_batches=isinstance(batch, list | tuple),
             nesting=max(1, nesting(batch)),
             reading=self.reader.reading.stored(),
-            committees=self.fold_ensembles or self.runner.fold_ensembles,
+            committees=None if ensembles is None else ensembles.stored(),
             shortcuts=self.runner.takes_shortcuts,
             table=self.runner.table,
         )
@@ -155,9 +156,12 @@ class Scorer:
     ) -> Scored:
         """Inside `using`. Folds are scored one at a time, and a `fold_ensemble` makes one member of their models."""
         batches, target = self._inputs_and_target(models, raw, dataloader_idx)
+        inputs = [] if fold_ensemble is None else fold_ensemble.inputs_of_heads(batches, self.reader)
         with self.precision():
             scored = self.runner.score(models, batches, self.device, target, copies_outputs)
-        return scored if fold_ensemble is None else scored._replace(outputs=fold_ensemble.combined(scored.outputs))
+        return (
+            scored if fold_ensemble is None else scored._replace(outputs=fold_ensemble.combined(scored.outputs, inputs))
+        )
 
     def score_here(self, models: Sequence[nn.Module], batches: list[Any], seed: int, dataloader_idx: int = 0) -> Scored:
         """All models on the same batches, in this process alone."""
