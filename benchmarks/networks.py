@@ -11,7 +11,6 @@ from sklearn.model_selection import KFold, ShuffleSplit
 from torch import Tensor
 from torch.utils.data import DataLoader, TensorDataset
 
-from examples.nearest_rows import WithNearestRows, with_nearest_rows
 from torch_p2e import ConformalEnsemble, ConformalRegressor, IntervalSet
 from torch_p2e.callbacks import CrossConformal
 from torch_p2e.metrics import Coverage, IntervalScore
@@ -27,13 +26,9 @@ DATA = ("boston", "concrete", "airfoil", "abalone")
 BATCH = 64
 ONE, THIRTY = "Split, one network", "Split, 30 networks"
 ECCP, CV_PLUS = "5 folds of 1", "MAPIE's CV+ at alpha / 2"
-HEADLINE, WINDOWS = "5 folds of 6, repeatable", "3 windows of 10, nearest rows"
+HEADLINE, WINDOWS = "5 folds of 6, repeatable", "3 windows of 10"
 FOLDS = KFold(5)  # of rows that are in random order already
 FEW_ROWS = 320
-#: The number of members, and the share of the rows that each holds out. The first is a split, and the second 5 folds.
-DESIGNS = ((1, 0.25), (5, 0.2), (2, 0.15), (3, 0.15), (3, 0.1))
-#: Designs are chosen on seeds that are this far from those that are reported.
-OTHER_SEEDS = 100
 
 
 def networks(x: Tensor, y: Tensor, rows: Tensor, epochs: int, count: int) -> list[MLP]:
@@ -133,15 +128,12 @@ def lengths(features: np.ndarray, target: np.ndarray, seed: int, epochs: int) ->
     sets = {
         ONE: [split(own[None]) for own in fits],
         THIRTY: [split(scaled_by_spread(fits, proper)[None], **scaled)],
-        f"{THIRTY}, nearest rows": [split(WithNearestRows(nets, x[proper], y[proper])(x)[None], **scaled)],
         ECCP: eccp(),
         "5 folds of 1, without U": eccp(randomized=False),
         "MAPIE's CV+ at alpha": cv_plus[:1],
         CV_PLUS: cv_plus[1:],
         HEADLINE: [by_folds(x[test])],
-        "5 folds of 6, nearest rows": drawn(with_nearest_rows(by_folds.models, folds, x[pool], y[pool])),
-        "3 windows of 10": drawn(by_windows),
-        WINDOWS: drawn(with_nearest_rows(by_windows.models, windows, x[pool], y[pool])),
+        WINDOWS: drawn(by_windows),
     }
     pieces = np.array([len(row) for own in sets[ECCP] for row in own.pieces()])
     figures = {
@@ -175,35 +167,13 @@ def coverages(features: np.ndarray, target: np.ndarray, seed: int, epochs: int) 
 
     split, folds = [(np.arange(FEW_ROWS // 4, FEW_ROWS), np.arange(FEW_ROWS // 4))], list(FOLDS.split(pool))
     thirty, windows, scaled = teams(split), windows_of(pool, seed), {"score": NormalizedResidual()}
-    nearest = [WithNearestRows(nets, x[rows], y[rows])(x) for nets, rows in teams(windows)]
+    by_windows = by_spread(teams(windows))
     return {
         ONE: coverage([thirty[0][0][0](x)], split),
         THIRTY: coverage(by_spread(thirty), split, **scaled),
         HEADLINE: coverage(by_spread(teams(folds)), folds, **scaled),
-        WINDOWS: coverage(nearest, windows, **scaled),
+        WINDOWS: coverage(by_windows, windows, **scaled),
     }
-
-
-def lengths_by_design(features: np.ndarray, target: np.ndarray, seed: int, epochs: int) -> dict:
-    """All designs calibrate on rows that are drawn from the test rows, so that chance treats them alike."""
-    x, y, pool, test = prepared(features, target, seed, len(target) - len(target) // 5)
-
-    def length(members: list[Tensor], rows: int) -> float:
-        held_out = torch.randint(len(test), (len(members), rows))
-        cp = ConformalRegressor(score=NormalizedResidual())
-        cp.calibrate([own[at] for own, at in zip(members, held_out, strict=True)], list(y[test][held_out]))
-        return float(cp(members).length.mean())
-
-    found = {}
-    for count, share in DESIGNS:
-        size, by_spread, by_nearest = int(share * len(pool)), [], []
-        for start in range(0, count * size, size):
-            training = torch.cat([pool[:start], pool[start + size :]])
-            nets = networks(x, y, training, epochs, 30 // count)
-            by_spread.append(scaled_by_spread(outputs_of(nets, x), training)[test])
-            by_nearest.append(WithNearestRows(nets, x[training], y[training])(x[test]))
-        found[count, share] = [np.mean([length(own, size) for _ in range(25)]) for own in (by_spread, by_nearest)]
-    return found
 
 
 def with_and_without_tuning_rows(outputs: Tensor, y: Tensor, alpha: float) -> dict:
@@ -241,15 +211,6 @@ def ratio(results: list[dict], method: str, reference: str, figure: int = 0) -> 
     value = geometric_mean([ours.mean() / theirs.mean() for ours, theirs in pairs])
     variances = [np.var(ours / ours.mean() - theirs / theirs.mean(), ddof=1) / len(ours) for ours, theirs in pairs]
     return f"{value:.3f} ± {value * np.sqrt(sum(variances)) / len(pairs):.3f}"
-
-
-def report_designs(folder: Path, seeds: range, epochs: int) -> None:
-    others, results = [OTHER_SEEDS + seed for seed in seeds], []
-    for name in DATA:
-        results.append(over_seeds(name, others, partial(lengths_by_design, *load(folder, name), epochs=epochs)))
-    means = {design: geometric_mean([own[design].mean(axis=0) for own in results]) for design in DESIGNS}
-    rows = [[count, f"{share:.0%}", *means[count, share] / means[DESIGNS[0]][0]] for count, share in DESIGNS]
-    print_table("Length against a split", ["Members", "Held out by each", "By spread", "With nearest rows"], rows)
 
 
 def report_lengths(folder: Path, seeds: range, epochs: int) -> None:
@@ -290,7 +251,6 @@ def report_tuning(folder: Path, seeds: range, epochs: int) -> None:
 
 
 PARTS = {
-    "designs": report_designs,
     "lengths": report_lengths,
     "steadiness": report_steadiness,
     "tuning": report_tuning,

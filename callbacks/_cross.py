@@ -210,6 +210,7 @@ class CrossConformal(EvaluatingCallback):
             groups=self._groups,
             scoring_dataset=self._scoring_dataset,
             loader_factory=self._loader_factory,
+            target_fn=self._reader.target_fn,
         )
 
     def _scorer(self, trainer: L.Trainer, reference: nn.Module) -> TrainerScorer:

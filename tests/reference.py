@@ -109,6 +109,8 @@ def class_score(name, probabilities, label, noise=1.0):
     top = max(probabilities)
     return {
         "lac": 1 - probabilities[label],
+        "ordinal": -min(max(probabilities[: label + 1]), max(probabilities[label:])),
+        "prevalence": -math.log(probabilities[label]) if probabilities[label] else math.inf,
         "aps": aps,
         "raps": aps + 0.125 * max(0, rank - 2),
         "saps": noise * top if rank == 1 else top + 0.25 * (rank - 2 + noise),
@@ -148,3 +150,16 @@ def drawn_member(weights, u):
 def drawn_rank(n, alpha, v):
     """That of the threshold among the member's n scores, from the lowest."""
     return math.floor((1 - alpha) * (n + 1) + v)
+
+
+def macro_threshold(by_class, label, alpha):
+    """`by_class` has a list of calibration scores for each class."""
+    classes = sum(map(bool, by_class))
+    if not by_class[label]:
+        return math.inf
+
+    def mass_above(t):
+        return sum(Fraction(sum(bool(s > t) for s in scores), classes * len(scores)) for scores in by_class if scores)
+
+    room = alpha - Fraction(1, classes * len(by_class[label]))
+    return next((t for t in sorted(s for scores in by_class for s in scores) if mass_above(t) <= room), math.inf)

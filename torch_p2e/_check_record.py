@@ -29,7 +29,6 @@ CHECKS = {
     "starting weights": "The module has no gradients or other traces of training. Only the audit shows loaded weights.",
     "training data": "The main fit has ended with the training samples that it began with.",
     "independence": "No member uses or has started from the weights that another model has learned.",
-    "scale": "The members' scale does not make their intervals much longer.",
     "groups": "One random sample of each group calibrates.",
     "calibration": "The method has no doubt about the outputs, the targets or its options.",
     "folds against main fit": "On the validation samples the folds are about as good as the module.",

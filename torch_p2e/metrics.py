@@ -116,6 +116,8 @@ class Coverage(_MeanOverSets):
         joint: Give the share of rows whose known targets are all covered.
         per_row: Give the mean of the rows' own shares, which is what `pool_outputs` guarantees. With "class", each
             class that a row has counts as a row, which is what it guarantees with `class_conditional`.
+        average: "macro" gives the mean of the coverage of each class that has occurred, for label sets.
+        num_classes: For "macro". It is needed only under DDP, if a process may see no batch.
 
     >>> Coverage()(torch.tensor([[0.0, 1.0], [0.0, 1.0]]), torch.tensor([1.0, 2.0]))
     tensor(0.5000)
@@ -123,9 +125,18 @@ class Coverage(_MeanOverSets):
 
     higher_is_better = True
     plot_upper_bound = 1.0
+    by_class: Tensor
+    average = "micro"  # for a pickle of format 3
 
     def __init__(
-        self, *, num_outputs: int | None = None, joint: bool = False, per_row: bool | str = False, **kwargs: Any
+        self,
+        *,
+        num_outputs: int | None = None,
+        joint: bool = False,
+        per_row: bool | str = False,
+        average: str = "micro",
+        num_classes: int | None = None,
+        **kwargs: Any,
     ) -> None:
         choices: tuple[Any, ...] = (False, True, "class")
         per_row = as_choice(per_row, choices, "per_row")
@@ -134,6 +145,9 @@ class Coverage(_MeanOverSets):
                 f"Expected no num_outputs with joint=True or per_row=True, and only one of those, but got "
                 f"num_outputs={num_outputs}, joint={joint}, per_row={per_row}."
             )
+        is_macro = as_choice(average, ("micro", "macro"), "average") == "macro"
+        if is_macro and (num_outputs is not None or joint or per_row):
+            raise ValueError("Expected no num_outputs, joint or per_row with average='macro', which counts by class.")
         if per_row:
             name = f"shares_covered_{per_row}"
             super().__init__([], [name], num_outputs, **kwargs)
@@ -143,9 +157,25 @@ class Coverage(_MeanOverSets):
         self.joint = joint
         self.per_row = per_row
         self._name = name
+        self.average = average
+        if is_macro:  # a single column grows with the first batch
+            classes = 1 if num_classes is None else as_whole_number(num_classes, "num_classes")
+            self.add_total("by_class", (2, classes), torch.int64)
+
+    def _count_by_class(self, sets: IntervalSet | Tensor, target: Array, covered: Tensor, missing: Tensor) -> None:
+        """The hits and the samples of each."""
+        if isinstance(sets, IntervalSet):
+            raise TypeError("Expected label sets with average='macro', but got intervals.")
+        if self.by_class.shape[1] not in (1, sets.shape[-1]):
+            raise ValueError(f"Expected sets of {self.by_class.shape[1]} classes, but got {sets.shape[-1]}.")
+        labels = read_target(target, sets).nan_to_num().long().to(sets.device).masked_fill(missing, 0).flatten()
+        marks = torch.stack([covered, ~missing]).flatten(1).long()
+        self.by_class = self.by_class + marks.new_zeros(2, sets.shape[-1]).index_add(1, labels, marks)
 
     def update(self, sets: Array, target: Array) -> None:
         covered, missing = self.hits_and_gaps(sets := read_sets(sets, target=target), target)
+        if self.average == "macro":
+            self._count_by_class(sets, target, covered, missing)
         if (self.joint or self.per_row) and covered.ndim > 1:
             hits, known = (self._count(marks.flatten(1), sets, target) for marks in (covered, ~missing))
             covered = hits == known.clamp(min=1) if self.joint else hits / known.clamp(min=1)
@@ -162,6 +192,8 @@ class Coverage(_MeanOverSets):
         return labels.new_zeros(len(marks), sets.shape[-1]).scatter_add(1, labels, marks.long())
 
     def compute(self) -> Tensor:
+        if self.average == "macro":
+            return (self.by_class[0].float() / self.by_class[1]).nanmean()
         return self._mean(self._name)
 
 

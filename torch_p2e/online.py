@@ -14,7 +14,7 @@ from ._core.inputs import as_integers, warn_of_other_orders
 from ._core.rules.steps import Steps
 from ._core.sets.interval_set import IntervalSet, covers
 from ._core.tasks.task import Batch
-from ._methods.sets import ConformalPredictor, batch_of, calibration_of, tables_of
+from ._methods.sets import ConformalPredictor, batch_of, calibration_of, require_no_macro, tables_of
 from ._metrics.base import read_sets
 from ._models.predictor import strata_of
 from ._pipeline.ensemble import ConformalEnsemble
@@ -62,6 +62,7 @@ class AdaptiveConformal(nn.Module):
             raise TypeError(f"Expected a predictor that gives sets, but got one around {type(module).__name__}.")
         tables = tables_of(module)
         device = module.scores.device
+        require_no_macro(module, "AdaptiveConformal")
         if tables.task.signed:
             raise ValueError("Expected a module that gives sets, but got a distribution. Use ConformalRegressor.")
         if tables.row_weights is not None:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ._core.options import LINE, as_flag, as_number
-from ._core.portable import stable_sort
+from ._core.portable import stable_sort, with_one_valley
 
 __all__ = [
     "APS",
@@ -24,6 +24,8 @@ __all__ = [
     "LogResidual",
     "LowerBound",
     "NormalizedResidual",
+    "Ordinal",
+    "PrevalenceAdjusted",
     "QuantileResidual",
     "RegressionScore",
     "Score",
@@ -294,6 +296,32 @@ class LAC(ClassificationScore):
 
     def __call__(self, probabilities: Tensor, noise: Tensor | float = 1.0) -> Tensor:
         return 1 - probabilities
+
+
+class PrevalenceAdjusted(LAC):
+    """log(n + 1/2) - log p, where n is the class's number of calibration samples (after Ding et al., 2025).
+
+    It is the default under `class_conditional="macro"`, and needs that. It undoes a model's preference for frequent
+    classes, so a model that was trained on balanced classes is better off with `LAC()`. Within one class it has the
+    order of `LAC`, whose values a call gives. The calibration adds the counts.
+    """
+
+    setting_names = ()
+
+
+class Ordinal(ClassificationScore):
+    """For ordered classes: -min(the largest probability up to the class, the largest from the class on).
+
+    It has one peak, so a member's set has no gaps. The vote of several members, or `class_conditional`, can leave some.
+
+    >>> Ordinal()(torch.tensor([0.3, 0.1, 0.4, 0.2]))
+    tensor([-0.3000, -0.3000, -0.4000, -0.2000])
+    """
+
+    setting_names = ()
+
+    def __call__(self, probabilities: Tensor, noise: Tensor | float = 1.0) -> Tensor:
+        return with_one_valley(-probabilities)
 
 
 class _RankedScore(ClassificationScore):

@@ -49,6 +49,7 @@ def fold_data(
     groups: Any,
     scoring_dataset: Any,
     loader_factory: Callable[..., Any] | None,
+    target_fn: Callable[..., Any] | None,
 ) -> FoldData:
     """`groups` and `scoring_dataset` may name attributes of the datamodule or module."""
     source = _training_rows(training, loader_factory)
@@ -60,6 +61,7 @@ def fold_data(
         TrainerRanks(trainer),
         groups=named_attribute(trainer, groups, "groups"),
         scoring_dataset=named_attribute(trainer, scoring_dataset, "scoring_dataset"),
+        target_fn=target_fn,
         is_dev_run=is_fast_dev_run(trainer),
     )
     has_batch_norm = any(isinstance(m, nn.modules.batchnorm._BatchNorm) for m in trainer.lightning_module.modules())

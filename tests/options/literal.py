@@ -44,7 +44,7 @@ class Literal:
         if self.has("noisy aps"):
             return reference.class_score("aps", list(output), int(y), noise)
         if self.has("classes"):
-            (name,) = {"lac", "aps", "raps", "saps"}.intersection(self.names)
+            (name,) = {"lac", "aps", "raps", "saps", "ordinal", "prevalence"}.intersection(self.names)
             return round(reference.class_score(name, list(output), int(y)), 12)  # the last classes tie at 1
         if self.has("distribution"):
             return (y - output[0]) / output[1] if self.has("normalized") else y - output
@@ -56,7 +56,7 @@ class Literal:
         for row in self.used[member]:
             if self.has("strata") and self.rows.strata[row] != stratum:
                 continue
-            found = [own for own in self.known[member][row] if own[1] == y or not self.has("by class")]
+            found = [own for own in self.known[member][row] if own[1] == y or not self.has("by class", "macro")]
             scores = [score for at, _, score in found if at == position or self.has("pooled", "joint max")]
             if scores:
                 weight = self.rows.weights[row] if self.has("row weights") else 1
@@ -104,6 +104,10 @@ class Literal:
         active = [member for member, weight in enumerate(weights) if weight > 0]
         scores = [self.score(outputs[member][position], y, noise) for member in active]
         peers = [list(self.peers(member, new.strata[row], position, y)) for member in active]
+        if self.has("macro"):
+            drops = [self.drops_by_class(*pair, new.strata[row], y, alpha) for pair in zip(active, scores, strict=True)]
+            u = u if self.is_randomized and not self.has("draw") else 1
+            return np.average(drops, weights=[weights[member] for member in active]) < u
         if self.has("distribution"):
             atoms = [self.atoms(outputs[member][position], peers[member]) for member in active]
             return reference.bound(atoms, alpha / 2, u, -1) <= y <= reference.bound(atoms, alpha / 2, u, 1)
@@ -114,20 +118,29 @@ class Literal:
         p, sizes = zip(*(self.p_value(*pair, own_weight) for pair in zip(peers, scores, strict=True)), strict=True)
         return self.merged(p, sizes, [self.weights[member] for member in active], alpha, u)
 
+    @property
+    def is_randomized(self):
+        return self.has("with u") or (self.has("three members") and not self.has("without u"))
+
+    def drops_by_class(self, member, score, stratum, y, alpha):
+        by_class = [[own for _, (own,) in self.peers(member, stratum, 0, label)] for label in range(3)]
+        offsets = [math.log(len(scores) + 0.5) * self.has("prevalence") for scores in by_class]
+        adjusted = [[own + offset for own in scores] for scores, offset in zip(by_class, offsets, strict=True)]
+        return score + offsets[y] > reference.macro_threshold(adjusted, y, alpha)
+
     def merged(self, p, sizes, weights, alpha, u):
         if self.has("cola"):
             return all(own > alpha * Fraction(round(9 * share), 9) for own, share in zip(p, weights, strict=True))
         if self.has("baseline"):
             kept = reference.kept_by_baselines(p, sizes, alpha, u)
             return next(kept[name] for name in kept if self.has(name))
-        is_randomized = self.has("with u") or (self.has("three members") and not self.has("without u"))
         if self.has("draw"):
-            if self.has("row weights") or not is_randomized or not sizes[0]:
+            if self.has("row weights") or not self.is_randomized or not sizes[0]:
                 return p[0] > alpha
             return (1 - p[0]) * (sizes[0] + 1) < reference.drawn_rank(sizes[0], alpha, u)
         calibrator = "aon" if self.has("aon", "row weights") else "log" if self.has("log") else "p2e"
         merge = "mean" if self.has("mean") else "exchangeable"
-        u = u if is_randomized else 1
+        u = u if self.is_randomized else 1
         return reference.keeps_by_e_values(p, sizes, alpha, u, calibrator=calibrator, merge=merge, weights=weights)
 
     def labels(self, new, row, position, alpha, u):

@@ -29,7 +29,7 @@ from .cases import ALPHA, Case
 from .catalogue import OPTIONS, PAIRS, build, completed, covering, refusal_of, works
 from .literal import NOISE
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(randomized=True|rows are needed|could be on axis)")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(randomized=True|rows are needed|always keeps|could be on axis)")
 PARTS = ("lower", "upper", "length", "is_empty", "prediction")
 calibrated = cache(Case)
 
@@ -162,8 +162,8 @@ def test_an_ensemble(case):
 @pytest.mark.slow
 def test_online_thresholds(case):
     """The errors double, and the rate that the options promise comes back to alpha."""
-    if {"row weights", "distribution"} & set(case.names):
-        with pytest.raises(ValueError, match=r"calibrate without weights|Use ConformalRegressor"):
+    if {"row weights", "distribution", "macro"} & set(case.names):
+        with pytest.raises(ValueError, match=r"calibrate without weights|Use ConformalRegressor|Use class_conditional"):
             AdaptiveConformal(case.module)
         return
     online, misses = AdaptiveConformal(ensemble_of(case)), []
@@ -196,7 +196,7 @@ def test_the_metrics_and_the_alarm(case):
     torch.testing.assert_close(found, (hits.nanmean(), 1 - misses.mean(), sizes.mean()))
 
     has_no_bound = {"exchangeable", "three members"} <= set(case.names) or "row weights" in case.names
-    has_no_bound |= "pooled" in case.names and "joint" not in promise
+    has_no_bound |= "macro" in case.names or ("pooled" in case.names and "joint" not in promise)
     if "e-values" not in case.names:
         assert not hasattr(case.module, "miscoverage_bound")
     elif has_no_bound:

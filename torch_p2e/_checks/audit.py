@@ -110,8 +110,10 @@ def summed(parts: Iterable[Evidence]) -> list[Evidence]:
 def conclude(method: ConformalMethod, parts: Sequence[Evidence], design: Design, level: float) -> Audit | None:
     if not parts or not (found := summed(parts)[0]).totals[0]:
         return None
+    metric, alpha, sizes, weights, runs_per_row, classes = method.audited_promise()
+    if classes:
+        found = found.averaged_over_classes(classes, alpha)
     counted, rows, covered, misses, expected, shortfall = found.totals.tolist()
-    metric, alpha, sizes, weights, runs_per_row = method.audited_promise()
     # The calibration varies as one member's would with `scores` scores. A group with none has p-values of 1.
     share = weights * (sizes > 0) / (sizes + 1)
     spread = share.sum(dim=0)

@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .device import is_exported
 
@@ -22,3 +23,14 @@ def next_float(values: Tensor) -> Tensor:
     if is_exported():
         return values + (values.abs() * torch.finfo(values.dtype).eps).nan_to_num(0, 0)
     return torch.nextafter(values, values.new_full((), torch.inf))
+
+
+def with_one_valley(values: Tensor) -> Tensor:
+    """The larger of the running minima from either end of the last axis. ONNX has no `cummin`, so they double."""
+    from_left = values
+    from_right = values
+    for bit in range((int(values.shape[-1]) - 1).bit_length()):
+        places = 1 << bit
+        from_left = from_left.minimum(pad(from_left[..., :-places], (places, 0), value=torch.inf))
+        from_right = from_right.minimum(pad(from_right[..., places:], (0, places), value=torch.inf))
+    return from_left.maximum(from_right)

@@ -83,17 +83,21 @@ def _fitted(features: Tensor, errors: Tensor, known: Tensor, seed: int) -> tuple
         shape = (len(widths), 3, groups, rows, HIDDEN_UNITS)
         return (2 * torch.rand(shape, generator=generator, dtype=torch.float32, device="cpu") - 1) / widths.sqrt()
 
-    hidden = drawn(width)
+    hidden = drawn(width) * is_read
     bias = drawn(1)
-    weights = Network(hidden, bias, torch.zeros_like(bias.mT), torch.zeros_like(bias[..., :1]))
-    optimizer = torch.optim.AdamW([own.requires_grad_() for own in weights], LEARNING_RATE, weight_decay=WEIGHT_DECAY)
-    with torch.enable_grad():
-        for _ in range(STEPS):
-            optimizer.zero_grad()
-            log_scale = weights._replace(hidden=hidden * is_read)(features)
-            torch.autograd.backward(_mean(errors * (-log_scale).exp() + log_scale, is_fitted).sum())
-            optimizer.step()
-    networks = Network(*(own.detach() for own in weights._replace(hidden=hidden * is_read)))
+    networks = Network(hidden, bias, bias.new_zeros(bias.mT.shape), bias.new_zeros(bias[..., :1].shape))
+    batch = (features * is_read.mT).expand(-1, 3, -1, -1, -1).flatten(0, 2).contiguous()
+    fractions = is_fitted / is_fitted.sum(dim=-1, keepdim=True).clamp(min=1)
+    # They share their memory with the networks. With one leading axis, a step takes half the time.
+    weights = Network(*(own.flatten(0, 2).requires_grad_() for own in networks))
+    optimizer = torch.optim.AdamW(weights, LEARNING_RATE, weight_decay=WEIGHT_DECAY, fused=True)
+    for _ in range(STEPS):
+        optimizer.zero_grad()
+        with torch.enable_grad():
+            log_scale = weights(batch)
+        gradient = fractions * (1 - errors / log_scale.view(-1, 3, groups, count).exp())  # of error / s + log s
+        log_scale.backward(gradient.flatten(0, 2))
+        optimizer.step()
     log_scales = networks(features)
     return networks, torch.where(is_even, log_scales[:, 1], log_scales[:, 0])
 

@@ -87,7 +87,7 @@ def cross_conformal(
         n_folds: K, the number of folds.
         alpha: The share of targets that sets may miss, 0.1 by default.
         cv: In place of `n_folds`, a scikit-learn splitter, or (train, held-out) pairs of indices. Held-out rows may
-            overlap or leave rows out. It must not look at the targets.
+            overlap or leave rows out. It may look at the targets only with `class_conditional`.
         groups: A label per row. Rows with one label stay on one side of each fold.
         models_per_fold: Each member is the mean of this many networks, each from a call of `train`. For point
             predictions under the default score, sets are then wider where those disagree.
@@ -143,7 +143,9 @@ def cross_conformal(
         )
     job_classes = read_classes(classes) or labels_in(dataset)
     with isolated_rng(), recording({}):
-        plan = plan_folds(source, settings, method, Processes(), groups=groups, scoring_dataset=scoring_dataset)
+        plan = plan_folds(
+            source, settings, method, Processes(), groups=groups, scoring_dataset=scoring_dataset, target_fn=target_fn
+        )
         plan.require_items(method)
         validation_data = Validation.given(validation, [source.loader])
         scoring_device = None if device is None else torch.empty(0, device=device).device

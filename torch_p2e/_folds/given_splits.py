@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,8 +22,8 @@ BINS = 10
 SHUFFLES = 200
 WHY_BLIND = (
     "A held-out row must be exchangeable with a new one, given the rows that train its model, and a new row's target "
-    "has no say in which those are. Use a split that ignores the targets, such as KFold or ShuffleSplit. For a "
-    "guarantee in each class, use class_conditional=True."
+    "has no say in which those are. Use a split that ignores the targets, such as KFold or ShuffleSplit. "
+    "Stratified folds are allowed with class_conditional=True or 'macro', whose guarantees are for the classes."
 )
 
 
@@ -40,14 +40,19 @@ def read_cv(cv: Any) -> Any:
     return pairs
 
 
-def given_folds(cv: Any, rows: Indices, length: int, seed: int, groups: NDArray[Any] | None) -> list[Fold]:
-    """`rows` are the training rows of a dataset of this `length`. Pairs index that, and a splitter splits those."""
+def given_folds(
+    cv: Any, rows: Indices, length: int, seed: int, groups: NDArray[Any] | None, labels: Callable[[], Indices]
+) -> list[Fold]:
+    """`rows` are the training rows of a dataset of this `length`. Pairs index that, and a splitter splits those.
+
+    `labels` is called only if the splitter needs them.
+    """
     if isinstance(cv, list):
         pairs = cv
         place = np.full(length, -1)
         place[rows] = np.arange(len(rows))
     else:
-        pairs = _split_blindly(cv, len(rows), seed, groups)
+        pairs = _split(cv, len(rows), seed, groups, labels)
         place = np.arange(len(rows))
     if not pairs:
         raise ValueError(f"Expected cv to give at least one split, but {cv!r} gave none.")
@@ -57,7 +62,9 @@ def given_folds(cv: Any, rows: Indices, length: int, seed: int, groups: NDArray[
     return folds
 
 
-def _split_blindly(splitter: Any, count: int, seed: int, groups: NDArray[Any] | None) -> list[Any]:
+def _split(
+    splitter: Any, count: int, seed: int, groups: NDArray[Any] | None, labels: Callable[[], Indices]
+) -> list[Any]:
     def split(targets: NDArray[Any] | None) -> list[Any]:
         # One with no seed of its own draws from NumPy's generator. Others warn of groups that they do not use.
         with isolated_rng(derived_seed(seed, Stream.SPLITTING)), warnings.catch_warnings():
@@ -74,7 +81,7 @@ def _split_blindly(splitter: Any, count: int, seed: int, groups: NDArray[Any] | 
                 error, f"This arose in cv={splitter!r}, which is given the rows' numbers, groups and no targets."
             )
             raise error from None
-    raise ValueError(f"Expected a cv that does not look at the targets, but {splitter!r} needs them. {WHY_BLIND}")
+    return split(labels())
 
 
 def _places(part: Any, place: Indices, number: int) -> Indices:
@@ -126,7 +133,9 @@ def require_partition(folds: Sequence[Fold], *, equal: bool) -> None:
         )
 
 
-def require_blind_split(targets: Sequence[Tensor], *, are_labels: bool, may_differ: bool = False) -> None:
+def require_blind_split(
+    targets: Sequence[Tensor], *, are_labels: bool, may_differ: bool = False, may_be_stratified: bool = False
+) -> None:
     """Pairs do not say how they were made, but the held-out `targets` show if they are stratified or sorted."""
     y = torch.cat(list(targets)).double().numpy()
     fold = np.repeat(np.arange(len(targets)), [len(own) for own in targets])[~np.isnan(y)]
@@ -150,7 +159,7 @@ def require_blind_split(targets: Sequence[Tensor], *, are_labels: bool, may_diff
     # Counts are whole numbers, so that a perfect balance is likelier than the smooth curve says.
     found = unevenness(kind)
     rounding = min(float((1 / 12 / expected).sum()), by_chance.std() / 2)
-    if chance.cdf(found + rounding) < TOO_EVEN:
+    if not may_be_stratified and chance.cdf(found + rounding) < TOO_EVEN:
         raise ValueError(f"Expected a cv that does not look at the targets, but its folds are stratified. {WHY_BLIND}")
     if not may_differ and chance.sf(found - rounding) < TOO_UNEVEN and found > 3 * by_chance.mean():
         raise ValueError(

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._check_record import checking, record
+from .._check_record import record
 from .._checks.sizes import sizes_of
 from .._core.scale_fitting import fit_scale
 from .._core.scale_head import by_group
@@ -89,10 +89,10 @@ def _training_batches(
         table = None if task.pooled else _table_in(scorer, scorer.prepared(own_copy(raw), networks[0]))
         scored = scorer.score_batch(networks, raw)
         outputs = torch.stack(scored.outputs).double()
-        target = task.read_target(scored.target, scored.outputs[0])
-        values = torch.stack(
-            [by_group(own, groups) for own in (outputs.mean(dim=0), outputs.std(dim=0, correction=0), target)]
-        )
+        mean = outputs.mean(dim=0)
+        spread = outputs.std(dim=0, correction=0)
+        target = task.read_target(scored.target, torch.stack([mean, spread], dim=-1))
+        values = torch.stack([by_group(own, groups) for own in (mean, spread, target)])
         if values.shape[2] > len(target):  # positions share the scale
             values = values[:, :, values[2, 0].isfinite()]
             order = torch.randperm(values.shape[2], generator=generator, device="cpu")
@@ -148,7 +148,9 @@ def judge_scales(method: MethodInterface, members: Sequence[Scored], *, is_learn
         return
     ratio = math.exp(fmean(ratios))
     finding = f"The scale makes the members' intervals {ratio:.2f} times as long as they would be without one."
-    with checking("scale"):
-        if ratio > TOO_LONG + NOISE / math.sqrt(sum(len(member.target) for member in members)):
-            warn(f"{finding} The guarantee holds. {OF_HEAD if is_learned else OF_SPREAD}", UninformativeWarning)
-        record("passed", finding)
+    if ratio <= TOO_LONG + NOISE / math.sqrt(sum(len(member.target) for member in members)):
+        record("passed", finding, "scale")
+        return
+    problem = f"{finding} The guarantee holds. {OF_HEAD if is_learned else OF_SPREAD}"
+    record("failed", problem, "scale")
+    warn(problem, UninformativeWarning)

@@ -15,6 +15,7 @@ from .._checks.overlap import refuse_rows_mixed_across_ranks, repeated_rows
 from .._core.options import as_flag
 from .._core.tasks.task import Layout
 from .._data.digests import RowSample
+from .._data.formats.batch_format import BatchFn
 from .._data.loaders import Indices, LoaderRows, through_subsets
 from .._data.parts import arrays_in
 from .._methods.interface import MethodInterface
@@ -22,9 +23,10 @@ from .._models.processes import Processes
 from .._models.scorer import Scorer
 from .._pipeline.preflight import Samples, require_rows
 from .._random_state import Stream, as_seed, derived_seed
-from .given_splits import are_disjoint, given_folds, read_cv, require_partition
+from .given_splits import WHY_BLIND, are_disjoint, given_folds, read_cv, require_partition
 from .member_scales import require_point_predictions
-from .splitting import Fold, group_labels, split_into_folds, thinned
+from .splitting import Fold, group_labels, split_into_folds, stratified_folds, thinned
+from .stratifying import NO_LABELS, FoldLabels
 
 #: A run that only tries things out scores about this many rows per member, or as many as alpha needs.
 DEV_RUN_ROWS = 64
@@ -66,11 +68,26 @@ class FoldSettings:
         """Whether a member's output is made of its networks' outputs, and is not the one network's own."""
         return self.networks > 1 or self.adaptive
 
-    def split(self, source: LoaderRows, groups: NDArray[Any] | None, method: MethodInterface) -> list[Fold]:
+    def split(
+        self, source: LoaderRows, groups: NDArray[Any] | None, method: MethodInterface, labels: FoldLabels
+    ) -> list[Fold]:
         equal = method.needs_exchangeable_members
         if self.cv is None:
+            task = method.prediction_task
+            if task is not None and task.is_macro and groups is None and (found := labels.read()) is not None:
+                return stratified_folds(found, self.n_folds, self.seed)
             return split_into_folds(len(source.rows), self.n_folds, self.seed, groups, equal=equal)
-        folds = given_folds(self.cv, source.rows, len(source.dataset), self.seed, groups)
+
+        def for_splitter() -> Indices:
+            if not method.allows_stratified_folds:
+                raise ValueError(
+                    f"Expected a cv that does not look at the targets, but {self.cv!r} needs them. {WHY_BLIND}"
+                )
+            if (found := labels.read()) is None:
+                raise ValueError(f"Expected one label per sample for cv={self.cv!r}, but {NO_LABELS}")
+            return found
+
+        folds = given_folds(self.cv, source.rows, len(source.dataset), self.seed, groups, for_splitter)
         if self.n_folds not in (DEFAULT_FOLDS, len(folds)):
             raise ValueError(f"Expected n_folds or cv, but got n_folds={self.n_folds} and {len(folds)} splits.")
         method.check_members(len(folds), shared_rows=False)
@@ -93,6 +110,7 @@ class FoldPlan:
     folds: list[Fold]
     groups: NDArray[Any] | None  # a label per training row
     first_batch: Any
+    labels: FoldLabels
 
     def name_of(self, fold: int) -> str:
         return f"fold {fold + 1} of {len(self.folds)}"
@@ -167,6 +185,7 @@ def plan_folds(
     *,
     groups: Any,
     scoring_dataset: Any,
+    target_fn: BatchFn | None,
     is_dev_run: bool = False,
 ) -> FoldPlan:
     if groups is not None:
@@ -177,13 +196,14 @@ def plan_folds(
             f"Expected each training row once, but {repeats} are repeats, which would land on both sides of a "
             "fold. Oversample with a WeightedRandomSampler, or pass groups= with one label for all copies of a row."
         )
-    folds = settings.split(source, groups, method)
+    plain = source if scoring_dataset is None else _plain_rows(source, scoring_dataset)
+    fold_labels = FoldLabels(plain, target_fn)
+    folds = settings.split(source, groups, method, fold_labels)
     if is_dev_run:
         folds = thinned(folds, max(DEV_RUN_ROWS, method.rows_needed(len(folds))), settings.seed)
-    plain = source if scoring_dataset is None else _plain_rows(source, scoring_dataset)
     refuse_rows_mixed_across_ranks(processes, plain, None)
     first_batch = plain.first_batch()
-    return FoldPlan(settings, source, plain, RowSample.of(source), folds, groups, first_batch)
+    return FoldPlan(settings, source, plain, RowSample.of(source), folds, groups, first_batch, fold_labels)
 
 
 def require_rows_in_place(source: LoaderRows, before: RowSample) -> None:

@@ -55,6 +55,7 @@ def preflight_of_folds(
             with checking("scoring dataset"):
                 scales = _require_same_rows(scorer, plan)
         _require_blind_pairs(scorer, plan, findings.layout)
+        plan.labels.check(scorer.target, scorer.processes.say)
         if plan.groups is None and holds_sliding_windows(plan.first_batch, scorer.target(plan.first_batch)):
             scorer.processes.say(SLIDING_WINDOWS)
             record("failed", SLIDING_WINDOWS, "overlap")
@@ -86,7 +87,12 @@ def _require_blind_pairs(scorer: Scorer, plan: FoldPlan, layout: Layout | None) 
         parts.append(plan.folds[0].training)
     are_labels = layout is not None and layout.classes > 0
     with checking("splits"):
-        require_blind_split(list(map(targets_at, parts)), are_labels=are_labels, may_differ=all_overlap)
+        require_blind_split(
+            list(map(targets_at, parts)),
+            are_labels=are_labels,
+            may_differ=all_overlap,
+            may_be_stratified=scorer.method.allows_stratified_folds,
+        )
 
 
 def _require_same_rows(scorer: Scorer, plan: FoldPlan) -> Scales | None:

@@ -26,13 +26,28 @@ def split_into_folds(rows: int, count: int, seed: int, groups: NDArray[Any] | No
     rng = np.random.default_rng(seed)
     group = np.arange(rows) if groups is None else np.unique(groups, return_inverse=True)[1]
     units = int(group.max(initial=-1)) + 1
-    if units < count:
-        kind = "rows" if groups is None else "groups"
-        raise ValueError(f"Expected at least n_folds={count} training {kind}, but got {units}. Lower n_folds.")
+    _require_enough(units, count, "rows" if groups is None else "groups")
     place = rng.permutation(units)[group]
     fold_of = np.where(equal & (place >= units - units % count), -1, place % count)
-    folds = [Fold(np.flatnonzero(fold_of != k), np.flatnonzero(fold_of == k)) for k in range(count)]
+    folds = _folds_of(fold_of, count)
     return thinned(folds, min(len(fold.held_out) for fold in folds), seed) if equal else folds
+
+
+def stratified_folds(labels: Indices, count: int, seed: int) -> list[Fold]:
+    """The samples are dealt out in random order, class after class."""
+    _require_enough(len(labels), count, "rows")
+    order = np.random.default_rng(seed).permutation(len(labels))
+    fold_of = order[labels[order].argsort(kind="stable")].argsort() % count
+    return _folds_of(fold_of, count)
+
+
+def _folds_of(fold_of: Indices, count: int) -> list[Fold]:
+    return [Fold(np.flatnonzero(fold_of != k), np.flatnonzero(fold_of == k)) for k in range(count)]
+
+
+def _require_enough(units: int, count: int, kind: str) -> None:
+    if units < count:
+        raise ValueError(f"Expected at least n_folds={count} training {kind}, but got {units}. Lower n_folds.")
 
 
 def thinned(folds: list[Fold], most: int, seed: int) -> list[Fold]:

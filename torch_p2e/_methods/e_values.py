@@ -16,8 +16,8 @@ from .._core.rules.calibrators import CalibratorFactory
 from .._core.rules.merges import Draw, EValueRule, e_value_rule
 from .._core.tasks.classification import Classification
 from .._core.tasks.regression import Regression
-from ..scores import LAC, AbsoluteResidual, ClassificationScore, RegressionScore
-from .sets import ConformalPredictor, calibration_of, ranks_of, tables_of
+from ..scores import LAC, AbsoluteResidual, ClassificationScore, PrevalenceAdjusted, RegressionScore
+from .sets import ConformalPredictor, calibration_of, ranks_of, require_no_macro, tables_of
 
 
 class _EValuePredictor(ConformalPredictor):
@@ -77,6 +77,7 @@ class _EValuePredictor(ConformalPredictor):
         """
         if not 0 < (delta := as_number(delta, "delta")) < 1:
             raise ValueError(f"Expected delta strictly between 0 and 1, but got {delta}.")
+        require_no_macro(self, "miscoverage_bound")
         method = self.sets_config
         level = self.sets_config.level(tables_of(self).layout)
         calibration = calibration_of(self)
@@ -201,10 +202,11 @@ class ConformalClassifier(_EValuePredictor):
     A single value per row is the logit, or the probability, of class 1 of two.
 
     Args:
-        score: From `torch_p2e.scores`; `LAC()` by default.
+        score: From `torch_p2e.scores`; `LAC()` by default, or `PrevalenceAdjusted()` under "macro".
         inputs: "logits" or "probabilities".
-        class_conditional: Calibrate each class on its own rows, so that coverage holds for every class. It needs
-            one label per row, or `pool_outputs`.
+        class_conditional: True calibrates each class on its own samples, so that coverage holds for every class. It
+            needs one label per sample, or `pool_outputs`. With "macro", coverage holds on average over the classes,
+            which gives far smaller sets if many are rare: see docs/uneven-coverage.md.
         class_dim: The axis of classes in preds: 1 for (B, C, H, W). By default the last, with a warning if the
             shape leaves it in doubt. The sets always have classes last.
         ignore_index: The label of padding, or of a missing label. It is left out.
@@ -223,7 +225,7 @@ class ConformalClassifier(_EValuePredictor):
         *,
         score: ClassificationScore | None = None,
         inputs: str = "logits",
-        class_conditional: bool = False,
+        class_conditional: bool | Literal["macro"] = False,
         calibrator: str | CalibratorFactory = "p2e",
         merge: str = "mean",
         weights: str | Sequence[float] = "uniform",
@@ -239,8 +241,10 @@ class ConformalClassifier(_EValuePredictor):
         pool_outputs: bool = False,
         repeatable: bool = False,
     ) -> None:
+        if score is None:
+            score = PrevalenceAdjusted() if str(class_conditional) == "macro" else LAC()
         task = Classification(
-            LAC() if score is None else score,
+            score,
             inputs=inputs,
             class_conditional=class_conditional,
             class_dim=class_dim,

@@ -19,6 +19,7 @@ class AuditedPromise(NamedTuple):
     sizes: Tensor  # (members, runs): how many samples have calibrated each
     weights: Tensor  # (members, 1)
     runs_per_row: int = 1
+    classes: int = 0  # if the promise is for the mean over so many classes
 
     @staticmethod
     def of_equal_members(metric: str, alpha: Fraction, sizes: list[int]) -> "AuditedPromise":
@@ -30,7 +31,18 @@ class Evidence(NamedTuple):
     """Sums over samples, on the device. Those of batches, and of ranks, add up."""
 
     totals: Tensor  # samples, their weight, and weighted: hits, members' misses, expected misses, p-values' shortfall
-    runs: Tensor  # the weight in each stratum, class or output
+    runs: Tensor  # the weight in each stratum, class or output. For a mean over classes, their misses follow
+
+    def averaged_over_classes(self, classes: int, alpha: Fraction) -> "Evidence":
+        """On the host. A class that has no sample here counts as covered.
+
+        All misses could be in the class with the fewest samples, so the mean varies as if each class had so few.
+        """
+        samples, misses = self.runs.chunk(2)
+        rates = (misses / samples)[samples > 0]
+        trials = classes * samples[samples > 0].min()
+        means: list[Tensor | float] = [1, 1 - rates.mean(), rates.sum() / classes, float(alpha), 0]
+        return Evidence(torch.stack([self.totals[0], *(trials * mean for mean in means)]), trials[None])
 
     @staticmethod
     def of_samples(terms: Tensor) -> "Evidence":
@@ -44,6 +56,12 @@ class Evidence(NamedTuple):
 
 
 def promise_of_sets(config: SetConfig, tables: Tables) -> AuditedPromise:
+    if config.task.is_macro:
+        counts = torch.tensor(tables.counts, dtype=torch.float64, device="cpu")[tables.active_members]
+        fewest = counts.masked_fill(counts == 0, torch.inf).amin(dim=1, keepdim=True)
+        sizes = fewest * counts.count_nonzero(dim=1)[:, None]
+        classes = int(counts.any(dim=0).sum())
+        return AuditedPromise("macro coverage", config.alpha, sizes, host_doubles(tables.active_weights), 1, classes)
     sizes = (tables.sizes[tables.active].cpu() // tables.resolution).double()
     return AuditedPromise("coverage", config.alpha, sizes, host_doubles(tables.active_weights), _runs_per_row(tables))
 
@@ -72,7 +90,9 @@ def evidence_of_sets(config: SetConfig, tables: Tables, ranks: Ranks, covered: T
     terms = torch.stack([(rank <= rejected).float(), rejected / size, ((size + 1) / 2 - rank) / size]).float()
     counts = torch.stack([known.any(dim=1).sum().float(), weight.sum(), (covered * weight).sum()])
     totals = torch.cat([counts, (terms * tables.active_weights.float()[..., None] * weight).sum(dim=(1, 2, 3))])
-    return Evidence(totals, weight.new_zeros(tables.sizes.shape[1]).index_add(0, run.flatten(), weight.flatten()))
+    by_run = [weight, weight * ~covered] if config.task.is_macro else [weight]
+    sums = [weight.new_zeros(tables.sizes.shape[1]).index_add(0, run.flatten(), own.flatten()) for own in by_run]
+    return Evidence(totals, torch.cat(sums))
 
 
 def _runs_per_row(tables: Tables) -> int:

@@ -45,6 +45,12 @@ class MethodInterface:
         pools = self.sets_config is not None and isinstance(self.sets_config.rule, PooledPValue)
         return pools or self.needs_exchangeable_members
 
+    @property
+    def allows_stratified_folds(self) -> bool:
+        """Whether its guarantee holds given each sample's one label, so that the folds may depend on the labels."""
+        config = self.sets_config
+        return config is not None and config.task.class_conditional and not config.task.pooled and config.rule.is_linear
+
     def tunes_weights(self, members: int) -> bool:
         return self.sets_config is not None and self.sets_config.weighting.tunes(members)
 

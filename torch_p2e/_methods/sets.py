@@ -157,6 +157,7 @@ class ConformalPredictor(PickledByPublicName, ConformalMethod):
         row_weights: Array | None = None,
     ) -> Tensor:
         """Conformal p-values of candidates `y`, (B,) or (B, G). A list of members adds a last axis K."""
+        require_no_macro(self, "p_values")
         ranks = ranks_of(self, preds, y, strata, generator, row_weights)
         if ranks.weighted is not None:
             return ranks.per_member(ranks.weighted)
@@ -272,6 +273,9 @@ class ConformalPredictor(PickledByPublicName, ConformalMethod):
         by_name: dict[str, Metric] = {"coverage": metrics.Coverage(per_row=task.averaging, **options)}
         if self.sets_config.joint:
             by_name["joint_coverage"] = metrics.Coverage(joint=True, **options)
+        if task.is_macro:
+            classes = tables_of(self).layout.classes
+            by_name["macro_coverage"] = metrics.Coverage(average="macro", num_classes=classes, **options)
         if tables_of(self).layout.classes:
             by_name["set_size"] = metrics.SetSize(known_only=True, **options)
         else:
@@ -350,6 +354,14 @@ def variant_of(
     other.sets_config = replace(other.sets_config, repeatable=repeatable or other.sets_config.repeatable)
     other._install(None, other.scores.device)
     return other
+
+
+def require_no_macro(module: ConformalPredictor, use: str) -> None:
+    if module.sets_config.task.is_macro:
+        raise ValueError(
+            f"Expected no class_conditional='macro' for {use}, since its guarantee is for the mean over classes, and "
+            "not for a new sample. Use class_conditional=True or False."
+        )
 
 
 def tables_of(module: ConformalPredictor) -> Tables:

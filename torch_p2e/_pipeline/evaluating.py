@@ -96,6 +96,10 @@ def _promised_metric(
     overall = breakdown.overall()
     if method.sets_config is None:
         return method.bounded_metric, overall
+    if method.sets_config.task.is_macro:
+        counts = [group.samples for group in breakdown.by_class(()).values()]
+        as_many = len(counts) ** 2 / sum(1 / count for count in counts) if counts else 0  # would vary as much
+        return "macro_coverage", GroupCoverage.of(metrics["macro_coverage"], as_many)
     name = "joint_coverage" if method.sets_config.joint else "coverage"
     return name, GroupCoverage.of(metrics[name], overall.samples)
 

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._messages import listed
 from ..._random_state import seeded_generator
 from ..._warnings import UninformativeWarning, silently, warn
 from ...scores import Score, settings_of
@@ -16,6 +17,7 @@ from ..arrays import Array
 from ..inputs import as_members, is_member_list, per_member
 from ..rules.merges import Rule
 from ..tasks.task import Layout, Task
+from .macro import is_always_kept
 from .migrations import UNMENTIONED, require_same_config
 from .repeatable import draw_phases, period_for
 from .rows import Given, read_arguments, read_rows, require_sound
@@ -50,6 +52,11 @@ class SetConfig:
         for clash, is_found in clashes.items():
             if is_found and self.task.pooled:
                 raise ValueError(f"Expected pool_outputs=True not to be combined with {clash}.")
+        if self.task.is_macro and (self.task.pooled or not self.rule.is_linear):
+            raise ValueError(
+                "Expected merge='mean' or 'draw', and no pool_outputs, with class_conditional='macro', whose proof "
+                "needs one label per sample and a vote. For those options, use class_conditional=True."
+            )
         if self.repeatable and noisy and worst:
             raise ValueError("Expected a score without randomized=True when repeatable=True and joint='max'.")
 
@@ -135,6 +142,11 @@ class SetConfig:
         return replace(calibration, phases=draw_phases(generator, rows[0].target), period=period)
 
     def require_room_for_weights(self) -> None:
+        if self.task.is_macro:
+            raise ValueError(
+                "Expected no row weights with class_conditional='macro'. Its guarantee holds under any change of the "
+                "classes' frequencies already. For a shift within the classes, use class_conditional=True."
+            )
         if not self.rule.is_linear or self.task.pooled:
             raise ValueError(
                 "Expected a rule that takes row weights, and no pool_outputs, since the others' proofs need "
@@ -164,6 +176,9 @@ class SetConfig:
         return Tables(calibration, self.task, self.rule, self.level(calibration.layout), self.joint == "max")
 
     def warn_of_small_groups(self, tables: Tables, calibration: Calibration) -> None:
+        if self.task.is_macro:
+            self._warn_of_classes_always_kept(tables, calibration)
+            return
         needed = self.rows_needed(tables.members, tables.layout)
         strata = calibration.strata
         if (weights := calibration.score_weights) is not None:
@@ -190,6 +205,19 @@ class SetConfig:
             warn(
                 f"At least {needed} rows are needed for alpha={float(self.alpha)}, but {', '.join(phrases)}{more}. "
                 f"The sets that rest on them can be the whole space. Add rows or raise alpha{joint}.{pooled}",
+                UninformativeWarning,
+            )
+
+    def _warn_of_classes_always_kept(self, tables: Tables, calibration: Calibration) -> None:
+        counts = np.array(calibration.counts).reshape(len(calibration.counts), -1, tables.layout.classes)
+        seen = counts[tables.active_members, : len(calibration.strata or [0])]
+        is_kept = is_always_kept(seen, self.alpha)
+        if is_kept.any():
+            classes = listed(list(map(str, np.flatnonzero(is_kept.any(axis=(0, 1))))), 5)
+            warn(
+                f"Some member has too few calibration samples of class {classes} for alpha={float(self.alpha)}, and "
+                f"always keeps them. That adds up to {is_kept.sum(axis=2).mean():.1f} labels to a set on average. The "
+                "guarantee holds. Add samples of those classes, use fewer folds or raise alpha.",
                 UninformativeWarning,
             )
 

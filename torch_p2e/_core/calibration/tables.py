@@ -19,6 +19,7 @@ from ..rules.steps import Steps, as_one_step, pack, past_ranks, whole_space
 from ..sets.quorum import Quorum
 from ..tasks.task import Batch, Layout, Noise, Task, of_drawn_members
 from .draws import MemberDraws
+from .macro import macro_runs
 from .migrations import SCORE_VERSION
 from .repeatable import GOLDEN, signature, uniform
 from .residuals import ResidualTables
@@ -49,6 +50,7 @@ class Tables(nn.Module):
     row_weights: RowWeights | None
     residuals: ResidualTables | None  # for distributions
     draws: MemberDraws | None
+    class_thresholds: Tensor  # for the mean over classes: what candidates are ranked among
     deficit: Tensor  # (L, cells), at U = 0
     slope: Tensor  # (L, cells): the deficit's change from there to U = 1
     thresholds: Tensor  # this and the next two are as in `Steps`
@@ -78,6 +80,10 @@ class Tables(nn.Module):
             rule = replace(rule, calibrator="aon")
             rows = rows_for_level(alpha)
             runs = SortedScores(runs.keys.new_zeros(rows * len(weights), 1), [[rows]] * len(weights), None, 1)
+        if task.is_macro and isinstance(rule, EValueRule):
+            rule = replace(rule, calibrator="aon")  # each member has one threshold per class, and gives a vote
+            runs = macro_runs(runs, task, calibration.layout.classes, alpha)
+            self.register_buffer("class_thresholds", runs.keys, persistent=False)
         self.residuals = ResidualTables(calibration) if task.signed else None
         draws_member = isinstance(rule, Draw) and rule.is_randomized(len(weights))
         self.draws = MemberDraws(runs, weights, task, alpha) if draws_member else None
@@ -262,6 +268,7 @@ class Tables(nn.Module):
         """For scores (K, R, G) of candidates `y`: their ranks among the `known` ones, runs, and weighted p-values."""
         stratum = self._stratum(batch, strata)
         columns = self.columns
+        known = self.class_thresholds if self.task.is_macro else known
         group = self.sizes.new_zeros(1, 1) if stratum is None else stratum[:, None]
         group = self._group(stratum, y) if self.by_class else group
         column = self._column(batch)[:, None] if columns > 1 else 0

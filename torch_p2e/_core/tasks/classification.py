@@ -3,13 +3,13 @@
 import copy
 from fractions import Fraction
 from functools import reduce
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...scores import ClassificationScore
+from ...scores import ClassificationScore, PrevalenceAdjusted
 from ..device import can_leave_torch, draw_uniform, row_chunks
 from ..inputs import drop_unit_axes, refuse_rows
 from ..options import as_choice, as_flag, as_whole_number
@@ -30,7 +30,7 @@ class Classification(Task):
         score: ClassificationScore,
         *,
         inputs: str = "logits",
-        class_conditional: bool = False,
+        class_conditional: bool | Literal["macro"] = False,
         class_dim: int | None = None,
         ignore_index: int | None = -100,
         multilabel: bool = False,
@@ -46,7 +46,10 @@ class Classification(Task):
         super().__init__(nan_policy, pool_outputs)
         self.score = score
         self.inputs = as_choice(inputs, ("logits", "probabilities"), "inputs")
-        self.class_conditional = as_flag(class_conditional, "class_conditional")
+        choices: tuple[Any, ...] = (False, True, "macro")
+        by_class = class_conditional is not None and as_choice(class_conditional, choices, "class_conditional")
+        self.class_conditional = bool(by_class)
+        self.is_macro = by_class == "macro"
         self.multilabel = as_flag(multilabel, "multilabel")
         self.allow_empty = as_flag(allow_empty, "allow_empty")
         self.ignore_index = None if ignore_index is None else as_whole_number(ignore_index, "ignore_index")
@@ -54,12 +57,18 @@ class Classification(Task):
         self.assumes_class_dim = class_dim is None
         self.ordering = ordering_for(score, self.inputs == "logits")
         self.score_version = 1 if self.ordering is None else 2
+        if isinstance(score, PrevalenceAdjusted) and not self.is_macro:
+            raise ValueError(
+                "Expected class_conditional='macro' with PrevalenceAdjusted(), whose counts come from the calibration "
+                "labels. Otherwise use LAC()."
+            )
         if self.class_dim == 0:
             raise ValueError("Expected class_dim to be 1 or more, or negative, but got 0, which is the axis of rows.")
 
     def settings(self) -> dict[str, Any]:
         names = ("inputs", "class_conditional", "class_dim", "ignore_index", "multilabel", "allow_empty")
-        return {name: getattr(self, name) for name in names} | super().settings()
+        settings = {name: getattr(self, name) for name in names} | super().settings()
+        return settings | {"class_conditional": "macro"} if self.is_macro else settings
 
     def at_score_version(self, version: int) -> Task:
         if version >= self.score_version:
@@ -146,7 +155,7 @@ class Classification(Task):
     def require_possible_targets(self, target: Tensor, layout: Layout, skipped: Tensor | None) -> None:
         if self.class_conditional and layout.outputs > 1 and not self.pooled:
             raise ValueError(
-                f"Expected one label per row with class_conditional=True, but got outputs of shape {layout.shape}. "
+                f"Expected one label per row with class_conditional, but got outputs of shape {layout.shape}. "
                 "Use one classifier per output, or for tokens and pixels, pool_outputs=True."
             )
         as_labels(target, layout.classes, "target", skipped)

@@ -14,9 +14,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...scores import APS, LAC, RAPS, SAPS, ClassificationScore
+from ...scores import APS, LAC, RAPS, SAPS, ClassificationScore, Ordinal, PrevalenceAdjusted
 from ..device import can_leave_torch
-from ..portable import stable_sort
+from ..portable import stable_sort, with_one_valley
 
 #: The key of a class with no chance at all. It is the same in float64, so that such classes tie across dtypes.
 LARGEST = torch.finfo(torch.float32).max
@@ -37,7 +37,24 @@ class Ordering(ABC):
         """The scores that these keys stand for."""
 
 
-class LACOfProbabilities(Ordering):
+class ByProbability(Ordering):
+    """Its keys fall as the class's own probability p rises."""
+
+    @abstractmethod
+    def surprisals(self, keys: Tensor) -> Tensor:
+        """-log p."""
+
+    @abstractmethod
+    def keys_of(self, surprisals: Tensor) -> Tensor: ...
+
+
+class LACOfProbabilities(ByProbability):
+    def surprisals(self, keys: Tensor) -> Tensor:
+        return -(-keys).clamp(min=0).log()
+
+    def keys_of(self, surprisals: Tensor) -> Tensor:
+        return -(-surprisals).exp()
+
     def keys(self, outputs: Tensor, noise: Tensor | None) -> Tensor:
         return -outputs
 
@@ -45,8 +62,14 @@ class LACOfProbabilities(Ordering):
         return 1 + keys
 
 
-class LACOfLogits(Ordering):
+class LACOfLogits(ByProbability):
     """Half of -log p, or where p > 1/2, of log(4 (1 - p))."""
+
+    def surprisals(self, keys: Tensor) -> Tensor:
+        return torch.where(keys < LOG_2 / 2, -(-(2 * keys).exp() / 4).log1p(), 2 * keys)
+
+    def keys_of(self, surprisals: Tensor) -> Tensor:
+        return torch.where(surprisals < LOG_2, (-4 * (-surprisals).expm1()).clamp(min=0).log(), surprisals) / 2
 
     def keys(self, outputs: Tensor, noise: Tensor | None) -> Tensor:
         logits = outputs.flatten(0, -2)
@@ -86,6 +109,19 @@ class LACOfLogits(Ordering):
 
     def scores(self, keys: Tensor) -> Tensor:
         return torch.where(keys < LOG_2 / 2, (2 * keys).exp() / 4, -(-2 * keys).expm1())
+
+
+@dataclass(frozen=True)
+class WithOneValley(Ordering):
+    """For `Ordinal`. The largest probability has the lowest key."""
+
+    inner: ByProbability
+
+    def keys(self, outputs: Tensor, noise: Tensor | None) -> Tensor:
+        return with_one_valley(self.inner.keys(outputs, None))
+
+    def scores(self, keys: Tensor) -> Tensor:
+        return self.inner.scores(keys) - 1
 
 
 @dataclass(frozen=True)
@@ -193,8 +229,11 @@ def _suffix_sums(values: Tensor, ratios: Tensor | None) -> Tensor:
 
 def ordering_for(score: ClassificationScore, of_logits: bool) -> Ordering | None:
     """None for a score of the user's own, which a subclass is too: it may compute anything."""
-    if type(score) is LAC:
-        return LACOfLogits() if of_logits else LACOfProbabilities()
+    by_probability = LACOfLogits() if of_logits else LACOfProbabilities()
+    if type(score) in (LAC, PrevalenceAdjusted):
+        return by_probability
+    if type(score) is Ordinal:
+        return WithOneValley(by_probability)
     if type(score) is RAPS and score.penalty:
         return Ranked(of_logits, score.penalty, score.k_reg) if float(score.k_reg).is_integer() else None
     if type(score) is SAPS:

@@ -54,6 +54,8 @@ class Batch(NamedTuple):
 class Task(ABC):
     score: Score
     class_conditional = False
+    #: Whether the guarantee is for the mean over classes. It is `class_conditional` then too: each has a threshold.
+    is_macro = False
     ignore_index: int | None = None
     #: Whether a blend's coefficients must sum to 1.
     convex_blends = False
