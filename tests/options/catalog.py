@@ -94,7 +94,7 @@ OPTIONS = {
 }
 #: The choices that are always made, in turn, if no option has made them.
 DEFAULTS = ("numbers", "absolute", "lac", "e-values", "mean", "cross", "distribution", "three members", "one output")
-SIGNED = ("quantile", "upper", "lower")
+SIGNED = ("quantile", "upper", "lower", "ordinal")
 TUNED = ("fixed weights", "tuned", "tuning rows", "blend")
 
 
