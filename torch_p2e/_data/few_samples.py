@@ -51,20 +51,28 @@ def first_samples_reversed(batch: Any, most: int) -> Any:
 
 def parts_by_sample(whole: Any, path: Path = (), depth: int = MOST_DEPTH) -> list[Part]:
     """Arrays, frames and lists of texts."""
-    if is_text(whole) or ((is_plain(whole) or is_foreign_array(whole)) and len(whole.shape)):
+    is_array = is_plain(whole) or is_foreign_array(whole)
+    is_number = is_array and getattr(whole, "shape", None) == ()
+    if is_text(whole) or (is_array and not is_number):
         return [Part(path, "", whole)]
     if not depth:
         return []
-    return [own for part in parts_of(whole, path) for own in parts_by_sample(part.value, part.path, depth - 1)]
+    found = []
+    for part in parts_of(whole, path):
+        found += parts_by_sample(part.value, part.path, depth - 1)
+    return found
 
 
-def _length(values: Any) -> int:
-    return len(values) if is_text(values) else int(values.shape[0])
+def _length(values: Any) -> int | None:
+    """None for a frame of a library that gives no shape. It cannot be split."""
+    if is_text(values):
+        return len(values)
+    return int(values.shape[0]) if hasattr(values, "shape") else None
 
 
 def _rows_of(values: Any, rows: Tensor) -> Any:
     if isinstance(values, Tensor):
-        return values.index_select(0, sent_to(rows, values.device))
+        return values[sent_to(rows, values.device)]
     taken = take_rows(values, rows.tolist())
     return tuple(taken) if isinstance(values, tuple) else taken
 
