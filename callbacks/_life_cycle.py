@@ -31,7 +31,7 @@ from torch_p2e._storage import files
 from torch_p2e._storage.checkpoints import check_state
 from torch_p2e._storage.old_names import upgraded_callback
 from torch_p2e._storage.pickling import PickledByPublicName, with_picklable_functions
-from torch_p2e._storage.versions import FORMAT_VERSION, require_known_format
+from torch_p2e._storage.versions import VERSIONS, require_known_format
 from torch_p2e._warnings import silently
 
 from ._isolation.memory import memory_of
@@ -48,7 +48,7 @@ from ._serving import restore
 
 
 def new_checks() -> dict[str, Check]:
-    return {"test": Check("skipped", "It runs in trainer.test.")}
+    return {"test": Check("skipped", "This check runs in trainer.test.")}
 
 
 def nothing_is_trained(found: Usefulness, validation: Validation) -> Usefulness:
@@ -116,10 +116,11 @@ class ConformalCallback(PickledByPublicName, Callback):
 
     @property
     def audit(self) -> Audits:
-        """How the sets did on the "validation" rows, and on the "test" rows of the latest `trainer.test`.
+        """The measured coverage on the "validation" samples, and on the "test" samples of the latest `trainer.test`.
 
         Each has the number of `rows`, their `coverage`, the `promised` 1 - alpha, a `p_value` that bounds how often a
-        sound calibration would look this bad, and whether it `passed`. A key is missing where there were no such rows.
+        valid calibration would look this bad, and whether it `passed`. A key is missing where there were no such
+        samples.
 
         `audit.usefulness` compares the members with sets that ignore the inputs, with the fitted module and with their
         starting weights. `audit.checks` has the status of every check: see docs/checks.md.
@@ -326,7 +327,7 @@ class ConformalCallback(PickledByPublicName, Callback):
         arguments = self._arguments()
         ours = {*self._attributes_from(arguments), "_log", "log_dict"}  # Lightning assigns these two
         return {
-            "format_version": FORMAT_VERSION,
+            **VERSIONS,
             "arguments": with_picklable_functions(arguments),
             "run": self._run and vars(self._run),
             "loaded": self._loaded,

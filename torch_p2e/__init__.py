@@ -1,4 +1,4 @@
-"""Conformal prediction sets with a 1 - alpha guarantee, built from set-preserving e-values."""
+"""Conformal prediction for PyTorch: prediction intervals and label sets with a coverage guarantee."""
 
 from pkgutil import extend_path
 
@@ -27,6 +27,7 @@ from ._models.exporting import export_onnx
 from ._pipeline.ensemble import ConformalEnsemble
 from ._pipeline.loading import load_predictor
 from ._storage.old_names import register_old_names
+from ._storage.versions import LIBRARY_VERSION as _LIBRARY_VERSION
 from ._warnings import ConformalWarning, GuaranteeWarning, InputWarning, SkippedCheckWarning, UninformativeWarning
 
 __all__ = [
@@ -65,7 +66,7 @@ __all__ = [
     "post_hoc_p_values",
 ]
 
-__version__ = "0.1.0"
+__version__ = _LIBRARY_VERSION
 
 # Inside a clone this folder shadows the installed package, which alone holds `callbacks`.
 __path__ = extend_path(__path__, __name__)

@@ -16,7 +16,7 @@ from .._models.processes import Processes
 from .._models.weights import digest_of
 from .._storage import files
 from .._storage.by_value import pickled_by_value
-from .._storage.versions import FORMAT_VERSION, require_known_format
+from .._storage.versions import VERSIONS, require_known_format
 from .._warnings import warn
 
 FEWEST_BYTES_APART = 1 << 14
@@ -38,7 +38,7 @@ class WorkFolder:
     def write(self, name: str, **content: Any) -> None:
         if self.path is not None:
             path = os.path.join(self.path, name)
-            self._processes.on_first(lambda: files.write({"format_version": FORMAT_VERSION} | content, path))
+            self._processes.on_first(lambda: files.write(VERSIONS | content, path))
 
     def require_writable(self) -> None:
         if self.path is None:

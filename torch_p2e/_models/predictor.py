@@ -24,7 +24,7 @@ from .._methods.automatic import Automatic, require_same_alpha
 from .._methods.base import module_like
 from .._storage.old_names import upgraded_ensemble
 from .._storage.pickling import PickledByPublicName, with_picklable_functions
-from .._storage.versions import FORMAT_VERSION, require_known_format, too_new
+from .._storage.versions import VERSIONS, require_known_format, too_new
 from .common_weights import untie_where_different
 from .drawing import Members
 from .estimators import as_models, is_estimator
@@ -242,7 +242,7 @@ class Predictor(PickledByPublicName, nn.Module):
         runner = attributes.pop("_runner")
         del attributes["_chosen"], attributes["_load_check"], attributes["_automatic"]
         return {
-            "format_version": FORMAT_VERSION,
+            **VERSIONS,
             "functions": with_picklable_functions(runner.reader.functions),
             "offload": runner.offload,
             "stacks": runner.stacked is not None,

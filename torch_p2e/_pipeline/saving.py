@@ -13,7 +13,7 @@ from .._methods.adapter import as_method
 from .._models.estimators import require_no_estimator
 from .._models.predictor import Predictor, require_as_saved, runner_of
 from .._storage import files
-from .._storage.versions import FORMAT_VERSION
+from .._storage.versions import VERSIONS
 
 SERVING_FUNCTIONS = ("predict_fn", "strata_fn", "weight_fn")
 
@@ -32,7 +32,7 @@ def save_predictor(predictor: Predictor, path: str | os.PathLike[str]) -> None:
     state = predictor.state_dict()
     _require_plain({name: value for name, value in state.items() if not is_plain(value)})
     content = {
-        "format_version": FORMAT_VERSION,
+        **VERSIONS,
         "members": len(predictor.models),
         "stacks": runner_of(predictor).stacked is not None,
         "basis": serving_basis(predictor),

@@ -1,8 +1,11 @@
-"""The version of all that is stored, and the refusals of what is newer or damaged."""
+"""The version of all that is stored, and the errors for what is newer or damaged."""
 
 from torch import Tensor
 
+LIBRARY_VERSION = "0.2.0"
 FORMAT_VERSION = 4
+#: Every stored dict begins with these.
+VERSIONS = {"format_version": FORMAT_VERSION, "library_version": LIBRARY_VERSION}
 
 
 def require_known_format(version: object, what: str) -> int:
@@ -23,4 +26,4 @@ def too_new(what: str, fault: str) -> ValueError:
 
 
 def damaged(what: str, fault: str) -> ValueError:
-    return ValueError(f"Expected {what} to be whole, but it is damaged: {fault}. Nothing was loaded.")
+    return ValueError(f"Expected {what} to be intact, but it is damaged: {fault}. Nothing was loaded.")

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torch_p2e import ConformalEnsemble
 from torch_p2e._models.predictor import stored_audit
-from torch_p2e._storage.versions import FORMAT_VERSION
+from torch_p2e._storage.versions import VERSIONS
 
 
 @dataclass
@@ -41,7 +41,7 @@ class Run:
         return self.path(suffix) or spare
 
     def state(self) -> dict[str, Any]:
-        state: dict[str, Any] = {"format_version": FORMAT_VERSION, "run": self.name, "directory": self.directory}
+        state: dict[str, Any] = {**VERSIONS, "run": self.name, "directory": self.directory}
         state |= {"began": self.began, "rows": self.rows, "finished": self.finished}
         if self.finished or self.predictor is not None:  # the user's own checkpoints stay small
             state["initial"] = self.initial

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._storage.versions import FORMAT_VERSION, damaged, require_known_format, too_new
+from ..._storage.versions import FORMAT_VERSION, LIBRARY_VERSION, damaged, require_known_format, too_new
 from ..tasks.task import Layout
 from ..tensors import tensor_bytes
 from .migrations import migrate
@@ -96,6 +96,7 @@ def encode(config: dict[str, Any], calibration: Calibration | None) -> dict[str,
 
 
 def sealed(header: dict[str, Any], tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    header = header | {"library_version": LIBRARY_VERSION}
     state = {"format_version": torch.tensor(FORMAT_VERSION, device="cpu"), "header": json_tensor(header), **tensors}
     return state | {"checksum": torch.tensor(_checksum(state), device="cpu")}
 
