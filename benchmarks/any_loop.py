@@ -20,12 +20,12 @@ FOLDS, WORKERS, ROWS = 4, 2, 4000
 
 def train(rows: Dataset, epochs: int) -> nn.Module:
     model = nn.Sequential(nn.Linear(10, 64), nn.ReLU(), nn.Linear(64, 64), nn.ReLU(), nn.Linear(64, 1))
-    optimiser = torch.optim.Adam(model.parameters(), 3e-3)
+    optimizer = torch.optim.Adam(model.parameters(), 3e-3)
     for _ in range(epochs):
         for x, y in DataLoader(rows, 64, shuffle=True):
-            optimiser.zero_grad()
+            optimizer.zero_grad()
             nn.functional.mse_loss(model(x)[:, 0], y).backward()
-            optimiser.step()
+            optimizer.step()
     return model
 
 
@@ -36,7 +36,7 @@ def measure(epochs: int, rounds: int) -> None:
     run = partial(
         cross_conformal, dataset=data, n_folds=FOLDS, validation=TensorDataset(x[ROWS:], y[ROWS:]), progress=False
     )
-    train(Subset(data, range(64)), 1)  # torch imports much at an optimiser's first step
+    train(Subset(data, range(64)), 1)  # torch imports much at an optimizer's first step
     seconds: dict[str, list[float]] = {"training": [], "in turn": [], "fork": [], "spawn": []}
 
     def timed(rows: Dataset) -> nn.Module:

@@ -115,7 +115,7 @@ HONEST = {
     "4 uneven strata": split(in_strata, rows=300),
     "8 nearly equal outputs": split(alike_outputs),
     'The same, with joint="max"': split(alike_outputs, partial(ConformalRegressor, joint="max")),
-    "5 classes, randomised APS": Setting(classes, partial(ConformalClassifier, score=APS(randomized=True))),
+    "5 classes, randomized APS": Setting(classes, partial(ConformalClassifier, score=APS(randomized=True))),
     "5 classes, class-conditional": split(classes, partial(ConformalClassifier, class_conditional=True), rows=300),
     "Groups of 5 nearly equal rows": Setting(in_groups, design=Design(True, 5)),
 }

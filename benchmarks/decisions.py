@@ -43,12 +43,12 @@ def split_of(pool: np.ndarray, share: float) -> tuple[np.ndarray, np.ndarray]:
 
 def masks_to_find() -> dict[str, tuple[np.ndarray, np.ndarray]]:
     """Rows with no positive are left out, since MAPIE refuses them."""
-    pixels, tumours = load_digits().data, load_breast_cancer().data
+    pixels, tumors = load_digits().data, load_breast_cancer().data
     tasks = {
         "digits": (pixels[:, :32] / 8, pixels[:, 32:] > 8),  # the ink in the lower half, from the upper half
-        "tumours": (
-            standardize(tumours[:, :10], tumours[:, :10]),
-            (tumours > np.quantile(tumours, 0.7, axis=0))[:, 10:],
+        "tumors": (
+            standardize(tumors[:, :10], tumors[:, :10]),
+            (tumors > np.quantile(tumors, 0.7, axis=0))[:, 10:],
         ),
     }
     return {name: (x[y.any(axis=1)], y[y.any(axis=1)]) for name, (x, y) in tasks.items()}
@@ -56,15 +56,15 @@ def masks_to_find() -> dict[str, tuple[np.ndarray, np.ndarray]]:
 
 def logits_after(x: Tensor, y: Tensor, rows: np.ndarray) -> Tensor:
     net = nn.Sequential(nn.Linear(x.shape[1], 64), nn.ReLU(), nn.Linear(64, y.shape[1]))
-    optimiser, inputs, target = (
+    optimizer, inputs, target = (
         torch.optim.Adam(net.parameters(), 0.01, weight_decay=3e-4, fused=True),
         x[rows],
         y[rows],
     )
     for _ in range(100):
-        optimiser.zero_grad()
+        optimizer.zero_grad()
         nn.functional.binary_cross_entropy_with_logits(net(inputs), target).backward()
-        optimiser.step()
+        optimizer.step()
     return net(x).detach()
 
 
@@ -137,7 +137,7 @@ def over_draws(module: nn.Module, candidates: list[np.ndarray], is_sought: np.nd
 
 
 def picks_from(x: np.ndarray, y: np.ndarray, seed: int) -> dict:
-    """500 labelled rows, and up to 1,000 candidates, of which those in the top fifth of all targets are sought."""
+    """500 labeled rows, and up to 1,000 candidates, of which those in the top fifth of all targets are sought."""
     torch.manual_seed(seed)
     pool, test, _ = np.split(np.random.default_rng(seed).permutation(len(y)), [500, 1500])
     limit, found = np.quantile(y, 0.8), {}

@@ -12,7 +12,7 @@ import crepes
 import numpy as np
 import torch
 from crepes.extras import DifficultyEstimator
-from mapie.conformity_scores import ResidualNormalisedScore
+from mapie.conformity_scores import ResidualNormalizedScore
 from mapie.regression import SplitConformalRegressor
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.ensemble import RandomForestRegressor
@@ -71,7 +71,7 @@ def by_peers(network: nn.Module, x: np.ndarray, y: np.ndarray, rows: tuple, test
     model = Fitted(network)
     training, held_out = rows
     forest = RandomForestRegressor(50, min_samples_leaf=5, random_state=seed)
-    score = ResidualNormalisedScore(forest, split_size=0.5, random_state=seed)
+    score = ResidualNormalizedScore(forest, split_size=0.5, random_state=seed)
     mapie = SplitConformalRegressor(model, 0.9, score, prefit=True)
     bounds = [mapie.conformalize(x[held_out], y[held_out]).predict_interval(x[test])[1][..., 0]]
     errors = y - model.predict(x)

@@ -48,27 +48,27 @@ from ._training.saving import check_saving
 TOP_K = "top_k"
 HELD_OUT = "held-out data"
 ADVICE = "Use ConformalEnsemble, which holds models without copying them."
-UNSCALED_ROWS = "Give calibration_loader unscaled rows, as a test loader has."
+UNSCALED_ROWS = "Give calibration_loader unscaled samples, as a test loader has."
 OTHER_ROWS = (
-    "The calibration rows differ from those of the run that trained these weights. If the data was "
-    "split again at random, they now include training rows and the guarantee is lost: seed the split."
+    "The calibration samples differ from those of the run that trained these weights. If the data was split again at "
+    "random, they now include training samples and the guarantee is lost: seed the split."
 )
 
 
 class ConformalAggregation(EvaluatingCallback):
     """Calibrate the module, and any other trained models, on held-out data after `fit`.
 
-    With no other models this is split conformal prediction. With several, the default is tuned weights with
-    blends, which `predictor.conformal.member_weights` shows. They are tuned on the validation rows, if there are any.
-    If `test` or `predict` meets weights other than those that were scored, because of `ckpt_path=` or because there
-    was no `fit`, it calibrates those first.
+    With no other models this is split conformal prediction. With several, the default is tuned weights with blends,
+    which `predictor.conformal.member_weights` shows. They are tuned on the validation samples, if there are any. If
+    `test` or `predict` meets weights other than those that were scored, because of `ckpt_path=` or because there was no
+    `fit`, it calibrates those first.
 
     Args:
-        calibration_loader: Rows that no member trained or was selected on: a loader, a list with one per member,
-            or the name of a method or attribute of the datamodule or module that gives one.
+        calibration_loader: Samples that were used neither to train nor to select a member: a loader, a list with one
+            per member, or the name of a method or attribute of the datamodule or module that gives one.
         models: Further members: modules, checkpoint paths of the module's own architecture, or "top_k" for the
             checkpoints that this run's `ModelCheckpoint` keeps.
-        alpha: The share of targets that sets may miss, 0.1 by default.
+        alpha: The fraction of targets that sets may miss, 0.1 by default.
         conformal: A configured module, in place of `alpha`.
         seed: For the tuning split, and the random draws of `trainer.test`.
 
@@ -121,8 +121,8 @@ class ConformalAggregation(EvaluatingCallback):
         )
         if self._models and as_method(self._conformal).needs_exchangeable_members:
             warn(
-                "This rule holds only if the members are exchangeable: trained alike on the same data, from "
-                "independent seeds, and not put in order of merit. Otherwise use the mean rule.",
+                "This rule holds only if the members are exchangeable: trained in the same way on the same data, "
+                "from independent seeds, and not ordered by quality. Otherwise use the mean rule.",
                 GuaranteeWarning,
             )
 
@@ -180,7 +180,7 @@ class ConformalAggregation(EvaluatingCallback):
     def _require_rows(self, fewest: int, findings: Findings | None) -> None:
         method = as_method(self._conformal)
         needed = method.rows_needed(1 + len(self._models), findings.layout if findings else None)
-        require_rows(method, needed, fewest, "Use more calibration rows or a larger alpha.")
+        require_rows(method, needed, fewest, "Use more calibration samples or a larger alpha.")
 
     def _check_loaders(self, loaders: list[Any]) -> None:
         method = as_method(self._conformal)

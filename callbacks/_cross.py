@@ -53,35 +53,35 @@ from ._training.scratch import clear_up_after_a_kill, refuse_a_killed_folds_chec
 from ._training.starting_weights import ADVICE, StartingPoint
 
 SHARED_TIME = (
-    "The main fit has max_time to itself, and the folds share what it leaves and as much again, so the whole can "
-    "take twice max_time. A fold that is stopped early keeps the guarantee, but gives longer sets. To set the "
-    "folds' own limits, pass trainer_factory=."
+    "The main fit can use all of max_time. The folds share the time that it leaves, plus max_time again, so the "
+    "whole run can take twice max_time. A fold that is stopped early keeps the guarantee, but gives longer sets. To "
+    "set the folds' own limits, pass trainer_factory=."
 )
 
 
 class CrossConformal(EvaluatingCallback):
     """After `fit`, train K models that each leave out one fold, and merge their e-values.
 
-    The sets cover with probability at least 1 - alpha, and no row is set aside. They come from the fold models;
-    the module that was fitted is left as it is. `trainer.test` then logs coverage and size, `trainer.predict`
-    returns sets, and `predictor(x)` works on its own.
+    The sets cover with probability at least 1 - alpha, and no sample is set aside. They come from the fold models; the
+    module that was fitted is left as it is. `trainer.test` then logs coverage and size, `trainer.predict` returns sets,
+    and `predictor(x)` works on its own.
 
     Args:
         n_folds: K, the number of folds.
-        alpha: The share of targets that sets may miss, 0.1 by default.
+        alpha: The fraction of targets that sets may miss, 0.1 by default.
         conformal: A configured module, in place of `alpha`. By default it is a regressor, or for class logits with
             integer labels a classifier, and NaN targets are left out. It may be a distribution, one of
             docs/decisions.md, or any module with `calibrate(list of preds, list of targets)`.
         model_factory: Builds an untrained module. By default the module is copied before it is trained.
         trainer_factory: Builds a fold's Trainer. By default the outer one's settings and callbacks are copied.
         loader_factory: Builds a training loader over a `Subset`, for samplers that cannot be rebuilt.
-        groups: A label per row of the training dataset. Rows with one label stay in one fold.
-        scoring_dataset: The training dataset, row for row, without random augmentation or with unscaled targets;
-            or a DataLoader over it, if the training loader's `collate_fn` alters rows too.
-            This and `groups` may also be the name of an attribute of the datamodule or module.
+        groups: A label per sample of the training dataset. Samples with one label stay in one fold.
+        scoring_dataset: The training dataset, sample for sample, without random augmentation or with unscaled targets;
+            or a DataLoader over it, if the training loader's `collate_fn` alters samples too. This and `groups` may
+            also be the name of an attribute of the datamodule or module.
         predict_fn: (model, batch) -> preds. By default it is found by convention: see docs/projects.md.
         target_fn: (batch) -> target. By default it is found by convention too.
-        strata_fn: (batch) -> an integer per row, for a guarantee within each stratum.
+        strata_fn: (batch) -> an integer per sample, for a guarantee within each stratum.
         dirpath: Where to save finished folds and the calibrated checkpoint. By default beside the other
             checkpoints, and nowhere if checkpointing is off.
         seed: For the split into folds, their training, and the random draws of `trainer.test`.
@@ -90,12 +90,12 @@ class CrossConformal(EvaluatingCallback):
         predict_sets: False leaves `trainer.predict` to the module's own `predict_step`, for a framework that needs it.
         models_per_fold: Each member is the mean of this many networks, which start from different weights. For point
             predictions under the default score, sets are then wider where those disagree.
-        batched: Whether all folds train at once, on stacked weights. "auto" does so if the model is small, and
-            stacked steps reproduce the main fit's. Those folds skip your hooks, and so log nothing. True refuses what
-            cannot be stacked: before the main fit if that can be known by then.
-        repeatable: The same input always gets the same set. Otherwise each call draws anew, which can change most
-            sets: see docs/randomisation.md.
-        weight_fn: (batch) -> a weight per row, for covariate shift: see docs/drift.md. It may read the inputs only.
+        batched: Whether all folds train at once, on stacked weights. "auto" does so if the model is small, and stacked
+            steps reproduce the main fit's. Those folds skip your hooks, and so log nothing. With True, folds that
+            cannot be stacked are an error, before the main fit if that is known by then.
+        repeatable: The same input always gets the same set. Otherwise each call makes a new draw, which can change most
+            sets: see docs/randomization.md.
+        weight_fn: (batch) -> a weight per sample, for covariate shift: see docs/drift.md. It may read the inputs only.
         cv: In place of `n_folds`, a scikit-learn splitter or (train, held-out) pairs of indices: see docs/folds.md.
         adaptive: For point predictions, each member also learns a scale from its training samples, so that intervals
             are wider on hard inputs. The model and its loss stay as they are: see docs/uneven-coverage.md.

@@ -65,9 +65,9 @@ def require_held_out(trainer: L.Trainer, calibration: Any, selects_held_out_rows
         if all(on_all_ranks(trainer, selects_held_out_rows)):
             return
         raise ValueError(
-            "Expected calibration_loader to hold rows that the module does not train on, but it shares rows with "
-            "the training loader, which voids the guarantee. Hold rows out, or use CrossConformal. On one graph, "
-            "pass a target_fn that selects nodes which the training loss does not read."
+            "Expected calibration_loader to hold samples that the module does not train on, but it shares samples "
+            "with the training loader, which breaks the guarantee. Hold samples out, or use CrossConformal. On one "
+            "graph, pass a target_fn that selects nodes which the training loss does not read."
         )
     for source in map(try_read_loader, training):
         if source is not None and (held_out := try_read_loader(calibration)) is not None:

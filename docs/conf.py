@@ -5,7 +5,7 @@ import re
 from sphinx.util import logging
 
 project = html_title = "torch_p2e"
-extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 html_theme = "furo"
 html_static_path, html_css_files = ["static"], ["site.css"]
 html_show_copyright = html_copy_source = False
@@ -13,6 +13,9 @@ smartquotes_action = "D"  # dashes only, since straight quotes mark string argum
 
 # As on GitHub, so that one link works in both places and a broken one fails the build.
 myst_heading_anchors = 3
+
+# The notebook is stored with its outputs, and the tests run it.
+nb_execution_mode = "off"
 
 default_role = "code"
 add_module_names = False

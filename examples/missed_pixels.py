@@ -41,7 +41,7 @@ run.test(model, loader(test))
 
 x, ink = test.tensors
 masks = {"logits above 0": model(x) > 0, "risk control": callback.predictor(x)}
-colours = {"cmap": ListedColormap(["white", "#56B4E9", "#D55E00", "black"]), "vmin": 0, "vmax": 3}
+colors = {"cmap": ListedColormap(["white", "#56B4E9", "#D55E00", "black"]), "vmin": 0, "vmax": 3}
 figure, axes = plt.subplots(3, figsize=(8, 4), layout="constrained", subplot_kw={"xticks": [], "yticks": []})
 axes[0].imshow(torch.cat(list(x[:8, 0]), dim=1), cmap="gray_r")
 axes[0].set_title(
@@ -49,7 +49,7 @@ axes[0].set_title(
 )
 for ax, (name, own) in zip(axes[1:], masks.items(), strict=True):
     print(title := f"{name}: {control.losses(own, ink).nanmean():.1%} of the ink is missed")
-    ax.imshow(torch.cat(list((own + 2 * ink)[:8, 0]), dim=1), **colours)
+    ax.imshow(torch.cat(list((own + 2 * ink)[:8, 0]), dim=1), **colors)
     ax.set_title(title, size=10)
 figure.savefig("missed-pixels.png", dpi=100)
 print("wrote missed-pixels.png")

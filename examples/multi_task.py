@@ -1,4 +1,4 @@
-"""Four measurements of a tumour's worst cells, each recorded for only half of the patients."""
+"""Four measurements of a tumor's worst cells, each recorded for only half of the patients."""
 
 import lightning as L
 import torch

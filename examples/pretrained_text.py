@@ -1,4 +1,4 @@
-"""Label sets from few labelled texts and a pretrained model, in three ways: frozen, with LoRA, and embedded once.
+"""Label sets from few labeled texts and a pretrained model, in three ways: frozen, with LoRA, and embedded once.
 
     pip install ".[pretrained]" && python examples/pretrained_text.py [texts.csv]
 
@@ -81,11 +81,11 @@ def embedded(model, rows):
 def fit_head(rows, classes):
     x, y = rows[:]
     head = nn.Linear(x.shape[1], classes)
-    optimiser = torch.optim.Adam(head.parameters(), lr=3e-2, fused=True)
+    optimizer = torch.optim.Adam(head.parameters(), lr=3e-2, fused=True)
     for _ in range(20):
-        optimiser.zero_grad()
+        optimizer.zero_grad()
         nn.functional.cross_entropy(head(x), y).backward()
-        optimiser.step()
+        optimizer.step()
     return head
 
 
@@ -112,8 +112,8 @@ def main(path=None, rows=300, epochs=2):
             texts = [(row["text"], row["category"]) for row in csv.DictReader(file)]
     random.shuffle(texts)
     names = sorted({category for _, category in texts})
-    labelled = [(text, names.index(category)) for text, category in texts]
-    train, new = labelled[:rows], labelled[rows : rows + 500]
+    labeled = [(text, names.index(category)) for text, category in texts]
+    train, new = labeled[:rows], labeled[rows : rows + 500]
 
     def show(name, predictor, batches, began, more=""):
         sets, y = torch.cat([predictor(x) for x, _ in batches]), torch.cat([y for _, y in batches])

@@ -1,4 +1,4 @@
-"""Which tumours have very concave cells? Pick them from cheaper measurements, with a false-discovery rate of 10%."""
+"""Which tumors have very concave cells? Pick them from cheaper measurements, with a false-discovery rate of 10%."""
 
 import lightning as L
 import matplotlib.pyplot as plt
@@ -13,8 +13,8 @@ LIMIT = 0.15
 
 L.seed_everything(0, verbose=False)
 data = torch.tensor(load_breast_cancer().data, dtype=torch.float32)  # 569 patients
-x, y = data[:, :6], data[:, 27]  # six means over a tumour's cells, and the concave points of its worst ones
-labelled, candidates = split((x - x.mean(dim=0)) / x.std(dim=0), y, (0.45, 0.55))
+x, y = data[:, :6], data[:, 27]  # six means over a tumor's cells, and the concave points of its worst ones
+labeled, candidates = split((x - x.mean(dim=0)) / x.std(dim=0), y, (0.45, 0.55))
 
 
 class Concavity(Regressor):
@@ -24,7 +24,7 @@ class Concavity(Regressor):
 
 callback = CrossConformal(n_folds=5, conformal=ConformalSelector(fdr=0.1, above=LIMIT))
 model, run = Concavity(inputs=6, lr=1e-2), trainer(callback)
-run.fit(model, loader(labelled, shuffle=True))
+run.fit(model, loader(labeled, shuffle=True))
 
 picks = callback.predictor(loader(candidates))  # one selection, of all batches
 x, y = candidates.tensors
@@ -35,12 +35,12 @@ print(f"over 200 other draws, {sum((y[own] <= LIMIT).sum() / max(1, own.sum()) f
 
 predicted = torch.stack(callback.predictor.predictions(x)).mean(dim=0)[:, 0]
 ax = plt.subplots(figsize=(6.5, 4), layout="constrained")[1]
-for rows, colour, name in (
+for rows, color, name in (
     (~picks, "#BBBBBB", "not picked"),
     (right, "#0072B2", "right picks"),
     (wrong, "#D55E00", "wrong picks"),
 ):
-    ax.plot(predicted[rows], y[rows], "o", color=colour, markersize=4, label=f"{name} ({rows.sum()})")
+    ax.plot(predicted[rows], y[rows], "o", color=color, markersize=4, label=f"{name} ({rows.sum()})")
 ax.axhline(LIMIT, color="#555555", linestyle="--", linewidth=1)
 ax.set(xlabel="the members' mean prediction", ylabel="worst concave points")
 ax.legend(frameon=False)

@@ -42,11 +42,11 @@ run.test(model, loader(test))
 
 scan, truth = (torch.cat(list(values[:8]), dim=-1) for values in test.tensors)  # eight digits side by side
 paper, ink = callback.predictor(scan[None])[0].unbind(dim=-1)
-colours = {"cmap": ListedColormap(["white", "#E69F00", "black"]), "vmin": 0, "vmax": 2}
+colors = {"cmap": ListedColormap(["white", "#E69F00", "black"]), "vmin": 0, "vmax": 2}
 figure, axes = plt.subplots(3, figsize=(8, 4), layout="constrained", subplot_kw={"xticks": [], "yticks": []})
 axes[0].imshow(scan[0].numpy(), cmap="gray_r")
-axes[1].imshow(torch.where(truth < 0, 1, 2 * truth).numpy(), **colours)
-axes[2].imshow(torch.where(paper & ink, 1, 2 * ink).numpy(), **colours)
+axes[1].imshow(torch.where(truth < 0, 1, 2 * truth).numpy(), **colors)
+axes[2].imshow(torch.where(paper & ink, 1, 2 * ink).numpy(), **colors)
 for ax, title in zip(axes, ["scan", "labels (orange: none)", "98% sets (orange: ink or paper)"], strict=True):
     ax.set_title(title)
 figure.savefig("segmentation.png", dpi=100)

@@ -14,7 +14,7 @@ from torch_p2e.scores import NormalizedResidual
 
 L.seed_everything(0, verbose=False)
 data = torch.tensor(load_breast_cancer().data, dtype=torch.float32)  # 569 patients
-x, y = data[:, :10], data[:, 13]  # ten means over a tumour's cells, and the standard error of their area
+x, y = data[:, :10], data[:, 13]  # ten means over a tumor's cells, and the standard error of their area
 train, test = split((x - x.mean(dim=0)) / x.std(dim=0), y, (0.65, 0.35))
 
 

@@ -24,7 +24,7 @@ def length(row):
 
 
 def winkler(row, alpha):
-    low, high = (row["pieces"][0][0], row["pieces"][-1][1]) if row["pieces"] else [row["centre"]] * 2
+    low, high = (row["pieces"][0][0], row["pieces"][-1][1]) if row["pieces"] else [row["center"]] * 2
     return high - low + 2 / alpha * (max(low - row["y"], 0) + max(row["y"] - high, 0))
 
 
@@ -53,7 +53,7 @@ def batches(device="cpu"):
             torch.randint(3, (size,)),
         )
         columns = zip(sets.pieces(), y.tolist(), strata.tolist(), sets.prediction.tolist(), strict=True)
-        yield sets, y, strata, [dict(zip(("pieces", "y", "stratum", "centre"), c, strict=True)) for c in columns]
+        yield sets, y, strata, [dict(zip(("pieces", "y", "stratum", "center"), c, strict=True)) for c in columns]
 
 
 @pytest.mark.parametrize("name", METRICS)
@@ -207,7 +207,7 @@ def test_a_module_in_half_precision_leaves_its_metrics_alone(dtype):
 @pytest.mark.parametrize("kind", [Coverage, IntervalScore, lambda: IntervalLength(known_only=True)])
 def test_targets_are_refused_and_warned_of_as_at_calibration(kind):
     bounds = pd.DataFrame({"lower": [0.0, 5.0], "upper": [1.0, 6.0]})
-    with pytest.raises(ValueError, match=r"Expected target to be finite .* the first is row 1"):
+    with pytest.raises(ValueError, match=r"Expected target to be finite .* the first is sample 1"):
         kind().update(bounds, [0.5, torch.inf])
     with pytest.warns(ConformalWarning, match="sets and target have the same index labels in another order"):
         kind().update(bounds, pd.Series([5.5, 0.5], index=[1, 0]))

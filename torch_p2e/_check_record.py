@@ -21,7 +21,7 @@ LINE_WIDTH = 120
 CHECKS = {
     "held-out data": "No calibration sample was found in the training or validation loaders.",
     "batch format": "The prediction and the target were found, and the first does not read the second.",
-    "loss": "Nothing in the training loss speaks against that prediction and target.",
+    "loss": "The training loss is consistent with that prediction and target.",
     "calibration data": "The samples have possible targets, and are not mixed, augmented or in other units.",
     "scoring dataset": "It has the targets of the training dataset, in the same order.",
     "splits": "The pairs of cv do not seem to follow the targets.",
@@ -29,8 +29,8 @@ CHECKS = {
     "starting weights": "The module has no gradients or other traces of training. Only the audit shows loaded weights.",
     "training data": "The main fit has ended with the training samples that it began with.",
     "independence": "No member uses or has started from the weights that another model has learned.",
-    "groups": "One random sample of each group calibrates.",
-    "calibration": "The method has no doubt about the outputs, the targets or its options.",
+    "groups": "One random sample of each group is used for calibration.",
+    "calibration": "The method has given no warning about the outputs, the targets or its options.",
     "folds against main fit": "On the validation samples the folds are about as good as the module.",
 }
 

@@ -115,7 +115,7 @@ def _set_seed_variable(value: str | None) -> None:
 
 def as_seed(seed: Any) -> int:
     if not hasattr(seed, "__index__") or seed < 0:
-        raise ValueError(f"Expected seed to be a whole number of 0 or more, but got {seed!r}.")
+        raise ValueError(f"Expected seed to be an integer of 0 or more, but got {seed!r}.")
     return int(seed)
 
 

@@ -21,7 +21,7 @@ class GuaranteeWarning(ConformalWarning):
 
 
 class UninformativeWarning(ConformalWarning):
-    """The guarantee holds, but the results say little, as with too few samples or an untrained model."""
+    """The guarantee holds, but the results are not informative, as with too few samples or an untrained model."""
 
 
 class InputWarning(ConformalWarning):

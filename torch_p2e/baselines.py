@@ -1,11 +1,11 @@
-"""The methods that the paper compares with. Several guarantee less than 1 - alpha: each says what it has.
+"""The methods that the paper compares with. Several guarantee less than 1 - alpha: each states its guarantee.
 
 All have the `calibrate`, `forward`, `p_values` and `with_alpha` of `ConformalRegressor`, and exact sets. Given a
 classification score they take logits and return label sets. Further `options` are those of the regressor or the
 classifier that say how outputs and targets are read, such as `nan_policy`, `support` and `class_dim`, and `repeatable`.
 
 Below, P_k is member k's p-value, r_k is the rank that it comes from, A is the mean of the K p-values, A_t is the mean
-of the first t, n is the number of all calibration rows, and U is a uniform draw.
+of the first t, n is the number of all calibration samples, and U is a uniform draw.
 """
 
 from typing import Any, Literal
@@ -82,7 +82,7 @@ class MeanPValue(_Baseline):
 class MajorityVote(_Baseline):
     """Keeps y when more than half of the members' split sets at alpha / 2 hold it (CM).
 
-    With `randomized` (CR) the share must exceed (1 + U) / 2. Both guarantee 1 - alpha under any dependence.
+    With `randomized` (CR) the fraction must exceed (1 + U) / 2. Both guarantee 1 - alpha under any dependence.
 
     >>> cp = MajorityVote(0.1).calibrate([torch.zeros(19)] * 2, torch.arange(1.0, 20.0))
     >>> cp([torch.tensor([0.0]), torch.tensor([8.0])]).length
@@ -104,8 +104,9 @@ class MajorityVote(_Baseline):
 class COLA(_Baseline):
     """COLA-s: the intersection of the members' split sets at levels a_k that sum to alpha. It guarantees 1 - alpha.
 
-    The a_k are multiples of alpha / 9 that minimise the mean size on half of the rows; the other half calibrates.
-    `member_weights` holds a_k / alpha. Of more than eight members, the eight with the smallest sets compete.
+    The a_k are multiples of alpha / 9 that minimize the mean size on half of the samples; the other half is used for
+    calibration. `member_weights` holds a_k / alpha. Of more than eight members, the eight with the smallest sets
+    compete.
 
     >>> y = torch.linspace(-1, 1, 200)
     >>> COLA(0.1).calibrate([y * 0.9, y * 0], y).member_weights

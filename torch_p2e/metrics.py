@@ -2,10 +2,10 @@
 
 Each has `update(sets, target)`, where `sets` is an `IntervalSet`, a tensor of bounds (B, ..., 2), or a mask of labels
 (B, ..., C). A mask must hold bools, since pairs of 0 and 1 could be bounds. A predictive distribution stands for its
-intervals at the module's alpha, but in `CRPS` and `QuantileCalibration`. Targets that are NaN are left out, and so are
-labels that equal the argument `ignore_index`, -100 by default.
+intervals at the module's alpha, except in `CRPS` and `QuantileCalibration`. Targets that are NaN are left out, and so
+are labels that equal the argument `ignore_index`, -100 by default.
 
-The means are over rows and outputs, or with `num_outputs=D` there is one per output. Before any update they are NaN.
+The means are over samples and outputs, or with `num_outputs=D` there is one per output. Before any update they are NaN.
 `IntervalLength`, `SetSize` and `EmptyRate` need no target, so a set whose target is NaN counts unless you pass
 `known_only=True`.
 
@@ -109,13 +109,13 @@ class _MeanOverSets(SetMetric):
 
 
 class Coverage(_MeanOverSets):
-    """The share of known targets that lie in their set.
+    """The fraction of known targets that lie in their set.
 
     Args:
-        num_outputs: Give a figure for each of this many outputs.
-        joint: Give the share of rows whose known targets are all covered.
-        per_row: Give the mean of the rows' own shares, which is what `pool_outputs` guarantees. With "class", each
-            class that a row has counts as a row, which is what it guarantees with `class_conditional`.
+        num_outputs: Give a value for each of this many outputs.
+        joint: Give the fraction of samples whose known targets are all covered.
+        per_row: Give the mean of the samples' own fractions, which is what `pool_outputs` guarantees. With "class",
+            each class that a sample has counts as a sample, which is what it guarantees with `class_conditional`.
         average: "macro" gives the mean of the coverage of each class that has occurred, for label sets.
         num_classes: For "macro". It is needed only under DDP, if a process may see no batch.
 
@@ -225,7 +225,7 @@ class _MeanSize(_MeanOverSets):
 
 
 class IntervalLength(_MeanSize):
-    """The mean length of the sets, without their gaps. One unbounded set makes it inf, and one NaN row NaN.
+    """The mean length of the sets, without their gaps. One unbounded set makes it inf, and one NaN sample NaN.
 
     >>> IntervalLength()(torch.tensor([[0.0, 1.0], [0.0, 3.0]]))
     tensor(2.)
@@ -255,7 +255,7 @@ class SetSize(_MeanSize):
 
 
 class EmptyRate(_MeanSize):
-    """The share of sets that are empty.
+    """The fraction of sets that are empty.
 
     >>> EmptyRate()(torch.tensor([[False, False], [True, False]]))
     tensor(0.5000)
@@ -270,7 +270,8 @@ class EmptyRate(_MeanSize):
 
 
 class IntervalScore(_MeanOverSets):
-    """Winkler's score of each set's hull: its width, plus 2 / alpha times the distance by which the target misses.
+    """Winkler's score of the smallest interval around each set: its width, plus 2 / alpha times the distance by which
+    the target misses.
 
     >>> IntervalScore(alpha=0.1)(torch.tensor([[0.0, 1.0]]), torch.tensor([1.5]))
     tensor(11.)
@@ -321,14 +322,14 @@ class CRPS(_MeanOverSets):
 
 
 class QuantileCalibration(SetMetric):
-    """How far the share of targets under the q-quantile is from q, on average over levels q. It is 0 at best.
+    """How far the fraction of targets under the q-quantile is from q, on average over levels q. It is 0 at best.
 
-    A target that ties with atoms is spread evenly over the levels that they span, so whole numbers can reach 0 too.
-    Rows without a distribution, such as those of an unseen stratum, make it NaN.
+    A target that ties with atoms is spread evenly over the levels that they span, so integers can reach 0 too. Samples
+    without a distribution, such as those of an unseen stratum, make it NaN.
 
     Args:
         levels: The q; 0.05, 0.1, ..., 0.95 by default.
-        per_level: Give each level's share instead.
+        per_level: Give each level's fraction instead.
 
     >>> from torch_p2e import ConformalDistribution
     >>> found = ConformalDistribution(0.5).calibrate(torch.zeros(4), torch.arange(4.0))(torch.zeros(2))
@@ -381,7 +382,7 @@ class StratifiedCoverage(SetMetric):
     Args:
         num_strata: The strata are 0..num_strata - 1, given as `update(sets, target, strata)`.
         size_bins: In place of `num_strata`, strata by set size or length: [1, 3] gives <= 1, (1, 3] and > 3.
-        per_stratum: Give each stratum's coverage, which is NaN for one without rows.
+        per_stratum: Give each stratum's coverage, which is NaN for one without samples.
 
     >>> bounds, y = torch.tensor([[0.0, 1.0]] * 3), torch.tensor([0.5, 0.5, 2.0])
     >>> StratifiedCoverage(num_strata=2)(bounds, y, torch.tensor([0, 1, 1]))

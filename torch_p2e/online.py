@@ -27,12 +27,12 @@ __all__ = ["AdaptiveConformal"]
 
 
 class AdaptiveConformal(nn.Module):
-    """Sets whose long-run miss rate is alpha on any sequence, exchangeable or not. docs/drift.md gives the bound.
+    """Adaptive conformal inference: sets whose long-run miss rate is alpha on any sequence. See docs/drift.md.
 
-    That is a statement about the average over time. Unlike the wrapped module's guarantee, it says nothing of the
-    next row. Several members are averaged into one, and each output, stratum or class that was calibrated apart
-    gets a threshold of its own, and so does a stratum that first comes in `update`. Under the default score the two
-    ends move apart, so a set also follows a bias, and its `prediction` is its middle.
+    That is a statement about the average over time. Unlike the wrapped module's guarantee, it says nothing of the next
+    sample. Several members are averaged into one, and each output, stratum or class that was calibrated separately gets
+    its own threshold. So does a stratum that first appears in `update`. Under the default score the two ends move
+    independently, so a set also follows a bias, and its `prediction` is its middle.
 
     Args:
         conformal: A calibrated module, which is copied; or a predictor, and then `preds` are its inputs. A predictor
@@ -68,7 +68,7 @@ class AdaptiveConformal(nn.Module):
         if tables.row_weights is not None:
             raise ValueError(
                 "Expected a calibration without row_weights or weight_fn, since online thresholds cannot use them. "
-                "They follow a shift by its labels instead, so calibrate without weights."
+                "They adapt to a shift from new labels instead, so calibrate without weights."
             )
         alpha = module.sets_config.level(tables.layout)
         score = tables.task.score
@@ -94,10 +94,10 @@ class AdaptiveConformal(nn.Module):
 
     @torch.no_grad()
     def update(self, preds: Array, target: Array, sets: Array | None = None, *, strata: Array | None = None) -> None:
-        """Learn from these rows. A target that is NaN or `ignore_index` is skipped, and may be given later.
+        """Learn from these samples. A target that is NaN or `ignore_index` is skipped, and may be given later.
 
-        If there has been an update since their `sets` were given out, or the score is randomised, pass those: the
-        guarantee is about the misses that it is told of. Bounds of shape (B, ..., 2) will do.
+        If there has been an update since their `sets` were returned, or the score is randomized, pass those: the
+        guarantee is about the misses that it sees. They may also be bounds of shape (B, ..., 2).
         """
         warn_of_other_orders(preds, target=target, strata=strata)
         (batch, strata) = self._read(preds, strata)
@@ -260,7 +260,7 @@ def _read_given(sets: Array, batch: Batch) -> IntervalSet | Tensor:
     expected = (rows, *outputs, classes) if classes else (rows, *outputs)
     if tuple(given.shape) != expected or isinstance(given, Tensor) != bool(classes):
         raise ValueError(
-            f"Expected sets for these {rows} rows, as the call gave them, but got shape {tuple(given.shape)}."
+            f"Expected sets for these {rows} samples, as the call gave them, but got shape {tuple(given.shape)}."
         )
     return given
 

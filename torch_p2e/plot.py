@@ -53,12 +53,12 @@ def _legend_above(ax: Axes, columns: int) -> None:
 
 
 def plot_sets(sets: IntervalSet, target: Array, *, ax: Axes | None = None) -> Axes:
-    """Each row's set against its target, in order of prediction. Unbounded sets run to the edge of the picture.
+    """Each sample's set against its target, in order of prediction. Unbounded sets run to the edge of the picture.
 
-    Rows whose target is missing are left out.
+    Samples whose target is missing are left out.
     """
     if not isinstance(sets := as_sets(sets), IntervalSet) or len(sets.shape) != 1:
-        raise TypeError("Expected an IntervalSet with one output per row. Choose an output with sets[:, d].")
+        raise TypeError("Expected an IntervalSet with one output per sample. Choose an output with sets[:, d].")
     sets, y = sets.cpu(), one_per_row(as_tensor(target, "target").cpu(), len(sets), "target")
     order = sets.prediction.argsort()
     order = order[~y[order].isnan()]
@@ -86,7 +86,7 @@ def plot_sets(sets: IntervalSet, target: Array, *, ax: Axes | None = None) -> Ax
     ax.plot(place[~covered], values[~covered], "X", color=RED, markersize=7, label=f"missed ({(~covered).sum()})")
     if empty.any():
         ax.plot(place[empty], centers[empty], "o", color=GREY, fillstyle="none", label="empty set")
-    ax.set(xlabel="rows, in order of prediction", ylabel="target", ylim=(bottom, top))
+    ax.set(xlabel="samples, in order of prediction", ylabel="target", ylim=(bottom, top))
     _legend_above(ax, 5)
     return ax
 
@@ -104,7 +104,7 @@ def plot_fan(
     Unbounded intervals run to the edge of the picture.
     """
     if not isinstance(distributions, PredictiveDistribution) or len(distributions.batch_shape) != 1:
-        raise TypeError("Expected distributions with one output per row. Choose an output with distributions[:, d].")
+        raise TypeError("Expected distributions with one output per sample. Choose an output with distributions[:, d].")
     found = distributions.cpu()
     levels = sorted(float(exact_alpha(alpha)) for alpha in alphas)
     median = found.icdf(0.5)
@@ -129,15 +129,15 @@ def plot_fan(
     ax.plot(place[order], median[order], color="#003A5C", linewidth=1.2, label="median")
     if y is not None:
         ax.plot(place, y, "o", color=RED, markersize=2.5, label="target")
-    ax.set(xlabel="rows, in order of their median" if x is None else "x", ylabel="target", ylim=(bottom, top))
+    ax.set(xlabel="samples, in order of their median" if x is None else "x", ylabel="target", ylim=(bottom, top))
     _legend_above(ax, 6)
     return ax
 
 
 def plot_calibration(distributions: PredictiveDistribution, target: Array, *, ax: Axes | None = None) -> Axes:
-    """Level against outcome: the share of targets under each quantile, and in each central interval.
+    """A calibration plot: the fraction of targets under each quantile, and in each central interval.
 
-    Both should follow the diagonal. The intervals are guaranteed not to be under it, but by chance.
+    Both should follow the diagonal. The intervals are guaranteed not to be under it, except for random variation.
     """
     levels = [step / 20 for step in range(1, 20)]
     found = distributions.cpu() if isinstance(distributions, PredictiveDistribution) else distributions
@@ -162,10 +162,10 @@ def plot_levels(
     row_weights: Array | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Two panels against alpha: the coverage of test rows, on `ax`, and below it their mean length or set size.
+    """Two panels against alpha: the coverage of test samples, on `ax`, and below it their mean length or set size.
 
-    Coverage is the one that is guaranteed, such as that of whole rows under `joint`. The second panel is cut out of
-    the room that `ax` had.
+    Coverage is the one that is guaranteed, such as that of whole samples under `joint`. The second panel takes a part
+    of the space of `ax`.
     """
     task = conformal.sets_config.task
     coverage = []
@@ -205,13 +205,13 @@ def plot_e_values(
     row_weights: Array | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """One row's merged e-value as a function of the candidate, with the threshold u / alpha and the set below it."""
+    """One sample's merged e-value as a function of the candidate, with the threshold u / alpha and the set below it."""
     rule = conformal.sets_config.rule if isinstance(conformal, ConformalRegressor) else None
     if not isinstance(rule, EValueRule):
         raise TypeError(f"Expected a ConformalRegressor, but got {type(conformal).__name__}.")
     tables = tables_of(conformal)
     if tables.layout.shape:
-        raise ValueError(f"Expected one output per row, but got outputs of shape {tables.layout.shape}.")
+        raise ValueError(f"Expected one output per sample, but got outputs of shape {tables.layout.shape}.")
     members = [member[row][None] for member in as_members(preds, "preds")]
     stratum = None if strata is None else as_tensor(strata, "strata")[row][None]
     weight = None if row_weights is None else as_tensor(row_weights, "row_weights")[row][None]
@@ -239,7 +239,7 @@ def plot_e_values(
 
 
 def plot_calibrator(calibrator: P2ECalibrator, *, ax: Axes | None = None) -> Axes:
-    """The calibrator beside the classical ones. It alone, with all-or-nothing, reaches 1 / alpha at p = alpha."""
+    """The calibrator beside the classical ones. Only it and all-or-nothing reach 1 / alpha at p = alpha."""
     alpha = calibrator.alpha
     p = torch.linspace(1e-4, min(1, 4 * alpha), 2000, dtype=torch.float64, device="cpu")
     ax = _axes(ax)

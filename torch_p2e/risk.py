@@ -1,4 +1,4 @@
-"""Masks whose expected loss is at most alpha: labels, pixels or tokens to find, or answers to trust."""
+"""Conformal risk control: masks with an expected loss of at most alpha, for labels, pixels, tokens or answers."""
 
 import math
 from collections.abc import Callable, Iterable
@@ -47,19 +47,20 @@ class RiskControl(ConformalMethod):
     """A threshold on logits, for masks of any shape whose expected loss is at most alpha: see docs/decisions.md.
 
     A tensor is one model's logits, and a list is several members'. Each member gets a threshold of its own, and each
-    new row gets the mask of a member that is drawn for it, which keeps the guarantee under any dependence.
+    new sample gets the mask of a member that is drawn for it, which keeps the guarantee under any dependence.
 
     Args:
-        alpha: The bound on the expected loss of a new row.
-        loss: "false_negative_rate" is the share of a row's positives that its mask leaves out, in rows that have any.
-            A function (masks, target) -> a loss per row must be from 0 to 1, never rise as a mask grows, and be 0 for
-            the full one. Two more need `delta`, and count only rows whose mask is not empty: "precision" bounds the
-            share of a mask that is false, and "error_rate" the errors of a classifier that may abstain. Its mask
-            holds the likeliest class, or nothing.
+        alpha: The bound on the expected loss of a new sample.
+        loss: "false_negative_rate" is the fraction of a sample's positives that its mask leaves out, in samples that
+            have any. A function (masks, target) -> a loss per sample must be from 0 to 1, never rise as a mask grows,
+            and be 0 for the full one. Two more need `delta`, and count only samples whose mask is not empty:
+            "precision" bounds the fraction of a mask that is false, and "error_rate" the errors of a classifier that
+            may abstain. Its mask holds the most likely class, or nothing.
         delta: If given, the bound holds for this calibration with probability 1 - delta, and not just on average over
             calibrations. Each of K members gets delta / K, so one member does best.
         randomized: Whether masks depend on a draw; by default, if there are several members. Without it they are the
-            members' union. With it, the false-negative rate also gets thresholds that waste nothing on few rows.
+            members' union. With it, the false-negative rate also gets thresholds that are not conservative with few
+            samples.
         repeatable: Derive the draw from the logits, so that the same input always gets the same mask.
 
     >>> logits, target = torch.arange(40.0).view(20, 2), torch.ones(20, 2)
@@ -109,11 +110,11 @@ class RiskControl(ConformalMethod):
     def calibrate(
         self, logits: Array, target: Array, *, generator: torch.Generator | None = None, rounding: float = 0.0
     ) -> Self:
-        """Replace the calibration by one on these rows, which no member may have trained on.
+        """Replace the calibration by one on these samples, which no member may have trained on.
 
         Args:
-            logits: One model's, or a list with each member's. Any score will do, if higher means likelier.
-            target: 0 or 1 for each logit, where NaN and -100 are left out; a label per row for "error_rate"; or what
+            logits: One model's, or a list with each member's. Any score works, if higher means more likely.
+            target: 0 or 1 for each logit, where NaN and -100 are left out; a label per sample for "error_rate"; or what
                 your loss takes. It is one tensor for all members, or a list with one each.
             generator: The source of all draws here, in place of torch's global generator.
             rounding: As in `ConformalRegressor.calibrate`.
@@ -186,7 +187,8 @@ class RiskControl(ConformalMethod):
             if not self._loss().is_monotone:
                 raise ValueError(
                     f"Expected one member with loss={self.settings['loss']!r} and randomized=False, since a union of "
-                    "masks can have more false ones. Leave randomized out, or average the members' logits into one."
+                    "masks can have more false positives. Leave randomized out, or average the members' logits into "
+                    "one."
                 )
         elif self.settings["repeatable"] and self.settings["delta"]:
             warn(REPEATABLE_WITH_DELTA, GuaranteeWarning)
@@ -213,7 +215,7 @@ class RiskControl(ConformalMethod):
             counted = " with a positive" if isinstance(rows.loss, FalseNegativeRate) else ""
             warn(
                 f"No threshold can be certified for {bound}, so the masks can be full. It takes at least {needed} "
-                f"rows{counted} per member, and one has {size}.",
+                f"samples{counted} per member, and one has {size}.",
                 UninformativeWarning,
             )
         if isinstance(rows, PositiveRows) and delta is None and self._is_randomized(members):
@@ -223,7 +225,7 @@ class RiskControl(ConformalMethod):
     def forward(self, logits: Array, u: Array | None = None, generator: torch.Generator | None = None) -> Tensor:
         """Bool masks in the shape of one member's logits. `u` and `generator` are as for `ConformalRegressor`.
 
-        A NaN logit is on the safe side: in the mask, but for "precision" and "error_rate".
+        A NaN logit is on the safe side: in the mask, except for "precision" and "error_rate".
         """
         members = self.members_of(logits, generator)
         loss = self._loss()
@@ -259,7 +261,7 @@ class RiskControl(ConformalMethod):
         return vote_of(u, len(self.calibration_sizes))
 
     def losses(self, masks: Array, target: Array) -> Tensor:
-        """Each row's loss, or NaN if it does not count. Their `nanmean` is the measured risk."""
+        """Each sample's loss, or NaN if it does not count. Their `nanmean` is the measured risk."""
         masks = as_tensor(masks, "masks")
         loss = self._loss()
         if masks.dtype != torch.bool:

@@ -1,6 +1,6 @@
 """Nonconformity scores: how badly a candidate fits one model's output. Larger is worse.
 
-A score holds settings only. To write your own, subclass `RegressionScore` or `ClassificationScore`.
+A score holds only its settings. To write your own, subclass `RegressionScore` or `ClassificationScore`.
 """
 
 import math
@@ -173,7 +173,7 @@ class NormalizedResidual(RegressionScore):
 
 
 class QuantileResidual(RegressionScore):
-    """max(low - y, y - high), for outputs whose last axis is (low, high): conformalised quantile regression.
+    """max(low - y, y - high), for outputs whose last axis is (low, high): conformalized quantile regression.
 
     >>> QuantileResidual()(torch.tensor([[0.0, 2.0]]), torch.tensor([0.5]))
     tensor([-0.5000])
@@ -337,9 +337,9 @@ class _RankedScore(ClassificationScore):
 
 
 class APS(_RankedScore):
-    """Adaptive prediction sets: the probability of the likelier classes, plus `noise` times the class's own.
+    """Adaptive prediction sets: the probability of the more likely classes, plus `noise` times the class's own.
 
-    `noise` is 1, or with `randomized` a uniform draw for each row.
+    `noise` is 1, or with `randomized` a uniform draw for each sample.
 
     >>> APS()(torch.tensor([0.25, 0.625, 0.125]))
     tensor([0.8750, 0.6250, 1.0000])
@@ -357,7 +357,7 @@ class APS(_RankedScore):
 
 
 class RAPS(APS):
-    """Regularised APS: its score + penalty * max(0, rank - k_reg), which trims the tail of unlikely classes.
+    """Regularized APS: its score + penalty * max(0, rank - k_reg), which trims the tail of unlikely classes.
 
     >>> RAPS(penalty=1.0, k_reg=2)(torch.tensor([0.25, 0.625, 0.125]))
     tensor([0.8750, 0.6250, 2.0000])

@@ -1,4 +1,4 @@
-"""Picks from many candidates, with a bound on the expected share of false ones."""
+"""Conformal selection and outlier detection, with a bound on the false discovery rate."""
 
 import copy
 import math
@@ -52,7 +52,7 @@ class _Selection(ConformalMethod):
 
     @property
     def fdr(self) -> float:
-        """The bound on the expected share of false picks. A selection with no picks counts as 0."""
+        """The bound on the expected fraction of false discoveries. An empty selection counts as 0."""
         return float(self.settings["fdr"])
 
     def with_alpha(self, alpha: float) -> Self:
@@ -67,8 +67,9 @@ class _Selection(ConformalMethod):
     def _scores_of(self, member: Tensor, name: str) -> Tensor:
         if any(size != 1 for size in member.shape[1:]):
             raise ValueError(
-                f"Expected {name} to be one score per row, but got shape {tuple(member.shape)}. Reduce a row's outputs "
-                "to one number, such as a class's logit or a reconstruction error, in predict_fn if there is one."
+                f"Expected {name} to be one score per sample, but got shape {tuple(member.shape)}. Reduce a sample's "
+                "outputs to one number, such as a class's logit or a reconstruction error, in predict_fn if there is "
+                "one."
             )
         scores = member.reshape(member.shape[0]).to(working_dtype(member.dtype))
         return scores if self.settings.get("below") is None else -scores
@@ -144,7 +145,8 @@ class _Selection(ConformalMethod):
         return self._rate * (AIM if self.settings["randomized"] or len(self.calibration_sizes) > 1 else 1)
 
     def forward(self, preds: Array, u: float | None = None, generator: torch.Generator | None = None) -> Tensor:
-        """A bool for each candidate. **Give it all candidates in one call:** picks from several cannot be joined.
+        """A bool for each candidate. **Give it all candidates in one call:** the results of several calls cannot be
+        joined.
 
         Args:
             preds: As in `calibrate`, for the candidates. One with a NaN has the lowest score.
@@ -162,20 +164,22 @@ class _Selection(ConformalMethod):
         return picking.picks_with_a_draw(e, self._rate, draw)
 
     def pick_probabilities(self, preds: Array) -> Tensor:
-        """The probability over U that each candidate is picked, (m,). It is picked if that is at least U."""
+        """The probability over U that each candidate is selected, (m,). It is selected if that is at least U."""
         e = self.e_values(preds)
         if not self.settings["randomized"]:
             return picking.picks_by_e_bh(e, self._rate).float()
         return (picking.pick_probabilities(e, self._rate) / picking.WHOLE).clamp(max=1)
 
     def e_values(self, preds: Array) -> Tensor:
-        """The members' mean, (m,), from which the picks follow. Each depends on the other candidates' scores too."""
+        """The members' mean, (m,), from which the selection follows. Each depends on the other candidates' scores
+        too.
+        """
         pairs = zip(self._ranks(preds), self.calibration_sizes, strict=True)
         each = [picking.e_values_of(ranks, size + 1, self._aim()) for ranks, size in pairs]
         return sum(each[1:], start=each[0]) / len(each)
 
     def p_values(self, preds: Array) -> Tensor:
-        """(1 + the null calibration rows that score as high) / (n + 1). A list of members adds a last axis K."""
+        """(1 + the null calibration samples that score as high) / (n + 1). A list of members adds a last axis K."""
         pairs = zip(self._ranks(preds), self.calibration_sizes, strict=True)
         each = [ranks / ranks.new_full((), size + 1) for ranks, size in pairs]
         return torch.stack(each, dim=1) if is_member_list(preds) else each[0]
@@ -187,24 +191,24 @@ class _Selection(ConformalMethod):
             return
         if target.shape[:1] != output.shape[:1] or target.numel() != len(output):
             raise ValueError(
-                f"Expected one target for each of {len(output)} rows, but got shape {tuple(target.shape)}."
+                f"Expected one target for each of {len(output)} samples, but got shape {tuple(target.shape)}."
             )
         require_finite(target, "target", advice=DROP_MISSING)
 
 
 class ConformalSelector(_Selection):
-    """Picks the candidates whose target is above a limit, or below one, with a false-discovery rate of at most `fdr`.
+    """Selects the candidates whose target is above or below a limit, with a false discovery rate of at most `fdr`.
 
-    Calibration rows and candidates must be independent draws from one population. A tensor is one model's preds, and a
-    list is several members', which may depend on each other in any way. docs/decisions.md has the method.
+    Calibration samples and candidates must be independent draws from one population. A tensor is one model's preds, and
+    a list is several members', which may depend on each other in any way. docs/decisions.md has the method.
 
     Args:
-        fdr: The bound on the expected share of false picks.
-        above: A pick is right if its target is strictly above this, and high preds are promising. For labels of 0 and
-            1, pass 0.5.
-        below: In place of `above`. Low preds are then promising.
-        randomized: Whether one draw decides how many are picked, which gives more picks. Without it they are those of
-            e-BH, or for one member of Benjamini and Hochberg.
+        fdr: The bound on the expected fraction of false discoveries.
+        above: A selected sample is right if its target is strictly above this. High preds are selected first. For
+            labels of 0 and 1, pass 0.5.
+        below: In place of `above`. Low preds are then selected first.
+        randomized: Whether one draw decides how many are selected, which selects more. Without it, the procedure is
+            e-BH, or for one member Benjamini-Hochberg.
 
     >>> y = torch.linspace(0, 1, 99)
     >>> ConformalSelector(0.1, above=0.5, randomized=False).calibrate(y, y)(torch.tensor([0.9, 0.2, 0.6]))
@@ -220,15 +224,15 @@ class ConformalSelector(_Selection):
         super().__init__(fdr, randomized, **given)
 
     def calibrate(self, preds: Array, target: Array, *, rounding: float = 0.0) -> Self:  # type: ignore[override]
-        """Replace the calibration by one on these rows, which no member may have trained on.
+        """Replace the calibration by one on these samples, which no member may have trained on.
 
-        Give it all held-out rows, on both sides of the limit. `target` is one tensor for all members, or a list with
+        Give it all held-out samples, on both sides of the limit. `target` is one tensor for all members, or a list with
         one each. Among labels of 0 and 1, -100 is left out. `rounding` is as in `ConformalRegressor.calibrate`.
         """
         return super().calibrate(preds, target, rounding=rounding)
 
     def is_sought(self, target: Array) -> Tensor:
-        """Whether a pick with each of these targets would be right."""
+        """Whether it would be right to select a sample with each of these targets."""
         y = as_tensor(target, "target").flatten()
         if "above" in self.settings:
             return y > float(self.settings["above"])
@@ -236,7 +240,8 @@ class ConformalSelector(_Selection):
 
 
 class OutlierDetector(_Selection):
-    """Flags outliers among new rows, with a false-discovery rate of at most `fdr`. A high score is an unusual row.
+    """Flags outliers among new samples, with a false discovery rate of at most `fdr`. A high score is an unusual
+    sample.
 
     It calibrates on inliers alone, and new inliers must be independent draws from their population. Its arguments and
     methods are those of `ConformalSelector`.
@@ -254,7 +259,7 @@ class OutlierDetector(_Selection):
     def calibrate(self, inlier_scores: Array, target: Array | None = None, *, rounding: float = 0.0) -> Self:  # type: ignore[override]
         """Replace the calibration by one on inliers that no member has trained on.
 
-        All samples calibrate. If `target` has labels of -1, 0 or 1, the most common one is taken as that of inliers.
+        All samples are used. If `target` has labels of -1, 0 or 1, the most common one is taken as that of inliers.
         """
         members = as_members(inlier_scores, "inlier_scores")
         facts = {"inlier_label": self._inlier_label(members, target)}
@@ -271,13 +276,13 @@ class OutlierDetector(_Selection):
         if len(values) > 1:
             others = 1 - counts.max() / counts.sum()
             warn(
-                f"{others:.1%} of the samples that calibrate have another label than {inlier:g}, "
-                "but all are used as inliers. If those are outliers, far fewer will be flagged: leave them out.",
+                f"{others:.1%} of the calibration samples have a label other than {inlier:g}, but all are used as "
+                "inliers. If those are outliers, far fewer will be flagged: leave them out.",
                 InputWarning,
             )
         return inlier
 
     def is_sought(self, target: Array) -> Tensor:
-        """For labels by which `trainer.test` measures the flags. Inliers have that of the calibration, or else 0."""
+        """Whether each label marks an outlier. Inliers have the label that they had in calibration, or else 0."""
         inlier_label = float((self.facts or {}).get("inlier_label", 0))
         return as_tensor(target, "target").flatten() != inlier_label

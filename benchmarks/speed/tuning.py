@@ -15,12 +15,12 @@ ALPHA, MEMBERS, ROWS = 0.05, 7, 2000
 def grid_search(preds: np.ndarray, y: np.ndarray, order: np.ndarray) -> np.ndarray:
     """The best of 508 weight vectors, by the length that a 512-point grid measures."""
     scoring, measuring = order[: ROWS // 4], order[ROWS // 4 : ROWS // 2]
-    scores, centres = np.sort(np.abs(preds - y)[:, scoring]), preds[:, measuring]
+    scores, centers = np.sort(np.abs(preds - y)[:, scoring]), preds[:, measuring]
     n, reach = len(scoring), 3 * scores[:, -1:]
-    grid = np.linspace((centres - reach).min(axis=0), (centres + reach).max(axis=0), 512, axis=1)
+    grid = np.linspace((centers - reach).min(axis=0), (centers + reach).max(axis=0), 512, axis=1)
     table = P2ECalibrator(n, ALPHA)(np.arange(1, n + 2) / (n + 1)).numpy()
     e = np.stack(
-        [table[n - np.searchsorted(s, np.abs(grid - c[:, None]))] for s, c in zip(scores, centres, strict=True)], -1
+        [table[n - np.searchsorted(s, np.abs(grid - c[:, None]))] for s, c in zip(scores, centers, strict=True)], -1
     )
     e = np.where(e < 1e-30, 0, e).astype(np.float32)  # denormals would slow the product down
     sampled = np.random.default_rng(0).dirichlet(np.ones(MEMBERS), 500)

@@ -18,8 +18,13 @@ from urllib.parse import quote, unquote
 LOCK_NAME = re.compile(r"([._-]|^)(lock|lck|pid)(file)?$", re.IGNORECASE)
 #: A text file that was modified this many seconds after the fold last opened it has another writer.
 LONGEST_WRITE = 0.01
-PUT_BACK = "A fold has changed {}. It is put back, and in case someone else wrote to it, what it held is kept in {}."
-LEFT = "A fold has changed {}. It is left as it is, since others write to it too. What it held before is kept in {}."
+PUT_BACK = (
+    "A fold has changed {}. It is restored. In case another program wrote to it, the replaced version is kept in {}."
+)
+LEFT = (
+    "A fold has changed {}. It is left as it is, since other programs write to it too. Its earlier version is kept "
+    "in {}."
+)
 
 
 class KeptFiles:
@@ -104,7 +109,7 @@ class KeptFiles:
             except OSError as error:
                 errors.append(f"{path} (kept as {copy}): {error}")
         if errors:
-            raise OSError(f"Expected to put back the files that a fold changed, but could not: {'; '.join(errors)}")
+            raise OSError(f"Expected to restore the files that a fold changed, but could not: {'; '.join(errors)}")
         return sentences
 
     def _put_back(self, path: str, copy: Path, aside: Path) -> str | None:

@@ -28,7 +28,7 @@ def keeping_optimizers(outer: L.Trainer) -> Iterator[None]:
     """Refuse a step of the main fit's optimizers. A scheduler's step cannot be seen beforehand, so it is undone."""
 
     def refuse(kind: str) -> None:
-        raise DependenceError(f"Expected a fold to leave the main fit's {kind} alone, but it steps it. {ADVICE}")
+        raise DependenceError(f"Expected a fold not to use the main fit's {kind}, but it calls its step. {ADVICE}")
 
     schedulers = {config.scheduler: dict(vars(config.scheduler)) for config in outer.lr_scheduler_configs}
     groups = [(group, dict(group)) for optimizer in outer.optimizers for group in optimizer.param_groups]

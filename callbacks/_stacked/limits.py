@@ -42,7 +42,7 @@ def require_within_limits(builder: Builder, data: FoldData, *, at_any_size: bool
         "the module optimizes manually": not model.automatic_optimization,
         "the module has lazy layers": any(map(nn.parameter.is_lazy, model.parameters())),
         "the training loader is distributed": isinstance(plan.source.sampler, DistributedSampler),
-        "the training rows differ each time they are read": plan.sample.is_random,
+        "the training samples differ each time they are read": plan.sample.is_random,
         f"each needs its own {' and '.join(subclasses)}": subclasses,
         "EarlyStopping waits for min_steps": stops and trainers.settings["min_steps"],
     }
@@ -58,6 +58,6 @@ def require_plain_validation(builder: Builder, data: FoldData) -> None:
     settings = builder.trainers.settings
     loaders = validation_loaders(builder, data)
     if len(loaders) > 1:
-        raise NotBatchableError("a figure is monitored, and there are several validation loaders")
+        raise NotBatchableError("a metric is monitored, and there are several validation loaders")
     if loaders and not (repr(settings.get("val_check_interval")) == "1.0" and settings["check_val_every_n_epoch"]):
-        raise NotBatchableError("a figure is monitored, and validation runs within epochs")
+        raise NotBatchableError("a metric is monitored, and validation runs within epochs")

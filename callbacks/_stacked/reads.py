@@ -114,7 +114,7 @@ class Reads(TorchFunctionMode):
         return result
 
     def _on_plain_values(self, func: Any, name: str, args: Any, kwargs: Any) -> Any:
-        what = f"{'picks entries by a mask' if name == '__getitem__' else f'calls {name}'}, which vmap cannot do"
+        what = f"{'selects entries by a mask' if name == '__getitem__' else f'calls {name}'}, which vmap cannot do"
         is_write = name == "__setitem__" or (name.endswith("_") and not name.endswith("__"))
         written = args[0] if is_write and _is_stacked(args[0]) else None
         if name == "__set__" or (written is not None and self._is_part_of_the_model(written)):

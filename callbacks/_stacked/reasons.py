@@ -85,6 +85,6 @@ def cannot_run(what: str, error: Exception) -> str:
 
 def does_not_repeat(code: str) -> NotBatchableError:
     return NotBatchableError(
-        f"{code} does not repeat itself bit for bit, so it cannot be shown that the folds stay apart (on an "
-        "accelerator, Trainer(deterministic=True) may help)"
+        f"{code} is not deterministic, so it cannot be shown that the folds are independent (on an accelerator, "
+        "Trainer(deterministic=True) may help)"
     )

@@ -55,7 +55,7 @@ class RowTensors:
         self._extents: Tensor | None = None  # (rows, axes), if rows are padded
         size = sum(leaf.numel() * leaf.element_size() for leaf in self.form.tensors(first))
         if size / min(source.batch_size, len(rows)) * len(source.rows) > MOST_BYTES:
-            raise NotBatchableError(f"the training rows take more than {MOST_BYTES >> 20} MB")
+            raise NotBatchableError(f"the training samples take more than {MOST_BYTES >> 20} MB")
         if not size:
             raise NotBatchableError(f"a batch is a {type(first).__name__}, in which no tensor can be found")
         if source.loader.collate_fn is default_collate:
@@ -106,7 +106,7 @@ class RowTensors:
             collate = self._source.loader.collate_fn
             name = getattr(collate, "__name__", type(collate).__name__)
             raise NotBatchableError(
-                f"the training loader's collate_fn, {name}, does more than stack its rows or pad them at the end"
+                f"the training loader's collate_fn, {name}, does more than stack its samples or pad them at the end"
             )
 
     def shapes(self, rows: Tensor) -> list[list[int]]:

@@ -25,7 +25,7 @@ class FoldContext(NamedTuple):
 
 
 def naming(place: str) -> AbstractContextManager[None]:
-    return remarking(f"This arose in {place}. To skip code there, check torch_p2e.callbacks.is_fold(trainer).")
+    return remarking(f"Raised in {place}. To skip code there, check torch_p2e.callbacks.is_fold(trainer).")
 
 
 def shows_progress(trainer: L.Trainer) -> bool:

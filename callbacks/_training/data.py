@@ -84,7 +84,7 @@ def _training_rows(loader: Any, loader_factory: Callable[..., Any] | None) -> Lo
         if loader_factory is None:
             raise ValueError(
                 f"Expected a training loader that can be rebuilt for a fold, but {error}. Pass "
-                "loader_factory=(subset) -> DataLoader; every row of the dataset then counts as a training row."
+                "loader_factory=(subset) -> DataLoader; every sample of the dataset then counts as a training sample."
             ) from None
     batch_size = loader.batch_size or len(next(iter(loader.batch_sampler)))
     return LoaderRows(loader, np.arange(len(loader.dataset)), batch_size)
@@ -99,8 +99,8 @@ def _require_batches(data: FoldData, ranks: int) -> None:
             raise ValueError("Expected loader_factory to return a DataLoader over the Subset that it is given.")
     elif data.plan.source.drop_last and math.ceil(rows / ranks) < data.plan.source.batch_size:
         raise ValueError(
-            f"Expected a fold's {rows} training rows to fill a batch of {data.plan.source.batch_size} on each rank, "
-            "but drop_last=True leaves none. Use smaller batches or more folds."
+            f"Expected a fold's {rows} training samples to fill a batch of {data.plan.source.batch_size} on each "
+            "rank, but drop_last=True leaves none. Use smaller batches or more folds."
         )
 
 
@@ -108,6 +108,7 @@ def _refuse_steering_by_training_rows(trainer: L.Trainer, source: LoaderRows, va
     steers = trainer.early_stopping_callbacks or any(c.reduce_on_plateau for c in trainer.lr_scheduler_configs)
     if steers and any(shared_rows(loader, source.loader) for loader in flatten_loaders(trainer, validation)):
         raise ValueError(
-            "Expected validation rows apart from the training rows, but they overlap. Early stopping or the "
-            "scheduler would then fit each fold's model to its held-out rows. Use a separate validation set."
+            "Expected validation samples that are separate from the training samples, but they overlap. Early "
+            "stopping or the scheduler would then fit each fold's model to its held-out samples. Use a separate "
+            "validation set."
         )

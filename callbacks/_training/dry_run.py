@@ -91,8 +91,8 @@ def _fit_until(stop: DryRunStop, fold_trainer: OneByOne, around: Around | None) 
         if isinstance(error, DependenceError) or not stop.cut_short or not all_ranks_failed(outer):
             raise
         rank_zero_info(
-            f"The short dry run of a fold raised {type(error).__name__}: {error}. A hook may need more "
-            "steps than it had, so it is rehearsed in full before the main fit starts."
+            f"The short dry run of a fold raised {type(error).__name__}: {error}. A hook may need more steps than it "
+            "had, so the dry run is repeated as a whole fit before the main fit starts."
         )
     model = fold_trainer.fit(0, [], is_dry_run=True, around=around)
     stop.trained |= samples_of(trainable_weights(model).values())
@@ -114,13 +114,16 @@ def tell_how_networks_differ(fold_trainer: OneByOne, plan: FoldPlan, first: nn.M
         return
     if start.drawn:
         layers = listed(layers_of(start.drawn), most=MOST_LAYERS_NAMED)
-        rank_zero_info(f"A fold's networks start from other draws of {layers}. All other weights start as yours did.")
+        rank_zero_info(
+            f"A fold's networks start from new random weights in {layers}. All other weights start like those of your "
+            "module."
+        )
         return
-    cause = "No layer is known to be freshly drawn"
+    cause = "No layer is known to be newly initialized"
     advice = "Pass model_factory=, a function that draws new weights."
     if start.template is None:
         cause = "model_factory gives the same weights each time"
-        advice = "Have it set no seed of its own."
+        advice = "It should not set a seed itself."
     second = None
     if first is not None:
         with suppress(Exception):  # the first needed a whole fit
@@ -128,8 +131,11 @@ def tell_how_networks_differ(fold_trainer: OneByOne, plan: FoldPlan, first: nn.M
             fold_trainer.context.leftovers.find_weights_of_dry_run(stop.trained)
     if first is not None and second is not None and fingerprint(first) == fingerprint(second):
         warn(
-            f"{cause}, and two networks have taken the same first steps. So a fold's {plan.settings.networks} networks "
-            f"will all be the same, and models_per_fold gains nothing. {advice} Or shuffle the training rows."
+            f"{cause}, and two networks have taken the same first steps. So a fold's {plan.settings.networks} "
+            f"networks will all be the same, and models_per_fold gains nothing. {advice} Or shuffle the training "
+            "samples."
         )
     else:
-        rank_zero_info(f"{cause}, so a fold's networks differ only by what training draws, such as its batches.")
+        rank_zero_info(
+            f"{cause}, so a fold's networks differ only by the randomness of training, such as the order of batches."
+        )

@@ -119,7 +119,7 @@ class FoldFolder:
 
     def _refuse(self, path: str) -> None:
         self._leak = ValueError(
-            f"Expected a fold to load no weights that have seen its held-out rows, but it loads {path}, which was "
+            f"Expected a fold to load no weights that have seen its held-out samples, but it loads {path}, which was "
             "saved during the main fit or by another fold. Load from trainer.checkpoint_callback, which is the "
             "fold's own, or skip the loading."
         )

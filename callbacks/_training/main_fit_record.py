@@ -51,9 +51,9 @@ class MainFitRecord:
     def warn_of_other_rows(self, first: FoldPlan, last: FoldPlan) -> None:
         if len(self._epoch_lengths) > 1 or first.sample.holds_other_rows(last.sample):
             warn(
-                "The training rows changed during the fit, as under a curriculum. The folds are made from those of "
-                "the last epoch, so the guarantee holds only for new rows like them. If they are not typical, "
-                "end on all rows, or use ConformalAggregation with held-out rows.",
+                "The training samples changed during the fit, as under a curriculum. The folds are made from those "
+                "of the last epoch, so the guarantee holds only for new samples like them. If they are not typical, "
+                "end on all samples, or use ConformalAggregation with held-out samples.",
                 GuaranteeWarning,
             )
 
@@ -81,7 +81,10 @@ def against_main_model(
             or len(source.rows) < FEWEST_COMPARED_ROWS
             or shared_rows(source.loader, fit.plan.source.loader)
         ):
-            record("skipped", f"It needs sets, and {FEWEST_COMPARED_ROWS} validation samples that do not train.")
+            record(
+                "skipped",
+                f"It needs sets, and {FEWEST_COMPARED_ROWS} validation samples that are not used for training.",
+            )
             return moved
         sizes = []
         with skipping_on_error("The module cannot be copied, or cannot predict on these batches."):

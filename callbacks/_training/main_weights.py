@@ -23,8 +23,8 @@ def keeping_weights(module: nn.Module, known: KnownTensors) -> Iterator[None]:
             tensors[name].data = kept[name].to(tensors[name].device, copy=True)
     if changed:
         raise DependenceError(
-            f"Expected the folds to leave the fitted module alone, but they changed {changed[:3]}, which is now put "
-            "back. A hook refers to that one module: use the module that it is given, or check is_fold(trainer)."
+            f"Expected the folds not to change the fitted module, but they changed {changed[:3]}, which is now "
+            "restored. A hook refers to that one module: use the module that it is given, or check is_fold(trainer)."
         )
 
 

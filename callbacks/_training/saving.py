@@ -56,7 +56,7 @@ def check_saving(
             return
         warn(
             "A fold's model predicts differently once it is saved and loaded, so it learns something that is not in "
-            "its state_dict. callback.predictor is sound, but one loaded from a checkpoint would lose the guarantee. "
-            "Keep that state in buffers (register_buffer).",
+            "its state_dict. callback.predictor is correct, but one loaded from a checkpoint would lose the "
+            "guarantee. Keep that state in buffers (register_buffer).",
             GuaranteeWarning,
         )

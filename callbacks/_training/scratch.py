@@ -85,5 +85,5 @@ def refuse_a_killed_folds_checkpoint(trainer: L.Trainer, checkpoint: Mapping[str
         on_rank_zero(trainer, lambda: _clear_up_killed(root))
         raise ValueError(
             f"Expected a checkpoint of the main run, but a fold had saved its own as {path} when the run was stopped. "
-            "The main run's is now put back: make the same call again, on a new module."
+            "The main run's is now restored: make the same call again, on a new module."
         )

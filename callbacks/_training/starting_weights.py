@@ -176,8 +176,8 @@ class StartingPoint:
         if taken or second is first or second is module:
             raise ValueError(
                 "Expected model_factory to build a new module each time, with untrained weights, but it shares or "
-                "copies those of its other modules or of the one being fitted, which see every fold's rows. "
-                "Copy the module once before fitting, and copy that."
+                "copies those of its other modules or of the one being fitted, which see every fold's samples. Copy "
+                "the module once before fitting, and copy that."
             )
         self.common.find_users_layers(first, second)
         self.factory_varies = not _has_weights_of(first, second)

@@ -142,8 +142,8 @@ def test_every_stored_tensor_is_under_the_checksum(name):
 
 
 def test_an_option_that_a_state_does_not_mention_has_its_old_meaning():
-    with pytest.raises(ValueError, match="colour="):
-        ConformalRegressor().load_state_dict(rewritten({"colour": "red"}))
+    with pytest.raises(ValueError, match="color="):
+        ConformalRegressor().load_state_dict(rewritten({"color": "red"}))
     state = FORMAT_1["split"]["state"]
     with pytest.raises(ValueError, match="saved with support=None"):
         cases.regressor(support=(0, 1)).load_state_dict(state)

@@ -83,7 +83,7 @@ def test_levels_share_u():
     assert ((wide.lower <= narrow.lower) & (narrow.upper <= wide.upper)).all()
 
 
-def test_a_generator_repeats_a_randomised_score():
+def test_a_generator_repeats_a_randomized_score():
     clf, (preds, _) = ConformalClassifier(score=APS(randomized=True)).calibrate(*labels(100)), labels(100)
     assert torch.equal(*(clf(preds, generator=torch.Generator().manual_seed(3)) for _ in range(2)))
 

@@ -102,7 +102,7 @@ def test_weights_restore_coverage_under_a_tilt(members, options):
 
 def test_weights_that_cannot_work():
     zero, y, ones = torch.zeros(40), torch.randn(40), torch.ones(40)
-    with pytest.warns(ConformalWarning, match=r"effective 1\.\d calibration rows"):
+    with pytest.warns(ConformalWarning, match=r"effective 1\.\d calibration samples"):
         cp = ConformalRegressor().calibrate(zero, y, row_weights=torch.arange(40.0).mul(2).exp())
     for call, message in (
         (lambda: cp(zero), "in calibrate alone"),
@@ -110,8 +110,8 @@ def test_weights_that_cannot_work():
         (lambda: cp(zero, row_weights=-ones), "not negative"),
         (lambda: cp.calibrate(zero, y, row_weights=zero), "all are 0"),
         (lambda: cp.miscoverage_bound(0.1), "no such bound"),
-        (lambda: CrossPValue().calibrate(zero, y, row_weights=ones), "mean rule"),
-        (lambda: CrossConformal(conformal=ConformalRegressor(merge="exchangeable"), weight_fn=len), "mean rule"),
+        (lambda: CrossPValue().calibrate(zero, y, row_weights=ones), "merge='mean'"),
+        (lambda: CrossConformal(conformal=ConformalRegressor(merge="exchangeable"), weight_fn=len), "merge='mean'"),
     ):
         with pytest.raises(ValueError, match=message):
             call()

@@ -50,11 +50,11 @@ def test_tuned_sets_are_the_mean_rule_on_the_inference_rows(randomized, blend):
     rows, y = inference_rows(weca, 100, 3)[0], torch.randn(100).double()
     preds, test = y + torch.randn(3, 100), torch.randn(3, 1).double()
     cp = weca(randomized=randomized, blend=blend).calibrate(list(preds), y)
-    preds, centres = torch.cat([preds, cp.blends @ preds]), torch.cat([test, cp.blends @ test])[:, 0].tolist()
+    preds, centers = torch.cat([preds, cp.blends @ preds]), torch.cat([test, cp.blends @ test])[:, 0].tolist()
     known, weights = (preds - y)[:, rows].abs().tolist(), cp.member_weights.tolist()
     candidates, method = torch.linspace(-5, 5, 101).tolist(), "eccp" if randomized else "fixed"
     expected = [
-        methods.keeps(method, known, [abs(c - m) for m in centres], Fraction(1, 5), 0.6, weights) for c in candidates
+        methods.keeps(method, known, [abs(c - m) for m in centers], Fraction(1, 5), 0.6, weights) for c in candidates
     ]
     assert cp(list(test), u=0.6).contains([candidates])[0].tolist() == expected
 
@@ -110,7 +110,7 @@ def test_class_blends_are_probabilities():
 
 @pytest.mark.parametrize(("build", "weights"), [(weca, [0.5, 0.5]), (lambda: COLA(0.2), [1, 0])])
 def test_too_few_rows_fall_back_with_a_warning(build, weights):
-    with pytest.warns(ConformalWarning, match="Too few rows"):
+    with pytest.warns(ConformalWarning, match="Too few samples"):
         cp = build().calibrate(list(torch.randn(2, 7)), torch.randn(7))
     assert (cp.member_weights.tolist(), cp.calibration_sizes) == (weights, [7, 7])
 

@@ -38,7 +38,7 @@ class InPlace(Net):
 
 class Data(L.LightningDataModule):
     def setup(self, stage):
-        self.centre = 50
+        self.center = 50
 
     def train_dataloader(self):
         return DataLoader(raw(90), 16)
@@ -47,7 +47,7 @@ class Data(L.LightningDataModule):
         return DataLoader(raw(40, 3), 16)
 
     def on_after_batch_transfer(self, batch, dataloader_idx):
-        return (batch[0] - self.centre) / 10, batch[1]
+        return (batch[0] - self.center) / 10, batch[1]
 
 
 def build(cross, data, **options):
@@ -96,16 +96,16 @@ def test_threads_export_and_a_new_calibration_go_through_the_hooks():
 
 
 class Learns(Net):
-    """Its hook centres the inputs by a mean that it has learned, which differs from fold to fold."""
+    """Its hook centers the inputs by a mean that it has learned, which differs from fold to fold."""
 
     def __init__(self):
         super().__init__()
-        self.register_buffer("centre", torch.zeros(3))
+        self.register_buffer("center", torch.zeros(3))
 
     def on_after_batch_transfer(self, batch, dataloader_idx):
         if self.training:
-            self.centre = batch[0].mean(dim=0)
-        return (batch[0] - self.centre) / 10, batch[1]
+            self.center = batch[0].mean(dim=0)
+        return (batch[0] - self.center) / 10, batch[1]
 
 
 @pytest.mark.parametrize("shuffle", [False, True])
@@ -113,7 +113,7 @@ def test_each_fold_runs_the_hooks_that_it_has_learned(shuffle):
     model, run = Learns(), trainer(callback := build(True, raw))
     run.fit(model, DataLoader(raw(90), 16))
     x, y = raw(40, 3).tensors
-    own = [member.net((x - member.centre) / 10) for member in callback.predictor.models]
+    own = [member.net((x - member.center) / 10) for member in callback.predictor.models]
     torch.testing.assert_close(callback.predictor.predictions(x), own)
     torch.testing.assert_close(load_predictor(callback.checkpoint_path, Learns).predictions(x), own)
     sets = callback.predictor(x)
@@ -151,7 +151,7 @@ def test_testing_without_the_datamodules_hooks_warns():
 def test_a_prediction_may_read_the_datamodule_and_the_epoch(cross):
     class Reads(Net):
         def forward(self, x):
-            return super().forward(x) + (not self.training) * self.trainer.datamodule.centre * self.current_epoch
+            return super().forward(x) + (not self.training) * self.trainer.datamodule.center * self.current_epoch
 
     trainer(callback := build(cross, raw)).fit(Reads(), datamodule := Data())
     assert callback.predictor(raw(5).tensors[0]).prediction.mean() == pytest.approx(100, abs=5)

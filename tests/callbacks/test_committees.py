@@ -94,5 +94,5 @@ def test_an_aggregation_tunes_on_validation_rows_unless_they_calibrate():
         return callback.predictor.conformal.calibration_sizes
 
     assert (sizes(loader(80, 2)), sizes(None), sizes(loader(10, 2))) == ([100] * 4, [50] * 4, [50] * 4)
-    with pytest.warns(ConformalWarning, match="shares rows with the validation"):
+    with pytest.warns(ConformalWarning, match="shares samples with the validation"):
         assert sizes(DataLoader(list(rows(100, 1))[:60], 7)) == [50] * 4

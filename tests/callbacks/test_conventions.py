@@ -115,7 +115,7 @@ def test_scaled_training_targets_get_a_warning_before_the_fit_and_one_option_men
 
 
 def test_an_aggregation_on_scaled_and_on_raw_rows():
-    with pytest.warns(ConformalWarning, match="Give calibration_loader unscaled rows"):
+    with pytest.warns(ConformalWarning, match="Give calibration_loader unscaled samples"):
         trainer(ConformalAggregation(loader(200, 1, 50))).fit(Unscaling(), loader(200))
     run = trainer(callback := ConformalAggregation(DataLoader(raw(200, 1), 50)))
     run.fit(ValidatesScaled(), loader(200), loader(300, 2))

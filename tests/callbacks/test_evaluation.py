@@ -103,18 +103,18 @@ def test_classification(cross):
         def loss(self, batch):
             return nn.functional.cross_entropy(self(batch[0]), batch[1])
 
-    def labelled(n, seed, batch_size=16):
+    def labeled(n, seed, batch_size=16):
         x, y = rows(n, seed).tensors
         return DataLoader(TensorDataset(x, torch.bucketize(y, torch.tensor([-1.0, 1.0]))), batch_size)
 
     options = {"conformal": ConformalClassifier(score=APS(randomized=True))}
-    callback = CrossConformal(3, **options) if cross else ConformalAggregation(labelled(200, 2), **options)
-    model, run = fitted(callback, Classifier(outputs=3), labelled(200, 0))
-    first, second = (run.test(model, labelled(400, 1, size), verbose=False)[0] for size in (16, 50))
+    callback = CrossConformal(3, **options) if cross else ConformalAggregation(labeled(200, 2), **options)
+    model, run = fitted(callback, Classifier(outputs=3), labeled(200, 0))
+    first, second = (run.test(model, labeled(400, 1, size), verbose=False)[0] for size in (16, 50))
     assert first == pytest.approx(second)
     assert 0.83 < first["conformal/coverage"] < 0.97
     assert 1 <= first["conformal/set_size"] < 2
-    assert run.predict(model, labelled(5, 1))[0].shape == (5, 3)
+    assert run.predict(model, labeled(5, 1))[0].shape == (5, 3)
 
 
 @pytest.mark.parametrize(

@@ -134,7 +134,7 @@ def prunes(self, loss, preds, y):
     return nn.functional.mse_loss(self(torch.ones_like(y)[:, None].cumsum(0).expand(-1, 3)), y)
 
 
-def centred(items):
+def centerd(items):
     x, y = default_collate(items)
     return x - x.mean(dim=0), y
 
@@ -236,8 +236,8 @@ REASONS = {
         r"backward pass of Small\.training_step \(line \d+ of stacking\.py\) cannot run",
     ),
     "a collate_fn that mixes rows": (
-        {"data": (loader(73, collate_fn=centred), None)},
-        "collate_fn, centred, does more",
+        {"data": (loader(73, collate_fn=centerd), None)},
+        "collate_fn, centerd, does more",
     ),
     "max_time": ({"max_time": {"hours": 1}}, "its own Timer"),
 }

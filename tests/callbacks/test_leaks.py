@@ -412,12 +412,12 @@ def test_a_dataset_that_moves_its_rows_is_refused_before_the_fit():
     run = trainer(
         CrossConformal(3), LambdaCallback(on_train_epoch_start=lambda t, m: t.train_dataloader.dataset.reshuffle())
     )
-    with pytest.raises(ValueError, match="to keep its row"):
+    with pytest.raises(ValueError, match="to keep its sample"):
         run.fit(Wide(), DataLoader(Reshuffled(*rows(150).tensors), 50))
     assert run.global_step == 0
 
 
-class Neighbour(Wide):
+class Neighbor(Wide):
     """Predicts the target of the nearest row that `source` gives it."""
 
     def __init__(self, source):
@@ -436,17 +436,17 @@ def test_a_hook_that_reads_the_training_dataset_finds_the_folds_rows_alone(sourc
     datamodule = L.LightningDataModule()
     datamodule.rows = rows(150)
     datamodule.train_dataloader = lambda: DataLoader(datamodule.rows, 150)
-    callback = fit(Neighbour(source), train=datamodule)
+    callback = fit(Neighbor(source), train=datamodule)
     assert [len(model.x) for model in callback.predictor.models] == [100] * 3
     assert_covers(callback.predictor)
 
 
 def test_a_leak_that_nothing_else_sees_fails_the_audits():
-    callback, model = CrossConformal(3), Neighbour(lambda trainer: rows(150))
+    callback, model = CrossConformal(3), Neighbor(lambda trainer: rows(150))
     run = trainer(callback, max_epochs=2)
-    with pytest.warns(ConformalWarning, match=r"coverage of 0\.0\d+ on 40 validation rows.*leak.*shift"):
+    with pytest.warns(ConformalWarning, match=r"coverage of 0\.0\d+ on 40 validation samples.*leak.*shift"):
         run.fit(model, loader(), loader(40, 1))
-    with pytest.warns(ConformalWarning, match="on 60 test rows"):
+    with pytest.warns(ConformalWarning, match="on 60 test samples"):
         (logged,) = run.test(model, loader(60, 2), verbose=False)
     assert [(name, audit.rows, audit.passed) for name, audit in callback.audit.items()] == [
         ("validation", 40, False),
@@ -458,13 +458,13 @@ def test_a_leak_that_nothing_else_sees_fails_the_audits():
 
 def test_state_outside_the_state_dict_is_reported_where_it_would_be_saved():
     class Centred(Wide):
-        centre = 0.0
+        center = 0.0
 
         def on_train_start(self):
-            self.centre = 5.0
+            self.center = 5.0
 
         def forward(self, x):
-            return super().forward(x) + self.centre
+            return super().forward(x) + self.center
 
     assert_covers(fit(Centred()).predictor)
     with pytest.raises(ConformalWarning, match="not in its state_dict"):
@@ -474,7 +474,7 @@ def test_state_outside_the_state_dict_is_reported_where_it_would_be_saved():
 def test_a_failed_audit_is_stored_and_repeated_when_serving():
     shifted = DataLoader(TensorDataset(rows(100, 1).tensors[0], rows(100, 1).tensors[1] * 4), 50)
     callback = ConformalAggregation(loader(200, 2), dirpath="out")
-    with pytest.warns(ConformalWarning, match="100 validation rows"):
+    with pytest.warns(ConformalWarning, match="100 validation samples"):
         trainer(callback, max_epochs=2).fit(Wide(), loader(), shifted)
     with pytest.warns(ConformalWarning, match=f"{callback.audit['validation'].coverage:.3f}"):
         load_predictor(callback.checkpoint_path, Wide)

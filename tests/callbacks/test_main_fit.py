@@ -132,7 +132,7 @@ PROJECTS = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:The (rows|targets of the rows) that calibrate")
+@pytest.mark.filterwarnings("ignore:The (samples|targets of the samples) that calibrate")
 @pytest.mark.parametrize("name", PROJECTS)
 @pytest.mark.filterwarnings("ignore:The predictions seem to be in other units")
 def test_the_weights_are_the_same_bit_for_bit(name):

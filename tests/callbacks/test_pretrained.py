@@ -147,8 +147,8 @@ def assigned(layer):
     return layer
 
 
-def initialised(layer, initialise):
-    initialise(layer.weight)
+def initialized(layer, initialize):
+    initialize(layer.weight)
     return layer
 
 
@@ -168,12 +168,12 @@ def starts_of_the_middle_layer():
     ("middle", "is_drawn"),
     [
         (lambda layer: layer, True),
-        (lambda layer: initialised(layer, nn.init.xavier_uniform_), True),
+        (lambda layer: initialized(layer, nn.init.xavier_uniform_), True),
         (loaded, False),
         (assigned, False),
         (lambda layer: loaded(layer, steps=0), False),
         (lambda layer: layer.requires_grad_(False), False),
-        (lambda layer: initialised(layer, nn.init.orthogonal_), False),
+        (lambda layer: initialized(layer, nn.init.orthogonal_), False),
     ],
     ids=["new", "xavier", "loaded", "assigned", "loaded untrained", "frozen", "orthogonal"],
 )

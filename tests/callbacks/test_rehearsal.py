@@ -85,8 +85,8 @@ def test_scripted_layers_train_in_the_folds():
 
 
 @pytest.mark.filterwarnings("ignore:.*(quantize|TypedStorage)")
-def test_quantised_and_sparse_buffers_pass_the_checks():
-    skip_on_the_strict_device("quantised and sparse tensors")
+def test_quantized_and_sparse_buffers_pass_the_checks():
+    skip_on_the_strict_device("quantized and sparse tensors")
     model, callback = Net(), CrossConformal(2, dirpath="out")
     model.register_buffer("table", torch.quantize_per_tensor(torch.randn(4), 0.1, 0, torch.qint8))
     model.register_buffer("edges", torch.eye(3).to_sparse())
@@ -179,7 +179,7 @@ def with_last(column, value, seed):
     return DataLoader(TensorDataset(x, y), 8)
 
 
-def labelled(last, seed):
+def labeled(last, seed):
     return DataLoader(TensorDataset(rows(60, seed).tensors[0], torch.tensor([0, 1] * 29 + [0, last])), 8)
 
 
@@ -206,11 +206,11 @@ class Squeezing(Tolerant):
         (lambda seed: with_last(1, torch.nan, seed), Tolerant, {"conformal": ConformalRegressor()}, "nan_policy"),
         (lambda seed: with_last(1, torch.inf, seed), Tolerant, {}, "target to be finite"),
         (lambda seed: with_last(0, torch.nan, seed), Tolerant, {}, "NaN or infinite inputs"),
-        (lambda seed: labelled(255, seed), Tolerant, {"conformal": ConformalClassifier()}, "ignore_index=255"),
-        (lambda seed: labelled(2, seed), Tolerant, {"conformal": ConformalClassifier()}, "from 0 to 1"),
+        (lambda seed: labeled(255, seed), Tolerant, {"conformal": ConformalClassifier()}, "ignore_index=255"),
+        (lambda seed: labeled(2, seed), Tolerant, {"conformal": ConformalClassifier()}, "from 0 to 1"),
         (padded, Tolerant, {}, "one shape per row.*pool_outputs"),
         (
-            lambda seed: DataLoader(TensorDataset(*labelled(1, seed).dataset[:34]), 16 if seed == 0 else 33),
+            lambda seed: DataLoader(TensorDataset(*labeled(1, seed).dataset[:34]), 16 if seed == 0 else 33),
             lambda: Squeezing(outputs=2),
             {"conformal": ConformalClassifier()},
             "batch of one row",

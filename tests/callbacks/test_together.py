@@ -215,7 +215,7 @@ def clip(optimizer, *args):
     nn.utils.clip_grad_norm_([weight for group in optimizer.param_groups for weight in group["params"]], 0.5)
 
 
-def normalise(optimizer, *args):
+def normalize(optimizer, *args):
     weight = optimizer.param_groups[0]["params"][0]
     weight.data.copy_(nn.functional.normalize(weight.data, dim=0))
 
@@ -223,7 +223,7 @@ def normalise(optimizer, *args):
 class Normalising(torch.optim.SGD):
     def step(self, closure=None):
         loss = super().step(closure)
-        normalise(self)
+        normalize(self)
         return loss
 
 
@@ -238,7 +238,7 @@ LEAKS = {
     "values that are read": (True, with_dropout(reporting(functional_metrics))),
     "an optimizer of the user's": (True, lambda: Small(0.2, Normalising)),
     "a hook that clips": ("auto", configuring(lambda _, optimizer: optimizer.register_step_pre_hook(clip))),
-    "a hook that normalises": ("auto", configuring(lambda _, optimizer: optimizer.register_step_post_hook(normalise))),
+    "a hook that normalizes": ("auto", configuring(lambda _, optimizer: optimizer.register_step_post_hook(normalize))),
     "a global hook": ("auto", Small),
 }
 

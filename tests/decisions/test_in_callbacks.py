@@ -154,10 +154,10 @@ def test_a_selection_around_any_training_loop():
 class Distance(nn.Module):
     def __init__(self, inliers):
         super().__init__()
-        self.centre = nn.Parameter(inliers.mean(dim=0))
+        self.center = nn.Parameter(inliers.mean(dim=0))
 
     def forward(self, x):
-        return (x - self.centre).norm(dim=1)
+        return (x - self.center).norm(dim=1)
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from torch_p2e.selection import ConformalSelector, OutlierDetector
 from ..callbacks.project import trainer
 
 
-def labelled(count):
+def labeled(count):
     y = torch.randint(2, (count,))
     return 1.5 * y + torch.randn(count), y
 
@@ -46,7 +46,7 @@ def logged(conformal, calibration, test):
 @pytest.mark.parametrize("limit", [{"above": 0.5}, {"below": 0.5}])
 @pytest.mark.parametrize("dtype", [torch.int64, torch.float32])
 def test_unknown_labels_are_left_out(limit, dtype):
-    preds, y = labelled(500)
+    preds, y = labeled(500)
     is_known = torch.rand(500) < 0.4
     marked = ConformalSelector(**limit).calibrate(preds, y.masked_fill(~is_known, -100).to(dtype))
     dropped = ConformalSelector(**limit).calibrate(preds[is_known], y[is_known])
@@ -59,10 +59,10 @@ def test_minus_100_among_other_numbers_is_a_target():
 
 
 def test_the_logged_metrics_are_means_over_u():
-    preds, y = labelled(300)
+    preds, y = labeled(300)
     y[:30] = -100
     callback = CrossConformal(conformal=ConformalSelector(0.2, above=0.5), batched=False)
-    trainer(callback).fit(Passes(), DataLoader(TensorDataset(*labelled(200)), 50))
+    trainer(callback).fit(Passes(), DataLoader(TensorDataset(*labeled(200)), 50))
     results = metrics_of(callback, (preds, y))
     selector = callback.predictor.conformal
     preds = callback.predictor.predictions(preds)

@@ -13,7 +13,7 @@ from torch_p2e.selection import ConformalSelector, OutlierDetector
 
 from . import literal
 
-FEW_ROWS = pytest.mark.filterwarnings("ignore:.*rows per member are needed")
+FEW_ROWS = pytest.mark.filterwarnings("ignore:.*samples per member are needed")
 
 
 def test_the_check_values():
@@ -166,5 +166,5 @@ def test_refusals(use, message):
 
 
 def test_too_few_rows_get_a_warning():
-    with pytest.warns(ConformalWarning, match="At least 19 calibration rows"):
+    with pytest.warns(ConformalWarning, match="At least 19 calibration samples"):
         OutlierDetector(0.05).calibrate(torch.randn(18))

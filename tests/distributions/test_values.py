@@ -19,7 +19,7 @@ from .. import reference
 from ..modules.test_devices import OnlyOnDevice
 from ..tracing import traces
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*rows are needed")
+pytestmark = pytest.mark.filterwarnings("ignore:.*samples are needed")
 
 
 def test_the_check_values():
@@ -44,8 +44,8 @@ def test_every_result_is_its_definition(device, seed, members, scaled, stratifie
     rng = np.random.default_rng(seed)
 
     def outputs(rows):
-        centres = torch.tensor(rng.integers(-8, 8, (rows, 2)) / 4).float()
-        return torch.stack([centres, torch.tensor(2.0 ** rng.integers(-1, 2, (rows, 2))).float()], dim=-1)
+        centers = torch.tensor(rng.integers(-8, 8, (rows, 2)) / 4).float()
+        return torch.stack([centers, torch.tensor(2.0 ** rng.integers(-1, 2, (rows, 2))).float()], dim=-1)
 
     def as_given(own):
         return own if scaled else own[..., 0]

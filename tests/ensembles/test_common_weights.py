@@ -28,11 +28,11 @@ class Headed(nn.Module):
 
 def trained(model, subset):
     x, y = subset[:]
-    optimiser = torch.optim.SGD([weight for weight in model.parameters() if weight.requires_grad], lr=0.01)
+    optimizer = torch.optim.SGD([weight for weight in model.parameters() if weight.requires_grad], lr=0.01)
     for _ in range(20):
-        optimiser.zero_grad()
+        optimizer.zero_grad()
         nn.functional.mse_loss(model(x)[:, 0], y).backward()
-        optimiser.step()
+        optimizer.step()
     return model
 
 

@@ -156,7 +156,7 @@ def test_a_file_that_would_give_other_sets_is_not_written(tmp_path):
     ensemble = ConformalEnsemble(Jitter()).calibrate([(torch.zeros(30), torch.randn(30))])
     with pytest.raises(ValueError, match=r"values of 'lower' differ.*Nothing was written"):
         export_onnx(ensemble, torch.zeros(9), "jitter.onnx")
-    with pytest.raises(ValueError, match="two or more rows"):
+    with pytest.raises(ValueError, match="two or more samples"):
         export_onnx(ensemble, torch.zeros(1), "jitter.onnx")
     with pytest.raises(ValueError, match="calibrate"):
         export_onnx(ConformalRegressor(), torch.zeros(9), "jitter.onnx")

@@ -286,7 +286,7 @@ def test_outputs_that_are_no_probabilities_are_named():
     logits, labels = logits_and_labels(200)
     outputs = logits.softmax(-1)
     outputs[150] = logits[150]
-    with pytest.raises(ValueError, match=r"sum to 1.*row 150"):
+    with pytest.raises(ValueError, match=r"sum to 1.*sample 150"):
         ConformalEnsemble(Scaled(), ConformalClassifier(inputs="probabilities")).calibrate(outputs, labels)
 
 

@@ -20,15 +20,15 @@ def new_model(outputs=1):
 
 
 def fit(model, subset, epochs=4, lr=0.05):
-    optimiser = torch.optim.Adam(model.parameters(), lr)
+    optimizer = torch.optim.Adam(model.parameters(), lr)
     for _ in range(epochs):
         for x, y in DataLoader(subset, 32, shuffle=True):
-            optimiser.zero_grad()
+            optimizer.zero_grad()
             preds = model(x)
             (
                 nn.functional.mse_loss(preds[:, 0], y) if y.is_floating_point() else nn.CrossEntropyLoss()(preds, y)
             ).backward()
-            optimiser.step()
+            optimizer.step()
     return model
 
 

@@ -64,7 +64,7 @@ def test_a_splitter_with_no_seed_follows_ours(way):
 @BOTH
 @pytest.mark.parametrize("groups", [None, np.arange(30) // 2])
 def test_folds_that_are_too_small_name_a_cv_that_works(way, groups):
-    with pytest.raises(ValueError, match="at least 9 calibration rows") as refusal:
+    with pytest.raises(ValueError, match="at least 9 calibration samples") as refusal:
         folds_of(way, 30, groups=groups)
     cv = eval(re.search(r"cv=(\w+\(.*?\))", str(refusal.value))[1], vars(sk))
     assert [len(held_out) for held_out, _ in folds_of(way, 30, groups=groups, cv=cv)] == [
@@ -126,7 +126,7 @@ def test_pairs_index_the_dataset_and_a_sampler_limits_them():
     callback = CrossConformal(cv=[(range(30, 90, 2), range(31, 90, 2))])
     lightning.trainer(callback).fit(lightning.Memoriser(), loader)
     assert lightning.scored_rows(callback) == [list(range(31, 90, 2))]
-    with pytest.raises(ValueError, match="indices of training rows"):
+    with pytest.raises(ValueError, match="indices of training samples"):
         lightning.trainer(CrossConformal(cv=HALVES)).fit(lightning.Memoriser(), loader)
 
 

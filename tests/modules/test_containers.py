@@ -100,7 +100,7 @@ GAPS = {
 
 @pytest.mark.parametrize("form", GAPS)
 def test_every_way_to_mark_a_gap_is_nan(form):
-    with pytest.raises(ValueError, match=r"target .* 3 row\(s\) .* first is row 5"):
+    with pytest.raises(ValueError, match=r"target .* 3 sample\(s\) .* first is sample 5"):
         ConformalRegressor().calibrate(PREDS, GAPS[form])
     assert regressor().p_values(PREDS, GAPS[form]).isnan().tolist() == (Y == 5).tolist()
 

@@ -22,7 +22,7 @@ def radius(cp):
 def test_nine_rows_give_the_largest_score_and_eight_the_whole_line():
     assert radius(ConformalRegressor(0.1).calibrate(ZERO[:9], Y[:9])) == pytest.approx(9)
     for options in ({}, {"randomized": True, "calibrator": "sqrt"}):
-        with pytest.warns(ConformalWarning, match="At least 9 rows"):
+        with pytest.warns(ConformalWarning, match="At least 9 samples"):
             cp = ConformalRegressor(0.1, **options).calibrate(ZERO[:8], Y[:8])
         sets = cp(torch.zeros(1), u=0.01)
         assert (sets.pieces(), sets.length.item(), sets.contains(1e30).item()) == (

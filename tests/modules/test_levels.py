@@ -12,7 +12,7 @@ from torch.utils.data import TensorDataset
 
 from torch_p2e import ConformalClassifier, ConformalRegressor, cross_conformal
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*rows are needed")
+pytestmark = pytest.mark.filterwarnings("ignore:.*samples are needed")
 LEVELS = st.lists(st.integers(1, 60), min_size=2, max_size=2, unique=True).map(
     lambda own: [n / 100 for n in sorted(own)]
 )

@@ -74,7 +74,7 @@ def test_with_alpha_equals_calibrating_there(method):
 
 
 @pytest.mark.parametrize("name", ["aps", "raps", "saps"])
-def test_randomised_class_scores(name):
+def test_randomized_class_scores(name):
     score = {"aps": APS, "raps": lambda **k: RAPS(0.125, 2, **k), "saps": lambda **k: SAPS(0.25, **k)}[name]
     p = torch.randn(6).softmax(-1)
     expected = [reference.class_score(name, p.tolist(), label, 0.3) for label in range(6)]

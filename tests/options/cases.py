@@ -12,7 +12,7 @@ from torch.utils._pytree import tree_map_only
 from torch_p2e._core.calibration import config
 from torch_p2e._core.sets.distribution import as_sets
 
-from .catalogue import build
+from .catalog import build
 from .literal import Literal
 
 ALPHA, ROWS = Fraction(3, 10), 150

@@ -7,7 +7,7 @@ import numpy as np
 
 from .. import reference
 
-#: A randomised score's noise, which the tests hold fixed.
+#: A randomized score's noise, which the tests hold fixed.
 NOISE = 0.375
 SCORES = {name: forms[0] for name, forms in reference.REGRESSION_SCORES.items()} | {
     "upper": lambda o, y: y - o,
@@ -63,8 +63,8 @@ class Literal:
                 yield Fraction(weight), [max(scores)] if self.has("joint max") else scores
 
     def atoms(self, output, peers):
-        centre, scale = output if self.has("normalized") else (output, 1)
-        return [centre + scale * residual for _, (residual,) in peers]
+        center, scale = output if self.has("normalized") else (output, 1)
+        return [center + scale * residual for _, (residual,) in peers]
 
     def p_value(self, peers, score, own_weight):
         """And the number of scores that its rank is among."""
@@ -80,8 +80,8 @@ class Literal:
         if self.has("classes"):
             signatures = [np.log(own).mean(axis=-1) for own in outputs]
         else:
-            centre = {"normalized": lambda o: o[..., 0], "quantile": lambda o: o.mean(axis=-1)}
-            signatures = [next((f(own) for name, f in centre.items() if self.has(name)), own) for own in outputs]
+            center = {"normalized": lambda o: o[..., 0], "quantile": lambda o: o.mean(axis=-1)}
+            signatures = [next((f(own) for name, f in center.items() if self.has(name)), own) for own in outputs]
         g = np.dot(weights, signatures)
         g = g[0 if self.has("joint max") else position] if self.has("pooled") else g.sum()
         return 1 - (self.phases[which] + g / self.period * ((1 + math.sqrt(5)) / 2) ** which) % 1

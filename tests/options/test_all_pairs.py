@@ -26,10 +26,10 @@ from ..modules.test_devices import OnlyOnDevice
 from ..test_alarm import literal_evidence
 from ..tracing import traces
 from .cases import ALPHA, Case
-from .catalogue import OPTIONS, PAIRS, build, completed, covering, refusal_of, works
+from .catalog import OPTIONS, PAIRS, build, completed, covering, refusal_of, works
 from .literal import NOISE
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(randomized=True|rows are needed|always keeps|could be on axis)")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(randomized=True|samples are needed|always keeps|could be on axis)")
 PARTS = ("lower", "upper", "length", "is_empty", "prediction")
 calibrated = cache(Case)
 

@@ -39,11 +39,11 @@ def module(loss, outputs=1, forward=None, **members):
 
 
 def trained(model, batch):
-    optimiser = torch.optim.Adam(model.parameters(), 0.05)
+    optimizer = torch.optim.Adam(model.parameters(), 0.05)
     for _ in range(150):
-        optimiser.zero_grad()
+        optimizer.zero_grad()
         model.training_step([part.clone() for part in batch]).backward()
-        optimiser.step()
+        optimizer.step()
     return model
 
 
@@ -166,7 +166,7 @@ WRONG = {
     "log": (lambda: module(lambda m, x, y: F.mse_loss(m(x), y.log())), (X, PRICES), 15),
     "log, in place": (lambda: module(in_place), (X, PRICES), 15),
     "log10, by hand": (lambda: module(lambda m, x, y: (m(x) - y.log10()).abs().mean()), (X, PRICES), 15),
-    "log1p, regularised": (
+    "log1p, regularized": (
         lambda: module(lambda m, x, y: F.huber_loss(m(x), y.log1p()) + 1e-4 * weight_decay(m)),
         (X, PRICES),
         15,
@@ -199,7 +199,7 @@ WRONG = {
 #: name -> the predictions that agree with the step, if the example in the warning does not give them
 CORRECTED = {
     "log10, by hand": lambda m, x: 10 ** m(x),
-    "log1p, regularised": lambda m, x: m(x).expm1(),
+    "log1p, regularized": lambda m, x: m(x).expm1(),
     "standardised": lambda m, x: 500 + 100 * m(x),
     "root": lambda m, x: m(x).square(),
     "shares": lambda m, x: m(x).sigmoid(),

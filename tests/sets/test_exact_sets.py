@@ -20,11 +20,11 @@ alphas = st.sampled_from([Fraction(k, 100) for k in (7, 10, 13, 20, 25, 40)])
 
 
 def draw_outputs(rng, score, rows, spread):
-    centre = rng.integers(-spread, spread + 1, rows) / 4
+    center = rng.integers(-spread, spread + 1, rows) / 4
     if score == "absolute":
-        return centre
-    other = 2.0 ** rng.integers(-1, 2, rows) if score == "normalized" else centre + rng.integers(-4, 40, rows) / 4
-    return np.stack([centre, other], axis=-1)
+        return center
+    other = 2.0 ** rng.integers(-1, 2, rows) if score == "normalized" else center + rng.integers(-4, 40, rows) / 4
+    return np.stack([center, other], axis=-1)
 
 
 def draw_sizes(rng, method, members):

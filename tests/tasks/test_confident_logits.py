@@ -139,5 +139,5 @@ def test_tiny_probabilities_keep_their_order():
 def test_a_row_without_a_softmax_gets_an_empty_set(name, row):
     clf = ConformalClassifier(score=SCORES[name]).calibrate(torch.randn(50, 3), torch.arange(50) % 3)
     assert clf(torch.tensor([row, [0.5, 0, 0]])).any(dim=1).tolist() == [False, True]
-    with pytest.raises(ValueError, match=r"preds .* first is row 0"):
+    with pytest.raises(ValueError, match=r"preds .* first is sample 0"):
         clf.calibrate(torch.tensor([row] * 20), torch.zeros(20))

@@ -194,7 +194,7 @@ def test_a_fault_is_refused_even_in_a_position_that_would_not_be_sampled(monkeyp
     labels[13, 7, 7] = 9
     clf = ConformalClassifier(class_dim=1, pool_outputs=True)
     for calibrate in (clf.calibrate, lambda *batch: ConformalEnsemble(nn.Identity(), clf).calibrate([batch])):
-        with pytest.raises(ValueError, match=r"first is row 13\. They hold 9"):
+        with pytest.raises(ValueError, match=r"first is sample 13\. They hold 9"):
             calibrate(logits, labels)
 
 
@@ -213,6 +213,6 @@ def test_what_pooling_cannot_guarantee_is_refused(build):
 
 
 def test_few_rows_are_too_few_however_many_positions_they_have():
-    with pytest.warns(ConformalWarning, match="has 8.*A row counts once"):
+    with pytest.warns(ConformalWarning, match="has 8.*A sample counts once"):
         cp = ConformalRegressor(pool_outputs=True).calibrate(torch.zeros(8, 500), torch.randn(8, 500))
     assert cp(torch.zeros(1, 3)).length.isinf().all()

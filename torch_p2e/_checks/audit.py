@@ -33,9 +33,9 @@ NO_VALIDATION = "No validation data was audited, so a leak or a shift would not 
 
 @dataclass(frozen=True)
 class Audit:
-    """How the results did on samples that neither trained nor calibrated a member.
+    """The result of testing the guarantee on samples that were used neither for training nor for calibration.
 
-    `coverage` is the measured value of the `metric`, and `promised` is the least that it should be on average.
+    `coverage` is the measured value of the `metric`, and `promised` is the guaranteed lower bound on its mean.
     """
 
     rows: int
@@ -143,18 +143,18 @@ def _p_of_misses(misses: float, trials: int, rate: float, scores: float) -> floa
 
 def report(audits: Audits) -> None:
     if (problem := audits.usefulness.problem) is not None:
-        warn(f"{problem} audit.usefulness holds the figures.", UninformativeWarning)
+        warn(f"{problem} audit.usefulness has the details.", UninformativeWarning)
     for name, audit in audits.items():
         if not audit.passed:
             stage, _, loader = name.partition("/")
             warn(
-                f"The audit measured a {audit.metric} of {audit.coverage:.3f} on {audit.rows} {stage} rows"
-                f"{f' ({loader})' if loader else ''}, where {audit.promised:g} is promised. That is too low to be "
-                "chance: the guarantee does not hold for rows like these. Likely causes: a leak, by which models saw "
-                "the rows that calibrate them (weights trained or loaded earlier, a hook that reads all training "
-                "rows, a split drawn again, several rows per subject); a shift, if these rows come from another "
-                "time or source; or rows that are augmented or scaled unlike those that calibrated. "
-                "The audit holds the figures.",
+                f"The audit measured a {audit.metric} of {audit.coverage:.3f} on {audit.rows} {stage} "
+                f"samples{f' ({loader})' if loader else ''}, where {audit.promised:g} is promised. Random variation "
+                "cannot explain that, so the guarantee does not hold for samples like these. Check first for a leak, "
+                "by which the models saw their calibration samples: weights that were trained or loaded earlier, a "
+                "hook that reads all training samples, a split that was drawn again, or several samples per subject. "
+                "Then check whether these samples come from another time or source, or are augmented or scaled "
+                "differently from the calibration samples. The audit has the details.",
                 GuaranteeWarning,
             )
 

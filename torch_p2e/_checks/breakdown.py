@@ -28,15 +28,15 @@ MOST_SLICED_SAMPLES = 20_000
 #: A slice gets advice if its p-value is at most this, and it is this far under the promised coverage.
 SIGNIFICANT = 0.05
 NOTABLE_SHORTFALL = 0.02
-UNEVEN = "The guarantee is an average over all samples, and this slice gets less. "
+UNEVEN = "The guarantee is an average over all samples, and this slice is covered less often. "
 FOR_INTERVALS = (
-    "So that intervals widen there, pass adaptive=True to cross_conformal or CrossConformal; or predict quantiles and "
-    "use score=QuantileResidual(), or a scale and use score=NormalizedResidual(). For a guarantee in the slice itself, "
-    "pass strata_fn=."
+    "To widen the intervals there, pass adaptive=True to cross_conformal or CrossConformal. Or predict quantiles and "
+    "use score=QuantileResidual(), or predict a scale and use score=NormalizedResidual(). For a guarantee in the "
+    "slice itself, pass strata_fn=."
 )
 FOR_LABELS = (
-    "score=APS(randomized=True) evens coverage out over easy and hard samples. For a guarantee in the slice itself, "
-    "pass strata_fn=, or for one in each class, class_conditional=True. For many rare classes, use "
+    "score=APS(randomized=True) makes coverage more even over easy and hard samples. For a guarantee in the slice "
+    "itself, pass strata_fn=, or for one in each class, class_conditional=True. For many rare classes, use "
     "class_conditional='macro'."
 )
 FOR_OTHERS = "For a guarantee in the slice itself, calibrate a separate predictor on samples from it."

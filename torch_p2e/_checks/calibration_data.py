@@ -83,7 +83,7 @@ def _require_sound(scorer: Scorer, output: Tensor, target: Tensor, name: str) ->
     try:
         scorer.method.require_sound(output, target, name)
     except ValueError as error:
-        raise ValueError(f"In a batch of the rows that calibrate: {error}") from None
+        raise ValueError(f"In a batch of the calibration samples: {error}") from None
 
 
 def _is_finite(tensor: Tensor) -> bool:
@@ -94,14 +94,14 @@ def warn_of_altered_rows(scorer: Scorer, source: LoaderRows, validation: Validat
     """Scores of mixed or augmented rows say nothing sure about plain ones. Inside `scorer.using`."""
     if _mixes_targets(scorer, source):
         warn(
-            "The targets of the rows that calibrate change with the rest of their batch, as under mixup in a "
+            "The targets of the calibration samples change with the rest of their batch, as under mixup in a "
             f"collate_fn or a batch hook, so the guarantee is lost. {advice} In a hook, check self.trainer.training.",
             GuaranteeWarning,
         )
     elif _is_random(source) and not any(_is_random(own) for own in validation.sources()):
         warn(
-            "The rows that calibrate differ each time they are read, as under random augmentation, so the guarantee "
-            f"holds only for new rows that are altered in the same way. {advice}",
+            "The calibration samples differ each time they are read, as under random augmentation, so the guarantee "
+            f"holds only for new samples that are altered in the same way. {advice}",
             GuaranteeWarning,
         )
 

@@ -118,7 +118,7 @@ class _Comparison:
         found = compared_values(outputs)
         allowed = tolerance.with_noise(found, batch.outputs, run_again, MOST_PLAIN_RUNS)
         if allowed is None:
-            fault = f"gives others, which differ by up to {largest_difference(found, batch.outputs):.3g}"
+            fault = f"gives other outputs, which differ by up to {largest_difference(found, batch.outputs):.3g}"
             raise ValueError(CHANGED.format(member=name, fault=fault))
         self._noise = allowed.noise
 

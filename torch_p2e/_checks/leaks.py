@@ -50,7 +50,7 @@ class _Watch(TorchDispatchMode):
                 self.error = DependenceError(
                     f"Expected a copy of the module to be independent, but it uses the weights {name!r} of the "
                     "original or of another member. A global variable, a closure or a compiled function that refers "
-                    f"to one particular module does that: reach layers through self. {self._advice}"
+                    f"to one particular module can cause that. Access layers through self. {self._advice}"
                 )
                 raise self.error
         return func(*args, **(kwargs or {}))
@@ -100,8 +100,8 @@ def require_separate(
     else:
         return
     raise ValueError(
-        f"Expected members that calibrate on rows of their own to be separate models, but {names} {fault}. One may "
-        f"then have trained on the rows that calibrate the other, which voids the guarantee. {advice}"
+        f"Expected members that calibrate on samples of their own to be separate models, but {names} {fault}. One may "
+        f"then have trained on the other's calibration samples, which breaks the guarantee. {advice}"
     )
 
 

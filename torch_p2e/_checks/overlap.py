@@ -20,8 +20,8 @@ from .._models.processes import Processes
 MOST_COMPARED = 1 << 24
 MOST_WINDOWS = 32
 SHARED_WITH_VALIDATION = (
-    "calibration_loader shares rows with the validation loader. If validation picks the checkpoint, stops "
-    "training or drives a scheduler, the guarantee is lost. Hold out separate rows for calibration."
+    "calibration_loader shares samples with the validation loader. If validation chooses the checkpoint, stops "
+    "training or drives a scheduler, the guarantee is lost. Hold out separate samples for calibration."
 )
 
 
@@ -125,7 +125,7 @@ def refuse_rows_mixed_across_ranks(processes: Processes, calibration: LoaderRows
     uneven = training is None and len({sample.count for sample in samples}) > 1
     if uneven or any(a & b for i, a in enumerate(held_out) for j, b in enumerate(trained) if i != j):
         raise ValueError(
-            "Expected all ranks to hold the same rows in the same order, but they differ, so that one rank would "
-            "train on rows that another holds out. Seed the split and any shuffling of the dataset: call "
+            "Expected all ranks to hold the same samples in the same order, but they differ, so that one rank would "
+            "train on samples that another holds out. Seed the split and any shuffling of the dataset: call "
             "seed_everything, or give random_split a generator with the same seed on every rank."
         )

@@ -45,11 +45,11 @@ class GroupCoverage:
 
 @dataclass(frozen=True, repr=False)
 class Report:
-    """How a predictor did on test samples. It prints on one screen, and shows as a table in a notebook.
+    """The results of a predictor on test samples. It prints on one screen, and shows as a table in a notebook.
 
     Attributes:
-        samples: How many were evaluated.
-        metric: What the method promises: "coverage", or a miss such as "risk", which is printed as it is.
+        samples: The number of samples that were evaluated.
+        metric: What the method guarantees: "coverage", or a miss such as "risk", which is printed as it is.
         coverage: The measured coverage, or 1 minus that miss. With `joint`, it is that of whole samples.
         promised: The least that `coverage` should be on average, which is 1 - alpha.
         interval: A 95% confidence interval for `coverage`, if the samples are independent.

@@ -68,7 +68,7 @@ def warn_of_training_units(scorer: Scorer, model: nn.Module, raw: Any, advice: s
         is_comparable = training.numel() == target.numel()
         if known or (is_comparable and 1.5 * relative_error(training, target) < relative_error(plain, target)):
             warn(
-                "The module predicts in other units in eval mode than in training, and the targets that calibrate are "
+                "The module predicts in other units in eval mode than in training, and the calibration targets are "
                 f"scaled as for training. The sets would be wrong for unscaled targets. {advice}",
                 InputWarning,
             )

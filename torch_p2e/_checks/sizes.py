@@ -66,7 +66,7 @@ def _threshold(scores: Tensor, alpha: float) -> Tensor:
 def _lengths(task: Regression, alpha: float, outputs: Tensor, y: Tensor) -> Sizes:
     low, high = task.score.bounds(outputs, _threshold(task.score(outputs, y), alpha))
     length = (high - low).clamp(min=0).mean()
-    if not length.isfinite():  # one-sided sets have no length, but their centres can be as far off
+    if not length.isfinite():  # one-sided sets have no length, but their centers can be as far off
         length = 2 * _threshold((y - task.score.center(outputs)).abs(), alpha)
     constant = length_ignoring_inputs(y, alpha)
     return Sizes(float(length), constant, max(constant, 2 * NormalDist().inv_cdf(1 - alpha / 2) * float(y.std())))

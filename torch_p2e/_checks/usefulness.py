@@ -20,19 +20,19 @@ from .sizes import Sizes, known_outputs, sizes_of
 #: Sets are of no use if they are this many times as large as those of a model that has learned nothing.
 MARGIN = 2
 OTHER_UNITS = (
-    "The predictions seem to be in other units than the targets, or the model has not learned: {}. If the calibration "
-    "targets are scaled for training, give unscaled ones: by scoring_dataset= for folds, or else in the calibration "
-    "loader. If the predictions are, undo that in predict_fn."
+    "The predictions seem to be in other units than the targets, or the model has not learned: {}. If the "
+    "calibration targets are scaled for training, give unscaled ones: by scoring_dataset= for folds, or else in the "
+    "calibration loader. If the predictions are scaled, undo that in predict_fn."
 )
 OTHER_CLASSES = (
-    "The labels seem to be numbered otherwise than the model's classes, or it has not learned: {}. Check target_fn and "
-    "predict_fn."
+    "The labels seem to be numbered differently from the model's classes, or it has not learned: {}. Check target_fn "
+    "and predict_fn."
 )
 
 
 @dataclass(frozen=True)
 class Usefulness:
-    """What the members' sets are worth. A size is a mean length, or a mean number of labels; None if not measured."""
+    """How useful the sets are. A size is a mean length or number of labels, or None if it was not measured."""
 
     size: float | None = None  # on the rows that calibrate
     size_ignoring_inputs: float | None = None  # on those rows, of the same set for all
@@ -114,9 +114,9 @@ def with_main_model(found: Usefulness, folds: Sequence[Sizes], main: Sequence[Si
     problem = found.problem
     if problem is None and (has_gained_little or is_far_behind):
         problem = (
-            f"On the validation rows the folds' sets have a size of {size:.3g}, where the fitted module's would have "
-            f"{best:.3g}, and sets that ignore the inputs {no_skill:.3g}. So the folds have trained far worse than the "
-            "main fit. They may lack a callback, a setting or a state that it had; or they need more steps, which "
-            "more folds or epochs give them."
+            f"On the validation samples the folds' sets have a size of {size:.3g}, where the fitted module's would "
+            f"have {best:.3g}, and sets that ignore the inputs {no_skill:.3g}. So the folds have trained far worse "
+            "than the main fit. They may lack a callback, a setting or a state that it had; or they need more steps, "
+            "which more folds or epochs give them."
         )
     return replace(found, size_against_main=size / best, problem=problem)

@@ -24,9 +24,9 @@ MOST_AUDITED_ROWS = 1000
 MOST_TUNING_ROWS = 2000
 BATCHES_AT_ONCE = 16
 
-UNREADABLE = "Its batches cannot be read like those that calibrate."
-SCALED = "Its samples are scaled as for training, and those that calibrate are not."
-NOTHING_COUNTS = "It has no sample with a target that the promise applies to."
+UNREADABLE = "Its batches have another format than the calibration batches."
+SCALED = "Its samples are scaled as for training, and the calibration samples are not."
+NOTHING_COUNTS = "It has no sample with a target that the guarantee applies to."
 
 
 class Validation(NamedTuple):
@@ -41,8 +41,8 @@ class Validation(NamedTuple):
             return Validation()
         if shared := sum(shared_rows(loader, own) for own in calibration_loaders):
             raise ValueError(
-                f"Expected validation to hold other samples than those that calibrate, but {shared} are in both. The "
-                "audit would then pass whatever the coverage is."
+                f"Expected validation to hold other samples than the calibration samples, but {shared} are in both. "
+                "The audit would then pass whatever the coverage is."
             )
         return Validation([loader], is_explicit=True)
 

@@ -19,7 +19,7 @@ PLAIN_DTYPES = (*_FLOATS, torch.int64, torch.bool, torch.int32, torch.int16, tor
 
 ENCODING = (
     "Encode labels as the index of their column of preds, and strata as any integers, by one fixed list: "
-    "pandas.Index(names).get_indexer(values). Codes that are worked out for each batch alone do not agree. "
+    "pandas.Index(names).get_indexer(values). Codes that are computed for each batch separately do not agree. "
     "ConformalEnsemble and cross_conformal also take that list as classes=."
 )
 

@@ -30,7 +30,7 @@ def as_members(value: Array, name: str) -> list[Tensor]:
     for item in value if is_member_list(value) else [value]:
         members.append(member := as_tensor(item, name))
         if member.ndim == 0:
-            raise ValueError(f"Expected {name} to have an axis of rows, but got a scalar. Use .reshape(1).")
+            raise ValueError(f"Expected {name} to have an axis of samples, but got a scalar. Use .reshape(1).")
     if not members:
         raise ValueError(f"Expected {name} to hold at least one member, but got an empty list.")
     return members
@@ -98,13 +98,13 @@ def as_integers(value: Array, name: str) -> Tensor:
     tensor = as_tensor(value, name)
     if tensor.is_floating_point() and can_inspect(tensor):
         broken = torch.atleast_1d(tensor.remainder(1) != 0)
-        refuse_rows(broken, f"Expected {name} to be whole numbers", ENCODING)
+        refuse_rows(broken, f"Expected {name} to be integers", ENCODING)
     return tensor.long()
 
 
 def one_per_row(tensor: Tensor, rows: int, name: str) -> Tensor:
     if tensor.shape != (rows,) and tensor.shape != (rows, 1):
-        raise ValueError(f"Expected {name} of shape ({rows},), one per row, but got shape {tuple(tensor.shape)}.")
+        raise ValueError(f"Expected {name} of shape ({rows},), one per sample, but got shape {tuple(tensor.shape)}.")
     return tensor if tensor.ndim == 1 else tensor[:, 0]
 
 
@@ -154,7 +154,7 @@ def refuse_rows(bad: Tensor, expectation: str, advice: str = FIX_OR_DROP) -> Non
     if bad.any():
         rows = bad.reshape(bad.shape[0], -1).any(dim=1).nonzero()
         raise ValueError(
-            f"{expectation}, but got {len(rows)} row(s) that are not; the first is row {int(rows[0])}. {advice}"
+            f"{expectation}, but got {len(rows)} sample(s) that are not; the first is sample {int(rows[0])}. {advice}"
         )
 
 

@@ -26,7 +26,7 @@ def as_number(value: Any, name: str) -> float:
 def as_whole_number(value: Any, name: str) -> int:
     number = _scalar(value)
     if isinstance(number, bool) or not isinstance(number, int):
-        raise TypeError(f"Expected {name} to be a whole number, but got {value!r}.")
+        raise TypeError(f"Expected {name} to be an integer, but got {value!r}.")
     return number
 
 

@@ -52,9 +52,9 @@ class Scored(NamedTuple):
         for output in outputs:
             if output.shape[:1] != target.shape[:1]:
                 raise ValueError(
-                    f"Expected one output per row of the batch, but got outputs of shape {tuple(output.shape)} for "
-                    f"targets of shape {tuple(target.shape)}. Check predict_fn and target_fn, and that the "
-                    "model does not squeeze away a batch of one row."
+                    f"Expected one output per sample of the batch, but got outputs of shape {tuple(output.shape)} for "
+                    f"targets of shape {tuple(target.shape)}. Check predict_fn and target_fn, and that the model does "
+                    "not squeeze away a batch of one sample."
                 )
         outputs = [output.detach().to("cpu", copy=copies_outputs) for output in outputs]
         return Scored(outputs, *map_tensors([target, strata, weights], lambda t: t.detach().to("cpu", copy=True)))
@@ -116,7 +116,7 @@ def require_same_shapes(first: Sequence[Shape], later: Sequence[Shape]) -> None:
     for one, other in zip(first, later, strict=True):
         if one != other:
             raise ValueError(
-                f"Expected preds and targets of one shape per row in all batches, but got {tuple(one)} and "
+                f"Expected preds and targets of one shape per sample in all batches, but got {tuple(one)} and "
                 f"{tuple(other)}. For tokens, steps or pixels whose number varies, use a conformal module with "
                 "pool_outputs=True, or pad them to one shape."
             )

@@ -24,7 +24,8 @@ FIRST_VALUES = 512
 STRIDE = 97
 NO_DIGEST = (
     "Expected inputs from which repeatable sets can take their draw, since merge='draw' needs it before any model "
-    "runs, but {}. Use merge='mean' or with_merge('mean'), which takes it from the predictions; or repeatable=False."
+    "runs, but {}. Use merge='mean' or with_merge('mean'), which takes it from the predictions. Or use "
+    "repeatable=False."
 )
 
 
@@ -57,7 +58,7 @@ def _sums(values: Any, mask: Tensor | None) -> Tensor:
     try:
         values = as_tensor(values, "the inputs")
     except TypeError as error:
-        raise ValueError(NO_DIGEST.format("they hold values that are no numbers")) from error
+        raise ValueError(NO_DIGEST.format("they hold values that are not numbers")) from error
     if mask is not None and mask.ndim == 2 and values.shape[:2] == mask.shape:
         is_real = (mask != 0).long()
         codes = _codes(values[..., None].flatten(2)[..., 0]) * is_real

@@ -102,7 +102,7 @@ def require_indexed(loader: Any) -> DataLoader[Any]:
     if not isinstance(loader, DataLoader):
         raise OpaqueLoaderError(f"it is a {type(loader).__name__}, not one DataLoader")
     if isinstance(loader.dataset, IterableDataset):
-        raise OpaqueLoaderError("its dataset is an IterableDataset, whose rows have no indices")
+        raise OpaqueLoaderError("its dataset is an IterableDataset, whose samples have no indices")
     if loader.batch_sampler is None:
         raise OpaqueLoaderError("it has batch_size=None, so its items are whole batches")
     return loader

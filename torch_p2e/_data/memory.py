@@ -26,7 +26,7 @@ def require_room(batch: Scored, batches: int, held: int = 0) -> None:
             f"Expected the calibration to fit in memory, but it needs at least {needed / 1e9:.3g} GB, and "
             f"{room / 1e9:.3g} GB are free. With these options it must hold the outputs of all {samples:,} samples. "
             f"Calibrate on a random {int(samples * room / needed / COPIES):,} of them or fewer, which keeps the "
-            "guarantee; or have predict_fn return smaller outputs; or use options that hold less: see docs/scale.md."
+            "guarantee. Or have predict_fn return smaller outputs, or use options that hold less: see docs/scale.md."
         )
 
 

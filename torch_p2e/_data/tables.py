@@ -56,7 +56,9 @@ class Table(Dataset[Any]):
         if target is None:
             return
         if count_rows(target) != len(self):
-            raise ValueError(f"Expected X and y with as many samples, but got {len(self)} and {count_rows(target)}.")
+            raise ValueError(
+                f"Expected X and y with the same number of samples, but got {len(self)} and {count_rows(target)}."
+            )
         if differently_ordered(inputs, target) == "index":
             warn(OTHER_ORDER, InputWarning)
         if isinstance(target, Tensor):

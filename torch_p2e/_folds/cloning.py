@@ -17,8 +17,8 @@ class FitClone:
         self._loader = loader
         if self._clone() is estimator:
             raise ValueError(
-                f"Expected an estimator that can be fitted anew, but {type(estimator).__name__} keeps its fit when it "
-                "is cloned. For a model that is trained already, use ConformalEnsemble with held-out samples."
+                f"Expected an estimator that can be fitted again, but {type(estimator).__name__} keeps its fit when "
+                "it is cloned. For a model that is trained already, use ConformalEnsemble with held-out samples."
             )
 
     def _clone(self) -> Any:

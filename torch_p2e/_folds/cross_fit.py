@@ -33,8 +33,8 @@ from .saved_folds import SavedFolds
 from .traces import FoldTraces, MainFit, Trace
 
 SAME_NETWORKS = (
-    "A fold's networks are all the same, so models_per_fold gains nothing. They differ only if train draws from the "
-    "global generators, which are seeded for it, and sets no seed of its own."
+    "All networks of a fold are the same, so models_per_fold gains nothing. They differ only if train draws from the "
+    "global generators, which are seeded for each call, and does not set a seed itself."
 )
 
 
@@ -210,7 +210,7 @@ class CrossFit:
         peers = [network for member in rivals for network in member.networks]
         watch = partial(watching, others=self._originals, advice=self._advice, peers=peers)
         seed = derived_seed(plan.settings.seed, fold, Stream.FOLD_SCORING)
-        with remarking(f"This arose in the scoring of {plan.name_of(fold)}."), isolated_rng(seed):
+        with remarking(f"Raised while scoring {plan.name_of(fold)}."), isolated_rng(seed):
             if fold_ensemble is not None and fold_ensemble.kind == "spread":
                 training = replace(plan.plain, rows=plan.plain.rows[plan.folds[fold].training])
                 scaled = partial(with_head, seed=seed) if plan.settings.adaptive else with_floor

@@ -17,7 +17,7 @@ from .worker_settings import Settings, ThisProcess
 
 
 class WorkerError(RuntimeError):
-    """The executor has lost folds, through no error in their training."""
+    """The executor has lost folds, although their training raised no error."""
 
 
 def results_from(executor: Executor, job: Callable[[Any], Any], tasks: Mapping[int, Any]) -> Generator[Any, None, None]:
@@ -58,7 +58,7 @@ def _all_at_once(executor: Executor, job: Callable[[Any], Any], tasks: Mapping[i
         ) from cause
 
 
-_FROM_THE_JOB = "This arose on a worker of the executor."
+_FROM_THE_JOB = "Raised on a worker of the executor."
 
 
 def _is_from_the_job(error: Exception) -> bool:

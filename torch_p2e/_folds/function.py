@@ -77,35 +77,35 @@ def cross_conformal(
 ) -> ConformalEnsemble:
     """Train a model without each fold of the dataset, calibrate it on that fold, and merge their e-values.
 
-    The sets cover with probability at least 1 - alpha, and no row is set aside. docs/folds.md has recipes.
+    The sets cover with probability at least 1 - alpha, and no sample is set aside. docs/folds.md has recipes.
 
     Args:
-        train: (a `Subset` of the dataset) -> a new model, trained on those rows alone and by any means. The global
-            generators are seeded for each call, and are left as they were. It may return an `nn.Module`, or any
-            object with `predict` or `predict_proba`. An unfitted scikit-learn estimator may stand in for it.
+        train: (a `Subset` of the dataset) -> a new model, trained on those samples alone and by any means. The global
+            generators are seeded for each call, and are left as they were. It may return an `nn.Module`, or any object
+            with `predict` or `predict_proba`. An unfitted scikit-learn estimator may stand in for it.
         dataset: Anything with a length and an item at each index, or a pair (X, y) of arrays, tensors or frames.
         n_folds: K, the number of folds.
-        alpha: The share of targets that sets may miss, 0.1 by default.
-        cv: In place of `n_folds`, a scikit-learn splitter, or (train, held-out) pairs of indices. Held-out rows may
-            overlap or leave rows out. It may look at the targets only with `class_conditional`.
-        groups: A label per row. Rows with one label stay on one side of each fold.
+        alpha: The fraction of targets that sets may miss, 0.1 by default.
+        cv: In place of `n_folds`, a scikit-learn splitter, or (train, held-out) pairs of indices. Held-out parts may
+            overlap or leave samples out. It may look at the targets only with `class_conditional`.
+        groups: A label per sample. Samples with one label stay on one side of each fold.
         models_per_fold: Each member is the mean of this many networks, each from a call of `train`. For point
             predictions under the default score, sets are then wider where those disagree.
-        repeatable: The same input always gets the same set: see docs/randomisation.md.
+        repeatable: The same input always gets the same set: see docs/randomization.md.
         conformal: A configured module, in place of `alpha`. By default it is a regressor, or for class logits with
             integer labels a classifier, and NaN targets are left out. It may be a distribution, one of
             docs/decisions.md, or any module with `calibrate(list of preds, list of targets)`.
         seed: For the split into folds, and for their training.
         validation: Other samples, as a dataset, a pair or a loader, on which the result's `audit` measures coverage.
         executor: A `concurrent.futures.Executor` to train the folds on. The result is that of training them in turn.
-        dirpath: Finished folds wait here, so that a second call trains only the rest. They hold pickled modules.
+        dirpath: Finished folds are saved here, so that a second call trains only the rest. They hold pickled modules.
         batch_size: For scoring.
         collate_fn: For scoring. It makes a batch of a list of items, as a DataLoader's does.
-        scoring_dataset: The dataset, row for row, without random augmentation or with unscaled targets.
+        scoring_dataset: The dataset, sample for sample, without random augmentation or with unscaled targets.
         predict_fn: (model, batch) -> preds. By default it is found by convention: see docs/projects.md.
         target_fn: (batch) -> target. By default it is found by convention too.
-        strata_fn: (batch) -> an integer per row, for a guarantee within each stratum.
-        weight_fn: (batch) -> a weight per row, for covariate shift: see docs/drift.md.
+        strata_fn: (batch) -> an integer per sample, for a guarantee within each stratum.
+        weight_fn: (batch) -> a weight per sample, for covariate shift: see docs/drift.md.
         device: Where to score, and where the result is. By default it is where the first model is.
         offload: Keep the models on the CPU, and copy one at a time to the device.
         progress: Whether to show a bar over the folds.

@@ -21,8 +21,8 @@ TOO_EVEN, TOO_UNEVEN = 1e-5, 1e-9
 BINS = 10
 SHUFFLES = 200
 WHY_BLIND = (
-    "A held-out row must be exchangeable with a new one, given the rows that train its model, and a new row's target "
-    "has no say in which those are. Use a split that ignores the targets, such as KFold or ShuffleSplit. "
+    "A held-out sample must be exchangeable with a new one, given the samples that train its model, and a new "
+    "sample's target has no influence on those. Use a split that ignores the targets, such as KFold or ShuffleSplit. "
     "Stratified folds are allowed with class_conditional=True or 'macro', whose guarantees are for the classes."
 )
 
@@ -78,7 +78,7 @@ def _split(
             split(np.arange(count) % 2)
         except (TypeError, ValueError):
             add_remark(
-                error, f"This arose in cv={splitter!r}, which is given the rows' numbers, groups and no targets."
+                error, f"Raised by cv={splitter!r}, which is given the samples' indices and groups, but no targets."
             )
             raise error from None
     return split(labels())
@@ -90,12 +90,12 @@ def _places(part: Any, place: Indices, number: int) -> Indices:
         indices = np.flatnonzero(indices)
     if indices.ndim != 1 or not len(indices) or indices.dtype.kind not in "iu":
         raise ValueError(
-            f"Expected both parts of split {number} of cv to hold indices, or a bool per row, but got "
+            f"Expected both parts of split {number} of cv to hold indices, or a bool per sample, but got "
             f"{indices.dtype} of shape {indices.shape}."
         )
     if indices.min() < 0 or indices.max() >= len(place) or (place[indices] < 0).any():
         raise ValueError(
-            f"Expected split {number} of cv to hold indices of training rows, from 0 to {len(place) - 1}, but got "
+            f"Expected split {number} of cv to hold indices of training samples, from 0 to {len(place) - 1}, but got "
             f"others, from {indices.min()} to {indices.max()}."
         )
     places: Indices = place[indices]
@@ -105,11 +105,11 @@ def _places(part: Any, place: Indices, number: int) -> Indices:
 def _require_apart(fold: Fold, groups: NDArray[Any] | None, number: int) -> None:
     if len(shared := np.intersect1d(*fold)):
         raise ValueError(
-            f"Expected split {number} of cv to hold out rows that it does not train on, but {len(shared)} are in both "
-            "parts, which voids the guarantee."
+            f"Expected split {number} of cv to hold out samples that it does not train on, but {len(shared)} are in "
+            "both parts, which breaks the guarantee."
         )
     if len(np.unique(fold.held_out)) < len(fold.held_out):
-        raise ValueError(f"Expected split {number} of cv to hold each row out once, but some are repeated.")
+        raise ValueError(f"Expected split {number} of cv to hold each sample out once, but some are repeated.")
     if groups is not None and len(shared := np.intersect1d(groups[fold.training], groups[fold.held_out])):
         raise ValueError(
             f"Expected split {number} of cv to keep each group on one side, but {len(shared)} are on both. Use a "
@@ -128,8 +128,8 @@ def require_partition(folds: Sequence[Fold], *, equal: bool) -> None:
     is_even = not equal or len({len(fold.held_out) for fold in folds}) == 1
     if not (are_disjoint(folds) and is_even and all(np.array_equal(used[0], rows) for rows in used)):
         raise ValueError(
-            f"Expected cv to hold out separate rows{' in equal numbers' if equal else ''}, and to train on all others, "
-            "since this rule's proof needs that. Leave cv out, or use the mean rule, which takes any splits."
+            f"Expected cv to hold out separate samples{' in equal numbers' if equal else ''}, and to train on all "
+            "others, since this rule's proof needs that. Leave cv out, or use the mean rule, which takes any splits."
         )
 
 
@@ -163,6 +163,6 @@ def require_blind_split(
         raise ValueError(f"Expected a cv that does not look at the targets, but its folds are stratified. {WHY_BLIND}")
     if not may_differ and chance.sf(found - rounding) < TOO_UNEVEN and found > 3 * by_chance.mean():
         raise ValueError(
-            "Expected a cv that does not look at the targets, but those of its folds differ by far more than chance. "
-            f"If it holds out whole subjects, pass groups= too. {WHY_BLIND}"
+            "Expected a cv that does not look at the targets, but those of its folds differ by far more than in a "
+            f"random split. If it holds out whole subjects, pass groups= too. {WHY_BLIND}"
         )

@@ -11,7 +11,7 @@ from .plan import FoldPlan
 
 SEVERAL_SAMPLES_PER_ITEM = (
     "This method needs one calibration sample per group, but an item of the dataset holds several samples, and it is "
-    "not known which group they are in. All of them calibrate, so the stated bound is not guaranteed."
+    "not known which group they are in. All of them are used for calibration, so the stated bound is not guaranteed."
 )
 
 

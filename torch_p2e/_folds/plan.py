@@ -41,13 +41,11 @@ class FoldSettings:
     ) -> None:
         if not hasattr(n_folds, "__index__") or n_folds < 2:
             raise ValueError(
-                f"Expected n_folds to be a whole number of 2 or more, but got {n_folds!r}. For a single split, use "
+                f"Expected n_folds to be an integer of 2 or more, but got {n_folds!r}. For a single split, use "
                 "ConformalEnsemble or ConformalAggregation; a splitter goes in cv=."
             )
         if not hasattr(models_per_fold, "__index__") or models_per_fold < 1:
-            raise ValueError(
-                f"Expected models_per_fold to be a whole number of 1 or more, but got {models_per_fold!r}."
-            )
+            raise ValueError(f"Expected models_per_fold to be an integer of 1 or more, but got {models_per_fold!r}.")
         self.n_folds = int(n_folds)
         self.cv = read_cv(cv)
         self.networks = int(models_per_fold)
@@ -57,8 +55,8 @@ class FoldSettings:
             require_point_predictions(method)
         if method.tunes_weights(n_folds):
             raise ValueError(
-                "Expected fixed weights, but got a module that tunes them. Each fold's rows train the other folds' "
-                "models, so no rows are left to tune on. Use uniform weights, or ConformalAggregation."
+                "Expected fixed weights, but got a module that tunes them. Each fold's samples train the other "
+                "folds' models, so no samples are left to tune on. Use uniform weights, or ConformalAggregation."
             )
         if cv is None:
             method.check_members(n_folds, shared_rows=False)
@@ -163,7 +161,7 @@ class FoldPlan:
 
     def _larger_folds(self, method: MethodInterface, items: int) -> str:
         """Held-out rows may overlap, so each fold can have as many as it needs."""
-        advice = "Use fewer folds, more rows or a larger alpha."
+        advice = "Use fewer folds, more samples or a larger alpha."
         splitter = "ShuffleSplit"
         sizes = None
         if self.groups is not None:
@@ -174,7 +172,7 @@ class FoldPlan:
             return advice
         rule = " under the mean rule" if method.needs_a_partition else ""
         cv = f"cv={splitter}({len(self.folds)}, test_size={items})"
-        return f"{advice} Or let held-out rows overlap{rule}, with scikit-learn's {cv}"
+        return f"{advice} Or let held-out samples overlap{rule}, with scikit-learn's {cv}"
 
 
 def plan_folds(
@@ -193,8 +191,8 @@ def plan_folds(
         groups = labels[_aligned_rows(source, len(labels), "groups")]
     elif repeats := repeated_rows(source):
         raise ValueError(
-            f"Expected each training row once, but {repeats} are repeats, which would land on both sides of a "
-            "fold. Oversample with a WeightedRandomSampler, or pass groups= with one label for all copies of a row."
+            f"Expected each training sample once, but {repeats} are repeats, which would be on both sides of a fold. "
+            "Oversample with a WeightedRandomSampler, or pass groups= with one label for all copies of a sample."
         )
     plain = source if scoring_dataset is None else _plain_rows(source, scoring_dataset)
     fold_labels = FoldLabels(plain, target_fn)
@@ -209,8 +207,8 @@ def plan_folds(
 def require_rows_in_place(source: LoaderRows, before: RowSample) -> None:
     if before.holds_other_rows(RowSample.of(source, reads=1)):
         raise ValueError(
-            "Expected each index of the training dataset to keep its row, but training has moved them, so that "
-            "a fold would meet its held-out rows. Leave shuffling and resampling to the loader's sampler."
+            "Expected each index of the training dataset to keep its sample, but training has moved them, so that a "
+            "fold would train on its held-out samples. Leave shuffling and resampling to the loader's sampler."
         )
 
 
@@ -227,4 +225,4 @@ def _aligned_rows(source: LoaderRows, length: int, name: str) -> Indices:
         return source.rows
     if length == len(whole):
         return rows
-    raise ValueError(f"Expected {name} to have the training dataset's {len(source.dataset)} rows, but got {length}.")
+    raise ValueError(f"Expected {name} to have the training dataset's {len(source.dataset)} samples, but got {length}.")

@@ -23,15 +23,15 @@ from .given_splits import require_blind_split
 from .member_scales import require_point_predictions
 from .plan import FoldPlan
 
-UNSCALED_ROWS = "Pass scoring_dataset=, the training rows with unscaled inputs and targets."
+UNSCALED_ROWS = "As scoring_dataset=, pass the training samples with unscaled inputs and targets."
 UNKNOWN_ORDER = (
     "The targets of the two datasets cannot be compared, since they cannot be read or are random. Make sure that "
     "both have the same samples in the same order."
 )
 SLIDING_WINDOWS = (
-    "The training rows are overlapping windows, so each fold trains on parts of the rows that it scores, and the "
-    "guarantee holds only as far as the model does not memorize them. Pass groups= with each window's series. "
-    "It is then for new series, and not for later times."
+    "The training samples are overlapping windows, so each fold trains on parts of the samples that it scores, and "
+    "the guarantee holds only if the model does not memorize them. Pass groups= with each window's series. The "
+    "guarantee is then for new series, and not for later times."
 )
 
 
@@ -112,8 +112,8 @@ def _require_same_rows(scorer: Scorer, plan: FoldPlan) -> Scales | None:
     if not has_labels and rise_together(trained, scored):
         return None if alike(trained, scored) else Scales(trained, scored)
     raise ValueError(
-        "Expected scoring_dataset to hold the training rows in the same order, but its targets differ, and not "
-        "by their scale alone."
+        "Expected scoring_dataset to hold the training samples in the same order, but its targets differ, and not by "
+        "their scale alone."
     )
 
 

@@ -61,14 +61,14 @@ def group_labels(groups: Any) -> NDArray[Any]:
     labels = np.asarray(groups.cpu() if isinstance(groups, torch.Tensor) else groups)
     labels = labels[:, 0] if labels.shape[1:] == (1,) else labels
     if labels.ndim != 1:
-        raise ValueError(f"Expected groups to hold one label per row, but got shape {labels.shape}.")
+        raise ValueError(f"Expected groups to hold one label per sample, but got shape {labels.shape}.")
     if labels.dtype == object and all(isinstance(label, Real) for label in labels) and (labels != labels).any():
         labels = labels.astype(np.float64)  # among objects, NaN breaks the sorting by which groups are found
     try:
         np.unique(labels)
     except TypeError as error:
         raise TypeError(
-            "Expected groups to be all numbers or all strings, but some are missing or of another type. Give a row "
-            "whose group is unknown a label: one of its own if it shares a subject with no other row."
+            "Expected groups to be all numbers or all strings, but some are missing or of another type. Give every "
+            "sample a label. If a sample shares its subject with no other, give it a new label."
         ) from error
     return labels

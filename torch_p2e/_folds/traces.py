@@ -103,9 +103,9 @@ class FoldTraces:
             earlier = Trace({name: before}, main.trace.end).changes().norm()
             if distance < earlier / 2 and (len(before) >= FEWEST_CLOSE_VALUES or not distance):
                 warn(
-                    f"The first fold starts with weights {name!r} close to the fitted module's, as its dry run did "
-                    "not. A hook or a factory hands it what the main fit has learned from all samples, so the "
-                    f"guarantee is lost. {SKIP_IN_FOLDS}",
+                    f"The first fold starts with weights {name!r} close to those of the fitted module, although its "
+                    "dry run did not. A hook or a factory gives it what the main fit has learned from all samples, "
+                    f"so the guarantee is lost. {SKIP_IN_FOLDS}",
                     GuaranteeWarning,
                 )
                 return
@@ -123,9 +123,9 @@ class FoldTraces:
             if len(end) == len(trace.end) and all(map(same_values, end.values(), trace.end.values())):
                 self._has_warned_of_equal_ends = True
                 warn(
-                    f"The model of {self._plan.name_of(fold)} has ended with the very weights of {owner}, which has "
-                    "trained on its held-out samples, so the guarantee is lost. A hook may be loading weights, or the "
-                    f"module may be reading its samples from elsewhere than its batches. {SKIP_IN_FOLDS}",
+                    f"The model of {self._plan.name_of(fold)} has ended with exactly the weights of {owner}, which "
+                    "has trained on its held-out samples, so the guarantee is lost. A hook may be loading weights, "
+                    f"or the module may be reading its samples from somewhere other than its batches. {SKIP_IN_FOLDS}",
                     GuaranteeWarning,
                 )
                 return

@@ -88,7 +88,7 @@ class FoldJob:
 
     def __call__(self, task: FoldTask, common: CommonWeights | None = None) -> TrainedFold:
         common = common or CommonWeights()  # a worker has its own
-        with remarking(f"This arose in {task.name}."):
+        with remarking(f"Raised in {task.name}."):
             trained = TrainedFold(task.fold, [], [])
             for seed in task.seeds:
                 network, trace = self._network(task.rows, seed)
@@ -113,9 +113,9 @@ class FoldJob:
             )
         if not subset.was_read:
             raise ValueError(
-                "Expected train to use the Subset that it is given, but it has not looked at its rows. A model that "
-                "trains on the whole dataset, as subset.dataset is, has seen the rows that calibrate it. Make the "
-                "loader from the Subset, or take the rows at subset.indices."
+                "Expected train to use the Subset that it is given, but it has not looked at its samples. A model "
+                "that trains on the whole dataset, as subset.dataset is, has seen its calibration samples. Make the "
+                "loader from the Subset, or take the samples at subset.indices."
             )
         return model, steps.trace_of(model)
 

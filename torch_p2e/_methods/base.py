@@ -171,9 +171,9 @@ class ConformalMethod(MethodInterface, nn.Module):
         needed = self.rows_needed(len(sizes))
         if min(sizes) < needed:
             warn(
-                f"At least {needed} calibration rows per member are needed for {self._LEVEL_NAME}="
-                f"{self.settings[self._LEVEL_NAME]}, but one has {min(sizes)}. The results will say little. Add "
-                f"samples or raise {self._LEVEL_NAME}.",
+                f"At least {needed} calibration samples per member are needed for "
+                f"{self._LEVEL_NAME}={self.settings[self._LEVEL_NAME]}, but one has {min(sizes)}. The results will "
+                f"not be informative. Add samples or raise {self._LEVEL_NAME}.",
                 UninformativeWarning,
             )
 
@@ -197,8 +197,8 @@ class ConformalMethod(MethodInterface, nn.Module):
     def with_alpha(self, alpha: float) -> Self:
         """A copy at another level, for a method whose calibration does not depend on its level."""
         raise ValueError(
-            f"Expected a method that can change its level, but the calibration of {type(self).__name__} is for one "
-            f"level alone. Calibrate a new one with {self._LEVEL_NAME}={alpha}."
+            f"Expected a method that can change its level, but the calibration of {type(self).__name__} is for only "
+            f"one level. Calibrate a new one with {self._LEVEL_NAME}={alpha}."
         )
 
     # Measuring results.
@@ -234,7 +234,7 @@ class ConformalMethod(MethodInterface, nn.Module):
 
     @property
     def calibration_sizes(self) -> list[int]:
-        """How many samples calibrate each member."""
+        """The number of calibration samples of each member."""
         return list(self.known_facts()["sizes"])
 
     def known_facts(self) -> dict[str, Any]:

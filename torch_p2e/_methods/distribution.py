@@ -22,14 +22,14 @@ class ConformalDistribution(ConformalPredictor):
     """Predictive distributions: a member's prediction plus each of its signed calibration residuals.
 
     A call returns a `PredictiveDistribution`, whose intervals at any level cover at least 1 - alpha, for one member or
-    for several under any dependence. It calibrates, is stored and rides in callbacks as `ConformalRegressor` does. Its
+    for several under any dependence. It is calibrated, stored and passed to callbacks like a `ConformalRegressor`. Its
     `p_values` are two-sided.
 
     Args:
         alpha: The level of `interval()`, and so of `trainer.test`, the audit and the metrics of sets.
-        score: `AbsoluteResidual()` for point predictions, or `NormalizedResidual()` for (mean, scale), which scales
-            the residuals row by row. Several networks per fold give a scale by themselves.
-        joint: Intervals and bounds cover all of a row's D outputs at once, each at alpha / D.
+        score: `AbsoluteResidual()` for point predictions, or `NormalizedResidual()` for (mean, scale), which scales the
+            residuals sample by sample. Several networks per fold give a scale by themselves.
+        joint: Intervals and bounds cover all of a sample's D outputs at once, each at alpha / D.
         nan_policy: "omit" leaves NaN targets out, output by output.
         support: (low, high), either of which may be None. Atoms beyond it are moved to its ends.
         repeatable: Derive U from the predictions, so that the same input always gets the same intervals.
@@ -56,7 +56,8 @@ class ConformalDistribution(ConformalPredictor):
         if refused := [*options, *(["joint='max'"] if isinstance(joint, str) else [])]:
             raise ValueError(
                 f"Expected only the options that a distribution has, but got {', '.join(refused)}. It keeps each "
-                "output's residuals apart, and its members count alike. For such options, use ConformalRegressor."
+                "output's residuals separate, and its members have equal weights. For such options, use "
+                "ConformalRegressor."
             )
         task = SignedRegression(AbsoluteResidual() if score is None else score, support=support, nan_policy=nan_policy)
         super().__init__(alpha, task, EqualTails(), Weighting(), as_flag(joint, "joint"), repeatable)

@@ -23,7 +23,7 @@ from .sets import ConformalPredictor, calibration_of, ranks_of, require_no_macro
 class _EValuePredictor(ConformalPredictor):
     @property
     def blends(self) -> Tensor:
-        """Coefficients on the K members, in a row for the mean and one for the fitted blend; or no rows."""
+        """Coefficients on the K members, in one row for the mean and one for the fitted blend; or no rows."""
         return tables_of(self).blends.clone()
 
     def with_merge(self, merge: str) -> Self:
@@ -66,11 +66,11 @@ class _EValuePredictor(ConformalPredictor):
         return uniform(digests, phases[0], 1.0)
 
     def miscoverage_bound(self, delta: float) -> float:
-        """The miss rate that this calibration stays under, with probability 1 - delta over its rows.
+        """The miss rate that this calibration stays under, with probability 1 - delta over its samples.
 
-        It needs independent rows from one distribution, and one member or the rule "mean" or "draw". With strata,
-        classes or several outputs it holds for each at once. With `joint` it is for whole rows, as an alarm can tell.
-        After `groups=`, it counts each group once. It warns where it is not guaranteed: see docs/guarantee.md.
+        It needs independent samples from one distribution, and one member or the rule "mean" or "draw". With strata,
+        classes or several outputs it holds for each at once. With `joint` it is for whole samples, as an alarm can
+        tell. After `groups=`, it counts each group once. It warns where it is not guaranteed: see docs/guarantee.md.
 
         >>> round(ConformalRegressor(0.1).calibrate(torch.zeros(200), torch.randn(200)).miscoverage_bound(0.025), 3)
         0.144
@@ -113,7 +113,7 @@ class _EValuePredictor(ConformalPredictor):
         """The log of `e_values`. It stays finite where they underflow, unless the calibrator is all-or-nothing.
 
         That is so when alpha (n + 1) is whole, as for alpha = 0.1 and n = 9, 19, ... The log is then -inf inside the
-        set, which ends any product. Drop one calibration row to avoid it.
+        set, which ends any product. Drop one calibration sample to avoid it.
         """
         ranks = ranks_of(self, preds, y, strata, generator, row_weights)
         tables = tables_of(self)
@@ -149,22 +149,22 @@ class ConformalRegressor(_EValuePredictor):
     (B, ...) for one set per output. In every method a tensor is one model's output, and a list is several members'.
 
     Args:
-        alpha: The share of targets that sets may miss. It is read as the decimal that you typed, so ranks are exact.
+        alpha: The fraction of targets that sets may miss. It is read as the decimal that you typed, so ranks are exact.
         score: From `torch_p2e.scores`; `AbsoluteResidual()` by default.
         calibrator: What turns a p-value into an e-value: "p2e", "aon" (all-or-nothing), "log", "sqrt", "linear", or
             a factory (n, alpha) -> function, which is checked to give an e-value.
         merge: "mean" and "draw" hold under any dependence between members. "draw" gives each sample the set of one
             random member, so that a predictor runs only that one: see docs/merging.md. "exchangeable" needs members
-            that were made alike, in no order of merit, with equally many calibration rows.
-        weights: "uniform", one number per member, or "tuned" on a part of the calibration rows.
+            that were trained in the same way and are not ordered by quality, with equally many calibration samples.
+        weights: "uniform", one number per member, or "tuned" on a part of the calibration samples.
         blend: With tuned weights, the members' mean and least-squares blend compete as two further members.
-        tune_fraction: The share of rows that tunes, and so does not calibrate.
+        tune_fraction: The fraction of the samples that is used for tuning, and not for calibration.
         randomized: Whether U is uniform or 1. By default it is uniform when there is more than one member.
-        joint: Cover all of a row's outputs at once. True gives each of D outputs alpha / D, and "max"
-            calibrates each row's largest score, which suits many outputs on one scale.
+        joint: Cover all of a sample's outputs at once. True gives each of D outputs alpha / D, and "max" calibrates
+            each sample's largest score, which suits many outputs on one scale.
         nan_policy: "omit" leaves NaN targets out, output by output. Sets then cover the targets that get recorded.
-        pool_outputs: All positions of a row (tokens, pixels, steps) share one calibration, and their number may
-            vary. In expectation, the sets then cover a share 1 - alpha of a new row's positions.
+        pool_outputs: All positions of a sample (tokens, pixels, steps) share one calibration, and their number may
+            vary. In expectation, the sets then cover a fraction 1 - alpha of a new sample's positions.
         support: (low, high), either of which may be None: where targets can lie. Sets are cut to it.
         repeatable: Derive U from the predictions, so that the same input always gets the same set.
 
@@ -199,7 +199,7 @@ class ConformalRegressor(_EValuePredictor):
 class ConformalClassifier(_EValuePredictor):
     """Label sets as bool masks (B, C). Its methods and its other arguments are those of `ConformalRegressor`.
 
-    A single value per row is the logit, or the probability, of class 1 of two.
+    A single value per sample is the logit, or the probability, of class 1 of two.
 
     Args:
         score: From `torch_p2e.scores`; `LAC()` by default, or `PrevalenceAdjusted()` under "macro".
@@ -210,9 +210,9 @@ class ConformalClassifier(_EValuePredictor):
         class_dim: The axis of classes in preds: 1 for (B, C, H, W). By default the last, with a warning if the
             shape leaves it in doubt. The sets always have classes last.
         ignore_index: The label of padding, or of a missing label. It is left out.
-        multilabel: Each value of preds is a yes or no of its own. Targets have the shape of preds, and sets a
-            further axis of 2: whether 0 is plausible, and whether 1 is.
-        allow_empty: If False, a set that would be empty gets the likeliest class.
+        multilabel: Each value of preds is a separate yes or no. Targets have the shape of preds, and sets a further
+            axis of 2: whether 0 is plausible, and whether 1 is.
+        allow_empty: If False, a set that would be empty gets the most likely class.
 
     >>> logits = torch.tensor([[3.0, 0.0, 0.0]] * 19)
     >>> ConformalClassifier(alpha=0.1).calibrate(logits, torch.zeros(19))(torch.tensor([[0.0, 5.0, 0.0]]))

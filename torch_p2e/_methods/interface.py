@@ -119,7 +119,7 @@ class MethodInterface:
         """An uncalibrated copy that gives the same result for the same input."""
         raise ValueError(
             f"Expected no repeatable=True with {type(self.conformal_module).__name__}, which has no such option. "
-            "Configure its draws on the module itself. A selection makes none with randomized=False."
+            "Configure its draws on the module itself. A selection draws nothing with randomized=False."
         )
 
     def calibrate_members(self, outputs: list[Tensor], target: Tensor | list[Tensor], **options: Any) -> None:

@@ -84,7 +84,7 @@ class ConformalPredictor(PickledByPublicName, ConformalMethod):
 
     @property
     def calibration_sizes(self) -> list[int]:
-        """How many rows calibrate each member, and then each blend. A row with no known target is not among them."""
+        """The number of calibration samples of each member, and then of each blend. All have a known target."""
         return [sum(counts) // tables_of(self).resolution for counts in tables_of(self).counts]
 
     def calibrate(
@@ -99,19 +99,21 @@ class ConformalPredictor(PickledByPublicName, ConformalMethod):
         row_weights: Array | None = None,
         rounding: float = 0.0,
     ) -> Self:
-        """Replace the calibration by one on these rows, which no member may have trained on.
+        """Replace the calibration by one on these samples, which no member may have trained on.
 
         Args:
             preds: One model's outputs, or a list with each member's.
             target: One tensor for all members, or a list with one each.
-            mask: Per member, a bool for each row: whether the member may use it.
-            strata: An integer per row (a list of tensors if `target` is a list). Coverage then holds within each.
+            mask: Per member, a bool for each sample: whether the member may use it.
+            strata: An integer per sample, or a list of tensors if `target` is a list. Coverage then holds within each
+                stratum (Mondrian conformal prediction).
             generator: The source of all random draws here. Without it, the tuning split and the sample of pooled
                 positions are the same each time, and other draws come from torch's global generator.
-            tuning: (preds, target) of other rows, on which tuned weights are chosen, so that all of these calibrate.
-            row_weights: For covariate shift, the density of new inputs over that of these, at each row's x and up to
-                a constant (a list if `target` is one). Every later call then needs its rows' weights too.
-            rounding: The relative error by which a model's outputs may differ when it is served, such as 1e-5. Rows
+            tuning: (preds, target) of other samples, on which tuned weights are chosen, so that all of these are used
+                for calibration.
+            row_weights: For covariate shift, the density of new inputs over that of these, at each sample's x and up to
+                a constant (a list if `target` is one). Every later call then needs its samples' weights too.
+            rounding: The relative error by which a model's outputs may differ when it is served, such as 1e-5. Samples
                 with equal outputs and equal scores then stay covered. Ensembles and callbacks set it themselves.
         """
         members = self._read_members(preds, generator, target=target, mask=mask, strata=strata, row_weights=row_weights)
@@ -135,13 +137,13 @@ class ConformalPredictor(PickledByPublicName, ConformalMethod):
         """Prediction sets: an `IntervalSet`, or for classes a bool tensor (B, C).
 
         Args:
-            preds: As in `calibrate`, for new rows.
-            u: U in (0, 1], as one number or one per row, in place of a draw. It must not depend on the data, nor be
-                one value for ever: see docs/randomisation.md. Rules that are not randomised ignore it.
-            generator: For U, and for the noise of a randomised score, which `u` does not fix. By default they come
-                from torch's global generator. With `repeatable=True`, neither is drawn.
-            strata: An integer per row, if `calibrate` had them. An unseen stratum gets the whole space.
-            row_weights: A weight per row, if `calibrate` had them.
+            preds: As in `calibrate`, for new samples.
+            u: U in (0, 1], as one number or one per sample, in place of a draw. It must not depend on the data, or
+                always have the same value: see docs/randomization.md. Rules that are not randomized ignore it.
+            generator: For U, and for the noise of a randomized score, which `u` does not fix. By default they come from
+                torch's global generator. With `repeatable=True`, neither is drawn.
+            strata: An integer per sample, if `calibrate` had them. An unseen stratum gets the whole space.
+            row_weights: A weight per sample, if `calibrate` had them.
         """
         tables, batch = batch_of(self, preds, generator, strata=strata, row_weights=row_weights)
         batch, steps = tables.steps(batch, strata, u, generator, row_weights)
@@ -420,7 +422,7 @@ def batch_of(
         wanted = []
         pooling = ""
         if not task.pooled:
-            wanted.append(f"outputs of shape {stored.shape} per row")
+            wanted.append(f"outputs of shape {stored.shape} per sample")
             pooling = " For tokens or pixels whose number varies, calibrate with pool_outputs=True."
         if stored.classes:
             wanted.append(f"{stored.classes} classes")

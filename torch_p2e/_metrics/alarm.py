@@ -28,17 +28,17 @@ POINTS = 2000
 
 
 class CoverageAlarm(PubliclyPickledMetric):
-    """The log e-value against "the chance of a miss has never been above `max_miss_rate`".
+    """The log e-value against "the probability of a miss has never been above `max_miss_rate`".
 
-    While that statement is true, the chance that `alarm` ever rings is at most `delta`, however often it is read. The
-    e-value is the wealth of a gambler who bets on misses, at several stakes and starting from every row. Take the
-    limit from `miscoverage_bound`: at alpha itself, a calibration that is merely unlucky would ring it.
+    While that statement is true, the probability that `alarm` ever goes off is at most `delta`, however often it is
+    read. The e-value is the wealth of a gambler who bets on misses, at several stakes and starting from every sample.
+    Take the limit from `miscoverage_bound`: at alpha itself, a calibration that is merely unlucky would set it off.
     docs/drift.md has an example.
 
     Args:
         max_miss_rate: The limit.
-        delta: The chance of ever raising a false alarm.
-        joint: A row with several outputs counts once: by the share of its known targets that it misses, or with
+        delta: The probability of ever raising a false alarm.
+        joint: A sample with several outputs counts once: by the fraction of its known targets that it misses, or with
             `joint`, by whether it misses any. That is the default if the limit is a joint module's `miscoverage_bound`.
 
     >>> alarm = CoverageAlarm(0.12)
@@ -66,8 +66,8 @@ class CoverageAlarm(PubliclyPickledMetric):
         limit = self.max_miss_rate
         if is_of_whole_rows and not self.joint:
             raise ValueError(
-                "Expected joint=True for the limit of a joint module, which is for whole rows. Single outputs miss far "
-                "less, so the alarm would hardly ever ring. If you do mean their rate, pass float(limit)."
+                "Expected joint=True for the limit of a joint module, which is for whole samples. Single outputs "
+                "miss far less, so the alarm would hardly ever go off. If you do mean their rate, pass float(limit)."
             )
         hit = [1 / (1 - limit + odds * limit) for odds in ODDS]
         factors = [hit, [odds * factor for odds, factor in zip(ODDS, hit, strict=True)]]
@@ -103,7 +103,7 @@ class CoverageAlarm(PubliclyPickledMetric):
             self._history = [points[:: 1 + len(points) // POINTS].clone()]
 
     def forward(self, sets: Array, target: Array) -> Tensor:
-        """Evidence has no value for a batch by itself, so this gives that of all rows so far."""
+        """Update it, and return the evidence of all samples so far. One batch has no value by itself."""
         self.update(sets, target)
         evidence = self.compute()
         self._forward_cache: Any = evidence
@@ -126,14 +126,16 @@ class CoverageAlarm(PubliclyPickledMetric):
         return self.rang
 
     def reset(self) -> None:
-        """Start again. When Lightning does that at the end of an epoch, an alarm that has rung stays on."""
+        """Start again. When Lightning does that at the end of an epoch, an alarm that has gone off stays on."""
         super().reset()
         self._history = []
         if not _is_reset_by_lightning():
             self.rang = torch.zeros_like(self.rang)
 
     def plot(self, val: Any = None, ax: Any = None) -> Any:
-        """This process's evidence by row, against the level at which the alarm rings. It returns (figure, axes)."""
+        """This process's evidence by sample, against the level at which the alarm goes off. It returns (figure,
+        axes).
+        """
         if val is not None:
             return super().plot(val, ax)
         import matplotlib.pyplot as plt  # an extra

@@ -104,7 +104,7 @@ class CommonWeights:
         if self._sketches.setdefault(id(layer), now := _sketches(layer)) != now:
             raise ValueError(
                 f"Expected the frozen layer {name!r}, which all folds' models share, to stay as it is, but training "
-                "has changed it, as it changes batch norm's statistics. One fold's rows then reach the others' "
+                "has changed it, as it changes batch norm's statistics. One fold's samples then reach the others' "
                 "models. Keep that layer in eval mode, or give each model a copy of it."
             )
 

@@ -31,8 +31,8 @@ class WrappedEstimator(PickledByPublicName, nn.Module):
     and else its `predict`. Its other attributes are the estimator's, so a `predict_fn` can use them.
 
     Args:
-        estimator: It is held, and not copied.
-        classes: Those that the output should have a column for, in this order. By default the estimator's own.
+        estimator: The fitted estimator, which is not copied.
+        classes: The classes that the output should have a column for, in this order. By default the estimator's own.
     """
 
     def __init__(self, estimator: Any, classes: Sequence[Any] | None = None) -> None:

@@ -27,7 +27,9 @@ from .predictor import Predictor
 
 #: Rounding differs between runtimes, so this share of the example's values may, where a score sits on a threshold.
 MOST_DIFFERING = 0.02
-FIXED_SIZES = "If the model makes a plain number of a size, as len(x) or a loop over rows does, write x.shape[0]."
+FIXED_SIZES = (
+    "If the model turns a size into a Python number, as len(x) or a loop over samples does, write x.shape[0] instead."
+)
 
 
 class _Flat(nn.Module):
@@ -55,17 +57,17 @@ def export_onnx(
     """Write a calibrated predictor as ONNX, once onnxruntime has given the same sets on the example.
 
     The file's inputs are `x` (or `x_0`, `x_1`, ... for a list, and `x_<key>` for a dict); `strata` and `row_weights` if
-    you give them here; and `u`, a fresh float32 draw from (0, 1] per row, if the sets are randomised and not
+    you give them here; and `u`, a fresh float32 draw from (0, 1] per sample, if the sets are randomized and not
     repeatable. A distribution is exported as its intervals at its alpha. The graph runs every member, also under
     `merge="draw"`.
 
-    Its outputs are `lower`, `upper`, `length`, `is_empty` and `prediction`, or for classes, `sets`. The
-    number of rows is free, and so is any other axis that the model leaves free, such as the length of a text. Each free
-    axis is tried at a smaller and a larger size too. It needs the `onnx` extra.
+    Its outputs are `lower`, `upper`, `length`, `is_empty` and `prediction`, or for classes, `sets`. The number of
+    samples is free, and so is any other axis that the model leaves free, such as the length of a text. Each free axis
+    is tried at a smaller and a larger size too. It needs the `onnx` extra.
 
     Args:
         predictor: A callback's predictor or another `ConformalEnsemble`; or a conformal module, which takes preds.
-        example: Two or more rows, as the predictor takes them.
+        example: Two or more samples, as the predictor takes them.
         path: The file to write.
         strata: The example's, if the calibration has strata and there is no `strata_fn` to find them.
         row_weights: The example's, likewise.
@@ -148,7 +150,7 @@ def _inputs(
     leaves = {_name(keys): leaf for keys, leaf in _pytree.tree_leaves_with_path(example)}
     shapes = [tuple(leaf.shape) if isinstance(leaf, Tensor) else type(leaf).__name__ for leaf in leaves.values()]
     if not shapes or not all(isinstance(shape, tuple) and shape[:1] >= (2,) for shape in shapes):
-        raise ValueError(f"Expected example to hold only tensors, of two or more rows each, but got {shapes}.")
+        raise ValueError(f"Expected example to hold only tensors, of two or more samples each, but got {shapes}.")
     if takes_u:
         rows = len(next(iter(leaves.values())))
         options = options | {"u": 1 - torch.rand(rows, generator=seeded_generator(0))}
@@ -164,7 +166,7 @@ def _name(keys: tuple[Any, ...]) -> str:
 def _require_free_rows(session: Any) -> None:
     if fixed := [value for value in session.get_inputs() if isinstance(value.shape[0], int)]:
         raise ValueError(
-            f"Expected the model to take any number of rows, but exporting it has fixed {fixed[0].name!r} at "
+            f"Expected the model to take any number of samples, but exporting it has fixed {fixed[0].name!r} at "
             f"{fixed[0].shape[0]}. Nothing was written. {FIXED_SIZES}"
         )
 

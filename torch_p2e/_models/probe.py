@@ -24,8 +24,9 @@ STORED_VALUES = 16
 ALLOWED_FRACTION = 0.01
 
 DIFFERS = (
-    "Expected the loaded predictor to give the outputs of the saved one, but it gives others on a made-up input, so "
-    "the guarantee would be lost. {advice} The predictor raises an error when it is called, until this is corrected."
+    "Expected the loaded predictor to give the outputs of the saved one, but it gives other outputs on a synthetic "
+    "input, so the guarantee would be lost. {advice} The predictor raises an error when it is called, until this is "
+    "corrected."
 )
 LACKS_PREDICT_FN = "The saved predictor had a predict_fn, which is not stored. Pass the same predict_fn again."
 OTHER_STATE = (
@@ -109,16 +110,16 @@ class LoadCheck:
     def _compared(self, runner: Runner, models: list[nn.Module], device: torch.device) -> Check:
         conditions = runner.conditions
         if conditions is None or conditions.batch is None or (probe := conditions.probe) is None:
-            return Check("skipped", "The saved state has no outputs on a made-up batch to compare with.")
+            return Check("skipped", "The saved state has no outputs on a synthetic batch to compare with.")
         if probe["runs_hooks"] and not runner.runs_hooks:
             return Check("skipped", "The saved predictor ran batch hooks, and this one leaves those to you.")
         if device.type == "meta" or (found := _outputs_on(conditions.batch, runner, models, device)) is None:
             self._has_raised = device.type == probe["device"]
-            return Check("skipped", f"The models cannot run the made-up batch on {device.type}.")
+            return Check("skipped", f"The models cannot run the synthetic batch on {device.type}.")
         rounding = max(probe["rounding"], runner.rounding(models, device), rounding_on(device, self._saved_dtypes))
         expected = [torch.tensor(values, dtype=torch.float64, device="cpu") for values in probe["outputs"]]
         if Tolerance(rounding, probe["spread"], ALLOWED_FRACTION).holds(expected, found):
-            return Check("passed", "The predictor gives the outputs of the saved one on a made-up batch.")
+            return Check("passed", "The predictor gives the outputs of the saved one on a synthetic batch.")
         return Check("failed", DIFFERS.format(advice=_advice_for(runner)))
 
 

@@ -57,11 +57,11 @@ class ConformalEnsemble(Predictor):
             the ensemble then returns what that does.
         predict_fn: (model, batch) -> preds. By default it is found by convention: see docs/projects.md.
         target_fn: (batch) -> target. By default it is found by convention too.
-        strata_fn: (batch) -> an integer per row, for a guarantee within each stratum.
+        strata_fn: (batch) -> an integer per sample, for a guarantee within each stratum.
         offload: Keep the models on the CPU, and copy one at a time to the device.
-        weight_fn: (batch) -> a weight per row, for covariate shift. It may read the inputs only.
+        weight_fn: (batch) -> a weight per sample, for covariate shift. It may read the inputs only.
         alpha: The fraction of targets that sets may miss, 0.1 by default. Give this or `conformal`.
-        repeatable: The same input always gets the same set: see docs/randomisation.md.
+        repeatable: The same input always gets the same set: see docs/randomization.md.
         classes: The labels in the order of the model's outputs. For labels that are strings, the default is an
             estimator's own order, that of a categorical, or else the sorted order.
 
@@ -176,8 +176,9 @@ class ConformalEnsemble(Predictor):
         collate_fn: CollateFn | None = None,
         progress: bool = True,
     ) -> Report:
-        """Measure the results on samples that have neither trained nor calibrated it: see docs/evaluating.md.
+        """Measure the results on samples that were used neither for training nor for calibration.
 
+        See docs/evaluating.md.
         `seed` is for the draws of randomized sets. The other arguments are those of `calibrate`. It warns if the
         results are too poor for the guarantee to hold on such samples. The predictor stays as it is.
         """

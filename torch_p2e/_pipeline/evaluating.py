@@ -23,7 +23,7 @@ from .._models.processes import Processes
 from .._models.runner import Conditions, Runner
 from .._random_state import isolated_rng
 
-NO_TEST_AUDIT = "It needs samples with targets that the promise applies to, and no weight_fn."
+NO_TEST_AUDIT = "It needs samples with targets that the guarantee applies to, and no weight_fn."
 
 
 def evaluate(predictor: Predictor, batches: Iterable[Any], audit: Audits, seed: int, *, are_pairs: bool) -> Report:
@@ -31,7 +31,7 @@ def evaluate(predictor: Predictor, batches: Iterable[Any], audit: Audits, seed: 
     method = predictor.conformal
     if not as_method(method).can_be_audited:
         raise TypeError(
-            f"Expected a method whose promise is known, but got {type(method).__name__}. Subclass "
+            f"Expected a method whose guarantee is known, but got {type(method).__name__}. Subclass "
             "torch_p2e.ConformalMethod and define misses, or measure the results of predict yourself."
         )
     method.require_calibrated()

@@ -112,8 +112,9 @@ def _remark_on_targets(findings: Findings, scored: list[Scored]) -> None:
     missing = sum(int(task.missing(part.target).sum()) for part in scored)
     if missing and not task.pooled:  # of pooled positions only a padded part is left, and padding is no news
         findings.scorer.processes.say(
-            f"The calibration has left out {missing} missing targets of {sum(part.target.numel() for part in scored)}. "
-            "Each output is calibrated on its known targets, so the guarantee is for targets that get recorded alike."
+            f"The calibration has left out {missing} missing targets of "
+            f"{sum(part.target.numel() for part in scored)}. Each output is calibrated on its known targets, so the "
+            "guarantee is for targets that are recorded in the same way."
         )
 
 
@@ -140,7 +141,7 @@ def _audit(
 def why_no_audit(method: MethodInterface, reader: BatchReader, *, are_inliers: bool = False) -> str | None:
     """With `are_inliers`, samples without labels are taken to be like those that calibrate."""
     if not method.can_be_audited:
-        return "Nothing is known of what a method of your own promises."
+        return "The guarantee of a method of your own is not known."
     if not (reader.reading.has_target or are_inliers):
         return "Its samples may hold outliers. Pass a target_fn that gives their labels."
     return None

@@ -31,7 +31,9 @@ from .names import require_an_output_per_class
 
 UNLISTED = "The checks for mixup and augmentation need a DataLoader with indexed samples."
 PLAIN_LOADER = "Give the calibration loader the transforms and the collate_fn that new samples will get."
-PLAIN_DATASET = "Pass scoring_dataset=, the same samples unaltered: a Dataset, or a DataLoader with a plain collate_fn."
+PLAIN_DATASET = (
+    "As scoring_dataset=, pass the same samples unaltered: a Dataset, or a DataLoader with a plain collate_fn."
+)
 
 
 class Samples(NamedTuple):
@@ -140,7 +142,7 @@ def _dry_run(findings: Findings, models: Sequence[nn.Module], watch: Watch) -> F
     found = scorer.processes.on_all(in_this_process)
     counts = [count for _, count in found if count is not None]
     if counts and not sum(counts):
-        raise ValueError("Expected known targets in the samples that calibrate, but all are NaN or ignore_index.")
+        raise ValueError("Expected known targets in the calibration samples, but all are NaN or ignore_index.")
     return findings._replace(layout=found[0][0], known_rows=sum(counts) or None)
 
 
@@ -179,6 +181,6 @@ def require_rows(method: MethodInterface, needed: int, fewest: int, advice: str)
         level = f" for alpha={float(method.sets_config.alpha)}"
         result = "the sets would be the whole space"
     raise ValueError(
-        f"Expected at least {needed} calibration rows per member{level}, but got {fewest} with a known target, "
+        f"Expected at least {needed} calibration samples per member{level}, but got {fewest} with a known target, "
         f"with which {result}. {advice}"
     )

@@ -60,9 +60,9 @@ def read(path: str, *, trusted: bool = False) -> Any:
             return torch.load(file, map_location="cpu", weights_only=not trusted)
         except Exception as error:
             raise ValueError(
-                f"Expected {path} to be a whole checkpoint of tensors and plain values, but it is damaged or "
-                f"holds other objects ({type(error).__name__}). Nothing was loaded. A whole object that you have "
-                "written with torch.save loads with torch.load(path, weights_only=False)."
+                f"Expected {path} to be an intact checkpoint of tensors and plain values, but it is damaged or holds "
+                f"other objects ({type(error).__name__}). Nothing was loaded. A whole object that you have written "
+                "with torch.save loads with torch.load(path, weights_only=False)."
             ) from error
 
 

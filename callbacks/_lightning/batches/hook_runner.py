@@ -145,8 +145,9 @@ class BatchHookRunner(PickledByPublicName, Runner):
             return self.lock.run(lambda: self._hooked(models, batch, datamodule, device, 0))
         except Exception as error:
             raise ValueError(
-                f"Expected a batch that the batch hooks can take, as they did at calibration, but they raised "
-                f"{type(error).__name__}: {error}. Pass a whole batch, as the loader gives it; any target will do."
+                "Expected a batch that the batch hooks can take, as they did at calibration, but they raised "
+                f"{type(error).__name__}: {error}. Pass a whole batch, as the loader gives it. Its target may have "
+                "any values."
             ) from error
 
     def _hooked(

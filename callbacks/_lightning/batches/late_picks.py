@@ -25,8 +25,9 @@ class LatePicks:
                 writer.interval.on_batch or place < callbacks.index(callback)
             ):
                 raise ValueError(
-                    f"Expected {type(writer).__name__} to have write_interval='epoch', and to come after the conformal "
-                    "callback, since picks are made of all candidates at once, when the last batch has been seen."
+                    f"Expected {type(writer).__name__} to have write_interval='epoch', and to come after the "
+                    "conformal callback, since the selection is made from all candidates at once, when the last "
+                    "batch has been seen."
                 )
 
     def placeholder(self, outputs: list[Tensor], loader: int) -> Tensor:

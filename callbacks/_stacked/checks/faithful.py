@@ -260,5 +260,5 @@ def require_same_rows(record: Record, table: RowTensors) -> None:
             ):
                 if own.shape[1:] == column.shape[1:] and not known[place].issuperset(numbers):
                     raise NotBatchableError(
-                        f"step {step.global_step} of the fit has rows that the dataset no longer gives"
+                        f"step {step.global_step} of the fit has samples that the dataset no longer gives"
                     )

@@ -10,8 +10,8 @@ from ..rules.merges import EValueRule
 from .state import Calibration
 
 UNEQUAL_GROUPS = (
-    "This bound counts each group once, and is guaranteed only if every group has as many calibration samples, in one "
-    "stratum and with no missing target. That is not so here, so it is an approximation."
+    "This bound counts each group once, and is guaranteed only if every group has the same number of calibration "
+    "samples, in one stratum and with no missing target. That is not so here, so it is an approximation."
 )
 REPEATABLE = (
     "This bound is an average over the random draw U. With repeatable=True, U is a fixed function of the input, so the "

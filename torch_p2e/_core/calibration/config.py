@@ -46,7 +46,7 @@ class SetConfig:
         clashes = {
             "joint=True, which shares alpha among a fixed number of outputs; use joint='max'": self.joint is True,
             "a rule that sums scores": self.rule.sums_scores,
-            "joint='max' and a blend, a randomised score or class_conditional": worst
+            "joint='max' and a blend, a randomized score or class_conditional": worst
             and (noisy or self.task.class_conditional or self.weighting.settings().get("blend")),
         }
         for clash, is_found in clashes.items():
@@ -71,8 +71,8 @@ class SetConfig:
     def check_members(self, members: int, *, shared_rows: bool) -> None:
         if self.weighting.tunes(members) and not shared_rows:
             raise ValueError(
-                "Expected one target for all members, because tuning compares them on the same rows, but got "
-                "one each. Pass one pool of rows, and mask= to say which of them each member may use."
+                "Expected one target for all members, because tuning compares them on the same samples, but got one "
+                "each. Pass one pool of samples, and mask= to say which of them each member may use."
             )
         self.weighting.check_members(members)
         self.rule.check_members(members)
@@ -144,12 +144,12 @@ class SetConfig:
     def require_room_for_weights(self) -> None:
         if self.task.is_macro:
             raise ValueError(
-                "Expected no row weights with class_conditional='macro'. Its guarantee holds under any change of the "
+                "Expected no row_weights with class_conditional='macro'. Its guarantee holds under any change of the "
                 "classes' frequencies already. For a shift within the classes, use class_conditional=True."
             )
         if not self.rule.is_linear or self.task.pooled:
             raise ValueError(
-                "Expected a rule that takes row weights, and no pool_outputs, since the others' proofs need "
+                "Expected a rule that takes row_weights, and no pool_outputs. The other rules are valid only for "
                 "exchangeable samples. Use ConformalRegressor or ConformalClassifier with merge='mean' or 'draw'."
             )
 
@@ -201,10 +201,10 @@ class SetConfig:
         if phrases:
             more = f", and {len(short) - 5} more fall short" if len(short) > 5 else ""
             joint = ", or use joint='max'" if self.level(tables.layout) != self.alpha else ""
-            pooled = " A row counts once, however many positions it has." if self.task.pooled else ""
+            pooled = " A sample counts once, however many positions it has." if self.task.pooled else ""
             warn(
-                f"At least {needed} rows are needed for alpha={float(self.alpha)}, but {', '.join(phrases)}{more}. "
-                f"The sets that rest on them can be the whole space. Add rows or raise alpha{joint}.{pooled}",
+                f"At least {needed} samples are needed for alpha={float(self.alpha)}, but {', '.join(phrases)}{more}. "
+                f"The sets that depend on them can be the whole space. Add samples or raise alpha{joint}.{pooled}",
                 UninformativeWarning,
             )
 

@@ -46,8 +46,8 @@ def require_same_config(stored: dict[str, Any], own: dict[str, Any], score: Scor
         unknown := [k for k, v in settings_of(score).items() if v and k not in recorded and f"{k}=" not in by_repr]
     ):
         warn(
-            f"This state of format 1 does not record {unknown} of {type(score).__name__}. If they were otherwise "
-            "when it was saved, the guarantee is lost. Save it again to have them checked from now on.",
+            f"This state of format 1 does not record {unknown} of {type(score).__name__}. If they were different when "
+            "it was saved, the guarantee is lost. Save it again to have them checked from now on.",
             GuaranteeWarning,
         )
 

@@ -49,7 +49,7 @@ def uniform(g: Tensor, phase: float, period: float) -> Tensor:
 
 
 def draw_phases(generator: torch.Generator | None, target: Tensor) -> list[float]:
-    """One for U, and one for a randomised score.
+    """One for U, and one for a randomized score.
 
     A seed that never changes would give one phase for ever, so the draws are turned by a hash of the targets. That
     leaves a uniform draw uniform, and independent of the data.

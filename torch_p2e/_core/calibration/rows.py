@@ -73,7 +73,7 @@ def read_arguments(
         of_member = f" of member {k}" if count > 1 else ""
         if usable is not None:
             if usable.dtype != torch.bool:
-                raise TypeError(f"Expected mask to hold bools, one per row, but got {usable.dtype}.")
+                raise TypeError(f"Expected mask to hold bools, one per sample, but got {usable.dtype}.")
             usable = one_per_row(usable.cpu(), n, "mask")
         if member.numel() == 0 or (usable is not None and not usable.any()):
             raise ValueError(f"Expected at least one calibration row{of_member}, but got none.")

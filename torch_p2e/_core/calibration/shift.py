@@ -26,14 +26,14 @@ def read_weights(weights: Array, rows: int) -> Tensor:
     values = one_per_row(as_tensor(weights, "row_weights"), rows, "row_weights")
     values = values.to(working_dtype(values.dtype))  # only their ratios need fit into float32
     if can_inspect(values):
-        advice = "A weight is the density of new inputs over that of the calibration inputs, at the row's x."
+        advice = "A weight is the density of new inputs over that of the calibration inputs, at the sample's x."
         refuse_rows(~(values.isfinite() & (values >= 0)), "Expected row_weights to be finite and not negative", advice)
     return values
 
 
 def unit_for(weights: list[Tensor]) -> float:
     if not (mean := float(torch.cat(weights).double().mean())):
-        raise ValueError("Expected some row_weights above 0 among the calibration rows, but all are 0.")
+        raise ValueError("Expected some row_weights above 0 among the calibration samples, but all are 0.")
     return 2.0 ** math.floor(math.log2(mean)) / UNITS
 
 
@@ -56,8 +56,8 @@ def warn_of_few_effective_rows(
     ]
     if effective and min(effective) < needed - 1e-6:
         warn(
-            f"The row_weights leave an effective {min(effective):.1f} calibration rows, and alpha={alpha} needs "
-            f"{needed}. Many sets will be the whole space. Add rows that are like the new ones, or raise alpha.",
+            f"The row_weights leave an effective {min(effective):.1f} calibration samples, and alpha={alpha} needs "
+            f"{needed}. Many sets will be the whole space. Add samples that are like the new ones, or raise alpha.",
             UninformativeWarning,
         )
 

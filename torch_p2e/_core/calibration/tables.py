@@ -70,7 +70,7 @@ class Tables(nn.Module):
     def __init__(self, calibration: Calibration, task: Task, rule: Rule, alpha: Fraction, joint: bool) -> None:
         super().__init__()
         if calibration.score_version > SCORE_VERSION:
-            raise too_new(WHAT, "uses a later arithmetic of scores")
+            raise too_new(WHAT, "uses a newer way of computing scores")
         runs = calibration.runs
         weights = calibration.weights
         self.row_weights = None
@@ -153,8 +153,8 @@ class Tables(nn.Module):
         """Each set's place among the strata, (R,)."""
         if self.stratified != (strata is not None):
             raise ValueError(
-                "Expected strata= in both calibrate and this call, or in neither, but got it in "
-                f"{'calibrate' if self.stratified else 'this call'} alone."
+                "Expected strata= in both calibrate and this call, or in neither, but got it only in "
+                f"{'calibrate' if self.stratified else 'this call'}."
             )
         if strata is None:
             return None
@@ -196,8 +196,8 @@ class Tables(nn.Module):
         """Each set's, (R,)."""
         if (self.row_weights is None) != (row_weights is None):
             raise ValueError(
-                "Expected row_weights= in both calibrate and this call, or in neither, but got it in "
-                f"{'this call' if self.row_weights is None else 'calibrate'} alone."
+                "Expected row_weights= in both calibrate and this call, or in neither, but got it only in "
+                f"{'this call' if self.row_weights is None else 'calibrate'}."
             )
         return None if self.row_weights is None else _per_set(batch, self.row_weights.own(row_weights, _rows(batch)))
 

@@ -30,8 +30,9 @@ def require_apart(tuning: list[Given], calibration: list[Given]) -> None:
     repeats = sum(count > 1 for rows in (ours, theirs) for count in rows.values())
     if ours == theirs or shared > max(5 + 4 * repeats, min(len(ours), len(theirs)) // 20):
         raise SharedRowsError(
-            f"Expected tuning= to hold rows that do not calibrate, but {shared or ours.total()} of them have the "
-            "preds and target of a calibration row, which voids the guarantee. Pass other rows, or none."
+            f"Expected tuning= to hold samples that are not used for calibration, but {shared or ours.total()} of "
+            "them have the preds and target of a calibration sample, which breaks the guarantee. Pass other samples, "
+            "or none."
         )
 
 

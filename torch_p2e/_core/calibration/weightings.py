@@ -66,8 +66,9 @@ class Tuned(Fixed):
             return choice
         needed = math.ceil(rows_for_level(alpha) / min(fraction / 2, 1 - fraction))
         warn(
-            f"Too few rows to split for tuned weights: a level of {float(alpha)} takes about {needed} per member. "
-            f"Using uniform {'randomised ' if randomized else ''}weights on all rows; the guarantee holds.",
+            f"There are too few samples to split for tuned weights: a level of {float(alpha)} takes about {needed} "
+            f"per member. Uniform {'randomized ' if randomized else ''}weights are used on all samples. The guarantee "
+            "holds.",
             UninformativeWarning,
         )
         return super().choose(pool, rule, alpha)
@@ -84,8 +85,9 @@ class Allocated(Weighting):
             if choice := allocate_levels(pool, alpha):
                 return choice
             warn(
-                f"Too few rows to split for COLA: a level of {float(alpha)} takes {2 * rows_for_level(alpha)} per "
-                "member. Using the first member alone, on all rows; the guarantee holds.",
+                f"There are too few samples to split for COLA: a level of {float(alpha)} takes "
+                f"{2 * rows_for_level(alpha)} per member. Only the first member is used, on all samples. The "
+                "guarantee holds.",
                 UninformativeWarning,
             )
         return pool.with_all_rows([1.0] + [0.0] * (len(pool.members) - 1))

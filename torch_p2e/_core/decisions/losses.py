@@ -28,7 +28,8 @@ class Loss(ABC):
         if target.shape[:1] != logits.shape[:1] or drop_unit_axes(target.shape[1:]) != drop_unit_axes(logits.shape[1:]):
             raise ValueError(
                 f"Expected a target of 0 or 1 for each logit, but got shapes {tuple(target.shape)} and "
-                f"{tuple(logits.shape)}. Of two classes, pass logits[:, 1] - logits[:, 0]; of more, one-hot targets."
+                f"{tuple(logits.shape)}. For two classes, pass logits[:, 1] - logits[:, 0]. For more classes, pass "
+                "one-hot targets."
             )
         if target.dtype == torch.bool:  # comparing it with a number would make an int64 copy
             return target.reshape(logits.shape).to(torch.int8)
@@ -81,8 +82,8 @@ class ErrorRate(FalseShare):
     def scores(self, logits: Tensor) -> Tensor:
         if logits.ndim != 2 or logits.shape[1] < 2:
             raise ValueError(
-                f"Expected logits of shape (B, classes) for loss='error_rate', but got {tuple(logits.shape)}. Of one "
-                "logit z, pass torch.stack([0 * z, z], dim=1)."
+                f"Expected logits of shape (B, classes) for loss='error_rate', but got {tuple(logits.shape)}. For a "
+                "single logit z, pass torch.stack([0 * z, z], dim=1)."
             )
         logits = logits.to(working_dtype(logits.dtype))
         is_top = torch.arange(logits.shape[1], device=logits.device) == logits.argmax(dim=1, keepdim=True)
@@ -91,7 +92,9 @@ class ErrorRate(FalseShare):
 
     def read_target(self, target: Tensor, logits: Tensor) -> Tensor:
         if target.shape[:1] != logits.shape[:1] or drop_unit_axes(target.shape[1:]):
-            raise ValueError(f"Expected a label for each of {len(logits)} rows, but got shape {tuple(target.shape)}.")
+            raise ValueError(
+                f"Expected a label for each of {len(logits)} samples, but got shape {tuple(target.shape)}."
+            )
         unknown = missing_targets(target, IGNORED).reshape(-1, 1)
         labels = as_labels(target.reshape(-1, 1), logits.shape[-1], "target", unknown)
         return (labels == torch.arange(logits.shape[-1], device=labels.device)).to(torch.int8).masked_fill_(unknown, -1)
@@ -106,7 +109,9 @@ class UsersLoss(Loss):
 
     def read_target(self, target: Tensor, logits: Tensor) -> Tensor:
         if len(target) != len(logits):
-            raise ValueError(f"Expected logits and target with as many rows, but got {len(logits)} and {len(target)}.")
+            raise ValueError(
+                f"Expected logits and target with the same number of samples, but got {len(logits)} and {len(target)}."
+            )
         return target
 
     def unscorable(self, logits: Tensor, target: Tensor) -> Tensor:
@@ -119,13 +124,13 @@ class UsersLoss(Loss):
         losses = as_tensor(self._function(masks, target), "the result of loss")
         if losses.shape != masks.shape[:1]:
             raise ValueError(
-                f"Expected loss(masks, target) to give one value per row, {tuple(masks.shape[:1])}, but got shape "
-                f"{tuple(losses.shape)}. Do not average over the rows."
+                f"Expected loss(masks, target) to give one value per sample, {tuple(masks.shape[:1])}, but got shape "
+                f"{tuple(losses.shape)}. Do not average over the samples."
             )
         if can_inspect(losses) and not (is_sound := (losses >= 0) & (losses <= 1)).all():
             raise ValueError(
                 f"Expected loss(masks, target) to be from 0 to 1, but got {losses[~is_sound][0]}. Divide it by its "
-                "largest possible value, and give 0 to a row with nothing to lose."
+                "largest possible value, and give 0 to a sample with nothing to lose."
             )
         return losses.to(working_dtype(losses.dtype))
 

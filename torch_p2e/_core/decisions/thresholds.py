@@ -124,8 +124,8 @@ def require_monotone(rows: MemberRows) -> None:
     for larger, smaller in pairwise(losses):
         if (risen := larger > smaller + 1e-6).any():
             raise ValueError(
-                f"Expected loss(masks, target) never to rise as a mask grows, but in row {risen.argmax()} it goes from "
-                f"{smaller[risen][0]:.3g} to {larger[risen][0]:.3g}. {OF_FALSE_ONES}"
+                f"Expected loss(masks, target) never to rise as a mask grows, but in sample {risen.argmax()} it goes "
+                f"from {smaller[risen][0]:.3g} to {larger[risen][0]:.3g}. {OF_FALSE_ONES}"
             )
 
 
@@ -205,6 +205,9 @@ def why_none_is_certified(rows: MemberRows, alpha: Fraction, delta: float) -> st
         if needed := rows_to_certify(losses, alpha, level, is_binary=is_binary):
             needs.append(math.ceil(needed * len(rows.scores) / len(losses)))
     if needs:
-        return f"With losses like these it would take about {min(needs)} rows, and there are {len(rows.scores)}."
+        return f"With losses like these it would take about {min(needs)} samples, and there are {len(rows.scores)}."
     lowest = min(means, default=math.nan)
-    return f"The lowest loss at any threshold is {lowest:.3g}, so no number of rows would do: it needs a better model."
+    return (
+        f"The lowest loss at any threshold is {lowest:.3g}, so no number of samples would be enough. It needs a "
+        "better model."
+    )

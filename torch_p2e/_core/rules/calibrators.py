@@ -28,8 +28,8 @@ class P2ECalibrator(PickledByPublicName, nn.Module):
     With N = n + 1, s = w alpha + (1 - w) ceil(alpha N) / N, and C makes F average 1 over p = 1/N, ..., 1.
     F(p) is an e-value for the plain conformal p-value of n scores, and not for a smoothed one.
 
-    When alpha N is whole or below 1 there is no such C. F is then its limit 1{p <= alpha} / alpha, with
-    C = inf and s = alpha, and `log` is -inf past alpha. Drop one row if you need a finite log there.
+    When alpha N is an integer or below 1, there is no such C. F is then its limit 1{p <= alpha} / alpha, with C = inf
+    and s = alpha, and `log` is -inf past alpha. Drop one sample if you need a finite log there.
 
     Args:
         n: The number of calibration scores.
@@ -44,7 +44,7 @@ class P2ECalibrator(PickledByPublicName, nn.Module):
     def __init__(self, n: int, alpha: float, w: float = 0.5) -> None:
         super().__init__()
         if not hasattr(n, "__index__"):
-            raise TypeError(f"Expected n to be a whole number of calibration scores, but got {n!r}.")
+            raise TypeError(f"Expected n to be an integer, the number of calibration scores, but got {n!r}.")
         if n < 1:
             raise ValueError(f"Expected n to be at least 1, but got {n}.")
         if not 0 < (w := as_number(w, "w")) < 1:
@@ -174,7 +174,7 @@ def _require_e_value(e: Tensor, n: int) -> None:
     elif (e.diff() > 1e-12 * e[0]).any():
         fault = "values that rise with p"
     elif e.mean() > 1 + 1e-9:
-        fault = f"a mean of {e.mean():.6g}, which would void the guarantee"
+        fault = f"a mean of {e.mean():.6g}, which would break the guarantee"
     else:
         return
     raise ValueError(

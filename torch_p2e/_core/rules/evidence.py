@@ -21,8 +21,8 @@ def post_hoc_p_values(e_values: Array) -> Tensor:
 def log_e_product(log_e_values: Array, dim: int = -1, *, running: bool = False) -> Tensor:
     """The log of the product along `dim`, or with `running`, of every partial product.
 
-    The product is an e-value only if the factors are independent: each needs its own calibration rows and
-    its own test row. Members that score the same test row are not independent.
+    The product is an e-value only if the factors are independent: each needs its own calibration samples and its own
+    test sample. Members that score the same test sample are not independent.
 
     >>> log_e_product(torch.tensor([-900.0, 2.0, 3.0]))
     tensor(-895.)

@@ -174,7 +174,7 @@ class Mean(EValueRule):
 
 
 class Exchangeable(EValueRule):
-    """Every prefix mean of E < 1 / alpha; randomised, also E_1 < U / alpha."""
+    """Every prefix mean of E < 1 / alpha; randomized, also E_1 < U / alpha."""
 
     name = "exchangeable"
     needs_exchangeable_members = True
@@ -308,7 +308,7 @@ class HalvedPValueMean(RankRule):
 
 @dataclass(frozen=True)
 class Majority(RankRule):
-    """More than half of the sets at alpha / 2 hold the candidate; randomised, more than (1 + U) / 2."""
+    """More than half of the sets at alpha / 2 hold the candidate; randomized, more than (1 + U) / 2."""
 
     randomized: bool
 

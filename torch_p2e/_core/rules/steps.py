@@ -75,7 +75,7 @@ class Steps(NamedTuple):
         return self.collected(scores).sum(dim=(0, 1)) > self.deficit[0]
 
     def _keeps_in_numpy(self, scores: Tensor) -> Tensor:
-        """For one limit. NumPy vectorises comparisons on a CPU, and torch does not."""
+        """For one limit. NumPy vectorizes comparisons on a CPU, and torch does not."""
         thresholds, gains = (part.numpy() for part in self._beside(scores))
         total = np.einsum("ks...,ks...->...", scores.numpy(force=True)[:, None] <= thresholds, gains)
         return torch.from_numpy(total > self.deficit.numpy()[0])

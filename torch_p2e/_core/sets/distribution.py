@@ -39,12 +39,13 @@ class Promise(NamedTuple):
 
 
 class PredictiveDistribution(Distribution):
-    """What a `ConformalDistribution` returns: for each row, the equal mixture of its members' atoms.
+    """What a `ConformalDistribution` returns: for each sample, the equal mixture of its members' atoms.
 
-    **`interval`, `lower_bound` and `upper_bound` have the guarantee.** All else describes the mixture, and has none
-    for several members: see docs/distributions.md. Its `batch_shape` is (B,), or (B, ...) with several outputs, and
-    arguments broadcast against that as in `torch.distributions`. It can be indexed like a tensor of that shape. A
-    row whose prediction is not finite has NaN throughout. So has one in an unseen stratum, but for its unbounded sets.
+    **`interval`, `lower_bound` and `upper_bound` have the guarantee.** All other results describe the mixture, and have
+    no guarantee for several members: see docs/distributions.md. Its `batch_shape` is (B,), or (B, ...) with several
+    outputs, and arguments broadcast against that as in `torch.distributions`. It can be indexed like a tensor of that
+    shape. A sample whose prediction is not finite has NaN throughout. So does one in an unseen stratum, except that its
+    sets are unbounded.
 
     >>> from torch_p2e import ConformalDistribution
     >>> cp = ConformalDistribution(0.4).calibrate(torch.zeros(4), torch.tensor([-1.0, 0, 2, 7]))
@@ -95,7 +96,7 @@ class PredictiveDistribution(Distribution):
         return found if _is_several(alpha) else found[0]
 
     def cdf(self, value: Array, *, strictly: bool = False) -> Tensor:
-        """The chance that the target is at most `value`, or with `strictly`, under it.
+        """The probability that the target is at most `value`, or with `strictly`, under it.
 
         Here and in `crps`, a target of shape (B, 1) is read as one per sample, and not broadcast. So pass a grid
         of G values as `grid[:, None].expand(-1, B)`, which gives (G, B) even if G equals B.
@@ -126,7 +127,9 @@ class PredictiveDistribution(Distribution):
         return self.interval().to_frame().join(frame_of({"mean": self.mean, "median": self.icdf(0.5)}))
 
     def sample(self, sample_shape: Sequence[int] = (), *, generator: torch.Generator | None = None) -> Tensor:
-        """Draws of shape `sample_shape + batch_shape`. Those of a row's outputs are independent of each other."""
+        """Draws of shape `sample_shape + batch_shape`. The draws for a sample's outputs are independent of each
+        other.
+        """
         require_generator(generator)
         size = (2, math.prod(sample_shape), self._mixture.centers.shape[1])
         draws = torch.randint(ONE, size, generator=generator, device=generator.device if generator else self.device)
@@ -134,12 +137,12 @@ class PredictiveDistribution(Distribution):
 
     @property
     def mean(self) -> Tensor:
-        """It includes the mean calibration residual, so it corrects a model's bias."""
+        """The mean of the mixture. It includes the mean calibration residual, so it corrects a model's bias."""
         return self._mixture.mean().view(self.batch_shape)
 
     @property
     def variance(self) -> Tensor:
-        """That of the mixture, and so it includes the members' disagreement."""
+        """The variance of the mixture, which includes the members' disagreement."""
         return self._mixture.variance().view(self.batch_shape)
 
     @property
@@ -171,7 +174,7 @@ class PredictiveDistribution(Distribution):
         if shape[len(shape) - len(own) :] != own:
             raise ValueError(
                 f"Expected values that broadcast against {tuple(own)}, but got shape {tuple(values.shape)}. For the "
-                f"same values in every row, put them on a first axis: values[:, {', '.join(['None'] * len(own))}]."
+                f"same values in every sample, put them on a first axis: values[:, {', '.join(['None'] * len(own))}]."
             )
         count = math.prod(shape[: -len(own)])
         if math.prod(values.shape[-len(own) :]) == 1:  # all rows share them
@@ -193,7 +196,7 @@ class PredictiveDistribution(Distribution):
         return self.batch_shape[0]
 
     def __getitem__(self, index: Any) -> "PredictiveDistribution":
-        """Index as a tensor of the batch's shape would be. A whole number gives a batch of one row."""
+        """Index the distributions like a tensor of the batch's shape. An integer gives a batch of one sample."""
         index = as_tensor(index, "the index").to(self.device) if is_foreign_array(index) else index
         chosen = torch.arange(math.prod(self.batch_shape), device=self.device).view(self.batch_shape)[index]
         if isinstance(index, Integral) or getattr(index, "ndim", None) == 0 or chosen.ndim == 0:
@@ -202,7 +205,7 @@ class PredictiveDistribution(Distribution):
 
     @staticmethod
     def cat(batches: Iterable["PredictiveDistribution"]) -> "PredictiveDistribution":
-        """Join batches of one calibration along their rows, such as those of `trainer.predict`."""
+        """Join batches of one calibration along their first axis, such as those of `trainer.predict`."""
         parts = list(batches)
         if not parts or not all(isinstance(part, PredictiveDistribution) for part in parts):
             raise TypeError(f"Expected one or more distributions, but got {[type(part).__name__ for part in parts]}.")

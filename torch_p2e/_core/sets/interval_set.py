@@ -24,17 +24,16 @@ from .sweep import Summary, stretches
 
 NO_ARRAY = (
     "Sets are not one array. Use their lower, upper or length, contains(y), to_frame() or IntervalSet.cat. If a "
-    "framework's predict has got them in place of its own outputs, give the conformal callback "
-    "predict_sets=False."
+    "framework's predict receives them in place of its own outputs, give the conformal callback predict_sets=False."
 )
 
 
 class IntervalSet:
     """A batch of closed subsets of the line, each of which may be empty, in pieces, or unbounded.
 
-    Predictors return these; `from_bounds` makes one from plain intervals. Each attribute has shape (B,), or
-    (B, ...) with several outputs. A row whose prediction is not finite has NaN in them and contains nothing.
-    Sets can be indexed like a tensor of that shape, and have a `len`.
+    Predictors return these; `from_bounds` makes one from plain intervals. Each attribute has shape (B,), or (B, ...)
+    with several outputs. A sample whose prediction is not finite has NaN in them and contains nothing. Sets can be
+    indexed like a tensor of that shape, and have a `len`.
 
     >>> sets = IntervalSet.from_bounds(torch.tensor([0.0, 2.0]), torch.tensor([1.0, 5.0]))
     >>> sets.length, sets.contains(torch.tensor([1.0, 1.0]))
@@ -63,7 +62,7 @@ class IntervalSet:
 
     @property
     def lower(self) -> Tensor:
-        """The lowest point, rounded outwards by a few float steps at most.
+        """The lowest point, rounded outward by a few float steps at most.
 
         For an empty set it is `prediction`, or the end of the support that is nearest to it.
         """
@@ -166,7 +165,7 @@ class IntervalSet:
             raise AttributeError(f"An IntervalSet has no attribute {name!r}.{advice}")
 
     def __getitem__(self, index: Any) -> "IntervalSet":
-        """Index as a tensor of the sets' shape would be. A whole number gives a batch of one row."""
+        """Index the sets like a tensor of their shape. An integer gives a batch of one sample."""
         if isinstance(index, str):
             raise TypeError(NO_ARRAY)
         index = as_tensor(index, "the index").to(self.device) if is_foreign_array(index) else index
@@ -178,7 +177,9 @@ class IntervalSet:
 
     @staticmethod
     def cat(sets: Iterable["IntervalSet"]) -> "IntervalSet":
-        """Join batches along their rows. If their calibrations differ, `contains` then uses the rounded bounds."""
+        """Join batches along their first axis. If their calibrations differ, `contains` then uses the rounded
+        bounds.
+        """
         parts = list(sets)
         if not parts or not all(isinstance(part, IntervalSet) for part in parts):
             raise TypeError(f"Expected one or more IntervalSets, but got {[type(p).__name__ for p in parts]}.")
@@ -202,7 +203,7 @@ class IntervalSet:
 
     @staticmethod
     def from_state_dict(state: Mapping[str, Tensor]) -> "IntervalSet":
-        """The sets of `state_dict`. Their `contains` goes by the rounded bounds."""
+        """The sets of `state_dict`. Their `contains` uses the rounded bounds."""
         require_known_format(state.get("format_version"), "the state of the sets")
         if lacking := {*Summary._fields, "pieces"} - state.keys():
             raise damaged("the state of the sets", f"it lacks {sorted(lacking)}")

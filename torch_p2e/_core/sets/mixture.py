@@ -1,4 +1,4 @@
-"""The arithmetic of predictive distributions. A member's atoms are its centre plus its scale times each residual.
+"""The arithmetic of predictive distributions. A member's atoms are its center plus its scale times each residual.
 
 Values that are asked about have the shape (G, R) or (G, 1): G for each of R distributions. What needs all atoms of a
 row, in order, goes through the rows in slices.

@@ -45,7 +45,7 @@ def sort_down_columns(values: NDArray[Any]) -> None:
 
 
 def ones_where_ordered(low: Tensor, high: Tensor) -> Tensor:
-    """1 where low <= high and NaN elsewhere, by 0 / 0. Arithmetic with it is vectorised, and masks are not."""
+    """1 where low <= high and NaN elsewhere, by 0 / 0. Arithmetic with it is vectorized, and masks are not."""
     ordered = torch.le(low, high, out=torch.empty_like(low))
     return ordered.div_(ordered)
 

@@ -57,7 +57,7 @@ def sweep(region: Region) -> tuple[Tensor, ...]:
 
 
 def sweep_by_pairs(region: Region) -> tuple[Tensor, ...]:
-    """For one limit, when compiled: a sum over all intervals at each end fuses into a vectorised loop. No sort does."""
+    """For one limit, when compiled: a sum over all intervals at each end fuses into a vectorized loop. No sort does."""
     (edges, gains) = region.edges()
     rows = region.outputs.shape[1]
 

@@ -63,7 +63,9 @@ class Classification(Task):
                 "labels. Otherwise use LAC()."
             )
         if self.class_dim == 0:
-            raise ValueError("Expected class_dim to be 1 or more, or negative, but got 0, which is the axis of rows.")
+            raise ValueError(
+                "Expected class_dim to be 1 or more, or negative, but got 0, which is the axis of samples."
+            )
 
     def settings(self) -> dict[str, Any]:
         names = ("inputs", "class_conditional", "class_dim", "ignore_index", "multilabel", "allow_empty")
@@ -94,7 +96,7 @@ class Classification(Task):
             return member[..., None]
         if not -member.ndim < self.class_dim < member.ndim:
             raise ValueError(
-                f"Expected preds with classes on axis class_dim={self.class_dim}, after the axis of rows, but got "
+                f"Expected preds with classes on axis class_dim={self.class_dim}, after the axis of samples, but got "
                 f"shape {tuple(member.shape)}."
             )
         return member if self.class_dim == -1 else member.movedim(self.class_dim, -1)
@@ -111,7 +113,10 @@ class Classification(Task):
             if given == drop_unit_axes(member.shape[1:axis] + member.shape[axis + 1 :]):
                 return f"If the classes are on axis {axis} of preds, pass class_dim={axis}."
         if given == drop_unit_axes(member.shape[1:]):
-            return "If each value of preds is a yes or no of its own, pass multilabel=True; for one-hot rows, argmax."
+            return (
+                "If each value of preds is a separate yes or no, pass multilabel=True. For one-hot targets, pass "
+                "their argmax."
+            )
         return f"Classes go on axis class_dim={self.class_dim} of preds, and labels are class indices, not one-hot."
 
     def by_position(self, member: Tensor) -> Tensor:
@@ -155,8 +160,8 @@ class Classification(Task):
     def require_possible_targets(self, target: Tensor, layout: Layout, skipped: Tensor | None) -> None:
         if self.class_conditional and layout.outputs > 1 and not self.pooled:
             raise ValueError(
-                f"Expected one label per row with class_conditional, but got outputs of shape {layout.shape}. "
-                "Use one classifier per output, or for tokens and pixels, pool_outputs=True."
+                f"Expected one label per sample with class_conditional, but got outputs of shape {layout.shape}. Use "
+                "one classifier per output, or for tokens and pixels, pool_outputs=True."
             )
         as_labels(target, layout.classes, "target", skipped)
 
@@ -166,7 +171,7 @@ class Classification(Task):
 
     @staticmethod
     def _require_probabilities(bad: Tensor, skipped: Tensor | None) -> None:
-        advice = "For logits, pass inputs='logits'; if each value is a yes or no of its own, multilabel=True."
+        advice = "For logits, pass inputs='logits'. If each value is a separate yes or no, pass multilabel=True."
         refuse_rows(bad if skipped is None else bad & ~skipped, "Expected preds in [0, 1] that sum to 1", advice)
 
     def read_candidates(self, y: Tensor, layout: Layout, dtype: torch.dtype, name: str) -> Tensor:
@@ -298,7 +303,7 @@ def _keeps(steps: Steps, scores: Tensor, closed_form: bool) -> Tensor:
     if not closed_form:
         return steps.keeps(scores)
     threshold = steps.of_rows(steps.thresholds[0, 0])
-    if can_leave_torch(scores):  # NumPy vectorises comparisons on a CPU, and torch does not
+    if can_leave_torch(scores):  # NumPy vectorizes comparisons on a CPU, and torch does not
         return torch.from_numpy(scores.numpy(force=True)[0] <= threshold.numpy())
     return scores[0] <= threshold
 

@@ -46,7 +46,7 @@ def of_class_axis(member: Tensor, labels: Tensor, axis: int, assumed: bool) -> N
         if other - own > chance or (assumed and own - other <= chance):
             warn(
                 f"In preds of shape {tuple(sizes)}, the classes could be on axis {axis}, where they are read, or on "
-                f"axis {rival}. The likeliest class is the label in {own / known:.0%} of positions along the first, "
+                f"axis {rival}. The most likely class is the label in {own / known:.0%} of positions along the first, "
                 f"and in {other / known:.0%} along the second. Say which it is, with class_dim={axis} or "
                 f"class_dim={rival}.",
                 InputWarning,
@@ -80,7 +80,7 @@ def of_missing_noise(
     if size > 2 * better + 1 or (one_would_do and (size > 1.5 or (empty and empties > alpha / 2))):
         warn(
             f"With {score!r}, the sets hold {size:.1f} of {sets.shape[1]} classes on average, and {empties:.0%} are "
-            "empty: it misses on the rows that the model is surest of. The guarantee holds, but "
+            "empty. This score misses on the samples where the model is most confident. The guarantee holds, but "
             f"{type(score).__name__}(randomized=True) gives about {better:.1f} classes, and LAC() the fewest.",
             InputWarning,
         )

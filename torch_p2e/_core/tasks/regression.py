@@ -78,7 +78,7 @@ class Regression(Task):
         (lowest, highest) = self.score.target_range()
         y = target.to(precision_needed(target))
         read = True if skipped is None else ~skipped
-        advice = "No set would hold such a target. Widen the support, or mend the targets."
+        advice = "No set would hold such a target. Widen the support, or correct the targets."
         refuse_rows(((y < low) | (y > high)) & read, f"Expected target within support={low, high}", advice)
         expectation = f"Expected target strictly between {lowest} and {highest} for {self.score!r}"
         refuse_rows(((y <= lowest) | (y >= highest)) & read, expectation, self.score.range_advice)

@@ -22,7 +22,7 @@ from ..sets.interval_set import IntervalSet
 from ..sets.quorum import Quorum
 from ..targets import missing_targets
 
-#: A randomised score's noise, (R,), or where to draw it from.
+#: A randomized score's noise, (R,), or where to draw it from.
 Noise: TypeAlias = Tensor | torch.Generator | None
 
 
@@ -113,7 +113,7 @@ class Task(ABC):
             if other.shape != shape and not self._fits(other, first, same_rows):
                 raise ValueError(
                     f"Expected all members' preds to have one shape, but got {[tuple(m.shape) for m in members]}. "
-                    "Members that calibrate on different rows need a list of targets, one each."
+                    "Members that calibrate on different samples need a list of targets, one each."
                 )
         return layout
 
@@ -128,8 +128,8 @@ class Task(ABC):
         layout = self.layout(member)
         if target.shape[0] != member.shape[0]:
             raise ValueError(
-                f"Expected preds and target with the same number of rows, but got {member.shape[0]} "
-                f"and {target.shape[0]}."
+                f"Expected preds and target with the same number of samples, but got {member.shape[0]} and "
+                f"{target.shape[0]}."
             )
         if drop_unit_axes(target.shape[1:]) != drop_unit_axes(layout.shape):
             raise ValueError(

@@ -27,7 +27,7 @@ FUNCTIONS = "predict_fn=(model, batch) -> preds and target_fn=(batch) -> target"
 
 
 class NoPredictionError(TypeError):
-    """The model raised when it was asked for a prediction."""
+    """The model raised an error when it was asked for a prediction."""
 
 
 class Discovery:
@@ -203,9 +203,9 @@ class Discovery:
         held_out = next((code("batch", m.path) for m in masks if "cal" in m.name.lower()), "batch.calibration_mask")
         gap = "-100" if found.has_classes else "float('nan')"
         raise ValueError(
-            "Expected rows that the model does not train on, but the batch has a mask of training rows. Mark rows "
-            "that neither train nor validate with a mask of their own, and use ConformalAggregation with "
-            f"target_fn=lambda batch: {found.target_code()}.masked_fill(~{held_out}, {gap})"
+            "Expected samples that the model does not train on, but the batch has a mask of training samples. Mark "
+            "samples that are used neither for training nor for validation with a mask of their own, and use "
+            f"ConformalAggregation with target_fn=lambda batch: {found.target_code()}.masked_fill(~{held_out}, {gap})"
         )
 
     def _format_of(self, found: Found) -> BatchFormat:
@@ -255,7 +255,7 @@ class Discovery:
 
 def _shape_advice(task: Task, preds: Tensor, target: Tensor) -> str:
     if preds.shape[:1] != target.shape[:1]:
-        return "Expected one output per row of the batch. Does the model squeeze away a batch of one row?"
+        return "Expected one output per sample of the batch. Does the model squeeze away a batch of one sample?"
     try:
         task.read_target(target, preds)
     except ValueError as error:
@@ -289,9 +289,9 @@ def require_blind(trial: Trial, reader: BatchReader, found: Found) -> None:
     ):
         return
     message = (
-        f"Expected predictions that are blind to the target, but {found.preds_code() or 'predict_fn'} changes with "
-        f"{' and '.join(code('batch', path) for path in paths)}, as under teacher forcing. Sets for new rows, whose "
-        "target is unknown, would not have their guarantee. Pass a predict_fn that does not read the target."
+        f"Expected predictions that do not depend on the target, but {found.preds_code() or 'predict_fn'} changes "
+        f"with {' and '.join(code('batch', path) for path in paths)}, as under teacher forcing. Sets for new samples, "
+        "whose target is unknown, would not have their guarantee. Pass a predict_fn that does not read the target."
     )
     if reader.reading.call is not None:
         raise ValueError(message)

@@ -114,7 +114,13 @@ class Trial:
         try:
             return alike(first, again) and not alike(first, self.run(predict, batch))
         except Exception as error:  # noqa: BLE001 (it may check its targets)
-            record("skipped", explained("The model was not seen to predict from a batch with other targets.", error))
+            record(
+                "skipped",
+                explained(
+                    "The model cannot be run with other targets, so it may read them.",
+                    error,
+                ),
+            )
             return False
 
     def places_of(self, target: Tensor) -> list[Path]:
