@@ -2,6 +2,7 @@
 
 import doctest
 import importlib
+import json
 import re
 import runpy
 import sys
@@ -50,9 +51,34 @@ def test_the_code_on_each_page_runs(page):
     names = {"MyModule": project.Net, "model": project.Net(), "x": torch.randn(4, 3), **loaders}
     names |= {"dataset": project.rows(120), "validation": project.rows(120, 1), "train": train}
     labels = torch.arange(120) % 3
-    names |= {"classifier": torch.nn.Linear(3, 3), "labelled_loader": [(torch.randn(120, 3), labels)]}
+    names |= {"classifier": torch.nn.Linear(3, 3), "labeled_loader": [(torch.randn(120, 3), labels)]}
     for block in re.findall(r"```python\n(.*?)```", page.read_text(), flags=re.DOTALL):
         exec(compile(block, page.name, "exec"), names)
+
+
+def assert_prints(code, expected, names, capsys):
+    """The words are the same, and the numbers are close. Training rounds differently on other machines."""
+    exec(code, names)
+    number = r"-?\d+(?:\.\d+)?"
+    printed = capsys.readouterr().out
+    assert re.sub(number, "", printed).split() == re.sub(number, "", expected).split()
+    found, wanted = ([float(value) for value in re.findall(number, text)] for text in (printed, expected))
+    assert found == pytest.approx(wanted, rel=0.05, abs=0.03)
+
+
+def test_the_readmes_first_example_prints_what_it_shows(capsys):
+    code, output = re.findall(r"```(?:python|text)\n(.*?)```", PAGES[0].read_text(), flags=re.DOTALL)[:2]
+    assert_prints(code, output, {}, capsys)
+
+
+def test_the_tutorial_prints_what_it_shows(capsys):
+    cells = json.loads((ROOT / "docs" / "tutorial.ipynb").read_text())["cells"]
+    names = {}
+    for cell in cells:
+        if cell["cell_type"] == "code":
+            shown = [line for output in cell["outputs"] if output.get("name") == "stdout" for line in output["text"]]
+            assert_prints("".join(cell["source"]), "".join(shown), names, capsys)
+    assert Path("predictor.pt").exists()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -88,7 +114,7 @@ EXAMPLES = {
     "segmentation": r"conformal/coverage\W+0\.9[\s\S]*wrote segmentation.png",
     "multi_task": r"\d+ of 369 training rows[\s\S]*worst area +0\.[89]",
     "monitored_stream": r"rang at row 1[01]\d0\nfixed .* 0\.5\d+\nonline .* 0\.[89]",
-    "nearest_rows": r"spread: coverage 0\.[89].*\n.*nearest rows: coverage 0\.[89]",
+    "uneven_coverage": r"False: coverage 0\.[89]\d, and 0\.[67].*\n.*True: coverage 0\.[89]\d, and 0\.[89]",
     "skewed_target": r"80%: coverage 0\.[78][\s\S]*wrote distribution.png",
     "missed_pixels": r"conformal/risk\W+0\.0[3-6][\s\S]*wrote missed-pixels.png",
     "screening": r"\d+ picks of 313 candidates[\s\S]*wrote screening.png",
