@@ -164,9 +164,9 @@ class ConformalAggregation(EvaluatingCallback):
     def _selects_held_out_rows(self, trainer: L.Trainer, loader: Any) -> bool:
         if (target_fn := self._reader.target_fn) is None:
             return False
-        own = copy_module(trainer.lightning_module, ADVICE).eval()
-        with (scorer := self._scorer(trainer, own)).using([own]):
-            return scorer.trial(own, first_batch_of(loader)).ignores_selected(target_fn)
+        copied = copy_module(trainer.lightning_module, ADVICE).eval()
+        with (scorer := self._scorer(trainer, copied)).using([copied]):
+            return scorer.trial(copied, first_batch_of(loader)).ignores_selected(target_fn)
 
     def _scorer(self, trainer: L.Trainer, reference: nn.Module) -> TrainerScorer:
         return TrainerScorer(trainer, self._conformal, self._reader, reference, offload=self._offload)
@@ -191,21 +191,21 @@ class ConformalAggregation(EvaluatingCallback):
         sizes = [len(rows.rows) for rows in map(try_read_loader, loaders) if rows is not None]
         if method.needs_exchangeable_members and len(set(sizes)) > 1:
             raise ValueError(f"Expected calibration loaders of equal size for an exchangeable rule, but got {sizes}.")
-        if len(loaders) > 1 and sizes and self._reader.target_fn is None:  # not every member is rehearsed
+        if len(loaders) > 1 and sizes and self._reader.target_fn is None:  # not every member gets a dry run
             self._require_rows(min(sizes), None)
 
     def _preflight(self, trainer: L.Trainer, module: L.LightningModule, run: Run | None) -> None:
         """On copies. With the `run` of a fit that is yet to come, it looks at all samples and tries saving too."""
         loaders = self._loaders(trainer)
         self._check_loaders(loaders)
-        own = copy_module(module, ADVICE).eval()
-        scorer = self._scorer(trainer, own)
+        copied = copy_module(module, ADVICE).eval()
+        scorer = self._scorer(trainer, copied)
         digest = digest_for(loaders[0])
-        teams: dict[int, list[nn.Module]] = {0: [own]}  # by their loader
+        by_loader: dict[int, list[nn.Module]] = {0: [copied]}  # by their loader
         for place, model in enumerate(self._models, 1):
             if isinstance(model, nn.Module):
-                teams.setdefault(place % len(loaders), []).append(_converted(trainer, model))
-        for place, models in teams.items():
+                by_loader.setdefault(place % len(loaders), []).append(_converted(trainer, model))
+        for place, models in by_loader.items():
             loader = loaders[place]
             samples = self._samples(loader)
             batches: Iterable[Any] = ()
@@ -221,15 +221,15 @@ class ConformalAggregation(EvaluatingCallback):
                 preflight(scorer, given, models, samples, _validation(trainer), self._take_choice, watch), trainer
             )
             if place == 0:
-                self._unscales = unscaled_in_eval_mode(scorer, own, samples.first_batch) is not None
+                self._unscales = unscaled_in_eval_mode(scorer, copied, samples.first_batch) is not None
         if run is None:
             return
         run.rows = identity_of_rows(trainer, loaders[0], digest)
         if self._earlier and are_known_to_differ(self._earlier.rows, run.rows):
             record("failed", OTHER_ROWS, HELD_OUT)
             warn(OTHER_ROWS, GuaranteeWarning)
-        if (path := run.path(".rehearsal.pt")) is not None:
-            check_saving(scorer, own, None, None, path)
+        if (path := run.path(".dry-run.pt")) is not None:
+            check_saving(scorer, copied, None, None, path)
 
     def _samples(self, loader: Any) -> Samples:
         return Samples(first_batch_of(loader), try_read_loader(loader), 1 + len(self._models))
@@ -277,7 +277,7 @@ class ConformalAggregation(EvaluatingCallback):
                 yield from_checkpoint(trainer, copy_module(module, ADVICE), model)
             elif not internals.is_fast_dev_run(trainer):
                 for path in top_k_paths(trainer):
-                    yield from_checkpoint(trainer, copy_module(module, ADVICE), path, own=True)
+                    yield from_checkpoint(trainer, copy_module(module, ADVICE), path, of_this_run=True)
 
     def _calibrate_after_fit(self, trainer: L.Trainer, module: L.LightningModule, run: Run) -> None:
         self._calibrate(trainer, module, run, self._members(trainer, module, None))
@@ -316,7 +316,7 @@ class ConformalAggregation(EvaluatingCallback):
         with isolated_rng(derived_seed(self._seed, Stream.HELD_OUT_SCORING)), checking("independence"):
             batches = [self._own_batches(scorer, loader) for loader in loaders]
             shown = shows_progress(trainer)
-            batches = [WithProgress(own, f"{self._prefix}: calibrating", shown=shown) for own in batches]
+            batches = [WithProgress(batch, f"{self._prefix}: calibrating", shown=shown) for batch in batches]
             batches[0] = digest.reading(batches[0])
             held_out = scorer.score_members(members, batches, self._watch(module))
         run.rows = identity_of_rows(trainer, loaders[0], digest)

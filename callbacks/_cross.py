@@ -49,7 +49,7 @@ from ._training.leftovers import Leftovers
 from ._training.main_fit_record import MainFitRecord, against_main_model
 from ._training.main_weights import keeping_weights
 from ._training.one_by_one import OneByOne
-from ._training.scratch import clear_up_after_a_kill, refuse_a_killed_folds_checkpoint
+from ._training.scratch import clear_up_after_a_kill, reject_a_killed_folds_checkpoint
 from ._training.starting_weights import ADVICE, StartingPoint
 
 SHARED_TIME = (
@@ -332,7 +332,7 @@ class CrossConformal(EvaluatingCallback):
                 self._trainers = FoldTrainers(trainer, factory)
 
     def on_load_checkpoint(self, trainer: L.Trainer, pl_module: L.LightningModule, checkpoint: dict[str, Any]) -> None:
-        refuse_a_killed_folds_checkpoint(trainer, checkpoint)
+        reject_a_killed_folds_checkpoint(trainer, checkpoint)
 
     def on_fit_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         super().on_fit_start(trainer, pl_module)

@@ -22,7 +22,7 @@ from ._life_cycle import ConformalCallback, new_checks
 from ._lightning import internals
 from ._lightning.batches.evaluation import LoaderTally, LoopReader, start_tallies
 from ._lightning.batches.hook_runner import BatchHookRunner, give_batch_hooks
-from ._lightning.batches.late_picks import LatePicks
+from ._lightning.batches.late_picks import DeferredSelection
 from ._lightning.checkpoints.runs import Run
 from ._lightning.internals import overrides
 from ._lightning.shadow import do_nothing, shadowed
@@ -38,7 +38,7 @@ class EvaluatingCallback(ConformalCallback):
     _loop_reader: LoopReader | None
     _tallies: list[LoaderTally]
     _generator: torch.Generator | None
-    _late_picks: LatePicks | None
+    _deferred_selection: DeferredSelection | None
 
     def _forget_stage(self) -> None:
         super()._forget_stage()
@@ -46,7 +46,7 @@ class EvaluatingCallback(ConformalCallback):
         self._tallies = []
         self._generator = None
         self._has_given_sets = False
-        self._late_picks = None
+        self._deferred_selection = None
 
     def _design(self, run: Run) -> Design:
         return Design()
@@ -84,8 +84,8 @@ class EvaluatingCallback(ConformalCallback):
     def _sets(self, batch: Any, dataloader_idx: int) -> Any:
         assert self._loop_reader is not None
         members = self._loop_reader.read(batch, dataloader_idx)
-        if self._late_picks is not None:
-            return self._late_picks.placeholder(members.outputs(), dataloader_idx)
+        if self._deferred_selection is not None:
+            return self._deferred_selection.placeholder(members.outputs(), dataloader_idx)
         method = as_method(self._loop_reader.predictor.conformal)
         per_sample = members.per_sample()
         outputs, u = members.outputs_and_u(method, None, self._generator)
@@ -134,8 +134,8 @@ class EvaluatingCallback(ConformalCallback):
         if not self._tallies:
             checks["test"] = Check("skipped", self._why_no_test_audit())
         for index, tally in enumerate(self._tallies):
-            figures, parts = tally.results()
-            results = {loader_name(f"{self._prefix}/{name}", index, loaders): v for name, v in figures.items()}
+            metric_values, parts = tally.results()
+            results = {loader_name(f"{self._prefix}/{name}", index, loaders): v for name, v in metric_values.items()}
             pl_module.log_dict(results, add_dataloader_idx=False, batch_size=1, sync_dist=True)
             name = loader_name("test", index, loaders)
             if audit := conclude(conformal, parts, self._design(run), LEVEL / loaders):
@@ -166,12 +166,12 @@ class EvaluatingCallback(ConformalCallback):
         if has_own_step(pl_module, "predict_step"):
             rank_zero_info(PREDICTS_SETS)
         if as_method(conformal).selects:
-            self._late_picks = LatePicks(trainer, self, conformal)
+            self._deferred_selection = DeferredSelection(trainer, self, conformal)
         if internals.is_ddp(trainer) and takes_argument(conformal.forward, "generator"):
             # DDP resets the global seed at every call, which would repeat the same U for ever.
             self._generator = torch.Generator()
             self._generator.seed()
 
     def on_predict_epoch_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
-        if self._late_picks is not None:
-            self._late_picks.fill(self._generator)
+        if self._deferred_selection is not None:
+            self._deferred_selection.fill(self._generator)

@@ -6,7 +6,7 @@ from typing import Any
 import lightning.pytorch as L
 from torch.utils.data import IterableDataset
 
-from torch_p2e._checks.overlap import SHARED_WITH_VALIDATION, refuse_rows_mixed_across_ranks, shared_rows
+from torch_p2e._checks.overlap import SHARED_WITH_VALIDATION, require_same_or_disjoint_rows, shared_rows
 from torch_p2e._data.digests import RowSample, RowsDigest, item_digests
 from torch_p2e._data.loaders import first_batch_of, try_read_loader
 from torch_p2e._random_state import isolated_rng
@@ -48,7 +48,8 @@ def can_be_read_again(loader: Any) -> bool:
 def _is_same_graph(first: Any, second: Any) -> bool:
     """Whether two loaders hold one item each, and the same."""
     sizes = [
-        len(own) if _is_list(own) else (rows := try_read_loader(own)) and len(rows.rows) for own in (first, second)
+        len(values) if _is_list(values) else (rows := try_read_loader(values)) and len(rows.rows)
+        for values in (first, second)
     ]
     return sizes == [1, 1] and item_digests(first_batch_of(first)) == item_digests(first_batch_of(second))
 
@@ -71,6 +72,6 @@ def require_held_out(trainer: L.Trainer, calibration: Any, selects_held_out_rows
         )
     for source in map(try_read_loader, training):
         if source is not None and (held_out := try_read_loader(calibration)) is not None:
-            refuse_rows_mixed_across_ranks(TrainerRanks(trainer), held_out, source)
+            require_same_or_disjoint_rows(TrainerRanks(trainer), held_out, source)
     if any(shared_rows(calibration, loader) for loader in validation):
         warn(SHARED_WITH_VALIDATION, GuaranteeWarning)

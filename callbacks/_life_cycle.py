@@ -166,8 +166,8 @@ class ConformalCallback(PickledByPublicName, Callback):
     def _could_have_made(self, run: Run) -> bool:
         if run.predictor is None:
             return True
-        own = self._conformal_for(run.predictor.state_dict())
-        return as_method(run.predictor.conformal).stored_config() == as_method(own).stored_config()
+        stored = self._conformal_for(run.predictor.state_dict())
+        return as_method(run.predictor.conformal).stored_config() == as_method(stored).stored_config()
 
     def on_fit_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         with answering_signals(trainer, None), self._warnings.holding_back(), untouched(trainer, self._users_objects()):

@@ -35,8 +35,12 @@ def load_predictor(
 ) -> ConformalEnsemble:
     """`torch_p2e.load_predictor`, with the architecture as `model`. A module may be attached to a Trainer."""
 
-    def blank(own: Any) -> Any:
-        return partial(copy_module, own, "Pass a function that builds it.") if isinstance(own, nn.Module) else own
+    def blank(current: Any) -> Any:
+        return (
+            partial(copy_module, current, "Pass a function that builds it.")
+            if isinstance(current, nn.Module)
+            else current
+        )
 
     return torch_p2e.load_predictor(
         path,

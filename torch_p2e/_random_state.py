@@ -50,9 +50,12 @@ class RandomState:
     def is_current(self) -> bool:
         """Whether nothing has been drawn since."""
         now = RandomState()
-        own, current = ([state._torch, *tree_leaves([own for _, own in state._accelerators])] for state in (self, now))
+        saved, current = (
+            [state._torch, *tree_leaves([device_state for _, device_state in state._accelerators])]
+            for state in (self, now)
+        )
         is_numpy_same = all(map(np.array_equal, self._numpy, now._numpy))
-        return self._python == now._python and is_numpy_same and all(map(torch.equal, own, current))
+        return self._python == now._python and is_numpy_same and all(map(torch.equal, saved, current))
 
     def restore(self) -> None:
         random.setstate(self._python)

@@ -173,7 +173,7 @@ class Coverage(_MeanOverSets):
         self.by_class = self.by_class + marks.new_zeros(2, sets.shape[-1]).index_add(1, labels, marks)
 
     def update(self, sets: Array, target: Array) -> None:
-        covered, missing = self.hits_and_gaps(sets := read_sets(sets, target=target), target)
+        covered, missing = self.covered_and_missing(sets := read_sets(sets, target=target), target)
         if self.average == "macro":
             self._count_by_class(sets, target, covered, missing)
         if (self.joint or self.per_row) and covered.ndim > 1:
@@ -212,11 +212,11 @@ class _MeanSize(_MeanOverSets):
     def _add_sizes(self, sizes: Tensor, sets: IntervalSet | Tensor, target: Array | None) -> None:
         left_out = None
         if self.known_only:
-            left_out = self.gaps(sets, read_target(target, sets))
+            left_out = self.missing_in(sets, read_target(target, sets))
         elif target is not None and isinstance(sets, Tensor) and self.ignore_index is not None:
             with suppress(TypeError, ValueError):  # these metrics need no target, so it may be anything
                 y = read_target(target, sets)
-                left_out = self.gaps(sets, y) & ~y.isnan()
+                left_out = self.missing_in(sets, y) & ~y.isnan()
         left_out = None if left_out is None else left_out.to(sizes.device)
         self._add(left_out, **{self._NAME: sizes if left_out is None else sizes.masked_fill(left_out, 0)})
 
@@ -420,7 +420,7 @@ class StratifiedCoverage(SetMetric):
 
     def update(self, sets: Array, target: Array, strata: Array | None = None) -> None:
         sets = read_sets(sets, target=target, strata=strata)
-        covered, missing = self.hits_and_gaps(sets, target)
+        covered, missing = self.covered_and_missing(sets, target)
         if self.edges.numel():
             size = sets.length if isinstance(sets, IntervalSet) else sets.sum(dim=-1)
             stratum = (size[..., None] > self.edges).sum(dim=-1)
@@ -435,9 +435,9 @@ class StratifiedCoverage(SetMetric):
 
     def compute(self) -> Tensor:
         tally: Tensor = getattr(self, self._name)
-        if not tally.is_meta and (stray := int(tally[-1].sum())):
+        if not tally.is_meta and (outside := int(tally[-1].sum())):
             raise ValueError(
-                f"Expected strata from 0 to {self.num_strata - 1}, but got {stray} outside. Raise num_strata."
+                f"Expected strata from 0 to {self.num_strata - 1}, but got {outside} outside. Raise num_strata."
             )
         coverage = tally[:-1, 1].float() / tally[:-1].sum(dim=1).float()
         if self.per_stratum:

@@ -144,9 +144,9 @@ class AdaptiveConformal(nn.Module):
             return cell
         (known, order) = self.new_strata.sort()
         unseen = self._unseen_cells()
-        own = strata.to(known.device).reshape(-1, 1).expand(-1, batch.layout.outputs).flatten().contiguous()
-        place = torch.searchsorted(known, own).clamp(max=len(known) - 1)
-        further = torch.where(known[place] == own, order[place] + 1, 0) * (unseen.stop - unseen.start)
+        by_output = strata.to(known.device).reshape(-1, 1).expand(-1, batch.layout.outputs).flatten().contiguous()
+        place = torch.searchsorted(known, by_output).clamp(max=len(known) - 1)
+        further = torch.where(known[place] == by_output, order[place] + 1, 0) * (unseen.stop - unseen.start)
         return torch.add(cell, further.view(-1, *[1] * (cell.ndim - 1)))
 
     def _add_cells_for(self, strata: Tensor) -> bool:
@@ -170,7 +170,7 @@ class AdaptiveConformal(nn.Module):
         thresholds, shift = self._thresholds().present(self._lowest)
         if self._sides == 2:
             batch = batch._replace(select=lambda outputs: select(outputs) + (shift if cell is None else shift[cell]))
-        if tables.layout.classes:  # so that a class with no chance at all can be reached
+        if tables.layout.classes:  # so that a class with a probability of 0 can be reached
             thresholds = thresholds.masked_fill(thresholds == LARGEST, torch.inf)
         thresholds, ones = thresholds[None, None], torch.ones_like(thresholds, dtype=torch.int64)[None, None]
         deficit = ones.new_zeros((1, 1, 1) if tables.by_class else (1, 1))
@@ -265,7 +265,7 @@ def _read_given(sets: Array, batch: Batch) -> IntervalSet | Tensor:
     return given
 
 
-def _require_shapes(state: Mapping[str, Any], own: Mapping[str, Tensor]) -> None:
-    wanted = {name: tuple(values.shape) for name, values in own.items()}
-    if (found := {name: tuple(getattr(state.get(name), "shape", [None])) for name in own}) != wanted:
+def _require_shapes(state: Mapping[str, Any], current: Mapping[str, Tensor]) -> None:
+    wanted = {name: tuple(values.shape) for name, values in current.items()}
+    if (found := {name: tuple(getattr(state.get(name), "shape", [None])) for name in current}) != wanted:
         raise ValueError(f"Expected an online state with the shapes {wanted}, but got {found}. Nothing was loaded.")

@@ -112,7 +112,11 @@ def plot_fan(
     place = median.argsort().argsort() if x is None else one_per_row(as_tensor(x, "x").cpu(), len(found), "x")
     y = None if target is None else one_per_row(as_tensor(target, "target").cpu(), len(found), "target").double()
     shown = torch.cat(
-        [median, *(end for own in intervals for end in (own.lower, own.upper)), *([] if y is None else [y])]
+        [
+            median,
+            *(end for interval in intervals for end in (interval.lower, interval.upper)),
+            *([] if y is None else [y]),
+        ]
     )
     finite = shown[shown.isfinite()].tolist() or [0]
     margin = 0.05 * (max(finite) - min(finite)) or 1
@@ -122,9 +126,9 @@ def plot_fan(
 
     ax = _axes(ax)
     shades = plt.get_cmap("Blues")(np.linspace(0.2, 0.6, len(levels)))
-    for alpha, own, shade in zip(levels, intervals, shades, strict=True):
-        low = own.lower[order].clamp(min=bottom)
-        high = own.upper[order].clamp(max=top)
+    for alpha, interval, shade in zip(levels, intervals, shades, strict=True):
+        low = interval.lower[order].clamp(min=bottom)
+        high = interval.upper[order].clamp(max=top)
         ax.fill_between(place[order], low, high, step="mid", color=shade, linewidth=0, label=f"{100 * (1 - alpha):g}%")
     ax.plot(place[order], median[order], color="#003A5C", linewidth=1.2, label="median")
     if y is not None:
@@ -142,7 +146,7 @@ def plot_calibration(distributions: PredictiveDistribution, target: Array, *, ax
     levels = [step / 20 for step in range(1, 20)]
     found = distributions.cpu() if isinstance(distributions, PredictiveDistribution) else distributions
     under = QuantileCalibration(levels, per_level=True)(found, target)
-    within = [float(Coverage()(own, target)) for own in found.interval([1 - level for level in levels])]
+    within = [float(Coverage()(interval, target)) for interval in found.interval([1 - level for level in levels])]
     ax = ax or plt.subplots(figsize=(4.6, 4.6), layout="constrained")[1]
     ax.plot([0, 1], [0, 1], "--", color=GREY, linewidth=1)
     ax.plot(levels, under, "o-", color=BLUE, markersize=4, label="under the quantile")

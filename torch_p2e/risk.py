@@ -19,7 +19,7 @@ from ._core.device import on_host
 from ._core.extremes import usual_size
 from ._core.inputs import (
     read_fixed_u,
-    refuse_rows,
+    reject_samples,
 )
 from ._core.options import as_choice, as_flag, as_number, exact_alpha
 from ._core.rules.ranks import rows_for_level
@@ -125,7 +125,7 @@ class RiskControl(ConformalMethod):
         """Raise the error that `calibrate` would."""
         output = output.cpu()
         rows = self._rows_of(output, target.cpu())
-        refuse_rows(rows.loss.unscorable(output, rows.target), f"Expected {name} to be numbers (no NaN)")
+        reject_samples(rows.loss.unscorable(output, rows.target), f"Expected {name} to be numbers (no NaN)")
         if isinstance(rows.loss, UsersLoss):
             thresholds.require_monotone(rows)
 

@@ -141,7 +141,7 @@ class _Selection(ConformalMethod):
         return metrics
 
     def _aim(self) -> Fraction:
-        """One member without a draw aims at the rate itself, which makes its picks Benjamini and Hochberg's."""
+        """One member without a draw aims at the rate itself, which makes its selection Benjamini and Hochberg's."""
         return self._rate * (AIM if self.settings["randomized"] or len(self.calibration_sizes) > 1 else 1)
 
     def forward(self, preds: Array, u: float | None = None, generator: torch.Generator | None = None) -> Tensor:
@@ -157,17 +157,17 @@ class _Selection(ConformalMethod):
         e = self.e_values(preds)
         device = self.scores.device
         if not self.settings["randomized"]:
-            return picking.picks_by_e_bh(e, self._rate)
+            return picking.select_by_e_bh(e, self._rate)
         if u is not None and as_tensor(u, "u").numel() != 1:
             raise ValueError("Expected u to be one number for all candidates, but got several.")
         draw = draw_uniform((1,), device, generator) if u is None else read_uniform(u, 1, device)
-        return picking.picks_with_a_draw(e, self._rate, draw)
+        return picking.select_with_a_draw(e, self._rate, draw)
 
     def pick_probabilities(self, preds: Array) -> Tensor:
         """The probability over U that each candidate is selected, (m,). It is selected if that is at least U."""
         e = self.e_values(preds)
         if not self.settings["randomized"]:
-            return picking.picks_by_e_bh(e, self._rate).float()
+            return picking.select_by_e_bh(e, self._rate).float()
         return (picking.pick_probabilities(e, self._rate) / picking.WHOLE).clamp(max=1)
 
     def e_values(self, preds: Array) -> Tensor:
@@ -218,7 +218,9 @@ class ConformalSelector(_Selection):
     def __init__(
         self, fdr: float = 0.1, *, above: float | None = None, below: float | None = None, randomized: bool = True
     ) -> None:
-        given = {name: as_number(own, name) for name, own in (("above", above), ("below", below)) if own is not None}
+        given = {
+            name: as_number(bound, name) for name, bound in (("above", above), ("below", below)) if bound is not None
+        }
         if len(given) != 1 or not all(map(math.isfinite, given.values())):
             raise ValueError(f"Expected one finite limit, as above= or as below=, but got {given or 'none'}.")
         super().__init__(fdr, randomized, **given)
@@ -268,7 +270,9 @@ class OutlierDetector(_Selection):
     def _inlier_label(self, members: list[Tensor], target: Array | None) -> float:
         if target is None:
             return 0.0
-        labels = torch.cat([own.cpu().flatten().float() for own in per_member(target, len(members), "target")])
+        labels = torch.cat(
+            [member_target.cpu().flatten().float() for member_target in per_member(target, len(members), "target")]
+        )
         values, counts = labels[self.is_known(labels)].unique(return_counts=True)
         if len(labels) != sum(map(len, members)) or not values.numel() or not set(values.tolist()) <= {-1, 0, 1}:
             return 0.0

@@ -36,18 +36,18 @@ class Access(Enum):
 
 
 class _Listener:
-    def __init__(self, hear: Callable[[Access, str], None]) -> None:
-        self.hear = hear
+    def __init__(self, on_access: Callable[[Access, str], None]) -> None:
+        self.on_access = on_access
         self._thread = threading.current_thread()
         self._process = os.getpid()
         self._earlier_threads = set(threading.enumerate())
         self._began = time.time()
 
-    def may_heed_this_thread(self) -> bool:
+    def may_watch_this_thread(self) -> bool:
         thread = threading.current_thread()
         return os.getpid() == self._process and (thread is self._thread or thread not in self._earlier_threads)
 
-    def heeds(self, access: Access, path: str) -> bool:
+    def watches(self, access: Access, path: str) -> bool:
         """Nothing says who has started a new thread. One that touches an older file of torch's is saving for a hook."""
         if threading.current_thread() is self._thread:
             return True
@@ -63,13 +63,13 @@ _this_thread = threading.local()
 
 
 @contextmanager
-def listening(hear: Callable[[Access, str], None]) -> Iterator[None]:
-    """Call `hear` with the absolute path before each access by this thread, and by new ones to files of weights.
+def listening(on_access: Callable[[Access, str], None]) -> Iterator[None]:
+    """Call `on_access` with the absolute path before each access by this thread, and by new ones to files of weights.
 
     Appending is not announced, and neither is what the `LEFT_ALONE` modules do.
     """
     _add_audit_hook()
-    _listeners.append(listener := _Listener(hear))
+    _listeners.append(listener := _Listener(on_access))
     try:
         yield
     finally:
@@ -77,13 +77,13 @@ def listening(hear: Callable[[Access, str], None]) -> Iterator[None]:
 
 
 @contextmanager
-def unheard() -> Iterator[None]:
-    before = getattr(_this_thread, "unheard", False)
-    _this_thread.unheard = True
+def unwatched() -> Iterator[None]:
+    before = getattr(_this_thread, "unwatched", False)
+    _this_thread.unwatched = True
     try:
         yield
     finally:
-        _this_thread.unheard = before
+        _this_thread.unwatched = before
 
 
 @cache
@@ -98,9 +98,9 @@ def _add_audit_hook() -> None:
 
 
 def announce(access: Access, path: Any, *, follows_links: bool = True) -> None:
-    if not isinstance(path, str | bytes | os.PathLike) or getattr(_this_thread, "unheard", False):
+    if not isinstance(path, str | bytes | os.PathLike) or getattr(_this_thread, "unwatched", False):
         return
-    listeners = [listener for listener in _listeners if listener.may_heed_this_thread()]
+    listeners = [listener for listener in _listeners if listener.may_watch_this_thread()]
     callers = (frame.f_globals.get("__name__") for frame, _ in traceback.walk_stack(sys._getframe()))
     if not listeners or any(name in LEFT_ALONE for name in callers):
         return
@@ -108,10 +108,10 @@ def announce(access: Access, path: Any, *, follows_links: bool = True) -> None:
     if not follows_links:
         folder, last = os.path.split(os.fsdecode(path).rstrip(os.sep))
         name = os.path.normpath(os.path.join(os.path.realpath(folder), last))
-    with unheard():
+    with unwatched():
         for listener in listeners:
-            if listener.heeds(access, name):
-                listener.hear(access, name)
+            if listener.watches(access, name):
+                listener.on_access(access, name)
 
 
 def _opened(path: Any, mode: str | None, flags: int) -> None:

@@ -98,8 +98,8 @@ class _Search:
         if kind is FunctionType:
             return self._noted(_variables_of(value))
         if issubclass(kind, type):
-            own = [base for base in value.__mro__ if is_users_module(base.__module__)]
-            return self._noted([member for base in own for member in vars(base).values()])
+            users_bases = [base for base in value.__mro__ if is_users_module(base.__module__)]
+            return self._noted([member for base in users_bases for member in vars(base).values()])
         if issubclass(kind, ModuleType | Tensor) or is_kind(value, "Trainer", "Logger", "ConformalCallback"):
             return ()
         if is_kind(value, "Callback"):

@@ -35,8 +35,8 @@ def loss_outside_a_fit(trainer: L.Trainer, usual: TrainerStandIn, model: nn.Modu
         undo.callback(usual.serve, model)
         TrainerStandIn(facts | {"lr_scheduler_configs": []}, usual.held_datamodule).serve(model)
         if is_kind(model, "LightningModule"):
-            own = optimizers[0] if len(optimizers) == 1 else optimizers
-            undo.enter_context(shadowed(model, optimizers=lambda *args, **kwargs: own, manual_backward=_stop_at))
+            given = optimizers[0] if len(optimizers) == 1 else optimizers
+            undo.enter_context(shadowed(model, optimizers=lambda *args, **kwargs: given, manual_backward=_stop_at))
         try:
             return training_loss(model, batch)
         except _LossReached as reached:  # it optimizes manually

@@ -27,7 +27,7 @@ def require_own_optimizers(optimizers: Sequence[Any], outer: L.Trainer) -> None:
 def keeping_optimizers(outer: L.Trainer) -> Iterator[None]:
     """Refuse a step of the main fit's optimizers. A scheduler's step cannot be seen beforehand, so it is undone."""
 
-    def refuse(kind: str) -> None:
+    def reject(kind: str) -> None:
         raise DependenceError(f"Expected a fold not to use the main fit's {kind}, but it calls its step. {ADVICE}")
 
     schedulers = {config.scheduler: dict(vars(config.scheduler)) for config in outer.lr_scheduler_configs}
@@ -35,7 +35,7 @@ def keeping_optimizers(outer: L.Trainer) -> Iterator[None]:
     with ExitStack() as undo:
         for optimizer in outer.optimizers:
             if hasattr(optimizer, "_optimizer_step_pre_hooks"):  # a wrapper of an optimizer may take no hooks
-                undo.callback(optimizer.register_step_pre_hook(lambda *args: refuse("optimizer")).remove)
+                undo.callback(optimizer.register_step_pre_hook(lambda *args: reject("optimizer")).remove)
         try:
             yield
         finally:
@@ -46,4 +46,4 @@ def keeping_optimizers(outer: L.Trainer) -> Iterator[None]:
                 for group, before in groups:
                     group.update(before)
     if stepped:
-        refuse("scheduler")
+        reject("scheduler")

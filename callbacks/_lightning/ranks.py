@@ -38,10 +38,10 @@ def on_all_ranks(trainer: L.Trainer, work: Callable[[], T]) -> list[T]:
     """Run `work` on every rank, and give each all the results in rank order, or the first error."""
     if trainer.world_size == 1:
         return [work()]
-    own = _outcome(work)
-    outcomes = [own] * trainer.world_size
-    torch.distributed.all_gather_object(outcomes, own)
-    for outcome in (own, *outcomes):
+    local_outcome = _outcome(work)
+    outcomes = [local_outcome] * trainer.world_size
+    torch.distributed.all_gather_object(outcomes, local_outcome)
+    for outcome in (local_outcome, *outcomes):
         if isinstance(outcome, Exception):
             raise outcome
     return outcomes  # type: ignore[return-value]

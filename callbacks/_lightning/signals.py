@@ -10,7 +10,7 @@ from typing import Any
 import lightning.pytorch as L
 from torch.utils._python_dispatch import _disable_current_modes
 
-from .._isolation.file_events import unheard
+from .._isolation.file_events import unwatched
 from .._isolation.ownership import is_kind
 from . import private
 from .internals import write_with_own_io
@@ -51,5 +51,5 @@ def answering_signals(trainer: L.Trainer, checkpoint: dict[str, Any] | None) -> 
 
 
 def _as_main_run(handler: Callable[[int, Any], object], number: int, frame: Any) -> None:
-    with unheard(), _disable_current_modes():
+    with unwatched(), _disable_current_modes():
         handler(number, frame)

@@ -137,15 +137,15 @@ class Attributes:
     def set_generators(self, generators: Mapping[str, Any]) -> None:
         if not generators:
             return
-        for place, own in self.items():
-            if (other := generators.get(place.name)) is None or type(other) is not type(own):
+        for place, item in self.items():
+            if (other := generators.get(place.name)) is None or type(other) is not type(item):
                 continue
-            if isinstance(own, np.random.Generator):
-                own.bit_generator.state = other.bit_generator.state
-            elif isinstance(own, random.Random):
-                own.setstate(other.getstate())
+            if isinstance(item, np.random.Generator):
+                item.bit_generator.state = other.bit_generator.state
+            elif isinstance(item, random.Random):
+                item.setstate(other.getstate())
             else:
-                own.set_state(other.get_state())
+                item.set_state(other.get_state())
 
 
 class FixedAttributes(Attributes):
@@ -158,12 +158,14 @@ class FixedAttributes(Attributes):
         tensors = [self._values[at] for at in self._tensors if not self._values[at].requires_grad]
         self._tensor_contents = [(tensor, tensor.clone()) for tensor in tensors]
         self._written = {id(tensor): tensor._version for tensor in tensors}
-        self._lists = [(own, saved) for own, saved in self._contents if isinstance(own, list) and own]
+        self._lists = [
+            (container, saved) for container, saved in self._contents if isinstance(container, list) and container
+        ]
 
     def put_back(self) -> list[str]:
         """It gives the names of those that had changed."""
-        for own, saved in self._lists:
-            own[: len(saved)] = saved
+        for current, saved in self._lists:
+            current[: len(saved)] = saved
         if names := self.changes():
             for holder, saved in self._contents:
                 if holder or saved:
@@ -178,8 +180,8 @@ class FixedAttributes(Attributes):
 
 
 def _joined(name: str, key: object) -> str:
-    own = "hparams" if key == private.HYPERPARAMETERS else str(key)
-    return f"{name}.{own}" if name else own
+    shown_name = "hparams" if key == private.HYPERPARAMETERS else str(key)
+    return f"{name}.{shown_name}" if name else shown_name
 
 
 def _is_plain_tensor(value: object) -> bool:

@@ -19,7 +19,7 @@ from .._lightning.shadow import do_nothing
 from .._lightning.stand_in import hooks_of, transfer
 from .logged_values import Log
 from .progress import Progress
-from .reads import figure
+from .reads import placeholder_metric
 from .reasons import NotBatchableError, UnsupportedCallError, method_name
 
 #: What the stacked fit has in common with the main one.
@@ -39,7 +39,9 @@ class BareTrainer:
         logger = package(outer).loggers.logger.DummyLogger()
         vars(self).update({name: getattr(outer, name) for name in SHARED_FACTS})
         vars(self).update({FOLD_MARK: True, "progress": progress, "logger": logger, "loggers": [logger]})
-        vars(self).update(callback_metrics=defaultdict(figure), logged_metrics=defaultdict(figure))
+        vars(self).update(
+            callback_metrics=defaultdict(placeholder_metric), logged_metrics=defaultdict(placeholder_metric)
+        )
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__"):
@@ -134,13 +136,15 @@ def silence_metrics(model: nn.Module) -> None:
 
 
 def _one_value(*args: Any, **kwargs: Any) -> torch.Tensor:
-    return figure()
+    return placeholder_metric()
 
 
 def _silence_collection(collection: MetricCollection) -> None:
     names = list(collection.keys())
 
-    def figures(*args: Any, **kwargs: Any) -> dict[Any, torch.Tensor]:
-        return dict.fromkeys(names, figure())
+    def placeholder_metrics(*args: Any, **kwargs: Any) -> dict[Any, torch.Tensor]:
+        return dict.fromkeys(names, placeholder_metric())
 
-    vars(collection).update(update=do_nothing, reset=do_nothing, forward=figures, compute=figures)
+    vars(collection).update(
+        update=do_nothing, reset=do_nothing, forward=placeholder_metrics, compute=placeholder_metrics
+    )

@@ -54,7 +54,7 @@ def require_within_limits(builder: Builder, data: FoldData, *, at_any_size: bool
 
 
 def require_plain_validation(builder: Builder, data: FoldData) -> None:
-    """For when a figure is monitored. Otherwise stacked folds do not validate."""
+    """For when a value is monitored. Otherwise stacked folds do not validate."""
     settings = builder.trainers.settings
     loaders = validation_loaders(builder, data)
     if len(loaders) > 1:

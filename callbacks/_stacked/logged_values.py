@@ -1,4 +1,4 @@
-"""The logged figures that early stopping and plateau schedules follow, reduced as Lightning reduces them."""
+"""The logged values that early stopping and plateau schedules follow, reduced as Lightning reduces them."""
 
 from collections import defaultdict
 from collections.abc import Collection, Mapping
@@ -45,12 +45,12 @@ class Log:
         is_mean = {name: on_epoch}
         if on_step and on_epoch:
             is_mean |= {f"{name}_step": False, f"{name}_epoch": True}
-        for own in is_mean.keys() & self.monitored:
+        for metric_name in is_mean.keys() & self.monitored:
             if reduce_fx not in ("mean", torch.mean):
-                raise UnsupportedCallError(f"logs {own!r}, which is monitored, as something other than a mean")
+                raise UnsupportedCallError(f"logs {metric_name!r}, which is monitored, as something other than a mean")
             if self.in_training and isinstance(value, Metric):
-                raise UnsupportedCallError(f"logs a metric of the training step as {own!r}, which is monitored")
-            self._logged[Entry(own, is_mean[own], batch_size)] = value
+                raise UnsupportedCallError(f"logs a metric of the training step as {metric_name!r}, which is monitored")
+            self._logged[Entry(metric_name, is_mean[metric_name], batch_size)] = value
 
     def log_dict(self, values: Mapping[str, Any] | MetricCollection, *args: Any, **options: Any) -> None:
         items = values.items(copy_state=False) if isinstance(values, MetricCollection) else values.items()
@@ -80,8 +80,8 @@ class LoggedValues:
             self._latest[entry.name] = float(value)
 
     def end_epoch(self) -> None:
-        for name, own in self._weighted.items():
-            self._latest[name] = sum(value * rows for value, rows in own) / sum(rows for _, rows in own)
+        for name, entries in self._weighted.items():
+            self._latest[name] = sum(value * rows for value, rows in entries) / sum(rows for _, rows in entries)
         for name, metric in self._metrics.items():
             self._latest[name] = float(metric.compute())
         self._weighted.clear()

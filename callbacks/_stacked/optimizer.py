@@ -76,7 +76,9 @@ def treats_members_alone(optimizer: Optimizer) -> bool:
     except (RuntimeError, ValueError):  # it takes only matrices
         return False
     triples = zip(stacks, alone, starts, strict=True)
-    return all(bool((stack[0] - own).norm() <= 1e-3 * (own - start).norm()) for stack, own, start in triples)
+    return all(
+        bool((stack[0] - parameter).norm() <= 1e-3 * (parameter - start).norm()) for stack, parameter, start in triples
+    )
 
 
 class StackedOptimizer:
@@ -98,7 +100,7 @@ class StackedOptimizer:
                 self._forced = {"fused": True}
         else:
             views = zip(*(weight.detach().unbind() for weight in weights), strict=True)
-            self._copies = [_copy_over(model_optimizer, _as_parameters(own, weights)) for own in views]
+            self._copies = [_copy_over(model_optimizer, _as_parameters(view, weights)) for view in views]
 
     def load_state(self, states: Sequence[Mapping[str, Any]]) -> None:
         """For all members, from one module's state of each weight."""
@@ -108,10 +110,10 @@ class StackedOptimizer:
             counts_on_device = any(group.get("fused") or group.get("capturable") for group in groups)
             for weight, state in zip(weights_of(duplicate), states, strict=True):
                 if state:
-                    duplicate.state[weight] = own = copy.deepcopy(dict(state))
-                    for name, value in own.items():
+                    duplicate.state[weight] = copied_state = copy.deepcopy(dict(state))
+                    for name, value in copied_state.items():
                         if isinstance(value, Tensor) and (name != "step" or counts_on_device):
-                            own[name] = value.to(weight.device)
+                            copied_state[name] = value.to(weight.device)
             if self._is_shared:
                 _as_stacked(duplicate)
 
@@ -123,8 +125,8 @@ class StackedOptimizer:
             for group, source in zip(duplicate.param_groups, self._source.param_groups, strict=True):
                 group.update(source, params=group["params"], **self._forced)
             if not self._is_shared:
-                for own, weight in zip(weights_of(duplicate), self.weights, strict=True):
-                    own.grad = None if weight.grad is None else weight.grad[member]
+                for copied, weight in zip(weights_of(duplicate), self.weights, strict=True):
+                    copied.grad = None if weight.grad is None else weight.grad[member]
             duplicate.step()
         if rates is not None and before is not None:
             self._scale_updates(before, rates)
@@ -134,9 +136,9 @@ class StackedOptimizer:
     def has_weights_in_place(self) -> bool:
         """An optimizer that assigns to a weight's `data` would cut its tie with the stack."""
         return self._is_shared or all(
-            own.data_ptr() == weight[member].data_ptr()
+            copied.data_ptr() == weight[member].data_ptr()
             for member, duplicate in enumerate(self._copies)
-            for own, weight in zip(weights_of(duplicate), self.weights, strict=True)
+            for copied, weight in zip(weights_of(duplicate), self.weights, strict=True)
         )
 
     def _clip_gradients(self) -> None:
@@ -155,7 +157,7 @@ class StackedOptimizer:
         pairs = zip(self.weights, before, strict=True)
         for place, group in enumerate(self._source.param_groups):
             common = float(group["lr"])
-            factors = torch.tensor([own[place] / common if common else 1.0 for own in rates], dtype=torch.float64)
+            factors = torch.tensor([rate[place] / common if common else 1.0 for rate in rates], dtype=torch.float64)
             for _, (weight, start) in zip(group["params"], pairs, strict=False):
                 torch.lerp(start, weight, _by_member(factors.to(weight), weight), out=weight)
 

@@ -17,7 +17,7 @@ from torch.utils._pytree import tree_leaves, tree_map
 from .operations import OWN_FORMS
 from .reasons import Line, UnsupportedCallError, running_line
 
-#: A logarithm or a division can take it, and nearly every figure is above it, so that one probe is enough.
+#: A logarithm or a division can take it, and nearly every value is above it, so that one probe is enough.
 SMALL = 1e-12
 HUGE = 1e30
 _READS = {"item", "tolist", "numpy", "__array__", "__bool__", "__float__", "__int__", "__index__"}
@@ -55,7 +55,7 @@ class SilencedValue(Tensor):
     """What a silenced metric gives. A step that only logs it calls no function of torch's on it."""
 
 
-def figure() -> Tensor:
+def placeholder_metric() -> Tensor:
     return torch.full((), SMALL).as_subclass(SilencedValue)
 
 
@@ -95,7 +95,7 @@ class Reads(TorchFunctionMode):
         kwargs = kwargs or {}
         name = getattr(func, "__name__", "")
         if SilencedValue in types:
-            args, kwargs = tree_map(lambda leaf: self._figure(leaf, name), (args, kwargs))
+            args, kwargs = tree_map(lambda leaf: self._placeholder_value(leaf, name), (args, kwargs))
         if func in OWN_FORMS:
             return OWN_FORMS[func](*args, **kwargs)
         if name in _READS and _is_stacked(args[0]):
@@ -127,7 +127,7 @@ class Reads(TorchFunctionMode):
 
     def _is_part_of_the_model(self, tensor: Tensor) -> bool:
         memory = _functorch.get_unwrapped(tensor).untyped_storage().data_ptr()
-        return any(memory == own.untyped_storage().data_ptr() for own in self._state)
+        return any(memory == tensor.untyped_storage().data_ptr() for tensor in self._state)
 
     def _plain(self, tensor: Tensor, what: str) -> Tensor:
         values = _functorch.get_unwrapped(tensor).detach().movedim(_functorch.maybe_get_bdim(tensor), 0)
@@ -135,7 +135,7 @@ class Reads(TorchFunctionMode):
             return values[0]  # it is each member's own, as the answers to a library's checks of its inputs are
         return self._chosen(Read(running_line(), what, values))
 
-    def _figure(self, leaf: Any, function: str) -> Any:
+    def _placeholder_value(self, leaf: Any, function: str) -> Any:
         if not isinstance(leaf, SilencedValue):
             return leaf
         if function in _PRINTS:

@@ -83,8 +83,8 @@ class RowTensors:
         shapes = []
         for place, batch in enumerate(self._collated(list(self._rows[:, None]))):
             alone = self.form.tensors(batch)
-            self._require([own.ndim for own in alone] == [column.ndim for column in self.columns])
-            shapes.append([size for own in alone for size in own.shape[1:]])
+            self._require([batch.ndim for batch in alone] == [column.ndim for column in self.columns])
+            shapes.append([size for batch in alone for size in batch.shape[1:]])
             self._require(
                 all(map(same_values, alone, _cropped([c[place : place + 1] for c in self.columns], shapes[-1])))
             )
@@ -96,9 +96,11 @@ class RowTensors:
         size = min(self._source.batch_size, len(self._rows))
         sizes = [size, max(1, size // 2), min(2, size)]
         places = [rng.choice(len(self._rows), sizes[k % 3], replace=False) for k in range(TRIED_BATCHES)]
-        for own, batch in zip(places, self._collated([self._rows[own] for own in places]), strict=True):
+        for row_places, batch in zip(
+            places, self._collated([self._rows[row_places] for row_places in places]), strict=True
+        ):
             expected = self.form.tensors(batch)
-            found = self.take(torch.from_numpy(own)[None])
+            found = self.take(torch.from_numpy(row_places)[None])
             self._require(len(found) == len(expected) and all(map(same_values, expected, (t[0] for t in found))))
 
     def _require(self, holds: bool) -> None:

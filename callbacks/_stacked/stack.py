@@ -35,10 +35,10 @@ class Outcome(NamedTuple):
     settings: list[dict[str, Any]]  # the optimizer's
 
     def is_same_as(self, other: "Outcome") -> bool:
-        own, others = ([result.losses, *result.logged.values(), *result.state] for result in (self, other))
+        found, others = ([result.losses, *result.logged.values(), *result.state] for result in (self, other))
         if self.logged.keys() != other.logged.keys() or self.settings != other.settings:
             return False
-        return all(map(same_values, own, others))
+        return all(map(same_values, found, others))
 
 
 class Moment(NamedTuple):
@@ -68,10 +68,12 @@ class Stack:
         self._slots = slots_of(lead.model)
         stacked: dict[int, Tensor] = {}
         for (holder, name), *others in zip(self._slots, *map(slots_of, members), strict=True):
-            own = holder[name]
+            current = holder[name]
             tensors = [other[key] for other, key in others]
-            if id(own) not in stacked:  # weights may be tied
-                stacked[id(own)] = whole = torch.stack([t.detach() for t in tensors]).requires_grad_(own.requires_grad)
+            if id(current) not in stacked:  # weights may be tied
+                stacked[id(current)] = whole = torch.stack([t.detach() for t in tensors]).requires_grad_(
+                    current.requires_grad
+                )
                 for tensor, view in zip(tensors, whole.detach(), strict=True):
                     tensor.data = view
         self.tensors = list(stacked.values())
@@ -119,7 +121,7 @@ class Stack:
         self.last_reads = reads.found
         if reads.found:
             self._reads_values = True
-            self._require_no_steering(batches, tensors, reads, start and (start, outcome), further_probes)
+            self._require_no_branching_on_values(batches, tensors, reads, start and (start, outcome), further_probes)
         if batches.members is not None:
             for whole, part, version in zip(self.tensors, tensors, versions, strict=True):
                 if part._version != version or not part.requires_grad:  # batch norm's writes are not counted
@@ -129,9 +131,9 @@ class Stack:
     def _run(self, tensors: list[Tensor], batches: Batches, reads: Reads) -> Outcome:
         entries: list[Entry] = []
 
-        def one_member(own: list[Tensor], leaves: list[Tensor]) -> list[Tensor]:
+        def one_member(member_tensors: list[Tensor], leaves: list[Tensor]) -> list[Tensor]:
             with reads:
-                loss = self.loss(own, batches.form.build(leaves), batches.batch_idx)
+                loss = self.loss(member_tensors, batches.form.build(leaves), batches.batch_idx)
                 logged = self.lead.log.take()
                 entries.extend(logged)
                 return [loss, *(torch.as_tensor(value).detach().reshape(()) for value in logged.values())]
@@ -142,11 +144,13 @@ class Stack:
 
     def loss(self, tensors: Sequence[Tensor], batch: Any, index: int) -> Tensor:
         """Of one member, whose tensors these are."""
-        own = [tensors[place] for place in self._places]
+        member_tensors = [tensors[place] for place in self._places]
         try:
-            with using_tensors(self._slots, own):
+            with using_tensors(self._slots, member_tensors):
                 result = self._step(batch, index)
-                replaced = [name for (holder, name), t in zip(self._slots, own, strict=True) if holder[name] is not t]
+                replaced = [
+                    name for (holder, name), t in zip(self._slots, member_tensors, strict=True) if holder[name] is not t
+                ]
         finally:
             with torch._C.DisableTorchFunction():
                 self.forgotten |= dict.fromkeys(self.attributes.put_back())
@@ -170,7 +174,7 @@ class Stack:
         for group, settings in zip(self.lead.optimizer.param_groups, moment.settings, strict=True):
             group.update(settings)
 
-    def _require_no_steering(
+    def _require_no_branching_on_values(
         self,
         batches: Batches,
         tensors: list[Tensor],
@@ -184,9 +188,11 @@ class Stack:
 
         def probe(choice: Choice, only: Read | None = None) -> Outcome:
             self._return_to(start)
-            own = [t if whole.requires_grad else t.clone() for t, whole in zip(start.state, self.tensors, strict=True)]
+            copies = [
+                t if whole.requires_grad else t.clone() for t, whole in zip(start.state, self.tensors, strict=True)
+            ]
             with torch.no_grad():
-                return self._run(own, batches, Reads(own, self._failed_calls, choice, only))
+                return self._run(copies, batches, Reads(copies, self._failed_calls, choice, only))
 
         def differs(choice: Choice, only: Read | None = None) -> bool:
             try:
@@ -206,10 +212,10 @@ class Stack:
         self._return_to(end)
 
     def why_loss_is_not_finite(self) -> str:
-        own = set(map(id, self.lead.model.parameters()))
+        parameter_ids = set(map(id, self.lead.model.parameters()))
         for place, value in self.attributes.items():
             items = value if type(value) in (list, tuple) else [value]
-            if place.key != "_flat_weights" and any(id(item) in own for item in items):
+            if place.key != "_flat_weights" and any(id(item) in parameter_ids for item in items):
                 return f"{self._name('training_step')} gets weights from `{place.name}`, and not from their layers"
         if self.last_reads:
             return f"{self.last_reads[0].line or 'the step'} {self.last_reads[0].what}, and the loss is then not finite"

@@ -43,7 +43,7 @@ class Member:
         """Its rows for one epoch. Indexing by a list would take a tenth of the whole fit."""
         return self.rows[torch.from_numpy(np.fromiter(self.loader.sampler, np.int64))]
 
-    def figure(self, name: str) -> float:
+    def logged_value(self, name: str) -> float:
         if name not in self.latest:
             raise NotBatchableError(
                 f"{name!r} is monitored, and neither a step nor on_validation_epoch_end has logged it by then"
@@ -121,10 +121,10 @@ class StackedFit:
             shapes = self._table.shapes(common[:, start:end])
         else:
             rows = [order[start:end] for order in orders]
-            shapes = [self._table.shapes(own[None])[0] for own in rows]
+            shapes = [self._table.shapes(member_rows[None])[0] for member_rows in rows]
         by_shape = defaultdict(list)
-        for place, (own, shape) in enumerate(zip(rows, shapes, strict=True)):
-            by_shape[len(own), *shape].append(place)
+        for place, (member_rows, shape) in enumerate(zip(rows, shapes, strict=True)):
+            by_shape[len(member_rows), *shape].append(place)
         for places in by_shape.values():
             members = None if len(by_shape) == 1 else torch.tensor(places, device=self._builder.device)
             yield members, torch.stack([rows[place] for place in places])
@@ -154,14 +154,14 @@ class StackedFit:
             self._ask_whether_to_stop(member, early if validates else [])
             member.training_values.end_epoch()
             self._ask_whether_to_stop(member, [c for c in member.early_stopping if c not in early])
-            member.bare.step_on_plateau(member.figure)
+            member.bare.step_on_plateau(member.logged_value)
             if member.wants_to_stop and epochs >= (self._settings["min_epochs"] or 0):
                 member.finish()
 
     @staticmethod
     def _ask_whether_to_stop(member: Member, callbacks: list[Any]) -> None:
         for callback in callbacks:
-            member.wants_to_stop |= private.says_stop(callback, torch.tensor(member.figure(callback.monitor)))
+            member.wants_to_stop |= private.says_stop(callback, torch.tensor(member.logged_value(callback.monitor)))
 
     def _validate(self, loader: Any) -> None:
         with isolated_rng(self.progress.current_epoch):

@@ -56,7 +56,7 @@ class Together:
         self._fitted = nn.Module()
         self._objection: Exception | None = None
         self._is_announced = False
-        with self._noting_objection():
+        with self._recording_why_unsupported():
             limits.require_within_limits(self._builder, data, at_any_size=required)
 
     # Before and during the main fit.
@@ -76,7 +76,7 @@ class Together:
         self._predict = predict
         source = self._data.plan.source
         if self._objection is None:
-            with self._noting_objection(), self._apart(is_dry_run=True):
+            with self._recording_why_unsupported(), self._apart(is_dry_run=True):
                 RowTensors(source, source.sample(TRIED_BATCHES * source.batch_size), torch.device("cpu"))
                 require_evidence(self._builder, self._record, self._fitted, predict)
                 if not self._required and operations_in_a_step(self._builder, self._record) > limits.MOST_OPERATIONS:
@@ -125,7 +125,7 @@ class Together:
             return
         by_fold: list[list[Member]] = []
         if self._objection is None:
-            with self._noting_objection():
+            with self._recording_why_unsupported():
                 by_fold = self._train_on_evidence(progress)
         self._announce()
         if self._objection is not None:
@@ -181,10 +181,12 @@ class Together:
             lengths = [len(data.training_loader(fold, workers=False)) for fold in folds]
             validation = next(iter(limits.validation_loaders(builder, data)), None)
             for _, cohort in groupby(sorted(folds, key=lengths.__getitem__), key=lengths.__getitem__):
-                own = list(cohort)
-                progress = self._progress_of(own[0])
-                by_fold |= {fold: self._members_of(fold, progress) for fold in own}
-                fits.append(StackedFit(builder, [member for fold in own for member in by_fold[fold]], progress, table))
+                members = list(cohort)
+                progress = self._progress_of(members[0])
+                by_fold |= {fold: self._members_of(fold, progress) for fold in members}
+                fits.append(
+                    StackedFit(builder, [member for fold in members for member in by_fold[fold]], progress, table)
+                )
                 fits[-1].run(validation, shown.show_step)
         return [by_fold[fold] for fold in folds], fits
 
@@ -213,7 +215,7 @@ class Together:
     # Saying why not.
 
     @contextmanager
-    def _noting_objection(self) -> Iterator[None]:
+    def _recording_why_unsupported(self) -> Iterator[None]:
         try:
             yield
         except Exception as error:  # if it is the user's own, the folds meet it again one by one  # noqa: BLE001

@@ -1,4 +1,4 @@
-"""A member's validation, which is run only for the figures that are monitored."""
+"""A member's validation, which is run only for the values that are monitored."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -26,15 +26,15 @@ def _rows_in(batch: Any) -> int:
 
 @torch.no_grad()
 def validate(member: BareModule, batches: Sequence[tuple[Any, int]], latest: dict[str, float]) -> None:
-    """With the member's own metrics, and the two hooks that gather figures. Those that are monitored go to `latest`."""
+    """With the member's own metrics, and the two hooks that gather values. Those that are monitored go to `latest`."""
     model = member.model.eval()
     log = member.log
-    figures = LoggedValues(latest)
+    metric_values = LoggedValues(latest)
     step = member.step("validation_step")
 
     def gather(rows: int) -> None:
         for entry, value in log.take().items():
-            figures.add(entry, value, rows)
+            metric_values.add(entry, value, rows)
 
     member.progress.training = log.in_training = False
     model.on_validation_epoch_start()
@@ -43,7 +43,7 @@ def validate(member: BareModule, batches: Sequence[tuple[Any, int]], latest: dic
         gather(rows)
     model.on_validation_epoch_end()
     gather(1)
-    figures.end_epoch()
+    metric_values.end_epoch()
     for metric in log.metrics.values():
         metric.reset()
     member.progress.training = True

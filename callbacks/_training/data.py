@@ -35,8 +35,10 @@ class FoldData:
             loader: DataLoader[Any] = self.loader_factory(subset)
             return loader
         # Batch norm cannot train on the single row that a fold's last batch may happen to have.
-        stranded = self.batch_norm_ranks > 0 and math.ceil(len(rows) / self.batch_norm_ranks) % source.batch_size == 1
-        return source.for_training(subset, rows, drop_last=source.drop_last or stranded, workers=workers)
+        ends_with_one_sample = (
+            self.batch_norm_ranks > 0 and math.ceil(len(rows) / self.batch_norm_ranks) % source.batch_size == 1
+        )
+        return source.for_training(subset, rows, drop_last=source.drop_last or ends_with_one_sample, workers=workers)
 
 
 def fold_data(
@@ -53,7 +55,7 @@ def fold_data(
 ) -> FoldData:
     """`groups` and `scoring_dataset` may name attributes of the datamodule or module."""
     source = _training_rows(training, loader_factory)
-    _refuse_steering_by_training_rows(trainer, source, validation)
+    _reject_monitoring_of_training_samples(trainer, source, validation)
     plan = plan_folds(
         source,
         settings,
@@ -104,9 +106,9 @@ def _require_batches(data: FoldData, ranks: int) -> None:
         )
 
 
-def _refuse_steering_by_training_rows(trainer: L.Trainer, source: LoaderRows, validation: Any) -> None:
-    steers = trainer.early_stopping_callbacks or any(c.reduce_on_plateau for c in trainer.lr_scheduler_configs)
-    if steers and any(shared_rows(loader, source.loader) for loader in flatten_loaders(trainer, validation)):
+def _reject_monitoring_of_training_samples(trainer: L.Trainer, source: LoaderRows, validation: Any) -> None:
+    monitors = trainer.early_stopping_callbacks or any(c.reduce_on_plateau for c in trainer.lr_scheduler_configs)
+    if monitors and any(shared_rows(loader, source.loader) for loader in flatten_loaders(trainer, validation)):
         raise ValueError(
             "Expected validation samples that are separate from the training samples, but they overlap. Early "
             "stopping or the scheduler would then fit each fold's model to its held-out samples. Use a separate "

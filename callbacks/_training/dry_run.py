@@ -101,14 +101,14 @@ def _fit_until(stop: DryRunStop, fold_trainer: OneByOne, around: Around | None) 
 
 def try_saving(scorer: Scorer, model: nn.Module, context: FoldContext, plan: FoldPlan) -> None:
     context.start.common.share(model, is_member=False)  # it takes no more steps, and its Trainer keeps it alive
-    if (path := context.run.path(".rehearsal.pt")) is not None:
+    if (path := context.run.path(".dry-run.pt")) is not None:
         check_saving(scorer, model, context.start.separate_model, plan.first_batch, path)
     else:
         record("skipped", "No checkpoint is written, since there is no dirpath and checkpointing is off.", "saving")
 
 
 def tell_how_networks_differ(fold_trainer: OneByOne, plan: FoldPlan, first: nn.Module | None) -> None:
-    """`first` is the rehearsed network. If the next starts alike, it is rehearsed too, to see if it ends alike."""
+    """`first` is the network of the dry run. If the next starts alike, it gets a dry run too, to compare their ends."""
     start = fold_trainer.context.start
     if plan.settings.networks == 1 or start.factory_varies:
         return

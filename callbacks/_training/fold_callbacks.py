@@ -44,8 +44,8 @@ def is_kept(callback: object) -> bool:
         return False
     if any(is_kind(value, "ConformalCallback") for value in vars(callback).values()):
         return False  # it waits for the calibration, which a fold does not have
-    own = [kind for kind in type(callback).__mro__ if kind.__name__ not in ("Callback", "object")]
-    hooks = {name for holder in (callback, *own) for name in vars(holder)}
+    subclasses = [kind for kind in type(callback).__mro__ if kind.__name__ not in ("Callback", "object")]
+    hooks = {name for holder in (callback, *subclasses) for name in vars(holder)}
     return any(name.startswith(TRAINING_HOOKS) for name in hooks)
 
 
@@ -101,30 +101,32 @@ class FoldCallbacks:
             memory["unused"] = UnusedCallback(callback, self._trainer)
         return memory["unused"]
 
-    def copies_for(self, model: nn.Module, *, dormant: bool = False) -> list[Any]:
+    def copies_for(self, model: nn.Module, *, inactive: bool = False) -> list[Any]:
         saving = [callback for callback in self._kept if is_kind(callback, "ModelCheckpoint")]
-        plain = {id(callback): plain_checkpointing(self._trainer, callback, dormant) for callback in saving}
+        plain = {id(callback): plain_checkpointing(self._trainer, callback, inactive) for callback in saving}
         parts = _parts(model, list(plain.values()))
         return [plain.get(id(kept)) or kept.copy_for(parts) for kept in self._kept]
 
 
-def plain_checkpointing(trainer: L.Trainer, callback: Any, dormant: bool) -> Any:
+def plain_checkpointing(trainer: L.Trainer, callback: Any, inactive: bool) -> Any:
     """A new `ModelCheckpoint` with this one's settings. A subclass's methods are left out: they may publish files."""
     kind = package(trainer).callbacks.ModelCheckpoint
-    plain = (_dormant(kind) if dormant else kind)(mode=callback.mode)
+    plain = (_inactive(kind) if inactive else kind)(mode=callback.mode)
     progress = (*RESULTS, *CHECKPOINT_PROGRESS, "log")
     vars(plain).update({name: value for name, value in vars(callback).items() if not name.startswith(progress)})
     return plain
 
 
 @cache
-def _dormant(kind: Any) -> Any:
-    """A `ModelCheckpoint` that saves nothing, and calls its `wake` if anything asks what it has saved."""
+def _inactive(kind: Any) -> Any:
+    """A `ModelCheckpoint` that saves nothing, and calls its `activate` if anything asks what it has saved."""
 
     def noticing(self: Any, name: str) -> Any:
         if name.startswith(RESULTS) or name == "dirpath":
-            self.wake()
+            self.activate()
         return kind.__getattribute__(self, name)
 
     hooks = [name for name in vars(kind) if name.startswith("on_") or name in ("setup", "state_dict")]
-    return type(kind.__name__, (kind,), dict.fromkeys([*hooks, "wake"], do_nothing) | {"__getattribute__": noticing})
+    return type(
+        kind.__name__, (kind,), dict.fromkeys([*hooks, "activate"], do_nothing) | {"__getattribute__": noticing}
+    )

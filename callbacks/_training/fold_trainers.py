@@ -177,14 +177,16 @@ class FoldTrainers:
         with _nested(), ExitStack() as undo:
             inner = self._like_outer(batches) if self._factory is None else self._from_factory()
             foreign = {id(item) for item in (*callbacks_of(outer), *outer.loggers)}
-            own = [c for c in inner.callbacks if id(c) not in foreign and not is_kind(c, "ConformalCallback")]
-            for callback in (callback for callback in own if is_kind(callback, "ModelCheckpoint")):
+            users_callbacks = [
+                c for c in inner.callbacks if id(c) not in foreign and not is_kind(c, "ConformalCallback")
+            ]
+            for callback in (callback for callback in users_callbacks if is_kind(callback, "ModelCheckpoint")):
                 self._place_factorys(callback, files, is_dry_run)
             copies = [
                 self._confined(callback, files)
-                for callback in self._callbacks.copies_for(model, dormant=not self.save_checkpoints)
+                for callback in self._callbacks.copies_for(model, inactive=not self.save_checkpoints)
             ]
-            inner.callbacks = private.in_trainers_order(inner, own + copies)
+            inner.callbacks = private.in_trainers_order(inner, users_callbacks + copies)
             if self.shares_time:
                 for timer, main in zip(_timers(inner), _timers(outer), strict=False):
                     whole = (private.time_limit(main) or 0) + max(0, main.time_remaining())
@@ -208,7 +210,7 @@ class FoldTrainers:
                 files.expect_checkpoints_in(os.fspath(folder), saved=self.save_checkpoints)
                 callback.dirpath = files.mirror(folder)
             if not self.save_checkpoints:
-                callback.wake = files.miss_checkpoints
+                callback.activate = files.miss_checkpoints
         return callback
 
     def _place_factorys(self, callback: Any, files: FoldFolder, is_dry_run: bool) -> None:
@@ -226,9 +228,9 @@ class FoldTrainers:
 
         def configure_callbacks() -> list[Any]:
             found = configure()
-            dormant = not self.save_checkpoints
+            inactive = not self.save_checkpoints
             kept = filter(is_kept, found if isinstance(found, Sequence) else [found])
-            plain = [plain_checkpointing(inner, c, dormant) if is_kind(c, "ModelCheckpoint") else c for c in kept]
+            plain = [plain_checkpointing(inner, c, inactive) if is_kind(c, "ModelCheckpoint") else c for c in kept]
             if any(is_kind(callback, "ModelCheckpoint") for callback in plain):
                 # These take the place of the copies, which Lightning would not recognize by their class.
                 inner.callbacks = [c for c in inner.callbacks if not is_kind(c, "ModelCheckpoint")]
@@ -270,8 +272,8 @@ def _private_io(lightning: Any) -> Any:
             announce(Access.WRITTEN, self._place(path))
 
         def load_checkpoint(self, path: str, *args: Any, **kwargs: Any) -> Any:
-            if os.path.isfile(own := self._place(path)):
-                return super().load_checkpoint(own, *args, **kwargs)
+            if os.path.isfile(fold_path := self._place(path)):
+                return super().load_checkpoint(fold_path, *args, **kwargs)
             if self._files.is_checkpoint(os.fspath(path)):
                 self._files.miss_checkpoints()
             return super().load_checkpoint(path, *args, **kwargs)

@@ -64,13 +64,13 @@ class FoldFolder:
 
     @contextmanager
     def watching(self) -> Iterator[None]:
-        with announcing_writers(), listening(self._hear):
+        with announcing_writers(), listening(self._on_access):
             yield
 
     @contextmanager
-    def refusing_loaded_weights(self, model: nn.Module) -> Iterator[None]:
+    def rejecting_loaded_weights(self, model: nn.Module) -> Iterator[None]:
         """Inside `watching`."""
-        self._loaded = LoadedWeights(model, self._refuse)
+        self._loaded = LoadedWeights(model, self._reject)
         with ExitStack() as undo:
             undo.callback(self._loaded.close)
             yield
@@ -78,7 +78,7 @@ class FoldFolder:
         if self._leak is not None:  # the user's code has caught it
             raise self._leak
 
-    def _hear(self, access: Access, path: str) -> None:
+    def _on_access(self, access: Access, path: str) -> None:
         if access is Access.WRITTEN:
             self.kept.see_written(path)
             return
@@ -110,14 +110,14 @@ class FoldFolder:
         """A hook that names a file in the checkpoints' folder means what its own Trainer has saved there."""
         if not self._saves_checkpoints:
             self.miss_checkpoints()
-        elif os.path.isfile(own := self.mirror(path)):
+        elif os.path.isfile(fold_path := self.mirror(path)):
             self.kept.keep(path)
             os.makedirs(os.path.dirname(path), exist_ok=True)
-            shutil.copyfile(own, draft := f"{path}.{uuid.uuid4().hex[:8]}.tmp")
+            shutil.copyfile(fold_path, draft := f"{path}.{uuid.uuid4().hex[:8]}.tmp")
             os.replace(draft, path)
             self.kept.see_written(path)
 
-    def _refuse(self, path: str) -> None:
+    def _reject(self, path: str) -> None:
         self._leak = ValueError(
             f"Expected a fold to load no weights that have seen its held-out samples, but it loads {path}, which was "
             "saved during the main fit or by another fold. Load from trainer.checkpoint_callback, which is the "

@@ -56,13 +56,13 @@ class Leftovers:
                 raise ValueError(message)
             warn(message)
 
-        def hear(access: Access, path: str) -> None:
+        def on_access(access: Access, path: str) -> None:
             if access is Access.REPLACE:
                 loaded.forget(path)
             elif path in self.of_dry_run and self.holds(path):
                 loaded.note(path)
 
-        with closing(LoadedWeights(trainer.lightning_module, found)) as loaded, listening(hear):
+        with closing(LoadedWeights(trainer.lightning_module, found)) as loaded, listening(on_access):
             yield
             loaded.examine(trainer.lightning_module)
 
@@ -75,9 +75,9 @@ class Leftovers:
     def report(self) -> None:
         """torch's files are zip archives. A stray one could be taken for the main fit's, and is the newer."""
         saved = sorted(path for path in self._saved_at if self.holds(path) and not os.path.islink(path))
-        if stray := [path for path in saved if os.path.isfile(path) and zipfile.is_zipfile(path)]:
-            more = f" and {len(stray) - 3} more" if len(stray) > 3 else ""
+        if unexpected := [path for path in saved if os.path.isfile(path) and zipfile.is_zipfile(path)]:
+            more = f" and {len(unexpected) - 3} more" if len(unexpected) > 3 else ""
             rank_zero_info(
-                f"Hooks in the folds have saved {', '.join(stray[:3])}{more}, which the main fit did not. To keep a "
+                f"Hooks in the folds have saved {', '.join(unexpected[:3])}{more}, which the main fit did not. To keep a "
                 "file to the main fit, skip its hook when torch_p2e.callbacks.is_fold(trainer)."
             )

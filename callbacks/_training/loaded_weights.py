@@ -16,13 +16,13 @@ from torch import nn
 
 from torch_p2e._models.weights import samples_of
 
-from .._isolation.file_events import unheard
+from .._isolation.file_events import unwatched
 
 
 def holds_any(path: str, samples: set[bytes]) -> bool:
     with (
         suppress(OSError, ValueError),  # it is gone, or empty
-        unheard(),
+        unwatched(),
         open(path, "rb") as file,
         mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content,
     ):

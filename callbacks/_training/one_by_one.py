@@ -112,7 +112,7 @@ class OneByOne:
             inner.callbacks[:0] = extra
             check = partial(self._before_first_step, inner, fold, network, is_dry_run)
             stack.enter_context(before_first_step(inner, check))
-            stack.enter_context(files.refusing_loaded_weights(model))
+            stack.enter_context(files.rejecting_loaded_weights(model))
             if watched:
                 stack.enter_context(watching([model], [module], ADVICE, lambda: is_in_step(model)))
             if around is not None:

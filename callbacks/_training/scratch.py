@@ -75,7 +75,7 @@ def clear_up_after_a_kill(trainer: L.Trainer, run: Run) -> None:
     on_all_ranks(trainer, on_this_machine)
 
 
-def refuse_a_killed_folds_checkpoint(trainer: L.Trainer, checkpoint: Mapping[str, Any]) -> None:
+def reject_a_killed_folds_checkpoint(trainer: L.Trainer, checkpoint: Mapping[str, Any]) -> None:
     """It may stand where the main run's did, which is then still in the fold's folder."""
     root = checkpoint.get(FOLD_KEY)
     path = os.path.realpath(trainer.ckpt_path or "")

@@ -45,7 +45,7 @@ def remember(trainer: L.Trainer, module: L.LightningModule, *, for_fit: bool) ->
     """
     known = memory_of(module).get("untrained")
     if known is None or not known.outdated:
-        suspect = _bears_traces_of_training(trainer, module) if known is None else known.suspect
+        suspect = _looks_trained(trainer, module) if known is None else known.suspect
         try:
             memory_of(module)["untrained"] = Untrained(copy_to_train(module, ADVICE), writes_to(module), suspect)
         except TypeError:
@@ -53,7 +53,7 @@ def remember(trainer: L.Trainer, module: L.LightningModule, *, for_fit: bool) ->
                 raise
 
 
-def _bears_traces_of_training(trainer: L.Trainer, module: nn.Module) -> bool:
+def _looks_trained(trainer: L.Trainer, module: nn.Module) -> bool:
     """Before the audit, these are all that there is to go by."""
     best_path: str = getattr(trainer.checkpoint_callback, "best_model_path", "")
     if best_path and runs_in_child_processes(trainer):
@@ -201,17 +201,19 @@ def _marked(module: nn.Module) -> Iterator[None]:
 
 def _has_weights_of(start: nn.Module, resumed: nn.Module) -> bool:
     """Whether the folds would start from the checkpoint. Buffers count, for a model that learns only in those."""
-    own = start.state_dict()
+    start_state = start.state_dict()
     other = resumed.state_dict()
-    names = [name for name in own if is_plain(own[name]) and name in other]
-    return bool(trainable_weights(start)) and all(same_values(own[name].to(other[name]), other[name]) for name in names)
+    names = [name for name in start_state if is_plain(start_state[name]) and name in other]
+    return bool(trainable_weights(start)) and all(
+        same_values(start_state[name].to(other[name]), other[name]) for name in names
+    )
 
 
 def _use_memory_of(source: nn.Module, duplicate: nn.Module) -> None:
     """Where the two are equal. Neither is ever written again."""
-    for own, theirs in zip(duplicate.parameters(), source.parameters(), strict=False):
-        if is_plain(own) and is_plain(theirs) and same_values(own, theirs):
-            own.data = theirs.data
+    for copied, theirs in zip(duplicate.parameters(), source.parameters(), strict=False):
+        if is_plain(copied) and is_plain(theirs) and same_values(copied, theirs):
+            copied.data = theirs.data
 
 
 def _with_current_settings(untrained: L.LightningModule, module: L.LightningModule) -> L.LightningModule:

@@ -25,9 +25,9 @@ class _FoldRows(Subset[Any]):
         if name.startswith("__") or "dataset" not in vars(self):
             raise AttributeError(name)
         value = getattr(self.dataset, name)
-        if (own := self._own_rows(value)) is not value:
-            vars(self)[name] = own
-        return own
+        if (restricted := self._own_rows(value)) is not value:
+            vars(self)[name] = restricted
+        return restricted
 
     def __setattr__(self, name: str, value: Any) -> None:
         vars(self).pop(name, None)
@@ -42,7 +42,7 @@ class _FoldRows(Subset[Any]):
         if type(value) not in (list, tuple, dict) or len(value) > count:
             return value
         parts = list(value.values() if isinstance(value, dict) else value)
-        own = [self._own_rows(part) if hasattr(part, "__len__") else part for part in parts]
-        if all(a is b for a, b in zip(own, parts, strict=True)):
+        restricted = [self._own_rows(part) if hasattr(part, "__len__") else part for part in parts]
+        if all(a is b for a, b in zip(restricted, parts, strict=True)):
             return value
-        return dict(zip(value, own, strict=True)) if isinstance(value, dict) else type(value)(own)
+        return dict(zip(value, restricted, strict=True)) if isinstance(value, dict) else type(value)(restricted)

@@ -10,7 +10,7 @@ from sklearn import model_selection as sk
 from torch.utils.data import DataLoader, SubsetRandomSampler, TensorDataset
 
 from torch_p2e import ConformalRegressor, cross_conformal
-from torch_p2e._folds.given_splits import require_blind_split
+from torch_p2e._folds.given_splits import require_split_independent_of_targets
 from torch_p2e.baselines import CrossPValue
 from torch_p2e.callbacks import CrossConformal, load_predictor
 
@@ -118,7 +118,7 @@ def test_pairs_that_were_stratified_beforehand_are_refused():
 def test_random_pairs_are_not(rows, classes, folds):
     for _ in range(60):
         y = torch.randint(classes, (rows,)) if classes else torch.randn(rows)
-        assert require_blind_split(y.chunk(folds), are_labels=classes > 0) is None
+        assert require_split_independent_of_targets(y.chunk(folds), are_labels=classes > 0) is None
 
 
 def test_pairs_index_the_dataset_and_a_sampler_limits_them():

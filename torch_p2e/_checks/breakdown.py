@@ -136,8 +136,8 @@ class Breakdown:
 def _add_by_key(totals: dict[int, Tensor], keys: Tensor, hits: Tensor) -> None:
     distinct, places = keys.long().unique(return_inverse=True)
     sums = torch.stack([places.bincount(hits.double()), places.bincount().double()], dim=1)
-    for key, own in zip(distinct.tolist(), sums, strict=True):
-        totals[key] = own + totals.get(key, 0)
+    for key, group_sums in zip(distinct.tolist(), sums, strict=True):
+        totals[key] = group_sums + totals.get(key, 0)
 
 
 def _groups_of(totals: dict[int, Tensor]) -> dict[int, GroupCoverage]:

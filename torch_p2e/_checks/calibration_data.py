@@ -98,7 +98,7 @@ def warn_of_altered_rows(scorer: Scorer, source: LoaderRows, validation: Validat
             f"collate_fn or a batch hook, so the guarantee is lost. {advice} In a hook, check self.trainer.training.",
             GuaranteeWarning,
         )
-    elif _is_random(source) and not any(_is_random(own) for own in validation.sources()):
+    elif _is_random(source) and not any(_is_random(source) for source in validation.sources()):
         warn(
             "The calibration samples differ each time they are read, as under random augmentation, so the guarantee "
             f"holds only for new samples that are altered in the same way. {advice}",

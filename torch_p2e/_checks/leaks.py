@@ -71,11 +71,13 @@ def watching(
     """
     learned: dict[Any, str] = {}
     held: dict[Any, str] = {}
-    own = {name: buffer for model in models for name, buffer in model.named_buffers() if address_of(buffer)}
+    own_buffers = {name: buffer for model in models for name, buffer in model.named_buffers() if address_of(buffer)}
     common = {id(weight) for model in models for weight in model.parameters() if not weight.requires_grad}
     for other in (*others, *peers):
         # A buffer that equals the model's own has learned nothing, and may be a constant that both refer to.
-        buffers = {name: b for name, b in other.named_buffers() if address_of(b) and not same_values(own.get(name), b)}
+        buffers = {
+            name: b for name, b in other.named_buffers() if address_of(b) and not same_values(own_buffers.get(name), b)
+        }
         learned |= _by_address({**buffers, **trainable_weights(other)})
         tensors = named_tensors(other).items()
         held |= _by_address({name: tensor for name, tensor in tensors if other in others or id(tensor) not in common})
@@ -92,9 +94,9 @@ def require_separate(
     first: nn.Module, second: nn.Module, names: str, predict: Callable[[nn.Module], Tensor], advice: str
 ) -> None:
     """For two members that calibrate on rows of their own, since each may have trained on the other's."""
-    own, theirs = (_by_address(trainable_weights(model)) for model in (first, second))
-    if shared := own.keys() & theirs.keys():
-        fault = f"share the trainable weight {min(own[address] for address in shared)!r}"
+    first_weights, theirs = (_by_address(trainable_weights(model)) for model in (first, second))
+    if shared := first_weights.keys() & theirs.keys():
+        fault = f"share the trainable weight {min(first_weights[address] for address in shared)!r}"
     elif _have_equal_weights(first, second) and same_values(predict(first), predict(second)):
         fault = "are identical"
     else:
@@ -106,7 +108,11 @@ def require_separate(
 
 
 def _have_equal_weights(first: nn.Module, second: nn.Module) -> bool:
-    own = dict(first.named_parameters())
+    first_parameters = dict(first.named_parameters())
     theirs = dict(second.named_parameters())
     # The last layers are the likeliest to differ.
-    return bool(own) and own.keys() == theirs.keys() and all(same_values(own[k], theirs[k]) for k in reversed(own))
+    return (
+        bool(first_parameters)
+        and first_parameters.keys() == theirs.keys()
+        and all(same_values(first_parameters[k], theirs[k]) for k in reversed(first_parameters))
+    )

@@ -110,7 +110,7 @@ def holds_sliding_windows(batch: Any, target: torch.Tensor) -> bool:
     return are_sliding_windows(target) or any(are_sliding_windows(values, fewest_distinct=3) for values in inputs)
 
 
-def refuse_rows_mixed_across_ranks(processes: Processes, calibration: LoaderRows, training: LoaderRows | None) -> None:
+def require_same_or_disjoint_rows(processes: Processes, calibration: LoaderRows, training: LoaderRows | None) -> None:
     """Ranks must hold the same rows in the same order, or shards with no row in common.
 
     With `training` None, the calibration rows are the training rows, which each rank splits by their places.

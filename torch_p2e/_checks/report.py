@@ -107,7 +107,9 @@ class Report:
 
     def _summary_of(self, groups: dict[Any, GroupCoverage]) -> str:
         worst = _lowest(groups, PRINTED_GROUPS)
-        text = ", ".join(f"{_short(name)}: {self._shown(own.coverage):.2f} of {own.samples}" for name, own in worst)
+        text = ", ".join(
+            f"{_short(name)}: {self._shown(group.coverage):.2f} of {group.samples}" for name, group in worst
+        )
         return text if len(groups) == len(worst) else f"{text} (the worst of {len(groups)})"
 
     def _described_slice(self) -> str:
@@ -153,9 +155,9 @@ class Report:
             label = f"worst slice, p = {found.p_value:.2g}\n{_short(found.description, 44)}"
             groups.append((label, GroupCoverage.of(found.coverage, found.samples)))
         for kind, by_name in (("class", self.by_class), ("stratum", self.by_stratum)):
-            groups += [(f"{kind} {_short(name)}", own) for name, own in _lowest(by_name, DRAWN_GROUPS)]
-        points = [(label, *map(self._shown, (own.coverage, *own.interval))) for label, own in groups]
-        is_poor = [own.interval[1] < self.promised for _, own in groups]
+            groups += [(f"{kind} {_short(name)}", group) for name, group in _lowest(by_name, DRAWN_GROUPS)]
+        points = [(label, *map(self._shown, (group.coverage, *group.interval))) for label, group in groups]
+        is_poor = [group.interval[1] < self.promised for _, group in groups]
         draw = importlib.import_module("torch_p2e.plot").draw_report  # matplotlib is an extra
         return draw(points, is_poor, self.metric.replace("_", " "), self._shown(self.promised), ax)
 

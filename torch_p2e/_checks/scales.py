@@ -92,8 +92,8 @@ class Scales(NamedTuple):
 
     def is_as_in_training(self, target: Tensor) -> bool:
         levels = torch.tensor([0.25, 0.5, 0.75], dtype=torch.float64)
-        own, training, scoring = (values.double().flatten().nanquantile(levels) for values in (target, *self))
-        return bool((own - training).abs().sum() < (own - scoring).abs().sum())
+        of_targets, training, scoring = (values.double().flatten().nanquantile(levels) for values in (target, *self))
+        return bool((of_targets - training).abs().sum() < (of_targets - scoring).abs().sum())
 
 
 def sampled_targets(scorer: Scorer, source: LoaderRows, seed: int) -> Tensor:

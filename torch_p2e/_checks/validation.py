@@ -39,7 +39,7 @@ class Validation(NamedTuple):
         """From the argument `validation=`."""
         if loader is None:
             return Validation()
-        if shared := sum(shared_rows(loader, own) for own in calibration_loaders):
+        if shared := sum(shared_rows(loader, calibration_loader) for calibration_loader in calibration_loaders):
             raise ValueError(
                 f"Expected validation to hold other samples than the calibration samples, but {shared} are in both. "
                 "The audit would then pass whatever the coverage is."

@@ -67,7 +67,7 @@ def _for_numpy(value: Array) -> Array:
 
 
 def _numbers_in(value: Array) -> NDArray[Any]:
-    # The copy also mends read-only arrays and negative strides, which torch rejects.
+    # The copy also fixes read-only arrays and negative strides, which torch rejects.
     array = np.array(value, order="C")
     if np.ma.is_masked(value) and array.dtype.kind in "biufO":
         array = np.where(np.ma.getmaskarray(value), np.nan, array)

@@ -98,7 +98,7 @@ def as_integers(value: Array, name: str) -> Tensor:
     tensor = as_tensor(value, name)
     if tensor.is_floating_point() and can_inspect(tensor):
         broken = torch.atleast_1d(tensor.remainder(1) != 0)
-        refuse_rows(broken, f"Expected {name} to be integers", ENCODING)
+        reject_samples(broken, f"Expected {name} to be integers", ENCODING)
     return tensor.long()
 
 
@@ -149,7 +149,7 @@ def require_generator(generator: object) -> None:
         )
 
 
-def refuse_rows(bad: Tensor, expectation: str, advice: str = FIX_OR_DROP) -> None:
+def reject_samples(bad: Tensor, expectation: str, advice: str = FIX_OR_DROP) -> None:
     """Raise, with their count and the first of them, if any row of `bad` holds a True."""
     if bad.any():
         rows = bad.reshape(bad.shape[0], -1).any(dim=1).nonzero()
@@ -162,7 +162,7 @@ def require_finite(tensor: Tensor, name: str, skipped: Tensor | None = None, adv
     """Refuse NaN and infinity, but where `skipped`, which broadcasts to the tensor, is set."""
     if not tensor.sum().isfinite():
         bad = ~tensor.isfinite() if skipped is None else ~(tensor.isfinite() | skipped)
-        refuse_rows(bad, f"Expected {name} to be finite (no NaN or infinity)", advice)
+        reject_samples(bad, f"Expected {name} to be finite (no NaN or infinity)", advice)
 
 
 def drop_unit_axes(shape: Sequence[int]) -> Shape:

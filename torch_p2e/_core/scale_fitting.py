@@ -89,7 +89,7 @@ def _fitted(features: Tensor, errors: Tensor, known: Tensor, seed: int) -> tuple
     batch = (features * is_read.mT).expand(-1, 3, -1, -1, -1).flatten(0, 2).contiguous()
     fractions = is_fitted / is_fitted.sum(dim=-1, keepdim=True).clamp(min=1)
     # They share their memory with the networks. With one leading axis, a step takes half the time.
-    weights = Network(*(own.flatten(0, 2).requires_grad_() for own in networks))
+    weights = Network(*(network.flatten(0, 2).requires_grad_() for network in networks))
     optimizer = torch.optim.AdamW(weights, LEARNING_RATE, weight_decay=WEIGHT_DECAY, fused=True)
     for _ in range(STEPS):
         optimizer.zero_grad()

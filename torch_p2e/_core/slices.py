@@ -59,7 +59,7 @@ def find_worst_slice(
     bins = np.stack([_bins_of(column) for column in columns.T])
     first, last = np.triu_indices(BINS)
     in_run = (first[:, None] <= np.arange(BINS)) & (np.arange(BINS) <= last[:, None])
-    sums = np.stack([in_run @ ((own == np.arange(BINS)[:, None]) @ trials) for own in bins])
+    sums = np.stack([in_run @ ((column_bins == np.arange(BINS)[:, None]) @ trials) for column_bins in bins])
     sizes = sums[..., -1:]
     is_slice = (sizes >= fewest) & (sizes < total)
     if not is_slice.any():

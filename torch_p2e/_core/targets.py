@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .device import can_inspect
-from .inputs import as_integers, refuse_rows
+from .inputs import as_integers, reject_samples
 
 
 def missing_targets(target: Tensor, ignore_index: int | None) -> Tensor:
@@ -21,18 +21,18 @@ def as_labels(labels: Tensor, classes: int, name: str, missing: Tensor | None) -
     labels = as_integers(labels if missing is None else labels.masked_fill(missing, 0), name)
     if can_inspect(labels) and (outside := torch.atleast_1d((labels < 0) | (labels >= classes))).any():
         advice = _encoding_advice(torch.atleast_1d(labels)[outside].unique().tolist(), classes)
-        refuse_rows(outside, f"Expected {name} to be class indices from 0 to {classes - 1}", advice)
+        reject_samples(outside, f"Expected {name} to be class indices from 0 to {classes - 1}", advice)
     return labels
 
 
-def _encoding_advice(strays: list[int], classes: int) -> str:
-    advice = f"They hold {', '.join(map(str, strays[:5]))}. "
-    if strays == [classes]:
+def _encoding_advice(invalid: list[int], classes: int) -> str:
+    advice = f"They hold {', '.join(map(str, invalid[:5]))}. "
+    if invalid == [classes]:
         advice += f"If labels run from 1 to {classes}, subtract 1 from all of them. "
-    elif strays == [-1] and classes == 2:
+    elif invalid == [-1] and classes == 2:
         advice += "If labels are -1 and 1, pass labels > 0. "
     else:
         advice += "Encode each label as the index of its column of preds, as in training. "
-    if len(strays) == 1:
-        advice += f"If it marks padding or a missing label, pass ignore_index={strays[0]}."
+    if len(invalid) == 1:
+        advice += f"If it marks padding or a missing label, pass ignore_index={invalid[0]}."
     return advice

@@ -72,6 +72,8 @@ def strided_sample(tensor: Tensor, about: int) -> Tensor:
 
 def append_merging(parts: list[list[Tensor]], part: list[Tensor], join: Callable[[Any], Tensor] = torch.cat) -> None:
     """Keep small parts few. Many small tensors between freed large ones keep that room from being used again."""
-    while parts and len(parts[-1][0]) <= 2 * len(part[0]) and sum(own.nbytes for own in parts[-1]) < MOST_MERGED_BYTES:
+    while (
+        parts and len(parts[-1][0]) <= 2 * len(part[0]) and sum(part.nbytes for part in parts[-1]) < MOST_MERGED_BYTES
+    ):
         part = [join(pair) for pair in zip(parts.pop(), part, strict=True)]
     parts.append(part)

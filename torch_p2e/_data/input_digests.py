@@ -33,11 +33,11 @@ def input_digests(batch: Any, reader: BatchReader) -> Tensor:
     """One number from 0 to 1 per sample. The target is no part of it."""
     inputs, mask = inputs_and_mask(batch, reader)
     sums = [_sums(values, mask) for values in inputs]
-    if not sums or any(own.shape != sums[0].shape for own in sums):
+    if not sums or any(row_sums.shape != sums[0].shape for row_sums in sums):
         raise ValueError(NO_DIGEST.format(_why_not(batch, sums)))
     mixed = sums[0]
-    for own in sums[1:]:
-        mixed = (mixed + own.to(mixed.device)) % PRIME
+    for row_sums in sums[1:]:
+        mixed = (mixed + row_sums.to(mixed.device)) % PRIME
     for _ in range(2):  # otherwise inputs on a grid would give digests on a grid
         mixed = (mixed * mixed + 1_234_567_891 * mixed) % PRIME
     return (mixed % WINDOW).float() / WINDOW

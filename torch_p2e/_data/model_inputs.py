@@ -29,7 +29,11 @@ def inputs_and_mask(batch: Any, reader: BatchReader) -> tuple[list[Any], Tensor 
         inputs = batch[0]
     elif isinstance(batch, Mapping):
         inputs = [batch[name] for name in KNOWN_INPUTS if name in batch]
-    holders = [own for own in (batch, inputs, *_items(inputs)) if isinstance(own, Mapping) and "attention_mask" in own]
+    holders = [
+        candidate
+        for candidate in (batch, inputs, *_items(inputs))
+        if isinstance(candidate, Mapping) and "attention_mask" in candidate
+    ]
     return _leaves(inputs), holders[0]["attention_mask"] if holders else None
 
 

@@ -46,7 +46,9 @@ class OutputSample:
                 self._parts = [[values[::2].clone() for values in self._joined()]]
         rows, positions = places[-self._seen % self._stride :: self._stride].T
         if task.pooled:
-            outputs = [task.as_member(task.by_position(own)[rows, positions, None], own.ndim) for own in batch.outputs]
+            outputs = [
+                task.as_member(task.by_position(output)[rows, positions, None], output.ndim) for output in batch.outputs
+            ]
             part = [y[rows, positions, None], *outputs]
         else:
             part = [values[rows] for values in (batch.target, *batch.outputs)]
@@ -74,11 +76,13 @@ def reduced_and_joined(first: Scored, others: Iterable[Scored], config: SetConfi
 
     def reduced() -> Iterator[Scored]:
         for batch in chain([first], others):
-            if (own := task.common_layout(batch.outputs)).classes != layout.classes:
-                raise ValueError(f"Expected {layout.classes} classes in all batches, but one has {own.classes}.")
+            if (batch_layout := task.common_layout(batch.outputs)).classes != layout.classes:
+                raise ValueError(
+                    f"Expected {layout.classes} classes in all batches, but one has {batch_layout.classes}."
+                )
             outputs = [reduce(output, batch.target) for reduce, output in zip(reducers, batch.outputs, strict=True)]
             keys = torch.stack(outputs)[..., KEY]
-            sample.add(batch, keys.isfinite().all(dim=0).reshape(len(batch.target), own.outputs))
+            sample.add(batch, keys.isfinite().all(dim=0).reshape(len(batch.target), batch_layout.outputs))
             yield batch._replace(outputs=outputs)
 
     joined = Scored.join(reduced(), for_reduced_outputs(config, first.outputs))

@@ -117,15 +117,18 @@ class CrossFit:
         held_out = [member.held_out for member in members]
         if self._fold_ensembles is not None:
             ensembles = [member.fold_ensemble for member in members if member.fold_ensemble]
-            floors = [floor for own in ensembles for floor in own.floors]
-            heads = [head for own in ensembles for head in own.heads]
+            floors = [floor for ensemble in ensembles for floor in ensemble.floors]
+            heads = [head for ensemble in ensembles for head in ensemble.heads]
             scorer.fold_ensembles = self._fold_ensembles._replace(floors=floors, heads=heads)
             if floors:
-                judge_scales(scorer.method, [own.scored for own in held_out], is_learned=bool(heads))
+                judge_scales(scorer.method, [fold_scored.scored for fold_scored in held_out], is_learned=bool(heads))
         sizes = group_sizes(plan)
         if sizes is not None and scorer.method.counts_groups_once:
             with checking("groups"):
-                held_out = [own._replace(scored=one_per_group(plan, k, own.scored)) for k, own in enumerate(held_out)]
+                held_out = [
+                    fold_scored._replace(scored=one_per_group(plan, k, fold_scored.scored))
+                    for k, fold_scored in enumerate(held_out)
+                ]
         predictor = new_predictor(scorer, self.networks, offload=offload)
         seed = plan.settings.seed
         generator = calibration_generator(seed)
@@ -165,7 +168,7 @@ class CrossFit:
             before = self.findings.scorer.joined(before)  # up to format 3, a fold's file has its outputs whole
         outputs = [before.outputs[0], scored.outputs[0]]
         if self.plan.settings.adaptive:  # the scale is learned again, and the saved fold may have had none
-            outputs = [own[..., 0] if own.numel() == 2 * before.target.numel() else own for own in outputs]
+            outputs = [output[..., 0] if output.numel() == 2 * before.target.numel() else output for output in outputs]
         if alike(before.target, scored.target) and alike(*outputs):
             self.members[fold] = member
             return True
@@ -206,8 +209,10 @@ class CrossFit:
         plan = self.plan
         scorer = self._scorer_for(networks[0])
         fold_ensemble = self._fold_ensembles
-        rivals = [own for other, own in self.members.items() if plan.trains_on_held_out(other, fold)]
-        peers = [network for member in rivals for network in member.networks]
+        trained_on_it = [
+            other_member for other, other_member in self.members.items() if plan.trains_on_held_out(other, fold)
+        ]
+        peers = [network for member in trained_on_it for network in member.networks]
         watch = partial(watching, others=self._originals, advice=self._advice, peers=peers)
         seed = derived_seed(plan.settings.seed, fold, Stream.FOLD_SCORING)
         with remarking(f"Raised while scoring {plan.name_of(fold)}."), isolated_rng(seed):

@@ -31,12 +31,12 @@ def results_from(executor: Executor, job: Callable[[Any], Any], tasks: Mapping[i
 
 
 def _all_at_once(executor: Executor, job: Callable[[Any], Any], tasks: Mapping[int, Any]) -> Generator[Any, None, None]:
-    shipment = _Shipment(job)
+    job_to_send = _LazilyPickledJob(job)
     futures = {}
     lost = {}
     try:
         for fold, task in tasks.items():
-            futures[executor.submit(_work, shipment, task, Settings.of_this_process())] = fold
+            futures[executor.submit(_work, job_to_send, task, Settings.of_this_process())] = fold
         for future in as_completed(futures):
             try:
                 outcome = future.result()
@@ -46,7 +46,7 @@ def _all_at_once(executor: Executor, job: Callable[[Any], Any], tasks: Mapping[i
                 lost[futures[future]] = error
                 continue
             with ThisProcess.turn:  # the caller scores the fold meanwhile, and draws from those generators too
-                yield shipment.unpack(outcome)
+                yield job_to_send.unpack(outcome)
     finally:
         for future in futures:
             future.cancel()
@@ -65,11 +65,11 @@ def _is_from_the_job(error: Exception) -> bool:
     return _FROM_THE_JOB in "".join([str(error), *getattr(error, "__notes__", ())])
 
 
-def _work(shipment: "_Shipment | _Packed", task: Any, settings: Settings) -> Any:
+def _work(job_to_send: "_Shipment | _Packed", task: Any, settings: Settings) -> Any:
     with ThisProcess.turn, settings.in_force(), remarking(_FROM_THE_JOB):
-        if isinstance(shipment, _Shipment):  # it has not left its process
-            return shipment.job(task)
-        job, classes = torch.load(io.BytesIO(shipment.content), weights_only=False)
+        if isinstance(job_to_send, _LazilyPickledJob):  # it has not left its process
+            return job_to_send.job(task)
+        job, classes = torch.load(io.BytesIO(job_to_send.content), weights_only=False)
         with _named_in_the_script(classes):
             result = job(task)
         return _pack_result(result, classes)
@@ -96,7 +96,7 @@ class _Packed(NamedTuple):
     content: bytes
 
 
-class _Shipment:
+class _LazilyPickledJob:
     """A job that is packed only if the executor pickles it, and then once."""
 
     def __init__(self, job: Callable[[Any], Any]) -> None:

@@ -20,7 +20,7 @@ from .splitting import Fold
 TOO_EVEN, TOO_UNEVEN = 1e-5, 1e-9
 BINS = 10
 SHUFFLES = 200
-WHY_BLIND = (
+WHY_INDEPENDENT = (
     "A held-out sample must be exchangeable with a new one, given the samples that train its model, and a new "
     "sample's target has no influence on those. Use a split that ignores the targets, such as KFold or ShuffleSplit. "
     "Stratified folds are allowed with class_conditional=True or 'macro', whose guarantees are for the classes."
@@ -133,12 +133,12 @@ def require_partition(folds: Sequence[Fold], *, equal: bool) -> None:
         )
 
 
-def require_blind_split(
+def require_split_independent_of_targets(
     targets: Sequence[Tensor], *, are_labels: bool, may_differ: bool = False, may_be_stratified: bool = False
 ) -> None:
     """Pairs do not say how they were made, but the held-out `targets` show if they are stratified or sorted."""
     y = torch.cat(list(targets)).double().numpy()
-    fold = np.repeat(np.arange(len(targets)), [len(own) for own in targets])[~np.isnan(y)]
+    fold = np.repeat(np.arange(len(targets)), [len(fold_targets) for fold_targets in targets])[~np.isnan(y)]
     y = y[~np.isnan(y)]
     if not are_labels and len(np.unique(y)) > BINS:
         y = np.searchsorted(np.quantile(y, np.arange(1, BINS) / BINS), y)
@@ -152,17 +152,19 @@ def require_blind_split(
         return float(((counts - expected) ** 2 / expected).sum())
 
     rng = np.random.default_rng(0)
-    by_chance = np.array([unevenness(rng.permutation(kind)) for _ in range(SHUFFLES)])
-    if by_chance.std() < 1e-6:  # every row has a class of its own
+    permuted = np.array([unevenness(rng.permutation(kind)) for _ in range(SHUFFLES)])
+    if permuted.std() < 1e-6:  # every row has a class of its own
         return
-    chance = gamma(by_chance.mean() ** 2 / by_chance.var(), scale=by_chance.var() / by_chance.mean())
+    null_distribution = gamma(permuted.mean() ** 2 / permuted.var(), scale=permuted.var() / permuted.mean())
     # Counts are whole numbers, so that a perfect balance is likelier than the smooth curve says.
     found = unevenness(kind)
-    rounding = min(float((1 / 12 / expected).sum()), by_chance.std() / 2)
-    if not may_be_stratified and chance.cdf(found + rounding) < TOO_EVEN:
-        raise ValueError(f"Expected a cv that does not look at the targets, but its folds are stratified. {WHY_BLIND}")
-    if not may_differ and chance.sf(found - rounding) < TOO_UNEVEN and found > 3 * by_chance.mean():
+    rounding = min(float((1 / 12 / expected).sum()), permuted.std() / 2)
+    if not may_be_stratified and null_distribution.cdf(found + rounding) < TOO_EVEN:
+        raise ValueError(
+            f"Expected a cv that does not look at the targets, but its folds are stratified. {WHY_INDEPENDENT}"
+        )
+    if not may_differ and null_distribution.sf(found - rounding) < TOO_UNEVEN and found > 3 * permuted.mean():
         raise ValueError(
             "Expected a cv that does not look at the targets, but those of its folds differ by far more than in a "
-            f"random split. If it holds out whole subjects, pass groups= too. {WHY_BLIND}"
+            f"random split. If it holds out whole subjects, pass groups= too. {WHY_INDEPENDENT}"
         )

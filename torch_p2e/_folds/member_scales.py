@@ -92,7 +92,7 @@ def _training_batches(
         mean = outputs.mean(dim=0)
         spread = outputs.std(dim=0, correction=0)
         target = task.read_target(scored.target, torch.stack([mean, spread], dim=-1))
-        values = torch.stack([by_group(own, groups) for own in (mean, spread, target)])
+        values = torch.stack([by_group(values, groups) for values in (mean, spread, target)])
         if values.shape[2] > len(target):  # positions share the scale
             values = values[:, :, values[2, 0].isfinite()]
             order = torch.randperm(values.shape[2], generator=generator, device="cpu")

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from torch.utils.data import DataLoader
 
 from .._checks.audit import Design
-from .._checks.overlap import refuse_rows_mixed_across_ranks, repeated_rows
+from .._checks.overlap import require_same_or_disjoint_rows, repeated_rows
 from .._core.options import as_flag
 from .._core.tasks.task import Layout
 from .._data.digests import RowSample
@@ -23,7 +23,7 @@ from .._models.processes import Processes
 from .._models.scorer import Scorer
 from .._pipeline.preflight import Samples, require_rows
 from .._random_state import Stream, as_seed, derived_seed
-from .given_splits import WHY_BLIND, are_disjoint, given_folds, read_cv, require_partition
+from .given_splits import WHY_INDEPENDENT, are_disjoint, given_folds, read_cv, require_partition
 from .member_scales import require_point_predictions
 from .splitting import Fold, group_labels, split_into_folds, stratified_folds, thinned
 from .stratifying import NO_LABELS, FoldLabels
@@ -79,7 +79,7 @@ class FoldSettings:
         def for_splitter() -> Indices:
             if not method.allows_stratified_folds:
                 raise ValueError(
-                    f"Expected a cv that does not look at the targets, but {self.cv!r} needs them. {WHY_BLIND}"
+                    f"Expected a cv that does not look at the targets, but {self.cv!r} needs them. {WHY_INDEPENDENT}"
                 )
             if (found := labels.read()) is None:
                 raise ValueError(f"Expected one label per sample for cv={self.cv!r}, but {NO_LABELS}")
@@ -199,7 +199,7 @@ def plan_folds(
     folds = settings.split(source, groups, method, fold_labels)
     if is_dev_run:
         folds = thinned(folds, max(DEV_RUN_ROWS, method.rows_needed(len(folds))), settings.seed)
-    refuse_rows_mixed_across_ranks(processes, plain, None)
+    require_same_or_disjoint_rows(processes, plain, None)
     first_batch = plain.first_batch()
     return FoldPlan(settings, source, plain, RowSample.of(source), folds, groups, first_batch, fold_labels)
 

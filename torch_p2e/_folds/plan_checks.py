@@ -19,7 +19,7 @@ from .._methods.automatic import Automatic
 from .._models.scorer import Scorer, Watch
 from .._pipeline.choosing import FormatChoice
 from .._pipeline.preflight import Findings, preflight
-from .given_splits import require_blind_split
+from .given_splits import require_split_independent_of_targets
 from .member_scales import require_point_predictions
 from .plan import FoldPlan
 
@@ -54,7 +54,7 @@ def preflight_of_folds(
         if plan.plain is not plan.source:
             with checking("scoring dataset"):
                 scales = _require_same_rows(scorer, plan)
-        _require_blind_pairs(scorer, plan, findings.layout)
+        _require_pairs_independent_of_targets(scorer, plan, findings.layout)
         plan.labels.check(scorer.target, scorer.processes.say)
         if plan.groups is None and holds_sliding_windows(plan.first_batch, scorer.target(plan.first_batch)):
             scorer.processes.say(SLIDING_WINDOWS)
@@ -64,7 +64,7 @@ def preflight_of_folds(
     return findings._replace(samples=plan.samples, scales=scales)
 
 
-def _require_blind_pairs(scorer: Scorer, plan: FoldPlan, layout: Layout | None) -> None:
+def _require_pairs_independent_of_targets(scorer: Scorer, plan: FoldPlan, layout: Layout | None) -> None:
     """A splitter has been given no targets. Whole groups differ from each other, whoever has split them."""
     if not isinstance(plan.settings.cv, list) or plan.groups is not None:
         return
@@ -87,7 +87,7 @@ def _require_blind_pairs(scorer: Scorer, plan: FoldPlan, layout: Layout | None) 
         parts.append(plan.folds[0].training)
     are_labels = layout is not None and layout.classes > 0
     with checking("splits"):
-        require_blind_split(
+        require_split_independent_of_targets(
             list(map(targets_at, parts)),
             are_labels=are_labels,
             may_differ=all_overlap,

@@ -165,6 +165,6 @@ def _pickled(networks: Sequence[nn.Module], frozen: Sequence[Tensor]) -> Tensor:
             with remarking("With dirpath=, train must return a module that can be pickled."):
                 file = io.BytesIO(pickled_by_value(content))
     finally:
-        for weight, own in zip(frozen, values, strict=True):
-            weight.data = own
+        for weight, value in zip(frozen, values, strict=True):
+            weight.data = value
     return torch.frombuffer(bytearray(file.getbuffer()), dtype=torch.uint8)

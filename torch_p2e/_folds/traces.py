@@ -132,7 +132,7 @@ class FoldTraces:
 
     def judged(self, found: Usefulness) -> Usefulness:
         """With how far the least trained network has moved."""
-        traces = [trace for own in self._traces.values() for trace in own]
+        traces = [trace for network_trace in self._traces.values() for trace in network_trace]
         movement = None
         if self._main is None:
             # Weights that stay may have been good from the start, so their sets must be poor as well.

@@ -59,6 +59,6 @@ def provisional(given: nn.Module | Automatic, reader: BatchReader) -> nn.Module:
 
 def require_same_alpha(alpha: float | None, conformal: nn.Module) -> None:
     as_method(conformal)
-    own = getattr(conformal, "alpha", None)
-    if alpha is not None and alpha != own:
-        raise ValueError(f"Expected alpha or conformal=, but got alpha={alpha} and a module at {own}.")
+    module_alpha = getattr(conformal, "alpha", None)
+    if alpha is not None and alpha != module_alpha:
+        raise ValueError(f"Expected alpha or conformal=, but got alpha={alpha} and a module at {module_alpha}.")

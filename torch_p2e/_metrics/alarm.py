@@ -81,7 +81,7 @@ class CoverageAlarm(PubliclyPickledMetric):
         self._history: list[Tensor] = []
 
     def update(self, sets: Array, target: Array) -> None:
-        covered, missing = self.hits_and_gaps(read_sets(sets, target=target), target)
+        covered, missing = self.covered_and_missing(read_sets(sets, target=target), target)
         if not covered.numel():
             return
         known = (~missing).reshape(len(missing), -1).sum(dim=1)

@@ -116,13 +116,13 @@ class SetMetric(Metric):
     def add_total(self, name: str, shape: tuple[int, ...], dtype: torch.dtype) -> None:
         self.add_state(name, torch.zeros(shape, dtype=dtype), dist_reduce_fx="sum")
 
-    def gaps(self, sets: IntervalSet | Tensor, target: Tensor) -> Tensor:
+    def missing_in(self, sets: IntervalSet | Tensor, target: Tensor) -> Tensor:
         return missing_targets(target, None if isinstance(sets, IntervalSet) else self.ignore_index)
 
-    def hits_and_gaps(self, sets: IntervalSet | Tensor, target: Array) -> tuple[Tensor, Tensor]:
+    def covered_and_missing(self, sets: IntervalSet | Tensor, target: Array) -> tuple[Tensor, Tensor]:
         """Whether each target is covered, and whether it is missing."""
         y = read_target(target, sets)
-        missing = self.gaps(sets, y)
+        missing = self.missing_in(sets, y)
         return covers(sets, y, missing), missing.to(sets.device)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], exclude_state: Sequence[str] = "") -> Self:

@@ -56,7 +56,7 @@ class WorstSlice(PubliclyPickledMetric):
 
     def update(self, sets: Array, target: Array, features: Array | None = None) -> None:
         sets = read_sets(sets, target=target, features=features)
-        covered, missing = self.hits_and_gaps(sets, target)
+        covered, missing = self.covered_and_missing(sets, target)
         misses = misses_per_sample(covered, missing)[:, None]
         prediction = misses[:, :0]
         if isinstance(sets, IntervalSet):

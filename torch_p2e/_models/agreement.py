@@ -35,7 +35,7 @@ def evenly_spaced(values: Tensor, most: int) -> Tensor:
 
 def compared_values(outputs: Iterable[Tensor]) -> Values:
     rows = [as_tensor(output, "the model's output")[..., None].flatten(1) for output in outputs]
-    return [evenly_spaced(own, COMPARED_VALUES).cpu() for own in rows]
+    return [evenly_spaced(member_rows, COMPARED_VALUES).cpu() for member_rows in rows]
 
 
 def values_of(run: Callable[[], Iterable[Tensor]]) -> Values | None:
@@ -63,10 +63,10 @@ class Tolerance(NamedTuple):
 
     @staticmethod
     def of(expected: Values, rounding: float) -> "Tolerance":
-        return Tolerance(rounding, usual_spread(torch.cat([own.flatten().double() for own in expected])))
+        return Tolerance(rounding, usual_spread(torch.cat([output.flatten().double() for output in expected])))
 
     def holds(self, expected: Sequence[Tensor], found: Sequence[Tensor] | None) -> bool:
-        if found is None or [own.shape for own in expected] != [own.shape for own in found]:
+        if found is None or [output.shape for output in expected] != [output.shape for output in found]:
             return False
         absolute = max(self.least_fraction, 16 * self.rounding) * self.spread + NOISE_MARGIN * self.noise
         return all(

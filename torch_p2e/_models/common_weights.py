@@ -117,7 +117,11 @@ class CommonWeights:
         with torch.inference_mode(False):
             for key, old in tensors.items():
                 # Two weights of one model that happen to be equal stay two.
-                fitting = (own for own in self.known.equal_to(old) if own is old or _may_replace(own, old, used))
+                fitting = (
+                    candidate
+                    for candidate in self.known.equal_to(old)
+                    if candidate is old or _may_replace(candidate, old, used)
+                )
                 new = next(fitting, None)
                 if new is None:
                     new = _frozen(old.detach().clone(), like=old) if copies and not old.requires_grad else old
@@ -164,7 +168,7 @@ def untie_where_different(models: Sequence[nn.Module], state: Mapping[str, Any])
     to_untie = []
     for number, model in enumerate(models):
         layers = dict(model.named_modules(remove_duplicate=False))
-        for path, own in named_tensors(model, with_duplicates=True).items():
+        for path, current in named_tensors(model, with_duplicates=True).items():
             if not is_plain(stored := state.get(f"{number}.{path}")):
                 continue
             layer_name, _, name = path.rpartition(".")
@@ -175,11 +179,11 @@ def untie_where_different(models: Sequence[nn.Module], state: Mapping[str, Any])
                     f"earlier one, and their saved weights {path!r} differ. Nothing was loaded. Build a new model for "
                     "each member, as in [build() for _ in range(n)], and not [model] * n."
                 )
-            if not same_values(of_tensor.setdefault(id(own), stored), stored):
-                to_untie.append((layer, name, own))
-    for layer, name, own in to_untie:
+            if not same_values(of_tensor.setdefault(id(current), stored), stored):
+                to_untie.append((layer, name, current))
+    for layer, name, current in to_untie:
         with torch.inference_mode(False):
-            setattr(layer, name, _frozen(own.detach().clone(), like=own))
+            setattr(layer, name, _frozen(current.detach().clone(), like=current))
 
 
 def store_once(weights: Iterable[Any], others: Iterable[MutableMapping[str, Any]]) -> None:
@@ -191,7 +195,9 @@ def store_once(weights: Iterable[Any], others: Iterable[MutableMapping[str, Any]
             if is_plain(tensor):
                 place = tensor.device, tensor.data_ptr(), tensor.shape, tensor.stride(), tensor.dtype
                 if place not in chosen:
-                    chosen[place] = next((own for own in known.equal_to(tensor) if own.device == tensor.device), tensor)
+                    chosen[place] = next(
+                        (candidate for candidate in known.equal_to(tensor) if candidate.device == tensor.device), tensor
+                    )
                     if chosen[place] is tensor:
                         known.add(tensor)
                 state[name] = chosen[place]

@@ -96,11 +96,11 @@ class Members:
         return len(whole[0]) == samples and tolerance.holds([whole[0][rows]], found)
 
     def _output_of(self, member: int, rows: Tensor | None = None) -> Tensor:
-        own = slice(member * self._size, (member + 1) * self._size)
-        batches = self._batches[own]
+        networks = slice(member * self._size, (member + 1) * self._size)
+        batches = self._batches[networks]
         if rows is not None:
             batches = each_once(partial(samples_at, rows=rows), batches)
-        return self._runner.outputs(self._models[own], batches, self._device, member)[0]
+        return self._runner.outputs(self._models[networks], batches, self._device, member)[0]
 
     def _output_of_each(self, members: Tensor) -> Tensor | None:
         """Each sample's from its own member. None if the models do not treat a part as they would the whole."""

@@ -27,7 +27,7 @@ def plain_layers(layer: nn.Module) -> list[nn.Module]:
 
 
 def find_equal_layers(models: Sequence[nn.Module], changing: set[int]) -> list[tuple[nn.Module, int]]:
-    """Each layer that has weights and a twin in another model, with a number that twins have in common.
+    """Each layer that has weights and a copy in another model, with a number that the copies have in common.
 
     Layers whose identities are among the `changing` ones have none.
     """

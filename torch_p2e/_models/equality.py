@@ -22,31 +22,31 @@ class Comparison:
     """What cannot be compared is taken to differ. The layers of each of the `pairs` stand for each other."""
 
     def __init__(self, pairs: Iterable[tuple[nn.Module, nn.Module]]) -> None:
-        self._assumed: dict[tuple[int, int], object] = {(id(own), id(other)): None for own, other in pairs}
+        self._assumed: dict[tuple[int, int], object] = {(id(mine), id(other)): None for mine, other in pairs}
         #: The ids of the objects, other than layers and tensors, that both sides were found to hold.
         self.shared: set[int] = set()
 
     def have_equal_attributes(self, layer: nn.Module, other: nn.Module, left_out: Collection[str]) -> bool:
-        own, theirs = ({k: v for k, v in vars(one).items() if k not in left_out} for one in (layer, other))
-        return self._are_equal(own, theirs, 0)
+        mine, theirs = ({k: v for k, v in vars(one).items() if k not in left_out} for one in (layer, other))
+        return self._are_equal(mine, theirs, 0)
 
-    def _are_equal(self, own: Any, other: Any, depth: int) -> bool:
-        if own is other:
-            if not isinstance(own, Tensor | nn.Module):
-                self.shared.add(id(own))
+    def _are_equal(self, mine: Any, other: Any, depth: int) -> bool:
+        if mine is other:
+            if not isinstance(mine, Tensor | nn.Module):
+                self.shared.add(id(mine))
             return True
-        if type(own) is not type(other) or depth > MOST_DEPTH:
+        if type(mine) is not type(other) or depth > MOST_DEPTH:
             return False
-        if isinstance(own, _COMPARED_BY_VALUE):
-            return bool(own == other)
-        if isinstance(own, Tensor):
-            return is_plain(own) and same_values(own, other)
-        if isinstance(own, np.ndarray):
-            return (own.dtype, own.shape, own.tobytes()) == (other.dtype, other.shape, other.tobytes())
-        if (id(own), id(other)) in self._assumed:
+        if isinstance(mine, _COMPARED_BY_VALUE):
+            return bool(mine == other)
+        if isinstance(mine, Tensor):
+            return is_plain(mine) and same_values(mine, other)
+        if isinstance(mine, np.ndarray):
+            return (mine.dtype, mine.shape, mine.tobytes()) == (other.dtype, other.shape, other.tobytes())
+        if (id(mine), id(other)) in self._assumed:
             return True
-        self._assumed[id(own), id(other)] = own, other  # held, so that their ids are not used again
-        parts = _parts_of(own)
+        self._assumed[id(mine), id(other)] = mine, other  # held, so that their ids are not used again
+        parts = _parts_of(mine)
         others = _parts_of(other)
         if parts is None or others is None or len(parts) != len(others):
             return False

@@ -38,13 +38,17 @@ class WrappedEstimator(PickledByPublicName, nn.Module):
     def __init__(self, estimator: Any, classes: Sequence[Any] | None = None) -> None:
         super().__init__()
         self.estimator = estimator
-        own = classes_of(estimator)
-        self.classes = None if own is None else list(classes or own)
-        self._columns = own
-        if own is not None and self.classes is not None and set(own) <= set(self.classes):
-            self._columns = [self.classes.index(label) for label in own]
-        elif own is not None and not set(own) <= set(range(len(self.classes or ()))):  # or it was fitted on places
-            raise ValueError(f"Expected classes= to hold all of the estimator's classes, {own}, but got {classes}.")
+        estimator_classes = classes_of(estimator)
+        self.classes = None if estimator_classes is None else list(classes or estimator_classes)
+        self._columns = estimator_classes
+        if estimator_classes is not None and self.classes is not None and set(estimator_classes) <= set(self.classes):
+            self._columns = [self.classes.index(label) for label in estimator_classes]
+        elif estimator_classes is not None and not set(estimator_classes) <= set(
+            range(len(self.classes or ()))
+        ):  # or it was fitted on places
+            raise ValueError(
+                f"Expected classes= to hold all of the estimator's classes, {estimator_classes}, but got {classes}."
+            )
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or "estimator" not in vars(self):

@@ -193,7 +193,7 @@ def _require_same_sets(
     session: Any, expected: tuple[Tensor, ...], inputs: dict[str, Tensor], *, compares: bool
 ) -> None:
     wanted = {value.name for value in session.get_inputs()}
-    shapes = [tuple(own.shape) for own in inputs.values()]
+    shapes = [tuple(tensor.shape) for tensor in inputs.values()]
     try:
         found = session.run(None, {name: tensor.cpu().numpy() for name, tensor in inputs.items() if name in wanted})
     except Exception as error:
@@ -201,7 +201,7 @@ def _require_same_sets(
             f"Expected onnxruntime to run the exported predictor on inputs of shapes {shapes}, but it raises "
             f"{type(error).__name__}: {str(error).strip()}. Nothing was written. {FIXED_SIZES}"
         ) from error
-    if [own.shape for own in found] != [own.shape for own in expected]:
+    if [array.shape for array in found] != [tensor.shape for tensor in expected]:
         raise ValueError(
             f"Expected sets of shape {tuple(expected[0].shape)} from onnxruntime for inputs of shapes {shapes}, but "
             f"got {found[0].shape}. Nothing was written. {FIXED_SIZES}"

@@ -26,9 +26,9 @@ def load_weights(model: M, weights: Mapping[str, Any], source: str) -> M:
             if weights.keys() - model.state_dict().keys():
                 hook()
         weights = _named_like(weights, model.state_dict())
-        for name, own in model.named_parameters():
-            if name in weights and own.is_floating_point():
-                if weights[name].dtype != own.dtype:
+        for name, parameter in model.named_parameters():
+            if name in weights and parameter.is_floating_point():
+                if weights[name].dtype != parameter.dtype:
                     model.to(weights[name].dtype)
                 break
         try:
@@ -59,16 +59,16 @@ def stored_members(blanks: Sequence[Blank], state: Mapping[str, Any]) -> list[nn
     return members
 
 
-def _named_like(weights: Mapping[str, Any], own: Mapping[str, Any]) -> Mapping[str, Any]:
+def _named_like(weights: Mapping[str, Any], current: Mapping[str, Any]) -> Mapping[str, Any]:
     """Keras numbers its layers as they are built, so each new model has other names, in the same order."""
 
     def parts_of_name(name: str) -> tuple[str, list[int]]:
         return re.sub(r"_\d+(?=/)", "", name), [int(number) for number in re.findall(r"_(\d+)(?=/)", name)]
 
-    if weights.keys() == own.keys() or not any("/" in name for name in own):
+    if weights.keys() == current.keys() or not any("/" in name for name in current):
         return weights
     stored_names = sorted(weights, key=parts_of_name)
-    own_names = sorted(own, key=parts_of_name)
+    own_names = sorted(current, key=parts_of_name)
     if [parts_of_name(name)[0] for name in stored_names] != [parts_of_name(name)[0] for name in own_names]:
         return weights
     return {name: weights[stored] for name, stored in zip(own_names, stored_names, strict=True)}

@@ -135,9 +135,9 @@ class Predictor(PickledByPublicName, nn.Module):
             if not self._runner.runs_hooks:
                 batch = to_device(batch, self._output_device())
             outputs, u = self._with_members(batch, partial(outputs_and_u, start=count))
-            own = {name: _of_samples(values, count, len(outputs[0])) for name, values in given.items()}
+            for_samples = {name: _of_samples(values, count, len(outputs[0])) for name, values in given.items()}
             count += len(outputs[0])
-            options = self._per_sample(batch, own["strata"], own["row_weights"])
+            options = self._per_sample(batch, for_samples["strata"], for_samples["row_weights"])
             if is_one_call:
                 parts.append(Scored(outputs, outputs[0], *options.values()))
             else:
@@ -215,8 +215,10 @@ class Predictor(PickledByPublicName, nn.Module):
             conformal = self._module_for(calibration, conditions)
             as_method(conformal).read_state(calibration)
         stored = under_prefix(state, "models.")
-        own = self.models.state_dict()
-        unfit = sorted(stored.keys() ^ own.keys()) + [k for k in own if k in stored and not _fits(stored[k], own[k])]
+        current = self.models.state_dict()
+        unfit = sorted(stored.keys() ^ current.keys()) + [
+            k for k in current if k in stored and not _fits(stored[k], current[k])
+        ]
         if unfit:
             raise ValueError(
                 f"Expected a state for these {len(self.models)} model(s), but {len(unfit)} of its weights are "
@@ -290,10 +292,10 @@ def _read_conditions(stored: Tensor | None) -> Conditions | None:
     return None if conditions is None else Conditions(**conditions)
 
 
-def _fits(stored: object, own: object) -> bool:
-    if not isinstance(own, Tensor) or nn.parameter.is_lazy(own):
+def _fits(stored: object, current: object) -> bool:
+    if not isinstance(current, Tensor) or nn.parameter.is_lazy(current):
         return True
-    return isinstance(stored, Tensor) and stored.shape == own.shape
+    return isinstance(stored, Tensor) and stored.shape == current.shape
 
 
 def runner_of(predictor: Predictor) -> Runner:

@@ -63,7 +63,7 @@ def with_probe(
     probe = {
         "outputs": [values.tolist() for values in outputs],
         "rounding": rounding,
-        "spread": max(Tolerance.of(own, rounding).spread for own in (outputs, calibrated)),
+        "spread": max(Tolerance.of(values, rounding).spread for values in (outputs, calibrated)),
         "runs_hooks": runner.runs_hooks,
         "device": device.type,
     }

@@ -1,6 +1,6 @@
 """Running a frozen part once per batch, where several members have it and give it the same inputs.
 
-Every member's code runs as it is. For the length of the call, a layer with twins in other members has a `forward` that
+Every member's code runs as it is. For the length of the call, a layer with copies in other members has a `forward` that
 hands out a copy of an earlier member's result. Its sublayers have one too, since a model may call those directly.
 
 A result is handed out only if the call that gave it has changed nothing that can be reached from the layer.
@@ -25,7 +25,7 @@ from .snapshot import Snapshot
 
 #: Beyond this, further results of a batch are not kept. Those of the earliest layers are the likeliest to be of use.
 MOST_BYTES = 1 << 28
-#: A layer may fill a cache in its first call. One that changes in this many has no twins.
+#: A layer may fill a cache in its first call. One that changes in this many has no copies.
 MOST_CHANGES = 2
 
 
@@ -108,7 +108,7 @@ class RunningOnce:
         return RunningOnce, ()
 
     def forget(self) -> None:
-        """Look for twins again at the next batch."""
+        """Look for copies again at the next batch."""
         self._models: list[nn.Module] = []
         self._forwards: list[_Forward] = []
         self._of_no_use: set[int] = set()
@@ -141,7 +141,7 @@ class RunningOnce:
     def _find_equal_layers(self) -> None:
         changing = {layer for layer, count in self._changes.items() if count >= MOST_CHANGES}
         self._forwards = [_Forward(self, layer, kind) for layer, kind in find_equal_layers(self._models, changing)]
-        layers = [layer for own in self._forwards for layer in plain_layers(own.layer)]
+        layers = [layer for forward in self._forwards for layer in plain_layers(forward.layer)]
         left_out = set(map(id, self._forwards))
         for layer in layers:  # a hook is called in any case, so what it holds may change
             left_out.update(map(id, [*layer._forward_pre_hooks.values(), *layer._forward_hooks.values()]))

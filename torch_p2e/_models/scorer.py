@@ -172,10 +172,10 @@ class Scorer:
         def by_all(some: list[Any]) -> Iterator[Scored]:
             by_member = []
             for k in range(len(models) // size):
-                own = models[k * size : (k + 1) * size]
+                networks = models[k * size : (k + 1) * size]
                 fold_ensemble = self.fold_ensembles and self.fold_ensembles.of_member(k)
-                with self.using(own), isolated_rng(seed):
-                    by_member.append([self.score_batch(own, raw, dataloader_idx, fold_ensemble) for raw in some])
+                with self.using(networks), isolated_rng(seed):
+                    by_member.append([self.score_batch(networks, raw, dataloader_idx, fold_ensemble) for raw in some])
             for parts in zip(*by_member, strict=True):
                 yield parts[0]._replace(outputs=[output for part in parts for output in part.outputs])
 

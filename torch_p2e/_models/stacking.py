@@ -24,7 +24,7 @@ _STACKED = ("_parameters", "_buffers")
 
 
 def slots_of(model: nn.Module) -> list[Slot]:
-    holders: list[dict[str, Any]] = [own for part in model.modules() for own in (part._parameters, part._buffers)]
+    holders: list[dict[str, Any]] = [holder for part in model.modules() for holder in (part._parameters, part._buffers)]
     return [(holder, name) for holder in holders for name, value in holder.items() if value is not None]
 
 
@@ -39,13 +39,13 @@ def why_stacking_gains_nothing(model: nn.Module) -> str | None:
 @contextmanager
 def using_tensors(slots: Sequence[Slot], tensors: Iterable[Tensor]) -> Iterator[None]:
     """What `functional_call` does, without searching the module anew at each call."""
-    own = [holder[name] for holder, name in slots]
+    original = [holder[name] for holder, name in slots]
     try:
         for (holder, name), tensor in zip(slots, tensors, strict=True):
             holder[name] = tensor
         yield
     finally:
-        for (holder, name), tensor in zip(slots, own, strict=True):
+        for (holder, name), tensor in zip(slots, original, strict=True):
             holder[name] = tensor
 
 
@@ -77,8 +77,8 @@ class StackedModels:
             return None
 
     def _together(self, weights: list[Tensor], run: Callable[[nn.Module], Tensor]) -> Tensor:
-        def one(*own: Tensor) -> Tensor:
-            with using_tensors(self._slots, own):
+        def one(*member_tensors: Tensor) -> Tensor:
+            with using_tensors(self._slots, member_tensors):
                 return run(self._models[0])
 
         outputs: Tensor = torch.func.vmap(one)(*weights)

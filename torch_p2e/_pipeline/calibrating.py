@@ -14,7 +14,7 @@ def calibrate_on(conformal: nn.Module, scored: list[Scored], autocast: str | Non
     """From one `Scored` with every member's outputs, or from one per member."""
     method = as_method(conformal)
     outputs = [output for part in scored for output in part.outputs]
-    options["rounding"] = rounding_of_outputs([own for part in scored for own in part.whole.outputs], autocast)
+    options["rounding"] = rounding_of_outputs([output for part in scored for output in part.whole.outputs], autocast)
     if scored[0].sample is not None:
         return method.calibrate_reduced(scored, **given_options(options))
     options |= {"strata": per_sample(scored, "strata"), "row_weights": per_sample(scored, "weights")}

@@ -14,7 +14,7 @@ from .._core.tasks.regression import Regression
 from .._core.tasks.task import Task
 from .._data.formats.batch_format import BatchFormat, BatchReader, is_one_hot, zero_per_row
 from .._data.formats.conventions import Fit
-from .._data.formats.discovery import Discovery, require_blind
+from .._data.formats.discovery import Discovery, require_prediction_without_target
 from .._data.formats.found import Found
 from .._data.formats.loss_check import LossCheck
 from .._data.formats.objections import objection_to
@@ -45,25 +45,25 @@ def choose(trial: Trial, reader: BatchReader, given: nn.Module | Automatic) -> F
 def _choose_for_other_results(trial: Trial, reader: BatchReader, given: nn.Module) -> FormatChoice:
     record("skipped", "The training loss is compared only for methods that give sets.", "loss")
     if not as_method(given).needs_target and reader.target_fn is None:
-        found, reading = Discovery(trial, replace(reader, target_fn=zero_per_row), None, None).find()
-        reader = replace(reader, reading=replace(reading, has_target=False))
+        found, batch_format = Discovery(trial, replace(reader, target_fn=zero_per_row), None, None).find()
+        reader = replace(reader, reading=replace(batch_format, has_target=False))
         summary = f"reads the score from {found.preds_code() or 'predict_fn'}"
     else:
-        found, reading = Discovery(trial, reader, None, None).find()
-        reader = replace(reader, reading=reading)
-        require_blind(trial, reader, found)
-        summary = _summary_of(found, reading)
-    return FormatChoice(reader, given, f"{summary}, with {type(given).__name__}.", reading == BatchFormat())
+        found, batch_format = Discovery(trial, reader, None, None).find()
+        reader = replace(reader, reading=batch_format)
+        require_prediction_without_target(trial, reader, found)
+        summary = _summary_of(found, batch_format)
+    return FormatChoice(reader, given, f"{summary}, with {type(given).__name__}.", batch_format == BatchFormat())
 
 
-def _summary_of(found: Found, reading: BatchFormat) -> str:
+def _summary_of(found: Found, batch_format: BatchFormat) -> str:
     preds = found.preds_code() or "predict_fn"
-    if reading.columns:
-        preds += f"[..., {list(reading.columns)}]"
+    if batch_format.columns:
+        preds += f"[..., {list(batch_format.columns)}]"
     target = found.target_code() or "target_fn"
-    if reading.last_label is not None:
+    if batch_format.last_label is not None:
         target += " at the next position"
-    if reading.is_one_hot:
+    if batch_format.is_one_hot:
         target += ", which is one-hot"
     return f"reads the prediction from {preds} and the target from {target}"
 
@@ -73,33 +73,33 @@ def _choose_for_sets(
 ) -> FormatChoice:
     discovery = Discovery(trial, reader, task, alpha)
     try:
-        found, reading = discovery.find()
+        found, batch_format = discovery.find()
     except ValueError:
         if not _has_one_hot_targets(trial, reader, task):
             raise
         discovery = Discovery(trial, reader, None, alpha)
-        found, reading = discovery.find()
-        reading = replace(reading, is_one_hot=True)
+        found, batch_format = discovery.find()
+        batch_format = replace(batch_format, is_one_hot=True)
     with checking("loss"):
-        found, reading = _as_the_step_shows(found, reading, discovery.loss_check_of(found), task)
+        found, batch_format = _as_the_step_shows(found, batch_format, discovery.loss_check_of(found), task)
     options = found.fit.options
-    if reading.lengths is not None:
+    if batch_format.lengths is not None:
         options = options | {"nan_policy": "omit"}
     conformal: Any = given
     if isinstance(given, Automatic):
         conformal = given.module(options)
-    reader = replace(reader, reading=reading)
-    require_blind(trial, reader, found)
+    reader = replace(reader, reading=batch_format)
+    require_prediction_without_target(trial, reader, found)
     chosen_task = conformal.prediction_task
     warn_of_own_predict_step(trial, found, chosen_task)
     config = conformal.stored_config()
     settings = [f"score={chosen_task.score!r}"]
     settings += [f"{name}={config[name]!r}" for name in CHOSEN_OPTIONS if name in config]
-    summary = f"{_summary_of(found, reading)}, with {type(conformal).__name__}({', '.join(settings)})."
+    summary = f"{_summary_of(found, batch_format)}, with {type(conformal).__name__}({', '.join(settings)})."
     known = found.y[~found.y.isnan()]
     if isinstance(chosen_task, Regression) and known.numel():
         summary += f" Sets are in the targets' units, here from {known.min():.3g} to {known.max():.3g}."
-    return FormatChoice(reader, conformal, summary, reading == BatchFormat() and not (task is None and options))
+    return FormatChoice(reader, conformal, summary, batch_format == BatchFormat() and not (task is None and options))
 
 
 def _has_one_hot_targets(trial: Trial, reader: BatchReader, task: Task | None) -> bool:
@@ -113,27 +113,27 @@ def _has_one_hot_targets(trial: Trial, reader: BatchReader, task: Task | None) -
 
 
 def _as_the_step_shows(
-    found: Found, reading: BatchFormat, check: LossCheck, task: Task | None
+    found: Found, batch_format: BatchFormat, check: LossCheck, task: Task | None
 ) -> tuple[Found, BatchFormat]:
     """Take the format that the training step shows, if it can be stored. Otherwise warn of any objection."""
     ignore_index = -100 if task is None else task.ignore_index
     if not check.has_run:
         record("skipped", "The model has no training loss that can be computed outside its training.")
     looks_one_hot = task is None and not found.fit.options and is_one_hot(found.y)
-    if reading.is_one_hot or (looks_one_hot and (check.uses_softmax or not check.trains_logits)):
+    if batch_format.is_one_hot or (looks_one_hot and (check.uses_softmax or not check.trains_logits)):
         inputs = "logits" if not_probabilities(found.preds).any() else "probabilities"
         chosen = {"kind": "ConformalClassifier", "inputs": inputs, "pool_outputs": found.y.ndim > 2}
-        return found._replace(fit=Fit((), chosen), has_classes=True), replace(reading, is_one_hot=True)
+        return found._replace(fit=Fit((), chosen), has_classes=True), replace(batch_format, is_one_hot=True)
     if task is None and not found.fit.options and check.trains_logits:
         options: dict[str, Any] = {"kind": "ConformalClassifier", "inputs": "logits"}
         if outputs := drop_unit_axes(found.y.shape[1:]):
             options |= {"multilabel": True, "pool_outputs": len(outputs) > 1 or found.y.ndim > 2}
-        return found._replace(fit=Fit((), options), has_classes=True), reading
+        return found._replace(fit=Fit((), options), has_classes=True), batch_format
     is_shifted = check.other_target is not None and check.other_target.is_next_step
     can_shift = found.has_classes and found.target is not None and (task is None or task.pooled)
     if is_shifted and can_shift and ignore_index is not None:
-        reading = replace(reading, last_label=ignore_index)
-        return found._replace(y=reading.shifted(found.y)), reading
+        batch_format = replace(batch_format, last_label=ignore_index)
+        return found._replace(y=batch_format.shifted(found.y)), batch_format
     if objection := objection_to(found, check, kind_is_given=task is not None):
         warn(objection, InputWarning)
-    return found, reading
+    return found, batch_format

@@ -103,14 +103,14 @@ class ConformalEnsemble(Predictor):
         as_method(self.conformal).check_members(len(models), shared_rows=loaders is None)
         loaders = loaders or [loader]
         validation_data = Validation.given(validation, loaders)
-        streams = [iter(in_slices(own)) for own in loaders]  # a loader may be one that can be read only once
+        streams = [iter(in_slices(loader)) for loader in loaders]  # a loader may be one that can be read only once
         first = next(streams[0], None)
         if first is None:
             raise ValueError("Expected the calibration loader to give at least one batch, but it gave none.")
         streams[0] = chain([first], streams[0])
         batches = [
-            WithProgress(own, "calibrating", shown=progress, like=like)
-            for own, like in zip(streams, loaders, strict=True)
+            WithProgress(stream, "calibrating", shown=progress, like=like)
+            for stream, like in zip(streams, loaders, strict=True)
         ]
         scorer = Scorer(self.conformal, self._runner.for_calibration(), self._device(), moves_models=False)
         scorer.runner.table = table_format_of(loaders[0], first, models, self.classes)

@@ -110,7 +110,7 @@ def _remark_on_targets(findings: Findings, scored: list[Scored]) -> None:
     if findings.known_rows is None:  # otherwise the preflight has seen all targets
         warn_of_binary_calibration(task, scored[0].whole.outputs[0], scored[0].whole.target)
     missing = sum(int(task.missing(part.target).sum()) for part in scored)
-    if missing and not task.pooled:  # of pooled positions only a padded part is left, and padding is no news
+    if missing and not task.pooled:  # of pooled positions only a padded part is left, and padding is expected
         findings.scorer.processes.say(
             f"The calibration has left out {missing} missing targets of "
             f"{sum(part.target.numel() for part in scored)}. Each output is calibrated on its known targets, so the "

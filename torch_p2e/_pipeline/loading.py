@@ -62,7 +62,7 @@ def load_predictor(
     if missing := [name for name in state["basis"]["functions"].split() if functions[name] is None]:
         raise ValueError(f"Expected {' and '.join(missing)}, which the saved predictor had and which is not stored.")
     factories = model_factory if isinstance(model_factory, Sequence) else [model_factory] * state["members"]
-    blanks = [partial(copy.deepcopy, own) if isinstance(own, nn.Module) else own for own in factories]
+    blanks = [partial(copy.deepcopy, factory) if isinstance(factory, nn.Module) else factory for factory in factories]
     members = stored_members(blanks, state)
     if conformal is None:
         conformal = module_like(under_prefix(state["predictor"], "conformal."))

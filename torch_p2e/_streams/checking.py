@@ -30,5 +30,5 @@ class RowChecks:
         if sum(len(y) for _, y in self._waiting) >= task.rows_to_judge(positions[0]):
             (outputs, targets) = zip(*self._waiting, strict=True)
             self._waiting = []
-            for own in torch.cat(outputs, dim=1):
-                task.inspect_outputs(own[:, None], torch.cat(targets))
+            for member_outputs in torch.cat(outputs, dim=1):
+                task.inspect_outputs(member_outputs[:, None], torch.cat(targets))

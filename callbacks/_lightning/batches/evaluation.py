@@ -1,4 +1,4 @@
-"""`trainer.test` and `trainer.predict`. The figures are the same whatever the batch size, order or number of ranks."""
+"""`trainer.test` and `trainer.predict`. The values are the same whatever the batch size, order or number of ranks."""
 
 from contextlib import ExitStack
 from itertools import islice
@@ -127,6 +127,6 @@ def start_tallies(reader: LoopReader, seed: int) -> list[LoaderTally]:
     running = flatten_loaders(trainer, trainer.test_dataloaders)
     given = running if trainer.world_size == 1 else flatten_loaders(trainer, own_loaders(trainer, "test"))
     if len(running) == len(tallies):  # otherwise a CombinedLoader zips them into one
-        for tally, own, current in zip(tallies, given, running, strict=True):
-            tally.read_from(own, current)
+        for tally, loader_given, current in zip(tallies, given, running, strict=True):
+            tally.read_from(loader_given, current)
     return tallies

@@ -12,8 +12,8 @@ from ..internals import callbacks_of
 from ..ranks import on_all_ranks
 
 
-class LatePicks:
-    """Each batch gets a tensor with no values, which cannot be taken for its picks. At the end it is filled."""
+class DeferredSelection:
+    """Each batch gets a tensor with no values, which cannot be mistaken for a selection. It is filled at the end."""
 
     def __init__(self, trainer: L.Trainer, callback: L.Callback, conformal: nn.Module) -> None:
         self._trainer = trainer
@@ -32,22 +32,24 @@ class LatePicks:
 
     def placeholder(self, outputs: list[Tensor], loader: int) -> Tensor:
         """It is on the CPU, so that Lightning keeps this very tensor."""
-        picks = torch.zeros(0, dtype=torch.bool, device="cpu")
-        self._batches[loader].append((picks, [own.to("cpu", copy=True) for own in outputs]))
-        return picks
+        selected = torch.zeros(0, dtype=torch.bool, device="cpu")
+        self._batches[loader].append((selected, [output.to("cpu", copy=True) for output in outputs]))
+        return selected
 
     def fill(self, generator: torch.Generator | None) -> None:
         """One selection for each loader, over all ranks."""
         for loader in range(len(self._trainer.num_predict_batches)):
             self._fill(self._batches.pop(loader, []), generator)
 
-    def _fill(self, own: list[tuple[Tensor, list[Tensor]]], generator: torch.Generator | None) -> None:
+    def _fill(self, pending: list[tuple[Tensor, list[Tensor]]], generator: torch.Generator | None) -> None:
         trainer = self._trainer
-        shares = on_all_ranks(trainer, lambda: [outputs for _, outputs in own])
+        shares = on_all_ranks(trainer, lambda: [outputs for _, outputs in pending])
         if not (batches := [outputs for share in shares for outputs in share]):
             return
         members = [torch.cat(member).to(trainer.strategy.root_device) for member in zip(*batches, strict=True)]
-        picks = trainer.strategy.broadcast(self._conformal(members, generator=generator).cpu())
+        selected = trainer.strategy.broadcast(self._conformal(members, generator=generator).cpu())
         first = sum(map(len, shares[: trainer.global_rank]))
-        for (placeholder, _), found in zip(own, picks.split([len(one[0]) for one in batches])[first:], strict=False):
+        for (placeholder, _), found in zip(
+            pending, selected.split([len(one[0]) for one in batches])[first:], strict=False
+        ):
             placeholder.resize_(len(found)).copy_(found)

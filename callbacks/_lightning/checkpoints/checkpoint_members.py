@@ -37,20 +37,20 @@ def will_be_written(trainer: L.Trainer, path: str | os.PathLike[str]) -> bool:
 
 
 def from_checkpoint(
-    trainer: L.Trainer, blank: nn.Module, path: str | os.PathLike[str], *, own: bool = False
+    trainer: L.Trainer, blank: nn.Module, path: str | os.PathLike[str], *, of_this_run: bool = False
 ) -> nn.Module:
-    """Fill `blank`. Only a file that this run has written, which `own` says, may hold more than weights."""
+    """Fill `blank`. Only a file that this run has written, which `of_this_run` says, may hold more than weights."""
     location = files.absolute(path)
 
     def read() -> Any:
         try:
-            if own:
+            if of_this_run:
                 return read_with_own_io(trainer, location, trusted=True)
             if not files.exists(location):
                 raise ValueError(f"Expected each path in models to be a checkpoint, but {location} does not exist.")
             return files.read(location)
         except ValueError:
-            if own or not has_own_io(trainer):
+            if of_this_run or not has_own_io(trainer):
                 raise
             return read_with_own_io(trainer, location, trusted=False)
 

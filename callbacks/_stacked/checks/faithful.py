@@ -85,7 +85,7 @@ class _Replay:
                 group["lr"] = rate
 
     def _state_among(self, tensors: Sequence[Tensor]) -> list[Tensor]:
-        return [own for own, whole in zip(tensors, self._stack.tensors, strict=True) if not whole.requires_grad]
+        return [tensor for tensor, whole in zip(tensors, self._stack.tensors, strict=True) if not whole.requires_grad]
 
     def _stacked(self, start: Sequence[Tensor]) -> Result:
         stack = self._stack
@@ -99,16 +99,16 @@ class _Replay:
 
     def _plain(self, start: Sequence[Tensor]) -> Result:
         stack = self._stack
-        own = [
+        by_member = [
             t.to(whole, copy=True).requires_grad_(whole.requires_grad)
             for t, whole in zip(start, stack.tensors, strict=True)
         ]
         for index, batch in self._batches:
             draw_as_for(stack, batch)
-            loss = stack.loss(own, move_data_to_device(own_copy(batch.raw), self._device), index)
+            loss = stack.loss(by_member, move_data_to_device(own_copy(batch.raw), self._device), index)
             (loss / stack.lead.progress.accumulate_grad_batches).backward()
-        gradient_of = {id(whole): tensor.grad for whole, tensor in zip(stack.tensors, own, strict=True)}
-        return Result([gradient_of[id(weight)] for weight in stack.optimizer.weights], self._state_among(own))
+        gradient_of = {id(whole): tensor.grad for whole, tensor in zip(stack.tensors, by_member, strict=True)}
+        return Result([gradient_of[id(weight)] for weight in stack.optimizer.weights], self._state_among(by_member))
 
     def _look_closer(self, recorded: Result) -> None:
         """Rounding can put a unit on the other side of a ReLU's bend. It does not do so again at nudged weights."""
@@ -122,8 +122,10 @@ class _Replay:
         generator = seeded_generator(0)
         for _ in range(NUDGES):
             nudged = [
-                own * (1 + 0.01 * torch.randn(own.shape, generator=generator).to(own)) if whole.requires_grad else own
-                for own, whole in zip(start, stack.tensors, strict=True)
+                tensor * (1 + 0.01 * torch.randn(tensor.shape, generator=generator).to(tensor))
+                if whole.requires_grad
+                else tensor
+                for tensor, whole in zip(start, stack.tensors, strict=True)
             ]
             if _agree(self._stacked(nudged), self._plain(nudged), self._reordered):
                 self._stacked(start)
@@ -136,13 +138,13 @@ class _Replay:
     def _require_same_update(self) -> None:
         stack = self._stack
         step = self._step
-        own = settings_of(stack.lead.optimizer)
+        current = settings_of(stack.lead.optimizer)
         recorded = step.settings
         rates = None
         if stack.lead.on_plateau:
             rates = [[group["lr"] for group in recorded]]
-            own, recorded = ([group | {"lr": None} for group in groups] for groups in (own, recorded))
-        if own != recorded:
+            current, recorded = ([group | {"lr": None} for group in groups] for groups in (current, recorded))
+        if current != recorded:
             raise NotBatchableError(
                 f"{self._name} has another learning rate, or other settings, {_without(self._record, step.changed_by)}"
             )
@@ -178,20 +180,20 @@ def _norm(tensor: Tensor) -> float:
 
 def _agree(found: Result, expected: Result, tolerance: float) -> bool:
     """Tensor by tensor. A gradient that is nearly 0 beside the others is all rounding."""
-    if [own is None for own in found.gradients] != [own is None for own in expected.gradients]:
+    if [gradient is None for gradient in found.gradients] != [gradient is None for gradient in expected.gradients]:
         return False
     pairs = [
         (a, b) for a, b in zip(found.gradients, expected.gradients, strict=True) if a is not None and b is not None
     ]
     norms = [_norm(b) for _, b in pairs]
     floor = 0.01 * math.hypot(*norms)
-    for (own, other), norm in zip(pairs, norms, strict=True):
-        if not _norm(own.cpu() - other.cpu()) <= tolerance * (norm + floor):
+    for (actual, other), norm in zip(pairs, norms, strict=True):
+        if not _norm(actual.cpu() - other.cpu()) <= tolerance * (norm + floor):
             return False
-    for own, other in zip(found.state, expected.state, strict=True):
+    for actual, other in zip(found.state, expected.state, strict=True):
         expected_values = host_doubles(other).nan_to_num(0, 0, 0)
         if (
-            not _norm(host_doubles(own).nan_to_num(0, 0, 0) - expected_values)
+            not _norm(host_doubles(actual).nan_to_num(0, 0, 0) - expected_values)
             <= tolerance * _norm(expected_values) + 1e-7
         ):
             return False
@@ -222,7 +224,7 @@ def require_same_logged_values(builder: Builder, record: Record) -> None:
     validate(member, sized(recorded.batches), found)
     tolerance = _reordered_tolerance(builder)
     for name, value in found.items():
-        if not math.isclose(value, recorded.figures.get(name, math.nan), rel_tol=tolerance, abs_tol=1e-6):
+        if not math.isclose(value, recorded.metric_values.get(name, math.nan), rel_tol=tolerance, abs_tol=1e-6):
             raise NotBatchableError(
                 f"{name!r} is monitored, and {method_name(member.model, 'validation_step')} gives another value for it "
                 f"{_without(record, record.changed_by)}"
@@ -245,8 +247,8 @@ def require_same_predictions(
 
 @torch.no_grad()
 def _fill(model: nn.Module, tensors: Sequence[Tensor]) -> None:
-    for own, tensor in zip(tensors_of(model), tensors, strict=True):
-        own.copy_(tensor)
+    for held, tensor in zip(tensors_of(model), tensors, strict=True):
+        held.copy_(tensor)
 
 
 def require_same_rows(record: Record, table: RowTensors) -> None:
@@ -255,10 +257,10 @@ def require_same_rows(record: Record, table: RowTensors) -> None:
     for step in record.steps:
         for batch in step.batches:
             tensors = table.form.tensors(batch.raw)
-            for (place, numbers), own, column in zip(
+            for (place, numbers), step_values, column in zip(
                 item_digests(tensors).items(), tensors, table.columns, strict=True
             ):
-                if own.shape[1:] == column.shape[1:] and not known[place].issuperset(numbers):
+                if step_values.shape[1:] == column.shape[1:] and not known[place].issuperset(numbers):
                     raise NotBatchableError(
                         f"step {step.global_step} of the fit has samples that the dataset no longer gives"
                     )

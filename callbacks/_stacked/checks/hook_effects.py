@@ -39,7 +39,7 @@ class HookEffects:
         #: For each attribute that a hook has changed, the last such hook. The latest change comes last.
         self.changed_by: dict[str, str] = {}
         #: Whether the next step should be recorded, to see if such a change matters.
-        self.has_news = False
+        self.has_new_effect = False
         self.blanks: dict[str, Any] = {}
 
     def follow_data(self) -> None:
@@ -66,7 +66,7 @@ class HookEffects:
             self.changed_by.pop(name, None)
             self.changed_by[name] = hook
             count = self._counts[name] = self._counts[name] + 1
-            self.has_news |= count <= FIRST_CHANGES or count.bit_count() == 1
+            self.has_new_effect |= count <= FIRST_CHANGES or count.bit_count() == 1
             if prepares and type(value := vars(self._module).get(name)) in _BLANK_TYPES:
                 self.blanks.setdefault(name, type(value)())
         return None
@@ -76,7 +76,7 @@ class HookEffects:
         optimizers = self._trainer.optimizers
         weights = [holder[name] for holder, name in slots_of(self._module)]
         gradients = [*(weight.grad for weight in weights if weight.grad is not None), *given]
-        moments = [value for optimizer in optimizers for own in optimizer.state.values() for value in own.values()]
+        moments = [value for optimizer in optimizers for state in optimizer.state.values() for value in state.values()]
         limits = (
             trainer.max_epochs,
             trainer.max_steps,
@@ -115,7 +115,7 @@ class _Values:
         for tensor in tensors:
             by_device.setdefault(tensor.device, []).append(tensor)
         with torch.no_grad():
-            self._copies = [torch._utils._flatten_dense_tensors(own).clone() for own in by_device.values()]
+            self._copies = [torch._utils._flatten_dense_tensors(tensors).clone() for tensors in by_device.values()]
 
     def __eq__(self, other: Any) -> bool:
         return len(self._copies) == len(other._copies) and all(map(same_values, self._copies, other._copies))

@@ -39,7 +39,7 @@ class RecordedValidation:
     tensors: list[Tensor]
     batches: list[Any] = field(default_factory=list)
     random: RandomState | None = None
-    figures: dict[str, float] = field(default_factory=dict)
+    metric_values: dict[str, float] = field(default_factory=dict)
 
 
 @dataclass
@@ -48,7 +48,7 @@ class Record:
     objection: str | None = None
     progress: Progress | None = None  # as training began
     steps: list[RecordedStep] = field(default_factory=list)
-    validation: RecordedValidation | None = None  # the first, if any figure is monitored
+    validation: RecordedValidation | None = None  # the first, if any value is monitored
     skipped_hooks: dict[str, None] = field(default_factory=dict)
     changed_by: dict[str, str] = field(default_factory=dict)
     blanks: dict[str, Any] = field(default_factory=dict)

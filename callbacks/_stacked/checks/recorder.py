@@ -70,7 +70,7 @@ class Recorder:
                 self._listeners[action] = self._safely(self._listener_for, action)
             if (listener := self._listeners[action]) is None or self.record.objection:
                 return real_profile(action)  # type: ignore[no-any-return]
-            return self._heard(listener, real_profile(action))
+            return self._observed(listener, real_profile(action))
 
         def batch_to_device(*args: Any, **kwargs: Any) -> Any:
             self._effects.batch = batch = real_transfer(*args, **kwargs)
@@ -88,7 +88,7 @@ class Recorder:
         self._raw = self._effects.batch = None
 
     @contextmanager
-    def _heard(self, listener: Listener, real: AbstractContextManager[Any]) -> Iterator[Any]:
+    def _observed(self, listener: Listener, real: AbstractContextManager[Any]) -> Iterator[Any]:
         at_end = self._safely(listener)
         with real as value:
             yield value
@@ -145,7 +145,7 @@ class Recorder:
     def _wrap_torch_hooks(self) -> None:
         for table, uses_result in torch_hook_tables(self._trainer, self._module):
             for key, hook in table.items():
-                if not any(table is own and key == own_key for own, own_key, _ in self._wrapped):
+                if not any(table is wrapped and key == own_key for wrapped, own_key, _ in self._wrapped):
                     self._wrapped.append((table, key, hook))
                     self.record.skipped_hooks[name := f"the hook {function_name(hook)}"] = None
                     table[key] = partial(self._call_torch_hook, hook, name, uses_result)
@@ -215,14 +215,14 @@ class Recorder:
 
     def _keep_batch(self) -> None:
         number, place = divmod(self._batches_run, self._trainer.accumulate_grad_batches)
-        is_wanted = self.record.is_whole and (self._effects.has_news or number in self._wanted)
+        is_wanted = self.record.is_whole and (self._effects.has_new_effect or number in self._wanted)
         if self._step is None and not place and is_wanted:
             (optimizer,) = self._trainer.optimizers
             moments = [_kept_state(optimizer.state.get(weight, {})) for weight in weights_of(optimizer)]
             start = kept(tensors_of(self._module))
             changed_by = dict(self._effects.changed_by)
             self._step = RecordedStep(self._trainer.global_step, start, moments, changed_by)
-            self._effects.has_news = False
+            self._effects.has_new_effect = False
         if self._step is not None and len(self._step.batches) == place:
             generators = self._effects.attributes.generators()
             self._step.batches.append(RecordedBatch(own_copy(self._raw), RandomState(), generators))
@@ -286,8 +286,8 @@ class Recorder:
     def _keep_logged_values(self) -> None:
         self._end_validation_steps()
         if (validation := self._validation) is not None:
-            figures = self._trainer.callback_metrics.items()
-            validation.figures = {name: float(value) for name, value in figures if value.numel() == 1}
+            metric_values = self._trainer.callback_metrics.items()
+            validation.metric_values = {name: float(value) for name, value in metric_values if value.numel() == 1}
             self.record.validation = validation
             self._validation = None
 

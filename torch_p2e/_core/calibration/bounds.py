@@ -28,8 +28,8 @@ def miss_rate_bound(
 ) -> float:
     """The largest over strata, classes and outputs, which all hold at once.
 
-    Given a member's n scores, the chance that a new row's rank is at most r is Beta(r, n + 1 - r). A miss is no more
-    likely than the weighted mean of alpha E, and that is a sum of such chances, one for each step of the calibrator.
+    Given a member's n scores, the probability that a new sample's rank is at most r is Beta(r, n + 1 - r). A miss is
+    no more likely than the weighted mean of alpha E. That is a sum of such terms, one for each step of the calibrator.
     """
     from scipy.stats import beta  # slow to import, and not needed to serve
 

@@ -106,7 +106,7 @@ class SetConfig:
         tunes = self.weighting.tunes(len(members))
         fixed = generator or seeded_generator(0)
         given = read_arguments(task, members, target, mask, strata, reads_masked=tunes)
-        if self.rule.needs_exchangeable_members and len(set(sizes := [own.size for own in given])) > 1:
+        if self.rule.needs_exchangeable_members and len(set(sizes := [one_member.size for one_member in given])) > 1:
             raise ValueError(
                 f"Expected members of equal size for an exchangeable rule, but got sizes {sizes}. "
                 "Trim them to one size, or use the mean rule, which takes any sizes."
@@ -114,7 +114,10 @@ class SetConfig:
         if row_weights is not None:
             self.require_room_for_weights()
             pairs = zip(given, per_member(row_weights, len(given), "row_weights"), strict=True)
-            given = [own._replace(weights=read_weights(weights.cpu(), len(own.target))) for own, weights in pairs]
+            given = [
+                one_member._replace(weights=read_weights(weights.cpu(), len(one_member.target)))
+                for one_member, weights in pairs
+            ]
         level = self.level(task.layout(members[0]))
         rows, layout = read_rows(task, given, level, worst, fixed, tunes=tunes)
         pool = Pool(task, rows, worst, fixed)
@@ -134,7 +137,7 @@ class SetConfig:
         if task.signed and rounding:
             calibration = replace(calibration, tie_margins=tie_margins(task, rows, rounding))
         if by_row is not None:
-            unit = unit_for([own.weights for own in rows if own.weights is not None])
+            unit = unit_for([member_rows.weights for member_rows in rows if member_rows.weights is not None])
             calibration = replace(calibration, score_weights=in_units(by_row, unit), weight_unit=unit)
         if not self.repeatable:
             return calibration
@@ -160,7 +163,7 @@ class SetConfig:
         if not isinstance(tuning, tuple | list) or len(tuning) != 2:
             raise TypeError(f"Expected tuning to be a pair (preds, target), but got a {type(tuning).__name__}.")
         members = as_members(tuning[0], "tuning's preds")
-        layouts = [task.stored_layout(task.layout(own)) for own in (members[0], given[0].member)]
+        layouts = [task.stored_layout(task.layout(member)) for member in (members[0], given[0].member)]
         if len(members) != len(given) or layouts[0] != layouts[1] or is_member_list(tuning[1]):
             raise ValueError(
                 f"Expected tuning to hold preds like those of the {len(given)} member(s), and one target, but got "

@@ -33,7 +33,9 @@ def macro_runs(runs: SortedScores, task: Task, classes: int, alpha: Fraction) ->
     assert isinstance(task, Classification)
     counts = np.array(runs.counts).reshape(-1, classes)  # a row for each member and stratum
     parts = runs.keys[:, 0].split(counts.sum(axis=1).tolist())
-    thresholds = torch.cat([_thresholds(keys, own, task, alpha) for keys, own in zip(parts, counts, strict=True)])
+    thresholds = torch.cat(
+        [_thresholds(keys, part_counts, task, alpha) for keys, part_counts in zip(parts, counts, strict=True)]
+    )
     copies = max(rows_for_level(alpha), math.ceil(2 / (1 - alpha)))
     return SortedScores(
         thresholds.repeat_interleave(copies)[:, None], np.full_like(runs.counts, copies).tolist(), None, 1

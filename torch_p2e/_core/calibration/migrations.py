@@ -15,7 +15,7 @@ SCORE_VERSION = 2
 UNMENTIONED: dict[str, Any] = {"nan_policy": "raise", "pool_outputs": False, "repeatable": False, "support": None}
 UNMENTIONED |= {"class_dim": -1, "ignore_index": -100, "multilabel": False, "allow_empty": True}
 #: These say only how calibration rows are read, so a state loads whatever they are.
-OF_READING = ("nan_policy", "ignore_index")
+INPUT_SETTINGS = ("nan_policy", "ignore_index")
 
 
 def migrate(header: dict[str, Any], version: int) -> dict[str, Any]:
@@ -30,17 +30,17 @@ def migrate(header: dict[str, Any], version: int) -> dict[str, Any]:
     return header
 
 
-def require_same_config(stored: dict[str, Any], own: dict[str, Any], score: Score) -> None:
+def require_same_config(stored: dict[str, Any], current: dict[str, Any], score: Score) -> None:
     stored = UNMENTIONED | stored
-    own = UNMENTIONED | json.loads(json.dumps(own))
+    current = UNMENTIONED | json.loads(json.dumps(current))
     by_repr = stored["score"].get("repr")
     theirs = stored["score"]
-    ours = own["score"]
-    stored["score"], own["score"] = (by_repr, repr(score)) if by_repr else (_stated(theirs), _stated(ours))
-    if stored["score"] == own["score"] and not by_repr and not _alike(theirs.get("values"), ours.get("values")):
+    ours = current["score"]
+    stored["score"], current["score"] = (by_repr, repr(score)) if by_repr else (_stated(theirs), _stated(ours))
+    if stored["score"] == current["score"] and not by_repr and not _alike(theirs.get("values"), ours.get("values")):
         stored["score"] += " that gives other scores"
     advice = " Build the module as the saved one was built; then use with_alpha or with_merge."
-    require_same_settings(stored, own, advice)
+    require_same_settings(stored, current, advice)
     recorded = plain_attributes(score)
     if by_repr and (
         unknown := [k for k, v in settings_of(score).items() if v and k not in recorded and f"{k}=" not in by_repr]
@@ -52,9 +52,11 @@ def require_same_config(stored: dict[str, Any], own: dict[str, Any], score: Scor
         )
 
 
-def require_same_settings(stored: dict[str, Any], own: dict[str, Any], advice: str = "") -> None:
-    if differing := [name for name in own | stored if stored.get(name) != own.get(name) and name not in OF_READING]:
-        found, wanted = (", ".join(f"{name}={side.get(name)}" for name in differing) for side in (stored, own))
+def require_same_settings(stored: dict[str, Any], current: dict[str, Any], advice: str = "") -> None:
+    if differing := [
+        name for name in current | stored if stored.get(name) != current.get(name) and name not in INPUT_SETTINGS
+    ]:
+        found, wanted = (", ".join(f"{name}={side.get(name)}" for name in differing) for side in (stored, current))
         raise ValueError(
             f"Expected a state saved with {wanted}, but got one saved with {found}. Nothing was loaded.{advice}"
         )
@@ -67,10 +69,11 @@ def _stated(score: dict[str, Any]) -> str:
     return f"{'your own ' if 'values' in score else ''}{score['name']}({settings})"
 
 
-def _alike(stored: list[float] | None, own: list[float] | None) -> bool:
+def _alike(stored: list[float] | None, current: list[float] | None) -> bool:
     """Equal, up to the rounding of another machine."""
-    if stored is None or own is None:
+    if stored is None or current is None:
         return True
     return all(
-        math.isclose(a, b, rel_tol=1e-4, abs_tol=1e-6) or (a != a and b != b) for a, b in zip(stored, own, strict=False)
+        math.isclose(a, b, rel_tol=1e-4, abs_tol=1e-6) or (a != a and b != b)
+        for a, b in zip(stored, current, strict=False)
     )

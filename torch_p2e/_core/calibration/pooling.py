@@ -56,15 +56,15 @@ def sample_positions(
             kept = [[values[:, :fitting].clone() for values in part] for part in kept]
         width = fitting
         for chunk in row_chunks(len(target), members[0][:1].numel(), torch.device("cpu")) or [slice(None)]:
-            own = [member[chunk].cpu() for member in members]
+            chunk_outputs = [member[chunk].cpu() for member in members]
             y = target[chunk].cpu()
             y = y.to(precision_needed(y)).masked_fill(task.missing(y), torch.nan)
             if joint and y.shape[1] > 1 and len(y):
-                chosen = _worst(task, own, y)
+                chosen = _worst(task, chunk_outputs, y)
             else:
                 chosen = _at_random(y, width, task.class_conditional, generator)
             row = torch.arange(len(y), device="cpu")[:, None]
-            part = [values[row, chosen] for values in (y, *map(task.by_position, own))]
+            part = [values[row, chosen] for values in (y, *map(task.by_position, chunk_outputs))]
             append_merging(kept, part, _joined)
     y, *positions = (_joined(parts) for parts in zip(*kept, strict=True))
     for values in positions:

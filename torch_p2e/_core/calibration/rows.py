@@ -133,12 +133,19 @@ def read_rows(
     stored = task.stored_layout(task.layout(given[0].member))
     device = given[0].member.device
     if task.pooled:
-        teams = [given] if tunes else [[own] for own in given]
+        sampled_together = [given] if tunes else [[one_member] for one_member in given]
         given = []
-        for team in teams:
-            members, y = sample_positions(task, [([own.member for own in team], team[0].target)], joint, generator)
-            given += [own._replace(member=member, target=y) for own, member in zip(team, members, strict=True)]
-    needs = [own.member for own in given] + ([] if stored.classes else [own.target for own in given])
+        for together in sampled_together:
+            members, y = sample_positions(
+                task, [([one_member.member for one_member in together], together[0].target)], joint, generator
+            )
+            given += [
+                one_member._replace(member=member, target=y)
+                for one_member, member in zip(together, members, strict=True)
+            ]
+    needs = [one_member.member for one_member in given] + (
+        [] if stored.classes else [one_member.target for one_member in given]
+    )
     dtype = working_dtype(*map(precision_needed, needs)) if holds_float64(device) else torch.float32
     rows = []
     for k, (member, y, usable, strata, weights) in enumerate(given):
@@ -157,9 +164,11 @@ def read_rows(
             raise ValueError(f"Expected at least one known target{of_member}, but all are NaN or ignore_index.")
         layout = task.layout(member)
         y = task.read_candidates(y, layout, dtype, "target")
-        own = Rows(task.stack([member], layout, dtype)[0].unflatten(0, y.shape), y, missing, strata, usable, weights)
-        known = own.known(task.by_position(member))[:, None], own.known(y)
+        member_rows = Rows(
+            task.stack([member], layout, dtype)[0].unflatten(0, y.shape), y, missing, strata, usable, weights
+        )
+        known = member_rows.known(task.by_position(member))[:, None], member_rows.known(y)
         task.inspect_outputs(*known)
         task.inspect_score(*known, alpha)
-        rows.append(own)
+        rows.append(member_rows)
     return rows, stored

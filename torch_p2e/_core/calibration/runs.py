@@ -73,7 +73,7 @@ def sorted_runs(
     columns = 1 if joint else members[0].target.shape[1]
     keys = members[0].outputs.new_empty(sum(len(rows.target) for rows in members), columns)
     counts = []
-    gaps = []
+    missing_by_member = []
     weights = []
     for rows, group, out in zip(members, groups.of_targets, keys.split([len(m.target) for m in members]), strict=True):
         scores = with_room_for_rounding(task, rows, _scores(task, rows, generator), rounding, pooled=False)
@@ -84,13 +84,20 @@ def sorted_runs(
         _sort_runs((scores if group is None else scores[group[:, 0].argsort()]).numpy(), counts[-1], out.numpy())
         if rows.weights is not None:
             weights.append(_in_order_of(scores, group, rows.weights))
-        gaps.append(None if joint or rows.missing is None else _gaps_by_group(rows.missing, group, groups.total))
+        missing_by_member.append(
+            None if joint or rows.missing is None else _missing_by_group(rows.missing, group, groups.total)
+        )
     runs = SortedScores(keys, counts, None, 1, torch.cat(weights) if weights else None)
-    if not any(own is not None and own.any() for own in gaps):
+    if not any(missing_counts is not None and missing_counts.any() for missing_counts in missing_by_member):
         return runs
     whole = torch.tensor(counts, device="cpu")[..., None].expand(-1, -1, columns)
     return runs._replace(
-        output_counts=torch.stack([n if own is None else n - own for n, own in zip(whole, gaps, strict=True)])
+        output_counts=torch.stack(
+            [
+                n if missing_counts is None else n - missing_counts
+                for n, missing_counts in zip(whole, missing_by_member, strict=True)
+            ]
+        )
     )
 
 
@@ -134,7 +141,7 @@ def _sort_runs(scores: NDArray[np.floating], counts: list[int], out: NDArray[np.
         out[:, column : column + width] = block.T
 
 
-def _gaps_by_group(missing: Tensor, group: Tensor | None, groups: int) -> Tensor:
+def _missing_by_group(missing: Tensor, group: Tensor | None, groups: int) -> Tensor:
     if group is None:
         return missing.sum(dim=0, keepdim=True)
     return group.new_zeros(groups, missing.shape[1]).index_add_(0, group[:, 0], missing.long())

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from ..._warnings import UninformativeWarning, warn
 from ..arrays import Array, as_tensor
 from ..device import can_inspect
-from ..inputs import one_per_row, refuse_rows, working_dtype
+from ..inputs import one_per_row, reject_samples, working_dtype
 from ..rules.ranks import count_below
 from .runs import SortedScores
 
@@ -27,7 +27,9 @@ def read_weights(weights: Array, rows: int) -> Tensor:
     values = values.to(working_dtype(values.dtype))  # only their ratios need fit into float32
     if can_inspect(values):
         advice = "A weight is the density of new inputs over that of the calibration inputs, at the sample's x."
-        refuse_rows(~(values.isfinite() & (values >= 0)), "Expected row_weights to be finite and not negative", advice)
+        reject_samples(
+            ~(values.isfinite() & (values >= 0)), "Expected row_weights to be finite and not negative", advice
+        )
     return values
 
 
@@ -105,22 +107,22 @@ class RowWeights(nn.Module):
         numerator, denominator = self._level
         return whole // denominator * numerator + whole % denominator * numerator // denominator
 
-    def thresholds(self, group: Tensor, column: Tensor, own: Tensor) -> Tensor:
+    def thresholds(self, group: Tensor, column: Tensor, new_weight: Tensor) -> Tensor:
         """(K, ...): the largest score whose p-value is above alpha."""
         (start, size, total) = self._run(group, column)
         columns = self.scores.shape[1]
-        room = self._alpha_of(own + total) - own
+        room = self._alpha_of(new_weight + total) - new_weight
         kept = count_below(self.below.flatten(), total - room, start, size, columns, self._longest)
         found = self.scores.flatten()[(start + (kept - 1) * columns).clamp(0, self.scores.numel() - 1)]
         return found.masked_fill((room < 0) | (kept == 0), torch.inf)
 
-    def p_values(self, scores: Tensor, group: Tensor, column: Tensor, own: Tensor) -> tuple[Tensor, Tensor]:
+    def p_values(self, scores: Tensor, group: Tensor, column: Tensor, new_weight: Tensor) -> tuple[Tensor, Tensor]:
         """For scores (K, R, G): their p-values, and whether those are at most alpha."""
         (start, size, total) = self._run(group, column)
         columns = self.scores.shape[1]
         count = count_below(self.scores.flatten(), scores, start, size, columns, self._longest)
         before = self.below.flatten()[(start + count * columns).clamp(max=self.below.numel() - 1)]
-        mass = own + torch.where(count < size, total - before, 0)
-        whole = own + total
+        mass = new_weight + torch.where(count < size, total - before, 0)
+        whole = new_weight + total
         p = torch.where(whole > 0, mass.to(scores.dtype) / whole.to(scores.dtype), 1)
         return p, (mass <= self._alpha_of(whole)) & (whole > 0)

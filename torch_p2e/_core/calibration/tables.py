@@ -110,11 +110,12 @@ class Tables(nn.Module):
         (distinct, table_of) = runs.distinct_sizes()
         hidden = runs.resolution - 1
         penalty_tables = [
-            past_ranks(own, hidden) for own in rule.penalty_tables((distinct + hidden).tolist(), weights, alpha)
+            past_ranks(penalty_table, hidden)
+            for penalty_table in rule.penalty_tables((distinct + hidden).tolist(), weights, alpha)
         ]
         self.randomized = any(limit.slope for penalty_table in penalty_tables for limit in penalty_table.limits)
         self.closed_form = len(active) == 1 and not self.randomized
-        used = [t if own[active].any() else whole_space(t) for t, own in zip(penalty_tables, distinct, strict=True)]
+        used = [t if size[active].any() else whole_space(t) for t, size in zip(penalty_tables, distinct, strict=True)]
         used = list(map(as_one_step, used)) if self.closed_form else used
         steps, slope = pack(rule.thresholds(scores, self.counts, alpha), starts[active], used, table_of)
         thresholds = steps.thresholds.masked_fill(steps.gains == 0, torch.inf) if self.closed_form else steps.thresholds
@@ -211,15 +212,17 @@ class Tables(nn.Module):
     ) -> tuple[Batch, Steps]:
         """What decides the sets of a batch, and the batch with its drawn members."""
         cell = self.cells(batch, strata)
-        own = self._own_weights(batch, row_weights)
+        new_weights = self._own_weights(batch, row_weights)
         if self.draws is not None:
             u = self.uniforms(batch, u, generator)
             batch = self._with_drawn(batch, self.draws.members_for(u))
-        if own is None or self.row_weights is None:
+        if new_weights is None or self.row_weights is None:
             return batch, self._steps(batch, cell, u, generator)
-        cell = torch.zeros_like(own) if cell is None else cell
-        own = own[:, None] if self.by_class else own
-        found = self.row_weights.thresholds(cell // self.columns, cell % self.columns, own).index_select(0, self.active)
+        cell = torch.zeros_like(new_weights) if cell is None else cell
+        new_weights = new_weights[:, None] if self.by_class else new_weights
+        found = self.row_weights.thresholds(cell // self.columns, cell % self.columns, new_weights).index_select(
+            0, self.active
+        )
         if batch.drawn is None:
             deficit = self._steps(batch, None, u, generator).deficit
             gains = self.gains
@@ -228,7 +231,7 @@ class Tables(nn.Module):
             deficit = self.deficit.new_zeros(1, 1)
             gains = self.gains.new_ones(1, 1, 1)
         thresholds = found.flatten(1)[:, None]
-        cell = torch.arange(thresholds.shape[2], device=own.device).view(found.shape[1:])
+        cell = torch.arange(thresholds.shape[2], device=new_weights.device).view(found.shape[1:])
         outer = self.task.outer_thresholds(thresholds)
         deficit = deficit[..., None] if self.by_class else deficit
         return batch, Steps(deficit, cell, thresholds, outer, gains.expand_as(thresholds))
@@ -272,14 +275,14 @@ class Tables(nn.Module):
         group = self.sizes.new_zeros(1, 1) if stratum is None else stratum[:, None]
         group = self._group(stratum, y) if self.by_class else group
         column = self._column(batch)[:, None] if columns > 1 else 0
-        if (own := self._own_weights(batch, row_weights)) is not None and self.row_weights is not None:
-            p, rejected = self.row_weights.p_values(scores, group, group * 0 + column, own[:, None])
+        if (new_weights := self._own_weights(batch, row_weights)) is not None and self.row_weights is not None:
+            p, rejected = self.row_weights.p_values(scores, group, group * 0 + column, new_weights[:, None])
             return torch.where(rejected, 1, self.sizes[:, :, None] + 1), self.sizes.new_zeros(1, 1), p
         run = group * columns + column if self.sized_by_output else group
         sizes = self.sizes[:, run]
         if len(self.counts[0]) == columns == 1 and not is_exported():
             runs = known[:, 0].to(scores.dtype).split([per_group[0] for per_group in self.counts])
-            below = torch.stack([torch.searchsorted(own, scores[k].contiguous()) for k, own in enumerate(runs)])
+            below = torch.stack([torch.searchsorted(run, scores[k].contiguous()) for k, run in enumerate(runs)])
         else:
             start = self.starts[:, group] * columns + column
             stored = sizes - (self.resolution - 1)
@@ -309,7 +312,7 @@ def _e_value_tables(penalty_tables: list[PenaltyTable], table_of: Array, dtype: 
     if not tables:
         return {}
     offset = dict(zip(tables, accumulate((len(table.e) for table in tables.values()), initial=-1), strict=False))
-    by_table = np.array([[offset[id(table)] for table in own.e_tables] for own in penalty_tables])
+    by_table = np.array([[offset[id(table)] for table in penalty_table.e_tables] for penalty_table in penalty_tables])
     offsets = by_table[table_of].T
     e, log_e = (
         torch.cat([torch.from_numpy(part).to(dtype) for part in parts]) for parts in zip(*tables.values(), strict=True)

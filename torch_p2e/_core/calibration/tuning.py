@@ -91,12 +91,12 @@ def _penalties_on_sets(
     (distinct, table_of) = runs.distinct_sizes()
     hidden = runs.resolution - 1
     penalty_tables = [
-        past_ranks(PenaltyTable([penalty(n + hidden) for n in own], [Limit(0)]), hidden) for own in distinct.tolist()
+        past_ranks(PenaltyTable([penalty(n + hidden) for n in size], [Limit(0)]), hidden) for size in distinct.tolist()
     ]
     steps, _ = pack(runs.keys, runs.starts(), penalty_tables, table_of)
     count, depth, cells = steps.gains.shape
     whole = [pool.task.whole_outputs(k, member.outputs, measuring) for k, member in members.items()]
-    outputs = torch.stack([own for own, _ in whole])
+    outputs = torch.stack([part for part, _ in whole])
     measuring = whole[0][1]
     per_set = count * max(2 * count * depth, outputs.shape[2:].numel())
     affordable = max(16, min(MOST_SETS, MOST_ELEMENTS // per_set))
@@ -107,7 +107,7 @@ def _penalties_on_sets(
     steps = steps._replace(cell=chosen % cells if cells > 1 else None)
     probes, sizes = pool.task.probe(outputs[:, chosen], steps, pool.generator)
     tops = torch.from_numpy(
-        np.array([[own[0] for own in penalty_table.penalties] for penalty_table in penalty_tables])[table_of[0]]
+        np.array([[penalty[0] for penalty in penalty_table.penalties] for penalty_table in penalty_tables])[table_of[0]]
     )
     penalties = tops[chosen % len(tops)].T[..., None] - steps.by_candidate().collected(probes).sum(dim=1)
     return penalties.flatten(1).T, sizes.flatten().float()
@@ -185,7 +185,7 @@ def allocate_levels(pool: Pool, alpha: Fraction) -> Choice | None:
 def _best_allocation(allowed: Tensor, sizes: Tensor) -> tuple[int, ...]:
     """Try every way to share out the parts. A point survives member k if k gets at most `allowed[point, k]`."""
 
-    def survivors(columns: Tensor) -> dict[tuple[int, ...], Tensor]:
+    def remaining_by_members(columns: Tensor) -> dict[tuple[int, ...], Tensor]:
         masks: dict[tuple[int, ...], Tensor] = {(): torch.ones_like(sizes, dtype=torch.bool)}
         for column in columns.T:
             passes = [column >= parts for parts in range(COLA_PARTS + 1)]
@@ -193,7 +193,7 @@ def _best_allocation(allowed: Tensor, sizes: Tensor) -> tuple[int, ...]:
         return masks
 
     # Enumerating each half of the members apart turns the search into a few matrix products.
-    halves = [survivors(columns) for columns in allowed.tensor_split(2, dim=1)]
+    halves = [remaining_by_members(columns) for columns in allowed.tensor_split(2, dim=1)]
     found = []
     for parts in range(COLA_PARTS + 1):
         left = [a for a in halves[0] if sum(a) == parts]

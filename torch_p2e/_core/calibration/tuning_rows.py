@@ -15,7 +15,8 @@ class SharedRowsError(ValueError):
 
 def _identities(members: list[Given]) -> Counter[bytes]:
     parts = [
-        values.reshape(len(values), -1)[:, :32] for values in (members[0].target, *(own.member for own in members))
+        values.reshape(len(values), -1)[:, :32]
+        for values in (members[0].target, *(member.member for member in members))
     ]
     # Rounded, since another batch size may change a model's last digits.
     table = torch.cat([part.cpu().float().nan_to_num() for part in parts], dim=1).contiguous().view(torch.int32) >> 10
@@ -47,8 +48,10 @@ def joined(tuning: Rows, calibration: Rows) -> Rows:
     count = len(tuning.target)
     outputs = torch.cat([padded(rows.outputs.to(calibration.outputs), torch.nan) for rows in parts])
     target = torch.cat([padded(rows.target.to(calibration.target), 0) for rows in parts])
-    gaps = [torch.zeros_like(rows.target, dtype=torch.bool) if rows.missing is None else rows.missing for rows in parts]
-    missing = torch.cat([padded(own, True) for own in gaps])
+    missing_by_member = [
+        torch.zeros_like(rows.target, dtype=torch.bool) if rows.missing is None else rows.missing for rows in parts
+    ]
+    missing = torch.cat([padded(member_missing, True) for member_missing in missing_by_member])
     strata = None if calibration.strata is None else pad(calibration.strata, (count, 0))
     usable = None if calibration.usable is None else pad(calibration.usable, (count, 0), value=True)
     weights = None if calibration.weights is None else pad(calibration.weights, (count, 0))

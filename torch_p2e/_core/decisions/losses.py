@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..arrays import as_tensor
 from ..device import can_inspect
-from ..inputs import drop_unit_axes, refuse_rows, working_dtype
+from ..inputs import drop_unit_axes, reject_samples, working_dtype
 from ..targets import as_labels, missing_targets
 
 IGNORED = -100
@@ -39,7 +39,7 @@ class Loss(ABC):
                 "NaN and -100 mark those that are not known. For a mask of 0 and 255, pass target > 0. If 255 marks a "
                 "void label beside 0 and 1, pass target.long().masked_fill(target == 255, -100)."
             )
-            refuse_rows((target != 0) & (target != 1) & ~unknown, "Expected targets of 0 or 1", advice)
+            reject_samples((target != 0) & (target != 1) & ~unknown, "Expected targets of 0 or 1", advice)
         return (target == 1).to(torch.int8).masked_fill_(unknown, -1).reshape(logits.shape)
 
     def unscorable(self, logits: Tensor, target: Tensor) -> Tensor:

@@ -1,13 +1,13 @@
-"""From candidates' ranks among the nulls to e-values, and from those to picks. docs/decisions.md states the rule.
+"""From candidates' ranks among the nulls to e-values, and from those to a selection. docs/decisions.md has the rule.
 
 Why it holds, for independent rows from one population. Move a null candidate j in among a member's calibration rows,
 and work v out again as if j had passed. That v treats the N rows alike, and it is the real v whenever j does pass. At
-most v of the N rows are nulls of rank v or better, so j is null and passes with a chance of at most v / N. Its e-value,
-N / v, therefore has a mean of at most 1 on the nulls, and so has the mean over members, however they depend.
+most v of the N rows are nulls of rank v or better, so j is null and passes with a probability of at most v / N. Its
+e-value, N / v, therefore has a mean of at most 1 on the nulls. So has the mean over members, however they depend.
 
 With the weights in falling order, the sums of the t-th and of the next differ by t (w_t - w_(t+1)), which bounds the
-chance that U gives exactly t picks. So 1{i is picked} / picks has a mean over U of at most w_i = fdr e_i / m, and the
-sum of that over the nulls has a mean of at most fdr.
+probability that U selects exactly t. So 1{i is selected} / (number selected) has a mean over U of at most
+w_i = fdr e_i / m, and the sum of that over the nulls has a mean of at most fdr.
 """
 
 from fractions import Fraction
@@ -49,11 +49,11 @@ def pick_probabilities(e: Tensor, fdr: Fraction) -> Tensor:
     return sums.scatter(0, order, sums)
 
 
-def picks_with_a_draw(e: Tensor, fdr: Fraction, u: Tensor) -> Tensor:
+def select_with_a_draw(e: Tensor, fdr: Fraction, u: Tensor) -> Tensor:
     return pick_probabilities(e, fdr) >= (u * WHOLE).long().clamp(min=1)
 
 
-def picks_by_e_bh(e: Tensor, fdr: Fraction) -> Tensor:
+def select_by_e_bh(e: Tensor, fdr: Fraction) -> Tensor:
     """The t largest, for the largest t at which they are all at least m / (fdr t) (Wang and Ramdas, 2022)."""
     count = e.shape[0]
     rising = e.sort().values
@@ -64,7 +64,7 @@ def picks_by_e_bh(e: Tensor, fdr: Fraction) -> Tensor:
 
 
 def means_over_u(probabilities: Tensor, is_sought: Tensor) -> dict[str, Tensor]:
-    """The picks are the t likeliest candidates, with the probability by which the t-th is likelier than the next."""
+    """The t most likely candidates are selected, with the probability by which the t-th exceeds the next."""
     falling, order = probabilities.sort(descending=True)
     of_exactly = -falling.diff(append=falling.new_zeros(1))
     false_fractions = (~is_sought[order]).cumsum(dim=0) / torch.arange(1, len(order) + 1, device="cpu")

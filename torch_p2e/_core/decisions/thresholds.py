@@ -132,7 +132,7 @@ def require_monotone(rows: MemberRows) -> None:
 def of_drawn_positives(rows: PositiveRows, alpha: Fraction, generator: torch.Generator | None) -> Tensor:
     """(DRAWS,): each is the split-conformal threshold of one random positive per row.
 
-    A row's false-negative rate is the chance of missing a random one of its positives, and that of a new row is
+    A row's false-negative rate is the probability of missing a random one of its positives. That of a new row is
     exchangeable with these. The rank is rounded at random, so that its mean is alpha (n + 1).
     """
 

@@ -135,13 +135,13 @@ class EValueRule(Rule):
 
     def penalty_tables(self, groups: list[list[int]], weights: list[float], alpha: Fraction) -> list[PenaltyTable]:
         active = [k for k, weight in enumerate(weights) if weight > 0]
-        own, plain = (cache(partial(e_table, kind, alpha=alpha)) for kind in (self.calibrator, "aon"))
+        calibrated, plain = (cache(partial(e_table, kind, alpha=alpha)) for kind in (self.calibrator, "aon"))
         needed = rows_for_level(alpha)
         randomized = self.is_randomized(len(weights))
         penalty_tables = []
         for sizes in groups:
             # A group that no member can bound gets the whole space, whatever the calibrator.
-            tables = list(map(own if any(sizes[k] >= needed for k in active) else plain, sizes))
+            tables = list(map(calibrated if any(sizes[k] >= needed for k in active) else plain, sizes))
             penalty_table = self.penalty_table(
                 [tables[k].e for k in active], [weights[k] for k in active], alpha, randomized
             )

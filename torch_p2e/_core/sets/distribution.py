@@ -165,21 +165,22 @@ class PredictiveDistribution(Distribution):
         return y.reshape(shape)
 
     def _for_each(self, values: Tensor, work: Callable[[Tensor], Tensor]) -> Tensor:
-        own = self.batch_shape
+        known_shape = self.batch_shape
         values = move(values, self.device, self._mixture.centers.dtype)
         try:
-            shape = own if values.shape == own else torch.broadcast_shapes(values.shape, own)
+            shape = known_shape if values.shape == known_shape else torch.broadcast_shapes(values.shape, known_shape)
         except RuntimeError:
             shape = torch.Size()
-        if shape[len(shape) - len(own) :] != own:
+        if shape[len(shape) - len(known_shape) :] != known_shape:
+            new_axes = ", ".join(["None"] * len(known_shape))
             raise ValueError(
-                f"Expected values that broadcast against {tuple(own)}, but got shape {tuple(values.shape)}. For the "
-                f"same values in every sample, put them on a first axis: values[:, {', '.join(['None'] * len(own))}]."
+                f"Expected values that broadcast against {tuple(known_shape)}, but got shape {tuple(values.shape)}. "
+                f"For the same values in every sample, put them on a first axis: values[:, {new_axes}]."
             )
-        count = math.prod(shape[: -len(own)])
-        if math.prod(values.shape[-len(own) :]) == 1:  # all rows share them
+        count = math.prod(shape[: -len(known_shape)])
+        if math.prod(values.shape[-len(known_shape) :]) == 1:  # all rows share them
             return work(values.reshape(count, 1)).reshape(shape)
-        return work(values.expand(shape).reshape(count, math.prod(own))).reshape(shape)
+        return work(values.expand(shape).reshape(count, math.prod(known_shape))).reshape(shape)
 
     def to(self, device: torch.device | str | int, non_blocking: bool = False) -> "PredictiveDistribution":
         """The same distributions on another device."""
@@ -214,18 +215,18 @@ class PredictiveDistribution(Distribution):
         if not all(map(first._is_calibrated_like, parts)):
             raise ValueError("Expected distributions of one calibration and with the same outputs, but they differ.")
         joined = first._mixture._replace(
-            centers=torch.cat([own.centers for own in mixtures], dim=1),
-            scales=torch.cat([own.scales for own in mixtures], dim=1),
-            votes=torch.cat([own.votes for own in mixtures]),
+            centers=torch.cat([mixture.centers for mixture in mixtures], dim=1),
+            scales=torch.cat([mixture.scales for mixture in mixtures], dim=1),
+            votes=torch.cat([mixture.votes for mixture in mixtures]),
         )
         if joined.residuals.starts.shape[1] > 1:
-            joined = joined._replace(cell=torch.cat([own.cell for own in mixtures]))
+            joined = joined._replace(cell=torch.cat([mixture.cell for mixture in mixtures]))
         return PredictiveDistribution(joined, (sum(map(len, parts)), *first.batch_shape[1:]), first._promise)
 
     def _is_calibrated_like(self, other: "PredictiveDistribution") -> bool:
-        own, theirs = ((one.batch_shape[1:], one._promise, one._mixture.support) for one in (self, other))
+        mine, theirs = ((one.batch_shape[1:], one._promise, one._mixture.support) for one in (self, other))
         tables = zip(self._mixture.residuals, other._mixture.residuals, strict=True)
-        return own == theirs and all(a is b or torch.equal(a, b) for a, b in tables)
+        return mine == theirs and all(a is b or torch.equal(a, b) for a, b in tables)
 
     def __repr__(self) -> str:
         return f"PredictiveDistribution(batch_shape={tuple(self.batch_shape)}, members={len(self._mixture.centers)})"

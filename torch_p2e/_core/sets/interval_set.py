@@ -187,10 +187,10 @@ class IntervalSet:
             raise ValueError(f"Expected sets with the same outputs, but got {[tuple(p.shape) for p in parts]}.")
         summary = Summary(*(torch.cat(column) for column in zip(*(part._summary for part in parts), strict=True)))
         if not all(left._shares_table_with(right) for left, right in pairwise(parts)):
-            return _union(summary, _padded([own for part in parts for own in part._flat_pieces()], summary.lower))
+            return _union(summary, _padded([pieces for part in parts for pieces in part._flat_pieces()], summary.lower))
         outputs, steps = zip(*(part._region[:2] for part in parts), strict=True)
-        cells = [own.cell for own in steps if own.cell is not None]
-        deficit = torch.cat([own.deficit for own in steps], 1)
+        cells = [step.cell for step in steps if step.cell is not None]
+        deficit = torch.cat([step.deficit for step in steps], 1)
         cell = torch.cat(cells) if cells else None
         joined = steps[0]._replace(deficit=deficit, cell=cell)
         return IntervalSet(summary, parts[0]._region._replace(outputs=torch.cat(outputs, 1), steps=joined))
@@ -212,7 +212,10 @@ class IntervalSet:
     def _shares_table_with(self, other: "IntervalSet") -> bool:
         mine = self._region
         theirs = other._region
-        tables = [(own.thresholds, own.outer_thresholds, own.gains) for own in (mine.steps, theirs.steps)]
+        tables = [
+            (step_values.thresholds, step_values.outer_thresholds, step_values.gains)
+            for step_values in (mine.steps, theirs.steps)
+        ]
         return (
             (mine.score, mine.support) == (theirs.score, theirs.support)
             and (mine.outputs.dtype, len(mine.steps.deficit)) == (theirs.outputs.dtype, len(theirs.steps.deficit))

@@ -197,7 +197,7 @@ class Mixture(NamedTuple):
         starts, sizes = (part.expand_as(self.centers) for part in self._runs())
         seen = (sizes > 0).cumsum(dim=0)
         member = (seen[:, None] <= fixed_point_product(draws[0], seen[-1])).sum(dim=0).clamp(max=len(sizes) - 1)
-        start, size, center, scale = (own.gather(0, member) for own in (starts, sizes, self.centers, self.scales))
+        start, size, center, scale = (values.gather(0, member) for values in (starts, sizes, self.centers, self.scales))
         residual = self._at(self.residuals.values, start + fixed_point_product(draws[1], size))
         return self._where_defined(self._in_support(torch.addcmul(center, scale, residual)))
 
@@ -288,8 +288,8 @@ def _crps(atoms: Tensor, weights: Tensor, y: Tensor) -> Tensor:
     starts = atoms[:, :-1]
     ends = atoms[:, 1:]
     scores = []
-    for own in y.split(1, dim=1):
-        split = own.maximum(starts).minimum(ends)
+    for column in y.split(1, dim=1):
+        split = column.maximum(starts).minimum(ends)
         between = (cdf.square() * (split - starts) + (1 - cdf).square() * (ends - split)).sum(dim=1, keepdim=True)
-        scores.append(between + (atoms[:, :1] - own).clamp(min=0) + (own - atoms[:, -1:]).clamp(min=0))
+        scores.append(between + (atoms[:, :1] - column).clamp(min=0) + (column - atoms[:, -1:]).clamp(min=0))
     return torch.cat(scores, dim=1)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ...scores import ClassificationScore, PrevalenceAdjusted
 from ..device import can_leave_torch, draw_uniform, row_chunks
-from ..inputs import drop_unit_axes, refuse_rows
+from ..inputs import drop_unit_axes, reject_samples
 from ..options import as_choice, as_flag, as_whole_number
 from ..rules.steps import Steps
 from ..targets import as_labels
@@ -172,7 +172,7 @@ class Classification(Task):
     @staticmethod
     def _require_probabilities(bad: Tensor, skipped: Tensor | None) -> None:
         advice = "For logits, pass inputs='logits'. If each value is a separate yes or no, pass multilabel=True."
-        refuse_rows(bad if skipped is None else bad & ~skipped, "Expected preds in [0, 1] that sum to 1", advice)
+        reject_samples(bad if skipped is None else bad & ~skipped, "Expected preds in [0, 1] that sum to 1", advice)
 
     def read_candidates(self, y: Tensor, layout: Layout, dtype: torch.dtype, name: str) -> Tensor:
         return as_labels(y, layout.classes, name, self.missing(y))

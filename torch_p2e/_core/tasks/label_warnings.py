@@ -37,18 +37,18 @@ def of_class_axis(member: Tensor, labels: Tensor, axis: int, assumed: bool) -> N
     """Where another axis fits the labels' shape too, see along which the likeliest class is the label."""
     rows = max(1, (1 << 20) // member[0].numel())
     member, labels, sizes = member[:rows].cpu().float(), labels[:rows].cpu().flatten(), member.shape
-    rivals = [k for k in {1, member.ndim - 1} - {axis} if len(set(sizes[min(k, axis) : max(k, axis) + 1])) == 1]
+    other_axes = [k for k in {1, member.ndim - 1} - {axis} if len(set(sizes[min(k, axis) : max(k, axis) + 1])) == 1]
     if sizes[axis] == 1 or not (known := int((~labels.isnan()).sum())):
         return
-    for rival in rivals:
-        own, other = (int((member.argmax(dim=k).flatten() == labels).sum()) for k in (axis, rival))
-        chance = 3 * math.sqrt(own + other)
-        if other - own > chance or (assumed and own - other <= chance):
+    for other_axis in other_axes:
+        correct, other = (int((member.argmax(dim=k).flatten() == labels).sum()) for k in (axis, other_axis))
+        margin = 3 * math.sqrt(correct + other)
+        if other - correct > margin or (assumed and correct - other <= margin):
             warn(
                 f"In preds of shape {tuple(sizes)}, the classes could be on axis {axis}, where they are read, or on "
-                f"axis {rival}. The most likely class is the label in {own / known:.0%} of positions along the first, "
-                f"and in {other / known:.0%} along the second. Say which it is, with class_dim={axis} or "
-                f"class_dim={rival}.",
+                f"axis {other_axis}. The most likely class is the label in {correct / known:.0%} of positions along "
+                f"the first, and in {other / known:.0%} along the second. Say which it is, with class_dim={axis} or "
+                f"class_dim={other_axis}.",
                 InputWarning,
             )
 

@@ -18,7 +18,7 @@ from ...scores import APS, LAC, RAPS, SAPS, ClassificationScore, Ordinal, Preval
 from ..device import can_leave_torch
 from ..portable import stable_sort, with_one_valley
 
-#: The key of a class with no chance at all. It is the same in float64, so that such classes tie across dtypes.
+#: The key of a class with a probability of 0. It is the same in float64, so that such classes tie across dtypes.
 LARGEST = torch.finfo(torch.float32).max
 LOG_2 = math.log(2)
 
@@ -74,13 +74,13 @@ class LACOfLogits(ByProbability):
     def keys(self, outputs: Tensor, noise: Tensor | None) -> Tensor:
         logits = outputs.flatten(0, -2)
         keys = logits.log_softmax(dim=1).mul_(-0.5)
-        picks = can_leave_torch(logits) and logits.numel() > 0
+        can_read_values = can_leave_torch(logits) and logits.numel() > 0
         least = keys.amin(dim=1, keepdim=True)
-        if not (picks and keys.max() <= LARGEST):  # a gap has overflowed, or a class is ruled out
+        if not (can_read_values and keys.max() <= LARGEST):  # a gap has overflowed, or a class is ruled out
             gaps = torch.add(logits.amax(dim=1, keepdim=True) / 2, logits, alpha=-0.5)
             keys = torch.where(keys == torch.inf, gaps, keys).clamp_(max=LARGEST)
         sure = least < LOG_2 / 2
-        if picks and not sure.all():
+        if can_read_values and not sure.all():
             rows = sure.nonzero()[:, 0]
             first, key = self._of_top(logits.index_select(0, rows), least.index_select(0, rows))
             keys[rows[:, None], first] = key
@@ -167,8 +167,8 @@ class Ranked(Ordering):
             gap, total, less_likely = of_tail
             depth = gap + (total / (own_part + less_likely)).log() / 2  # half of -log of the tail
             return self._of_ranked((-2 * depth).exp(), depth, rank, noise)
-        less_likely, own = of_tail
-        tail = less_likely + own_part * own
+        less_likely, label_mass = of_tail
+        tail = less_likely + own_part * label_mass
         return self._of_ranked(tail, tail.log() / -2, rank, noise)
 
     def with_noise(self) -> "Ranked":

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..._warnings import InputWarning, warn
 from ...scores import RegressionScore
-from ..inputs import precision_needed, refuse_rows, require_finite
+from ..inputs import precision_needed, reject_samples, require_finite
 from ..options import LINE, as_range
 from ..portable import next_float
 from ..rules.steps import Steps
@@ -79,9 +79,9 @@ class Regression(Task):
         y = target.to(precision_needed(target))
         read = True if skipped is None else ~skipped
         advice = "No set would hold such a target. Widen the support, or correct the targets."
-        refuse_rows(((y < low) | (y > high)) & read, f"Expected target within support={low, high}", advice)
+        reject_samples(((y < low) | (y > high)) & read, f"Expected target within support={low, high}", advice)
         expectation = f"Expected target strictly between {lowest} and {highest} for {self.score!r}"
-        refuse_rows(((y <= lowest) | (y >= highest)) & read, expectation, self.score.range_advice)
+        reject_samples(((y <= lowest) | (y >= highest)) & read, expectation, self.score.range_advice)
 
     def read_candidates(self, y: Tensor, layout: Layout, dtype: torch.dtype, name: str) -> Tensor:
         return y.to(dtype)

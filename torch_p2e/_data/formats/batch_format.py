@@ -1,4 +1,4 @@
-"""How a model is called on a batch, and where the prediction and the target are. A reading is stored as JSON."""
+"""How a model is called on a batch, and where the prediction and the target are. A format is stored as JSON."""
 
 import copy
 from collections.abc import Callable, Mapping
@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from ..._core.arrays import Array, as_tensor, is_foreign_array
 from ..._core.decisions.losses import IGNORED
 from ..._core.device import can_inspect, dtype_beside
-from ..._core.inputs import refuse_rows
+from ..._core.inputs import reject_samples
 from ..._storage.pickling import with_picklable_functions
 from ..parts import Path, arrays_in, code, fetch, is_array, outline, tensors_in
 
@@ -90,7 +90,7 @@ class BatchFormat:
     steps: int = 0  # with `lengths`, every batch is padded with NaN to this many
     #: For a call on the whole batch: the key, shape per row and dtype of each part that a served batch may lack.
     fillers: tuple[tuple[int | str, tuple[int, ...], str | None], ...] = ()
-    #: Each position is trained on the next one's label. So the labels move up by one, and this gap ends each row.
+    #: Each position is trained on the next one's label. So the labels move up by one, and this missing value ends each row.
     last_label: int | None = None
     has_target: bool = True  # an outlier detector needs none
     is_one_hot: bool = False  # the target's last axis marks the class
@@ -136,7 +136,7 @@ class BatchFormat:
 
 @dataclass(frozen=True)
 class BatchReader:
-    """The user's functions, and a reading for what they leave open."""
+    """The user's functions, and a format for what they leave open."""
 
     predict_fn: PredictFn | None = None
     target_fn: BatchFn | None = None
@@ -222,7 +222,7 @@ def labels_of_one_hot(target: Tensor) -> Tensor:
     if can_inspect(target):
         advice = "If a sample can have several labels, pass conformal=ConformalClassifier(multilabel=True)."
         is_other = (marks > 1) | (target.nan_to_num() != (target == 1)).any(dim=-1)
-        refuse_rows(is_other, "Expected one-hot targets, as in the first batch", advice)
+        reject_samples(is_other, "Expected one-hot targets, as in the first batch", advice)
     return (target == 1).long().argmax(dim=-1).masked_fill(marks == 0, IGNORED)
 
 

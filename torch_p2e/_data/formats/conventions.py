@@ -18,7 +18,7 @@ They fit if the prediction has
     1. the target's shape, or the shape that the given conformal module takes;
     2. a further axis of quantiles, as many as a `quantiles` attribute in the model lists;
     3. a further axis of classes, last or second, and the target holds integers.
-Of several readings that fit, the one that the training step agrees with is taken: see `loss_check`.
+Of several formats that fit, the one that the training step agrees with is taken: see `loss_check`.
 """
 
 import inspect

@@ -1,4 +1,4 @@
-"""Trying the conventions on one batch, until just one reading fits."""
+"""Trying the conventions on one batch, until just one format fits."""
 
 import math
 from collections.abc import Mapping
@@ -48,21 +48,21 @@ class Discovery:
         if reader.target_fn is not None or reader.has_plain_target(batch):
             targets = [(None if reader.target_fn else Part((1,), "", batch[1]), reader.target(batch))]
             if (found := self._plain(*targets[0])) is not None:
-                if (mended := self._mended(found)) is not None:
-                    return mended, self._format_of(mended)
+                if (corrected := self._corrected(found)) is not None:
+                    return corrected, self._format_of(corrected)
                 return found, BatchFormat(columns=found.fit.columns)
         else:
             targets = []
             for part in conventions.targets(batch):
                 with suppress(TypeError):  # text, or dates
                     targets.append((part, as_tensor(part.value, "target")))
-        by_target = [own for target in targets if (own := self._formats_for(*target))]
+        by_target = [target_formats for target in targets if (target_formats := self._formats_for(*target))]
         if not by_target:
             raise self._nothing_fits(targets)
         likely = self._likely_targets(by_target)
         confirmed = [found for found in likely if len(likely) > 1 and self.loss_check_of(found).agrees]
         found = _only(confirmed if len(confirmed) == 1 else likely)
-        self._refuse_training_rows(found)
+        self._reject_training_samples(found)
         return found, self._format_of(found)
 
     def loss_check_of(self, found: Found) -> LossCheck:
@@ -75,14 +75,14 @@ class Discovery:
         calls = conventions.step_calls(self._trial.model, self._trial.batch, "predict_step")
         return next(filter(None, (self._formats([call], target, y) for call in calls)), [])
 
-    def _mended(self, found: Found) -> Found | None:
-        """The reading by `predict_step`, if the training step speaks for that and against this one by `forward`."""
+    def _corrected(self, found: Found) -> Found | None:
+        """The format by `predict_step`, if the training step speaks for that and against this one by `forward`."""
         check = self.loss_check_of(found)
         if found.call is None or not (check.has_other_inputs or check.other_target):
             return None
         by_step = self._by_predict_step(found.target, found.y)
-        mending = [step for step in by_step if check.is_mended_by(step.claim(None, self._task))]
-        return mending[0] if len(mending) == 1 else None
+        corrections = [step for step in by_step if check.is_corrected_by(step.claim(None, self._task))]
+        return corrections[0] if len(corrections) == 1 else None
 
     def _output(self, call: Call | None) -> Any:
         key = call or Call("predict_fn")
@@ -121,9 +121,11 @@ class Discovery:
         batch = self._trial.batch
         if self._reader.predict_fn is not None:
             return [found] if (found := self._plain(target, y)) else []
-        own = [target.path] if target else self._trial.places_of(y)[-1:]
-        own = own or [part.path for part in named(parts_of(batch), TARGET_NAMES)]  # `target_fn` computes with it
-        forwards = conventions.forward_calls(model, batch, own[0] if own else ())
+        target_paths = [target.path] if target else self._trial.places_of(y)[-1:]
+        target_paths = target_paths or [
+            part.path for part in named(parts_of(batch), TARGET_NAMES)
+        ]  # `target_fn` computes with it
+        forwards = conventions.forward_calls(model, batch, target_paths[0] if target_paths else ())
         by_step = self._by_predict_step(target, y)
         by_forward = next(filter(None, (self._formats(calls, target, y) for calls in forwards)), [])
         if len(by_step) != 1 or not by_forward:
@@ -138,7 +140,7 @@ class Discovery:
                 return [forward]
         if len(by_forward) > 1 or step.preds.numel() != y.numel() or by_forward[0].preds.numel() != y.numel():
             return by_step
-        if self._mended(forward := by_forward[0]) is not None:
+        if self._corrected(forward := by_forward[0]) is not None:
             return by_step
         if is_rescaled(forward.preds, step.preds) and self.loss_check_of(forward).agrees:
             return by_forward
@@ -150,23 +152,29 @@ class Discovery:
     def _likely_targets(self, by_target: list[list[Found]]) -> list[Found]:
         """Of parts that are not named as targets, leave out indices, weights and the like."""
         by_target = [
-            own for k, own in enumerate(by_target) if not any(same(own[0].y, other[0].y) for other in by_target[:k])
+            target_formats
+            for k, target_formats in enumerate(by_target)
+            if not any(same(target_formats[0].y, other[0].y) for other in by_target[:k])
         ]
         first = by_target[0][0].target
         if first is not None and not named([first], TARGET_NAMES):
-            likely = [own for own in by_target if self._could_be_target(own[0], by_target)]
+            likely = [
+                target_formats for target_formats in by_target if self._could_be_target(target_formats[0], by_target)
+            ]
             by_target = likely or by_target
             in_tuple = isinstance(self._trial.batch, list | tuple)
             if len(by_target) > 1 or not in_tuple:
-                verdicts = [self._acts_as_target(own[0]) for own in by_target]
+                verdicts = [self._acts_as_target(target_formats[0]) for target_formats in by_target]
                 if verdicts == [False] or (verdicts == [None] and not likely):
                     only = by_target[0][0]
                     raise ValueError(
                         f"Expected a target, but only {only.target_code()} fits the predictions, and it does not act "
                         f"as one. Pass {FUNCTIONS}; to use that part, {only.to_paste()}"
                     )
-                by_target = [own for own, verdict in zip(by_target, verdicts, strict=True) if verdict] or by_target
-        return [found for own in by_target for found in own]
+                by_target = [
+                    target_formats for target_formats, verdict in zip(by_target, verdicts, strict=True) if verdict
+                ] or by_target
+        return [found for target_formats in by_target for found in target_formats]
 
     def _could_be_target(self, found: Found, by_target: list[list[Found]]) -> bool:
         y = found.y[found.y != -100]
@@ -192,7 +200,7 @@ class Discovery:
         )
         return correlation(guess, found.y) * math.sqrt(found.y.numel()) > 3 or None
 
-    def _refuse_training_rows(self, found: Found) -> None:
+    def _reject_training_samples(self, found: Found) -> None:
         masks = [
             p
             for p in arrays_in(self._trial.batch)
@@ -201,11 +209,11 @@ class Discovery:
         if found.target is None or not any("train" in mask.name.lower() and mask.value.any() for mask in masks):
             return
         held_out = next((code("batch", m.path) for m in masks if "cal" in m.name.lower()), "batch.calibration_mask")
-        gap = "-100" if found.has_classes else "float('nan')"
+        missing_value = "-100" if found.has_classes else "float('nan')"
         raise ValueError(
             "Expected samples that the model does not train on, but the batch has a mask of training samples. Mark "
             "samples that are used neither for training nor for validation with a mask of their own, and use "
-            f"ConformalAggregation with target_fn=lambda batch: {found.target_code()}.masked_fill(~{held_out}, {gap})"
+            f"ConformalAggregation with target_fn=lambda batch: {found.target_code()}.masked_fill(~{held_out}, {missing_value})"
         )
 
     def _format_of(self, found: Found) -> BatchFormat:
@@ -223,8 +231,8 @@ class Discovery:
             for p in spare
             if isinstance(batch, list | tuple | Mapping)
         )
-        reading = BatchFormat(found.call, found.output, found.fit.columns, target and target.path, fillers=fillers)
-        return replace(reading, lengths=lengths[0], steps=y.shape[1]) if padded else reading
+        batch_format = BatchFormat(found.call, found.output, found.fit.columns, target and target.path, fillers=fillers)
+        return replace(batch_format, lengths=lengths[0], steps=y.shape[1]) if padded else batch_format
 
     def _nothing_fits(self, targets: list[tuple[Part | None, Tensor]]) -> Exception:
         seen = f"The batch holds {outline(self._trial.batch, 'batch')}."
@@ -276,12 +284,14 @@ def _only(formats: list[Found]) -> Found:
     return formats[0]
 
 
-def require_blind(trial: Trial, reader: BatchReader, found: Found) -> None:
+def require_prediction_without_target(trial: Trial, reader: BatchReader, found: Found) -> None:
     """A prediction that has seen its target looks better than any new one will."""
     places = trial.places_of(found.y)
-    own = places[-1:] if found.target is None else [found.target.path]
+    target_paths = places[-1:] if found.target is None else [found.target.path]
     # A copy of the target beside it is the input of a model that reconstructs; one inside the input is a leak.
-    paths = own + [path for path in places if path not in own and (len(path) > 1 or reader.reading.call is not None)]
+    paths = target_paths + [
+        path for path in places if path not in target_paths and (len(path) > 1 or reader.reading.call is not None)
+    ]
     paths = [path for path in paths if path != (0,) and len(list(arrays_in(trial.batch))) > 1]
     inputs = [()] if found.call is None else found.call.inputs
     if not any(path[: len(given)] == given for path in paths for given in inputs) or not trial.reads_target(

@@ -1,4 +1,4 @@
-"""A reading that fits one batch, before it is known to be the only one, or the right one."""
+"""A format that fits one batch, before it is known to be the only one, or the right one."""
 
 from typing import Any, NamedTuple
 

@@ -1,8 +1,8 @@
-"""Asking the user's own loss whether a reading is right.
+"""Asking the user's own loss whether a format is right.
 
-The training step runs with other values in place of the model's prediction. If the reading is right, the loss is
+The training step runs with other values in place of the model's prediction. If the format is right, the loss is
 least where that says the target. No list of losses is needed, so those written by hand are heard too. Only positive
-evidence counts: a step that cannot run, or that never computes the reading's prediction, says nothing against it.
+evidence counts: a step that cannot run, or that never computes the format's prediction, says nothing against it.
 """
 
 import math
@@ -27,7 +27,7 @@ NUDGE = 0.1
 
 
 class Claim(NamedTuple):
-    """What a reading says of the trial's batch."""
+    """What a format says of the trial's batch."""
 
     predict: PredictFn
     target: Tensor
@@ -108,7 +108,7 @@ class LossCheck:
             return True
         return any(same(preds, places) for places in flow.places_of_maxima)
 
-    def is_mended_by(self, other: Claim) -> bool:
+    def is_corrected_by(self, other: Claim) -> bool:
         """Whether the step speaks against this claim, and for the other."""
         if self.has_other_inputs:
             return self._compared_inputs(other) is not None and not self._gets_other_inputs(other)
@@ -243,17 +243,17 @@ class LossCheck:
         if self._step is None or not (inputs := self._run(claim.predict)[1].inputs):
             return None
         assert self._trial.loss_fn is not None
-        (weight, own) = inputs[0]
+        (weight, label_weights) = inputs[0]
         step = self._run(self._trial.loss_fn, seed=seed)[1] if seed else self._step
-        trained = [values for other, values in step.inputs if other == weight and values.shape == own.shape]
-        return (own, trained) if trained and own.layout == torch.strided else None
+        trained = [values for other, values in step.inputs if other == weight and values.shape == label_weights.shape]
+        return (label_weights, trained) if trained and label_weights.layout == torch.strided else None
 
     def _gets_other_inputs(self, claim: Claim) -> bool:
         if (compared := self._compared_inputs(claim)) is None:
             return False
-        own, trained = compared
-        distance = min(_distance(own, values) for values in trained)
-        if not distance > 0.1 * max(_spread(own), _spread(trained[0])):
+        identified, trained = compared
+        distance = min(_distance(identified, values) for values in trained)
+        if not distance > 0.1 * max(_spread(identified), _spread(trained[0])):
             return False
         parts = tensors_in(self._trial.batch).values()
         if not self._trial.is_training_batch and any(same(trained[0], part) for part in parts):

@@ -44,8 +44,8 @@ class Trial:
         """A trial with a `loss_fn`, if the model has a loss that can be computed without changing the user's."""
         if self.loss_fn is not None:
             return self
-        if has_own_step(self.model, "training_step") and (own := self.on_a_copy) is not None:
-            return replace(own, loss_fn=training_loss)
+        if has_own_step(self.model, "training_step") and (copied := self.on_a_copy) is not None:
+            return replace(copied, loss_fn=training_loss)
         signature = Signature.of(self.model.forward)
         names = [part.name for part in targets(self.batch)]
         if isinstance(self.batch, Mapping) and (signature.takes_any_name or set(names) & set(signature.names)):
@@ -65,9 +65,9 @@ class Trial:
             return None
 
     def loss(self, batch: Any) -> float | None:
-        own = self.for_steps
+        step_trial = self.for_steps
         try:
-            return None if own.loss_fn is None else float(own.run(own.loss_fn, batch))
+            return None if step_trial.loss_fn is None else float(step_trial.run(step_trial.loss_fn, batch))
         except Exception:  # it may need gradients, or a Trainer  # noqa: BLE001
             return None
 
@@ -149,7 +149,7 @@ def _loss_in(result: Any) -> Tensor:
 
 
 def shuffled(target: Tensor) -> Tensor:
-    """Other values, with the gaps and the padding where they were."""
+    """Other values, with the missing values and the padding where they were."""
     known = ~missing_targets(target, -100)
     changed = target.clone()
     values = target[known]

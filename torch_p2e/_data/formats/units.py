@@ -22,11 +22,11 @@ def warn_of_own_predict_step(trial: Trial, found: Found, task: Task) -> None:
     if not calls or found.call is None or found.call.method != "forward" or not isinstance(task, Regression):
         return
     rescaled = []
-    if (own := trial.on_a_copy) is None:
+    if (copied := trial.on_a_copy) is None:
         return
     for call in calls:
         with suppress(Exception):  # it may need what only `trainer.predict` gives it
-            parts = [p for p in conventions.predictions(own.run(call)) if p.value.numel() == found.preds.numel()]
+            parts = [p for p in conventions.predictions(copied.run(call)) if p.value.numel() == found.preds.numel()]
             parts = [part for part in parts if is_rescaled(found.preds, part.value.reshape(found.preds.shape))]
             rescaled = [code(call.code(), part.path) for part in parts]
             break
