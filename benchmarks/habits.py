@@ -183,7 +183,7 @@ def seconds_of_fit(habit: Habit, epochs: int, *callbacks: L.Callback) -> float:
 
 @contextmanager
 def time_in_recorder() -> Iterator[list[float]]:
-    """All of its work goes through one method. The rehearsal's is counted too."""
+    """All of its work goes through one method. The dry run's is counted too."""
     real, spent = Recorder._safely, []
 
     def timed(*args: Any) -> Any:

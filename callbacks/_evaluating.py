@@ -63,7 +63,11 @@ class EvaluatingCallback(ConformalCallback):
         """Lightning assigns this just before it insists on a `test_step`, and calls no hook any earlier."""
         self._log = log
         module = getattr(log, "__self__", None)
-        if module is None or (trainer := module.trainer) is None or (step := self._predict_step_for(trainer)) is None:
+        if module is None or module.trainer is None:
+            return
+        trainer = module.trainer
+        step = self._predict_step_for(trainer)
+        if step is None:
             return
         if trainer.state.fn == "test" and not overrides(trainer, module, "test_step"):
             self._undo.enter_context(shadowed(module, test_step=do_nothing))

@@ -47,11 +47,15 @@ def can_be_read_again(loader: Any) -> bool:
 
 def _is_same_graph(first: Any, second: Any) -> bool:
     """Whether two loaders hold one item each, and the same."""
-    sizes = [
-        len(values) if _is_list(values) else (rows := try_read_loader(values)) and len(rows.rows)
-        for values in (first, second)
-    ]
-    return sizes == [1, 1] and item_digests(first_batch_of(first)) == item_digests(first_batch_of(second))
+    for loader in (first, second):
+        if _is_list(loader):
+            size = len(loader)
+        else:
+            rows = try_read_loader(loader)
+            size = 0 if rows is None else len(rows.rows)
+        if size != 1:
+            return False
+    return item_digests(first_batch_of(first)) == item_digests(first_batch_of(second))
 
 
 def require_held_out(trainer: L.Trainer, calibration: Any, selects_held_out_rows: Callable[[], bool]) -> None:

@@ -70,7 +70,8 @@ def plot_sets(sets: IntervalSet, target: Array, *, ax: Axes | None = None) -> Ax
     values = y.double().numpy()
     centers = sets.prediction.numpy()
     place = np.arange(len(y))
-    finite = [v for v in (*values, *centers, *(e for row in pieces for p in row for e in p)) if math.isfinite(v)] or [0]
+    all_ends = [end for row in pieces for piece in row for end in piece]
+    finite = [value for value in (*values, *centers, *all_ends) if math.isfinite(value)] or [0]
     margin = 0.05 * (max(finite) - min(finite)) or 1
     bottom = min(finite) - margin
     top = max(finite) + margin
@@ -111,13 +112,8 @@ def plot_fan(
     intervals = found.interval(levels)
     place = median.argsort().argsort() if x is None else one_per_row(as_tensor(x, "x").cpu(), len(found), "x")
     y = None if target is None else one_per_row(as_tensor(target, "target").cpu(), len(found), "target").double()
-    shown = torch.cat(
-        [
-            median,
-            *(end for interval in intervals for end in (interval.lower, interval.upper)),
-            *([] if y is None else [y]),
-        ]
-    )
+    ends = [end for interval in intervals for end in (interval.lower, interval.upper)]
+    shown = torch.cat([median, *ends] if y is None else [median, *ends, y])
     finite = shown[shown.isfinite()].tolist() or [0]
     margin = 0.05 * (max(finite) - min(finite)) or 1
     bottom = min(finite) - margin

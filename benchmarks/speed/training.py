@@ -88,7 +88,7 @@ def together(shrink: int) -> Iterator[Race]:
 
 
 def checks(shrink: int) -> None:
-    """The time inside the rehearsal, the survey and the audit, in fits of a minute or two, folds included."""
+    """The time inside the dry run, the data checks and the audit, in fits of a minute or two, folds included."""
     _quiet()
     table = []
     for kind, rows, epochs in (

@@ -127,7 +127,8 @@ def tell_how_networks_differ(fold_trainer: OneByOne, plan: FoldPlan, first: nn.M
     second = None
     if first is not None:
         with suppress(Exception):  # the first needed a whole fit
-            second = fold_trainer.fit(0, [stop := DryRunStop()], network=1, is_dry_run=True)
+            stop = DryRunStop()
+            second = fold_trainer.fit(0, [stop], network=1, is_dry_run=True)
             fold_trainer.context.leftovers.find_weights_of_dry_run(stop.trained)
     if first is not None and second is not None and fingerprint(first) == fingerprint(second):
         warn(

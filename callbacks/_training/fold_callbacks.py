@@ -91,7 +91,9 @@ class FoldCallbacks:
 
     def __init__(self, trainer: L.Trainer, among: list[Any]) -> None:
         self._trainer = trainer
-        self._kept = [self._unused(c) for c in callbacks_of(trainer) if is_kept(c) and any(c is a for a in among)]
+        identities = {id(callback) for callback in among}
+        given = [callback for callback in callbacks_of(trainer) if id(callback) in identities]
+        self._kept = [self._unused(callback) for callback in given if is_kept(callback)]
 
     def _unused(self, callback: Any) -> Any:
         if is_kind(callback, "ModelCheckpoint"):

@@ -75,9 +75,10 @@ class Leftovers:
     def report(self) -> None:
         """torch's files are zip archives. A stray one could be taken for the main fit's, and is the newer."""
         saved = sorted(path for path in self._saved_at if self.holds(path) and not os.path.islink(path))
-        if unexpected := [path for path in saved if os.path.isfile(path) and zipfile.is_zipfile(path)]:
+        unexpected = [path for path in saved if os.path.isfile(path) and zipfile.is_zipfile(path)]
+        if unexpected:
             more = f" and {len(unexpected) - 3} more" if len(unexpected) > 3 else ""
             rank_zero_info(
-                f"Hooks in the folds have saved {', '.join(unexpected[:3])}{more}, which the main fit did not. To keep a "
-                "file to the main fit, skip its hook when torch_p2e.callbacks.is_fold(trainer)."
+                f"Hooks in the folds have saved {', '.join(unexpected[:3])}{more}, which the main fit did not. To "
+                "keep a file to the main fit, skip its hook when torch_p2e.callbacks.is_fold(trainer)."
             )

@@ -12,7 +12,7 @@ from .. import strict_device
 from ..strict_device.trainers import trainer_options
 
 ACCELERATOR = "cpu"
-#: What each fit in this process started from, the main one first. Rehearsals are left out.
+#: What each fit in this process started from, the main one first. Dry runs are left out.
 FITS = []
 #: The memoriser's error on a row that it has not seen is this plus the row's number.
 UNSEEN = 1000
@@ -36,7 +36,7 @@ def trainer(*callbacks, package=L, **options):
     return package.Trainer(callbacks=list(callbacks), **(defaults | options))
 
 
-def is_rehearsal(trainer):
+def is_dry_run(trainer):
     return any(isinstance(callback, DryRunStop) for callback in trainer.callbacks)
 
 
@@ -85,7 +85,7 @@ class Regressor:
         return nn.functional.mse_loss(self(batch[0])[:, 0], batch[1])
 
     def on_train_start(self):
-        if is_rehearsal(self.trainer):
+        if is_dry_run(self.trainer):
             return
         weights = torch.cat([weight.detach().flatten() for weight in self.parameters()]).tolist()
         FITS.append({"module": self, "trainer": self.trainer, "weights": weights})

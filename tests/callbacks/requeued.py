@@ -26,7 +26,7 @@ class Requeued(project.Net):
     def on_train_epoch_start(self):
         fits = len(project.FITS)
         if is_fold(self.trainer) and not Path("model.pt").exists():
-            self.reach("rehearsal")
+            self.reach("dry run")
         elif self.current_epoch == 1:
             self.reach("main" if fits == 1 else f"fold {fits - 1}")
 
@@ -55,7 +55,7 @@ def until_done(point, with_callback=True):
     os.chdir(folder)
     for jobs in (1, 2):
         # A later job need not be seeded like the first, once that has begun to train.
-        arguments = (point, 0, with_callback) if jobs == 1 else (None, int(point != "rehearsal"), with_callback)
+        arguments = (point, 0, with_callback) if jobs == 1 else (None, int(point != "dry run"), with_callback)
         (process := multiprocessing.get_context("fork").Process(target=job, args=arguments)).start()
         process.join()
         if process.exitcode != -signal.SIGKILL:
@@ -74,7 +74,7 @@ if __name__ == "__main__":
     )
     logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
     project.Net().configure_optimizers()  # its slow imports, once for all jobs
-    points = ["never", "rehearsal", "main", "fold 1", "after a fold has saved", "scoring", "fold 3"]
+    points = ["never", "dry run", "main", "fold 1", "after a fold has saved", "scoring", "fold 3"]
     found = {point: until_done(point) for point in points}
     found["main"]["without"] = until_done("main", with_callback=False)["weights"]
     print(json.dumps(found))

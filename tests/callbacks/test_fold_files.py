@@ -276,7 +276,7 @@ def test_a_whole_module_can_be_saved_and_the_file_is_put_back_after_an_error_too
     assert weights(torch.load("model.pt", weights_only=False)) == weights(model)
 
 
-def test_a_folder_that_the_rehearsal_has_made_first_is_explained():
+def test_a_folder_that_the_dry_run_has_made_first_is_explained():
     with pytest.raises(FileExistsError) as raised:
         trainer(CrossConformal(2, batched=False), LambdaCallback(on_train_start=lambda *_: os.makedirs("plots"))).fit(
             Net(), loader(40)

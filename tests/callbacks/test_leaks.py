@@ -117,7 +117,7 @@ def test_a_fold_that_loads_another_folds_weights_is_refused():
         )
 
 
-def test_the_main_fit_never_starts_from_what_the_rehearsal_saved():
+def test_the_main_fit_never_starts_from_what_the_dry_run_saved():
     hooks = {"loads": lambda self: not is_fold(self.trainer), "file": lambda self: "net.pt"}
     run = trainer(CrossConformal(3))
     with pytest.raises(ValueError, match=r"net\.pt, which was saved during the dry run before the main fit.*is_fold"):
@@ -174,7 +174,7 @@ def test_files_from_before_the_fit_and_cached_rows_may_be_loaded():
 def test_folds_that_end_with_the_same_weights_are_reported():
     class KeepsFirst(Wide):
         def on_train_end(self):
-            if self.global_step > 2:  # not in the rehearsal
+            if self.global_step > 2:  # not in the dry run
                 self.load_state_dict(BY_NAME.setdefault(str(Path.cwd()), copy.deepcopy(self.state_dict())))
 
     with pytest.warns(ConformalWarning, match="fold 1 of 3 has ended with the very weights of the fitted module"):

@@ -20,7 +20,7 @@ from torch_p2e.callbacks import CrossConformal, is_fold
 from torch_p2e.callbacks._isolation.kept_files import KeptFiles
 
 from .overfitting import weights
-from .project import FITS, Net, is_rehearsal, loader, trainer
+from .project import FITS, Net, is_dry_run, loader, trainer
 
 
 @pytest.fixture(autouse=True)
@@ -156,7 +156,7 @@ def test_a_lock_that_another_job_releases_stays_released(lock, notices):
     path, take = LOCKS[lock]
 
     def wait_for_the_lock(trainer, module):
-        if is_rehearsal(trainer):
+        if is_dry_run(trainer):
             with suppress(FileExistsError):
                 take(path)
             as_another_job(f"import os; os.{'rmdir' if lock == 'folder' else 'remove'}({path!r})")

@@ -116,7 +116,7 @@ def test_folds_validate_when_the_main_fit_does(options):
     assert len({fit["trainer"].fit_loop.epoch_loop.val_loop.batch_progress.total.completed for fit in FITS}) == 1
 
 
-def test_the_rehearsal_keeps_a_folds_real_limits_and_takes_two_steps():
+def test_the_dry_run_keeps_a_folds_real_limits_and_takes_two_steps():
     class OneCycle(Net):
         def configure_optimizers(self):
             optimizer, steps = super().configure_optimizers(), self.trainer.estimated_stepping_batches

@@ -29,7 +29,7 @@ class Flags(L.Callback):
 @pytest.mark.parametrize(
     "place", ["global", "closure", "class", "callback", "module", "datamodule", "dataset's object", "trainer"]
 )
-def test_a_signal_during_the_rehearsal_stops_the_main_fit(place, monkeypatch):
+def test_a_signal_during_the_dry_run_stops_the_main_fit(place, monkeypatch):
     monkeypatch.setattr(Flags, "of_class", False)
     monkeypatch.setattr(Flags, "shared", SimpleNamespace(stop=False))
     monkeypatch.setitem(globals(), "STOP", False)

@@ -14,7 +14,7 @@ from torch import nn
 
 from torch_p2e.callbacks import ConformalAggregation, CrossConformal, load_predictor
 
-from .project import FITS, Net, Regressor, bounds, is_rehearsal, loader, rows, trainer
+from .project import FITS, Net, Regressor, bounds, is_dry_run, loader, rows, trainer
 
 
 class Scheduled(Net):
@@ -25,7 +25,7 @@ class Scheduled(Net):
 
     def on_train_start(self):
         super().on_train_start()
-        if not is_rehearsal(self.trainer):
+        if not is_dry_run(self.trainer):
             FITS[-1]["lr"] = self.trainer.optimizers[0].param_groups[0]["lr"]
 
 

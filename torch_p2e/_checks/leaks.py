@@ -19,7 +19,8 @@ class DependenceError(TypeError):
 
 def address_of(tensor: Tensor) -> tuple[torch.device, int] | None:
     try:
-        return (tensor.device, start) if (start := tensor.untyped_storage().data_ptr()) else None
+        start = tensor.untyped_storage().data_ptr()
+        return (tensor.device, start) if start else None
     except (RuntimeError, NotImplementedError, ValueError):  # sparse, lazy or wrapped
         return None
 

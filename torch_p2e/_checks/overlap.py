@@ -1,6 +1,7 @@
 """Seeing whether two loaders, or two ranks, read the same rows, where that can be seen."""
 
 from collections.abc import Iterator
+from itertools import permutations
 from typing import Any
 
 import numpy as np
@@ -123,7 +124,8 @@ def require_same_or_disjoint_rows(processes: Processes, calibration: LoaderRows,
     held_out = processes.on_all(lambda: samples[0].identities(calibration))
     trained = held_out if training is None else processes.on_all(lambda: samples[0].identities(training))
     uneven = training is None and len({sample.count for sample in samples}) > 1
-    if uneven or any(a & b for i, a in enumerate(held_out) for j, b in enumerate(trained) if i != j):
+    overlaps = any(held_out[rank] & trained[other] for rank, other in permutations(range(len(held_out)), 2))
+    if uneven or overlaps:
         raise ValueError(
             "Expected all ranks to hold the same samples in the same order, but they differ, so that one rank would "
             "train on samples that another holds out. Seed the split and any shuffling of the dataset: call "

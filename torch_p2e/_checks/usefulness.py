@@ -69,15 +69,14 @@ def against_no_inputs(
 ) -> Usefulness:
     """From trained members' outputs and targets on the rows that calibrate. Tuned weights will use the best one."""
     measured = [(sizes_of(task, alpha, *member), member) for member in members]
-    measured = sorted(
-        (one for one in measured if one[0]), key=lambda one: fmean(measured.of_model for measured in one[0])
-    )
+    measured = [(sizes, member) for sizes, member in measured if sizes]
+    measured.sort(key=lambda pair: _mean_size(pair[0]))
     if not measured:
         return Usefulness()
     by_member = [sizes for sizes, _ in measured[: 1 if best_only else None]]
     by_output = [Sizes(*map(fmean, zip(*sizes, strict=True))) for sizes in zip(*by_member, strict=False)]
     size, baseline, _ = map(fmean, zip(*by_output, strict=True))
-    worst = max(by_output, key=lambda measured: measured.of_model / measured.of_no_skill if measured.of_no_skill else 0)
+    worst = max(by_output, key=lambda sizes: sizes.of_model / sizes.of_no_skill if sizes.of_no_skill else 0)
     outputs, target = measured[0][1]
     finding = _shrunk(task, outputs, target)
     if isinstance(task, Regression) and ((target == 0) | (target == 1) | target.isnan()).all():
@@ -90,6 +89,10 @@ def against_no_inputs(
         )
     message = OTHER_UNITS if isinstance(task, Regression) else OTHER_CLASSES
     return Usefulness(size, baseline, problem=finding and message.format(finding))
+
+
+def _mean_size(by_output: Sequence[Sizes]) -> float:
+    return fmean(sizes.of_model for sizes in by_output)
 
 
 def _shrunk(task: Task, member: Tensor, target: Tensor) -> str | None:
@@ -106,10 +109,13 @@ def _shrunk(task: Task, member: Tensor, target: Tensor) -> str | None:
 
 def with_main_model(found: Usefulness, folds: Sequence[Sizes], main: Sequence[Sizes]) -> Usefulness:
     """From the sizes of all folds and outputs, and of the fitted module's outputs, on the same validation rows."""
-    if not folds or not main or not (best := fmean(measured.of_model for measured in main)) > 0:
+    if not folds or not main:
         return found
-    size = fmean(measured.of_model for measured in folds)
-    no_skill = fmean(measured.ignoring_inputs for measured in main)
+    best = _mean_size(main)
+    if not best > 0:
+        return found
+    size = _mean_size(folds)
+    no_skill = fmean(sizes.ignoring_inputs for sizes in main)
     # Folds take fewer steps. Where training is short, that leaves them part of the way behind, but never this far.
     has_gained_little = size > 1.5 * best and no_skill - size < (no_skill - best) / 4 and best < no_skill / 1.5
     is_far_behind = size > 5 * best and size > no_skill / 3

@@ -142,7 +142,8 @@ def to_device(batch: Any, device: torch.device) -> Any:
         if isinstance(leaf, Tensor) and leaf.dtype == torch.float64 and not holds_float64(device):
             return move(leaf, device, torch.float32)  # as NumPy's targets are
         if callable(getattr(leaf, "to", None)):
-            return leaf if (result := leaf.to(device)) is None else result  # some move in place
+            result = leaf.to(device)
+            return leaf if result is None else result  # some move in place
         if is_dataclass(leaf):
             for part in parts_of(leaf):
                 leaf = replaced(leaf, part.path, to_device(part.value, device))

@@ -36,7 +36,8 @@ def collator_for(dataset: Any, collate_fn: CollateFn | None) -> CollateFn:
     collate = collate_fn or stack_columns
     samples = [dataset[row] for row in range(0, len(dataset), max(1, len(dataset) // TRIED_SAMPLES))]
     columns = _usable_columns(collate, samples) if samples else []
-    if left_out := [repr(name) for sample in samples[:1] for name in sample if name not in columns]:
+    left_out = [repr(name) for sample in samples[:1] for name in sample if name not in columns]
+    if left_out:
         say(f"The columns {listed(left_out)} cannot be joined into a batch, so the models do not get them.")
     return partial(_collate_usable, collate, columns)
 

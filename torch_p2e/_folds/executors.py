@@ -65,7 +65,7 @@ def _is_from_the_job(error: Exception) -> bool:
     return _FROM_THE_JOB in "".join([str(error), *getattr(error, "__notes__", ())])
 
 
-def _work(job_to_send: "_Shipment | _Packed", task: Any, settings: Settings) -> Any:
+def _work(job_to_send: "_LazilyPickledJob | _Packed", task: Any, settings: Settings) -> Any:
     with ThisProcess.turn, settings.in_force(), remarking(_FROM_THE_JOB):
         if isinstance(job_to_send, _LazilyPickledJob):  # it has not left its process
             return job_to_send.job(task)

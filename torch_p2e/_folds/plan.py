@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from torch.utils.data import DataLoader
 
 from .._checks.audit import Design
-from .._checks.overlap import require_same_or_disjoint_rows, repeated_rows
+from .._checks.overlap import repeated_rows, require_same_or_disjoint_rows
 from .._core.options import as_flag
 from .._core.tasks.task import Layout
 from .._data.digests import RowSample

@@ -18,13 +18,9 @@ Blank: TypeAlias = Callable[[], nn.Module]
 def load_weights(model: M, weights: Mapping[str, Any], source: str) -> M:
     """Fill a model that is ours to change, building its layers first if it leaves that to a hook."""
     with torch.inference_mode(False):
-        hooks: list[Callable[[], object]] = [
-            getattr(model, "configure_model", lambda: None),
-            lambda: getattr(model, "setup", lambda stage: None)("fit"),
-        ]
-        for hook in hooks:
-            if weights.keys() - model.state_dict().keys():
-                hook()
+        for hook, arguments in (("configure_model", ()), ("setup", ("fit",))):
+            if hasattr(model, hook) and weights.keys() - model.state_dict().keys():
+                getattr(model, hook)(*arguments)
         weights = _named_like(weights, model.state_dict())
         for name, parameter in model.named_parameters():
             if name in weights and parameter.is_floating_point():

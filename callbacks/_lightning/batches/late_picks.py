@@ -44,12 +44,12 @@ class DeferredSelection:
     def _fill(self, pending: list[tuple[Tensor, list[Tensor]]], generator: torch.Generator | None) -> None:
         trainer = self._trainer
         shares = on_all_ranks(trainer, lambda: [outputs for _, outputs in pending])
-        if not (batches := [outputs for share in shares for outputs in share]):
+        batches = [outputs for share in shares for outputs in share]
+        if not batches:
             return
         members = [torch.cat(member).to(trainer.strategy.root_device) for member in zip(*batches, strict=True)]
         selected = trainer.strategy.broadcast(self._conformal(members, generator=generator).cpu())
         first = sum(map(len, shares[: trainer.global_rank]))
-        for (placeholder, _), found in zip(
-            pending, selected.split([len(one[0]) for one in batches])[first:], strict=False
-        ):
+        by_batch = selected.split([len(outputs[0]) for outputs in batches])
+        for (placeholder, _), found in zip(pending, by_batch[first:], strict=False):
             placeholder.resize_(len(found)).copy_(found)

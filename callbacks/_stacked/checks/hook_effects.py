@@ -76,7 +76,8 @@ class HookEffects:
         optimizers = self._trainer.optimizers
         weights = [holder[name] for holder, name in slots_of(self._module)]
         gradients = [*(weight.grad for weight in weights if weight.grad is not None), *given]
-        moments = [value for optimizer in optimizers for state in optimizer.state.values() for value in state.values()]
+        states = [state for optimizer in optimizers for state in optimizer.state.values()]
+        moments = [value for state in states for value in state.values()]
         limits = (
             trainer.max_epochs,
             trainer.max_steps,

@@ -41,10 +41,12 @@ def require_same_config(stored: dict[str, Any], current: dict[str, Any], score: 
         stored["score"] += " that gives other scores"
     advice = " Build the module as the saved one was built; then use with_alpha or with_merge."
     require_same_settings(stored, current, advice)
+    if not by_repr:
+        return
     recorded = plain_attributes(score)
-    if by_repr and (
-        unknown := [k for k, v in settings_of(score).items() if v and k not in recorded and f"{k}=" not in by_repr]
-    ):
+    in_use = [name for name, value in settings_of(score).items() if value]
+    unknown = [name for name in in_use if name not in recorded and f"{name}=" not in by_repr]
+    if unknown:
         warn(
             f"This state of format 1 does not record {unknown} of {type(score).__name__}. If they were different when "
             "it was saved, the guarantee is lost. Save it again to have them checked from now on.",
@@ -53,9 +55,9 @@ def require_same_config(stored: dict[str, Any], current: dict[str, Any], score: 
 
 
 def require_same_settings(stored: dict[str, Any], current: dict[str, Any], advice: str = "") -> None:
-    if differing := [
-        name for name in current | stored if stored.get(name) != current.get(name) and name not in INPUT_SETTINGS
-    ]:
+    compared = [name for name in current | stored if name not in INPUT_SETTINGS]
+    differing = [name for name in compared if stored.get(name) != current.get(name)]
+    if differing:
         found, wanted = (", ".join(f"{name}={side.get(name)}" for name in differing) for side in (stored, current))
         raise ValueError(
             f"Expected a state saved with {wanted}, but got one saved with {found}. Nothing was loaded.{advice}"

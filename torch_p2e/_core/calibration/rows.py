@@ -143,9 +143,9 @@ def read_rows(
                 one_member._replace(member=member, target=y)
                 for one_member, member in zip(together, members, strict=True)
             ]
-    needs = [one_member.member for one_member in given] + (
-        [] if stored.classes else [one_member.target for one_member in given]
-    )
+    needs = [one_member.member for one_member in given]
+    if not stored.classes:
+        needs += [one_member.target for one_member in given]
     dtype = working_dtype(*map(precision_needed, needs)) if holds_float64(device) else torch.float32
     rows = []
     for k, (member, y, usable, strata, weights) in enumerate(given):

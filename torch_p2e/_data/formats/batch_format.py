@@ -90,7 +90,7 @@ class BatchFormat:
     steps: int = 0  # with `lengths`, every batch is padded with NaN to this many
     #: For a call on the whole batch: the key, shape per row and dtype of each part that a served batch may lack.
     fillers: tuple[tuple[int | str, tuple[int, ...], str | None], ...] = ()
-    #: Each position is trained on the next one's label. So the labels move up by one, and this missing value ends each row.
+    #: Each position is trained on the next one's label. So the labels move up by one, and this value ends each row.
     last_label: int | None = None
     has_target: bool = True  # an outlier detector needs none
     is_one_hot: bool = False  # the target's last axis marks the class

@@ -56,7 +56,8 @@ class Discovery:
             for part in conventions.targets(batch):
                 with suppress(TypeError):  # text, or dates
                     targets.append((part, as_tensor(part.value, "target")))
-        by_target = [target_formats for target in targets if (target_formats := self._formats_for(*target))]
+        by_target = [self._formats_for(*target) for target in targets]
+        by_target = [formats for formats in by_target if formats]
         if not by_target:
             raise self._nothing_fits(targets)
         likely = self._likely_targets(by_target)
@@ -120,7 +121,8 @@ class Discovery:
         model = self._trial.model
         batch = self._trial.batch
         if self._reader.predict_fn is not None:
-            return [found] if (found := self._plain(target, y)) else []
+            found = self._plain(target, y)
+            return [found] if found else []
         target_paths = [target.path] if target else self._trial.places_of(y)[-1:]
         target_paths = target_paths or [
             part.path for part in named(parts_of(batch), TARGET_NAMES)
@@ -152,19 +154,17 @@ class Discovery:
     def _likely_targets(self, by_target: list[list[Found]]) -> list[Found]:
         """Of parts that are not named as targets, leave out indices, weights and the like."""
         by_target = [
-            target_formats
-            for k, target_formats in enumerate(by_target)
-            if not any(same(target_formats[0].y, other[0].y) for other in by_target[:k])
+            formats
+            for k, formats in enumerate(by_target)
+            if not any(same(formats[0].y, other[0].y) for other in by_target[:k])
         ]
         first = by_target[0][0].target
         if first is not None and not named([first], TARGET_NAMES):
-            likely = [
-                target_formats for target_formats in by_target if self._could_be_target(target_formats[0], by_target)
-            ]
+            likely = [formats for formats in by_target if self._could_be_target(formats[0], by_target)]
             by_target = likely or by_target
             in_tuple = isinstance(self._trial.batch, list | tuple)
             if len(by_target) > 1 or not in_tuple:
-                verdicts = [self._acts_as_target(target_formats[0]) for target_formats in by_target]
+                verdicts = [self._acts_as_target(formats[0]) for formats in by_target]
                 if verdicts == [False] or (verdicts == [None] and not likely):
                     only = by_target[0][0]
                     raise ValueError(
@@ -172,9 +172,9 @@ class Discovery:
                         f"as one. Pass {FUNCTIONS}; to use that part, {only.to_paste()}"
                     )
                 by_target = [
-                    target_formats for target_formats, verdict in zip(by_target, verdicts, strict=True) if verdict
+                    formats for formats, verdict in zip(by_target, verdicts, strict=True) if verdict
                 ] or by_target
-        return [found for target_formats in by_target for found in target_formats]
+        return [found for formats in by_target for found in formats]
 
     def _could_be_target(self, found: Found, by_target: list[list[Found]]) -> bool:
         y = found.y[found.y != -100]
@@ -213,7 +213,8 @@ class Discovery:
         raise ValueError(
             "Expected samples that the model does not train on, but the batch has a mask of training samples. Mark "
             "samples that are used neither for training nor for validation with a mask of their own, and use "
-            f"ConformalAggregation with target_fn=lambda batch: {found.target_code()}.masked_fill(~{held_out}, {missing_value})"
+            "ConformalAggregation with "
+            f"target_fn=lambda batch: {found.target_code()}.masked_fill(~{held_out}, {missing_value})"
         )
 
     def _format_of(self, found: Found) -> BatchFormat:
@@ -223,7 +224,10 @@ class Discovery:
         lengths = [p.path for p in named(list(arrays_in(batch)), LENGTH_NAMES) if p.value.shape == y.shape[:1]]
         padded = bool(lengths) and target is not None and y.ndim > 1 and y.is_floating_point()
         spare = [part for part in parts_of(batch) if found.call is not None and () in found.call.args]
-        spare = [p for p in spare if p.path == (target and target.path)] if isinstance(batch, Mapping) else spare[1:]
+        if isinstance(batch, Mapping):
+            spare = [part for part in spare if target and part.path == target.path]
+        else:
+            spare = spare[1:]
         fillers = tuple(
             (p.path[0], tuple(p.value.shape[1:]), name_of_dtype(p.value.dtype))
             if isinstance(p.value, Tensor)

@@ -83,7 +83,9 @@ class Trial:
             near = preds.argmax(axis).view_as(part)
             others = [preds.argmin(axis).view_as(part)]
         base, *losses = (self.loss(replaced(self.batch, path, value.to(part))) for value in (near, *others))
-        return None if base is None else all(loss is None or not loss <= base for loss in losses) and any(losses)
+        if base is None:
+            return None
+        return all(loss is None or not loss <= base for loss in losses) and any(losses)
 
     def ignores_selected(self, target_fn: BatchFn) -> bool:
         """Whether `target_fn` selects some of a batch's targets, as a mask of nodes does, and training reads none."""
