@@ -20,9 +20,9 @@ from torch_p2e._random_state import isolated_rng
 
 from ._life_cycle import ConformalCallback, new_checks
 from ._lightning import internals
+from ._lightning.batches.deferred_selection import DeferredSelection
 from ._lightning.batches.evaluation import LoaderTally, LoopReader, start_tallies
 from ._lightning.batches.hook_runner import BatchHookRunner, give_batch_hooks
-from ._lightning.batches.late_picks import DeferredSelection
 from ._lightning.checkpoints.runs import Run
 from ._lightning.internals import overrides
 from ._lightning.shadow import do_nothing, shadowed

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ._core.arrays import Array, as_tensor
-from ._core.decisions import picking
+from ._core.decisions import selecting
 from ._core.decisions.losses import IGNORED
 from ._core.device import draw_uniform
 from ._core.extremes import usual_size
@@ -101,7 +101,7 @@ class _Selection(ConformalMethod):
             scores, nulls = self._comparable(
                 self._scores_of(member, "preds").nan_to_num(-math.inf, math.inf, -math.inf)
             )
-            ranks.append(picking.ranks_among(nulls.split(self.known_facts()["nulls"])[number], scores))
+            ranks.append(selecting.ranks_among(nulls.split(self.known_facts()["nulls"])[number], scores))
         return ranks
 
     def _audited_level(self) -> Fraction:
@@ -137,7 +137,7 @@ class _Selection(ConformalMethod):
         metrics = {"picks": probabilities.sum()}
         if has_target:
             is_known = self.is_known(values["target"])
-            metrics |= picking.means_over_u(probabilities[is_known], self.is_sought(values["target"])[is_known])
+            metrics |= selecting.means_over_u(probabilities[is_known], self.is_sought(values["target"])[is_known])
         return metrics
 
     def _aim(self) -> Fraction:
@@ -157,25 +157,25 @@ class _Selection(ConformalMethod):
         e = self.e_values(preds)
         device = self.scores.device
         if not self.settings["randomized"]:
-            return picking.select_by_e_bh(e, self._rate)
+            return selecting.select_by_e_bh(e, self._rate)
         if u is not None and as_tensor(u, "u").numel() != 1:
             raise ValueError("Expected u to be one number for all candidates, but got several.")
         draw = draw_uniform((1,), device, generator) if u is None else read_uniform(u, 1, device)
-        return picking.select_with_a_draw(e, self._rate, draw)
+        return selecting.select_with_a_draw(e, self._rate, draw)
 
     def pick_probabilities(self, preds: Array) -> Tensor:
         """The probability over U that each candidate is selected, (m,). It is selected if that is at least U."""
         e = self.e_values(preds)
         if not self.settings["randomized"]:
-            return picking.select_by_e_bh(e, self._rate).float()
-        return (picking.pick_probabilities(e, self._rate) / picking.WHOLE).clamp(max=1)
+            return selecting.select_by_e_bh(e, self._rate).float()
+        return (selecting.pick_probabilities(e, self._rate) / selecting.WHOLE).clamp(max=1)
 
     def e_values(self, preds: Array) -> Tensor:
         """The members' mean, (m,), from which the selection follows. Each depends on the other candidates' scores
         too.
         """
         pairs = zip(self._ranks(preds), self.calibration_sizes, strict=True)
-        each = [picking.e_values_of(ranks, size + 1, self._aim()) for ranks, size in pairs]
+        each = [selecting.e_values_of(ranks, size + 1, self._aim()) for ranks, size in pairs]
         return sum(each[1:], start=each[0]) / len(each)
 
     def p_values(self, preds: Array) -> Tensor:
