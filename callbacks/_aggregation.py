@@ -171,7 +171,9 @@ class ConformalAggregation(EvaluatingCallback):
     def _scorer(self, trainer: L.Trainer, reference: nn.Module) -> TrainerScorer:
         return TrainerScorer(trainer, self._conformal, self._reader, reference, offload=self._offload)
 
-    def on_train_batch_end(self, trainer: L.Trainer, pl_module: L.LightningModule, *args: Any, **kwargs: Any) -> None:
+    def on_train_batch_end(
+        self, trainer: L.Trainer, pl_module: L.LightningModule, *args: object, **kwargs: object
+    ) -> None:
         if self._repeats_preflight and self._run is not None:
             self._repeats_preflight = False
             with untouched(trainer, self._users_objects()), recording(self._checks):

@@ -59,7 +59,7 @@ class EvaluatingCallback(ConformalCallback):
         return self._log
 
     @log.setter
-    def log(self, log: Any) -> None:
+    def log(self, log: Callable[..., None]) -> None:
         """Lightning assigns this just before it insists on a `test_step`, and calls no hook any earlier."""
         self._log = log
         module = getattr(log, "__self__", None)
@@ -119,7 +119,7 @@ class EvaluatingCallback(ConformalCallback):
         self,
         trainer: L.Trainer,
         pl_module: L.LightningModule,
-        outputs: Any,
+        outputs: object,
         batch: Any,
         batch_idx: int,
         dataloader_idx: int = 0,

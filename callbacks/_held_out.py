@@ -58,7 +58,7 @@ def _is_same_graph(first: Any, second: Any) -> bool:
     return item_digests(first_batch_of(first)) == item_digests(first_batch_of(second))
 
 
-def require_held_out(trainer: L.Trainer, calibration: Any, selects_held_out_rows: Callable[[], bool]) -> None:
+def require_held_out(trainer: L.Trainer, calibration: object, selects_held_out_rows: Callable[[], bool]) -> None:
     training, validation = (
         internals.flatten_loaders(trainer, internals.own_loaders(trainer, s)) for s in ("train", "val")
     )

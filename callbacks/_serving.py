@@ -35,7 +35,7 @@ def load_predictor(
 ) -> ConformalEnsemble:
     """`torch_p2e.load_predictor`, with the architecture as `model`. A module may be attached to a Trainer."""
 
-    def blank(current: Any) -> Any:
+    def blank(current: object) -> Any:
         return (
             partial(copy_module, current, "Pass a function that builds it.")
             if isinstance(current, nn.Module)

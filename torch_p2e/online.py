@@ -226,7 +226,7 @@ class AdaptiveConformal(nn.Module):
             predictor.to(self.scale.device)
         return self
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *further: Any) -> None:
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *further: object) -> None:
         """This runs before the wrapped module loads, so it can refuse while nothing has changed yet."""
         if state := under_prefix(state_dict, prefix):
             require_known_format(state.get("format_version"), "the online state")

@@ -97,7 +97,7 @@ def _add_audit_hook() -> None:
     sys.addaudithook(hook)
 
 
-def announce(access: Access, path: Any, *, follows_links: bool = True) -> None:
+def announce(access: Access, path: object, *, follows_links: bool = True) -> None:
     if not isinstance(path, str | bytes | os.PathLike) or getattr(_this_thread, "unwatched", False):
         return
     listeners = [listener for listener in _listeners if listener.may_watch_this_thread()]
@@ -114,7 +114,7 @@ def announce(access: Access, path: Any, *, follows_links: bool = True) -> None:
                 listener.on_access(access, name)
 
 
-def _opened(path: Any, mode: str | None, flags: int) -> None:
+def _opened(path: object, mode: str | None, flags: int) -> None:
     if flags & os.O_EXCL:
         _made(path)
     elif flags & os.O_TRUNC:
@@ -125,7 +125,7 @@ def _opened(path: Any, mode: str | None, flags: int) -> None:
         announce(Access.EDIT, path)
 
 
-def _replaced(path: Any, folder: int | None = None) -> None:
+def _replaced(path: object, folder: int | None = None) -> None:
     """A path in an open `folder` comes from `shutil.rmtree`, which has announced its whole tree."""
     if folder in (None, -1):
         announce(Access.REPLACE, path, follows_links=False)
@@ -143,7 +143,7 @@ def _removed_folder(path: Any, folder: int) -> None:
         _replaced(path, folder)
 
 
-def _renamed(source: Any, target: Any, source_folder: int, target_folder: int) -> None:
+def _renamed(source: object, target: object, source_folder: int, target_folder: int) -> None:
     _replaced(source, source_folder)
     _replaced(target, target_folder)
 
@@ -182,7 +182,7 @@ def announcing_writers() -> Iterator[None]:
 
 
 def _announcing(writer: Callable[..., Any]) -> Callable[..., Any]:
-    def announce_and_write(self: Any, *args: Any, **kwargs: Any) -> Any:
+    def announce_and_write(self: object, *args: object, **kwargs: object) -> Any:
         path = next(iter([*args, *kwargs.values()]), None)  # with no path, the writer says what is wrong
         announce(Access.REPLACE, path)
         result = writer(self, *args, **kwargs)

@@ -145,7 +145,7 @@ def _has_own_attributes(value: object) -> bool:
     return (issubclass(type(value), Dataset | Sampler) and not holds_a_stream(value)) or is_helper(value)
 
 
-def _state_of(variables: set[int], value: Any) -> list[object]:
+def _state_of(variables: set[int], value: object) -> list[object]:
     """A part of a dataset that is also a variable of the user's is left to them."""
     parts = _attribute_values(value) if _has_own_attributes(value) else _items_of(value)
     return [part for part in parts if id(part) not in variables]

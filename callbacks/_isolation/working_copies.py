@@ -43,7 +43,7 @@ class _Copier:
     def __init__(self, shared: Iterable[object]) -> None:
         self._copies = {id(value): value for value in shared}
 
-    def __call__(self, value: Any) -> Any:
+    def __call__(self, value: object) -> Any:
         if id(value) not in self._copies:
             self._copies[id(value)] = value  # for a part that refers back to it
             self._copies[id(value)] = self._copied(value)

@@ -27,7 +27,7 @@ COMPILED_METHODS = ("forward", "training_step", "validation_step", "test_step", 
 class _DetachWhileCopying(TorchFunctionMode):
     """`deepcopy` refuses tensors that carry a graph, such as a cached loss or the old weight_norm's weight."""
 
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_function__(self, func: Any, types: object, args: Any = (), kwargs: Any = None) -> Any:
         if func is Tensor.__deepcopy__ and not args[0].is_leaf:
             return args[0].detach().clone()
         return func(*args, **(kwargs or {}))
@@ -73,7 +73,7 @@ def _handed_to(module: nn.Module) -> Iterator[Any]:
     return _bound_values(vars(module).get("configure_optimizers"))
 
 
-def _bound_values(value: Any) -> Iterator[Any]:
+def _bound_values(value: object) -> Iterator[Any]:
     if isinstance(value, MethodType):
         yield from _bound_values(value.__func__)
     elif isinstance(value, partial):

@@ -21,7 +21,7 @@ class _LossReached(BaseException):  # a step may catch every Exception
         self.loss = loss
 
 
-def _stop_at(loss: Tensor, *args: Any, **kwargs: Any) -> NoReturn:
+def _stop_at(loss: Tensor, *args: object, **kwargs: object) -> NoReturn:
     raise _LossReached(loss)
 
 

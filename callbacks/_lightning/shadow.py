@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from types import FunctionType
-from typing import Any
 
 _PACKAGE = __name__.removesuffix("_lightning.shadow")
 
@@ -14,7 +13,7 @@ def is_a_shadow(value: object) -> bool:
 
 
 @contextmanager
-def shadowed(owner: object, **methods: Any) -> Iterator[None]:
+def shadowed(owner: object, **methods: object) -> Iterator[None]:
     attributes = vars(owner)
     previous = {name: attributes[name] for name in methods if name in attributes}
     attributes.update(methods)
@@ -26,5 +25,5 @@ def shadowed(owner: object, **methods: Any) -> Iterator[None]:
         attributes.update(previous)
 
 
-def do_nothing(*args: Any, **kwargs: Any) -> None:
+def do_nothing(*args: object, **kwargs: object) -> None:
     """It stands in for a hook or a step."""

@@ -5,6 +5,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
+from types import FrameType
 from typing import Any
 
 import lightning.pytorch as L
@@ -31,7 +32,7 @@ def answering_signals(trainer: L.Trainer, checkpoint: dict[str, Any] | None) -> 
         if checkpoint is not None and trainer.is_global_zero:
             write_with_own_io(trainer, checkpoint, path)
 
-    def requeue(number: int, frame: Any) -> None:
+    def requeue(number: int, frame: FrameType | None) -> None:
         with shadowed(trainer, save_checkpoint=save):
             private.requeue(trainer, number, frame)
 
@@ -50,6 +51,6 @@ def answering_signals(trainer: L.Trainer, checkpoint: dict[str, Any] | None) -> 
         yield
 
 
-def _as_main_run(handler: Callable[[int, Any], object], number: int, frame: Any) -> None:
+def _as_main_run(handler: Callable[[int, Any], object], number: int, frame: FrameType | None) -> None:
     with unwatched(), _disable_current_modes():
         handler(number, frame)

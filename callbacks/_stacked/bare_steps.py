@@ -51,7 +51,7 @@ class BareTrainer:
             raise UnsupportedCallError(f"asks for `trainer.{name}`, which stacked folds do not have")
         return getattr(progress, name)
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         if value is not getattr(self, name):
             raise UnsupportedCallError(f"sets `trainer.{name}`, which stacked folds have in common")
 
@@ -63,7 +63,7 @@ class BareModule:
         self,
         model: L.LightningModule,
         outer: L.Trainer,
-        datamodule: Any,
+        datamodule: L.LightningDataModule | None,
         progress: Progress,
         stops_on: Collection[str],
     ) -> None:
@@ -135,14 +135,14 @@ def silence_metrics(model: nn.Module) -> None:
             _silence_collection(part)
 
 
-def _one_value(*args: Any, **kwargs: Any) -> torch.Tensor:
+def _one_value(*args: object, **kwargs: object) -> torch.Tensor:
     return placeholder_metric()
 
 
 def _silence_collection(collection: MetricCollection) -> None:
     names = list(collection.keys())
 
-    def placeholder_metrics(*args: Any, **kwargs: Any) -> dict[Any, torch.Tensor]:
+    def placeholder_metrics(*args: object, **kwargs: object) -> dict[Any, torch.Tensor]:
         return dict.fromkeys(names, placeholder_metric())
 
     vars(collection).update(

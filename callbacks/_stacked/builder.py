@@ -41,7 +41,9 @@ class Builder:
         kind = package(self.outer).callbacks.EarlyStopping
         return [callback for callback in self.trainers.callbacks_for(model) if type(callback) is kind]
 
-    def bare(self, model: L.LightningModule, progress: Progress, datamodule: Any = None) -> BareModule:
+    def bare(
+        self, model: L.LightningModule, progress: Progress, datamodule: L.LightningDataModule | None = None
+    ) -> BareModule:
         monitored = [callback.monitor for callback in self.early_stopping(model)]
         return BareModule(model, self.outer, datamodule or self._datamodule(), progress, monitored)
 

@@ -28,15 +28,15 @@ class Log:
     def log(
         self,
         name: str,
-        value: Any,
+        value: object,
         prog_bar: bool = False,
         logger: bool | None = None,
         on_step: bool | None = None,
         on_epoch: bool | None = None,
-        reduce_fx: Any = "mean",
-        *args: Any,
+        reduce_fx: object = "mean",
+        *args: object,
         batch_size: int | None = None,
-        **options: Any,
+        **options: object,
     ) -> None:
         if isinstance(value, Metric):
             self.metrics[id(value)] = value

@@ -135,7 +135,7 @@ class Reads(TorchFunctionMode):
             return values[0]  # it is each member's own, as the answers to a library's checks of its inputs are
         return self._chosen(Read(running_line(), what, values))
 
-    def _placeholder_value(self, leaf: Any, function: str) -> Any:
+    def _placeholder_value(self, leaf: object, function: str) -> Any:
         if not isinstance(leaf, SilencedValue):
             return leaf
         if function in _PRINTS:

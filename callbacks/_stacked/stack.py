@@ -50,7 +50,7 @@ class Moment(NamedTuple):
     state: list[Tensor]
 
 
-def loss_in(result: Any) -> Any:
+def loss_in(result: object) -> Any:
     return result.get("loss") if isinstance(result, Mapping) else result
 
 

@@ -44,7 +44,7 @@ class DryRunStop(Callback):
         self.trained: set[bytes] = set()
         self._before: set[bytes] = set()
 
-    def on_train_batch_start(self, trainer: L.Trainer, pl_module: L.LightningModule, *args: Any) -> None:
+    def on_train_batch_start(self, trainer: L.Trainer, pl_module: L.LightningModule, *args: object) -> None:
         self._before = samples_of(pl_module.parameters())
 
     def setup(self, trainer: L.Trainer, pl_module: L.LightningModule, stage: str) -> None:
@@ -54,7 +54,7 @@ class DryRunStop(Callback):
     def on_validation_epoch_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         self.cut_short = True
 
-    def on_train_batch_end(self, trainer: L.Trainer, *args: Any, **kwargs: Any) -> None:
+    def on_train_batch_end(self, trainer: L.Trainer, *args: object, **kwargs: object) -> None:
         self.trained |= samples_of(trainer.lightning_module.parameters()) - self._before
         if not (trainer.is_last_batch or (trainer.fit_loop.total_batch_idx + 1 >= BATCHES and trainer.global_step)):
             return

@@ -64,7 +64,7 @@ def _parts(module: nn.Module, checkpointing: list[Any]) -> dict[str, object]:
 class UnusedCallback:
     """A callback as it was before its first fit."""
 
-    def __init__(self, callback: Any, trainer: L.Trainer) -> None:
+    def __init__(self, callback: L.Callback, trainer: L.Trainer) -> None:
         parts = _parts(trainer.lightning_module, [c for c in callbacks_of(trainer) if is_kind(c, "ModelCheckpoint")])
         slots = {id(part): _Slot(name) for name, part in parts.items()}
         logging = {id(vars(callback)[name]): None for name in ("log", "log_dict") if name in vars(callback)}
@@ -95,7 +95,7 @@ class FoldCallbacks:
         given = [callback for callback in callbacks_of(trainer) if id(callback) in identities]
         self._kept = [self._unused(callback) for callback in given if is_kept(callback)]
 
-    def _unused(self, callback: Any) -> Any:
+    def _unused(self, callback: L.Callback) -> Any:
         if is_kind(callback, "ModelCheckpoint"):
             return callback  # its folder is not known yet
         memory = memory_of(callback)

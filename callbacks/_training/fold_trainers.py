@@ -98,7 +98,7 @@ class FoldTrainers:
         seen = min(steps * size if steps > 0 else rows, limit * (size if isinstance(limit, int) else rows))
         return bool(seen >= min(rows, 20 * len(plan.folds)))
 
-    def callbacks_for(self, model: Any) -> list[Any]:
+    def callbacks_for(self, model: L.LightningModule) -> list[Any]:
         return self._callbacks.copies_for(model)
 
     def _from_factory(self) -> Any:
@@ -267,11 +267,11 @@ def _private_io(lightning: Any) -> Any:
             name = os.fspath(path).removeprefix("file://")
             return self._files.mirror(name) if "://" in name else os.path.abspath(name)
 
-        def save_checkpoint(self, checkpoint: dict[str, Any], path: str, storage_options: Any = None) -> None:
+        def save_checkpoint(self, checkpoint: dict[str, Any], path: str, storage_options: object = None) -> None:
             super().save_checkpoint(checkpoint | {FOLD_KEY: self._files.root}, self._place(path))
             announce(Access.WRITTEN, self._place(path))
 
-        def load_checkpoint(self, path: str, *args: Any, **kwargs: Any) -> Any:
+        def load_checkpoint(self, path: str, *args: object, **kwargs: object) -> Any:
             if os.path.isfile(fold_path := self._place(path)):
                 return super().load_checkpoint(fold_path, *args, **kwargs)
             if self._files.is_checkpoint(os.fspath(path)):

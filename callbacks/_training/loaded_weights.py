@@ -66,7 +66,7 @@ class LoadedWeights:
                 del self._noted[path]
                 self._found(path)
 
-    def _before_call(self, layer: nn.Module, inputs: Any) -> None:
+    def _before_call(self, layer: nn.Module, inputs: object) -> None:
         if threading.current_thread() is not self._thread:
             return
         epoch = getattr(self._model, "current_epoch", 0)  # a hook may hold on to what it has read, for a later one

@@ -33,7 +33,7 @@ class _ShowsSteps(Callback):
     def __init__(self, progress: FoldProgress) -> None:
         self._progress = progress
 
-    def on_train_batch_end(self, trainer: L.Trainer, *args: Any) -> None:
+    def on_train_batch_end(self, trainer: L.Trainer, *args: object) -> None:
         self._progress.show_step(trainer.current_epoch, trainer.global_step)
 
 

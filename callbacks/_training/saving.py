@@ -1,7 +1,6 @@
 """Trying out, before any training, whether members can be saved and loaded."""
 
 from collections.abc import Callable
-from typing import Any
 
 from lightning.pytorch.utilities import rank_zero_info
 from torch import nn
@@ -21,7 +20,7 @@ def _is_bulk(weight: nn.Parameter) -> bool:
 
 
 def check_saving(
-    scorer: Scorer, model: nn.Module, blank: Callable[[], nn.Module] | None, first: Any, path: str
+    scorer: Scorer, model: nn.Module, blank: Callable[[], nn.Module] | None, first: object, path: str
 ) -> None:
     """Save the model where the run will, and see whether a `blank` one that loads the file predicts the same."""
 

@@ -29,7 +29,7 @@ class _FoldRows(Subset[Any]):
             vars(self)[name] = restricted
         return restricted
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         vars(self).pop(name, None)
         setattr(self.dataset, name, value)
 

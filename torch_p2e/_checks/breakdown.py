@@ -55,7 +55,7 @@ class Breakdown:
         self._by_class: dict[int, Tensor] = {}
         self._by_stratum: dict[int, Tensor] = {}
 
-    def update(self, scored: Scored, results: Any, inputs: Any) -> None:
+    def update(self, scored: Scored, results: object, inputs: object) -> None:
         self._batches += 1
         seed = derived_seed(self._seed, self._batches, Stream.EVALUATION)
         misses = self._method.misses(results, scored.target).float().cpu()

@@ -42,7 +42,7 @@ class _Watch(TorchDispatchMode):
         self._advice = advice
         self.error: DependenceError | None = None
 
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_dispatch__(self, func: Any, types: object, args: Any = (), kwargs: Any = None) -> Any:
         writes = getattr(getattr(func, "_schema", None), "is_mutable", False)
         if writes or self._predicting():
             read = [self._learned.get(address_of(t)) for t in tree_leaves((args, kwargs)) if isinstance(t, Tensor)]

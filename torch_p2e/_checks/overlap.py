@@ -69,7 +69,7 @@ def repeated_rows(loader: LoaderRows) -> int:
     return sum(int((np.diff(np.sort(rows)) == 0).sum()) for rows in _identities(loader).values())
 
 
-def shared_rows(first: Any, second: Any) -> int:
+def shared_rows(first: object, second: object) -> int:
     """How many rows of the first loader the second also reads; 0 when that cannot be seen."""
     one = try_read_loader(first)
     other = try_read_loader(second)

@@ -12,25 +12,25 @@ T = TypeVar("T")
 LINE = (-math.inf, math.inf)
 
 
-def _scalar(value: Any) -> Any:
+def _scalar(value: object) -> Any:
     return value.item() if hasattr(value, "item") and all(size == 1 for size in getattr(value, "shape", ())) else value
 
 
-def as_number(value: Any, name: str) -> float:
+def as_number(value: object, name: str) -> float:
     number = _scalar(value)
     if isinstance(number, bool) or hasattr(number, "__len__") or not isinstance(number, SupportsFloat):
         raise TypeError(f"Expected {name} to be a number, but got {value!r}.")
     return float(number)
 
 
-def as_whole_number(value: Any, name: str) -> int:
+def as_whole_number(value: object, name: str) -> int:
     number = _scalar(value)
     if isinstance(number, bool) or not isinstance(number, int):
         raise TypeError(f"Expected {name} to be an integer, but got {value!r}.")
     return number
 
 
-def as_choice(value: Any, choices: Sequence[T], name: str) -> T:
+def as_choice(value: object, choices: Sequence[T], name: str) -> T:
     given = _scalar(value)
     if not (isinstance(given, str | int | float | None) and given in choices):
         listed = f"{', '.join(map(repr, choices[:-1]))} or {choices[-1]!r}"
@@ -38,7 +38,7 @@ def as_choice(value: Any, choices: Sequence[T], name: str) -> T:
     return choices[choices.index(given)]
 
 
-def as_flag(value: Any, name: str) -> bool:
+def as_flag(value: object, name: str) -> bool:
     return value is not None and as_choice(value, (False, True), name)
 
 

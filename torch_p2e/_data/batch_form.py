@@ -113,7 +113,7 @@ def form_at(form: Form | None, path: Path) -> Form | None:
     return form
 
 
-def as_in_calibration(array: Any, form: Form | None, weights: str | None, model: nn.Module) -> Any:
+def as_in_calibration(array: object, form: Form | None, weights: str | None, model: nn.Module) -> Any:
     """A NumPy array or a frame as the models got that part of a batch, when their dtype had the name `weights`."""
     if form is None or form["kind"] not in ("tensor", "array", "frame"):
         return as_input(array, model)

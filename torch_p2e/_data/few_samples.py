@@ -49,7 +49,7 @@ def first_samples_reversed(batch: Any, most: int) -> Any:
     return samples_at(batch, torch.arange(min(count, most) - 1, -1, -1, device="cpu"))
 
 
-def parts_by_sample(whole: Any, path: Path = (), depth: int = MOST_DEPTH) -> list[Part]:
+def parts_by_sample(whole: object, path: Path = (), depth: int = MOST_DEPTH) -> list[Part]:
     """Arrays, frames and lists of texts."""
     is_array = is_plain(whole) or is_foreign_array(whole)
     is_number = is_array and getattr(whole, "shape", None) == ()
@@ -70,7 +70,7 @@ def _length(values: Any) -> int | None:
     return int(values.shape[0]) if hasattr(values, "shape") else None
 
 
-def _rows_of(values: Any, rows: Tensor) -> Any:
+def _rows_of(values: object, rows: Tensor) -> Any:
     if isinstance(values, Tensor):
         return values[sent_to(rows, values.device)]
     taken = take_rows(values, rows.tolist())

@@ -1,5 +1,6 @@
 """Finding which rows a user's loader reads, and building loaders like it over some of them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -72,7 +73,7 @@ class LoaderRows:
         """Of the `sample` of this size, read in this process."""
         return list(self.for_scoring(self.sample(most), workers=False))
 
-    def reading(self, dataset: Any, rows: Indices, collate_fn: Any) -> "LoaderRows":
+    def reading(self, dataset: Any, rows: Indices, collate_fn: Callable[[list[Any]], Any]) -> "LoaderRows":
         """Rows of another dataset, batched like these."""
         return LoaderRows(self._like(dataset, True, collate_fn=collate_fn), rows, self.batch_size)
 

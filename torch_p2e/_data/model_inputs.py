@@ -37,13 +37,13 @@ def inputs_and_mask(batch: Any, reader: BatchReader) -> tuple[list[Any], Tensor 
     return _leaves(inputs), holders[0]["attention_mask"] if holders else None
 
 
-def _items(inputs: Any) -> list[Any]:
+def _items(inputs: object) -> list[Any]:
     if isinstance(inputs, Mapping):
         return [inputs[name] for name in sorted(inputs, key=str)]
     return list(inputs) if isinstance(inputs, list | tuple) and not is_text(inputs) else []
 
 
-def _leaves(inputs: Any) -> list[Any]:
+def _leaves(inputs: object) -> list[Any]:
     if is_text(inputs) or len(getattr(inputs, "shape", ())):
         return [inputs]
     return [leaf for item in _items(inputs) for leaf in _leaves(item)]

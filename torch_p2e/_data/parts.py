@@ -42,7 +42,7 @@ def parts_of(whole: Any, path: Path = ()) -> list[Part]:
     return [Part((*path, f".{name}"), name, getattr(whole, name)) for name in sorted(names)]
 
 
-def arrays_in(whole: Any, path: Path = (), depth: int = 3) -> Iterator[Part]:
+def arrays_in(whole: object, path: Path = (), depth: int = 3) -> Iterator[Part]:
     if not depth:
         return
     for part in parts_of(whole, path):
@@ -86,7 +86,7 @@ def replaced(whole: Any, path: Path, value: Any) -> Any:
 def own_copy(batch: Any) -> Any:
     """A batch that the user's code may change in place."""
 
-    def copied(leaf: Any) -> Any:
+    def copied(leaf: object) -> Any:
         if isinstance(leaf, Tensor):
             return leaf.clone()  # `deepcopy` would take the whole of a tensor that this is a slice of
         if isinstance(leaf, np.ndarray):
@@ -107,7 +107,7 @@ def code(root: str, path: Path) -> str:
     return root + "".join(step if str(step).startswith(".") else f"[{step!r}]" for step in path)  # type: ignore[misc]
 
 
-def outline(whole: Any, root: str) -> str:
+def outline(whole: object, root: str) -> str:
     """The arrays and their shapes, for a message."""
     parts = [Part((), "", whole)] if is_array(whole) else list(arrays_in(whole))
     shown = [f"{code(root, part.path)} {tuple(part.value.shape)}" for part in parts[:20]]
@@ -116,5 +116,5 @@ def outline(whole: Any, root: str) -> str:
     return ", ".join(shown) or f"{root}, a {type(whole).__name__}"
 
 
-def tensors_in(whole: Any) -> dict[Path, Tensor]:
+def tensors_in(whole: object) -> dict[Path, Tensor]:
     return {part.path: part.value for part in arrays_in(whole) if isinstance(part.value, Tensor)}

@@ -18,7 +18,7 @@ BATCH_SIZE = 64
 PROGRESS_DELAY = 2.0
 
 
-def as_dataset(data: Any, target: Any = None) -> Any:
+def as_dataset(data: Any, target: object = None) -> Any:
     """A `Table` of two arguments or of a pair. Anything else stays as it is."""
     if target is not None:
         return Table(data, target)
@@ -62,7 +62,7 @@ def table_of(loader: Any) -> Table | None:
     return dataset if isinstance(dataset, Table) else None
 
 
-def length_of(batches: Any) -> int:
+def length_of(batches: object) -> int:
     """0 for a stream that does not know it."""
     try:
         return length_hint(batches)

@@ -65,7 +65,7 @@ def _is_from_the_job(error: Exception) -> bool:
     return _FROM_THE_JOB in "".join([str(error), *getattr(error, "__notes__", ())])
 
 
-def _work(job_to_send: "_LazilyPickledJob | _Packed", task: Any, settings: Settings) -> Any:
+def _work(job_to_send: "_LazilyPickledJob | _Packed", task: object, settings: Settings) -> Any:
     with ThisProcess.turn, settings.in_force(), remarking(_FROM_THE_JOB):
         if isinstance(job_to_send, _LazilyPickledJob):  # it has not left its process
             return job_to_send.job(task)
@@ -111,7 +111,7 @@ class _LazilyPickledJob:
     def __reduce__(self) -> tuple[Any, ...]:
         return _Packed, (self._packed,)
 
-    def unpack(self, outcome: Any) -> Any:
+    def unpack(self, outcome: object) -> Any:
         if not isinstance(outcome, _Packed):
             return outcome
         token = _SENT.set(self._sent.items)
@@ -127,7 +127,7 @@ class _Sent:
     def __init__(self) -> None:
         self.items: list[Any] = []
 
-    def note(self, item: Any) -> None:
+    def note(self, item: object) -> None:
         self.items.append(item)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -141,7 +141,7 @@ def _sent_as(place: int) -> Any:
     return _SENT.get()[place]
 
 
-def _pack_result(result: Any, sent: list[Any]) -> _Packed:
+def _pack_result(result: object, sent: list[Any]) -> _Packed:
     places = {id(item): place for place, item in enumerate(sent)}
     with remarking("To come back from a worker, the module that train returns must be picklable by cloudpickle."):
         return _Packed(

@@ -84,7 +84,7 @@ def _split(
     return split(labels())
 
 
-def _places(part: Any, place: Indices, number: int) -> Indices:
+def _places(part: object, place: Indices, number: int) -> Indices:
     indices = np.asarray(part.cpu() if isinstance(part, Tensor) else part)
     if indices.dtype == bool and indices.shape == place.shape:
         indices = np.flatnonzero(indices)

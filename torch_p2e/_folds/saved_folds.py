@@ -35,7 +35,7 @@ class WorkFolder:
         self.path = path
         self._processes = processes
 
-    def write(self, name: str, **content: Any) -> None:
+    def write(self, name: str, **content: object) -> None:
         if self.path is not None:
             path = os.path.join(self.path, name)
             self._processes.on_first(lambda: files.write(VERSIONS | content, path))

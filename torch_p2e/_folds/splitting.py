@@ -56,7 +56,7 @@ def thinned(folds: list[Fold], most: int, seed: int) -> list[Fold]:
     return [fold._replace(held_out=np.sort(rng.permutation(fold.held_out)[:most])) for fold in folds]
 
 
-def group_labels(groups: Any) -> NDArray[Any]:
+def group_labels(groups: object) -> NDArray[Any]:
     """The user's `groups` as one label per row that can be sorted."""
     labels = np.asarray(groups.cpu() if isinstance(groups, torch.Tensor) else groups)
     labels = labels[:, 0] if labels.shape[1:] == (1,) else labels

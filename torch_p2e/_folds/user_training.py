@@ -62,7 +62,7 @@ class HuggingFaceRows(FoldRows):
             raise AttributeError(name)
         return getattr(self._selected, name)
 
-    def __getitem__(self, index: Any) -> Any:
+    def __getitem__(self, index: object) -> Any:
         return self._selected[index]
 
     def __getitems__(self, indices: list[int]) -> list[Any]:
@@ -128,7 +128,7 @@ class _FirstSteps:
         self._groups: dict[int, list[Any]] = {}
         self._start: WeightSnapshot = {}
 
-    def see(self, optimizer: Optimizer, *args: Any) -> None:
+    def see(self, optimizer: Optimizer, *args: object) -> None:
         groups = optimizer.param_groups
         if id(groups) not in self._groups and threading.current_thread() is self._thread:
             self._groups[id(groups)] = groups

@@ -100,7 +100,7 @@ class Settings(NamedTuple):
             yield
 
 
-def _if_readable(read: Callable[..., Any], *args: Any) -> Any:
+def _if_readable(read: Callable[..., Any], *args: object) -> Any:
     """An older torch lacks the newer switches of precision, and a newer one refuses the older once those are set."""
     with suppress(AttributeError, RuntimeError):
         return read(*args)

@@ -24,7 +24,7 @@ class UsersModule(MethodInterface):
     def conformal_module(self) -> Any:
         return self._module
 
-    def calibrate_members(self, outputs: list[Tensor], target: Tensor | list[Tensor], **options: Any) -> None:
+    def calibrate_members(self, outputs: list[Tensor], target: Tensor | list[Tensor], **options: object) -> None:
         targets = per_member(target, len(outputs), "target")
         super().calibrate_members(outputs, targets, **options | {"rounding": None})
 

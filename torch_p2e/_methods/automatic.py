@@ -40,7 +40,7 @@ class Automatic:
 
 
 def given_conformal(
-    alpha: float | None, conformal: nn.Module | None, repeatable: bool, **options: Any
+    alpha: float | None, conformal: nn.Module | None, repeatable: bool, **options: object
 ) -> nn.Module | Automatic:
     """From the user's arguments: a copy of their module, or what to choose one with."""
     if conformal is None:

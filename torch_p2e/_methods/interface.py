@@ -79,7 +79,7 @@ class MethodInterface:
         """All batches as one."""
         raise NotImplementedError
 
-    def calibrate_reduced(self, scored: list[Scored], **options: Any) -> None:
+    def calibrate_reduced(self, scored: list[Scored], **options: object) -> None:
         raise NotImplementedError
 
     def check_members(self, members: int, *, shared_rows: bool) -> None:
@@ -122,12 +122,12 @@ class MethodInterface:
             "Configure its draws on the module itself. A selection draws nothing with randomized=False."
         )
 
-    def calibrate_members(self, outputs: list[Tensor], target: Tensor | list[Tensor], **options: Any) -> None:
+    def calibrate_members(self, outputs: list[Tensor], target: Tensor | list[Tensor], **options: object) -> None:
         """`target` is one tensor if all members have the same samples."""
         calibrate = self.conformal_module.calibrate
         calibrate(outputs, target, **given_options(options, calibrate))
 
-    def results_for(self, outputs: list[Tensor], **options: Any) -> Any:
+    def results_for(self, outputs: list[Tensor], **options: object) -> Any:
         return self.conformal_module(outputs, **given_options(options))
 
     def read_state(self, state: Mapping[str, Any]) -> Any:

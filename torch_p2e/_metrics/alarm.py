@@ -149,7 +149,7 @@ class CoverageAlarm(PubliclyPickledMetric):
         ax.legend(frameon=False)
         return ax.figure, ax
 
-    def _load_from_state_dict(self, state_dict: Mapping[str, Any], prefix: str, *further: Any) -> None:
+    def _load_from_state_dict(self, state_dict: Mapping[str, Any], prefix: str, *further: object) -> None:
         if (stored := under_prefix(state_dict, prefix).get("settings")) is not None:
             require_known_format(stored[0], "the alarm's state")
             if stored[1:].tolist() != self.settings[1:].tolist():

@@ -86,7 +86,7 @@ class SetMetric(Metric):
 
     ignore_index: int | None = -100  # for a pickle of format 1
 
-    def __init__(self, *, ignore_index: int | None = -100, **kwargs: Any) -> None:
+    def __init__(self, *, ignore_index: int | None = -100, **kwargs: object) -> None:
         super().__init__(**kwargs)
         self.ignore_index = None if ignore_index is None else as_whole_number(ignore_index, "ignore_index")
 
@@ -95,7 +95,7 @@ class SetMetric(Metric):
         counted = super()._wrap_update(update)
 
         @wraps(update)
-        def wrapped(*args: Any, **kwargs: Any) -> None:
+        def wrapped(*args: object, **kwargs: object) -> None:
             if not torch.compiler.is_compiling():
                 counted(*args, **kwargs)
                 return

@@ -53,7 +53,7 @@ class Comparison:
         return all(self._are_equal(a, b, depth + 1) for a, b in zip(parts, others, strict=True))
 
 
-def _parts_of(value: Any) -> list[Any] | None:
+def _parts_of(value: object) -> list[Any] | None:
     """All that makes up the value, or None if some of that is hidden in compiled code."""
     if isinstance(value, list | tuple | deque):
         return list(value)

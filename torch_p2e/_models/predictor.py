@@ -115,7 +115,7 @@ class Predictor(PickledByPublicName, nn.Module):
             row_weights = runner.reader.weights(runner.for_each([self.models[0]], whole, self._output_device())[0])
         return {"strata": strata, "row_weights": row_weights}
 
-    def _results_of_all(self, batches: Iterable[Any], generator: torch.Generator | None, **given: Any) -> Any:
+    def _results_of_all(self, batches: Iterable[Any], generator: torch.Generator | None, **given: object) -> Any:
         """Of the `given` arguments that have a value per sample, each batch gets its own part."""
         method = as_method(self.conformal)
         # A selection is made of all samples at once, and nothing is known of how a user's results can be joined.
@@ -351,7 +351,7 @@ def replace_runner(predictor: Predictor, runner: Runner) -> None:
     predictor._runner = runner
 
 
-def _of_samples(values: Any, start: int, count: int) -> Any:
+def _of_samples(values: object, start: int, count: int) -> Any:
     return take_rows(values, list(range(start, start + count))) if _is_per_sample(values, start + count) else values
 
 

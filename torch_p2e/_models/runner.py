@@ -129,7 +129,7 @@ class Runner:
                 batch = replaced(batch, part.path, to_device(converted, device))
         return batch
 
-    def _path_of_x(self, x: Any) -> Path:
+    def _path_of_x(self, x: object) -> Path:
         """Where the calibration's batches held what is now given alone."""
         if self.is_bare_input(x):
             return (0,)

@@ -29,7 +29,7 @@ MOST_BYTES = 1 << 28
 MOST_CHANGES = 2
 
 
-def _flattened(value: Any) -> tuple[list[Any], list[Any]]:
+def _flattened(value: object) -> tuple[list[Any], list[Any]]:
     """A tokenizer's output is a mapping that torch does not know."""
     leaves, structure = tree_flatten(value)
     flat = []
@@ -44,21 +44,21 @@ def _flattened(value: Any) -> tuple[list[Any], list[Any]]:
 class _Arguments:
     """As they were before a call."""
 
-    def __init__(self, arguments: Any) -> None:
+    def __init__(self, arguments: object) -> None:
         self._leaves, self._structure = _flattened(arguments)
         self.copies = [leaf.clone() if is_plain(leaf) else None for leaf in self._leaves]
         self._versions = list(map(_writes_to, self._leaves))
 
-    def are(self, arguments: Any) -> bool:
+    def are(self, arguments: object) -> bool:
         leaves, structure = _flattened(arguments)
         return structure == self._structure and all(map(_is_as_kept, leaves, self._leaves, self._versions, self.copies))
 
 
-def _writes_to(leaf: Any) -> int | None:
+def _writes_to(leaf: object) -> int | None:
     return leaf._version if isinstance(leaf, Tensor) and not leaf.is_inference() else None
 
 
-def _is_as_kept(leaf: Any, kept: Any, version: int | None, values: Tensor | None) -> bool:
+def _is_as_kept(leaf: object, kept: object, version: int | None, values: Tensor | None) -> bool:
     if leaf is kept and (values is None or version is not None):
         return _writes_to(leaf) == version
     if values is not None:
@@ -92,7 +92,7 @@ class _Forward:
         self.__wrapped__ = layer.forward
         self.snapshot = Snapshot([])
 
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+    def __call__(self, *args: object, **kwargs: object) -> Any:
         return self._owner.call(self, args, kwargs)
 
 

@@ -1,7 +1,5 @@
 """Giving scored samples to a method's `calibrate`."""
 
-from typing import Any
-
 from torch import nn
 
 from .._data.batches import Scored, per_sample
@@ -10,7 +8,7 @@ from .._methods.interface import given_options
 from .._models.modes import rounding_of_outputs
 
 
-def calibrate_on(conformal: nn.Module, scored: list[Scored], autocast: str | None = None, **options: Any) -> None:
+def calibrate_on(conformal: nn.Module, scored: list[Scored], autocast: str | None = None, **options: object) -> None:
     """From one `Scored` with every member's outputs, or from one per member."""
     method = as_method(conformal)
     outputs = [output for part in scored for output in part.outputs]

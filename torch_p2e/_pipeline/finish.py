@@ -85,7 +85,7 @@ def calibration_generator(seed: int) -> torch.Generator:
 
 
 def _calibrate(
-    findings: Findings, models: list[nn.Module], scored: list[Scored], validation: Validation, **options: Any
+    findings: Findings, models: list[nn.Module], scored: list[Scored], validation: Validation, **options: object
 ) -> None:
     scorer = findings.scorer
     if not holds_float64(scorer.device):

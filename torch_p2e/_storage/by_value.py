@@ -13,11 +13,11 @@ from torch import nn
 from torch.nn.utils import parametrize
 
 
-def pickled_by_value(content: Any, reduce: Callable[[Any], Any] = lambda item: None) -> bytes:
+def pickled_by_value(content: object, reduce: Callable[[Any], Any] = lambda item: None) -> bytes:
     """By `torch.save`, which stores a tensor's memory once for all its views. `reduce` sees classes and functions."""
 
     class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
-        def reducer_override(self, item: Any) -> Any:
+        def reducer_override(self, item: object) -> Any:
             reduced = reduce(item) if isinstance(item, type | FunctionType) else _reduced(item)
             return reduced or super().reducer_override(item)
 
@@ -27,7 +27,7 @@ def pickled_by_value(content: Any, reduce: Callable[[Any], Any] = lambda item: N
     return file.getvalue()
 
 
-def _reduced(item: Any) -> Any:
+def _reduced(item: object) -> Any:
     if isinstance(item, ModuleType) and type(item) is not ModuleType:  # such as torch.backends.cudnn
         return importlib.import_module, (item.__name__,)
     if isinstance(item, torch.jit.ScriptModule):

@@ -21,7 +21,7 @@ def check_state(state: Mapping[str, Any]) -> None:
         raise damaged(WHAT, f"its run is named {state['run']!r}")
 
 
-def callback_states(checkpoint: Any) -> dict[str, Any]:
+def callback_states(checkpoint: object) -> dict[str, Any]:
     return dict(checkpoint.get("callbacks") or {}) if isinstance(checkpoint, Mapping) else {}
 
 
@@ -47,7 +47,7 @@ def calibrated_state(state: Mapping[str, Any], key: str, path: str | None) -> Ma
     return found
 
 
-def calibration_in(checkpoint: Any, path: str, prefix: str | None) -> Mapping[str, Any]:
+def calibration_in(checkpoint: object, path: str, prefix: str | None) -> Mapping[str, Any]:
     """The state of its one conformal callback, or the fuller one in that run's own checkpoint nearby."""
     states = {
         key: state

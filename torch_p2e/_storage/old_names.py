@@ -14,7 +14,7 @@ from torch import nn
 class OldObject:
     """Holds the attributes of an object whose class is gone."""
 
-    def __new__(cls, *fields: Any) -> "OldObject":  # a named tuple passes its fields
+    def __new__(cls, *fields: object) -> "OldObject":  # a named tuple passes its fields
         return super().__new__(cls)
 
 
@@ -179,5 +179,5 @@ def upgraded_callback(old: dict[str, Any], kind: type) -> dict[str, Any]:
     }
 
 
-def _functions_of(reader: Any) -> dict[str, Any]:
+def _functions_of(reader: object) -> dict[str, Any]:
     return {name: function for name, function in vars(reader).items() if name.endswith("_fn")}

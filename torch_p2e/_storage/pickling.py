@@ -17,7 +17,7 @@ class PublicName:
     def __init__(self, name: str) -> None:
         self._name = name
 
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+    def __call__(self, *args: object, **kwargs: object) -> Any:
         return resolve_name(self._name)(*args, **kwargs)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -54,7 +54,7 @@ class _ByValue:
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
 
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+    def __call__(self, *args: object, **kwargs: object) -> Any:
         return self._function(*args, **kwargs)
 
     def __deepcopy__(self, memo: object) -> Callable[..., Any]:

@@ -22,10 +22,10 @@ _BUILDERS: dict[tuple[str, str], Any] = {
 class Skipped:
     """Stands for any other object, and takes whatever the file would do to that."""
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
+    def __init__(self, *args: object, **kwargs: object) -> None:
         pass
 
-    def _ignore(self, *args: Any) -> None:
+    def _ignore(self, *args: object) -> None:
         pass
 
     __setstate__ = __setitem__ = __call__ = append = extend = add = _ignore

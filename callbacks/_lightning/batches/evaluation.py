@@ -67,7 +67,7 @@ class LoaderTally:
         self._real_rows: int | None = None  # how many more of this rank's rows are not padding
         self._replay: Any = None
 
-    def read_from(self, given: Any, running: Any) -> None:
+    def read_from(self, given: object, running: object) -> None:
         """Decide how to read the loader, from the user's own and the one that Lightning iterates."""
         rank = self._trainer.global_rank
         ranks = self._trainer.world_size

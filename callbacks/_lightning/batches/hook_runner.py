@@ -39,7 +39,7 @@ class BatchHookRunner(PickledByPublicName, Runner):
         reader: BatchReader,
         offload: bool,
         handling: BatchHandling,
-        datamodule: Any,
+        datamodule: L.LightningDataModule | None,
         trainer: L.Trainer | None,
         runs_hooks: bool = True,
     ) -> None:
@@ -109,7 +109,7 @@ class BatchHookRunner(PickledByPublicName, Runner):
         batches = [(batch,) if bare else batch] * len(self._models)
         return Members(self, list(self._models), batches, device)
 
-    def read_raw(self, raw: Any, datamodule: Any, device: torch.device, index: int) -> Members:
+    def read_raw(self, raw: Any, datamodule: L.LightningDataModule | None, device: torch.device, index: int) -> Members:
         """The same for a batch as loader `index` gave it, in a Trainer that uses this datamodule's hooks."""
         batch = (raw,) if self.is_bare_input(raw) else raw
         models = list(self._models)
@@ -151,7 +151,12 @@ class BatchHookRunner(PickledByPublicName, Runner):
             ) from error
 
     def _hooked(
-        self, models: Sequence[nn.Module], raw: Any, datamodule: Any, device: torch.device, index: int
+        self,
+        models: Sequence[nn.Module],
+        raw: Any,
+        datamodule: L.LightningDataModule | None,
+        device: torch.device,
+        index: int,
     ) -> list[Any]:
         precision = self.handling.trainer.get("precision")
 
@@ -168,7 +173,7 @@ class BatchHookRunner(PickledByPublicName, Runner):
 def give_batch_hooks(
     predictor: ConformalEnsemble,
     handling: BatchHandling,
-    datamodule: Any,
+    datamodule: L.LightningDataModule | None,
     trainer: L.Trainer | None,
     hooks: bool = True,
 ) -> None:

@@ -95,7 +95,7 @@ class Recorder:
         if at_end is not None:
             self._safely(at_end)
 
-    def _safely(self, work: Callable[..., Any], *args: Any) -> Any:
+    def _safely(self, work: Callable[..., Any], *args: object) -> Any:
         """No fault of the recorder's may reach the user's fit."""
         try:
             return None if self.record.objection else work(*args)
@@ -150,7 +150,7 @@ class Recorder:
                     self.record.skipped_hooks[name := f"the hook {function_name(hook)}"] = None
                     table[key] = partial(self._call_torch_hook, hook, name, uses_result)
 
-    def _call_torch_hook(self, hook: Callable[..., Any], name: str, uses_result: bool, *args: Any) -> Any:
+    def _call_torch_hook(self, hook: Callable[..., Any], name: str, uses_result: bool, *args: object) -> Any:
         before = self._safely(self._effects.before, args)
         if (result := hook(*args)) is not None and uses_result:
             self._object(f"{name} replaces what it is given, and stacked folds would skip it")

@@ -69,7 +69,7 @@ class PredictiveDistribution(Distribution):
     @overload
     def interval(self, alpha: Sequence[float]) -> list[IntervalSet]: ...
 
-    def interval(self, alpha: Any = None) -> IntervalSet | list[IntervalSet]:
+    def interval(self, alpha: float | Sequence[float] | Tensor | None = None) -> IntervalSet | list[IntervalSet]:
         """Intervals that hold the target with probability at least 1 - alpha: each end misses at most alpha / 2.
 
         `alpha` is the module's by default. Several levels give a list. All intervals and bounds of one distribution
@@ -232,7 +232,7 @@ class PredictiveDistribution(Distribution):
         return f"PredictiveDistribution(batch_shape={tuple(self.batch_shape)}, members={len(self._mixture.centers)})"
 
 
-def as_sets(result: Any) -> Any:
+def as_sets(result: object) -> Any:
     """A distribution stands for its intervals at the module's alpha, wherever sets are measured."""
     return result.interval() if isinstance(result, PredictiveDistribution) else result
 
@@ -248,7 +248,7 @@ def _not_too_fine(tail: Fraction) -> Fraction:
     return tail if tail.denominator <= FINEST_LEVEL else Fraction(math.floor(tail * FINEST_LEVEL), FINEST_LEVEL)
 
 
-def _is_several(alpha: Any) -> bool:
+def _is_several(alpha: object) -> bool:
     return isinstance(alpha, Sequence) or getattr(alpha, "ndim", 0) > 0
 
 

@@ -151,11 +151,11 @@ class IntervalSet:
     def __iter__(self) -> Iterator["IntervalSet"]:
         return (self[row] for row in range(len(self)))
 
-    def __array__(self, *args: Any, **kwargs: Any) -> NoReturn:
+    def __array__(self, *args: object, **kwargs: object) -> NoReturn:
         raise TypeError(NO_ARRAY)
 
     @classmethod
-    def __torch_function__(cls, *args: Any, **kwargs: Any) -> NoReturn:
+    def __torch_function__(cls, *args: object, **kwargs: object) -> NoReturn:
         raise TypeError(NO_ARRAY)
 
     if not TYPE_CHECKING:

@@ -43,7 +43,7 @@ class LabelSets(Tensor):
         """It is stored as a plain tensor, which loads with `weights_only=True`."""
         return self.detach().__reduce_ex__(protocol)
 
-    def __repr__(self, **options: Any) -> str:  # type: ignore[override]
+    def __repr__(self, **options: object) -> str:  # type: ignore[override]
         classes = self.classes
         if classes is None:
             return f"LabelSets({int(self.sum())} of {len(self)} samples are selected)"

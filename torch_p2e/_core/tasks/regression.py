@@ -1,6 +1,7 @@
 """Real targets: outputs are points or parameters, and sets are subsets of the line."""
 
 import math
+from collections.abc import Sequence
 from fractions import Fraction
 from typing import Any
 
@@ -26,7 +27,12 @@ class Regression(Task):
     score: RegressionScore
 
     def __init__(
-        self, score: RegressionScore, *, support: Any = None, nan_policy: str = "raise", pool_outputs: bool = False
+        self,
+        score: RegressionScore,
+        *,
+        support: Sequence[float | None] | None = None,
+        nan_policy: str = "raise",
+        pool_outputs: bool = False,
     ) -> None:
         if not isinstance(score, RegressionScore):
             raise TypeError(

@@ -1,6 +1,6 @@
 """Real targets whose residuals keep their sign, from which predictive distributions are made."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -16,7 +16,7 @@ class SignedRegression(Regression):
 
     signed = True
 
-    def __init__(self, score: RegressionScore, *, support: Any, nan_policy: str) -> None:
+    def __init__(self, score: RegressionScore, *, support: Sequence[float | None] | None, nan_policy: str) -> None:
         if type(score) not in (AbsoluteResidual, NormalizedResidual):
             raise ValueError(
                 f"Expected score=AbsoluteResidual() or NormalizedResidual() for a distribution, but got {score!r}. "

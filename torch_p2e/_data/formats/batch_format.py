@@ -105,7 +105,7 @@ class BatchFormat:
 
     @staticmethod
     def of(stored: Mapping[str, Any] | None) -> "BatchFormat":
-        def frozen(value: Any) -> Any:
+        def frozen(value: object) -> Any:
             if isinstance(value, Mapping):
                 return Call(**{name: frozen(item) for name, item in value.items()})
             return tuple(map(frozen, value)) if isinstance(value, list | tuple) else value
@@ -226,7 +226,7 @@ def labels_of_one_hot(target: Tensor) -> Tensor:
     return (target == 1).long().argmax(dim=-1).masked_fill(marks == 0, IGNORED)
 
 
-def one_tensor(output: Any) -> Tensor:
+def one_tensor(output: object) -> Tensor:
     if is_foreign_array(output):
         output = as_tensor(output, "the model's output")
     if not isinstance(output, Tensor):

@@ -106,7 +106,7 @@ def forward_calls(model: nn.Module, batch: Any, target: Path) -> Iterator[list[C
         yield [Call("forward", (part.path,)) for part in named(inputs, INPUT_NAMES) or inputs]
 
 
-def predictions(output: Any) -> list[Part]:
+def predictions(output: object) -> list[Part]:
     if isinstance(output, torch.distributions.Distribution):
         return [Part((".mean",), "mean", output.mean)]
     parts = [Part((), "", output)] if is_array(output) else list(arrays_in(output, depth=2))

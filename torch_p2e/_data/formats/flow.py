@@ -49,7 +49,7 @@ class Flow(TorchFunctionMode):
         self.derived: list[Tensor] = []
         self.places_of_maxima: list[Tensor] = []
 
-    def __torch_function__(self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_function__(self, func: Callable[..., Any], types: object, args: Any = (), kwargs: Any = None) -> Any:
         if str(getattr(func, "__module__", "")).startswith("torch.distributed"):
             raise RuntimeError("The other ranks need not make this call as often as this one.")
         result = func(*args, **(kwargs or {}))
@@ -69,7 +69,7 @@ class Flow(TorchFunctionMode):
             return tuple(self._noted(item, is_learned) for item in result)
         return self._noted(result, is_learned)
 
-    def _noted(self, result: Any, is_learned: bool) -> Any:
+    def _noted(self, result: object, is_learned: bool) -> Any:
         if not isinstance(result, Tensor) or result.layout != torch.strided or result.is_nested:
             return result
         if not is_learned:

@@ -273,7 +273,7 @@ def _under_links(y: Tensor) -> list[Tensor]:
     return [positive.log(), logits, y + (-torch.expm1(-positive)).log()]
 
 
-def _followed_part(claim: Claim, preds: Any) -> Tensor | None:
+def _followed_part(claim: Claim, preds: object) -> Tensor | None:
     if not isinstance(preds, Tensor):
         return None
     return (preds if claim.column is None else preds[..., claim.column]).float()
