@@ -1,4 +1,4 @@
-"""Five networks, one guarantee: the callback chooses among them and their blends on held-out rows."""
+"""Five networks, one guarantee: the callback chooses among them and their blends on held-out samples."""
 
 import lightning as L
 from project import Regressor, diabetes, loader, trainer

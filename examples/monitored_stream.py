@@ -26,7 +26,7 @@ for rows in row.split(10):
         rang = int(rows[-1]) + 1
 
 fixed, adaptive = cp(preds), IntervalSet.cat(issued)
-print(f"the alarm rang at row {rang}")
+print(f"the alarm rang at sample {rang}")
 for name, sets in (("fixed", fixed), ("online", adaptive)):
     print(f"{name:7}coverage after the change {Coverage()(sets[1000:], target[1000:]):.3f}")
 

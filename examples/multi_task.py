@@ -16,7 +16,7 @@ x, y = (torch.tensor(data.data, dtype=torch.float32)[:, c] for c in (range(10), 
 train, test = split((x - x.mean(dim=0)) / x.std(dim=0), y, (0.65, 0.35))
 targets = train.tensors[1]
 targets[torch.rand(targets.shape) < 0.5] = torch.nan  # the gaps are made here; the data has none
-print(f"{targets.isfinite().all(dim=1).sum()} of {len(targets)} training rows have all four targets")
+print(f"{targets.isfinite().all(dim=1).sum()} of {len(targets)} training samples have all four targets")
 
 
 class MultiTask(Regressor):
@@ -32,7 +32,7 @@ class MultiTask(Regressor):
         return ((self(x) - y) / self.typical)[~y.isnan()].abs().mean()
 
 
-callback = CrossConformal(n_folds=5, alpha=0.1)  # it calibrates each output on the rows that have its target
+callback = CrossConformal(n_folds=5, alpha=0.1)  # it calibrates each output on the samples that have its target
 trainer(callback).fit(MultiTask(), loader(train, shuffle=True))
 
 x, y = test.tensors

@@ -72,7 +72,7 @@ def collate(rows):
 
 @torch.no_grad()
 def embedded(model, rows):
-    """Each text's vector and label. The encoder must be frozen, and must never have trained on these rows."""
+    """Each text's vector and label. The encoder must be frozen, and must never have trained on these samples."""
     model.eval()
     vectors = [model.embed(tokens) for tokens, _ in DataLoader(rows, 32, collate_fn=collate)]
     return TensorDataset(torch.cat(vectors), torch.tensor([label for _, label in rows]))

@@ -1,7 +1,7 @@
 """Add one callback, train, and get 90% intervals. Then compare them with split conformal's, over several training sets.
 
-The data is Friedman's simulated regression problem, so there are as many test rows as a fair comparison needs.
-Nothing is seeded: run it again, and the figures move by about their standard errors.
+The data is Friedman's simulated regression problem, so there are as many test samples as a fair comparison needs.
+Nothing is seeded: run it again, and the numbers move by about their standard errors.
 """
 
 import logging
@@ -42,7 +42,7 @@ class Network(L.LightningModule):
 
 
 def draw(rows, shuffle=False):
-    """A loader over new rows."""
+    """A loader over new samples."""
     x, y = (torch.tensor(array).float() for array in make_friedman1(rows, noise=1.0))
     return DataLoader(TensorDataset(x, y), batch_size=100, shuffle=shuffle)
 
@@ -56,11 +56,11 @@ trainer.test(model, test_loader)
 
 x, y = test_loader.dataset.tensors
 plot_sets(conformal.predictor(x[:100]), y[:100]).figure.savefig("quickstart.png", dpi=110)
-print("\nquickstart.png shows the sets of 100 test rows. About 10 should miss.\n")
+print("\nquickstart.png shows the sets of 100 test samples. About 10 should miss.\n")
 
 
 def run(callback, rows):
-    """Coverage and mean length after a quiet fit, with new rows to train and to test on."""
+    """Coverage and mean length after a quiet fit, with new samples to train and to test on."""
     trainer = L.Trainer(max_epochs=EPOCHS, callbacks=[callback], enable_progress_bar=False, **OPTIONS)
     trainer.fit(Network(), draw(rows, shuffle=True))
     x, y = draw(5000).dataset.tensors
@@ -68,12 +68,12 @@ def run(callback, rows):
     return sets.contains(y).float().mean(), sets.length.mean()
 
 
-# Both methods have 1,000 rows, of which split conformal must hold some out. It varies more, so it gets more runs.
+# Both methods have 1,000 samples, of which split conformal must hold some out. It varies more, so it gets more runs.
 logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
 cross = [run(CrossConformal(models_per_fold=6, repeatable=True), 1000) for _ in trange(RUNS, desc="cross-conformal")]
 split = [run(ConformalAggregation(draw(250)), 750) for _ in trange(2 * RUNS, desc="split conformal")]
 
-print("\nMean +- standard error over runs, each on 5,000 test rows. The promised coverage is 0.9.\n")
+print("\nMean +- standard error over runs, each on 5,000 test samples. The promised coverage is 0.9.\n")
 print(f"{'':30} runs  coverage         length")
 for name, runs in {"cross-conformal, 30 networks": cross, "split conformal, one network": split}.items():
     mean, error = torch.tensor(runs).mean(dim=0), torch.tensor(runs).std(dim=0) / len(runs) ** 0.5

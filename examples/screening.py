@@ -26,19 +26,19 @@ callback = CrossConformal(n_folds=5, conformal=ConformalSelector(fdr=0.1, above=
 model, run = Concavity(inputs=6, lr=1e-2), trainer(callback)
 run.fit(model, loader(labeled, shuffle=True))
 
-picks = callback.predictor(loader(candidates))  # one selection, of all batches
+selected = callback.predictor(loader(candidates))  # one selection, of all batches
 x, y = candidates.tensors
-right, wrong, missed = picks & (y > LIMIT), picks & (y <= LIMIT), ~picks & (y > LIMIT)
-print(f"{picks.sum()} picks of {len(y)} candidates: {wrong.sum()} are wrong, and {missed.sum()} are left out")
+right, wrong, missed = selected & (y > LIMIT), selected & (y <= LIMIT), ~selected & (y > LIMIT)
+print(f"{selected.sum()} of {len(y)} candidates selected: {wrong.sum()} are wrong, and {missed.sum()} are left out")
 others = [callback.predictor(x) for _ in range(200)]  # to look at only: choosing among draws would void the bound
 print(f"over 200 other draws, {sum((y[own] <= LIMIT).sum() / max(1, own.sum()) for own in others) / 200:.1%} are wrong")
 
 predicted = torch.stack(callback.predictor.predictions(x)).mean(dim=0)[:, 0]
 ax = plt.subplots(figsize=(6.5, 4), layout="constrained")[1]
 for rows, color, name in (
-    (~picks, "#BBBBBB", "not picked"),
-    (right, "#0072B2", "right picks"),
-    (wrong, "#D55E00", "wrong picks"),
+    (~selected, "#BBBBBB", "not selected"),
+    (right, "#0072B2", "selected, right"),
+    (wrong, "#D55E00", "selected, wrong"),
 ):
     ax.plot(predicted[rows], y[rows], "o", color=color, markersize=4, label=f"{name} ({rows.sum()})")
 ax.axhline(LIMIT, color="#555555", linestyle="--", linewidth=1)

@@ -1,4 +1,4 @@
-"""Every level, quantile and chance from one calibration, for a target whose errors are skewed."""
+"""Every level, quantile and probability from one calibration, for a target whose errors are skewed."""
 
 import lightning as L
 import matplotlib.pyplot as plt
