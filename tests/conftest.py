@@ -1,5 +1,6 @@
 import logging
 import os
+from collections import Counter
 
 import pytest
 import torch
@@ -27,6 +28,21 @@ SLOW = (
     "test_the_ddp_example",
     "test_the_serving_example",
 )
+#: A case of a test here takes up to a second. Every third case runs in the README's command, and the rest are slow.
+COSTLY = (
+    "tests/callbacks/",
+    "test_all_pairs.py",
+    "test_checks.py",
+    "test_coverage.py",
+    "test_evaluating.py",
+    "test_exact_sets.py",
+    "test_pickles.py",
+    "test_saving.py",
+    "test_verifying.py",
+)
+#: `--subset` keeps these tests whole, and one in so many of the others.
+ALWAYS_IN_SUBSET = "tests/modules/test_devices.py"
+SUBSET_STEP = 7
 
 
 def pytest_addoption(parser):
@@ -35,6 +51,7 @@ def pytest_addoption(parser):
     parser.addoption(
         "--deterministic", action="store_true", help="turn torch's deterministic algorithms on for the core"
     )
+    parser.addoption("--subset", action="store_true", help="run a representative part of the tests that take a device")
     parser.addoption("--probabilities", help="a CSV file with a header: a probability per class, then the label")
 
 
@@ -70,8 +87,28 @@ def seeded_in_scratch_folder(tmp_path, monkeypatch, request):
 
 def pytest_collection_modifyitems(config, items):
     if config.getoption("--device") != "cpu":  # the others would only run on the CPU again
-        config.hook.pytest_deselected(items=[item for item in items if "device" not in item.fixturenames])
-        items[:] = [item for item in items if "device" in item.fixturenames]
+        select(config, items, [item for item in items if "device" in item.fixturenames])
+    if config.getoption("--subset"):
+        first = SUBSET_STEP // 2 if config.getoption("--no-float64") else 0  # so the two runs of CI differ
+        whole = [item for item in items if ALWAYS_IN_SUBSET in item.nodeid]
+        select(config, items, whole + items[first::SUBSET_STEP])
+    elif config.getoption("--device") == "cpu":
+        mark_costly_cases(items)
     for item in items:
         if any(name in item.nodeid for name in SLOW):
             item.add_marker(pytest.mark.slow)
+
+
+def select(config, items, kept):
+    kept = set(kept)
+    config.hook.pytest_deselected(items=[item for item in items if item not in kept])
+    items[:] = [item for item in items if item in kept]
+
+
+def mark_costly_cases(items):
+    cases_seen = Counter()
+    for item in items:
+        test = item.nodeid.partition("[")[0]
+        if any(name in test for name in COSTLY) and cases_seen[test] % 3:
+            item.add_marker(pytest.mark.slow)
+        cases_seen[test] += 1

@@ -124,7 +124,8 @@ def test_a_state_dict_and_a_pickle(case):
 
 
 def test_another_device(case, device):
-    case.assert_gives_the_literal_sets(copy_of(case.module).to(device), device=device)
+    if device.type != "cpu":  # `test_a_call_and_another_level` has checked the CPU
+        case.assert_gives_the_literal_sets(copy_of(case.module).to(device), device=device)
     rows, _, options = case.new()
     module = copy_of(case.module).to("meta")
     preds, options = tree_map_only(torch.Tensor, lambda tensor: tensor.to("meta"), (case.preds(rows), options))

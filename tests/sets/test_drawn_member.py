@@ -41,8 +41,8 @@ def test_the_set_is_that_of_the_drawn_member_at_the_drawn_rank(members, alpha):
         assert pieces == ([] if radius < 0 else [pytest.approx((center - radius, center + radius), abs=1e-4)])
         assert (float(sets.prediction[row]), bool(sets.is_empty[row])) == (center, radius < 0)
         assert float(sets.length[row]) == pytest.approx(max(0, 2 * radius), abs=1e-4)
-        for y in (center + offset for offset in range(-1, 11)):
-            assert bool(sets[row].contains(y)) == (abs(y - center) <= radius)
+        offsets = torch.arange(-1.0, 11)
+        assert torch.equal(sets[torch.full((12,), row)].contains(center + offsets), offsets.abs() <= radius)
 
 
 @pytest.mark.parametrize("has_ties", [False, True])
