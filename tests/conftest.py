@@ -31,12 +31,18 @@ SLOW = (
 #: A case of a test here takes up to a second. Every third case runs in the README's command, and the rest are slow.
 COSTLY = (
     "tests/callbacks/",
-    "test_all_pairs.py",
+    "tests/options/",
     "test_checks.py",
     "test_coverage.py",
     "test_evaluating.py",
     "test_exact_sets.py",
+    "test_levels.py",
+    "test_macro_coverage.py",
+    "test_missing_targets.py",
+    "test_online.py",
     "test_pickles.py",
+    "test_readable_sets.py",
+    "test_risk.py",
     "test_saving.py",
     "test_verifying.py",
 )

@@ -322,7 +322,7 @@ OTHER_FORM = [{"a": x, "b": y} for x, y in rows(40, 1)]
 @pytest.mark.parametrize(
     ("options", "reason"),
     [
-        ({"validation": OTHER_FORM}, "cannot be read"),
+        ({"validation": OTHER_FORM}, "another format"),
         ({"validation": rows(40, 1), "conformal": Own()}, "method of your own"),
         ({"validation": TensorDataset(torch.randn(9, 3), torch.full((9,), torch.nan))}, "no sample with a target"),
     ],

@@ -87,7 +87,7 @@ class _MeanOverSets(SetMetric):
                 batch = values.reshape(values.shape[0], self.num_outputs).sum(dim=0)
             else:
                 raise ValueError(
-                    f"Expected num_outputs={self.num_outputs} sets per row, but got shape {tuple(values.shape)}."
+                    f"Expected num_outputs={self.num_outputs} sets per sample, but got shape {tuple(values.shape)}."
                 )
             total = getattr(self, name)
             if total.is_floating_point():

@@ -105,8 +105,8 @@ def test_weights_that_cannot_work():
     with pytest.warns(ConformalWarning, match=r"effective 1\.\d calibration samples"):
         cp = ConformalRegressor().calibrate(zero, y, row_weights=torch.arange(40.0).mul(2).exp())
     for call, message in (
-        (lambda: cp(zero), "in calibrate alone"),
-        (lambda: ConformalRegressor().calibrate(zero, y)(zero, row_weights=ones), "in this call alone"),
+        (lambda: cp(zero), "only in calibrate"),
+        (lambda: ConformalRegressor().calibrate(zero, y)(zero, row_weights=ones), "only in this call"),
         (lambda: cp(zero, row_weights=-ones), "not negative"),
         (lambda: cp.calibrate(zero, y, row_weights=zero), "all are 0"),
         (lambda: cp.miscoverage_bound(0.1), "no such bound"),

@@ -110,7 +110,7 @@ def test_class_blends_are_probabilities():
 
 @pytest.mark.parametrize(("build", "weights"), [(weca, [0.5, 0.5]), (lambda: COLA(0.2), [1, 0])])
 def test_too_few_rows_fall_back_with_a_warning(build, weights):
-    with pytest.warns(ConformalWarning, match="Too few samples"):
+    with pytest.warns(ConformalWarning, match="too few samples"):
         cp = build().calibrate(list(torch.randn(2, 7)), torch.randn(7))
     assert (cp.member_weights.tolist(), cp.calibration_sizes) == (weights, [7, 7])
 

@@ -39,7 +39,7 @@ def test_the_default_tunes_and_ignores_a_useless_member():
 
 def test_too_few_rows_to_tune_gives_uniform_weights_and_says_so():
     callback = ConformalAggregation(loader(20, seed=1), [Net()])
-    with pytest.warns(ConformalWarning, match="uniform randomized"):
+    with pytest.warns(ConformalWarning, match="Uniform randomized"):
         trainer(callback).fit(Net(), loader(40))
     assert callback.predictor.conformal.member_weights.tolist() == [0.5, 0.5]
     assert callback.predictor.conformal.calibration_sizes == [20, 20]

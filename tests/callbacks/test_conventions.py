@@ -160,7 +160,7 @@ def test_one_graph_with_masks(as_list):
         return callback.predictor.conformal.calibration_sizes
 
     assert fit(graph["cal"]) == [200]
-    for mask, message in ((None, "shares rows"), (slice(90, 300), "shares rows"), (slice(295, 300), "but got 5")):
+    for mask, message in ((None, "shares samples"), (slice(90, 300), "shares samples"), (slice(295, 300), "but got 5")):
         with pytest.raises(ValueError, match=message):
             fit(mask)
 

@@ -208,14 +208,14 @@ class Squeezing(Tolerant):
         (lambda seed: with_last(0, torch.nan, seed), Tolerant, {}, "NaN or infinite inputs"),
         (lambda seed: labeled(255, seed), Tolerant, {"conformal": ConformalClassifier()}, "ignore_index=255"),
         (lambda seed: labeled(2, seed), Tolerant, {"conformal": ConformalClassifier()}, "from 0 to 1"),
-        (padded, Tolerant, {}, "one shape per row.*pool_outputs"),
+        (padded, Tolerant, {}, "one shape per sample.*pool_outputs"),
         (
             lambda seed: DataLoader(TensorDataset(*labeled(1, seed).dataset[:34]), 16 if seed == 0 else 33),
             lambda: Squeezing(outputs=2),
             {"conformal": ConformalClassifier()},
-            "batch of one row",
+            "batch of one sample",
         ),
-        (lambda seed: loader(60, seed), Net, {"strata_fn": lambda batch: batch[1]}, "whole numbers"),
+        (lambda seed: loader(60, seed), Net, {"strata_fn": lambda batch: batch[1]}, "integers"),
         (lambda seed: loader(60, seed), Net, {"dirpath": "file/folder"}, "dirpath="),
     ],
 )

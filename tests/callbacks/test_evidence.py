@@ -223,7 +223,7 @@ REASONS = {
     "a count in the step": ({"build": stepping(counts)}, "`seen` by " + HOOK("training_step")),
     "a value that scales one step": ({"build": stepping(rescales)}, LINE("loss.item") + " reads a value"),
     "a value that picks a branch": ({"build": stepping(damps)}, LINE("loss.item") + " reads a value"),
-    "a mask": ({"build": stepping(masks)}, LINE("y > -1") + " picks entries by a mask"),
+    "a mask": ({"build": stepping(masks)}, LINE("y > -1") + " selects entries by a mask"),
     "a write by a mask": ({"build": stepping(writes_by_a_mask)}, LINE("y > 1")),
     "a write to weights by a mask": ({"build": stepping(prunes)}, LINE("weight.abs") + " changes a tensor"),
     "no loss": ({"build": stepping(lambda self, loss, *_: None if self.global_step == 7 else loss)}, "returns no loss"),

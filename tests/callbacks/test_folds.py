@@ -178,7 +178,7 @@ SHARED = Net()
         ({"a": loader(40), "b": loader(40)}, {}, "not one DataLoader"),
         (loader(40, sampler=Backwards(40)), {}, "loader_factory"),
         (loader(40, sampler=Backwards(40)), {"loader_factory": lambda subset: loader(40)}, "over the Subset"),
-        (loader(26), {}, "at least 9 calibration rows"),
+        (loader(26), {}, "at least 9 calibration samples"),
         (loader(40, batch_size=32, drop_last=True), {}, "drop_last"),
         (DataLoader(data.Subset(loader(40).dataset, [*range(40), 3]), 8), {}, "repeats"),
         (loader(40), {"groups": [0] * 20 + [1] * 20}, "groups"),

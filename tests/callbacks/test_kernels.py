@@ -31,7 +31,7 @@ def logs_a_number(module, loss, preds, target):
     "build", [variant(forward=noisy_forward), stepping(logs_a_number, forward=noisy_forward)], ids=["plain", "reading"]
 )
 def test_noise_is_not_called_a_leak_and_the_folds_train_in_turn(build):
-    with pytest.raises(ValueError, match="does not repeat itself"):
+    with pytest.raises(ValueError, match="is not deterministic"):
         trainer(CrossConformal(2, batched=True), max_epochs=2).fit(build(), loader(80))
     trainer(callback := CrossConformal(2), max_epochs=2).fit(build(), loader(80), loader(60, 1))
     assert [name for name, check in callback.audit.checks.items() if check.status == "failed"] == []

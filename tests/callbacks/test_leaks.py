@@ -177,7 +177,7 @@ def test_folds_that_end_with_the_same_weights_are_reported():
             if self.global_step > 2:  # not in the dry run
                 self.load_state_dict(BY_NAME.setdefault(str(Path.cwd()), copy.deepcopy(self.state_dict())))
 
-    with pytest.warns(ConformalWarning, match="fold 1 of 3 has ended with the very weights of the fitted module"):
+    with pytest.warns(ConformalWarning, match="fold 1 of 3 has ended with exactly the weights of the fitted module"):
         fit(KeepsFirst())
 
 
@@ -444,7 +444,7 @@ def test_a_hook_that_reads_the_training_dataset_finds_the_folds_rows_alone(sourc
 def test_a_leak_that_nothing_else_sees_fails_the_audits():
     callback, model = CrossConformal(3), Neighbor(lambda trainer: rows(150))
     run = trainer(callback, max_epochs=2)
-    with pytest.warns(ConformalWarning, match=r"coverage of 0\.0\d+ on 40 validation samples.*leak.*shift"):
+    with pytest.warns(ConformalWarning, match=r"coverage of 0\.0\d+ on 40 validation samples.*leak.*another time"):
         run.fit(model, loader(), loader(40, 1))
     with pytest.warns(ConformalWarning, match="on 60 test samples"):
         (logged,) = run.test(model, loader(60, 2), verbose=False)

@@ -132,7 +132,7 @@ PROJECTS = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:The (samples|targets of the samples) that calibrate")
+@pytest.mark.filterwarnings("ignore:The (targets of the )?calibration samples")
 @pytest.mark.parametrize("name", PROJECTS)
 @pytest.mark.filterwarnings("ignore:The predictions seem to be in other units")
 def test_the_weights_are_the_same_bit_for_bit(name):

@@ -182,7 +182,9 @@ def test_only_layers_that_are_known_to_be_fresh_are_drawn_again(middle, is_drawn
         trainer(CrossConformal(2, models_per_fold=2, batched=False), max_epochs=1).fit(Layered(middle), loader(64))
     assert len(starts_of_the_middle_layer()) == (3 if is_drawn else 1)
     assert len({tuple(fit["weights"]) for fit in FITS}) == 3
-    assert caplog.text.count(f"other draws of {'net.0, net.2 and net.4' if is_drawn else 'net.0 and net.4'}.") == 1
+    assert (
+        caplog.text.count(f"new random weights in {'net.0, net.2 and net.4' if is_drawn else 'net.0 and net.4'}.") == 1
+    )
 
 
 def all_loaded():
@@ -209,7 +211,7 @@ def test_networks_that_would_be_the_same_are_announced_before_any_training(build
     assert FITS == []
     with caplog.at_level(logging.INFO, "lightning.pytorch"):
         fit(shuffle=True)
-    assert "differ only by what training draws" in caplog.text
+    assert "differ only by the randomness of training" in caplog.text
     assert len({tuple(fit["weights"]) for fit in FITS}) == 1
 
 

@@ -95,7 +95,7 @@ def test_one_output_in_other_units_among_several_is_named():
 def test_labels_that_the_model_numbers_otherwise_are_named():
     labels = (torch.arange(200) % 4 == 0).long()
     logits = torch.randn(200, 10) + 5 * torch.eye(10)[labels + 5]
-    with pytest.warns(ConformalWarning, match=r"numbered otherwise.*would have 2\."):
+    with pytest.warns(ConformalWarning, match=r"numbered differently.*would have 2\."):
         ConformalEnsemble(nn.Identity()).calibrate([(logits, labels)])
 
 

@@ -66,10 +66,10 @@ def test_a_loss_of_your_own_must_be_given_again():
 @pytest.mark.parametrize(
     ("options", "data", "message"),
     [
-        ({"conformal": RiskControl(0.01)}, tagged(100), "99 calibration rows"),
-        ({"conformal": RiskControl(0.1, "precision", 0.1)}, tagged(100), r"7\d calibration rows"),
+        ({"conformal": RiskControl(0.01)}, tagged(100), "99 calibration samples"),
+        ({"conformal": RiskControl(0.1, "precision", 0.1)}, tagged(100), r"7\d calibration samples"),
         ({"conformal": RiskControl(0.2, lambda masks, y: masks.float().mean(dim=1))}, tagged(100), "full mask"),
-        ({"conformal": ConformalSelector(0.2, above=0)}, tagged(100), "one score per row"),
+        ({"conformal": ConformalSelector(0.2, above=0)}, tagged(100), "one score per sample"),
         ({"conformal": ConformalSelector(above=0), "repeatable": True}, tagged(100), "randomized=False"),
         ({"conformal": RiskControl(), "strata_fn": lambda batch: batch[1][:, 0]}, tagged(100), "strata="),
     ],

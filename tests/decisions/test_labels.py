@@ -82,7 +82,7 @@ def test_outlier_labels_of_either_convention_give_the_same_metrics():
     expected = logged(OutlierDetector(), (inliers, torch.zeros(500)), (scores, is_outlier))
     assert logged(OutlierDetector(), (inliers, torch.ones(500)), (scores, 1 - 2 * is_outlier)) == expected
     assert expected["power"] > 0.5
-    with pytest.warns(InputWarning, match=r"12\.5% of the samples"):
+    with pytest.warns(InputWarning, match=r"12\.5% of the calibration samples"):
         OutlierDetector().calibrate(scores, is_outlier)
 
 

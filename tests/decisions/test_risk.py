@@ -179,7 +179,7 @@ def test_it_says_how_many_rows_it_would_need_and_then_those_do(loss, columns):
     with pytest.warns(ConformalWarning, match="No threshold can be certified") as caught:
         few = calibrated(5)
     assert few(torch.zeros(1, columns)).all() == (loss == "false_negative_rate") == few(torch.ones(1, columns)).any()
-    needed = int(re.search(r"(\d+) rows", str(caught[0].message))[1])
+    needed = int(re.search(r"(\d+) samples", str(caught[0].message))[1])
     assert calibrated(needed).thresholds.isfinite() or loss == "precision"
     assert calibrated(needed)(torch.ones(1, columns)).all()
     with pytest.warns(ConformalWarning):
@@ -209,12 +209,12 @@ LOGITS, TARGET = torch.arange(120.0).view(30, 4), torch.ones(30, 4)
         ({"delta": 1}, LOGITS, TARGET, "strictly between"),
         ({}, LOGITS, 255 * TARGET.byte(), "target > 0"),
         ({}, LOGITS, TARGET[:, 0], r"logits\[:, 1\] - logits\[:, 0\]"),
-        ({}, LOGITS.masked_fill(LOGITS == 9, torch.nan), TARGET, "first is row 2"),
+        ({}, LOGITS.masked_fill(LOGITS == 9, torch.nan), TARGET, "first is sample 2"),
         ({}, LOGITS[:0], TARGET[:0], "at least one"),
         ({"loss": "error_rate", "delta": 0.1}, LOGITS, TARGET[:, 0] + 3, "class indices"),
         ({"loss": "error_rate", "delta": 0.1}, LOGITS[:, 0], TARGET[:, 0], "torch.stack"),
         ({"loss": "precision", "delta": 0.1, "randomized": False}, [LOGITS] * 2, TARGET, "average the members"),
-        ({"loss": lambda masks, _: (~masks).float().mean()}, LOGITS, TARGET, "one value per row"),
+        ({"loss": lambda masks, _: (~masks).float().mean()}, LOGITS, TARGET, "one value per sample"),
         ({"loss": lambda masks, _: (~masks).sum(dim=1)}, LOGITS, TARGET, "from 0 to 1"),
         ({"loss": lambda masks, _: masks.float().mean(dim=1)}, LOGITS, TARGET, "0 for a full mask"),
         ({"loss": lambda masks, _: masks.sum(dim=1) % 2}, LOGITS.T.reshape(30, 4), TARGET, "never to rise"),

@@ -152,7 +152,7 @@ def test_no_candidates_no_nulls_and_nan():
         (lambda y: ConformalSelector(0.1, above=0, below=1), "above= or as below="),
         (lambda y: OutlierDetector(10), "fdr strictly between"),
         (lambda y: OutlierDetector()(y), "Call calibrate"),
-        (lambda y: OutlierDetector().calibrate(y.view(-1, 2)), "one score per row"),
+        (lambda y: OutlierDetector().calibrate(y.view(-1, 2)), "one score per sample"),
         (lambda y: OutlierDetector().calibrate(y / 0), "finite"),
         (lambda y: OutlierDetector().calibrate(y)([y, y]), "1 member"),
         (lambda y: OutlierDetector().calibrate(y)(y, u=torch.rand(40)), "one number for all"),

@@ -62,7 +62,7 @@ def test_strata_as_a_third_item_or_an_argument():
         (torch.zeros(30, 3), "loader of"),
         ([{"x": torch.zeros(30, 3)}], "target_fn"),
         ([(torch.zeros(30, 3),) * 3], "target_fn"),
-        ([(torch.zeros(30, 3), torch.zeros(29))], "one output per row"),
+        ([(torch.zeros(30, 3), torch.zeros(29))], "one output per sample"),
         ([DataLoader([1])] * 3, "each of 2"),
     ],
 )

@@ -208,7 +208,7 @@ def test_an_object_that_a_later_fold_fits_again_is_named(model, new_part, on_a_t
         run = partial(cross_conformal, dataset=rows(300), executor=pool, progress=False)
         x, y = rows(1000, 1).tensors
         assert 0.85 < run(lambda subset: model(new_part(), subset))(x).contains(y).float().mean() < 0.96
-        with pytest.raises(ValueError, match=r"member 4 gives others.*fitted again.*own copy"):
+        with pytest.raises(ValueError, match=r"member 4 gives other outputs.*fitted again.*own copy"):
             run(partial(model, new_part()))
 
 
@@ -227,7 +227,7 @@ def test_a_large_model_is_checked_on_two_samples_per_member():
     cross_conformal(lambda subset: Large(Projection(), subset), rows(150), 3, progress=False)
     after_scoring = sizes[len(sizes) - sizes[::-1].index(50) :]
     assert set(after_scoring) == {2}
-    with pytest.raises(ValueError, match="member 2 gives others"):
+    with pytest.raises(ValueError, match="member 2 gives other outputs"):
         cross_conformal(partial(Large, Projection()), rows(150), 3, progress=False)
 
 
@@ -244,7 +244,7 @@ class AddsAGlobal(Module):
 
 def test_a_global_that_a_later_fold_changes_is_named_and_the_fit_is_kept():
     run = trainer(CrossConformal(3, batched=False))
-    with pytest.raises(ValueError, match=r"(?s)gives others.*global variable.*The module is trained"):
+    with pytest.raises(ValueError, match=r"(?s)gives other outputs.*global variable.*The module is trained"):
         run.fit(AddsAGlobal(partial(nn.Linear, 3, 1)), loader(96))
     assert run.global_step == 12
 
@@ -276,7 +276,7 @@ def test_a_change_is_seen_beside_masked_logits():
         yield from DataLoader(TensorDataset(x, (y > 0).long()), 16)
         model.bias.data[0] += 0.1
 
-    with pytest.raises(ValueError, match="gives others"):
+    with pytest.raises(ValueError, match="gives other outputs"):
         ConformalEnsemble(model).calibrate(batches())
 
 

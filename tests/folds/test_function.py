@@ -161,8 +161,8 @@ def reshuffling(subset):
         (lambda: shared("a new head"), 2, "share the trainable weight"),
         (lambda: shared("copied afterwards"), 2, "fold 2 of 5 has started from what fold 1 of 5 learned"),
         (lambda: seeded_on_all_rows, 2, "are identical"),
-        (lambda: lambda subset: train(subset.dataset), 1, "has not looked at its rows"),
-        (lambda: reshuffling, 1, "to keep its row"),
+        (lambda: lambda subset: train(subset.dataset), 1, "has not looked at its samples"),
+        (lambda: reshuffling, 1, "to keep its sample"),
         (lambda: lambda subset: train(subset).state_dict(), 1, r"(?s)got OrderedDict.*fold 1 of 5"),
         (lambda: lambda subset: fit(new_model(4), subset), 1, "Expected target of shape"),
         (lambda: lambda subset: fit(new_model(), subset, lr=1e30), 1, "to be finite"),
@@ -232,7 +232,7 @@ def always_seeded(subset):
         (stepping_another, {}, "ended on its starting weights"),
         (lambda subset: fit(new_model(), subset, lr=0), {}, "ended on its starting weights"),
         (in_other_units, {}, "other units"),
-        (always_seeded, {"models_per_fold": 2}, "all the same"),
+        (always_seeded, {"models_per_fold": 2}, "are the same"),
     ],
 )
 def test_useless_training_is_named_once_after_the_first_fold(train, options, message):
@@ -256,7 +256,7 @@ def test_useless_training_is_named_once_after_the_first_fold(train, options, mes
         ({"alpha": 0.2, "conformal": ConformalRegressor()}, "alpha or conformal"),
         ({"conformal": ConformalRegressor(weights="tuned")}, "fixed weights"),
         ({"conformal": nn.Identity()}, "calibrate"),
-        ({"groups": [0, 1]}, "100 rows"),
+        ({"groups": [0, 1]}, "100 samples"),
         ({"validation": Subset(DATA, range(30))}, "30 are in both"),
         ({"executor": 2}, "get_executor"),
         ({"dirpath": "file/folder"}, "dirpath="),

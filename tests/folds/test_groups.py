@@ -75,7 +75,7 @@ def test_the_groups_are_stored_with_the_calibration():
     loaded = ConformalRegressor(nan_policy="omit")
     loaded.load_state_dict(grouped.state_dict())
     assert loaded.with_alpha(0.1).miscoverage_bound(0.1) == grouped.miscoverage_bound(0.1)
-    with pytest.warns(GuaranteeWarning, match="as many calibration samples"):
+    with pytest.warns(GuaranteeWarning, match="same number of calibration samples"):
         calibrated(np.sqrt(np.arange(400) * 9).astype(int)).miscoverage_bound(0.1)
 
 

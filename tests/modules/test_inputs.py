@@ -86,14 +86,14 @@ def with_value(tensor, rows, value):
         (([ZERO, ZERO], [Y]), {}, "each of 2 members"),
         (([], Y), {}, "at least one member"),
         ((ZERO[:0], Y[:0]), {}, "at least one calibration row"),
-        ((with_value(ZERO, [3, 7], math.nan), Y), {}, r"preds .* 2 row\(s\) .* first is row 3"),
-        ((ZERO, with_value(Y, [5], math.inf)), {}, r"target .* 1 row\(s\) .* first is row 5"),
+        ((with_value(ZERO, [3, 7], math.nan), Y), {}, r"preds .* 2 sample\(s\) .* first is sample 3"),
+        ((ZERO, with_value(Y, [5], math.inf)), {}, r"target .* 1 sample\(s\) .* first is sample 5"),
         ((ZERO - 3e38, ZERO + 3e38), {}, "scores"),
         ((torch.zeros(19, 3), Y.long()), {}, "ConformalClassifier"),
         ((ZERO, ["a"] * 19), {}, "array of numbers"),
         ((ZERO, Y), {"mask": Y}, "bools"),
-        ((ZERO, Y), {"strata": Y / 2}, "whole numbers"),
-        ((ZERO, Y), {"strata": Y[:3]}, "one per row"),
+        ((ZERO, Y), {"strata": Y / 2}, "integers"),
+        ((ZERO, Y), {"strata": Y[:3]}, "one per sample"),
     ],
 )
 def test_a_refused_calibration_leaves_the_earlier_one(arguments, options, message):
@@ -111,7 +111,7 @@ def test_a_refused_calibration_leaves_the_earlier_one(arguments, options, messag
         (lambda cp: cp([torch.zeros(4, 2)] * 2), "as in calibration"),
         (lambda cp: cp([ZERO] * 2, u=0), r"u in \(0, 1\]"),
         (lambda cp: cp([ZERO] * 2, u=ZERO + math.nan), r"u in \(0, 1\]"),
-        (lambda cp: cp([ZERO] * 2, u=torch.ones(3)), "one per row"),
+        (lambda cp: cp([ZERO] * 2, u=torch.ones(3)), "one per sample"),
         (lambda cp: cp([ZERO] * 2, strata=ZERO), "strata"),
         (lambda cp: cp([ZERO.to("meta")] * 2), r"\.to\(device\)"),
         (lambda cp: cp([ZERO] * 2).contains(torch.zeros(3)), "shape"),
@@ -271,7 +271,12 @@ def test_labels():
     clf = ConformalClassifier().calibrate(logits, labels.numpy())
     assert clf(logits)[range(19), labels].sum() == 18
     assert clf(with_value(logits, [0], math.nan)).tolist() == [[False] * 3, *clf(logits)[1:].tolist()]
-    for wrong, message in ((labels + 2, "0 to 2"), (labels - 1, "0 to 2"), (labels / 2, "whole"), (logits, "one-hot")):
+    for wrong, message in (
+        (labels + 2, "0 to 2"),
+        (labels - 1, "0 to 2"),
+        (labels / 2, "integers"),
+        (logits, "one-hot"),
+    ):
         with pytest.raises(ValueError, match=message):
             clf.calibrate(logits, wrong)
 

@@ -53,7 +53,7 @@ def test_minilm_is_kept_once_and_gives_the_sets_of_separate_copies(build, most_s
     with caplog.at_level(logging.INFO, "lightning.pytorch"):
         trainer(callback, max_epochs=1).fit(model, DataLoader(questions(64), 16, shuffle=True, collate_fn=collate))
     predictor, x = callback.predictor, collate(questions(20))[0]
-    assert "start from other draws of head. " in caplog.text
+    assert "start from new random weights in head. " in caplog.text
     assert max(os.path.getsize(callback.checkpoint_path), size_of(predictor)) < most_size * size_of(model)
 
     apart = ConformalEnsemble([copy.deepcopy(member) for member in predictor.models])

@@ -151,7 +151,7 @@ def test_what_cannot_be_read_is_refused(network, batch, message):
 
 
 def test_a_function_of_ones_own_that_reads_the_target():
-    with pytest.warns(ConformalWarning, match=r"blind.*batch\[1\]"):
+    with pytest.warns(ConformalWarning, match=r"do not depend on the target.*batch\[1\]"):
         ConformalEnsemble(model(total), predict_fn=lambda m, b: m(b[0]) / 2 + b[1] / 2).calibrate([(X, Y)])
     noisy = model(lambda self, x: x + torch.randn_like(x) / 9)
     ConformalEnsemble(noisy, predict_fn=lambda m, b: m(b[0])).calibrate([(X, X)])

@@ -36,7 +36,7 @@ def test_smoothed_p_values_are_uniform_despite_ties():
 
 @pytest.mark.parametrize(
     ("known", "message"),
-    [(torch.ones(3, 2), "shape"), (torch.ones(0), "n >= 1"), (torch.tensor([1, torch.nan]), "first is row 1")],
+    [(torch.ones(3, 2), "shape"), (torch.ones(0), "n >= 1"), (torch.tensor([1, torch.nan]), "first is sample 1")],
 )
 def test_bad_calibration_scores_are_refused(known, message):
     with pytest.raises(ValueError, match=message):

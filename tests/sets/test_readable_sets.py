@@ -122,7 +122,7 @@ def test_many_rows_joined_and_exported_sets_keep_their_support():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"support": (1, None)}, r"target within support=\(1.0, inf\).* row 0"),
+        ({"support": (1, None)}, r"target within support=\(1.0, inf\).* sample 0"),
         ({"score": LogResidual()}, r"strictly between 0.0 and inf.*offset=1"),
         ({"support": (3, 1)}, "low < high"),
         ({"support": (0, math.nan)}, "low < high"),

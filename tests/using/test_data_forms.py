@@ -86,7 +86,7 @@ def test_columns_are_matched_by_name_also_after_loading(name):
 
 def test_slips_with_tables_raise_clear_errors():
     frame, predictor = FORMS["pandas"](X), ConformalEnsemble(least_squares(rows(50, 2)))
-    with pytest.raises(ValueError, match="as many samples, but got 200 and 199"):
+    with pytest.raises(ValueError, match="same number of samples, but got 200 and 199"):
         predictor.calibrate(X, Y[1:])
     with pytest.raises(TypeError, match="network needs numbers"):
         predictor.calibrate(frame.assign(a="text"), Y)

@@ -14,7 +14,7 @@ from .options import as_number
 
 Shape: TypeAlias = tuple[int, ...]
 
-FIX_OR_DROP = "Fix or drop those rows."
+FIX_OR_DROP = "Fix or drop those samples."
 
 
 def is_member_list(value: Array) -> bool:
