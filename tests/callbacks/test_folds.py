@@ -182,7 +182,7 @@ SHARED = Net()
         (loader(40, batch_size=32, drop_last=True), {}, "drop_last"),
         (DataLoader(data.Subset(loader(40).dataset, [*range(40), 3]), 8), {}, "repeats"),
         (loader(40), {"groups": [0] * 20 + [1] * 20}, "groups"),
-        (loader(40), {"groups": range(39)}, "40 rows, but got 39"),
+        (loader(40), {"groups": range(39)}, "40 samples, but got 39"),
         (loader(40), {"scoring_dataset": loader(40, seed=1).dataset}, "same order"),
         (loader(40), {"model_factory": lambda: SHARED}, "new module each time"),
         (loader(40), {"trainer_factory": dict}, "Trainer"),
