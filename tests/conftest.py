@@ -48,7 +48,7 @@ COSTLY = (
 )
 #: `--subset` keeps these tests whole, and one in so many of the others.
 ALWAYS_IN_SUBSET = "tests/modules/test_devices.py"
-SUBSET_STEP = 7
+SUBSET_STEP = 10
 
 
 def pytest_addoption(parser):
