@@ -35,6 +35,7 @@ class MemberDraws(nn.Module):
         ends = np.floor(np.cumsum(weights)[active] * ONE + 1e-3).astype(np.int64)
         ends[-1] = ONE
         lengths = np.diff(ends, prepend=0)
+        starts = ends - lengths
         sizes = runs.sizes()[active]  # (K, groups, outputs or 1)
         distinct, which = np.unique(sizes, return_inverse=True)
         which = which.reshape(sizes.shape)
@@ -44,18 +45,18 @@ class MemberDraws(nn.Module):
         steps, _ = pack(runs.keys, runs.starts()[active].repeat(2, axis=0).reshape(1, -1), tables, table_of)
         spare = [alpha * (n + hidden + 1) % 1 for n in distinct.tolist()]
         below_spare = np.array([[math.ceil(part * length) - 1 for part in spare] for length in lengths.tolist()])
-        cuts = (ends - lengths)[:, None, None] + below_spare[np.arange(len(active))[:, None, None], which]
+        cuts = starts[:, None, None] + below_spare[np.arange(len(active))[:, None, None], which]
         cuts = np.broadcast_to(cuts, (*sizes.shape[:2], runs.keys.shape[1]))
 
         self.cells = cuts[0].size
-        self._starts_on_host = (ends - lengths)[1:].tolist()
+        self._starts_on_host = starts[1:].tolist()
         #: With very few scores and an alpha above 1/2, a member may keep nothing.
         self.can_keep_nothing = any(table.penalties[0].all() for table in tables)
         thresholds = steps.thresholds
         if not self.can_keep_nothing:
             thresholds = thresholds.masked_fill(steps.gains == 0, torch.inf)
         buffers = {
-            "starts": torch.from_numpy((ends - lengths)[1:]),
+            "starts": torch.from_numpy(starts[1:]),
             "cuts": torch.from_numpy(cuts.flatten()),
             "deficit": steps.deficit,
             "thresholds": thresholds,
