@@ -211,10 +211,12 @@ def test_a_graph_takes_one_member_per_call():
     assert CALLS == [20]
 
 
-def test_a_model_that_cannot_take_one_sample_gives_the_same_sets():
+def test_a_model_that_cannot_take_one_sample_gives_the_same_sets(caplog):
     predictor = drawing([Line(lambda y: y.squeeze()[:]) for _ in range(3)])
+    caplog.set_level("DEBUG", "torch_p2e")
     x, u = torch.randn(3, 3), torch.tensor([0.1, 0.2, 0.9])
     torch.testing.assert_close(bounds(predictor(x, u)), bounds(predictor.conformal(predictor.predictions(x), u)))
+    assert "Skipped running one member per sample" in caplog.text
 
 
 def test_repeatable_sets_are_the_same_in_any_batch_and_container(device):

@@ -1,13 +1,16 @@
 """Whether two runs of the same models give the same outputs, allowing for rounding and for random kernels."""
 
+import logging
 from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import torch
 from torch import Tensor
 
 from .._core.arrays import as_tensor
 from .._core.extremes import finite_sizes, usual_spread
+
+T = TypeVar("T")
 
 #: Of each sample's output, this many values are compared.
 COMPARED_VALUES = 64
@@ -38,15 +41,21 @@ def compared_values(outputs: Iterable[Tensor]) -> Values:
     return [evenly_spaced(member_rows, COMPARED_VALUES).cpu() for member_rows in rows]
 
 
-def values_of(run: Callable[[], Iterable[Tensor]]) -> Values | None:
+def unless_models_fail(run: Callable[[], T], skipped: str) -> T | None:
     """None if the models raise an error, as they may for a batch that the library has made or cut."""
     try:
-        outputs = run()
+        return run()
     except (MemoryError, torch.OutOfMemoryError):
         raise
-    except Exception:  # noqa: BLE001
+    except Exception:
+        # This can happen in every call of an honest run, so it is not shown by default.
+        logging.getLogger("torch_p2e").debug("Skipped %s, because the models raised an error.", skipped, exc_info=True)
         return None
-    return compared_values(outputs)
+
+
+def values_of(run: Callable[[], Iterable[Tensor]]) -> Values | None:
+    outputs = unless_models_fail(run, "a comparison of outputs")
+    return None if outputs is None else compared_values(outputs)
 
 
 def largest_difference(first: Values, second: Values | None) -> float:

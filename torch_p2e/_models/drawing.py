@@ -16,7 +16,7 @@ from .._data.few_samples import count_samples, samples_at, samples_to_check
 from .._data.input_digests import input_digests
 from .._methods.interface import MethodInterface
 from .._random_state import isolated_rng
-from .agreement import Tolerance, Values, compared_values, values_of
+from .agreement import Tolerance, Values, compared_values, unless_models_fail, values_of
 from .runner import Runner, each_once
 
 HOST = torch.device("cpu")
@@ -109,13 +109,11 @@ class Members:
         for member, rows in enumerate(order.split(members.bincount().tolist())):
             if not len(rows):
                 continue
-            try:
-                part = self._output_of(member, rows)
-            except (MemoryError, torch.OutOfMemoryError):
-                raise
-            except Exception:  # noqa: BLE001 (it may not take so few samples; otherwise the error comes again)
+            # A model may not take so few samples. Any other error comes again on the whole batch.
+            part = unless_models_fail(partial(self._output_of, member, rows), "running one member per sample")
+            if part is None or len(part) != len(rows):
                 return None
-            if len(part) != len(rows) or (parts and part.shape[1:] != parts[0].shape[1:]):
+            if parts and part.shape[1:] != parts[0].shape[1:]:
                 return None
             parts.append(part.clone())  # compiled models may reuse their buffers
         return torch.cat(parts).index_select(0, sent_to(order.argsort(), self._device))
