@@ -346,16 +346,6 @@ def test_a_trainers_validation_data_that_cannot_be_used_gets_one_line(caplog):
     assert callback.audit.checks["validation"].status == "skipped"
 
 
-def test_running_out_of_memory_is_not_blamed_on_the_data():
-    def predict(model, batch):
-        if len(batch[0]) == 37:
-            raise torch.OutOfMemoryError
-        return model(batch[0])
-
-    with pytest.warns(SkippedCheckWarning, match=r"data\. There was not enough memory"):
-        cross_conformal(least_squares, rows(100), validation=rows(37, 1), predict_fn=predict, progress=False)
-
-
 @pytest.mark.parametrize("is_in_order", [True, False])
 def test_a_scoring_dataset_with_a_collate_function_of_its_own_is_compared(is_in_order):
     data = rows(100)

@@ -13,7 +13,7 @@ from .processes import ROOT
 
 #: A layer may import from itself and from those before it. The longest name that fits a file is its layer.
 LAYERS = [
-    *["_messages", "_check_record", "_warnings", "_random_state", "_storage"],
+    *["_messages", "_errors", "_check_record", "_warnings", "_random_state", "_storage"],
     *["_core", "scores", "_core.rules", "_core.sets", "_core.tasks", "_core.calibration", "_core.decisions"],
     *["_metrics", "metrics", "_data", "_methods", "baselines", "risk", "selection"],
     *["_models", "_checks", "_pipeline", "_folds", "_streams", "online", "plot", "__init__"],

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from textwrap import shorten
 from typing import Literal, TypeAlias
 
-import torch
+from ._errors import explained, is_users_error
 
 Status: TypeAlias = Literal["passed", "failed", "skipped"]
 
@@ -96,16 +96,13 @@ def record(status: Status, detail: str, name: str | None = None) -> None:
 
 
 @contextmanager
-def skipping_on_error(reason: str) -> Iterator[None]:
-    """For a call of the user's code that the running check needs, and that the calibration does not."""
+def skipping_on_error(reason: str | None, name: str | None = None) -> Iterator[None]:
+    """For a call of the user's code that a check needs, and that the calibration does not.
+
+    With no `reason`, an error of that code is an expected answer, and only other errors skip the check.
+    """
     try:
         yield
     except Exception as error:  # noqa: BLE001 (the user's code may raise anything)
-        record("skipped", explained(reason, error))
-
-
-def explained(reason: str, error: Exception) -> str:
-    """Running out of memory says nothing about the user's data."""
-    if isinstance(error, MemoryError | torch.OutOfMemoryError):
-        return "There was not enough memory for this check."
-    return f"{reason} The error was {type(error).__name__}: {error}"
+        if reason is not None or not is_users_error(error):
+            record("skipped", explained(reason or "", error), name)

@@ -11,6 +11,8 @@ from lightning.pytorch.trainer.states import RunningStage, TrainerFn, TrainerSta
 from lightning.pytorch.utilities import move_data_to_device
 from torch import nn
 
+from torch_p2e._errors import calls_users_code
+
 from .._isolation.ownership import is_kind
 from .._isolation.working_copies import working_copy
 from . import private
@@ -30,6 +32,7 @@ def hooks_of(module: object, datamodule: object) -> dict[str, Any]:
     return {name: getattr(owner, name) for owner in (module, datamodule) for name in overridden_hooks(owner)}
 
 
+@calls_users_code
 def transfer(batch: Any, hooks: Mapping[str, Any], device: torch.device, dataloader_idx: int) -> Any:
     """Take a batch to the device as a Trainer does, through those of `HOOKS` that are given."""
     before, move, after = (hooks.get(name) for name in HOOKS)

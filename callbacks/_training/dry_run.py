@@ -10,6 +10,7 @@ from torch import nn
 
 from torch_p2e._check_record import record
 from torch_p2e._checks.leaks import DependenceError
+from torch_p2e._errors import is_users_error
 from torch_p2e._folds.plan import FoldPlan
 from torch_p2e._messages import listed
 from torch_p2e._models.scorer import Scorer
@@ -88,7 +89,8 @@ def _fit_until(stop: DryRunStop, fold_trainer: OneByOne, around: Around | None) 
         record("skipped", NO_ROOM, "calibration data")
         return None
     except Exception as error:
-        if isinstance(error, DependenceError) or not stop.cut_short or not all_ranks_failed(outer):
+        may_need_more_steps = stop.cut_short and is_users_error(error) and not isinstance(error, DependenceError)
+        if not may_need_more_steps or not all_ranks_failed(outer):
             raise
         rank_zero_info(
             f"The short dry run of a fold raised {type(error).__name__}: {error}. A hook may need more steps than it "

@@ -5,9 +5,10 @@ from collections.abc import Callable
 from lightning.pytorch.utilities import rank_zero_info
 from torch import nn
 
-from torch_p2e._check_record import checking, explained, record
+from torch_p2e._check_record import checking, record
 from torch_p2e._core.tensors import is_plain
 from torch_p2e._data.similarity import alike
+from torch_p2e._errors import explained
 from torch_p2e._models.loading import load_weights
 from torch_p2e._models.scorer import Scorer
 from torch_p2e._storage import files
@@ -41,8 +42,9 @@ def check_saving(
             loaded = load_weights(blank(), read, "a saved fold")
             return alike(*scorer.score_here([model, loaded], [first], 0).outputs)
         except Exception as error:  # loading would fail aloud too, and the user may never need it  # noqa: BLE001
-            rank_zero_info(f"A new module cannot predict from a saved fold, so load_predictor will fail: {error}")
-            record("skipped", explained("A new module cannot predict from a saved fold.", error))
+            reason = explained("A new module cannot predict from a saved fold, so load_predictor will fail.", error)
+            rank_zero_info(f"The check of saving was skipped. {reason}")
+            record("skipped", reason)
             return True
         finally:
             files.remove(path)

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from .._check_record import record
 from .._data.few_samples import first_samples_reversed, samples_to_check
 from .._data.parts import own_copy
+from .._errors import is_users_error
 from .._messages import add_remark
 from .._models.agreement import NOISE_MARGIN, Tolerance, compared_values, largest_difference, values_of
 from .._models.drawing import Members
@@ -113,7 +114,8 @@ class _Comparison:
         try:
             outputs = self._outputs(batch.raw, members)
         except Exception as error:
-            add_remark(error, CHANGED.format(member=name, fault="now raises this error on a calibration batch"))
+            if is_users_error(error):
+                add_remark(error, CHANGED.format(member=name, fault="now raises this error on a calibration batch"))
             raise
         found = compared_values(outputs)
         allowed = tolerance.with_noise(found, batch.outputs, run_again, MOST_PLAIN_RUNS)

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 from torch import nn
 
-from .._check_record import explained, record, recording, skipping_on_error
+from .._check_record import record, recording, skipping_on_error
 from .._data.batches import Scored
 from .._data.loaders import LoaderRows, try_read_loader
+from .._errors import explained
 from .._methods.base import ConformalMethod
 from .._methods.evidence import Evidence
 from .._models.scorer import Scorer

@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 
 import torch
 
+from .._errors import is_out_of_memory
 from .._messages import listed, say
 from .._random_state import isolated_rng
 from .few_samples import is_text
@@ -56,9 +57,9 @@ def _usable_columns(collate: CollateFn, samples: list[Any]) -> list[str]:
         try:
             with isolated_rng(0):
                 collate(copy.deepcopy(_with_columns(samples, columns)))
-        except (MemoryError, torch.OutOfMemoryError):
-            raise
-        except Exception as error:  # noqa: BLE001 (a collator may raise anything)
+        except Exception as error:
+            if is_out_of_memory(error):
+                raise
             return error
         return None
 

@@ -6,16 +6,16 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, TypeAlias
 
-import torch
 from torch import Tensor, nn
 
-from .._check_record import checking, explained
+from .._check_record import checking
 from .._checks.leaks import require_separate, watching
 from .._checks.usefulness import Usefulness, against_no_inputs
 from .._checks.validation import Validation
 from .._core.tensors import same_values
 from .._data.batches import Scored
 from .._data.similarity import alike
+from .._errors import explained, is_users_error
 from .._messages import remarking, say
 from .._models.estimators import WrappedEstimator
 from .._models.fold_ensembles import FoldEnsembles, for_fold_ensembles
@@ -153,9 +153,10 @@ class CrossFit:
             return False
         try:
             member = self._score(fold, found.networks)
-        except (MemoryError, torch.OutOfMemoryError):
-            raise
-        except Exception as error:  # noqa: BLE001 (it may need what only training gives it; otherwise the error comes again)
+        except Exception as error:
+            if not is_users_error(error):
+                raise
+            # It may need what only training gives it. Otherwise the error comes again.
             say(
                 explained(
                     f"The saved model of {self.plan.name_of(fold)} cannot be scored, and is trained again.", error

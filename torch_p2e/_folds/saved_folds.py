@@ -11,7 +11,8 @@ from torch import Tensor, nn
 
 from .._core.tensors import is_plain
 from .._data.batches import Scored
-from .._messages import remarking
+from .._errors import explained, is_users_error
+from .._messages import remarking, say
 from .._models.processes import Processes
 from .._models.weights import digest_of
 from .._storage import files
@@ -122,7 +123,11 @@ class SavedFolds:
             for network in self._networks_in(saved, frozen["weights"]):
                 self._keep(network)
                 networks.append(network)
-        except Exception:  # the user's classes have changed  # noqa: BLE001
+        except Exception as error:
+            if not is_users_error(error):
+                raise
+            # The user's classes may have changed.
+            say(explained(f"The saved model of fold {fold + 1} cannot be loaded, and is trained again.", error))
             return None
         return SavedFold(networks, saved["outputs"], saved["target"])
 

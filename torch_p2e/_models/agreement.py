@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._core.arrays import as_tensor
 from .._core.extremes import finite_sizes, usual_spread
+from .._errors import is_out_of_memory
 
 T = TypeVar("T")
 
@@ -45,9 +46,9 @@ def unless_models_fail(run: Callable[[], T], skipped: str) -> T | None:
     """None if the models raise an error, as they may for a batch that the library has made or cut."""
     try:
         return run()
-    except (MemoryError, torch.OutOfMemoryError):
-        raise
-    except Exception:
+    except Exception as error:
+        if is_out_of_memory(error):
+            raise
         # This can happen in every call of an honest run, so it is not shown by default.
         logging.getLogger("torch_p2e").debug("Skipped %s, because the models raised an error.", skipped, exc_info=True)
         return None

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from .._core.calibration.ties import rounding_of
 from .._core.tensors import name_of_dtype, named_tensors
+from .._errors import calls_users_code
 
 T = TypeVar("T")
 
@@ -41,6 +42,7 @@ def in_eval_mode(model: nn.Module, work: Callable[[], T]) -> T:
             module.training = training
 
 
+@calls_users_code
 def with_model(model: nn.Module, work: Callable[[], T], device: torch.device, autocast: str | None, offload: bool) -> T:
     """Do `work` with the model in eval mode. With `offload` its weights visit the device for this call alone."""
     precision: Any = nullcontext()

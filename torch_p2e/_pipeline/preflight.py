@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterable, Sequence
 from contextlib import nullcontext
 from typing import Any, NamedTuple
 
-import torch
 from torch import nn
 
 from .._check_record import checking, record
@@ -20,6 +19,7 @@ from .._data.formats.discovery import NoPredictionError
 from .._data.input_digests import NO_DIGEST, input_digests
 from .._data.loaders import LoaderRows
 from .._data.parts import own_copy
+from .._errors import is_users_error
 from .._methods.automatic import Automatic
 from .._methods.interface import MethodInterface
 from .._models.scorer import Scorer, Watch
@@ -151,9 +151,9 @@ def _score_first(scorer: Scorer, models: Sequence[nn.Module], raw: Any, watch: W
     try:
         with watch(models):
             return scorer.score_batch(models, raw)
-    except (ValueError, DependenceError, MemoryError, torch.OutOfMemoryError):
-        raise
     except Exception as error:
+        if isinstance(error, ValueError | DependenceError) or not is_users_error(error):
+            raise
         raise NoPredictionError(
             f"Expected to get predictions from a batch, but got {type(error).__name__}: {error} "
             "Pass a predict_fn=(model, batch) -> preds that suits every member."

@@ -12,6 +12,7 @@ import torch
 from fsspec.core import url_to_fs
 from fsspec.implementations.local import LocalFileSystem
 
+from .._errors import is_out_of_memory
 from .plain_values import load_plain_values
 
 
@@ -59,6 +60,8 @@ def read(path: str, *, trusted: bool = False) -> Any:
         try:
             return torch.load(file, map_location="cpu", weights_only=not trusted)
         except Exception as error:
+            if is_out_of_memory(error):
+                raise
             raise ValueError(
                 f"Expected {path} to be an intact checkpoint of tensors and plain values, but it is damaged or holds "
                 f"other objects ({type(error).__name__}). Nothing was loaded. A whole object that you have written "

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torch_p2e import ConformalEnsemble
 from torch_p2e._data.formats.batch_format import BatchReader
 from torch_p2e._data.parts import nesting
+from torch_p2e._errors import is_users_error
 from torch_p2e._models.drawing import Members
 from torch_p2e._models.predictor import replace_runner, runner_of
 from torch_p2e._models.runner import Runner
@@ -144,6 +145,8 @@ class BatchHookRunner(PickledByPublicName, Runner):
         try:
             return self.lock.run(lambda: self._hooked(models, batch, datamodule, device, 0))
         except Exception as error:
+            if not is_users_error(error):
+                raise
             raise ValueError(
                 "Expected a batch that the batch hooks can take, as they did at calibration, but they raised "
                 f"{type(error).__name__}: {error}. Pass a whole batch, as the loader gives it. Its target may have "

@@ -17,6 +17,7 @@ from torch_p2e._data.formats.batch_format import BatchReader, PredictFn
 from torch_p2e._data.formats.trials import Trial
 from torch_p2e._data.parts import nesting
 from torch_p2e._data.similarity import alike
+from torch_p2e._models.agreement import unless_models_fail
 from torch_p2e._models.predictor import Predictor, runner_of
 from torch_p2e._models.runner import Runner
 from torch_p2e._models.scorer import Scorer
@@ -174,14 +175,11 @@ class TrainerScorer(Scorer):
         return any(digests(model) != of_reference for model in models)
 
     def _predicts_alike(self, model: nn.Module, batches: list[Any]) -> bool:
-        outputs = []
-        try:
-            for raw in batches:
-                with self.using([model]), isolated_rng(0):
-                    outputs += self.score_batch([model], raw).outputs
-        except Exception:  # the hooks refuse a placeholder  # noqa: BLE001
-            return False
-        return all(alike(outputs[0], other) for other in outputs[1:])
+        def outputs() -> list[Tensor]:
+            return [self.outputs_of(model, raw) for raw in batches]
+
+        found = unless_models_fail(outputs, "filling a batch up with placeholders")
+        return found is not None and all(alike(found[0], other) for other in found[1:])
 
 
 def _container_of(batch: Any) -> str:

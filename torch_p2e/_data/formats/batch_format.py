@@ -12,6 +12,7 @@ from ..._core.arrays import Array, as_tensor, is_foreign_array
 from ..._core.decisions.losses import IGNORED
 from ..._core.device import can_inspect, dtype_beside
 from ..._core.inputs import reject_samples
+from ..._errors import calls_users_code
 from ..._storage.pickling import with_picklable_functions
 from ..parts import Path, arrays_in, code, fetch, is_array, outline, tensors_in
 
@@ -174,6 +175,7 @@ class BatchReader:
         target = self._target_as_given(batch)
         return labels_of_one_hot(target) if self.reading.is_one_hot else target
 
+    @calls_users_code
     def _target_as_given(self, batch: Any) -> Tensor:
         if self.target_fn is not None:
             return as_tensor(self.target_fn(batch), "the result of target_fn")
@@ -197,9 +199,11 @@ class BatchReader:
             target.masked_fill(padding.view(*padding.shape, *[1] * (target.ndim - 2)), torch.nan)
         )
 
+    @calls_users_code
     def strata(self, batch: Any) -> Tensor | None:
         return None if self.strata_fn is None else as_tensor(self.strata_fn(batch), "the result of strata_fn")
 
+    @calls_users_code
     def weights(self, batch: Any) -> Tensor | None:
         return None if self.weight_fn is None else as_tensor(self.weight_fn(batch), "the result of weight_fn")
 

@@ -12,6 +12,7 @@ from ..._core.arrays import as_tensor
 from ..._core.tasks.regression import Regression
 from ..._core.tasks.task import Task
 from ..._core.tensors import name_of_dtype
+from ..._errors import is_users_error
 from ..._warnings import GuaranteeWarning, warn
 from ...scores import AbsoluteResidual
 from ..parts import Part, arrays_in, code, is_array, outline, parts_of
@@ -239,6 +240,9 @@ class Discovery:
         return replace(batch_format, lengths=lengths[0], steps=y.shape[1]) if padded else batch_format
 
     def _nothing_fits(self, targets: list[tuple[Part | None, Tensor]]) -> Exception:
+        for cause in self._errors.values():
+            if not is_users_error(cause):
+                return cause
         seen = f"The batch holds {outline(self._trial.batch, 'batch')}."
         if not targets:
             return TypeError(f"Expected a batch with a target, but found none. {seen} Pass {FUNCTIONS}.")

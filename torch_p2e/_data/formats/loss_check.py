@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from ..._check_record import skipping_on_error
 from ..._core.tensors import host_doubles, is_plain
 from ..parts import tensors_in
 from ..similarity import flat_values, rank_correlation, same
@@ -128,10 +129,9 @@ class LossCheck:
             with flow:
                 return function(model, batch)
 
-        try:
+        with skipping_on_error(None, "loss"):  # a step may need gradients or a Trainer, or reject what was substituted
             return self._trial.run(followed, seed=seed), flow
-        except Exception:  # a step may need gradients or a Trainer, and may refuse what was substituted  # noqa: BLE001
-            return None, flow
+        return None, flow
 
     @cached_property
     def _step(self) -> Flow | None:

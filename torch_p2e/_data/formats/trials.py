@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..._check_record import explained, record
+from ..._check_record import skipping_on_error
 from ..._core.arrays import as_tensor
 from ..._core.device import holds_float64
 from ..._core.targets import missing_targets
@@ -56,20 +56,19 @@ class Trial:
     def on_a_copy(self) -> "Trial | None":
         if self.is_copy:
             return self
-        try:
-            if sum(weight.numel() for weight in self.model.parameters()) > MOST_WEIGHTS_COPIED:
-                return None
-            with warnings.catch_warnings(action="ignore"):
-                return replace(self, model=copy.deepcopy(self.model), is_copy=True)
-        except Exception:  # it holds something that cannot be copied  # noqa: BLE001
+        weights = [weight for weight in self.model.parameters() if not nn.parameter.is_lazy(weight)]
+        if sum(weight.numel() for weight in weights) > MOST_WEIGHTS_COPIED:
             return None
+        with skipping_on_error(None, "loss"), warnings.catch_warnings(action="ignore"):
+            return replace(self, model=copy.deepcopy(self.model), is_copy=True)
+        return None  # it holds something that cannot be copied
 
     def loss(self, batch: Any) -> float | None:
         step_trial = self.for_steps
-        try:
-            return None if step_trial.loss_fn is None else float(step_trial.run(step_trial.loss_fn, batch))
-        except Exception:  # it may need gradients, or a Trainer  # noqa: BLE001
-            return None
+        if step_trial.loss_fn is not None:
+            with skipping_on_error(None, "loss"):  # it may need gradients, or a Trainer
+                return float(step_trial.run(step_trial.loss_fn, batch))
+        return None
 
     def is_trained_on(self, path: Path, preds: Tensor) -> bool | None:
         """Whether the training loss rises as the part moves away from the predictions, as it would for no weight."""
@@ -94,8 +93,8 @@ class Trial:
             numbered = torch.arange(values.numel(), device=values.device).view(values.shape)
             if values.is_floating_point():
                 numbered = numbered.double() if holds_float64(values.device) else numbered.float()
+            marked = replaced(self.batch, part.path, numbered)
             try:
-                marked = replaced(self.batch, part.path, numbered)
                 selected = as_tensor(target_fn(marked), "the result of target_fn")
             except Exception:  # it needs this part as it is  # noqa: BLE001
                 continue
@@ -113,17 +112,9 @@ class Trial:
             batch = replaced(batch, path, shuffled(as_tensor(fetch(self.batch, path), "target")))
         first = self.run(predict)
         again = self.run(predict)
-        try:
+        with skipping_on_error("The model cannot be run with other targets, so it may read them."):
             return alike(first, again) and not alike(first, self.run(predict, batch))
-        except Exception as error:  # noqa: BLE001 (it may check its targets)
-            record(
-                "skipped",
-                explained(
-                    "The model cannot be run with other targets, so it may read them.",
-                    error,
-                ),
-            )
-            return False
+        return False
 
     def places_of(self, target: Tensor) -> list[Path]:
         return [

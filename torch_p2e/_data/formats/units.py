@@ -1,9 +1,8 @@
 """Signs that sets will be in other units than the user thinks, or of the wrong kind."""
 
-from contextlib import suppress
-
 from torch import Tensor
 
+from ..._check_record import skipping_on_error
 from ..._core.tasks.regression import Regression
 from ..._core.tasks.task import Task
 from ..._warnings import InputWarning, warn
@@ -25,7 +24,7 @@ def warn_of_own_predict_step(trial: Trial, found: Found, task: Task) -> None:
     if (copied := trial.on_a_copy) is None:
         return
     for call in calls:
-        with suppress(Exception):  # it may need what only `trainer.predict` gives it
+        with skipping_on_error(None):  # it may need what only `trainer.predict` gives it
             parts = [p for p in conventions.predictions(copied.run(call)) if p.value.numel() == found.preds.numel()]
             parts = [part for part in parts if is_rescaled(found.preds, part.value.reshape(found.preds.shape))]
             rescaled = [code(call.code(), part.path) for part in parts]
