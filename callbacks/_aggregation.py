@@ -42,7 +42,7 @@ from ._lightning.checkpoints.checkpoint_members import from_checkpoint, top_k_ca
 from ._lightning.checkpoints.runs import Run, values_digest
 from ._lightning.copies import copy_module
 from ._main_fit import untouched
-from ._training.contract import shows_progress
+from ._training.context import shows_progress
 from ._training.saving import check_saving
 
 TOP_K = "top_k"

@@ -41,13 +41,13 @@ from ._lightning.stand_in import overridden_hooks
 from ._main_fit import untouched
 from ._stacked.together import Together
 from ._training import starting_weights
-from ._training.contract import FoldContext, shows_progress
+from ._training.context import FoldContext, shows_progress
 from ._training.data import FoldData, fold_data
 from ._training.dry_run import dry_run_of_training, tell_how_networks_differ, try_saving
 from ._training.fold_trainers import FoldTrainers
-from ._training.leftovers import Leftovers
 from ._training.main_fit_record import MainFitRecord, against_main_model
 from ._training.main_weights import keeping_weights
+from ._training.new_files import Leftovers
 from ._training.one_by_one import OneByOne
 from ._training.scratch import clear_up_after_a_kill, reject_a_killed_folds_checkpoint
 from ._training.starting_weights import ADVICE, StartingPoint

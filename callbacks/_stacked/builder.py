@@ -11,7 +11,7 @@ from torch_p2e._random_state import isolated_rng
 
 from .._isolation.working_copies import working_copy
 from .._lightning.internals import hooking_datamodule, package
-from .._training.contract import FoldContext
+from .._training.context import FoldContext
 from .bare_steps import BareModule
 from .progress import Progress
 from .stack import Stack

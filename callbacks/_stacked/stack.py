@@ -16,7 +16,7 @@ from .logged_values import Entry
 from .optimizer import StackedOptimizer, settings_of, weights_of
 from .reads import Choice, Read, Reads, constant
 from .reasons import CONTROL_RUNS, NotBatchableError, cannot_run, does_not_repeat, method_name
-from .row_tensors import BatchForm
+from .sample_tensors import BatchForm
 
 
 class Batches(NamedTuple):

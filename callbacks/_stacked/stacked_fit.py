@@ -20,7 +20,7 @@ from .builder import Builder
 from .logged_values import LoggedValues
 from .progress import Progress, limited
 from .reasons import NotBatchableError, method_name
-from .row_tensors import RowTensors
+from .sample_tensors import RowTensors
 from .stack import Batches, Outcome
 from .validating import sized, validate
 

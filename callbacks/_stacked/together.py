@@ -17,19 +17,19 @@ from torch_p2e._warnings import warn
 
 from .._isolation.memory import memory_of
 from .._lightning import private
-from .._training.contract import FoldContext, naming
+from .._training.context import FoldContext, naming
 from .._training.data import FoldData
 from .._training.one_by_one import OneByOne
 from . import limits
 from .builder import Builder
-from .checks.faithful import require_same_rows
+from .checks.evidence import operations_in_a_step, require_evidence
 from .checks.record import Record
 from .checks.recorder import Recorder
-from .checks.trial import operations_in_a_step, require_evidence
+from .checks.same_results import require_same_rows
 from .progress import Progress
 from .quiet import quietly
 from .reasons import NotBatchableError, reason_for
-from .row_tensors import RowTensors
+from .sample_tensors import RowTensors
 from .stacked_fit import Member, StackedFit
 
 #: Several networks per fold that cost more fits than this are worth a warning.

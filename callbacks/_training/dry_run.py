@@ -21,7 +21,7 @@ from .._isolation.ownership import is_kind
 from .._lightning import private
 from .._lightning.internals import Callback
 from .._lightning.ranks import all_ranks_failed
-from .contract import FoldContext, naming
+from .context import FoldContext, naming
 from .one_by_one import Around, OneByOne
 from .redrawing import layers_of
 from .saving import check_saving

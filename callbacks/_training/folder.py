@@ -14,8 +14,8 @@ from torch import nn
 
 from .._isolation.file_events import Access, announcing_writers, listening
 from .._isolation.kept_files import KeptFiles
-from .leftovers import Leftovers
 from .loaded_weights import LoadedWeights
+from .new_files import Leftovers
 
 #: In a checkpoint that a fold's Trainer saves: the fold's private folder.
 FOLD_KEY = "conformal_fold_folder"

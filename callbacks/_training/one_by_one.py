@@ -18,7 +18,7 @@ from .._lightning.copies import optimizers_held_by
 from .._lightning.internals import Callback, callbacks_of, detached_loaders, hooking_datamodule
 from .._lightning.optimizers import keeping_optimizers, require_own_optimizers
 from .._lightning.ranks import all_ranks_failed, failing_together, on_all_ranks
-from .contract import FoldContext, naming
+from .context import FoldContext, naming
 from .data import FoldData
 from .fold_trainers import before_first_step, is_in_step, ran_out_of_time, serving_one_fold
 from .folder import FoldFolder

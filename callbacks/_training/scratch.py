@@ -15,7 +15,7 @@ from .._isolation.kept_files import KeptFiles
 from .._lightning.checkpoints.runs import Run
 from .._lightning.ranks import on_all_ranks, on_rank_zero
 from .folder import FOLD_KEY, FoldFolder
-from .leftovers import Leftovers
+from .new_files import Leftovers
 
 
 def _places(run: Run) -> list[str]:

@@ -18,7 +18,7 @@ from .._data.batch_form import Form, as_in_calibration, form_at
 from .._data.batches import Scored, map_tensors, to_device
 from .._data.few_samples import first_samples_reversed, samples_to_check
 from .._data.formats.batch_format import BatchFormat, BatchReader, PredictFn, as_input, floating_dtype_of
-from .._data.formats.trials import Trial
+from .._data.formats.dry_runs import Trial
 from .._data.parts import Path, arrays_in, nesting, own_copy, replaced
 from .._data.tables import TableFormat
 from .._messages import say

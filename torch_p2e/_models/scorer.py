@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from .._check_record import checking
 from .._data.batches import Scored
 from .._data.formats.batch_format import BatchReader
-from .._data.formats.trials import Trial
+from .._data.formats.dry_runs import Trial
 from .._data.loaders import Indices
 from .._data.memory import require_room
 from .._data.parts import nesting, own_copy

@@ -15,10 +15,10 @@ from .._core.tasks.task import Task
 from .._data.formats.batch_format import BatchFormat, BatchReader, is_one_hot, zero_per_row
 from .._data.formats.conventions import Fit
 from .._data.formats.discovery import Discovery, require_prediction_without_target
+from .._data.formats.dry_runs import Trial
 from .._data.formats.found import Found
 from .._data.formats.loss_check import LossCheck
-from .._data.formats.objections import objection_to
-from .._data.formats.trials import Trial
+from .._data.formats.loss_warnings import objection_to
 from .._data.formats.units import warn_of_own_predict_step
 from .._methods.adapter import as_method
 from .._methods.automatic import CHOSEN_OPTIONS, Automatic

@@ -15,7 +15,7 @@ from .._checks.overlap import SHARED_WITH_VALIDATION
 from .._checks.usefulness import Usefulness, usefulness_of
 from .._checks.validation import Validation, audit_validation, auditable, scored_for_tuning
 from .._core.arrays import Array
-from .._core.calibration.tuning_rows import SharedRowsError
+from .._core.calibration.tuning_samples import SharedRowsError
 from .._core.device import holds_float64
 from .._data.batches import Scored
 from .._data.formats.batch_format import BatchReader

@@ -5,7 +5,7 @@ import copy
 import torch
 from torch import Tensor
 
-from .._core.calibration.rows import require_sound
+from .._core.calibration.samples import require_sound
 from .._core.device import can_inspect
 from .._core.tasks.task import Task
 

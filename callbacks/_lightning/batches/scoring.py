@@ -14,7 +14,7 @@ from torch_p2e._check_record import record
 from torch_p2e._checks.leaks import watching
 from torch_p2e._data.digests import Digests, item_digests
 from torch_p2e._data.formats.batch_format import BatchReader, PredictFn
-from torch_p2e._data.formats.trials import Trial
+from torch_p2e._data.formats.dry_runs import Trial
 from torch_p2e._data.parts import nesting
 from torch_p2e._data.similarity import alike
 from torch_p2e._models.agreement import unless_models_fail
@@ -24,9 +24,9 @@ from torch_p2e._models.scorer import Scorer
 from torch_p2e._random_state import isolated_rng
 
 from ..internals import datamodule_of, hooking_datamodule, rounds_batches
-from ..lone_step import loss_outside_a_fit
 from ..optimizers import keeping_optimizers
 from ..ranks import TrainerRanks
+from ..single_step import loss_outside_a_fit
 from ..stand_in import FACTS, TrainerStandIn, overridden_hooks
 from .handling import BatchHandling, has_hooks, module_hooks, placeholders_for, prepare, with_placeholders
 from .hook_runner import BatchHookRunner

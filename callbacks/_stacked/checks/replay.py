@@ -6,7 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ..row_tensors import BatchForm
+from ..sample_tensors import BatchForm
 from ..stack import Batches, Stack
 from .record import RecordedBatch
 

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from ..tasks.task import Task
-from .rows import Rows
+from .samples import Rows
 
 #: How far from the mean's a coefficient is expected to be, before any row is seen.
 PRIOR_SPREAD = 0.15

@@ -20,13 +20,13 @@ from ..tasks.task import Layout, Task
 from .macro import is_always_kept
 from .migrations import UNMENTIONED, require_same_config
 from .repeatable import draw_phases, period_for
-from .rows import Given, read_arguments, read_rows, require_sound
 from .runs import group_rows, sorted_runs, tie_margins
+from .samples import Given, read_arguments, read_rows, require_sound
 from .shift import in_units, read_weights, unit_for, warn_of_few_effective_rows
 from .state import Calibration, decode
 from .tables import Tables
 from .tuning import Pool
-from .tuning_rows import joined, require_apart
+from .tuning_samples import joined, require_apart
 from .weightings import Weighting
 
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..tasks.task import Task
-from .rows import Rows
+from .samples import Rows
 
 #: How many periods span the middle half of the calibration rows' g.
 PERIODS = 32

@@ -12,7 +12,7 @@ from ..extremes import largest_usual
 from ..inputs import require_finite
 from ..tasks.task import Task
 from .pooling import pooled_runs, resolution_for
-from .rows import Rows
+from .samples import Rows
 from .ties import with_room_for_rounding
 
 #: Scores are sorted in blocks of outputs of about this many values, which stay in cache.

@@ -13,7 +13,7 @@ from torch import Tensor
 from ..._random_state import seeded_generator
 from ..tasks.scored_labels import ScoredLabels
 from ..tasks.task import Task
-from .rows import Rows
+from .samples import Rows
 
 #: In float steps. Sums in another order differ by many, but half precision rounds its result only once.
 STEPS = {torch.float64: 128, torch.float32: 128, torch.float16: 1, torch.bfloat16: 1}

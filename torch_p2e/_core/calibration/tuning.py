@@ -16,8 +16,8 @@ from ..rules.ranks import rows_for_level
 from ..rules.steps import pack, past_ranks
 from ..tasks.task import Task
 from .blends import blended_rows, fit_blends
-from .rows import Rows
 from .runs import Groups, sorted_runs
+from .samples import Rows
 
 #: Mean size is measured on no more sets than this, nor than fit in the budget of elements.
 MOST_SETS, MOST_ELEMENTS = 2000, 1 << 22

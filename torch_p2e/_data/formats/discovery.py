@@ -20,9 +20,9 @@ from ..similarity import alike, correlation, is_rescaled, relative_error, same
 from . import conventions
 from .batch_format import BatchFormat, BatchReader, Call, one_tensor, plain_call
 from .conventions import LENGTH_NAMES, TARGET_NAMES, Fit, named
+from .dry_runs import Trial
 from .found import Found
 from .loss_check import LossCheck
-from .trials import Trial
 
 FUNCTIONS = "predict_fn=(model, batch) -> preds and target_fn=(batch) -> target"
 

@@ -18,8 +18,8 @@ from ..._core.tensors import host_doubles, is_plain
 from ..parts import tensors_in
 from ..similarity import flat_values, rank_correlation, same
 from .batch_format import PredictFn
+from .dry_runs import Trial
 from .flow import Flow, Substitution
-from .trials import Trial
 
 #: How sure a substituted prediction is of its class, as a logit.
 SURE = 8.0

@@ -9,8 +9,8 @@ from ..._warnings import InputWarning, warn
 from ..parts import code
 from ..similarity import is_rescaled
 from . import conventions
+from .dry_runs import Trial
 from .found import Found
-from .trials import Trial
 
 #: With fewer known targets than this, it may be chance that all are 0 or 1.
 FEWEST_TARGETS = 20

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .rows import Given, Rows
+from .samples import Given, Rows
 
 
 class SharedRowsError(ValueError):

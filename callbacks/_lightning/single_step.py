@@ -7,7 +7,7 @@ import lightning.pytorch as L
 import torch
 from torch import Tensor, nn
 
-from torch_p2e._data.formats.trials import training_loss
+from torch_p2e._data.formats.dry_runs import training_loss
 
 from .._isolation.ownership import is_kind
 from .internals import package

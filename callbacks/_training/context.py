@@ -10,7 +10,7 @@ from torch_p2e._messages import remarking
 from .._isolation.repeated_warnings import RepeatedWarnings
 from .._lightning.checkpoints.runs import Run
 from .fold_trainers import FoldTrainers
-from .leftovers import Leftovers
+from .new_files import Leftovers
 from .starting_weights import StartingPoint
 
 

@@ -12,9 +12,9 @@ from torch_p2e._data.parts import own_copy
 from ..builder import Builder
 from ..reasons import NotBatchableError
 from ..stack import loss_in
-from .apart import require_members_apart
-from .faithful import require_same_logged_values, require_same_predictions, require_same_steps
+from .independence import require_members_apart
 from .record import Record
+from .same_results import require_same_logged_values, require_same_predictions, require_same_steps
 
 
 def require_evidence(

@@ -21,7 +21,7 @@ from ..builder import Builder
 from ..optimizer import settings_of
 from ..reads import far_off
 from ..reasons import NotBatchableError, method_name
-from ..row_tensors import RowTensors
+from ..sample_tensors import RowTensors
 from ..stack import Stack
 from ..validating import sized, validate
 from .record import Record, RecordedStep, tensors_of
