@@ -19,7 +19,7 @@ from torch_p2e._data.formats.batch_format import BatchReader
 from torch_p2e._data.formats.discovery import NoPredictionError
 from torch_p2e._data.loaders import first_batch_of, try_read_loader
 from torch_p2e._data.sources import WithProgress
-from torch_p2e._folds.plan import DEV_RUN_ROWS
+from torch_p2e._folds.plan import DEV_RUN_SAMPLES
 from torch_p2e._methods.adapter import as_method
 from torch_p2e._methods.automatic import given_conformal
 from torch_p2e._models.common_weights import CommonWeights
@@ -29,13 +29,13 @@ from torch_p2e._models.scorer import Watch
 from torch_p2e._models.weights import fingerprint
 from torch_p2e._pipeline.ensemble import new_predictor
 from torch_p2e._pipeline.finish import calibration_generator, finish
-from torch_p2e._pipeline.preflight import Findings, Samples, preflight, require_rows
+from torch_p2e._pipeline.preflight import Findings, Samples, preflight, require_samples
 from torch_p2e._random_state import Stream, derived_seed, isolated_rng
 from torch_p2e._warnings import GuaranteeWarning, warn
 
 from ._evaluating import EvaluatingCallback
-from ._held_out import are_known_to_differ, can_be_read_again, digest_for, identity_of_rows, require_held_out
-from ._life_cycle import nothing_is_trained
+from ._held_out import are_known_to_differ, can_be_read_again, digest_for, identity_of_samples, require_held_out
+from ._life_cycle import no_usefulness
 from ._lightning import internals
 from ._lightning.batches.scoring import TrainerScorer
 from ._lightning.checkpoints.checkpoint_members import from_checkpoint, top_k_callback, top_k_paths, will_be_written
@@ -48,8 +48,8 @@ from ._training.saving import check_saving
 TOP_K = "top_k"
 HELD_OUT = "held-out data"
 ADVICE = "Use ConformalEnsemble, which holds models without copying them."
-UNSCALED_ROWS = "Give calibration_loader unscaled samples, as a test loader has."
-OTHER_ROWS = (
+UNSCALED_SAMPLES = "Give calibration_loader unscaled samples, as a test loader has."
+OTHER_SAMPLES = (
     "The calibration samples differ from those of the run that trained these weights. If the data was split again at "
     "random, they now include training samples and the guarantee is lost: seed the split."
 )
@@ -133,7 +133,7 @@ class ConformalAggregation(EvaluatingCallback):
         super()._forget_stage()
         self._repeats_preflight = False
         self._unscales = False
-        self._known_rows: int | None = None
+        self._known_samples: int | None = None
 
     def _users_objects(self) -> list[object]:
         return [*super()._users_objects(), self._loader]
@@ -148,7 +148,7 @@ class ConformalAggregation(EvaluatingCallback):
         loaders = self._loaders(trainer)
         # With one loader per member, only the first belongs to the module that is being trained.
         with checking(HELD_OUT):
-            require_held_out(trainer, loaders[0], partial(self._selects_held_out_rows, trainer, loaders[0]))
+            require_held_out(trainer, loaders[0], partial(self._selects_held_out_samples, trainer, loaders[0]))
         for path in self._models:
             if path == TOP_K:
                 top_k_callback(trainer)
@@ -161,12 +161,12 @@ class ConformalAggregation(EvaluatingCallback):
                 raise
             self._repeats_preflight = True  # the module may need what its first training step gives it
 
-    def _selects_held_out_rows(self, trainer: L.Trainer, loader: Any) -> bool:
+    def _selects_held_out_samples(self, trainer: L.Trainer, loader: Any) -> bool:
         if (target_fn := self._reader.target_fn) is None:
             return False
         copied = copy_module(trainer.lightning_module, ADVICE).eval()
         with (scorer := self._scorer(trainer, copied)).using([copied]):
-            return scorer.trial(copied, first_batch_of(loader)).ignores_selected(target_fn)
+            return scorer.dry_run(copied, first_batch_of(loader)).ignores_selected(target_fn)
 
     def _scorer(self, trainer: L.Trainer, reference: nn.Module) -> TrainerScorer:
         return TrainerScorer(trainer, self._conformal, self._reader, reference, offload=self._offload)
@@ -179,22 +179,22 @@ class ConformalAggregation(EvaluatingCallback):
             with untouched(trainer, self._users_objects()), recording(self._checks):
                 self._preflight(trainer, pl_module, self._run)
 
-    def _require_rows(self, fewest: int, findings: Findings | None) -> None:
+    def _require_samples(self, fewest: int, findings: Findings | None) -> None:
         method = as_method(self._conformal)
         needed = method.rows_needed(1 + len(self._models), findings.layout if findings else None)
-        require_rows(method, needed, fewest, "Use more calibration samples or a larger alpha.")
+        require_samples(method, needed, fewest, "Use more calibration samples or a larger alpha.")
 
     def _check_loaders(self, loaders: list[Any]) -> None:
         method = as_method(self._conformal)
         if TOP_K not in self._models:
-            method.check_members(1 + len(self._models), shared_rows=len(loaders) == 1)
+            method.check_members(1 + len(self._models), shared_samples=len(loaders) == 1)
         elif len(loaders) > 1:
             raise ValueError("Expected one calibration_loader with models=['top_k'], but got one per member.")
         sizes = [len(rows.rows) for rows in map(try_read_loader, loaders) if rows is not None]
         if method.needs_exchangeable_members and len(set(sizes)) > 1:
             raise ValueError(f"Expected calibration loaders of equal size for an exchangeable rule, but got {sizes}.")
         if len(loaders) > 1 and sizes and self._reader.target_fn is None:  # not every member gets a dry run
-            self._require_rows(min(sizes), None)
+            self._require_samples(min(sizes), None)
 
     def _preflight(self, trainer: L.Trainer, module: L.LightningModule, run: Run | None) -> None:
         """On copies. With the `run` of a fit that is yet to come, it looks at all samples and tries saving too."""
@@ -212,7 +212,7 @@ class ConformalAggregation(EvaluatingCallback):
             samples = self._samples(loader)
             batches: Iterable[Any] = ()
             if run is not None and can_be_read_again(loader):
-                batches = self._own_batches(scorer, loader)
+                batches = self._local_batches(scorer, loader)
             given = None
             if place == 0:
                 batches = digest.reading(batches)
@@ -226,10 +226,10 @@ class ConformalAggregation(EvaluatingCallback):
                 self._unscales = unscaled_in_eval_mode(scorer, copied, samples.first_batch) is not None
         if run is None:
             return
-        run.rows = identity_of_rows(trainer, loaders[0], digest)
+        run.rows = identity_of_samples(trainer, loaders[0], digest)
         if self._earlier and are_known_to_differ(self._earlier.rows, run.rows):
-            record("failed", OTHER_ROWS, HELD_OUT)
-            warn(OTHER_ROWS, GuaranteeWarning)
+            record("failed", OTHER_SAMPLES, HELD_OUT)
+            warn(OTHER_SAMPLES, GuaranteeWarning)
         if (path := run.path(".dry-run.pt")) is not None:
             check_saving(scorer, copied, None, None, path)
 
@@ -237,14 +237,14 @@ class ConformalAggregation(EvaluatingCallback):
         return Samples(first_batch_of(loader), try_read_loader(loader), 1 + len(self._models))
 
     def _require_enough(self, findings: Findings, trainer: L.Trainer) -> None:
-        self._known_rows = self._known_rows or findings.known_rows
+        self._known_samples = self._known_samples or findings.known_samples
         samples = findings.samples
-        if findings.known_rows is not None and not internals.is_fast_dev_run(trainer):
-            self._require_rows(findings.known_rows, findings)
+        if findings.known_samples is not None and not internals.is_fast_dev_run(trainer):
+            self._require_samples(findings.known_samples, findings)
         elif samples.source is not None:
             with findings.scorer.using([]):
                 in_first_batch = len(findings.scorer.target(samples.first_batch))
-            self._require_rows(max(len(samples.source.rows), in_first_batch), findings)
+            self._require_samples(max(len(samples.source.rows), in_first_batch), findings)
 
     def _watch(self, module: L.LightningModule) -> Watch:
         """The members must not use the weights of the modules that they are copies of."""
@@ -300,9 +300,10 @@ class ConformalAggregation(EvaluatingCallback):
             if are_known_to_differ(run.rows, fresh.rows) or are_known_to_differ(*targets):
                 assert fresh.predictor is not None
                 store_audit(
-                    fresh.predictor, fresh.predictor.audit.with_checks({HELD_OUT: Check("failed", OTHER_ROWS)}).stored()
+                    fresh.predictor,
+                    fresh.predictor.audit.with_checks({HELD_OUT: Check("failed", OTHER_SAMPLES)}).stored(),
                 )
-                warn(OTHER_ROWS, GuaranteeWarning)
+                warn(OTHER_SAMPLES, GuaranteeWarning)
         self._adopt(fresh, trainer)
         if run is None:
             self._save(trainer, fresh)
@@ -313,29 +314,29 @@ class ConformalAggregation(EvaluatingCallback):
             self._preflight(trainer, module, None)
         loaders = self._loaders(trainer)
         scorer = self._scorer(trainer, members[0])
-        findings = Findings(scorer, self._samples(loaders[0]), known_rows=self._known_rows)
+        findings = Findings(scorer, self._samples(loaders[0]), known_samples=self._known_samples)
         digest = digest_for(loaders[0])
         with isolated_rng(derived_seed(self._seed, Stream.HELD_OUT_SCORING)), checking("independence"):
-            batches = [self._own_batches(scorer, loader) for loader in loaders]
+            batches = [self._local_batches(scorer, loader) for loader in loaders]
             shown = shows_progress(trainer)
             batches = [WithProgress(batch, f"{self._prefix}: calibrating", shown=shown) for batch in batches]
             batches[0] = digest.reading(batches[0])
             held_out = scorer.score_members(members, batches, self._watch(module))
-        run.rows = identity_of_rows(trainer, loaders[0], digest)
+        run.rows = identity_of_samples(trainer, loaders[0], digest)
         provenance = {"weights": fingerprint(module), "targets": values_digest(held_out[0].scored.target)}
         if self._unscales:
             warn_of_training_units(
-                scorer, copy_module(module, ADVICE).eval(), findings.samples.first_batch, UNSCALED_ROWS, known=False
+                scorer, copy_module(module, ADVICE).eval(), findings.samples.first_batch, UNSCALED_SAMPLES, known=False
             )
         predictor = new_predictor(scorer, members, offload=self._offload)
-        judge = nothing_is_trained if internals.is_fast_dev_run(trainer) else None
+        judge = no_usefulness if internals.is_fast_dev_run(trainer) else None
         generator = calibration_generator(self._seed)
         finish(predictor, findings, held_out, _validation(trainer), generator=generator, seed=self._seed, judge=judge)
         self._install(run, predictor, provenance)
 
-    def _own_batches(self, scorer: TrainerScorer, loader: Any) -> Iterable[Any]:
-        """This rank's share. Rank 0 alone reads a loader whose rows cannot be listed, so that none is read twice."""
-        enough = max(DEV_RUN_ROWS, 4 * as_method(self._conformal).rows_needed(1))
+    def _local_batches(self, scorer: TrainerScorer, loader: Any) -> Iterable[Any]:
+        """This rank's share. Rank 0 alone reads a loader whose samples cannot be listed, so that none is read twice."""
+        enough = max(DEV_RUN_SAMPLES, 4 * as_method(self._conformal).rows_needed(1))
         most = enough if internals.is_fast_dev_run(scorer.trainer) else None
         if (rows := try_read_loader(loader)) is not None:
             return rows.for_scoring(scorer.share(rows.rows[:most]))
@@ -343,10 +344,10 @@ class ConformalAggregation(EvaluatingCallback):
 
 
 def _validation(trainer: L.Trainer) -> Validation:
-    """Outside a fit, a datamodule may not have set its validation rows up."""
+    """Outside a fit, a datamodule may not have set its validation samples up."""
     if trainer.state.fn != "fit":
         return Validation()
-    return internals.validation_of(trainer, internals.own_loaders(trainer, "val"))
+    return internals.validation_of(trainer, internals.users_loaders(trainer, "val"))
 
 
 def _converted(trainer: L.Trainer, model: nn.Module) -> nn.Module:

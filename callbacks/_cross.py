@@ -31,7 +31,7 @@ from torch_p2e._random_state import isolated_rng
 from torch_p2e._warnings import warn
 
 from ._evaluating import EvaluatingCallback
-from ._life_cycle import nothing_is_trained
+from ._life_cycle import no_usefulness
 from ._lightning import internals
 from ._lightning.batches.scoring import TrainerScorer
 from ._lightning.checkpoints.run_locator import INITIAL_WEIGHTS, folds_folder
@@ -47,7 +47,7 @@ from ._training.dry_run import dry_run_of_training, tell_how_networks_differ, tr
 from ._training.fold_trainers import FoldTrainers
 from ._training.main_fit_record import MainFitRecord, against_main_model
 from ._training.main_weights import keeping_weights
-from ._training.new_files import Leftovers
+from ._training.new_files import NewFiles
 from ._training.one_by_one import OneByOne
 from ._training.scratch import clear_up_after_a_kill, reject_a_killed_folds_checkpoint
 from ._training.starting_weights import ADVICE, StartingPoint
@@ -167,7 +167,7 @@ class CrossConformal(EvaluatingCallback):
         self._data: FoldData | None = None
         self._findings: Findings | None = None  # of the preflight, if there was room for one
         self._main_fit = MainFitRecord()
-        self._leftovers = Leftovers()
+        self._new_files = NewFiles()
         self._together: Together | None = None
 
     # Before the main fit: plan the folds, and try one out.
@@ -176,9 +176,11 @@ class CrossConformal(EvaluatingCallback):
         assert self._trainers is not None
         if self._earlier is not None:
             clear_up_after_a_kill(trainer, self._earlier)
-        data = self._data = self._plan(trainer, *(internals.own_loaders(trainer, stage) for stage in ("train", "val")))
+        data = self._data = self._plan(
+            trainer, *(internals.users_loaders(trainer, stage) for stage in ("train", "val"))
+        )
         start = StartingPoint(trainer, self._model_factory, run.initial)
-        context = self._context = FoldContext(run, self._trainers, start, self._leftovers, self._warnings)
+        context = self._context = FoldContext(run, self._trainers, start, self._new_files, self._warnings)
         plan = data.plan
         validation = internals.validation_of(trainer, data.validation)
         together = self._together = Together(context, data, required=self._batched != "auto") if self._batched else None
@@ -239,7 +241,7 @@ class CrossConformal(EvaluatingCallback):
         findings = (self._findings or Findings(scorer, plan.samples))._replace(scorer=scorer, samples=plan.samples)
         start = self._context.start
         main = MainFit(
-            self._main_fit.trace_of(module), start.dry_run_start, not self._context.trainers.see_many_rows(plan)
+            self._main_fit.trace_of(module), start.dry_run_start, not self._context.trainers.see_many_samples(plan)
         )
         fit = CrossFit(plan, lambda first: findings, ADVICE, [module], main)
         rebuild = partial(self._with_weights, module)
@@ -248,15 +250,15 @@ class CrossConformal(EvaluatingCallback):
             self._train(fit, self._context, data, saved)
         judge: Any = partial(against_main_model, fit, module, partial(self._scorer, trainer))
         if internals.is_fast_dev_run(trainer):
-            judge = nothing_is_trained
+            judge = no_usefulness
         predictor = fit.finish(internals.validation_of(trainer, data.validation), judge, offload=self._offload)
-        provenance |= {"rows_per_group": str(plan.design.rows_per_group), "disjoint": str(plan.design.disjoint)}
+        provenance |= {"rows_per_group": str(plan.design.samples_per_group), "disjoint": str(plan.design.disjoint)}
         if scorer.fold_ensembles is not None:
             provenance["committees"] = scorer.fold_ensembles.kind
         self._install(run, predictor, provenance)
 
     def _plan_again(self, trainer: L.Trainer, module: L.LightningModule) -> FoldData:
-        """From the rows that the main fit has ended with."""
+        """From the samples that the main fit has ended with."""
         assert self._data is not None
         with untouched(trainer, self._users_objects()):
             data = self._plan(trainer, *self._main_fit.last_loaders(trainer, self._data))
@@ -267,10 +269,10 @@ class CrossConformal(EvaluatingCallback):
         if self._findings is None:
             data.plan.require_items(method)
         else:
-            rows_per_item = (self._findings.known_rows or 0) / self._data.plan.held_out_items
-            data.plan.require_rows(method, self._findings.layout, rows_per_item)
+            samples_per_item = (self._findings.known_samples or 0) / self._data.plan.held_out_items
+            data.plan.require_samples(method, self._findings.layout, samples_per_item)
         with checking("training data"):
-            self._main_fit.warn_of_other_rows(self._data.plan, data.plan)
+            self._main_fit.warn_of_other_samples(self._data.plan, data.plan)
         return data
 
     def _recipe(self, plan: FoldPlan) -> str:
@@ -283,7 +285,7 @@ class CrossConformal(EvaluatingCallback):
         trainers = context.trainers
         plan = data.plan
         one_by_one = OneByOne(context, data)
-        fold_trainer = one_by_one if self._together is None else self._together.for_rows(one_by_one, data)
+        fold_trainer = one_by_one if self._together is None else self._together.for_data(one_by_one, data)
         with closing(
             FoldProgress(self._prefix, len(plan.folds), rank_zero_info, shown=shows_progress(trainers.outer))
         ) as progress:
@@ -297,7 +299,7 @@ class CrossConformal(EvaluatingCallback):
         return for_fold_ensembles(conformal) if self._settings.has_fold_ensembles else conformal
 
     def _blank_members(self, module: L.LightningModule, count: int) -> Sequence[Blank]:
-        if self._settings.cv is None:  # a splitter says how many folds it makes only when it is given rows
+        if self._settings.cv is None:  # a splitter says how many folds it makes only when it is given samples
             count = self._settings.n_folds * self._settings.networks
         return [partial(self._blank, module)] * count
 
@@ -336,8 +338,8 @@ class CrossConformal(EvaluatingCallback):
 
     def on_fit_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         super().on_fit_start(trainer, pl_module)
-        if self._data is not None and self._leftovers.of_dry_run:
-            self._undo.enter_context(self._leftovers.guarding_main_fit(trainer, self._data.plan.name_of(0)))
+        if self._data is not None and self._new_files.of_dry_run:
+            self._undo.enter_context(self._new_files.guarding_main_fit(trainer, self._data.plan.name_of(0)))
         if self._together is not None:
             self._undo.enter_context(self._together.recording_main_fit())
 
@@ -354,11 +356,11 @@ class CrossConformal(EvaluatingCallback):
     def on_fit_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         self._undo.close()
         super().on_fit_end(trainer, pl_module)
-        self._leftovers.report()
+        self._new_files.report()
 
     def on_exception(self, trainer: L.Trainer, pl_module: L.LightningModule, exception: BaseException) -> None:
         _note_loaded_weights(trainer, pl_module)
-        self._leftovers.explain(exception)
+        self._new_files.explain(exception)
         super().on_exception(trainer, pl_module, exception)
 
     def teardown(self, trainer: L.Trainer, pl_module: L.LightningModule, stage: str) -> None:

@@ -10,7 +10,7 @@ from lightning.pytorch.utilities import rank_zero_info
 from torch_p2e._check_record import Check, recording
 from torch_p2e._checks.audit import LEVEL, Audits, Design, conclude, loader_name, report
 from torch_p2e._checks.validation import NOTHING_COUNTS
-from torch_p2e._data.formats.conventions import has_own_step
+from torch_p2e._data.formats.conventions import overrides_step
 from torch_p2e._messages import add_remark
 from torch_p2e._methods.adapter import as_method
 from torch_p2e._methods.interface import takes_argument
@@ -167,7 +167,7 @@ class EvaluatingCallback(ConformalCallback):
         if not self._predict_sets:
             return
         conformal = self._start_using(trainer, pl_module).predictor.conformal
-        if has_own_step(pl_module, "predict_step"):
+        if overrides_step(pl_module, "predict_step"):
             rank_zero_info(PREDICTS_SETS)
         if as_method(conformal).selects:
             self._deferred_selection = DeferredSelection(trainer, self, conformal)

@@ -1,4 +1,4 @@
-"""An aggregation's rows: whether they are held out, whether they stay the same, and which others may tune."""
+"""An aggregation's samples: whether they are held out, whether they stay the same, and which others may tune."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,8 +6,8 @@ from typing import Any
 import lightning.pytorch as L
 from torch.utils.data import IterableDataset
 
-from torch_p2e._checks.overlap import SHARED_WITH_VALIDATION, require_same_or_disjoint_rows, shared_rows
-from torch_p2e._data.digests import RowSample, RowsDigest, item_digests
+from torch_p2e._checks.overlap import SHARED_WITH_VALIDATION, require_same_or_disjoint_samples, shared_samples
+from torch_p2e._data.digests import DatasetDigest, SampleDigests, item_digests
 from torch_p2e._data.loaders import first_batch_of, try_read_loader
 from torch_p2e._random_state import isolated_rng
 from torch_p2e._warnings import GuaranteeWarning, warn
@@ -16,20 +16,20 @@ from ._lightning import internals
 from ._lightning.ranks import TrainerRanks, on_all_ranks
 
 
-def digest_for(loader: Any) -> RowsDigest:
+def digest_for(loader: Any) -> DatasetDigest:
     if (source := try_read_loader(loader)) is not None:
-        return RowsDigest(RowSample.of(source).steady)
-    return RowsDigest(item_digests(loader[0]) if _is_list(loader) else ())
+        return DatasetDigest(SampleDigests.of(source).deterministic)
+    return DatasetDigest(item_digests(loader[0]) if _is_list(loader) else ())
 
 
 def _is_list(loader: Any) -> bool:
     return isinstance(loader, list | tuple) and bool(loader)
 
 
-def identity_of_rows(trainer: L.Trainer, loader: Any, digest: RowsDigest) -> str | None:
-    """None for a stream, which may rightly give new rows each time."""
+def identity_of_samples(trainer: L.Trainer, loader: Any, digest: DatasetDigest) -> str | None:
+    """None for a stream, which may rightly give new samples each time."""
     known = try_read_loader(loader) is not None or _is_list(loader)
-    return RowsDigest.of_ranks(on_all_ranks(trainer, lambda: digest.sums)) if known else None
+    return DatasetDigest.of_ranks(on_all_ranks(trainer, lambda: digest.sums)) if known else None
 
 
 def are_known_to_differ(first: str | None, second: str | None) -> bool:
@@ -37,7 +37,7 @@ def are_known_to_differ(first: str | None, second: str | None) -> bool:
 
 
 def can_be_read_again(loader: Any) -> bool:
-    """A stream that goes on where it left off would have no rows left to calibrate on."""
+    """A stream that goes on where it left off would have no samples left to calibrate on."""
     if not isinstance(getattr(loader, "dataset", loader), IterableDataset):
         return True
     with isolated_rng():
@@ -58,16 +58,16 @@ def _is_same_graph(first: Any, second: Any) -> bool:
     return item_digests(first_batch_of(first)) == item_digests(first_batch_of(second))
 
 
-def require_held_out(trainer: L.Trainer, calibration: object, selects_held_out_rows: Callable[[], bool]) -> None:
+def require_held_out(trainer: L.Trainer, calibration: object, selects_held_out_samples: Callable[[], bool]) -> None:
     training, validation = (
-        internals.flatten_loaders(trainer, internals.own_loaders(trainer, s)) for s in ("train", "val")
+        internals.flatten_loaders(trainer, internals.users_loaders(trainer, s)) for s in ("train", "val")
     )
 
     def shares_items() -> bool:
-        return any(shared_rows(calibration, loader) or _is_same_graph(calibration, loader) for loader in training)
+        return any(shared_samples(calibration, loader) or _is_same_graph(calibration, loader) for loader in training)
 
     if any(on_all_ranks(trainer, shares_items)):
-        if all(on_all_ranks(trainer, selects_held_out_rows)):
+        if all(on_all_ranks(trainer, selects_held_out_samples)):
             return
         raise ValueError(
             "Expected calibration_loader to hold samples that the module does not train on, but it shares samples "
@@ -76,6 +76,6 @@ def require_held_out(trainer: L.Trainer, calibration: object, selects_held_out_r
         )
     for source in map(try_read_loader, training):
         if source is not None and (held_out := try_read_loader(calibration)) is not None:
-            require_same_or_disjoint_rows(TrainerRanks(trainer), held_out, source)
-    if any(shared_rows(calibration, loader) for loader in validation):
+            require_same_or_disjoint_samples(TrainerRanks(trainer), held_out, source)
+    if any(shared_samples(calibration, loader) for loader in validation):
         warn(SHARED_WITH_VALIDATION, GuaranteeWarning)

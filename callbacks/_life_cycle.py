@@ -42,7 +42,7 @@ from ._lightning.checkpoints.run_locator import RunLocator, ending, folds_folder
 from ._lightning.checkpoints.runs import Run
 from ._lightning.internals import Callback
 from ._lightning.signals import answering_signals
-from ._main_fit import Rescue, untouched
+from ._main_fit import Recovery, untouched
 from ._returning import read_run, send_run
 from ._serving import restore
 
@@ -51,7 +51,7 @@ def new_checks() -> dict[str, Check]:
     return {"test": Check("skipped", "This check runs in trainer.test.")}
 
 
-def nothing_is_trained(found: Usefulness, validation: Validation) -> Usefulness:
+def no_usefulness(found: Usefulness, validation: Validation) -> Usefulness:
     """The usefulness of the members in a fast_dev_run."""
     return Usefulness()
 
@@ -139,7 +139,7 @@ class ConformalCallback(PickledByPublicName, Callback):
     # What each callback defines.
 
     def _before_fit(self, trainer: L.Trainer, module: L.LightningModule, run: Run) -> None:
-        """Refuse what cannot work, before any training."""
+        """Reject what cannot work, before any training."""
         raise NotImplementedError
 
     def _calibrate_after_fit(self, trainer: L.Trainer, module: L.LightningModule, run: Run) -> None:
@@ -217,15 +217,15 @@ class ConformalCallback(PickledByPublicName, Callback):
         assert run is not None
         finished = run.finished = ending(trainer)
         with isolated_rng(), recording(self._checks):
-            rescue = Rescue(trainer, run)
+            recovery = Recovery(trainer, run)
             try:
-                with answering_signals(trainer, rescue.checkpoint), self._warnings.ignoring_shown():
+                with answering_signals(trainer, recovery.checkpoint), self._warnings.ignoring_shown():
                     self._calibrate_after_fit(trainer, pl_module, run)
                     run.finished = None
                     self._save(trainer, run)
             except BaseException as error:  # noqa: BLE001
                 run.finished = finished
-                self._error = rescue.from_error(error)
+                self._error = recovery.from_error(error)
         report(self.audit)
 
     def _adopt(self, run: Run, trainer: L.Trainer) -> None:

@@ -22,7 +22,7 @@ from ._lightning.internals import (
     data_sources,
     datamodule_of,
     runs_in_child_processes,
-    write_with_own_io,
+    write_with_trainers_io,
 )
 from ._lightning.private import full_checkpoint
 from ._lightning.ranks import all_ranks_failed
@@ -62,7 +62,7 @@ def keeping_layers(module: nn.Module) -> Iterator[None]:
             module.to(devices.pop())
 
 
-class Rescue:
+class Recovery:
     """Made as the calibration begins, while all ranks are still in step."""
 
     def __init__(self, trainer: L.Trainer, run: Run) -> None:
@@ -83,7 +83,7 @@ class Rescue:
         way_out = "call trainer.fit again on this Trainer"
         try:
             if trainer.is_global_zero or (isinstance(error, Exception) and not in_step):
-                write_with_own_io(trainer, self.checkpoint or full_checkpoint(trainer), path)
+                write_with_trainers_io(trainer, self.checkpoint or full_checkpoint(trainer), path)
             way_out += f", or on a new one with ckpt_path={path!r}"
         except Exception as second:  # noqa: BLE001
             way_out += f" (saving it failed too: {second})"

@@ -23,8 +23,8 @@ import torch
 from torch import Tensor
 
 from ._core.arrays import Array, as_tensor
-from ._core.inputs import as_integers, one_per_row
-from ._core.options import as_choice, as_flag, as_whole_number, exact_alpha
+from ._core.inputs import as_integers, one_per_sample
+from ._core.options import as_choice, as_flag, as_integer, exact_alpha
 from ._core.sets.interval_set import IntervalSet
 from ._metrics.alarm import CoverageAlarm
 from ._metrics.base import SetMetric, read_distributions, read_intervals, read_sets, read_target
@@ -159,7 +159,7 @@ class Coverage(_MeanOverSets):
         self._name = name
         self.average = average
         if is_macro:  # a single column grows with the first batch
-            classes = 1 if num_classes is None else as_whole_number(num_classes, "num_classes")
+            classes = 1 if num_classes is None else as_integer(num_classes, "num_classes")
             self.add_total("by_class", (2, classes), torch.int64)
 
     def _count_by_class(self, sets: IntervalSet | Tensor, target: Array, covered: Tensor, missing: Tensor) -> None:
@@ -183,7 +183,7 @@ class Coverage(_MeanOverSets):
         self._add(missing, **{self._name: covered})
 
     def _count(self, marks: Tensor, sets: IntervalSet | Tensor, target: Array) -> Tensor:
-        """In each row, or in each class of each row."""
+        """In each sample, or in each class of each sample."""
         if self.per_row != "class":
             return marks.sum(dim=1)
         if isinstance(sets, IntervalSet):
@@ -344,7 +344,7 @@ class QuantileCalibration(SetMetric):
     targets_seen: Tensor
     targets_without_distribution: Tensor
 
-    #: Shares are summed as integers, in units of one over this.
+    #: Fractions are summed as integers, in units of one over this.
     _UNITS = 1 << 20
 
     def __init__(self, levels: Sequence[float] | None = None, *, per_level: bool = False, **kwargs: Any) -> None:
@@ -404,7 +404,7 @@ class StratifiedCoverage(SetMetric):
     ) -> None:
         super().__init__(**kwargs)
         bins = [] if size_bins is None else as_tensor(size_bins, "size_bins").flatten().double().tolist()
-        num_strata = None if num_strata is None else as_whole_number(num_strata, "num_strata")
+        num_strata = None if num_strata is None else as_integer(num_strata, "num_strata")
         if (num_strata is None) == (not bins) or (num_strata is not None and num_strata < 1):
             raise ValueError(
                 f"Expected either num_strata >= 1 or size_bins, but got num_strata={num_strata}, size_bins={size_bins}."
@@ -415,7 +415,7 @@ class StratifiedCoverage(SetMetric):
         self.per_stratum = per_stratum
         self.register_buffer("edges", torch.tensor(bins, dtype=torch.float32), persistent=False)
         self._name = self.state_name("tally", *(edge.hex() for edge in bins))
-        # Misses and hits per stratum. The extra stratum counts those out of range, which `compute` refuses.
+        # Misses and hits per stratum. The extra stratum counts those out of range, which `compute` rejects.
         self.add_total(self._name, (self.num_strata + 1, 2), torch.int64)
 
     def update(self, sets: Array, target: Array, strata: Array | None = None) -> None:
@@ -427,7 +427,7 @@ class StratifiedCoverage(SetMetric):
         elif strata is None:
             raise ValueError("Expected update(sets, target, strata) with num_strata, but got no strata.")
         else:
-            stratum = one_per_row(as_integers(strata, "strata"), covered.shape[0], "strata").to(covered.device)
+            stratum = one_per_sample(as_integers(strata, "strata"), covered.shape[0], "strata").to(covered.device)
             stratum = stratum.masked_fill((stratum < 0) | (stratum > self.num_strata), self.num_strata)
             stratum = stratum.view(-1, *[1] * (covered.ndim - 1))
         place = (2 * stratum + covered).flatten()

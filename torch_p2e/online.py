@@ -19,7 +19,7 @@ from ._metrics.base import read_sets
 from ._models.predictor import strata_of
 from ._pipeline.ensemble import ConformalEnsemble
 from ._storage.versions import FORMAT_VERSION, require_known_format
-from ._streams.checking import RowChecks
+from ._streams.checking import StreamChecks
 from ._streams.thresholds import LARGEST, RATES, Outcomes, Thresholds
 from .scores import AbsoluteResidual, UpperBound
 
@@ -73,7 +73,7 @@ class AdaptiveConformal(nn.Module):
         alpha = module.sets_config.level(tables.layout)
         score = tables.task.score
         self._level = float(alpha)
-        self._checks = RowChecks()
+        self._checks = StreamChecks()
         # Under a threshold of 0, these scores' bounds would cross.
         self._lowest = -LARGEST if getattr(score, "can_be_empty", True) or isinstance(score, UpperBound) else 0.0
         self._sides = 2 if type(score) is AbsoluteResidual and not tables.joint else 1
@@ -100,7 +100,7 @@ class AdaptiveConformal(nn.Module):
         guarantee is about the misses that it sees. They may also be bounds of shape (B, ..., 2).
         """
         warn_of_other_orders(preds, target=target, strata=strata)
-        (batch, strata) = self._read(preds, strata)
+        batch, strata = self._read(preds, strata)
         task = tables_of(self.conformal).task
         y = task.read_target(as_tensor(target, "target"), batch.members[0])
         self._checks.check(task, batch.members, y)
@@ -142,7 +142,7 @@ class AdaptiveConformal(nn.Module):
         cell = tables_of(self.conformal).cells(batch, strata)
         if cell is None or strata is None or not len(self.new_strata):
             return cell
-        (known, order) = self.new_strata.sort()
+        known, order = self.new_strata.sort()
         unseen = self._unseen_cells()
         by_output = strata.to(known.device).reshape(-1, 1).expand(-1, batch.layout.outputs).flatten().contiguous()
         place = torch.searchsorted(known, by_output).clamp(max=len(known) - 1)
@@ -196,23 +196,27 @@ class AdaptiveConformal(nn.Module):
         cell = (cell.expand(len(y), -1).gather(1, y) if tables.by_class else cell).reshape(target.shape)
         scores = scores.clamp(-LARGEST, LARGEST).masked_fill(~known, -LARGEST * tables.joint)
         missed = missed & known
-        credit = torch.ones_like(scores)
-        if tables.joint:  # a row has one score, its worst; and each part of a row that comes by itself may be a miss
-            credit = known.sum(dim=1, keepdim=True) / self._positions_of_rows(batch, target).clamp(min=1)
+        alpha_fraction = torch.ones_like(scores)
+        if (
+            tables.joint
+        ):  # a sample has one score, its worst; and each part of a sample that comes by itself may be a miss
+            alpha_fraction = known.sum(dim=1, keepdim=True) / self._positions_of_samples(batch, target).clamp(min=1)
             scores = scores.amax(dim=1, keepdim=True)
             cell = cell[:, :1]
             known = known.any(dim=1, keepdim=True)
             missed = missed.any(dim=1, keepdim=True)
         if not getattr(task, "allow_empty", True):  # a hit that the likeliest class has saved is not the threshold's
-            credit = credit * (missed | (scores <= thresholds[cell]))
+            alpha_fraction = alpha_fraction * (missed | (scores <= thresholds[cell]))
         weight = known / known.sum(dim=1, keepdim=True).clamp(min=1) if task.pooled else known
-        columns = (move(values.flatten(), device, thresholds.dtype) for values in (scores, missed, weight, credit))
+        columns = (
+            move(values.flatten(), device, thresholds.dtype) for values in (scores, missed, weight, alpha_fraction)
+        )
         return Outcomes(cell.flatten(), *columns)
 
-    def _positions_of_rows(self, batch: Batch, target: Tensor) -> Tensor:
-        """(n, 1). Padding, which has NaN preds or `ignore_index`, is no part of a pooled row."""
+    def _positions_of_samples(self, batch: Batch, target: Tensor) -> Tensor:
+        """(n, 1). Padding, which has NaN preds or `ignore_index`, is no part of a pooled sample."""
         task = tables_of(self.conformal).task
-        is_real = task.telling_values(batch.members[0]).isfinite().all(dim=-1)
+        is_real = task.finite_if_scorable(batch.members[0]).isfinite().all(dim=-1)
         if not task.pooled:
             return torch.ones_like(is_real).sum(dim=1, keepdim=True)
         is_ignored = task.missing(target) & ~target.isnan()
@@ -227,7 +231,7 @@ class AdaptiveConformal(nn.Module):
         return self
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *further: object) -> None:
-        """This runs before the wrapped module loads, so it can refuse while nothing has changed yet."""
+        """This runs before the wrapped module loads, so it can raise an error while nothing has changed yet."""
         if state := under_prefix(state_dict, prefix):
             require_known_format(state.get("format_version"), "the online state")
             new_strata = state_dict.setdefault(f"{prefix}new_strata", self.new_strata[:0])  # format 2 has none
@@ -247,7 +251,7 @@ class AdaptiveConformal(nn.Module):
         return attributes
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
-        super().__setstate__(attributes | {"_checks": RowChecks()})  # type: ignore[no-untyped-call]
+        super().__setstate__(attributes | {"_checks": StreamChecks()})  # type: ignore[no-untyped-call]
         if "_predictions" in attributes:  # format 2 held the predictor's method
             self._predictors = [method.__self__ for method in vars(self).pop("_predictions")]
             self.register_buffer("new_strata", self.scale.new_zeros(0, dtype=torch.int64))
@@ -255,7 +259,7 @@ class AdaptiveConformal(nn.Module):
 
 def _read_given(sets: Array, batch: Batch) -> IntervalSet | Tensor:
     given = read_sets(sets)
-    (outputs, classes) = batch.layout
+    outputs, classes = batch.layout
     rows = len(batch.members[0])
     expected = (rows, *outputs, classes) if classes else (rows, *outputs)
     if tuple(given.shape) != expected or isinstance(given, Tensor) != bool(classes):

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ._core.arrays import Array, as_tensor
-from ._core.inputs import as_members, one_per_row
+from ._core.inputs import as_members, one_per_sample
 from ._core.options import exact_alpha
 from ._core.rules.calibrators import CLASSICAL, P2ECalibrator
 from ._core.rules.merges import EValueRule
@@ -59,7 +59,7 @@ def plot_sets(sets: IntervalSet, target: Array, *, ax: Axes | None = None) -> Ax
     """
     if not isinstance(sets := as_sets(sets), IntervalSet) or len(sets.shape) != 1:
         raise TypeError("Expected an IntervalSet with one output per sample. Choose an output with sets[:, d].")
-    sets, y = sets.cpu(), one_per_row(as_tensor(target, "target").cpu(), len(sets), "target")
+    sets, y = sets.cpu(), one_per_sample(as_tensor(target, "target").cpu(), len(sets), "target")
     order = sets.prediction.argsort()
     order = order[~y[order].isnan()]
     sets = sets[order]
@@ -110,8 +110,8 @@ def plot_fan(
     levels = sorted(float(exact_alpha(alpha)) for alpha in alphas)
     median = found.icdf(0.5)
     intervals = found.interval(levels)
-    place = median.argsort().argsort() if x is None else one_per_row(as_tensor(x, "x").cpu(), len(found), "x")
-    y = None if target is None else one_per_row(as_tensor(target, "target").cpu(), len(found), "target").double()
+    place = median.argsort().argsort() if x is None else one_per_sample(as_tensor(x, "x").cpu(), len(found), "x")
+    y = None if target is None else one_per_sample(as_tensor(target, "target").cpu(), len(found), "target").double()
     ends = [end for interval in intervals for end in (interval.lower, interval.upper)]
     shown = torch.cat([median, *ends] if y is None else [median, *ends, y])
     finite = shown[shown.isfinite()].tolist() or [0]
@@ -147,7 +147,7 @@ def plot_calibration(distributions: PredictiveDistribution, target: Array, *, ax
     ax.plot([0, 1], [0, 1], "--", color=GREY, linewidth=1)
     ax.plot(levels, under, "o-", color=BLUE, markersize=4, label="under the quantile")
     ax.plot(levels, within, "s-", color=ORANGE, markersize=4, label="in the interval")
-    ax.set(xlabel="level", ylabel="share of targets", xlim=(0, 1), ylim=(0, 1), aspect="equal")
+    ax.set(xlabel="level", ylabel="fraction of targets", xlim=(0, 1), ylim=(0, 1), aspect="equal")
     _legend_above(ax, 2)
     return ax
 

@@ -12,9 +12,9 @@ from torch import Tensor
 from ._core.arrays import Array, as_tensor
 from ._core.calibration.repeatable import draw_phases, period_of, uniform
 from ._core.decisions import thresholds
-from ._core.decisions.certifying import rows_to_certify
+from ._core.decisions.certifying import samples_to_certify
 from ._core.decisions.losses import BUILT_IN, ErrorRate, FalseNegativeRate, Loss, UsersLoss
-from ._core.decisions.thresholds import PARTS_OF_DELTA, Entries, MemberRows, PositiveRows
+from ._core.decisions.thresholds import PARTS_OF_DELTA, Entries, MaskSamples, PositiveSamples
 from ._core.device import on_host
 from ._core.extremes import usual_size
 from ._core.inputs import (
@@ -22,7 +22,7 @@ from ._core.inputs import (
     reject_samples,
 )
 from ._core.options import as_choice, as_flag, as_number, exact_alpha
-from ._core.rules.ranks import rows_for_level
+from ._core.rules.ranks import samples_for_level
 from ._core.sets.mixture import vote_of
 from ._core.tasks.task import Layout
 from ._data.batches import Scored
@@ -33,7 +33,7 @@ from ._warnings import GuaranteeWarning, UninformativeWarning, warn
 
 __all__ = ["RiskControl"]
 
-#: A repeatable mask's U comes from the first this many logits of its row.
+#: A repeatable mask's U comes from the first this many logits of its sample.
 SIGNATURE_VALUES = 64
 #: Larger masks than this are reduced as their batches come.
 MOST_VALUES_KEPT = 1 << 12
@@ -129,9 +129,9 @@ class RiskControl(ConformalMethod):
         if isinstance(rows.loss, UsersLoss):
             thresholds.require_monotone(rows)
 
-    def _rows_of(self, logits: Tensor, target: Tensor) -> MemberRows:
+    def _rows_of(self, logits: Tensor, target: Tensor) -> MaskSamples:
         loss = self._loss()
-        kind = PositiveRows if isinstance(loss, FalseNegativeRate) else MemberRows
+        kind = PositiveSamples if isinstance(loss, FalseNegativeRate) else MaskSamples
         return kind(loss, loss.scores(logits), loss.read_target(target, logits))
 
     def calibrate_member(self, samples: MemberSamples) -> Tensor:
@@ -196,8 +196,8 @@ class RiskControl(ConformalMethod):
     def _warn_of_few_samples(self, sizes: list[int]) -> None:
         """The search for each member's threshold has said it more exactly."""
 
-    def _thresholds_for(self, rows: MemberRows, members: int, generator: torch.Generator | None) -> tuple[Tensor, int]:
-        """And the number of rows that count."""
+    def _thresholds_for(self, rows: MaskSamples, members: int, generator: torch.Generator | None) -> tuple[Tensor, int]:
+        """And the number of samples that count."""
         alpha = exact_alpha(self.alpha)
         delta = self._delta_of_each(members)
         size = len(rows.losses(-math.inf))
@@ -218,7 +218,7 @@ class RiskControl(ConformalMethod):
                 f"samples{counted} per member, and one has {size}.",
                 UninformativeWarning,
             )
-        if isinstance(rows, PositiveRows) and delta is None and self._is_randomized(members):
+        if isinstance(rows, PositiveSamples) and delta is None and self._is_randomized(members):
             return thresholds.of_drawn_positives(rows, alpha, generator), size
         return rows.scores.new_tensor([thresholds.highest_safe(rows, alpha, delta)]), size
 
@@ -254,8 +254,10 @@ class RiskControl(ConformalMethod):
     @property
     def draws_a_member(self) -> bool:
         # A repeatable draw reads the first member's logits.
-        has_own_forward = type(self).forward is not RiskControl.forward
-        return self._is_randomized(len(self.calibration_sizes)) and not (self.settings["repeatable"] or has_own_forward)
+        overrides_forward = type(self).forward is not RiskControl.forward
+        return self._is_randomized(len(self.calibration_sizes)) and not (
+            self.settings["repeatable"] or overrides_forward
+        )
 
     def members_for(self, u: Tensor) -> Tensor:
         return vote_of(u, len(self.calibration_sizes))
@@ -276,9 +278,9 @@ class RiskControl(ConformalMethod):
         alpha = exact_alpha(self.alpha)
         delta = self._delta_of_each(members)
         if delta is None:
-            return rows_for_level(alpha)
+            return samples_for_level(alpha)
         share = delta if self._loss().is_monotone else delta / PARTS_OF_DELTA
-        return rows_to_certify(np.zeros(1), alpha, share, is_binary=is_binary) or 1
+        return samples_to_certify(np.zeros(1), alpha, share, is_binary=is_binary) or 1
 
     def rows_needed(self, members: int, layout: Layout | None = None) -> int:
         """The fewest per member with which a threshold could be certified."""
@@ -319,6 +321,6 @@ def _signature(logits: Tensor) -> Tensor:
 
 
 def _lowered(found: Tensor, scores: Tensor, rounding: float) -> Tensor:
-    """A threshold is some row's score, which may tie with many."""
+    """A threshold is some sample's score, which may tie with many."""
     typical = usual_size(scores.flatten()[:: 1 + scores.numel() // 10_007])
     return found - (rounding * (found.abs() + typical)).nan_to_num(0, 0)

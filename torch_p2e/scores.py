@@ -89,9 +89,9 @@ class RegressionScore(Score, ABC):
 
     #: The number of parameters in an output, such as 2 for (mean, scale); None for a point prediction.
     width: ClassVar[int | None] = None
-    #: Thresholds are raised by this many float steps before `bounds`, so that bounds round outwards.
+    #: Thresholds are raised by this many float steps before `bounds`, so that bounds round outward.
     rounding_steps: ClassVar[int] = 8
-    #: Whether `bounds` can cross for a threshold that is some row's score.
+    #: Whether `bounds` can cross for a threshold that is some sample's score.
     can_be_empty: ClassVar[bool] = True
     #: What the error advises when a calibration target is outside `target_range`.
     range_advice: ClassVar[str] = "Use another score."

@@ -30,9 +30,9 @@ from ._warnings import InputWarning, warn
 
 __all__ = ["ConformalSelector", "OutlierDetector"]
 
-#: E-values are made for this share of the rate. It was chosen by trial, and any other would keep the guarantee.
+#: E-values are made for this fraction of the rate. It was chosen by trial, and any other would keep the guarantee.
 AIM = Fraction(3, 4)
-#: A level's numerator, times the numbers of rows and of candidates, must fit in an int64.
+#: A level's numerator, times the numbers of samples and of candidates, must fit in an int64.
 FINEST_LEVEL = 10**5
 
 

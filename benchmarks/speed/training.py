@@ -151,7 +151,7 @@ def _checks_of(callback: L.Callback) -> list[tuple[object, str]]:
         (finish, "audit_validation"),
         (finish, "usefulness_of"),
         (FoldTraces, "add"),
-        (one_by_one, "require_rows_in_place"),
+        (one_by_one, "require_samples_in_place"),
         (_cross, "against_main_model"),
     ]
     return [(callback, "on_fit_start"), *later]

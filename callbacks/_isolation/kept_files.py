@@ -51,7 +51,7 @@ class KeptFiles:
             self._inodes[path] = None
             # It may be new, or unreadable. The caller's own error, if it gets one, is the clearer.
             with suppress(FileNotFoundError, NotADirectoryError, PermissionError):
-                if not is_new and not self.is_own(path):  # another rank may have written it
+                if not is_new and not self.was_written_by_fold(path):  # another rank may have written it
                     self._copy(path, self.copy_of(path))
         self._changed_at[path] = time.time()
 
@@ -82,7 +82,7 @@ class KeptFiles:
         with suppress(OSError):
             self._mark_of(path).touch()
 
-    def is_own(self, path: str) -> bool:
+    def was_written_by_fold(self, path: str) -> bool:
         return os.path.lexists(path) and self._mark_of(path).exists()
 
     def _mark_of(self, path: str) -> Path:
@@ -124,7 +124,7 @@ class KeptFiles:
                 if has_new_writer or path in self._shared:
                     _copied_into(aside, copy, copy.name)
                     return LEFT
-                if not self.is_own(path):
+                if not self.was_written_by_fold(path):
                     _copied_into(aside, path, copy.name)
                     sentence = PUT_BACK
                 if is_same_file:

@@ -141,19 +141,19 @@ def _generator_undo(value: Any) -> Undo | None:
     return None
 
 
-def _has_own_attributes(value: object) -> bool:
+def _is_stateful(value: object) -> bool:
     return (issubclass(type(value), Dataset | Sampler) and not holds_a_stream(value)) or is_helper(value)
 
 
 def _state_of(variables: set[int], value: object) -> list[object]:
     """A part of a dataset that is also a variable of the user's is left to them."""
-    parts = _attribute_values(value) if _has_own_attributes(value) else _items_of(value)
+    parts = _attribute_values(value) if _is_stateful(value) else _items_of(value)
     return [part for part in parts if id(part) not in variables]
 
 
 def _state_undo(value: Any, contents: bool) -> list[Undo]:
     kind = type(value)
-    if _has_own_attributes(value) and (attributes := attributes_of(value)) is not None:
+    if _is_stateful(value) and (attributes := attributes_of(value)) is not None:
         return [partial(_refill, attributes, dict(attributes))]
     if not contents:
         return []

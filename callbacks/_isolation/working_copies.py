@@ -16,12 +16,12 @@ T = TypeVar("T")
 
 
 def working_copy(owner: T, shared: Iterable[object] = ()) -> T:
-    """For its batch hooks. Small arrays, containers, layers and helpers are copied too, but for those in `shared`."""
+    """For its batch hooks. Small arrays, containers, layers and helpers are copied too, unless they are `shared`."""
     return owner if owner is None else _with_attributes(owner, _Copier(shared))
 
 
 def loader_making_copy(owner: T) -> T:
-    """For the methods that make loaders. Arrays, and whatever holds them, keep the identity by which rows are known."""
+    """For the methods that make loaders. Arrays and their holders keep the identity by which samples are known."""
     return _with_attributes(owner, _copied_if_plain)
 
 
@@ -58,8 +58,8 @@ class _Copier:
             return value.copy()
         if kind in (list, dict, OrderedDict) and len(value) <= MOST_ITEMS_SEARCHED:
             return list(map(self, value)) if kind is list else kind({key: self(item) for key, item in value.items()})
-        gives_rows = hasattr(kind, "__getitem__") or issubclass(kind, Sampler) or hasattr(kind, "__iter__")
-        if is_helper(value) and (issubclass(kind, nn.Module) or not gives_rows) and _is_plain_object(kind):
+        gives_samples = hasattr(kind, "__getitem__") or issubclass(kind, Sampler) or hasattr(kind, "__iter__")
+        if is_helper(value) and (issubclass(kind, nn.Module) or not gives_samples) and _is_plain_object(kind):
             return _with_attributes(value, self)
         return _copied_if_plain(value)
 

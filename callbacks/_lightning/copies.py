@@ -25,7 +25,7 @@ COMPILED_METHODS = ("forward", "training_step", "validation_step", "test_step", 
 
 
 class _DetachWhileCopying(TorchFunctionMode):
-    """`deepcopy` refuses tensors that carry a graph, such as a cached loss or the old weight_norm's weight."""
+    """`deepcopy` rejects tensors that carry a graph, such as a cached loss or the old weight_norm's weight."""
 
     def __torch_function__(self, func: Any, types: object, args: Any = (), kwargs: Any = None) -> Any:
         if func is Tensor.__deepcopy__ and not args[0].is_leaf:
@@ -139,14 +139,14 @@ def _rebound(function: Any, memo: dict[int, Any]) -> Any:
     def is_copied(value: object) -> bool:
         return memo.get(id(value)) is not None and memo[id(value)] is not value
 
-    def own(value: object) -> object:
+    def copy_of(value: object) -> object:
         return memo[id(value)] if is_copied(value) else value
 
     if isinstance(function, MethodType):
-        return MethodType(_rebound(function.__func__, memo), own(function.__self__))
+        return MethodType(_rebound(function.__func__, memo), copy_of(function.__self__))
     if isinstance(function, partial):
         duplicate = partial(
-            function.func, *map(own, function.args), **{k: own(v) for k, v in function.keywords.items()}
+            function.func, *map(copy_of, function.args), **{k: copy_of(v) for k, v in function.keywords.items()}
         )
         vars(duplicate).update(vars(function))  # Lightning looks at its `__wrapped__`
         return duplicate
@@ -155,7 +155,7 @@ def _rebound(function: Any, memo: dict[int, Any]) -> Any:
     if not any(map(is_copied, [*map(_contents, cells), *defaults])):
         return function
     cells = tuple(CellType(memo[id(_contents(cell))]) if is_copied(_contents(cell)) else cell for cell in cells)
-    defaults = tuple(map(own, defaults))
+    defaults = tuple(map(copy_of, defaults))
     rebound = FunctionType(function.__code__, function.__globals__, function.__name__, defaults, cells)
     rebound.__kwdefaults__ = function.__kwdefaults__
     return rebound

@@ -104,7 +104,7 @@ def datamodule_of(trainer: L.Trainer) -> Any:
     return _to_ask(trainer, trainer.datamodule)  # type: ignore[attr-defined]
 
 
-def own_loaders(trainer: L.Trainer, stage: str) -> Any:
+def users_loaders(trainer: L.Trainer, stage: str) -> Any:
     """The user's loaders as given, before Lightning swaps their samplers; None if there are none."""
     source = private.data_source(trainer, stage)
     if not source.is_defined():
@@ -169,17 +169,17 @@ def resumed_steps(trainer: L.Trainer) -> int:
     return int(private.loaded_checkpoint(trainer).get("global_step", 0))
 
 
-def read_with_own_io(trainer: L.Trainer, path: str, *, trusted: bool) -> Any:
+def read_with_trainers_io(trainer: L.Trainer, path: str, *, trusted: bool) -> Any:
     """A checkpoint in whatever form the Trainer's `CheckpointIO` gives it."""
     load = trainer.strategy.checkpoint_io.load_checkpoint
     return load(path, weights_only=not trusted) if "weights_only" in inspect.signature(load).parameters else load(path)
 
 
-def has_own_io(trainer: L.Trainer) -> bool:
+def has_custom_io(trainer: L.Trainer) -> bool:
     return type(trainer.strategy.checkpoint_io) is not package(trainer).plugins.TorchCheckpointIO
 
 
-def write_with_own_io(trainer: L.Trainer, checkpoint: dict[str, Any], path: str) -> None:
+def write_with_trainers_io(trainer: L.Trainer, checkpoint: dict[str, Any], path: str) -> None:
     """Write from this rank alone, and wait for a writer that works in the background."""
     trainer.strategy.checkpoint_io.save_checkpoint(checkpoint, path)
     trainer.strategy.checkpoint_io.teardown()

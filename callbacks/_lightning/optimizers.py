@@ -25,7 +25,7 @@ def require_own_optimizers(optimizers: Sequence[Any], outer: L.Trainer) -> None:
 
 @contextmanager
 def keeping_optimizers(outer: L.Trainer) -> Iterator[None]:
-    """Refuse a step of the main fit's optimizers. A scheduler's step cannot be seen beforehand, so it is undone."""
+    """Reject a step of the main fit's optimizers. A scheduler's step cannot be seen beforehand, so it is undone."""
 
     def reject(kind: str) -> None:
         raise DependenceError(f"Expected a fold not to use the main fit's {kind}, but it calls its step. {ADVICE}")

@@ -14,7 +14,7 @@ from torch.utils._python_dispatch import _disable_current_modes
 from .._isolation.file_events import unwatched
 from .._isolation.ownership import is_kind
 from . import private
-from .internals import write_with_own_io
+from .internals import write_with_trainers_io
 from .shadow import shadowed
 
 
@@ -30,7 +30,7 @@ def answering_signals(trainer: L.Trainer, checkpoint: dict[str, Any] | None) -> 
 
     def save(path: str) -> None:
         if checkpoint is not None and trainer.is_global_zero:
-            write_with_own_io(trainer, checkpoint, path)
+            write_with_trainers_io(trainer, checkpoint, path)
 
     def requeue(number: int, frame: FrameType | None) -> None:
         with shadowed(trainer, save_checkpoint=save):

@@ -1,4 +1,4 @@
-"""Running one training step of a throw-away module outside any fit, for its loss."""
+"""Running one training step of a temporary module outside any fit, for its loss."""
 
 from contextlib import ExitStack
 from typing import Any, NoReturn

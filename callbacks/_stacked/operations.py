@@ -36,7 +36,7 @@ def _linear_under_autocast(input: Tensor, weight: Tensor, bias: Tensor | None, k
 
 
 def _batch_norm(input: Tensor, *args: Any, **options: Any) -> Tensor:
-    """Under autocast, `vmap` would refuse inputs of 16 bits beside statistics of 32."""
+    """Under autocast, `vmap` would reject inputs of 16 bits beside statistics of 32."""
     if torch.is_autocast_enabled(input.device.type) and input.dtype == torch.get_autocast_dtype(input.device.type):
         return F.batch_norm(input.float(), *args, **options).to(input.dtype)
     return F.batch_norm(input, *args, **options)

@@ -1,4 +1,4 @@
-"""The training rows as whole tensors, from which all members' batches are taken by one index."""
+"""The training samples as whole tensors, from which all members' batches are taken by one index."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -10,7 +10,7 @@ from torch.utils import _pytree
 from torch.utils.data import DataLoader, default_collate
 
 from torch_p2e._core.tensors import same_values
-from torch_p2e._data.loaders import Indices, LoaderRows
+from torch_p2e._data.loaders import Indices, LoaderSamples
 
 from .reasons import NotBatchableError
 
@@ -39,20 +39,20 @@ class BatchForm:
         return _pytree.tree_unflatten([next(tensors) if kept else None for kept in self._kept], self._structure)
 
 
-class RowTensors:
+class SampleTensors:
     """Some `rows` of the source, which are then known by their places among these.
 
-    A `collate_fn` of the user's is called on all rows at once. It must only stack them, or pad them at the end: then
-    no row's values depend on another's, and a batch is these rows cut down to the largest of its own.
+    A `collate_fn` of the user's is called on all samples at once. It must only stack them, or pad them at the end: then
+    no sample's values depend on another's, and a batch is these samples cut down to the largest of its own.
     """
 
-    def __init__(self, source: LoaderRows, rows: Indices, device: torch.device) -> None:
+    def __init__(self, source: LoaderSamples, rows: Indices, device: torch.device) -> None:
         self._source = source
         self._rows = rows
         self._device = device
         first = next(self._collated([rows[: source.batch_size]]))
         self.form = BatchForm(first)
-        self._extents: Tensor | None = None  # (rows, axes), if rows are padded
+        self._extents: Tensor | None = None  # (rows, axes), if samples are padded
         size = sum(leaf.numel() * leaf.element_size() for leaf in self.form.tensors(first))
         if size / min(source.batch_size, len(rows)) * len(source.rows) > MOST_BYTES:
             raise NotBatchableError(f"the training samples take more than {MOST_BYTES >> 20} MB")
@@ -78,7 +78,7 @@ class RowTensors:
         return iter(DataLoader(loader.dataset, batch_sampler=indices, **options))
 
     def _find_extents(self) -> None:
-        """Each row is collated alone, which gives its own shape, and shows that it owes nothing to the others."""
+        """Each sample is collated alone, which gives its own shape, and shows that it owes nothing to the others."""
         self._require(all(column.shape[:1] == self._rows.shape for column in self.columns))
         shapes = []
         for place, batch in enumerate(self._collated(list(self._rows[:, None]))):

@@ -41,7 +41,7 @@ class Outcome(NamedTuple):
         return all(map(same_values, found, others))
 
 
-class Moment(NamedTuple):
+class StepState(NamedTuple):
     """All that a step starts from but the trainable weights."""
 
     random: RandomState
@@ -100,13 +100,13 @@ class Stack:
         return method_name(self.lead.model, method)
 
     def backward(self, batches: Batches, further_probes: Sequence[Choice] = ()) -> Outcome:
-        """Add these batches' gradients. The `further_probes` may give values that the step refuses."""
+        """Add these batches' gradients. The `further_probes` may give values that the step rejects."""
         progress = self.lead.progress
         progress.is_last_batch = batches.batch_idx + 1 == progress.num_training_batches
         tensors = self.tensors
         if batches.members is not None:
             tensors = [tensor.index_select(0, batches.members) for tensor in tensors]
-        start = self._moment(tensors) if self._reads_values else None
+        start = self._step_state(tensors) if self._reads_values else None
         reads = Reads(tensors, self._failed_calls)
         versions = [tensor._version for tensor in tensors]
         settings = settings_of(self.lead.optimizer) if self.lead.on_plateau else None
@@ -163,12 +163,12 @@ class Stack:
 
     # Whether the values that a step has read make a difference to it.
 
-    def _moment(self, tensors: list[Tensor]) -> Moment:
+    def _step_state(self, tensors: list[Tensor]) -> StepState:
         state = [t.detach() if t.requires_grad else t.clone() for t in tensors]
         settings = [dict(group) for group in self.lead.optimizer.param_groups]
-        return Moment(RandomState(), self.attributes.generators(), settings, state)
+        return StepState(RandomState(), self.attributes.generators(), settings, state)
 
-    def _return_to(self, moment: Moment) -> None:
+    def _return_to(self, moment: StepState) -> None:
         moment.random.restore()
         self.attributes.set_generators(moment.generators)
         for group, settings in zip(self.lead.optimizer.param_groups, moment.settings, strict=True):
@@ -179,11 +179,11 @@ class Stack:
         batches: Batches,
         tensors: list[Tensor],
         reads: Reads,
-        known: tuple[Moment, Outcome] | None,
+        known: tuple[StepState, Outcome] | None,
         further_probes: Sequence[Choice],
     ) -> None:
         """`known` is where the step began and how it ended. At the first read that was not kept, so it is made anew."""
-        end = self._moment(tensors)
+        end = self._step_state(tensors)
         start = end if known is None else known[0]
 
         def probe(choice: Choice, only: Read | None = None) -> Outcome:

@@ -20,13 +20,13 @@ from .builder import Builder
 from .logged_values import LoggedValues
 from .progress import Progress, limited
 from .reasons import NotBatchableError, method_name
-from .sample_tensors import RowTensors
+from .sample_tensors import SampleTensors
 from .stack import Batches, Outcome
 from .validating import sized, validate
 
 
 class Member:
-    """`rows` are its training rows' places in the table. Of the `loader` over them, only the sampler is used."""
+    """`rows` are its training samples' places in the table. Of the `loader` over them, only the sampler is used."""
 
     def __init__(
         self, builder: Builder, model: L.LightningModule, progress: Progress, rows: Tensor, loader: DataLoader[Any]
@@ -40,7 +40,7 @@ class Member:
         self.wants_to_stop = self.is_done = False
 
     def next_order(self) -> Tensor:
-        """Its rows for one epoch. Indexing by a list would take a tenth of the whole fit."""
+        """Its samples for one epoch. Indexing by a list would take a tenth of the whole fit."""
         return self.rows[torch.from_numpy(np.fromiter(self.loader.sampler, np.int64))]
 
     def logged_value(self, name: str) -> float:
@@ -62,14 +62,14 @@ class Member:
 class StackedFit:
     """All members have this `progress`, and so the same number of batches in an epoch."""
 
-    def __init__(self, builder: Builder, members: Sequence[Member], progress: Progress, table: RowTensors) -> None:
+    def __init__(self, builder: Builder, members: Sequence[Member], progress: Progress, table: SampleTensors) -> None:
         self._builder = builder
         self._members = members
         self._table = table
         self.progress = progress
         self._settings = builder.trainers.settings
         self.stack = builder.stack([member.bare.model for member in members], progress)
-        self._has_own_rates = bool(self.stack.lead.on_plateau)
+        self._has_member_rates = bool(self.stack.lead.on_plateau)
         self._summed_losses = torch.zeros(len(members), device=builder.device)
 
     def run(self, validation: Any, report: Callable[[int, int], None]) -> None:
@@ -91,7 +91,7 @@ class StackedFit:
         stack = self.stack
         orders = [member.next_order() for member in self._members]
         common = torch.stack([order[: min(map(len, orders))] for order in orders])
-        scheduled = [stack.lead, *(member.bare for member in self._members if self._has_own_rates)]
+        scheduled = [stack.lead, *(member.bare for member in self._members if self._has_member_rates)]
         for indices in self.progress.each_step():
             for index in indices:
                 for members, rows in self._alike(orders, common, index):
@@ -109,7 +109,7 @@ class StackedFit:
             raise NotBatchableError(f"{method_name(stack.lead.optimizer, 'step')} assigns to a weight's `data`")
 
     def _alike(self, orders: list[Tensor], common: Tensor, index: int) -> Iterator[tuple[Tensor | None, Tensor]]:
-        """The members whose batches have one shape, with their rows. Last batches and padded ones may differ."""
+        """The members whose batches have one shape, with their samples. Last batches and padded ones may differ."""
         size = self._members[0].loader.batch_size or 1
         start = index * size
         end = (index + 1) * size
@@ -137,7 +137,7 @@ class StackedFit:
                 self._members[place].training_values.add(entry, value, rows)
 
     def _rates(self) -> list[list[float]] | None:
-        if not self._has_own_rates:
+        if not self._has_member_rates:
             return None
         return [[float(group["lr"]) for group in member.bare.optimizer.param_groups] for member in self._members]
 

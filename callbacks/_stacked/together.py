@@ -25,16 +25,16 @@ from .builder import Builder
 from .checks.evidence import operations_in_a_step, require_evidence
 from .checks.record import Record
 from .checks.recorder import Recorder
-from .checks.same_results import require_same_rows
+from .checks.same_results import require_same_samples
 from .progress import Progress
 from .quiet import quietly
 from .reasons import NotBatchableError, reason_for
-from .sample_tensors import RowTensors
+from .sample_tensors import SampleTensors
 from .stacked_fit import Member, StackedFit
 
 #: Several networks per fold that cost more fits than this are worth a warning.
 MOST_FITS = 10
-#: Before the main fit, the loader's `collate_fn` is tried on this many batches' rows.
+#: Before the main fit, the loader's `collate_fn` is tried on this many batches' samples.
 TRIED_BATCHES = 2
 
 Predict = Callable[[nn.Module], Tensor]
@@ -54,7 +54,7 @@ class Together:
         self._fallback = OneByOne(context, data)
         self._record = Record()
         self._fitted = nn.Module()
-        self._objection: Exception | None = None
+        self._unsupported: Exception | None = None
         self._is_announced = False
         with self._recording_why_unsupported():
             limits.require_within_limits(self._builder, data, at_any_size=required)
@@ -63,7 +63,7 @@ class Together:
 
     @contextmanager
     def recording_fold(self, trainer: L.Trainer, model: L.LightningModule) -> Iterator[None]:
-        if self._objection is None:
+        if self._unsupported is None:
             recorder = Recorder(trainer, model)
             self._record = recorder.record
             self._fitted = model
@@ -75,9 +75,9 @@ class Together:
     def judge_dry_run(self, predict: Predict) -> None:
         self._predict = predict
         source = self._data.plan.source
-        if self._objection is None:
+        if self._unsupported is None:
             with self._recording_why_unsupported(), self._apart(is_dry_run=True):
-                RowTensors(source, source.sample(TRIED_BATCHES * source.batch_size), torch.device("cpu"))
+                SampleTensors(source, source.sample(TRIED_BATCHES * source.batch_size), torch.device("cpu"))
                 require_evidence(self._builder, self._record, self._fitted, predict)
                 if not self._required and operations_in_a_step(self._builder, self._record) > limits.MOST_OPERATIONS:
                     raise NotBatchableError("a step does too much arithmetic to gain from stacking")
@@ -92,7 +92,7 @@ class Together:
         outer = self._builder.outer
         self._fitted = outer.lightning_module
         memory = memory_of(outer)
-        if self._objection is not None:
+        if self._unsupported is not None:
             yield
         elif "record" in memory:  # another callback is recording this fit
             self._record = memory["record"]
@@ -107,14 +107,14 @@ class Together:
                 del memory["record"]
 
     def _announce_in_main_fit(self, reason: str) -> None:
-        self._objection = NotBatchableError(reason)
+        self._unsupported = NotBatchableError(reason)
         if not self._required:
             with suppress(Warning):  # where warnings are errors, it waits until the user's fit has ended
                 self._announce()
 
     # After it.
 
-    def for_rows(self, fallback: OneByOne, data: FoldData) -> "Together":
+    def for_data(self, fallback: OneByOne, data: FoldData) -> "Together":
         """Those that the main fit has ended with."""
         self._fallback = fallback
         self._data = data
@@ -124,11 +124,11 @@ class Together:
         if not folds:
             return
         by_fold: list[list[Member]] = []
-        if self._objection is None:
+        if self._unsupported is None:
             with self._recording_why_unsupported():
                 by_fold = self._train_on_evidence(progress)
         self._announce()
-        if self._objection is not None:
+        if self._unsupported is not None:
             yield from self._fallback.train(folds, progress)
             return
         for fold in folds:
@@ -142,12 +142,12 @@ class Together:
         source = self._data.plan.source
         limits.require_within_limits(builder, self._data, at_any_size=self._required)
         is_compiled = private.compiler_of(builder.outer.lightning_module) is not None  # it draws in a way of its own
-        if self._record.objection is None and (is_compiled or not self._record.is_whole):
+        if self._record.why_unsupported is None and (is_compiled or not self._record.is_whole):
             self._record_a_fold(epochs=0, eagerly=is_compiled)
         with self._apart(is_dry_run=False):
             require_evidence(builder, self._record, self._fitted, self._predict)
-            table = RowTensors(source, source.rows, builder.device)
-            require_same_rows(self._record, table)
+            table = SampleTensors(source, source.rows, builder.device)
+            require_same_samples(self._record, table)
         progress.begin_all("together")
         by_fold, fits = self._train_all(table, progress)
         epochs = max(fit.progress.current_epoch + 1 for fit in fits)
@@ -170,7 +170,7 @@ class Together:
         with naming(self._data.plan.name_of(0)):
             self._fallback.fit(0, [], is_dry_run=eagerly, around=watch)
 
-    def _train_all(self, table: RowTensors, shown: FoldProgress) -> tuple[list[list[Member]], list[StackedFit]]:
+    def _train_all(self, table: SampleTensors, shown: FoldProgress) -> tuple[list[list[Member]], list[StackedFit]]:
         """Even if a resumed run needs only some: each member's random draws depend on its place in the stack."""
         builder = self._builder
         data = self._data
@@ -219,18 +219,18 @@ class Together:
         try:
             yield
         except Exception as error:  # if it is the user's own, the folds meet it again one by one  # noqa: BLE001
-            self._objection = error
+            self._unsupported = error
             traceback.clear_frames(error.__traceback__)  # they hold copies of the module
 
     def _announce(self) -> None:
-        if self._objection is None or self._is_announced:
+        if self._unsupported is None or self._is_announced:
             return
-        reason = reason_for(self._objection)
+        reason = reason_for(self._unsupported)
         if self._required:
             raise ValueError(
                 f"Expected folds that can train together, since batched=True, but {reason}. Pass batched='auto' "
                 "or False to train them one by one."
-            ) from self._objection
+            ) from self._unsupported
         line = f"The folds train one by one, because {reason}."
         networks = self._data.plan.settings.networks
         fits = self._fits()

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from lightning.pytorch.utilities.data import extract_batch_size
 
-from torch_p2e._data.parts import own_copy
+from torch_p2e._data.parts import copy_of_batch
 
 from .bare_steps import BareModule
 from .logged_values import LoggedValues
@@ -14,10 +14,10 @@ from .logged_values import LoggedValues
 
 def sized(batches: Sequence[Any]) -> list[tuple[Any, int]]:
     """With the weight that Lightning gives each in a mean."""
-    return [(batch, _rows_in(batch)) for batch in batches]
+    return [(batch, _samples_in(batch)) for batch in batches]
 
 
-def _rows_in(batch: Any) -> int:
+def _samples_in(batch: Any) -> int:
     try:
         return extract_batch_size(batch)
     except Exception:  # then the step must give its own batch_size  # noqa: BLE001
@@ -39,7 +39,7 @@ def validate(member: BareModule, batches: Sequence[tuple[Any, int]], latest: dic
     member.progress.training = log.in_training = False
     model.on_validation_epoch_start()
     for index, (batch, rows) in enumerate(batches):
-        step(own_copy(batch), index)
+        step(copy_of_batch(batch), index)
         gather(rows)
     model.on_validation_epoch_end()
     gather(1)

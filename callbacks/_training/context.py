@@ -10,7 +10,7 @@ from torch_p2e._messages import remarking
 from .._isolation.repeated_warnings import RepeatedWarnings
 from .._lightning.checkpoints.runs import Run
 from .fold_trainers import FoldTrainers
-from .new_files import Leftovers
+from .new_files import NewFiles
 from .starting_weights import StartingPoint
 
 
@@ -20,7 +20,7 @@ class FoldContext(NamedTuple):
     run: Run
     trainers: FoldTrainers
     start: StartingPoint
-    leftovers: Leftovers
+    new_files: NewFiles
     warnings: RepeatedWarnings
 
 

@@ -10,8 +10,8 @@ import numpy as np
 from torch import nn
 from torch.utils.data import DataLoader
 
-from torch_p2e._checks.overlap import shared_rows
-from torch_p2e._data.loaders import LoaderRows, OpaqueLoaderError, read_loader, require_indexed
+from torch_p2e._checks.overlap import shared_samples
+from torch_p2e._data.loaders import LoaderSamples, OpaqueLoaderError, read_loader, require_indexed
 from torch_p2e._folds.plan import FoldPlan, FoldSettings, plan_folds
 from torch_p2e._methods.interface import MethodInterface
 
@@ -29,12 +29,12 @@ class FoldData:
 
     def training_loader(self, fold: int, *, workers: bool = True) -> DataLoader[Any]:
         source = self.plan.source
-        rows = self.plan.training_rows(fold)
+        rows = self.plan.training_indices(fold)
         subset = fold_view(source.dataset, rows)
         if self.loader_factory is not None:
             loader: DataLoader[Any] = self.loader_factory(subset)
             return loader
-        # Batch norm cannot train on the single row that a fold's last batch may happen to have.
+        # Batch norm cannot train on the single sample that a fold's last batch may happen to have.
         ends_with_one_sample = (
             self.batch_norm_ranks > 0 and math.ceil(len(rows) / self.batch_norm_ranks) % source.batch_size == 1
         )
@@ -54,7 +54,7 @@ def fold_data(
     target_fn: Callable[..., Any] | None,
 ) -> FoldData:
     """`groups` and `scoring_dataset` may name attributes of the datamodule or module."""
-    source = _training_rows(training, loader_factory)
+    source = _training_samples(training, loader_factory)
     _reject_monitoring_of_training_samples(trainer, source, validation)
     plan = plan_folds(
         source,
@@ -72,7 +72,7 @@ def fold_data(
     return data
 
 
-def _training_rows(loader: Any, loader_factory: Callable[..., Any] | None) -> LoaderRows:
+def _training_samples(loader: Any, loader_factory: Callable[..., Any] | None) -> LoaderSamples:
     try:
         require_indexed(loader)
     except OpaqueLoaderError as error:
@@ -89,7 +89,7 @@ def _training_rows(loader: Any, loader_factory: Callable[..., Any] | None) -> Lo
                 "loader_factory=(subset) -> DataLoader; every sample of the dataset then counts as a training sample."
             ) from None
     batch_size = loader.batch_size or len(next(iter(loader.batch_sampler)))
-    return LoaderRows(loader, np.arange(len(loader.dataset)), batch_size)
+    return LoaderSamples(loader, np.arange(len(loader.dataset)), batch_size)
 
 
 def _require_batches(data: FoldData, ranks: int) -> None:
@@ -106,9 +106,9 @@ def _require_batches(data: FoldData, ranks: int) -> None:
         )
 
 
-def _reject_monitoring_of_training_samples(trainer: L.Trainer, source: LoaderRows, validation: Any) -> None:
+def _reject_monitoring_of_training_samples(trainer: L.Trainer, source: LoaderSamples, validation: Any) -> None:
     monitors = trainer.early_stopping_callbacks or any(c.reduce_on_plateau for c in trainer.lr_scheduler_configs)
-    if monitors and any(shared_rows(loader, source.loader) for loader in flatten_loaders(trainer, validation)):
+    if monitors and any(shared_samples(loader, source.loader) for loader in flatten_loaders(trainer, validation)):
         raise ValueError(
             "Expected validation samples that are separate from the training samples, but they overlap. Early "
             "stopping or the scheduler would then fit each fold's model to its held-out samples. Use a separate "

@@ -70,11 +70,11 @@ class DryRunStop(Callback):
 
 
 def dry_run_of_training(fold_trainer: OneByOne, plan: FoldPlan, around: Around | None) -> L.LightningModule | None:
-    """A throw-away model that has been briefly through all that a fold's will be; None if there can be none."""
+    """A temporary model that has been briefly through all that a fold's will be; None if there can be none."""
     stop = DryRunStop()
     with naming(f"the dry run of {plan.name_of(0)}, before the main fit"):
         model = _fit_until(stop, fold_trainer, around)
-    fold_trainer.context.leftovers.find_weights_of_dry_run(stop.trained)
+    fold_trainer.context.new_files.find_weights_of_dry_run(stop.trained)
     return model
 
 
@@ -131,7 +131,7 @@ def tell_how_networks_differ(fold_trainer: OneByOne, plan: FoldPlan, first: nn.M
         with suppress(Exception):  # the first needed a whole fit
             stop = DryRunStop()
             second = fold_trainer.fit(0, [stop], network=1, is_dry_run=True)
-            fold_trainer.context.leftovers.find_weights_of_dry_run(stop.trained)
+            fold_trainer.context.new_files.find_weights_of_dry_run(stop.trained)
     if first is not None and second is not None and fingerprint(first) == fingerprint(second):
         warn(
             f"{cause}, and two networks have taken the same first steps. So a fold's {plan.settings.networks} "

@@ -89,8 +89,8 @@ class FoldTrainers:
     def runs_on_time_alone(self) -> bool:
         return self.shares_time and (self.settings["max_epochs"], self.settings["max_steps"]) == (-1, -1)
 
-    def see_many_rows(self, plan: FoldPlan) -> bool:
-        """Folds that train on their first few rows alone may have those in common, and rightly end alike."""
+    def see_many_samples(self, plan: FoldPlan) -> bool:
+        """Folds that train on their first few samples alone may have those in common, and rightly end alike."""
         rows = len(plan.folds[0].training)
         size = plan.source.batch_size
         steps = self.settings["max_steps"]
@@ -119,7 +119,7 @@ class FoldTrainers:
         return inner
 
     def settings_for(self, batches: int) -> dict[str, Any]:
-        """A fold has fewer batches than the outer run, and Lightning refuses limits that then leave none."""
+        """A fold has fewer batches than the outer run, and Lightning rejects limits that then leave none."""
         settings = {name: value for name, value in self.settings.items() if name != "precision"}
         limit = settings["limit_train_batches"]
         interval = settings.get("val_check_interval")
@@ -181,7 +181,7 @@ class FoldTrainers:
                 c for c in inner.callbacks if id(c) not in foreign and not is_kind(c, "ConformalCallback")
             ]
             for callback in (callback for callback in users_callbacks if is_kind(callback, "ModelCheckpoint")):
-                self._place_factorys(callback, files, is_dry_run)
+                self._place_checkpoints_of_factory(callback, files, is_dry_run)
             copies = [
                 self._confined(callback, files)
                 for callback in self._callbacks.copies_for(model, inactive=not self.save_checkpoints)
@@ -197,7 +197,7 @@ class FoldTrainers:
             inner.strategy.checkpoint_io = _private_io(package(outer))(files)
             private.set_root_dir(inner, files.root)
             private.never_resume(inner)
-            undo.enter_context(self._filtering_own_callbacks(inner, model, files))
+            undo.enter_context(self._filtering_configured_callbacks(inner, model, files))
             if not is_dry_run and (compiler := private.compiler_of(outer.lightning_module)):
                 undo.enter_context(shadowed(model, training_step=compiler(model.training_step)))
             undo.callback(setattr, model, "trainer", None)
@@ -213,7 +213,7 @@ class FoldTrainers:
                 callback.activate = files.miss_checkpoints
         return callback
 
-    def _place_factorys(self, callback: Any, files: FoldFolder, is_dry_run: bool) -> None:
+    def _place_checkpoints_of_factory(self, callback: Any, files: FoldFolder, is_dry_run: bool) -> None:
         """A folder that the user has chosen for the folds stands, unless it is the main run's."""
         if folder := callback.dirpath:
             taken = [getattr(other, "dirpath", None) for other in self.outer.checkpoint_callbacks]
@@ -222,7 +222,7 @@ class FoldTrainers:
             else:
                 files.allow(folder)
 
-    def _filtering_own_callbacks(self, inner: Any, model: L.LightningModule, files: FoldFolder) -> Any:
+    def _filtering_configured_callbacks(self, inner: Any, model: L.LightningModule, files: FoldFolder) -> Any:
         """`configure_callbacks` is replaced only while Lightning calls it, so that a hook can pickle the model."""
         configure = model.configure_callbacks
 
@@ -285,7 +285,7 @@ def _private_io(lightning: Any) -> Any:
 
 
 def serving_one_fold(datamodule: Any, loader: Any, validation: Any, dataset: Any) -> Any:
-    """The user's datamodule, with its batch hooks and attributes. Where it held `dataset` it holds the fold's rows."""
+    """A copy of the user's datamodule. Where that holds `dataset`, the copy holds the fold's samples."""
     duplicate = working_copy(datamodule, shared=[dataset])
     vars(duplicate).update({name: loader.dataset for name, value in vars(duplicate).items() if value is dataset})
     duplicate.train_dataloader = lambda: loader

@@ -15,22 +15,22 @@ from torch import nn
 from .._isolation.file_events import Access, announcing_writers, listening
 from .._isolation.kept_files import KeptFiles
 from .loaded_weights import LoadedWeights
-from .new_files import Leftovers
+from .new_files import NewFiles
 
 #: In a checkpoint that a fold's Trainer saves: the fold's private folder.
 FOLD_KEY = "conformal_fold_folder"
 
 
 class FoldFolder:
-    """Files from between the time `main_began` and now are other models' work, as some `leftovers` are."""
+    """Files from between the time `main_began` and now are other models' work, as some `new_files` are."""
 
-    def __init__(self, root: str, main_began: float, leftovers: Leftovers) -> None:
+    def __init__(self, root: str, main_began: float, new_files: NewFiles) -> None:
         self.root = os.path.realpath(root)
         self.kept = KeptFiles(self.root)
         self._main_began = main_began
         self._began = time.time()
-        self._leftovers = leftovers
-        self._own_folders = [self.root]
+        self._new_files = new_files
+        self._fold_folders = [self.root]
         self._checkpoint_folders: list[str] = []
         self._saves_checkpoints = False
         self._loaded: LoadedWeights | None = None
@@ -42,12 +42,12 @@ class FoldFolder:
 
     def allow(self, folder: str) -> None:
         """Leave alone a folder that the user has given to the folds."""
-        self._own_folders.append(os.path.realpath(folder))
+        self._fold_folders.append(os.path.realpath(folder))
 
     def mirror(self, path: str | os.PathLike[str]) -> str:
         """The place in the fold's folder that stands for this one."""
         name = os.fspath(path) if "://" in os.fspath(path) else os.path.realpath(path)
-        if _is_within(name, self._own_folders):
+        if _is_within(name, self._fold_folders):
             return name
         return os.path.join(self.root, "files", name.replace(":", "").lstrip("/\\"))
 
@@ -83,7 +83,7 @@ class FoldFolder:
             self.kept.see_written(path)
             return
         if access is Access.READ and self.is_checkpoint(path):
-            self._put_own_checkpoint_at(path)
+            self._put_fold_checkpoint_at(path)
         is_of_another_model = self._is_of_another_model(path)
         if access is not Access.REPLACE:
             self.kept.see_read(path)
@@ -95,18 +95,18 @@ class FoldFolder:
             self._loaded.forget(path)
         # An older file that is opened for editing may be a data set of any size.
         changes = access is Access.REPLACE or (access is Access.EDIT and is_of_another_model)
-        if changes and not _is_within(path, self._own_folders) and "__pycache__" not in path:
-            self.kept.keep(path, is_new=is_of_another_model and self._leftovers.holds(path))
+        if changes and not _is_within(path, self._fold_folders) and "__pycache__" not in path:
+            self.kept.keep(path, is_new=is_of_another_model and self._new_files.holds(path))
 
     def _is_of_another_model(self, path: str) -> bool:
         try:
             saved = os.path.getmtime(path)
         except OSError:
             return False
-        trained = saved >= self._main_began or path in self._leftovers.of_dry_run
+        trained = saved >= self._main_began or path in self._new_files.of_dry_run
         return trained and saved < self._began and os.path.isfile(path)
 
-    def _put_own_checkpoint_at(self, path: str) -> None:
+    def _put_fold_checkpoint_at(self, path: str) -> None:
         """A hook that names a file in the checkpoints' folder means what its own Trainer has saved there."""
         if not self._saves_checkpoints:
             self.miss_checkpoints()

@@ -8,7 +8,7 @@ import lightning.pytorch as L
 from torch import nn
 
 from torch_p2e._check_record import checking, record, skipping_on_error
-from torch_p2e._checks.overlap import shared_rows
+from torch_p2e._checks.overlap import shared_samples
 from torch_p2e._checks.sizes import sizes_of_members
 from torch_p2e._checks.usefulness import Usefulness, with_main_model
 from torch_p2e._checks.validation import Validation
@@ -20,11 +20,11 @@ from torch_p2e._models.scorer import Scorer
 from torch_p2e._warnings import GuaranteeWarning, warn
 
 from .._lightning.copies import copy_module
-from .._lightning.internals import own_loaders, reloads_loaders
+from .._lightning.internals import reloads_loaders, users_loaders
 from .data import FoldData
 
-FEWEST_COMPARED_ROWS = 30
-COMPARED_ROWS = 128
+FEWEST_COMPARED_SAMPLES = 30
+COMPARED_SAMPLES = 128
 
 
 class MainFitRecord:
@@ -45,11 +45,11 @@ class MainFitRecord:
         if len(self._epoch_lengths) <= 1 and not reloads_loaders(trainer):
             return planned.plan.source.loader, planned.validation
         readable = planned.loader_factory is not None or try_read_loader(trainer.train_dataloader) is not None
-        training = trainer.train_dataloader if readable else own_loaders(trainer, "train")
+        training = trainer.train_dataloader if readable else users_loaders(trainer, "train")
         return training, planned.validation if trainer.val_dataloaders is None else trainer.val_dataloaders
 
-    def warn_of_other_rows(self, first: FoldPlan, last: FoldPlan) -> None:
-        if len(self._epoch_lengths) > 1 or first.sample.holds_other_rows(last.sample):
+    def warn_of_other_samples(self, first: FoldPlan, last: FoldPlan) -> None:
+        if len(self._epoch_lengths) > 1 or first.sample.holds_other_samples(last.sample):
             warn(
                 "The training samples changed during the fit, as under a curriculum. The folds are made from those "
                 "of the last epoch, so the guarantee holds only for new samples like them. If they are not typical, "
@@ -78,17 +78,17 @@ def against_main_model(
         if (
             config is None
             or source is None
-            or len(source.rows) < FEWEST_COMPARED_ROWS
-            or shared_rows(source.loader, fit.plan.source.loader)
+            or len(source.rows) < FEWEST_COMPARED_SAMPLES
+            or shared_samples(source.loader, fit.plan.source.loader)
         ):
             record(
                 "skipped",
-                f"It needs sets, and {FEWEST_COMPARED_ROWS} validation samples that are not used for training.",
+                f"It needs sets, and {FEWEST_COMPARED_SAMPLES} validation samples that are not used for training.",
             )
             return moved
         sizes = []
         with skipping_on_error("The module cannot be copied, or cannot predict on these batches."):
-            batches = source.sampled_batches(COMPARED_ROWS)
+            batches = source.sampled_batches(COMPARED_SAMPLES)
             main = copy_module(module, "").eval()
             scored = [scorer.score_here(fit.networks, batches, 0), scorer_for(main).score_here([main], batches, 0)]
             sizes = [sizes_of_members(config, part) for part in scored]

@@ -12,7 +12,7 @@ from torch_p2e._models.common_weights import KnownTensors
 
 @contextmanager
 def keeping_weights(module: nn.Module, known: KnownTensors) -> Iterator[None]:
-    """Put back the module's weights if anything changes them, and then refuse to go on. `known` ones need no copy."""
+    """Put back the module's weights if anything changes them, and then raise an error. `known` ones need no copy."""
     tensors = named_tensors(module)
     kept = {name: _kept(tensor, known) for name, tensor in tensors.items() if address_of(tensor)}
     try:

@@ -18,7 +18,7 @@ from .loaded_weights import LoadedWeights, holds_any
 SKIP_IN_FOLDS = "Skip the hook that writes it when torch_p2e.callbacks.is_fold(trainer)"
 
 
-class Leftovers:
+class NewFiles:
     def __init__(self) -> None:
         self._saved_at: dict[str, int] = {}
         #: Those that hold weights which the dry run has trained.

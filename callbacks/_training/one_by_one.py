@@ -9,7 +9,7 @@ import lightning.pytorch as L
 
 from torch_p2e._checks.leaks import watching
 from torch_p2e._folds.cross_fit import TrainedFolds
-from torch_p2e._folds.plan import require_rows_in_place
+from torch_p2e._folds.plan import require_samples_in_place
 from torch_p2e._folds.progress import FoldProgress
 from torch_p2e._random_state import isolated_rng
 
@@ -122,7 +122,7 @@ class OneByOne:
             else:
                 inner.fit(model, datamodule=serving_one_fold(datamodule, loader, validation, data.plan.source.dataset))
             self.short_of_time |= self._trainers.shares_time and ran_out_of_time(inner)
-            require_rows_in_place(data.plan.source, data.plan.sample)
+            require_samples_in_place(data.plan.source, data.plan.sample)
         model.zero_grad()
         for optimizer in optimizers_held_by(model):  # the member would keep them alive
             optimizer.state.clear()
@@ -156,4 +156,4 @@ class OneByOne:
             yield files
 
     def _folder(self, is_dry_run: bool) -> AbstractContextManager[FoldFolder]:
-        return fold_folder(self._outer, self.context.run, self.context.leftovers, is_dry_run=is_dry_run)
+        return fold_folder(self._outer, self.context.run, self.context.new_files, is_dry_run=is_dry_run)

@@ -15,7 +15,7 @@ from .._isolation.kept_files import KeptFiles
 from .._lightning.checkpoints.runs import Run
 from .._lightning.ranks import on_all_ranks, on_rank_zero
 from .folder import FOLD_KEY, FoldFolder
-from .new_files import Leftovers
+from .new_files import NewFiles
 
 
 def _places(run: Run) -> list[str]:
@@ -26,7 +26,7 @@ def _places(run: Run) -> list[str]:
 
 
 @contextmanager
-def fold_folder(trainer: L.Trainer, run: Run, leftovers: Leftovers, *, is_dry_run: bool) -> Iterator[FoldFolder]:
+def fold_folder(trainer: L.Trainer, run: Run, new_files: NewFiles, *, is_dry_run: bool) -> Iterator[FoldFolder]:
     def make_root() -> str:
         *preferred, temporary = _places(run)
         # No checkpoint names a new run yet, so nothing would clear up after a dry run that is killed.
@@ -39,16 +39,16 @@ def fold_folder(trainer: L.Trainer, run: Run, leftovers: Leftovers, *, is_dry_ru
 
     root = on_rank_zero(trainer, make_root)
     os.makedirs(root, mode=0o700, exist_ok=True)  # on another machine
-    folder = FoldFolder(root, run.began, leftovers)
+    folder = FoldFolder(root, run.began, new_files)
     try:
         yield folder
     finally:
         new_paths = folder.kept.new_paths()
-        leftovers.add(new_paths)
+        new_files.add(new_paths)
         if trainer.local_rank == 0:
-            for path in filter(folder.kept.is_own, filter(folder.is_checkpoint, new_paths)):
+            for path in filter(folder.kept.was_written_by_fold, filter(folder.is_checkpoint, new_paths)):
                 os.remove(path)  # it would be taken for a checkpoint of the main run
-            leftovers.say_once(_clear_up(root, folder.kept))
+            new_files.say_once(_clear_up(root, folder.kept))
 
 
 def _clear_up(root: str, kept: KeptFiles) -> list[str]:

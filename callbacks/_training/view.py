@@ -1,4 +1,4 @@
-"""A fold's training rows, as a dataset on which hooks find the attributes of the user's own."""
+"""A fold's training samples, as a dataset on which hooks find the attributes of the user's own."""
 
 from typing import Any
 
@@ -16,7 +16,7 @@ def fold_view(dataset: Any, rows: Indices) -> Subset[Any]:
 
 
 class _FoldRows(Subset[Any]):
-    """An attribute with an entry per row, such as `targets` or `tensors`, is cut down to the fold's rows."""
+    """An attribute with an entry per sample, such as `targets` or `tensors`, is cut down to the fold's samples."""
 
     def __init__(self, dataset: Any, indices: list[int]) -> None:
         vars(self).update(dataset=dataset, indices=indices)
@@ -25,7 +25,7 @@ class _FoldRows(Subset[Any]):
         if name.startswith("__") or "dataset" not in vars(self):
             raise AttributeError(name)
         value = getattr(self.dataset, name)
-        if (restricted := self._own_rows(value)) is not value:
+        if (restricted := self._restricted(value)) is not value:
             vars(self)[name] = restricted
         return restricted
 
@@ -33,7 +33,7 @@ class _FoldRows(Subset[Any]):
         vars(self).pop(name, None)
         setattr(self.dataset, name, value)
 
-    def _own_rows(self, value: Any) -> Any:
+    def _restricted(self, value: Any) -> Any:
         count, rows = len(self.dataset), list(self.indices)  # type: ignore[arg-type]
         if isinstance(value, Tensor | np.ndarray) or hasattr(value, "iloc"):
             return getattr(value, "iloc", value)[rows] if value.shape[:1] == (count,) else value
@@ -42,7 +42,7 @@ class _FoldRows(Subset[Any]):
         if type(value) not in (list, tuple, dict) or len(value) > count:
             return value
         parts = list(value.values() if isinstance(value, dict) else value)
-        restricted = [self._own_rows(part) if hasattr(part, "__len__") else part for part in parts]
+        restricted = [self._restricted(part) if hasattr(part, "__len__") else part for part in parts]
         if all(a is b for a, b in zip(restricted, parts, strict=True)):
             return value
         return dict(zip(value, restricted, strict=True)) if isinstance(value, dict) else type(value)(restricted)

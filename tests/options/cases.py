@@ -45,7 +45,7 @@ class Case:
             options["tuning"] = self.preds(others := self.draw(60)), self.target(others)
         if "rounding" in names:
             options["rounding"] = 1e-5
-        with mock.patch.object(config, "group_rows", wraps=config.group_rows) as seen:
+        with mock.patch.object(config, "group_samples", wraps=config.group_samples) as seen:
             self.module.calibrate(self.preds(rows), self.target(rows), **options)
         used = [self.rows_among(seen.call_args.args[2][k].outputs, rows, k) for k in range(self.members)]
         stored = json.loads(bytes(self.module.state_dict()["header"].tolist()))["calibration"]

@@ -1,7 +1,7 @@
-"""Testing a finished calibration on rows that had no part in it. A leak or a shift shows, whatever its cause.
+"""Testing a finished calibration on samples that had no part in it. A leak or a shift shows, whatever its cause.
 
-On such rows a member's p-values are uniform. Two statistics look for a departure: the count of p-values up to alpha,
-which is beta-binomial, and their mean, which is Mann and Whitney's rank sum. A row counts once: its terms are
+On such samples a member's p-values are uniform. Two statistics look for a departure: the count of p-values up to alpha,
+which is beta-binomial, and their mean, which is Mann and Whitney's rank sum. A sample counts once: its terms are
 averaged over members and outputs, and an average varies no more than one term does, however they depend on each other.
 
 A selection is tested in the same way on its null samples. A loss from 0 to 1 is counted as that part of a miss.
@@ -24,9 +24,9 @@ from .usefulness import Usefulness
 
 #: The probability of a false alarm in one audit. A run has up to two.
 LEVEL = 5e-4
-#: With very many rows any difference is significant. Misses must exceed alpha by this factor to be worth a warning.
+#: With very many samples any difference is significant. Misses must exceed alpha by this factor to be worth a warning.
 SLACK = 1.1
-#: One fold's held-out rows train the others, so the folds' scores say less than independent ones would.
+#: One fold's held-out samples train the others, so the folds' scores say less than independent ones would.
 FOLD_DEPENDENCE = 2
 NO_VALIDATION = "No validation data was audited, so a leak or a shift would not show. Pass held-out samples."
 
@@ -94,10 +94,10 @@ class Audits(dict[str, Audit]):
 
 
 class Design(NamedTuple):
-    """What the audit must know of the calibration rows."""
+    """What the audit must know of the calibration samples."""
 
-    disjoint: bool = False  # each member has rows of its own, as folds have
-    rows_per_group: float = 1.0
+    disjoint: bool = False  # each member has samples of its own, as folds have
+    samples_per_group: float = 1.0
     is_weighted: bool = False  # the ranks are those without the weights, and the sets are the real ones
 
 
@@ -110,7 +110,7 @@ def summed(parts: Iterable[Evidence]) -> list[Evidence]:
 def conclude(method: ConformalMethod, parts: Sequence[Evidence], design: Design, level: float) -> Audit | None:
     if not parts or not (found := summed(parts)[0]).totals[0]:
         return None
-    metric, alpha, sizes, weights, runs_per_row, classes = method.audited_promise()
+    metric, alpha, sizes, weights, runs_per_sample, classes = method.audited_promise()
     if classes:
         found = found.averaged_over_classes(classes, alpha)
     counted, rows, covered, misses, expected, shortfall = found.totals.tolist()
@@ -119,17 +119,17 @@ def conclude(method: ConformalMethod, parts: Sequence[Evidence], design: Design,
     spread = share.sum(dim=0)
     if design.disjoint:
         spread = torch.minimum(spread, FOLD_DEPENDENCE * (weights * share).sum(dim=0))
-    # Runs that share rows may vary together.
-    deviations = (found.runs / rows * spread.sqrt()).view(-1, runs_per_row).sum(dim=1)
-    scores = 1 / max(float((deviations**2).sum()) * design.rows_per_group, 1e-12)
-    trials = math.ceil(rows / design.rows_per_group)
-    by_misses = _p_of_misses(misses / design.rows_per_group, trials, expected / rows, scores)
+    # Runs that share samples may vary together.
+    deviations = (found.runs / rows * spread.sqrt()).view(-1, runs_per_sample).sum(dim=1)
+    scores = 1 / max(float((deviations**2).sum()) * design.samples_per_group, 1e-12)
+    trials = math.ceil(rows / design.samples_per_group)
+    by_misses = _p_of_misses(misses / design.samples_per_group, trials, expected / rows, scores)
     by_ranks = math.erfc(shortfall / rows / math.sqrt((1 / trials + 1 / scores) / 6)) / 2
     p_value = min(1.0, 2 * by_misses, 2 * by_ranks)
     coverage = covered / rows
     if design.is_weighted:
         # Samples like those that calibrate have uniform ranks, and those of the shifted population are covered.
-        p_value = max(p_value, _p_of_misses((rows - covered) / design.rows_per_group, trials, float(alpha), scores))
+        p_value = max(p_value, _p_of_misses((rows - covered) / design.samples_per_group, trials, float(alpha), scores))
     passed = p_value >= level or 1 - coverage <= SLACK * alpha
     return Audit(round(counted), coverage, float(1 - alpha), p_value, passed, metric)
 

@@ -1,4 +1,4 @@
-"""Looking at the rows that will calibrate, before anything is trained."""
+"""Looking at the samples that will calibrate, before anything is trained."""
 
 import math
 from collections.abc import Iterable
@@ -11,10 +11,10 @@ from torch.utils._pytree import tree_leaves
 from .._check_record import skipping_on_error
 from .._core.tasks.task import Task
 from .._data.batches import Scored, require_same_shapes
-from .._data.digests import RowSample
+from .._data.digests import SampleDigests
 from .._data.formats.units import warn_of_binary_targets
-from .._data.loaders import LoaderRows
-from .._data.parts import own_copy
+from .._data.loaders import LoaderSamples
+from .._data.parts import copy_of_batch
 from .._data.similarity import alike
 from .._models.scorer import Scorer
 from .._random_state import isolated_rng
@@ -23,13 +23,13 @@ from .validation import Validation
 
 #: Of the batches that differ from the first in their shapes, or hold a NaN, this many go through a model.
 MOST_ODD_BATCHES = 4
-#: Augmentation may leave a batch as it is, so rows are read this many times.
+#: Augmentation may leave a batch as it is, so samples are read this many times.
 READS = 6
 SAMPLES_READ = 8
 
 
 class _OddBatches:
-    """Picks the few batches that are worth a forward pass. The first one with a NaN always is."""
+    """Chooses the few batches that are worth a forward pass. The first one with a NaN always is."""
 
     def __init__(self) -> None:
         self._kinds: set[object] = set()
@@ -46,9 +46,9 @@ class _OddBatches:
 
 
 def check_targets(scorer: Scorer, task: Task, model: nn.Module, first: Scored, batches: Iterable[Any]) -> int | None:
-    """One pass over the targets, for what calibration would refuse. Inside `scorer.using`.
+    """One pass over the targets, for what calibration would reject. Inside `scorer.using`.
 
-    It gives the number of rows in which the best-recorded output is known, or None if there were no rows.
+    It gives the number of samples in which the best-recorded output is known, or None if there were no samples.
     """
     odd = _OddBatches()
     rows = 0
@@ -71,7 +71,7 @@ def check_targets(scorer: Scorer, task: Task, model: nn.Module, first: Scored, b
         refused = not has_finite_target and (task.nan_policy == "raise" or not _is_finite(y[~missing]))
         if odd.is_new(tensors, len(target), finite=finite) or refused:
             (output,) = scorer.score_batch([model], raw).outputs
-            task.common_layout([first.outputs[0], output], same_rows=False)
+            task.common_layout([first.outputs[0], output], same_samples=False)
             if refused or not finite:
                 name = "preds" if finite else "the preds of a batch with NaN or infinite inputs"
                 _require_sound(scorer, output, target, name)
@@ -90,8 +90,8 @@ def _is_finite(tensor: Tensor) -> bool:
     return not tensor.is_floating_point() or math.isfinite(tensor.sum().item()) or bool(tensor.isfinite().all())
 
 
-def warn_of_altered_rows(scorer: Scorer, source: LoaderRows, validation: Validation, advice: str) -> None:
-    """Scores of mixed or augmented rows say nothing sure about plain ones. Inside `scorer.using`."""
+def warn_of_altered_samples(scorer: Scorer, source: LoaderSamples, validation: Validation, advice: str) -> None:
+    """Scores of mixed or augmented samples say nothing sure about plain ones. Inside `scorer.using`."""
     if _mixes_targets(scorer, source):
         warn(
             "The targets of the calibration samples change with the rest of their batch, as under mixup in a "
@@ -106,15 +106,15 @@ def warn_of_altered_rows(scorer: Scorer, source: LoaderRows, validation: Validat
         )
 
 
-def _is_random(source: LoaderRows) -> bool:
-    return RowSample.of(source, READS, SAMPLES_READ).is_random
+def _is_random(source: LoaderSamples) -> bool:
+    return SampleDigests.of(source, READS, SAMPLES_READ).is_random
 
 
-def _mixes_targets(scorer: Scorer, source: LoaderRows) -> bool:
+def _mixes_targets(scorer: Scorer, source: LoaderSamples) -> bool:
     """Whether a batch's targets are other than those of its two halves, in any order."""
 
     def targets(items: list[Any]) -> Tensor:
-        return scorer.target(source.loader.collate_fn(own_copy(items))).cpu().flatten()
+        return scorer.target(source.loader.collate_fn(copy_of_batch(items))).cpu().flatten()
 
     with skipping_on_error("The check for mixup needs a dataset and a collate_fn that take part of a batch."):
         items = [source.dataset[row] for row in source.sample(SAMPLES_READ).tolist()]

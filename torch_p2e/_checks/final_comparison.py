@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from .._check_record import record
 from .._data.few_samples import first_samples_reversed, samples_to_check
-from .._data.parts import own_copy
+from .._data.parts import copy_of_batch
 from .._errors import is_users_error
 from .._messages import add_remark
 from .._models.agreement import NOISE_MARGIN, Tolerance, compared_values, largest_difference, values_of
@@ -69,7 +69,7 @@ def _can_split(
     runner: Runner, models: list[nn.Module], device: torch.device, kept: list[KeptBatch], noise: float
 ) -> bool | None:
     with isolated_rng(0):
-        batches = runner.prepared(models, own_copy(kept[0].raw), device)
+        batches = runner.prepared(models, copy_of_batch(kept[0].raw), device)
     return Members(runner, models, batches, device).can_split(kept[0].outputs[:1], noise)
 
 
@@ -125,8 +125,8 @@ class _Comparison:
         self._noise = allowed.noise
 
     def _check_shortcuts(self, raw: Any) -> None:
-        batches = self._runner.prepared(self._models, own_copy(raw), self._device)
+        batches = self._runner.prepared(self._models, copy_of_batch(raw), self._device)
         self._runner.check_shortcuts(self._models, batches, self._device)
 
     def _outputs(self, raw: Any, members: slice) -> list[Tensor]:
-        return self._runner.outputs_for_raw(self._models, own_copy(raw), self._device)[members]
+        return self._runner.outputs_for_raw(self._models, copy_of_batch(raw), self._device)[members]

@@ -66,18 +66,20 @@ def watching(
     *,
     peers: Sequence[nn.Module] = (),
 ) -> Iterator[None]:
-    """Refuse if the others' memory is written to, or if what they have learned is copied or goes into a prediction.
+    """Reject if the others' memory is written to, or if what they have learned is copied or goes into a prediction.
 
     `peers` are others with which the models may have frozen weights in common.
     """
     learned: dict[Any, str] = {}
     held: dict[Any, str] = {}
-    own_buffers = {name: buffer for model in models for name, buffer in model.named_buffers() if address_of(buffer)}
+    models_buffers = {name: buffer for model in models for name, buffer in model.named_buffers() if address_of(buffer)}
     common = {id(weight) for model in models for weight in model.parameters() if not weight.requires_grad}
     for other in (*others, *peers):
         # A buffer that equals the model's own has learned nothing, and may be a constant that both refer to.
         buffers = {
-            name: b for name, b in other.named_buffers() if address_of(b) and not same_values(own_buffers.get(name), b)
+            name: b
+            for name, b in other.named_buffers()
+            if address_of(b) and not same_values(models_buffers.get(name), b)
         }
         learned |= _by_address({**buffers, **trainable_weights(other)})
         tensors = named_tensors(other).items()
@@ -94,7 +96,7 @@ def watching(
 def require_separate(
     first: nn.Module, second: nn.Module, names: str, predict: Callable[[nn.Module], Tensor], advice: str
 ) -> None:
-    """For two members that calibrate on rows of their own, since each may have trained on the other's."""
+    """For two members that calibrate on samples of their own, since each may have trained on the other's."""
     first_weights, theirs = (_by_address(trainable_weights(model)) for model in (first, second))
     if shared := first_weights.keys() & theirs.keys():
         fault = f"share the trainable weight {min(first_weights[address] for address in shared)!r}"

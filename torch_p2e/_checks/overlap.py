@@ -1,4 +1,4 @@
-"""Seeing whether two loaders, or two ranks, read the same rows, where that can be seen."""
+"""Seeing whether two loaders, or two ranks, read the same samples, where that can be seen."""
 
 from collections.abc import Iterator
 from itertools import permutations
@@ -11,10 +11,10 @@ from torch.utils.data import ConcatDataset, IterableDataset, TensorDataset
 
 from .._core.arrays import column_names
 from .._core.tensors import tensor_bytes
-from .._data.digests import RowSample, item_digests
-from .._data.loaders import Indices, LoaderRows, through_subsets, try_read_loader
+from .._data.digests import SampleDigests, item_digests
+from .._data.loaders import Indices, LoaderSamples, through_subsets, try_read_loader
 from .._data.parts import is_array
-from .._data.tables import TableRows
+from .._data.tables import TableIndices
 from .._models.processes import Processes
 
 #: Tensors larger than this are compared by address alone, and not by content.
@@ -27,7 +27,7 @@ SHARED_WITH_VALIDATION = (
 
 
 def _sources(dataset: Any, rows: Indices) -> Iterator[tuple[Any, Indices]]:
-    """The innermost datasets that hold these rows, each with its indices of them."""
+    """The innermost datasets that hold these samples, each with its indices of them."""
     dataset, rows = through_subsets(dataset, rows)
     if not isinstance(dataset, ConcatDataset):
         yield dataset, rows
@@ -37,23 +37,23 @@ def _sources(dataset: Any, rows: Indices) -> Iterator[tuple[Any, Indices]]:
         yield from _sources(part, rows[(rows >= start) & (rows < end)] - start)
 
 
-def _identities(loader: LoaderRows) -> dict[int, Indices]:
-    """Numbers that identify the rows, by the object that gives them meaning."""
+def _identities(loader: LoaderSamples) -> dict[int, Indices]:
+    """Numbers that identify the samples, by the object that gives them meaning."""
     found: dict[int, list[Indices]] = {}
     for dataset, rows in _sources(loader.dataset, loader.rows):
         owner = id(dataset)
         if type(dataset) is TensorDataset and (x := dataset.tensors[0]).layout == torch.strided and x.stride(0):
-            # Slices of one tensor are different datasets, but their rows keep their addresses.
+            # Slices of one tensor are different datasets, but their samples keep their addresses.
             owner = 0
             rows = x.data_ptr() + rows * x.stride(0) * x.element_size()
         found.setdefault(owner, []).append(rows)
     return {owner: np.concatenate(parts) for owner, parts in found.items()}
 
 
-def _contents(loader: LoaderRows) -> list[bytes]:
+def _contents(loader: LoaderSamples) -> list[bytes]:
     found: list[bytes] = []
     for dataset, rows in _sources(loader.dataset, loader.rows):
-        if isinstance(dataset, TableRows) and is_array(dataset.table.inputs) and len(rows):
+        if isinstance(dataset, TableIndices) and is_array(dataset.table.inputs) and len(rows):
             parts = tree_leaves(dataset.table.batch(rows.tolist()))
             digests = item_digests([np.asarray(part) if column_names(part) else part for part in parts])
             found += [repr(row).encode() for row in zip(*digests.values(), strict=False)]
@@ -65,12 +65,12 @@ def _contents(loader: LoaderRows) -> list[bytes]:
     return found
 
 
-def repeated_rows(loader: LoaderRows) -> int:
+def repeated_samples(loader: LoaderSamples) -> int:
     return sum(int((np.diff(np.sort(rows)) == 0).sum()) for rows in _identities(loader).values())
 
 
-def shared_rows(first: object, second: object) -> int:
-    """How many rows of the first loader the second also reads; 0 when that cannot be seen."""
+def shared_samples(first: object, second: object) -> int:
+    """How many samples of the first loader the second also reads; 0 when that cannot be seen."""
     one = try_read_loader(first)
     other = try_read_loader(second)
     if one is None or other is None:
@@ -80,7 +80,7 @@ def shared_rows(first: object, second: object) -> int:
     those = _identities(other)
     if shared := sum(len(np.intersect1d(these[owner], those[owner])) for owner in these.keys() & those.keys()):
         return shared
-    # Copies of rows have new addresses. Equal values prove something only where rows do not otherwise repeat.
+    # Copies of samples have new addresses. Equal values prove something only where samples do not otherwise repeat.
     mine = _contents(one)
     theirs = _contents(other)
     distinct = len(set(mine)) == len(mine) and len(set(theirs)) == len(theirs)
@@ -89,7 +89,7 @@ def shared_rows(first: object, second: object) -> int:
 
 
 def are_sliding_windows(values: torch.Tensor, *, fewest_distinct: int = 1) -> bool:
-    """Whether, of rows in the dataset's order, most are the one before moved on, or back, by the same few steps."""
+    """Whether, of samples in the dataset's order, most are the one before moved on, or back, by the same few steps."""
     if values.ndim < 2 or min(values.shape[:2]) < 2 or not values.is_floating_point() or values.layout != torch.strided:
         return False
     values = values[:MOST_WINDOWS]
@@ -99,8 +99,8 @@ def are_sliding_windows(values: torch.Tensor, *, fewest_distinct: int = 1) -> bo
             moved, still = (
                 (overlap == part.flatten(1)).all(dim=1) for part in (earlier[:, stride:], earlier[:, :-stride])
             )
-            telling = [row for row in overlap[moved & ~still] if len(row.unique()) >= fewest_distinct]
-            if len(telling) > max(2, len(values) // 2):
+            informative = [row for row in overlap[moved & ~still] if len(row.unique()) >= fewest_distinct]
+            if len(informative) > max(2, len(values) // 2):
                 return True
     return False
 
@@ -111,14 +111,16 @@ def holds_sliding_windows(batch: Any, target: torch.Tensor) -> bool:
     return are_sliding_windows(target) or any(are_sliding_windows(values, fewest_distinct=3) for values in inputs)
 
 
-def require_same_or_disjoint_rows(processes: Processes, calibration: LoaderRows, training: LoaderRows | None) -> None:
-    """Ranks must hold the same rows in the same order, or shards with no row in common.
+def require_same_or_disjoint_samples(
+    processes: Processes, calibration: LoaderSamples, training: LoaderSamples | None
+) -> None:
+    """Ranks must hold the same samples in the same order, or shards with no sample in common.
 
-    With `training` None, the calibration rows are the training rows, which each rank splits by their places.
+    With `training` None, the calibration samples are the training samples, which each rank splits by their places.
     """
     if processes.count == 1:
         return
-    samples = processes.on_all(lambda: RowSample.of(calibration))
+    samples = processes.on_all(lambda: SampleDigests.of(calibration))
     if not any(map(samples[0].differs_at_all, samples)):
         return
     held_out = processes.on_all(lambda: samples[0].identities(calibration))

@@ -8,14 +8,14 @@ import torch
 from torch import Tensor, nn
 
 from .._check_record import checking, skipping_on_error
-from .._data.loaders import LoaderRows
+from .._data.loaders import LoaderSamples
 from .._data.similarity import is_rescaled, relative_error
 from .._models.scorer import Scorer
 from .._random_state import isolated_rng
 from .._warnings import InputWarning, warn
 
-#: Rows that are compared, from all over a data set.
-ROWS = 48
+#: Samples that are compared, from all over a data set.
+COMPARED_SAMPLES = 48
 
 
 def _in_training(model: nn.Module) -> None:
@@ -36,7 +36,7 @@ def _preds(scorer: Scorer, model: nn.Module, raw: Any, switch: Callable[[Any], N
 
     with skipping_on_error("The check of units needs a model that predicts in training mode too."):
         with scorer.using([model]):
-            preds: Tensor = scorer.trial(model, raw).run(predict)
+            preds: Tensor = scorer.dry_run(model, raw).run(predict)
         return preds.cpu()
     return None
 
@@ -47,10 +47,10 @@ def unscaled_in_eval_mode(scorer: Scorer, model: nn.Module, raw: Any) -> tuple[T
     if task is None:
         return None
     with scorer.using([model]):
-        trial = scorer.trial(model, raw).on_a_copy
-    if trial is None or (plain := _preds(scorer, trial.model, raw)) is None or task.layout(plain).classes:
+        dry_run = scorer.dry_run(model, raw).on_a_copy
+    if dry_run is None or (plain := _preds(scorer, dry_run.model, raw)) is None or task.layout(plain).classes:
         return None
-    training = _preds(scorer, trial.model, raw, _in_training)
+    training = _preds(scorer, dry_run.model, raw, _in_training)
     if training is None or not is_rescaled(training, plain):
         return None
     return training, plain
@@ -74,7 +74,7 @@ def warn_of_training_units(scorer: Scorer, model: nn.Module, raw: Any, advice: s
             )
 
 
-def validates_in_other_units(scorer: Scorer, model: nn.Module, source: LoaderRows) -> bool:
+def validates_in_other_units(scorer: Scorer, model: nn.Module, source: LoaderSamples) -> bool:
     hook = getattr(type(model), "on_validation_model_eval", None)
     if hook is None or getattr(hook, "__qualname__", "").startswith("ModelHooks."):
         return False
@@ -85,7 +85,7 @@ def validates_in_other_units(scorer: Scorer, model: nn.Module, source: LoaderRow
 
 
 class Scales(NamedTuple):
-    """The targets of some rows, as they train and as they are scored."""
+    """The targets of some samples, as they train and as they are scored."""
 
     training: Tensor
     scoring: Tensor
@@ -96,10 +96,10 @@ class Scales(NamedTuple):
         return bool((of_targets - training).abs().sum() < (of_targets - scoring).abs().sum())
 
 
-def sampled_targets(scorer: Scorer, source: LoaderRows, seed: int) -> Tensor:
+def sampled_targets(scorer: Scorer, source: LoaderSamples, seed: int) -> Tensor:
     """In one batch, from the same places among the samples of any two sources of one length."""
     with isolated_rng(seed):
-        (batch,) = replace(source, batch_size=ROWS).sampled_batches(ROWS)
+        (batch,) = replace(source, batch_size=COMPARED_SAMPLES).sampled_batches(COMPARED_SAMPLES)
         return scorer.target(batch).cpu()
 
 

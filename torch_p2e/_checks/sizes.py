@@ -1,6 +1,6 @@
 """How large sets would be around one model, and with no model at all: a yardstick for whether they are of any use.
 
-Each is the mean size that covers a share 1 - alpha of the given rows themselves, for each of the first outputs.
+Each is the mean size that covers a fraction 1 - alpha of the given samples themselves, for each of the first outputs.
 """
 
 import math
@@ -17,8 +17,8 @@ from .._core.tasks.task import Task
 from .._data.batches import Scored
 
 #: With fewer known targets than this, an output says too little.
-FEWEST_ROWS = 20
-MOST_ROWS = 2000
+FEWEST_SAMPLES = 20
+MOST_SAMPLES = 2000
 MOST_OUTPUTS = 16
 MOST_VALUES = 1 << 22
 
@@ -46,7 +46,7 @@ def known_outputs(task: Task, member: Tensor, target: Tensor) -> Iterator[tuple[
     """For each output, or for all that are pooled: the model's outputs, as its score takes them, and their targets."""
     y = task.read_target(target, member).cpu()
     layout = task.layout(member)
-    rows = max(FEWEST_ROWS, min(MOST_ROWS, MOST_VALUES // max(1, member[:1].numel())))
+    rows = max(FEWEST_SAMPLES, min(MOST_SAMPLES, MOST_VALUES // max(1, member[:1].numel())))
     stride = max(1, len(y) // rows)
     y = y[::stride]
     outputs = task.stack([member[::stride].cpu()], layout, torch.float32)[0]
@@ -55,7 +55,7 @@ def known_outputs(task: Task, member: Tensor, target: Tensor) -> Iterator[tuple[
     outputs = outputs.reshape(-1, columns, *outputs.shape[1:])
     for column in range(min(columns, MOST_OUTPUTS)):
         known = ~task.missing(y[:, column]) & ~outputs[:, column].isnan().reshape(len(y), -1).any(dim=1)
-        if known.sum() >= FEWEST_ROWS:
+        if known.sum() >= FEWEST_SAMPLES:
             yield outputs[known, column], y[known, column]
 
 

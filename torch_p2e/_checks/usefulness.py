@@ -34,9 +34,9 @@ OTHER_CLASSES = (
 class Usefulness:
     """How useful the sets are. A size is a mean length or number of labels, or None if it was not measured."""
 
-    size: float | None = None  # on the rows that calibrate
-    size_ignoring_inputs: float | None = None  # on those rows, of the same set for all
-    size_against_main: float | None = None  # on validation rows, the folds' over that of the fitted module
+    size: float | None = None  # on the samples that calibrate
+    size_ignoring_inputs: float | None = None  # on those samples, of the same set for all
+    size_against_main: float | None = None  # on validation samples, the folds' over that of the fitted module
     movement: float | None = None  # how far the least trained fold's weights have moved, over how far the main fit's
     problem: str | None = None
 
@@ -67,7 +67,7 @@ def usefulness_of(conformal: Any, scored: list[Scored]) -> Usefulness:
 def against_no_inputs(
     task: Task, alpha: float, members: Sequence[tuple[Tensor, Tensor]], *, best_only: bool = False
 ) -> Usefulness:
-    """From trained members' outputs and targets on the rows that calibrate. Tuned weights will use the best one."""
+    """From trained members' outputs and targets on the samples that calibrate. Tuned weights will use the best one."""
     measured = [(sizes_of(task, alpha, *member), member) for member in members]
     measured = [(sizes, member) for sizes, member in measured if sizes]
     measured.sort(key=lambda pair: _mean_size(pair[0]))
@@ -78,10 +78,10 @@ def against_no_inputs(
     size, baseline, _ = map(fmean, zip(*by_output, strict=True))
     worst = max(by_output, key=lambda sizes: sizes.of_model / sizes.of_no_skill if sizes.of_no_skill else 0)
     outputs, target = measured[0][1]
-    finding = _shrunk(task, outputs, target)
+    finding = _narrow_predictions(task, outputs, target)
     if isinstance(task, Regression) and ((target == 0) | (target == 1) | target.isnan()).all():
         return Usefulness(size, baseline)  # intervals for such targets have a warning of their own
-    # A model that gives all rows one prediction is a baseline, and its user knows what that is worth.
+    # A model that gives all samples one prediction is a baseline, and its user knows what that is worth.
     if 0 < MARGIN * worst.of_no_skill < worst.of_model and (outputs != outputs[:1]).any():
         finding = (
             f"the sets have a size of {worst.of_model:.3g}, where sets that ignore the inputs would have "
@@ -95,7 +95,7 @@ def _mean_size(by_output: Sequence[Sizes]) -> float:
     return fmean(sizes.of_model for sizes in by_output)
 
 
-def _shrunk(task: Task, member: Tensor, target: Tensor) -> str | None:
+def _narrow_predictions(task: Task, member: Tensor, target: Tensor) -> str | None:
     """Such predictions give sets no longer than no model would, but far longer than they could."""
     if not isinstance(task, Regression) or type(task.score).__module__ != Score.__module__:
         return None
@@ -108,7 +108,7 @@ def _shrunk(task: Task, member: Tensor, target: Tensor) -> str | None:
 
 
 def with_main_model(found: Usefulness, folds: Sequence[Sizes], main: Sequence[Sizes]) -> Usefulness:
-    """From the sizes of all folds and outputs, and of the fitted module's outputs, on the same validation rows."""
+    """From the sizes of all folds and outputs, and of the fitted module's outputs, on the same validation samples."""
     if not folds or not main:
         return found
     best = _mean_size(main)

@@ -9,7 +9,7 @@ from torch import nn
 
 from .._check_record import record, recording, skipping_on_error
 from .._data.batches import Scored
-from .._data.loaders import LoaderRows, try_read_loader
+from .._data.loaders import LoaderSamples, try_read_loader
 from .._errors import explained
 from .._methods.base import ConformalMethod
 from .._methods.evidence import Evidence
@@ -18,11 +18,11 @@ from .._random_state import Stream, derived_seed, isolated_rng, seeded_generator
 from .._warnings import SkippedCheckWarning, warn
 from .audit import LEVEL, Audit, Design, conclude, loader_name, summed
 from .evaluation import results_to_measure
-from .overlap import shared_rows
+from .overlap import shared_samples
 from .scales import Scales, sampled_targets, validates_in_other_units
 
-MOST_AUDITED_ROWS = 1000
-MOST_TUNING_ROWS = 2000
+MOST_AUDITED_SAMPLES = 1000
+MOST_TUNING_SAMPLES = 2000
 BATCHES_AT_ONCE = 16
 
 UNREADABLE = "Its batches have another format than the calibration batches."
@@ -32,7 +32,7 @@ NOTHING_COUNTS = "It has no sample with a target that the guarantee applies to."
 
 class Validation(NamedTuple):
     loaders: Sequence[Any] = ()
-    most_batches: int | None = None  # of a loader whose rows cannot be listed
+    most_batches: int | None = None  # of a loader whose samples cannot be listed
     is_explicit: bool = False  # it was given for the audit, and not to a Trainer
 
     @staticmethod
@@ -40,18 +40,18 @@ class Validation(NamedTuple):
         """From the argument `validation=`."""
         if loader is None:
             return Validation()
-        if shared := sum(shared_rows(loader, calibration_loader) for calibration_loader in calibration_loaders):
+        if shared := sum(shared_samples(loader, calibration_loader) for calibration_loader in calibration_loaders):
             raise ValueError(
                 f"Expected validation to hold other samples than the calibration samples, but {shared} are in both. "
                 "The audit would then pass whatever the coverage is."
             )
         return Validation([loader], is_explicit=True)
 
-    def sources(self) -> list[LoaderRows]:
-        """Of those whose rows can."""
+    def sources(self) -> list[LoaderSamples]:
+        """Of the loaders whose samples can be listed."""
         return [source for source in map(try_read_loader, self.loaders) if source is not None]
 
-    def first_source(self) -> LoaderRows | None:
+    def first_source(self) -> LoaderSamples | None:
         return next(iter(self.sources()), None)
 
     def skip(self, scorer: Scorer, reason: str, name: str = "validation") -> None:
@@ -67,7 +67,7 @@ class Validation(NamedTuple):
 
 
 def auditable(scorer: Scorer, model: nn.Module, validation: Validation, scales: Scales | None) -> Validation:
-    """No rows, if they are scaled as for training and those that calibrate are not."""
+    """No samples, if they are scaled as for training and those that calibrate are not."""
     source = validation.first_source()
     if source is None or not len(source.rows):
         return validation
@@ -96,7 +96,7 @@ def audit_validation(
     count = len(validation.loaders)
     seed = derived_seed(seed, Stream.VALIDATION_AUDIT, processes.rank)
 
-    def own_evidence(index: int) -> list[Evidence] | str:
+    def local_evidence(index: int) -> list[Evidence] | str:
         """Or why this process cannot read its share."""
         parts: list[Evidence] = []
         generator = seeded_generator(seed)
@@ -117,7 +117,7 @@ def audit_validation(
     for index in range(count):
         name = loader_name("validation", index, count)
         with isolated_rng(seed):
-            shares = processes.on_all(partial(own_evidence, index))
+            shares = processes.on_all(partial(local_evidence, index))
         reasons = [share for share in shares if isinstance(share, str)]
         parts = [part for share in shares if not isinstance(share, str) for part in share]
         audit = conclude(ranking, parts, design, LEVEL / count)
@@ -131,22 +131,22 @@ def audit_validation(
 def _scored(
     scorer: Scorer, models: Sequence[nn.Module], validation: Validation, index: int, seed: int
 ) -> Iterator[Scored]:
-    batches = iter(_own_batches(scorer, validation.loaders[index], validation.most_batches))
+    batches = iter(_local_batches(scorer, validation.loaders[index], validation.most_batches))
     number = 0
     while some := list(islice(batches, BATCHES_AT_ONCE)):
         yield scorer.score_here(models, some, derived_seed(seed, number), index)
         number += 1
 
 
-def _own_batches(scorer: Scorer, loader: Any, most_batches: int | None) -> Iterable[Any]:
-    """This process's share of a random sample, since the first rows of sorted data would look like a shift."""
+def _local_batches(scorer: Scorer, loader: Any, most_batches: int | None) -> Iterable[Any]:
+    """This process's part of a random subset, since the first samples of sorted data would look like a shift."""
     if (source := try_read_loader(loader)) is not None:
-        return source.for_scoring(scorer.share(source.sample(MOST_AUDITED_ROWS)))
+        return source.for_scoring(scorer.share(source.sample(MOST_AUDITED_SAMPLES)))
     return islice(loader, most_batches) if scorer.processes.rank == 0 else ()
 
 
 def scored_for_tuning(
-    scorer: Scorer, models: Sequence[nn.Module], validation: Validation, calibration: LoaderRows | None
+    scorer: Scorer, models: Sequence[nn.Module], validation: Validation, calibration: LoaderSamples | None
 ) -> Scored | None:
     """The same part of the first validation loader on every rank, if it is large enough and does not calibrate."""
     source = try_read_loader(validation.loaders[0]) if validation.loaders else None
@@ -154,10 +154,10 @@ def scored_for_tuning(
     def scored() -> Scored | None:
         if source is None or len(source.rows) < 4 * scorer.method.rows_needed(1):
             return None
-        if calibration is not None and shared_rows(calibration.loader, source.loader):
+        if calibration is not None and shared_samples(calibration.loader, source.loader):
             return None
         with recording(None), skipping_on_error(UNREADABLE), isolated_rng(0):  # the audit says so if it cannot be read
-            found = scorer.score_here(models, list(source.for_scoring(source.sample(MOST_TUNING_ROWS))), 0)
+            found = scorer.score_here(models, list(source.for_scoring(source.sample(MOST_TUNING_SAMPLES))), 0)
             for output in found.outputs:
                 scorer.method.require_sound(output, found.target, "preds")
             return found

@@ -25,7 +25,7 @@ def is_member_list(value: Array) -> bool:
 
 
 def as_members(value: Array, name: str) -> list[Tensor]:
-    """One tensor per member, each with a leading axis of rows."""
+    """One tensor per member, each with a leading axis of samples."""
     members = []
     for item in value if is_member_list(value) else [value]:
         members.append(member := as_tensor(item, name))
@@ -89,7 +89,7 @@ def as_float(value: Array, name: str) -> Tensor:
 
 
 def precision_needed(tensor: Tensor) -> torch.dtype:
-    """float64 for whole numbers that float32 would round, such as time stamps."""
+    """float64 for integers that float32 would round, such as time stamps."""
     whole = not tensor.is_floating_point() and can_inspect(tensor)
     return torch.float64 if whole and (tensor.long().abs() > 1 << 24).any() else working_dtype(tensor.dtype)
 
@@ -102,14 +102,14 @@ def as_integers(value: Array, name: str) -> Tensor:
     return tensor.long()
 
 
-def one_per_row(tensor: Tensor, rows: int, name: str) -> Tensor:
+def one_per_sample(tensor: Tensor, rows: int, name: str) -> Tensor:
     if tensor.shape != (rows,) and tensor.shape != (rows, 1):
         raise ValueError(f"Expected {name} of shape ({rows},), one per sample, but got shape {tuple(tensor.shape)}.")
     return tensor if tensor.ndim == 1 else tensor[:, 0]
 
 
 def read_uniform(u: Array, rows: int, device: torch.device) -> Tensor:
-    """The caller's own U, one number or one per row, as (rows,)."""
+    """The caller's own U, one number or one per sample, as (rows,)."""
     if isinstance(u, (int, float)):
         if not 0 < u <= 1:
             raise ValueError(f"Expected u in (0, 1], but got {u}.")
@@ -118,7 +118,7 @@ def read_uniform(u: Array, rows: int, device: torch.device) -> Tensor:
     # An exact 0 passes, because torch.rand returns one now and then.
     if can_inspect(values) and not ((values >= 0) & (values <= 1)).all():
         raise ValueError(f"Expected u in (0, 1], but got values from {values.min()} to {values.max()}.")
-    values = values.expand(rows) if values.ndim == 0 else one_per_row(values, rows, "u")
+    values = values.expand(rows) if values.ndim == 0 else one_per_sample(values, rows, "u")
     return move(values, device, torch.float32)
 
 
@@ -150,7 +150,7 @@ def require_generator(generator: object) -> None:
 
 
 def reject_samples(bad: Tensor, expectation: str, advice: str = FIX_OR_DROP) -> None:
-    """Raise, with their count and the first of them, if any row of `bad` holds a True."""
+    """Raise, with their count and the first of them, if any sample of `bad` holds a True."""
     if bad.any():
         rows = bad.reshape(bad.shape[0], -1).any(dim=1).nonzero()
         raise ValueError(
@@ -159,7 +159,7 @@ def reject_samples(bad: Tensor, expectation: str, advice: str = FIX_OR_DROP) -> 
 
 
 def require_finite(tensor: Tensor, name: str, skipped: Tensor | None = None, advice: str = FIX_OR_DROP) -> None:
-    """Refuse NaN and infinity, but where `skipped`, which broadcasts to the tensor, is set."""
+    """Reject NaN and infinity, except where `skipped`, which broadcasts to the tensor, is set."""
     if not tensor.sum().isfinite():
         bad = ~tensor.isfinite() if skipped is None else ~(tensor.isfinite() | skipped)
         reject_samples(bad, f"Expected {name} to be finite (no NaN or infinity)", advice)

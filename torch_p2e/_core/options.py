@@ -23,7 +23,7 @@ def as_number(value: object, name: str) -> float:
     return float(number)
 
 
-def as_whole_number(value: object, name: str) -> int:
+def as_integer(value: object, name: str) -> int:
     number = _scalar(value)
     if isinstance(number, bool) or not isinstance(number, int):
         raise TypeError(f"Expected {name} to be an integer, but got {value!r}.")

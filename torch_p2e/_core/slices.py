@@ -55,11 +55,11 @@ def find_worst_slice(
     columns = columns[order]
     shuffled = np.random.default_rng(0).permuted(np.tile(misses, (shuffles, 1)), axis=1)
     # With a last row of ones, one product also counts the samples.
-    trials = np.vstack([misses - misses.mean(), shuffled - misses.mean(), np.ones(total)]).T
+    versions = np.vstack([misses - misses.mean(), shuffled - misses.mean(), np.ones(total)]).T
     bins = np.stack([_bins_of(column) for column in columns.T])
     first, last = np.triu_indices(BINS)
     in_run = (first[:, None] <= np.arange(BINS)) & (np.arange(BINS) <= last[:, None])
-    sums = np.stack([in_run @ ((column_bins == np.arange(BINS)[:, None]) @ trials) for column_bins in bins])
+    sums = np.stack([in_run @ ((column_bins == np.arange(BINS)[:, None]) @ versions) for column_bins in bins])
     sizes = sums[..., -1:]
     is_slice = (sizes >= fewest) & (sizes < total)
     if not is_slice.any():

@@ -1,6 +1,6 @@
 """The form of a calibration batch: its containers, shapes and dtypes as JSON, and none of its values.
 
-It gives a made-up batch on which to compare models, and says what to convert a served array to.
+It gives a synthetic batch on which to compare models, and says what to convert a served array to.
 """
 
 import math
@@ -69,20 +69,20 @@ class _Parts(dict[Any, Any]):
         return _Parts({k: part.to(*args, **kwargs) if isinstance(part, Tensor) else part for k, part in self.items()})
 
 
-def made_up(form: Form) -> Any:
+def synthetic_batch(form: Form) -> Any:
     """The same batch in every process and release. A part that cannot be made up is None."""
     kind = form["kind"]
     if kind == "tensor":
-        return _made_up_values(form)
+        return _synthetic_values(form)
     if kind == "array":
-        return _made_up_values(form).numpy()
+        return _synthetic_values(form).numpy()
     if "values" in form:
-        return made_up(form["values"])
+        return synthetic_batch(form["values"])
     if kind == "text":
         return [f"This is made-up text number {number}." for number in range(form["count"])]
     if "parts" not in form:
         return None
-    parts = {key: made_up(inner) for key, inner in form["parts"]}
+    parts = {key: synthetic_batch(inner) for key, inner in form["parts"]}
     if kind == "list":
         return list(parts.values())
     if kind == "tuple":
@@ -92,7 +92,7 @@ def made_up(form: Form) -> Any:
     return _Parts({str(key).removeprefix("."): part for key, part in parts.items()})
 
 
-def _made_up_values(form: Form) -> Tensor:
+def _synthetic_values(form: Form) -> Tensor:
     shape = form["shape"]
     dtype = getattr(torch, form["dtype"])
     if not dtype.is_floating_point:

@@ -20,7 +20,7 @@ from .parts import parts_of, replaced
 
 
 class Scored(NamedTuple):
-    """Some rows' outputs, one tensor per model, with their targets, strata and weights. All on the host."""
+    """Some samples' outputs, one tensor per model, with their targets, strata and weights. All on the host."""
 
     outputs: list[Tensor]
     target: Tensor
@@ -61,7 +61,7 @@ class Scored(NamedTuple):
 
     @staticmethod
     def join(batches: Iterable["Scored"], method: SetConfig | None, *, checks: bool = True) -> "Scored":
-        """Pooled positions are sampled as the batches come. With `checks`, faults in those left out are refused too."""
+        """Pooled positions are sampled as the batches come. With `checks`, those left out are checked too."""
         is_pooled = method is not None and method.task.pooled
         strata = []
         weights = []

@@ -1,4 +1,4 @@
-"""Telling rows apart by what they hold, inputs and targets alike."""
+"""Telling samples apart by what they hold, inputs and targets alike."""
 
 import hashlib
 import math
@@ -14,10 +14,10 @@ from torch import Tensor
 from .._core.tensors import tensor_bytes
 from .._random_state import isolated_rng
 from .few_samples import is_text
-from .loaders import LoaderRows
+from .loaders import LoaderSamples
 
-SAMPLED_ROWS = 32
-#: For each tensor or list of strings in a batch, by its place there, a number per row.
+DIGESTED_SAMPLES = 32
+#: For each tensor or list of strings in a batch, by its place there, a number per sample.
 Digests: TypeAlias = dict[str, list[int]]
 
 
@@ -37,7 +37,7 @@ def _number(content: Any) -> int:
     return int.from_bytes(hashlib.sha256(content).digest()[:8])
 
 
-def _row_numbers(item: Any) -> list[int]:
+def _sample_digests(item: Any) -> list[int]:
     if isinstance(item, Tensor):
         if item.layout != torch.strided or item.is_nested or not item.numel():
             return []
@@ -46,7 +46,7 @@ def _row_numbers(item: Any) -> list[int]:
 
 
 def item_digests(batch: Any) -> Digests:
-    return {place: _row_numbers(item) for place, item in _items(batch)}
+    return {place: _sample_digests(item) for place, item in _items(batch)}
 
 
 def _digests_of(batches: Iterable[Any]) -> Digests:
@@ -58,42 +58,46 @@ def _digests_of(batches: Iterable[Any]) -> Digests:
 
 
 @dataclass(frozen=True)
-class RowSample:
-    """A few rows at fixed places among a loader's."""
+class SampleDigests:
+    """A few samples at fixed places among a loader's."""
 
     count: int
-    steady: Digests  # items that two reads give alike
+    deterministic: Digests  # items that two reads give alike
     is_random: bool  # whether there are others, as augmentation makes them
 
     @staticmethod
-    def of(source: LoaderRows, reads: int = 2, samples: int = SAMPLED_ROWS) -> "RowSample":
+    def of(source: LoaderSamples, reads: int = 2, samples: int = DIGESTED_SAMPLES) -> "SampleDigests":
         found = []
         for seed in range(reads):
             with isolated_rng(seed):
                 found.append(_digests_of(source.sampled_batches(samples)))
-        steady = {place: first for place, first in found[0].items() if all(f.get(place) == first for f in found)}
-        return RowSample(len(source.rows), steady, len(steady) < len(found[0]))
+        deterministic = {place: first for place, first in found[0].items() if all(f.get(place) == first for f in found)}
+        return SampleDigests(len(source.rows), deterministic, len(deterministic) < len(found[0]))
 
-    def _differences(self, other: "RowSample") -> list[bool]:
-        telling = [place for place, numbers in self.steady.items() if len(set(numbers)) > 1 and place in other.steady]
-        return [self.steady[place] != other.steady[place] for place in telling]
+    def _differences(self, other: "SampleDigests") -> list[bool]:
+        informative = [
+            place
+            for place, numbers in self.deterministic.items()
+            if len(set(numbers)) > 1 and place in other.deterministic
+        ]
+        return [self.deterministic[place] != other.deterministic[place] for place in informative]
 
-    def differs_at_all(self, other: "RowSample") -> bool:
+    def differs_at_all(self, other: "SampleDigests") -> bool:
         return self.count != other.count or any(self._differences(other))
 
-    def holds_other_rows(self, other: "RowSample") -> bool:
-        """Rows that differ in some items alone may be the same rows, resized or relabelled."""
+    def holds_other_samples(self, other: "SampleDigests") -> bool:
+        """Samples that differ in some items alone may be the same samples, resized or relabeled."""
         differences = self._differences(other)
         return self.count != other.count or (bool(differences) and all(differences))
 
-    def identities(self, source: LoaderRows) -> set[tuple[int, ...]]:
-        """Every row of a loader like this one's. It takes a pass over them."""
+    def identities(self, source: LoaderSamples) -> set[tuple[int, ...]]:
+        """Every sample of a loader like this one's. It takes a pass over them."""
         digests = _digests_of(source.for_scoring(source.rows))
-        return set(zip(*(digests[place] for place in self.steady if place in digests), strict=False))
+        return set(zip(*(digests[place] for place in self.deterministic if place in digests), strict=False))
 
 
-class RowsDigest:
-    """One number for all the rows that pass through `reading`, in any order and over any number of ranks."""
+class DatasetDigest:
+    """One number for all the samples that pass through `reading`, in any order and over any number of ranks."""
 
     def __init__(self, places: Iterable[str]) -> None:
         self._places = set(places)
@@ -101,7 +105,9 @@ class RowsDigest:
 
     def reading(self, batches: Iterable[Any]) -> Iterator[Any]:
         for batch in batches:
-            self.sums.update({place: sum(_row_numbers(item)) for place, item in _items(batch) if place in self._places})
+            self.sums.update(
+                {place: sum(_sample_digests(item)) for place, item in _items(batch) if place in self._places}
+            )
             yield batch
 
     @staticmethod

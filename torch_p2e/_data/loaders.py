@@ -1,4 +1,4 @@
-"""Finding which rows a user's loader reads, and building loaders like it over some of them."""
+"""Finding which samples a user's loader reads, and building loaders like it over some of them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -27,12 +27,12 @@ Indices: TypeAlias = NDArray[np.int64]
 
 
 class OpaqueLoaderError(ValueError):
-    """The loader's rows cannot be listed."""
+    """The loader's samples cannot be listed."""
 
 
 @dataclass(frozen=True)
-class LoaderRows:
-    """A loader, the rows of its dataset that it reads, and how it batches them."""
+class LoaderSamples:
+    """A loader, the samples of its dataset that it reads, and how it batches them."""
 
     loader: DataLoader[Any]
     rows: Indices
@@ -46,14 +46,14 @@ class LoaderRows:
 
     @property
     def in_fixed_order(self) -> bool:
-        """Whether iterating the loader gives each row once, always in the same order."""
+        """Whether iterating the loader gives each sample once, always in the same order."""
         ordered = isinstance(self.sampler, SequentialSampler | list | range) or not getattr(
             self.sampler, "shuffle", True
         )
         return ordered and not self.drop_last and not getattr(self.sampler, "drop_last", False)
 
     def sample(self, most: int) -> Indices:
-        """Rows from all over the loader's, the same at every call."""
+        """Samples from all over the loader's, the same at every call."""
         places = np.random.default_rng(0).choice(len(self.rows), min(most, len(self.rows)), replace=False)
         return self.rows[np.sort(places)]
 
@@ -73,9 +73,9 @@ class LoaderRows:
         """Of the `sample` of this size, read in this process."""
         return list(self.for_scoring(self.sample(most), workers=False))
 
-    def reading(self, dataset: Any, rows: Indices, collate_fn: Callable[[list[Any]], Any]) -> "LoaderRows":
-        """Rows of another dataset, batched like these."""
-        return LoaderRows(self._like(dataset, True, collate_fn=collate_fn), rows, self.batch_size)
+    def reading(self, dataset: Any, rows: Indices, collate_fn: Callable[[list[Any]], Any]) -> "LoaderSamples":
+        """Samples of another dataset, batched like these."""
+        return LoaderSamples(self._like(dataset, True, collate_fn=collate_fn), rows, self.batch_size)
 
     def for_training(self, subset: Subset[Any], rows: Indices, *, drop_last: bool, workers: bool) -> DataLoader[Any]:
         """Sample `subset`, which holds `rows`, as the user's loader samples all of its own."""
@@ -109,8 +109,8 @@ def require_indexed(loader: Any) -> DataLoader[Any]:
     return loader
 
 
-def read_loader(loader: Any) -> LoaderRows:
-    """Only samplers of torch's own exact types are understood: a subclass may draw any rows."""
+def read_loader(loader: Any) -> LoaderSamples:
+    """Only samplers of torch's own exact types are understood: a subclass may draw any samples."""
     batches = require_indexed(loader).batch_sampler
     if type(loader).__iter__ is not DataLoader.__iter__:
         raise OpaqueLoaderError(f"it is a {type(loader).__name__} with its own __iter__")
@@ -128,10 +128,10 @@ def read_loader(loader: Any) -> LoaderRows:
         rows = np.unique(np.asarray(getattr(sampler, "indices", sampler), dtype=np.int64) % length)
     else:
         raise OpaqueLoaderError(f"it has the sampler {type(sampler).__name__}")
-    return LoaderRows(loader, rows, batches.batch_size, batches.drop_last, sampler)
+    return LoaderSamples(loader, rows, batches.batch_size, batches.drop_last, sampler)
 
 
-def try_read_loader(loader: Any) -> LoaderRows | None:
+def try_read_loader(loader: Any) -> LoaderSamples | None:
     try:
         return read_loader(loader)
     except OpaqueLoaderError:
@@ -154,7 +154,7 @@ def indices_of(subset: Subset[Any]) -> Indices:
 
 
 def through_subsets(dataset: Any, rows: Indices) -> tuple[Any, Indices]:
-    """The dataset under any Subsets, and these rows' indices in it."""
+    """The dataset under any Subsets, and these samples' indices in it."""
     while isinstance(dataset, Subset):
         dataset, rows = dataset.dataset, indices_of(dataset)[rows]
         rows = rows % len(dataset)  # indices may be negative

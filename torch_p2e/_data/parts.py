@@ -83,7 +83,7 @@ def replaced(whole: Any, path: Path, value: Any) -> Any:
     return duplicate
 
 
-def own_copy(batch: Any) -> Any:
+def copy_of_batch(batch: Any) -> Any:
     """A batch that the user's code may change in place."""
 
     def copied(leaf: object) -> Any:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.utils.data import DataLoader, TensorDataset, default_collate
 
-from .tables import TableRows
+from .tables import TableIndices
 
 
 class SlicedBatches:
@@ -31,7 +31,7 @@ class SlicedBatches:
 
 def batch_reader(loader: DataLoader[Any], dataset: Any) -> Callable[[Any], Any] | None:
     """From indices in `dataset`, which is under the loader's, to a batch. A subclass may change its items."""
-    if type(dataset) is TableRows:
+    if type(dataset) is TableIndices:
         return lambda rows: loader.collate_fn(rows.tolist())
     if type(dataset) is not TensorDataset or loader.collate_fn is not default_collate:
         return None

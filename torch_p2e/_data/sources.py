@@ -11,7 +11,7 @@ from tqdm.auto import tqdm
 from .._random_state import seeded_generator
 from .few_samples import is_text
 from .hugging_face import CollateFn, collator_for, is_hugging_face
-from .tables import Table, TableRows, is_whole_input
+from .tables import Table, TableIndices, is_whole_input
 
 BATCH_SIZE = 64
 #: A progress bar appears after this many seconds.
@@ -57,7 +57,7 @@ def as_loader(data: Any, batch_size: int, collate_fn: CollateFn | None) -> Any:
 
 def table_of(loader: Any) -> Table | None:
     dataset = getattr(loader, "dataset", None)
-    if isinstance(dataset, TableRows):
+    if isinstance(dataset, TableIndices):
         return dataset.table
     return dataset if isinstance(dataset, Table) else None
 

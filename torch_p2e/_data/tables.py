@@ -22,9 +22,9 @@ from .formats.conventions import TARGET_NAMES
 from .parts import is_array, parts_of, replaced
 
 
-def count_rows(values: Any) -> int:
+def count_items(values: Any) -> int:
     if isinstance(values, Mapping):
-        return count_rows(next(iter(values.values())))
+        return count_items(next(iter(values.values())))
     return int(values.shape[0]) if hasattr(values, "shape") else len(values)
 
 
@@ -55,9 +55,9 @@ class Table(Dataset[Any]):
         self.classes: list[Any] | None = None
         if target is None:
             return
-        if count_rows(target) != len(self):
+        if count_items(target) != len(self):
             raise ValueError(
-                f"Expected X and y with the same number of samples, but got {len(self)} and {count_rows(target)}."
+                f"Expected X and y with the same number of samples, but got {len(self)} and {count_items(target)}."
             )
         if differently_ordered(inputs, target) == "index":
             warn(OTHER_ORDER, InputWarning)
@@ -72,7 +72,7 @@ class Table(Dataset[Any]):
             self.classes = sorted({label for label in self.target.flatten().tolist() if isinstance(label, str)})
 
     def __len__(self) -> int:
-        return count_rows(self.inputs)
+        return count_items(self.inputs)
 
     def batch(self, rows: list[int]) -> Any:
         inputs = take_rows(self.inputs, rows)
@@ -81,7 +81,7 @@ class Table(Dataset[Any]):
         return inputs, self.target[rows]
 
     def loader(self, batch_size: int) -> DataLoader[Any]:
-        return DataLoader(TableRows(self), batch_size, collate_fn=self.batch, generator=seeded_generator(0))
+        return DataLoader(TableIndices(self), batch_size, collate_fn=self.batch, generator=seeded_generator(0))
 
     @cached_property
     def _for_training(self) -> list[Any]:
@@ -116,7 +116,7 @@ def _one_row(values: Any, row: int) -> Any:
     return getattr(values, "iloc", values)[row]
 
 
-class TableRows(Dataset[int]):
+class TableIndices(Dataset[int]):
     """The numbers of a table's rows, of which `Table.batch` makes a batch."""
 
     def __init__(self, table: Table) -> None:

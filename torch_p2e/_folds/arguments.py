@@ -19,8 +19,8 @@ def read_dataset(dataset: Any, classes: list[Any] | None) -> Any:
             "Expected a dataset or a pair (X, y), but got one frame. Say which column is the target, as in "
             "(frame.drop(columns='y'), frame['y'])."
         )
-    has_rows = hasattr(dataset, "__len__") and hasattr(dataset, "__getitem__")
-    if not has_rows or isinstance(dataset, IterableDataset | tuple):
+    has_items = hasattr(dataset, "__len__") and hasattr(dataset, "__getitem__")
+    if not has_items or isinstance(dataset, IterableDataset | tuple):
         raise TypeError(
             f"Expected a dataset with a length and an item at each index, or a pair (X, y), but got "
             f"{type(dataset).__name__}. If you have a DataLoader, pass its dataset, `loader.dataset`. For more than "

@@ -121,13 +121,12 @@ class CrossFit:
             heads = [head for ensemble in ensembles for head in ensemble.heads]
             scorer.fold_ensembles = self._fold_ensembles._replace(floors=floors, heads=heads)
             if floors:
-                judge_scales(scorer.method, [fold_scored.scored for fold_scored in held_out], is_learned=bool(heads))
+                judge_scales(scorer.method, [part.scored for part in held_out], is_learned=bool(heads))
         sizes = group_sizes(plan)
         if sizes is not None and scorer.method.counts_groups_once:
             with checking("groups"):
                 held_out = [
-                    fold_scored._replace(scored=one_per_group(plan, k, fold_scored.scored))
-                    for k, fold_scored in enumerate(held_out)
+                    part._replace(scored=one_per_group(plan, k, part.scored)) for k, part in enumerate(held_out)
                 ]
         predictor = new_predictor(scorer, self.networks, offload=offload)
         seed = plan.settings.seed

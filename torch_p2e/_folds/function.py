@@ -115,7 +115,7 @@ def cross_conformal(
 
     >>> x = torch.linspace(-1, 1, 100)[:, None]
     >>> def train(rows):
-    ...     model, (inputs, y) = torch.nn.Linear(1, 1, bias=False), rows[:]
+    ...     model, (inputs, y) = torch.nn.Linear(1, 1, bias=False), samples[:]
     ...     model.weight.data = torch.linalg.lstsq(inputs, y).solution
     ...     return model
     >>> predictor = cross_conformal(train, torch.utils.data.TensorDataset(x, 3 * x + (40 * x).sin()), progress=False)
@@ -152,8 +152,8 @@ def cross_conformal(
 
         def findings_for(model: nn.Module) -> Findings:
             """There is no model to read a batch with until a fold is trained."""
-            own_device = scoring_device or device_of(model) or torch.device("cpu")
-            scorer = Scorer(method.conformal_module, Runner(reader, offload), own_device, folds=True)
+            model_device = scoring_device or device_of(model) or torch.device("cpu")
+            scorer = Scorer(method.conformal_module, Runner(reader, offload), model_device, folds=True)
             scorer.runner.table = table_format_of(loader, plan.first_batch, [model], read_classes(classes))
             with remarking("Raised while checking the model of the first fold."):
                 return preflight_of_folds(scorer, given, model, plan, validation_data, _announce)

@@ -16,7 +16,7 @@ from .._messages import add_remark
 from .._random_state import Stream, derived_seed, isolated_rng
 from .splitting import Fold
 
-#: A split is refused if its folds' targets are more alike, or less, than all but this share of random ones.
+#: A split is rejected if its folds' targets are more alike, or less, than all but this fraction of random ones.
 TOO_EVEN, TOO_UNEVEN = 1e-5, 1e-9
 BINS = 10
 SHUFFLES = 200
@@ -43,7 +43,7 @@ def read_cv(cv: Any) -> Any:
 def given_folds(
     cv: Any, rows: Indices, length: int, seed: int, groups: NDArray[Any] | None, labels: Callable[[], Indices]
 ) -> list[Fold]:
-    """`rows` are the training rows of a dataset of this `length`. Pairs index that, and a splitter splits those.
+    """`rows` are the training samples of a dataset of this `length`. Pairs index that, and a splitter splits those.
 
     `labels` is called only if the splitter needs them.
     """
@@ -153,10 +153,10 @@ def require_split_independent_of_targets(
 
     rng = np.random.default_rng(0)
     permuted = np.array([unevenness(rng.permutation(kind)) for _ in range(SHUFFLES)])
-    if permuted.std() < 1e-6:  # every row has a class of its own
+    if permuted.std() < 1e-6:  # every sample has a class of its own
         return
     null_distribution = gamma(permuted.mean() ** 2 / permuted.var(), scale=permuted.var() / permuted.mean())
-    # Counts are whole numbers, so that a perfect balance is likelier than the smooth curve says.
+    # Counts are integers, so that a perfect balance is likelier than the smooth curve says.
     found = unevenness(kind)
     rounding = min(float((1 / 12 / expected).sum()), permuted.std() / 2)
     if not may_be_stratified and null_distribution.cdf(found + rounding) < TOO_EVEN:

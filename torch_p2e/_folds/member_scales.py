@@ -14,9 +14,9 @@ from .._checks.sizes import sizes_of
 from .._core.scale_fitting import fit_scale
 from .._core.scale_head import by_group
 from .._data.batches import Scored
-from .._data.loaders import LoaderRows
+from .._data.loaders import LoaderSamples
 from .._data.model_inputs import MOST_COLUMNS, input_table, may_be_token_ids
-from .._data.parts import own_copy
+from .._data.parts import copy_of_batch
 from .._data.similarity import rank_correlation
 from .._methods.interface import MethodInterface
 from .._models.fold_ensembles import FoldEnsembles
@@ -55,7 +55,7 @@ def require_point_predictions(method: MethodInterface) -> None:
 
 
 def with_floor(
-    ensemble: FoldEnsembles, scorer: Scorer, networks: list[nn.Module], training: LoaderRows
+    ensemble: FoldEnsembles, scorer: Scorer, networks: list[nn.Module], training: LoaderSamples
 ) -> FoldEnsembles:
     with scorer.using(networks):
         batches = training.sampled_batches(SPREAD_SAMPLES)
@@ -65,7 +65,7 @@ def with_floor(
 
 
 def with_head(
-    ensemble: FoldEnsembles, scorer: Scorer, networks: list[nn.Module], training: LoaderRows, seed: int
+    ensemble: FoldEnsembles, scorer: Scorer, networks: list[nn.Module], training: LoaderSamples, seed: int
 ) -> FoldEnsembles:
     ensemble = with_floor(ensemble, scorer, networks, training)
     floor = torch.tensor(ensemble.floors[0], dtype=torch.float32, device="cpu")[:, None]
@@ -77,7 +77,7 @@ def with_head(
 
 
 def _training_batches(
-    scorer: Scorer, networks: list[nn.Module], training: LoaderRows, groups: int, seed: int
+    scorer: Scorer, networks: list[nn.Module], training: LoaderSamples, groups: int, seed: int
 ) -> Iterator[tuple[Tensor, Tensor | None]]:
     """In random order: the networks' mean, their spread and the target, as (3, G, N); and the inputs."""
     task = scorer.method.prediction_task
@@ -86,7 +86,7 @@ def _training_batches(
     rows = np.random.default_rng(seed).permutation(training.rows)[:LEARNING_SAMPLES]
     count = 0
     for raw in training.for_scoring(rows):
-        table = None if task.pooled else _table_in(scorer, scorer.prepared(own_copy(raw), networks[0]))
+        table = None if task.pooled else _table_in(scorer, scorer.prepared(copy_of_batch(raw), networks[0]))
         scored = scorer.score_batch(networks, raw)
         outputs = torch.stack(scored.outputs).double()
         mean = outputs.mean(dim=0)

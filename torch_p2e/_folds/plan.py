@@ -1,4 +1,4 @@
-"""The training rows, checked and laid out as folds."""
+"""The training samples, checked and laid out as folds."""
 
 import hashlib
 import math
@@ -11,25 +11,25 @@ from numpy.typing import NDArray
 from torch.utils.data import DataLoader
 
 from .._checks.audit import Design
-from .._checks.overlap import repeated_rows, require_same_or_disjoint_rows
+from .._checks.overlap import repeated_samples, require_same_or_disjoint_samples
 from .._core.options import as_flag
 from .._core.tasks.task import Layout
-from .._data.digests import RowSample
+from .._data.digests import SampleDigests
 from .._data.formats.batch_format import BatchFn
-from .._data.loaders import Indices, LoaderRows, through_subsets
+from .._data.loaders import Indices, LoaderSamples, through_subsets
 from .._data.parts import arrays_in
 from .._methods.interface import MethodInterface
 from .._models.processes import Processes
 from .._models.scorer import Scorer
-from .._pipeline.preflight import Samples, require_rows
+from .._pipeline.preflight import Samples, require_samples
 from .._random_state import Stream, as_seed, derived_seed
 from .given_splits import WHY_INDEPENDENT, are_disjoint, given_folds, read_cv, require_partition
 from .member_scales import require_point_predictions
 from .splitting import Fold, group_labels, split_into_folds, stratified_folds, thinned
 from .stratifying import NO_LABELS, FoldLabels
 
-#: A run that only tries things out scores about this many rows per member, or as many as alpha needs.
-DEV_RUN_ROWS = 64
+#: A run that only tries things out scores about this many samples per member, or as many as alpha needs.
+DEV_RUN_SAMPLES = 64
 DEFAULT_FOLDS = 5
 
 
@@ -59,7 +59,7 @@ class FoldSettings:
                 "folds' models, so no samples are left to tune on. Use uniform weights, or ConformalAggregation."
             )
         if cv is None:
-            method.check_members(n_folds, shared_rows=False)
+            method.check_members(n_folds, shared_samples=False)
 
     @property
     def has_fold_ensembles(self) -> bool:
@@ -67,7 +67,7 @@ class FoldSettings:
         return self.networks > 1 or self.adaptive
 
     def split(
-        self, source: LoaderRows, groups: NDArray[Any] | None, method: MethodInterface, labels: FoldLabels
+        self, source: LoaderSamples, groups: NDArray[Any] | None, method: MethodInterface, labels: FoldLabels
     ) -> list[Fold]:
         equal = method.needs_exchangeable_members
         if self.cv is None:
@@ -88,7 +88,7 @@ class FoldSettings:
         folds = given_folds(self.cv, source.rows, len(source.dataset), self.seed, groups, for_splitter)
         if self.n_folds not in (DEFAULT_FOLDS, len(folds)):
             raise ValueError(f"Expected n_folds or cv, but got n_folds={self.n_folds} and {len(folds)} splits.")
-        method.check_members(len(folds), shared_rows=False)
+        method.check_members(len(folds), shared_samples=False)
         if method.needs_a_partition:
             require_partition(folds, equal=equal)
         return folds
@@ -102,11 +102,11 @@ class FoldSettings:
 @dataclass
 class FoldPlan:
     settings: FoldSettings
-    source: LoaderRows
-    plain: LoaderRows  # the same rows, as they are scored
-    sample: RowSample
+    source: LoaderSamples
+    plain: LoaderSamples  # the same samples, as they are scored
+    sample: SampleDigests
     folds: list[Fold]
-    groups: NDArray[Any] | None  # a label per training row
+    groups: NDArray[Any] | None  # a label per training sample
     first_batch: Any
     labels: FoldLabels
 
@@ -115,10 +115,10 @@ class FoldPlan:
 
     @property
     def design(self) -> Design:
-        rows_per_group = 1.0
-        if self.groups is not None:  # as a row finds it, on average
-            rows_per_group = float((np.unique(self.groups, return_counts=True)[1] ** 2).sum() / len(self.groups))
-        return Design(are_disjoint(self.folds), rows_per_group)
+        samples_per_group = 1.0
+        if self.groups is not None:  # as a sample finds it, on average
+            samples_per_group = float((np.unique(self.groups, return_counts=True)[1] ** 2).sum() / len(self.groups))
+        return Design(are_disjoint(self.folds), samples_per_group)
 
     @property
     def samples(self) -> Samples:
@@ -129,7 +129,7 @@ class FoldPlan:
     def held_out_items(self) -> int:
         return sum(len(fold.held_out) for fold in self.folds)
 
-    def training_rows(self, fold: int) -> Indices:
+    def training_indices(self, fold: int) -> Indices:
         """Their indices in the dataset."""
         rows: Indices = self.source.rows[self.folds[fold].training]
         return rows
@@ -145,22 +145,24 @@ class FoldPlan:
         parts = [rows[part].astype("<i8").tobytes() for fold in self.folds for part in fold]
         return hashlib.sha256(b"|".join(parts)).hexdigest()
 
-    def require_rows(self, method: MethodInterface, layout: Layout | None, rows_per_item: float) -> None:
-        """An item of the dataset may be several rows, or have no known target."""
+    def require_samples(self, method: MethodInterface, layout: Layout | None, samples_per_item: float) -> None:
+        """An item of the dataset may be several samples, or have no known target."""
         needed = method.rows_needed(len(self.folds), layout)
-        fewest = round(rows_per_item * min(len(fold.held_out) for fold in self.folds))
+        fewest = round(samples_per_item * min(len(fold.held_out) for fold in self.folds))
         if fewest < needed:
-            require_rows(method, needed, fewest, self._larger_folds(method, math.ceil(needed / (rows_per_item or 1))))
+            require_samples(
+                method, needed, fewest, self._larger_folds(method, math.ceil(needed / (samples_per_item or 1)))
+            )
 
     def require_items(self, method: MethodInterface) -> None:
-        """Before it is known where the target is. An item is one row at most, unless some part of a batch has more."""
+        """Before it is known where the target is. An item is one sample at most, unless a part of a batch has more."""
         items = min(self.plain.batch_size, len(self.plain.rows))
         arrays = [part.value for part in arrays_in(self.first_batch) if part.value.shape]
         if arrays and all(array.shape[0] <= items for array in arrays):
-            self.require_rows(method, None, 1.0)
+            self.require_samples(method, None, 1.0)
 
     def _larger_folds(self, method: MethodInterface, items: int) -> str:
-        """Held-out rows may overlap, so each fold can have as many as it needs."""
+        """Held-out samples may overlap, so each fold can have as many as it needs."""
         advice = "Use fewer folds, more samples or a larger alpha."
         splitter = "ShuffleSplit"
         sizes = None
@@ -176,7 +178,7 @@ class FoldPlan:
 
 
 def plan_folds(
-    source: LoaderRows,
+    source: LoaderSamples,
     settings: FoldSettings,
     method: MethodInterface,
     processes: Processes,
@@ -188,38 +190,38 @@ def plan_folds(
 ) -> FoldPlan:
     if groups is not None:
         labels = group_labels(groups)
-        groups = labels[_aligned_rows(source, len(labels), "groups")]
-    elif repeats := repeated_rows(source):
+        groups = labels[_aligned_indices(source, len(labels), "groups")]
+    elif repeats := repeated_samples(source):
         raise ValueError(
             f"Expected each training sample once, but {repeats} are repeats, which would be on both sides of a fold. "
             "Oversample with a WeightedRandomSampler, or pass groups= with one label for all copies of a sample."
         )
-    plain = source if scoring_dataset is None else _plain_rows(source, scoring_dataset)
+    plain = source if scoring_dataset is None else _plain_samples(source, scoring_dataset)
     fold_labels = FoldLabels(plain, target_fn)
     folds = settings.split(source, groups, method, fold_labels)
     if is_dev_run:
-        folds = thinned(folds, max(DEV_RUN_ROWS, method.rows_needed(len(folds))), settings.seed)
-    require_same_or_disjoint_rows(processes, plain, None)
+        folds = thinned(folds, max(DEV_RUN_SAMPLES, method.rows_needed(len(folds))), settings.seed)
+    require_same_or_disjoint_samples(processes, plain, None)
     first_batch = plain.first_batch()
-    return FoldPlan(settings, source, plain, RowSample.of(source), folds, groups, first_batch, fold_labels)
+    return FoldPlan(settings, source, plain, SampleDigests.of(source), folds, groups, first_batch, fold_labels)
 
 
-def require_rows_in_place(source: LoaderRows, before: RowSample) -> None:
-    if before.holds_other_rows(RowSample.of(source, reads=1)):
+def require_samples_in_place(source: LoaderSamples, before: SampleDigests) -> None:
+    if before.holds_other_samples(SampleDigests.of(source, reads=1)):
         raise ValueError(
             "Expected each index of the training dataset to keep its sample, but training has moved them, so that a "
             "fold would train on its held-out samples. Leave shuffling and resampling to the loader's sampler."
         )
 
 
-def _plain_rows(source: LoaderRows, given: Any) -> LoaderRows:
+def _plain_samples(source: LoaderSamples, given: Any) -> LoaderSamples:
     loader = given if isinstance(given, DataLoader) else source.loader
     dataset: Any = given.dataset if loader is given else given
-    return source.reading(dataset, _aligned_rows(source, len(dataset), "scoring_dataset"), loader.collate_fn)
+    return source.reading(dataset, _aligned_indices(source, len(dataset), "scoring_dataset"), loader.collate_fn)
 
 
-def _aligned_rows(source: LoaderRows, length: int, name: str) -> Indices:
-    """The training rows in something that lines up with the loader's dataset, or with the one under its Subsets."""
+def _aligned_indices(source: LoaderSamples, length: int, name: str) -> Indices:
+    """The training samples in something that lines up with the loader's dataset, or with the one under its Subsets."""
     whole, rows = through_subsets(source.dataset, source.rows)
     if length == len(source.dataset):
         return source.rows

@@ -13,7 +13,7 @@ from .._checks.scales import Scales, rise_together, sampled_targets, warn_of_tra
 from .._checks.validation import Validation
 from .._core.tasks.task import Layout
 from .._data.digests import item_digests
-from .._data.loaders import Indices, LoaderRows
+from .._data.loaders import Indices, LoaderSamples
 from .._data.similarity import alike
 from .._methods.automatic import Automatic
 from .._models.scorer import Scorer, Watch
@@ -23,7 +23,7 @@ from .given_splits import require_split_independent_of_targets
 from .member_scales import require_point_predictions
 from .plan import FoldPlan
 
-UNSCALED_ROWS = "As scoring_dataset=, pass the training samples with unscaled inputs and targets."
+UNSCALED_SAMPLES = "As scoring_dataset=, pass the training samples with unscaled inputs and targets."
 UNKNOWN_ORDER = (
     "The targets of the two datasets cannot be compared, since they cannot be read or are random. Make sure that "
     "both have the same samples in the same order."
@@ -48,19 +48,19 @@ def preflight_of_folds(
     findings = preflight(scorer, given, [model], plan.samples._replace(batches=batches), validation, announce, watch)
     if plan.settings.adaptive:
         require_point_predictions(scorer.method)
-    plan.require_rows(scorer.method, findings.layout, (findings.known_rows or 0) / plan.held_out_items)
+    plan.require_samples(scorer.method, findings.layout, (findings.known_samples or 0) / plan.held_out_items)
     scales = None
     with scorer.using([]):
         if plan.plain is not plan.source:
             with checking("scoring dataset"):
-                scales = _require_same_rows(scorer, plan)
+                scales = _require_same_samples(scorer, plan)
         _require_pairs_independent_of_targets(scorer, plan, findings.layout)
         plan.labels.check(scorer.target, scorer.processes.say)
         if plan.groups is None and holds_sliding_windows(plan.first_batch, scorer.target(plan.first_batch)):
             scorer.processes.say(SLIDING_WINDOWS)
             record("failed", SLIDING_WINDOWS, "overlap")
     if scales is None and scorer.reader.target_fn is None:
-        warn_of_training_units(scorer, model, plan.first_batch, UNSCALED_ROWS, known=True)
+        warn_of_training_units(scorer, model, plan.first_batch, UNSCALED_SAMPLES, known=True)
     return findings._replace(samples=plan.samples, scales=scales)
 
 
@@ -95,14 +95,14 @@ def _require_pairs_independent_of_targets(scorer: Scorer, plan: FoldPlan, layout
         )
 
 
-def _require_same_rows(scorer: Scorer, plan: FoldPlan) -> Scales | None:
-    """A scoring dataset in another order would have folds score rows that they trained on."""
+def _require_same_samples(scorer: Scorer, plan: FoldPlan) -> Scales | None:
+    """A scoring dataset in another order would have folds score samples that they trained on."""
     # The collate function may be what the scoring dataset is there to avoid, so the latter's is tried first.
     source = plan.source.reading(plan.source.dataset, plan.source.rows, plan.plain.loader.collate_fn)
-    trained = _steady_targets(scorer, source)
+    trained = _deterministic_targets(scorer, source)
     if trained is None:
-        trained = _steady_targets(scorer, plan.source)
-    scored = _steady_targets(scorer, plan.plain)
+        trained = _deterministic_targets(scorer, plan.source)
+    scored = _deterministic_targets(scorer, plan.plain)
     if trained is None or scored is None:
         record("skipped", UNKNOWN_ORDER)
         return None
@@ -117,7 +117,7 @@ def _require_same_rows(scorer: Scorer, plan: FoldPlan) -> Scales | None:
     )
 
 
-def _steady_targets(scorer: Scorer, source: LoaderRows) -> Tensor | None:
+def _deterministic_targets(scorer: Scorer, source: LoaderSamples) -> Tensor | None:
     """Those of a few samples. None if they cannot be read, or differ each time."""
     with recording(None), skipping_on_error(UNKNOWN_ORDER):
         first, *others = (sampled_targets(scorer, source, seed) for seed in range(4))

@@ -25,7 +25,7 @@ FEWEST_BYTES_APART = 1 << 14
 
 class SavedFold(NamedTuple):
     networks: list[nn.Module]
-    outputs: Tensor  # on its held-out rows
+    outputs: Tensor  # on its held-out samples
     target: Tensor
 
 
@@ -45,8 +45,8 @@ class WorkFolder:
         if self.path is None:
             return
         try:
-            self.write("trial.pt")
-            files.remove(os.path.join(self.path, "trial.pt"))
+            self.write("dry-run.pt")
+            files.remove(os.path.join(self.path, "dry-run.pt"))
         except OSError as error:
             raise ValueError(f"Expected dirpath= to be a folder that can be written, but got {error}") from error
 

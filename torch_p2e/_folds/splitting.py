@@ -1,4 +1,4 @@
-"""Dividing the training rows into folds."""
+"""Dividing the training samples into folds."""
 
 from numbers import Real
 from typing import Any, NamedTuple
@@ -11,7 +11,7 @@ from .._data.loaders import Indices
 
 
 class Fold(NamedTuple):
-    """Places among the training rows."""
+    """Places among the training samples."""
 
     training: Indices
     held_out: Indices
@@ -20,13 +20,13 @@ class Fold(NamedTuple):
 def split_into_folds(rows: int, count: int, seed: int, groups: NDArray[Any] | None, *, equal: bool) -> list[Fold]:
     """Random folds that keep each group together.
 
-    With `equal` the folds are exchangeable: each has as many groups and scores as many rows as the others, and
+    With `equal` the folds are exchangeable: each has as many groups and scores as many samples as the others, and
     the spare groups train every model and calibrate none.
     """
     rng = np.random.default_rng(seed)
     group = np.arange(rows) if groups is None else np.unique(groups, return_inverse=True)[1]
     units = int(group.max(initial=-1)) + 1
-    _require_enough(units, count, "rows" if groups is None else "groups")
+    _require_enough(units, count, "samples" if groups is None else "groups")
     place = rng.permutation(units)[group]
     fold_of = np.where(equal & (place >= units - units % count), -1, place % count)
     folds = _folds_of(fold_of, count)
@@ -35,7 +35,7 @@ def split_into_folds(rows: int, count: int, seed: int, groups: NDArray[Any] | No
 
 def stratified_folds(labels: Indices, count: int, seed: int) -> list[Fold]:
     """The samples are dealt out in random order, class after class."""
-    _require_enough(len(labels), count, "rows")
+    _require_enough(len(labels), count, "samples")
     order = np.random.default_rng(seed).permutation(len(labels))
     fold_of = order[labels[order].argsort(kind="stable")].argsort() % count
     return _folds_of(fold_of, count)
@@ -51,13 +51,13 @@ def _require_enough(units: int, count: int, kind: str) -> None:
 
 
 def thinned(folds: list[Fold], most: int, seed: int) -> list[Fold]:
-    """Score a random `most` rows of each fold."""
+    """Score a random `most` samples of each fold."""
     rng = np.random.default_rng([seed, 1])
     return [fold._replace(held_out=np.sort(rng.permutation(fold.held_out)[:most])) for fold in folds]
 
 
 def group_labels(groups: object) -> NDArray[Any]:
-    """The user's `groups` as one label per row that can be sorted."""
+    """The user's `groups` as one label per sample that can be sorted."""
     labels = np.asarray(groups.cpu() if isinstance(groups, torch.Tensor) else groups)
     labels = labels[:, 0] if labels.shape[1:] == (1,) else labels
     if labels.ndim != 1:

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._core.arrays import as_tensor
 from .._data.formats.batch_format import BatchFn, is_one_hot
 from .._data.formats.conventions import TARGET_NAMES, named
-from .._data.loaders import Indices, LoaderRows
+from .._data.loaders import Indices, LoaderSamples
 from .._data.parts import is_array, parts_of
 
 CHECKED_SAMPLES = 512
@@ -20,7 +20,7 @@ NO_LABELS = "the labels cannot be found before training. Pass target_fn=(batch) 
 class FoldLabels:
     """Reading them takes a pass over the data, so it happens only for folds that need them."""
 
-    def __init__(self, samples: LoaderRows, target_fn: BatchFn | None) -> None:
+    def __init__(self, samples: LoaderSamples, target_fn: BatchFn | None) -> None:
         self._samples = samples
         self._target_fn = target_fn
         self._labels: Indices | None = None

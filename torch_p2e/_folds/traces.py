@@ -36,7 +36,7 @@ def snapshot_of(named_weights: Iterable[tuple[str, Tensor]]) -> WeightSnapshot:
     return snapshot
 
 
-def telling_values(snapshot: WeightSnapshot) -> set[bytes]:
+def identifying_values(snapshot: WeightSnapshot) -> set[bytes]:
     """Those by which a weight can be recognized under any name. Zeros and ones are everywhere."""
     return {values.numpy().tobytes() for values in snapshot.values() if len(values.unique()) > max(1, len(values) // 2)}
 
@@ -78,16 +78,18 @@ class FoldTraces:
 
     def add(self, fold: int, traces: list[Trace]) -> None:
         """There is one trace for each of its networks."""
-        self._started[fold] = {values for trace in traces for values in telling_values(trace.start)}
-        self._learned[fold] = {values for trace in traces for values in telling_values(trace.end)} - self._started[fold]
-        self._require_own_starts()
+        self._started[fold] = {values for trace in traces for values in identifying_values(trace.start)}
+        self._learned[fold] = {values for trace in traces for values in identifying_values(trace.end)} - self._started[
+            fold
+        ]
+        self._require_independent_starts()
         if self._main is not None and fold == 0:
             self._warn_of_a_warm_start(traces[0].start, self._main)
         if self._main is not None and not (self._main.folds_may_end_alike or self._has_warned_of_equal_ends):
             self._warn_of_equal_ends(fold, traces[0], self._main)
         self._traces[fold] = traces
 
-    def _require_own_starts(self) -> None:
+    def _require_independent_starts(self) -> None:
         plan = self._plan
         for first, second in permutations(self._started, 2):
             if self._learned[first] & self._started[second] and plan.trains_on_held_out(first, second):
@@ -132,7 +134,7 @@ class FoldTraces:
 
     def judged(self, found: Usefulness) -> Usefulness:
         """With how far the least trained network has moved."""
-        traces = [trace for network_trace in self._traces.values() for trace in network_trace]
+        traces = [trace for of_fold in self._traces.values() for trace in of_fold]
         movement = None
         if self._main is None:
             # Weights that stay may have been good from the start, so their sets must be poor as well.

@@ -14,9 +14,9 @@ from torch.optim import Optimizer
 from torch.optim.optimizer import register_optimizer_step_pre_hook
 from torch.utils.data import Subset
 
-from .._data.digests import RowSample
+from .._data.digests import SampleDigests
 from .._data.hugging_face import is_hugging_face
-from .._data.loaders import LoaderRows
+from .._data.loaders import LoaderSamples
 from .._messages import remarking, say
 from .._models.common_weights import CommonWeights
 from .._models.estimators import WrappedEstimator, is_estimator
@@ -24,15 +24,15 @@ from .._models.weights import MOST_INITIAL_WRITES, trainable_weights
 from .._random_state import isolated_training
 from .cross_fit import TrainedFold, TrainedFolds
 from .executors import results_from
-from .plan import FoldPlan, require_rows_in_place
+from .plan import FoldPlan, require_samples_in_place
 from .progress import FoldProgress
-from .traces import Trace, WeightSnapshot, snapshot_of, telling_values
+from .traces import Trace, WeightSnapshot, identifying_values, snapshot_of
 
 NEW_MODEL = "Have train build a new model, or deep-copy an untrained one, each time that it is called."
 
 
 class FoldRows(Subset[Any]):
-    """A `Subset` that notes whether anything has asked which rows it holds."""
+    """A `Subset` that notes whether anything has asked which samples it holds."""
 
     was_read = False
 
@@ -50,7 +50,7 @@ class FoldRows(Subset[Any]):
         return vars(self)
 
 
-class HuggingFaceRows(FoldRows):
+class HuggingFaceSubset(FoldRows):
     """It also has the columns and methods of `dataset.select(indices)`, such as `map` and `shuffle`."""
 
     @cached_property
@@ -82,8 +82,8 @@ class FoldJob:
 
     train: Callable[[Subset[Any]], Any]
     dataset: Any
-    source: LoaderRows
-    sample: RowSample
+    source: LoaderSamples
+    sample: SampleDigests
     classes: list[Any] | None  # for the columns of an estimator's probabilities
 
     def __call__(self, task: FoldTask, common: CommonWeights | None = None) -> TrainedFold:
@@ -95,11 +95,11 @@ class FoldJob:
                 common.take(network)
                 trained.networks.append(network)
                 trained.traces.append(trace)
-            require_rows_in_place(self.source, self.sample)
+            require_samples_in_place(self.source, self.sample)
         return trained
 
     def _network(self, rows: list[int], seed: int) -> tuple[nn.Module, Trace]:
-        subset = (HuggingFaceRows if is_hugging_face(self.dataset) else FoldRows)(self.dataset, list(rows))
+        subset = (HuggingFaceSubset if is_hugging_face(self.dataset) else FoldRows)(self.dataset, list(rows))
         steps = _FirstSteps()
         subset.was_read = False
         with isolated_training(seed), register_optimizer_step_pre_hook(steps.see):
@@ -141,9 +141,9 @@ class _FirstSteps:
             return Trace(
                 {}, end, any(w.grad is not None and w._version <= MOST_INITIAL_WRITES for w in weights.values())
             )
-        started = telling_values(self._start)
+        started = identifying_values(self._start)
         stepped = _snapshot_of_groups(chain.from_iterable(self._groups.values()))
-        has_moved = telling_values(end) - started and telling_values(stepped) - started
+        has_moved = identifying_values(end) - started and identifying_values(stepped) - started
         return Trace(self._start, end, bool(started) and not has_moved)
 
 
@@ -165,7 +165,7 @@ def train_folds(
     tasks = {}
     for fold in folds:
         seeds = [plan.settings.seed_of(fold, network) for network in range(plan.settings.networks)]
-        tasks[fold] = FoldTask(fold, plan.name_of(fold), plan.training_rows(fold).tolist(), seeds)
+        tasks[fold] = FoldTask(fold, plan.name_of(fold), plan.training_indices(fold).tolist(), seeds)
     if executor is None:
         for fold, task in tasks.items():
             progress.begin_fold(fold)

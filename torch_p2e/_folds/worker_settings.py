@@ -101,7 +101,7 @@ class Settings(NamedTuple):
 
 
 def _if_readable(read: Callable[..., Any], *args: object) -> Any:
-    """An older torch lacks the newer switches of precision, and a newer one refuses the older once those are set."""
+    """An older torch lacks the newer switches of precision, and a newer one rejects the older once those are set."""
     with suppress(AttributeError, RuntimeError):
         return read(*args)
     return None

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from .._core.arrays import Array
 from .._core.calibration.migrations import require_same_settings
-from .._core.calibration.state import KEYS, opened, sealed, under_prefix
+from .._core.calibration.state import KEYS, checked_header, under_prefix, with_checksum
 from .._core.device import holds_float64, keeping_dtype, on_host
 from .._core.inputs import (
     as_members,
@@ -25,7 +25,7 @@ from .._core.inputs import (
     working_dtype,
 )
 from .._core.options import exact_alpha
-from .._core.rules.ranks import rows_for_level
+from .._core.rules.ranks import samples_for_level
 from .._core.tasks.task import Layout
 from .._data.batches import Scored
 from .._storage.pickling import with_picklable_functions
@@ -165,7 +165,7 @@ class ConformalMethod(MethodInterface, nn.Module):
 
     def rows_needed(self, members: int, layout: Layout | None = None) -> int:
         """The fewest calibration samples per member with which the results can be informative."""
-        return rows_for_level(self._audited_level())
+        return samples_for_level(self._audited_level())
 
     def _warn_of_few_samples(self, sizes: list[int]) -> None:
         needed = self.rows_needed(len(sizes))
@@ -266,13 +266,15 @@ class ConformalMethod(MethodInterface, nn.Module):
         if scores.dtype == torch.float64 and not holds_float64(device):
             scores = scores.float()  # the outputs there are rounded in the same way
         with on_host():
-            state = sealed({"config": self.stored_config(), "calibration": facts}, {"scores": scores.cpu().clone()})
+            state = with_checksum(
+                {"config": self.stored_config(), "calibration": facts}, {"scores": scores.cpu().clone()}
+            )
             for name, tensor in state.items():
                 self.register_buffer(name, tensor.to(device))
         self.facts: dict[str, Any] | None = facts
 
     def read_state(self, state: Mapping[str, Any]) -> Any:
-        header = opened(state)
+        header = checked_header(state)
         require_same_settings(header["config"], json.loads(json.dumps(self.stored_config())))
         return state["scores"], header["calibration"]
 
@@ -323,7 +325,7 @@ class ConformalMethod(MethodInterface, nn.Module):
 
 def module_like(state: Mapping[str, Any]) -> nn.Module:
     """An uncalibrated module that can load this state."""
-    config = opened(state)["config"] if "header" in state else {}
+    config = checked_header(state)["config"] if "header" in state else {}
     kind = BUILT_IN_METHODS.get(config.pop("kind", ""))
     if kind is None:
         raise ValueError("Expected conformal=, built like the saved one, since that is a method of your own.")

@@ -23,7 +23,7 @@ from .sets import ConformalPredictor, calibration_of, ranks_of, require_no_macro
 class _EValuePredictor(ConformalPredictor):
     @property
     def blends(self) -> Tensor:
-        """Coefficients on the K members, in one row for the mean and one for the fitted blend; or no rows."""
+        """Coefficients on the K members, in one sample for the mean and one for the fitted blend; or no rows."""
         return tables_of(self).blends.clone()
 
     def with_merge(self, merge: str) -> Self:
@@ -48,9 +48,9 @@ class _EValuePredictor(ConformalPredictor):
     @property
     def draws_a_member(self) -> bool:
         tables = tables_of(self)
-        has_own_forward = type(self).forward is not ConformalPredictor.forward
+        overrides_forward = type(self).forward is not ConformalPredictor.forward
         # A blend needs all members' outputs.
-        return tables.draws is not None and tables.active_members[-1] < tables.members and not has_own_forward
+        return tables.draws is not None and tables.active_members[-1] < tables.members and not overrides_forward
 
     def members_for(self, u: Tensor) -> Tensor:
         tables = tables_of(self)

@@ -18,7 +18,7 @@ class AuditedPromise(NamedTuple):
     alpha: Fraction
     sizes: Tensor  # (members, runs): how many samples have calibrated each
     weights: Tensor  # (members, 1)
-    runs_per_row: int = 1
+    runs_per_sample: int = 1
     classes: int = 0  # if the promise is for the mean over so many classes
 
     @staticmethod
@@ -63,7 +63,9 @@ def promise_of_sets(config: SetConfig, tables: Tables) -> AuditedPromise:
         classes = int(counts.any(dim=0).sum())
         return AuditedPromise("macro coverage", config.alpha, sizes, host_doubles(tables.active_weights), 1, classes)
     sizes = (tables.sizes[tables.active].cpu() // tables.resolution).double()
-    return AuditedPromise("coverage", config.alpha, sizes, host_doubles(tables.active_weights), _runs_per_row(tables))
+    return AuditedPromise(
+        "coverage", config.alpha, sizes, host_doubles(tables.active_weights), _runs_per_sample(tables)
+    )
 
 
 def evidence_of_sets(config: SetConfig, tables: Tables, ranks: Ranks, covered: Tensor) -> Evidence:
@@ -82,7 +84,7 @@ def evidence_of_sets(config: SetConfig, tables: Tables, ranks: Ranks, covered: T
         size = size[..., :1]
         run = run[:, :1]
     # A sample's weight of 1 is split evenly among the runs that it may touch, and in each among its known targets.
-    touched = _runs_per_row(tables)
+    touched = _runs_per_sample(tables)
     together = torch.zeros(rows, touched, device=run.device).scatter_add(1, run % touched, known.float())
     weight = known / (touched * together.gather(1, run % touched).clamp(min=1))
     level = config.alpha.limit_denominator(10**6)
@@ -98,7 +100,7 @@ def evidence_of_sets(config: SetConfig, tables: Tables, ranks: Ranks, covered: T
     return Evidence(totals, torch.cat(sums))
 
 
-def _runs_per_row(tables: Tables) -> int:
+def _runs_per_sample(tables: Tables) -> int:
     if tables.by_class and tables.task.pooled:
         return tables.layout.classes
     if tables.sized_by_output:

@@ -82,9 +82,9 @@ class MethodInterface:
     def calibrate_reduced(self, scored: list[Scored], **options: object) -> None:
         raise NotImplementedError
 
-    def check_members(self, members: int, *, shared_rows: bool) -> None:
+    def check_members(self, members: int, *, shared_samples: bool) -> None:
         if self.sets_config is not None:
-            self.sets_config.check_members(members, shared_rows=shared_rows)
+            self.sets_config.check_members(members, shared_samples=shared_samples)
 
     def note_group_sizes(self, sizes: list[list[int]]) -> None:
         """Each member's calibration samples come in groups of these sizes."""

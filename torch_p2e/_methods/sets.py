@@ -187,7 +187,7 @@ class ConformalPredictor(PickledByPublicName, ConformalMethod):
         return other
 
     def _install(self, calibration: Calibration | None, device: torch.device, *, warns: bool = False) -> None:
-        """Work everything out first and assign last, so that a refusal leaves the module as it was."""
+        """Work everything out first and assign last, so that an error leaves the module as it was."""
         if calibration is not None and calibration.scores.dtype == torch.float64 and not holds_float64(device):
             raise TypeError(
                 f"Expected a float32 calibration for {device}, which has no float64, but this one was made from "
@@ -216,8 +216,8 @@ class ConformalPredictor(PickledByPublicName, ConformalMethod):
         self.sets_config.require_sound(output, target, name)
 
     def can_reduce(self, first: Scored) -> bool:
-        has_own_calibrate = type(self).calibrate is not ConformalPredictor.calibrate  # it expects whole outputs
-        return not has_own_calibrate and can_be_reduced(self.sets_config, first.outputs)
+        overrides_calibrate = type(self).calibrate is not ConformalPredictor.calibrate  # it expects whole outputs
+        return not overrides_calibrate and can_be_reduced(self.sets_config, first.outputs)
 
     def reduced(self, first: Scored, others: Iterable[Scored], rounding: float) -> Scored:
         return reduced_and_joined(first, others, self.sets_config, rounding)

@@ -61,10 +61,10 @@ class CoverageAlarm(PubliclyPickledMetric):
         self.delta = as_number(delta, "delta")
         if not (0 < self.max_miss_rate < 1 and 0 < self.delta < 1):
             raise ValueError(f"Expected max_miss_rate and delta between 0 and 1, but got {max_miss_rate} and {delta}.")
-        is_of_whole_rows = isinstance(max_miss_rate, RateOfWholeRows)
-        self.joint = is_of_whole_rows if joint is None else as_flag(joint, "joint")
+        is_joint_limit = isinstance(max_miss_rate, RateOfWholeRows)
+        self.joint = is_joint_limit if joint is None else as_flag(joint, "joint")
         limit = self.max_miss_rate
-        if is_of_whole_rows and not self.joint:
+        if is_joint_limit and not self.joint:
             raise ValueError(
                 "Expected joint=True for the limit of a joint module, which is for whole samples. Single outputs "
                 "miss far less, so the alarm would hardly ever go off. If you do mean their rate, pass float(limit)."
@@ -89,7 +89,7 @@ class CoverageAlarm(PubliclyPickledMetric):
         share = (misses > 0).to(self.bets.dtype) if self.joint else misses / known.clamp(min=1)[:, None]
         counted = (known > 0)[:, None]
         rows = self.rows + (known > 0).cumsum(dim=0)
-        # Row t brings a new stake of 1 / (t (t + 1)). Then all is multiplied by the row's factor.
+        # Sample t brings a new stake of 1 / (t (t + 1)). Then all is multiplied by the sample's factor.
         growth = (self.bets[0] + share * (self.bets[1] - self.bets[0])).log() * counted
         stake = torch.where(counted, -(rows.float().log() + (rows + 1).float().log())[:, None], NOTHING)
         growth, gained = _compounded(growth, stake + growth)
@@ -144,7 +144,7 @@ class CoverageAlarm(PubliclyPickledMetric):
         points = torch.cat([self.peak.new_zeros(0, 2), *self._history]).cpu().numpy()
         ax.plot(*points.T, color="#0072B2", label="evidence")
         ax.axhline(-math.log(self.delta), color="#D55E00", linestyle="--", label="alarm")
-        ax.set(xlabel="rows", ylabel="log e-value")
+        ax.set(xlabel="samples", ylabel="log e-value")
         ax.set_yscale("symlog", linthresh=10)
         ax.legend(frameon=False)
         return ax.figure, ax
@@ -175,7 +175,7 @@ def _evidence(wealth: Tensor, rows: Tensor) -> Tensor:
 
 
 def _compounded(growth: Tensor, gained: Tensor) -> tuple[Tensor, Tensor]:
-    """Each row takes wealth w to w * growth + gained, in logs. This joins each with all before it, by doubling.
+    """Each sample takes wealth w to w * growth + gained, in logs. This joins each with all before it, by doubling.
 
     A running sum of logs would be shorter, but in float32 a long batch would then give another result than short ones.
     """

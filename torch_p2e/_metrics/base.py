@@ -12,18 +12,18 @@ from torchmetrics import Metric
 from .._core.arrays import Array, as_tensor
 from .._core.device import can_inspect, can_leave_torch, keeping_dtype
 from .._core.inputs import drop_unit_axes, require_finite, warn_of_other_orders
-from .._core.options import as_whole_number
+from .._core.options import as_integer
 from .._core.sets.distribution import PredictiveDistribution, as_sets
 from .._core.sets.interval_set import IntervalSet, covers
 from .._core.targets import missing_targets
 from .._storage.pickling import PickledByPublicName
 
 
-def read_sets(sets: Array, **by_row: Array) -> IntervalSet | Tensor:
-    """`by_row` are the arguments that are paired with them."""
+def read_sets(sets: Array, **paired: Array) -> IntervalSet | Tensor:
+    """`paired` are the arguments that are paired with them."""
     if isinstance(sets := as_sets(sets), IntervalSet):
         return sets
-    warn_of_other_orders(sets, "sets", **by_row)
+    warn_of_other_orders(sets, "sets", **paired)
     values = as_tensor(sets, "sets")
     if values.ndim >= 2 and values.dtype == torch.bool and values.shape[-1] > 1:
         return values
@@ -48,8 +48,8 @@ def _could_be_label_sets(pairs: Tensor) -> bool:
     return not pairs.is_meta and pairs.numel() > 0 and bool(((pairs == 0) | (pairs == 1)).all())
 
 
-def read_intervals(sets: Array, metric: Metric, **by_row: Array) -> IntervalSet:
-    intervals = read_sets(sets, **by_row)
+def read_intervals(sets: Array, metric: Metric, **paired: Array) -> IntervalSet:
+    intervals = read_sets(sets, **paired)
     if not isinstance(intervals, IntervalSet):
         raise TypeError(f"Expected intervals for {type(metric).__name__}, but got label sets. Use SetSize.")
     return intervals
@@ -88,7 +88,7 @@ class SetMetric(Metric):
 
     def __init__(self, *, ignore_index: int | None = -100, **kwargs: object) -> None:
         super().__init__(**kwargs)
-        self.ignore_index = None if ignore_index is None else as_whole_number(ignore_index, "ignore_index")
+        self.ignore_index = None if ignore_index is None else as_integer(ignore_index, "ignore_index")
 
     def _wrap_update(self, update: Callable[..., None]) -> Callable[..., None]:
         """torchmetrics counts updates in an int, and `torch.compile` would compile again for every value of it."""

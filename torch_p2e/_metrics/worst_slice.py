@@ -9,7 +9,7 @@ from torchmetrics.utilities import dim_zero_cat
 
 from .._core.arrays import Array, as_tensor
 from .._core.device import move
-from .._core.options import as_whole_number
+from .._core.options import as_integer
 from .._core.sets.interval_set import IntervalSet, misses_per_sample
 from .._core.slices import FEWEST_IN_A_SLICE, Slice, bounded_sample, with_lowest_keys, worst_slice_in
 from .base import PubliclyPickledMetric, read_sets
@@ -46,7 +46,7 @@ class WorstSlice(PubliclyPickledMetric):
     def __init__(self, feature_names: Sequence[str] | None = None, *, max_samples: int = 10_000, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self.feature_names = None if feature_names is None else [str(name) for name in feature_names]
-        self.max_samples = as_whole_number(max_samples, "max_samples")
+        self.max_samples = as_integer(max_samples, "max_samples")
         if self.max_samples <= FEWEST_IN_A_SLICE:
             raise ValueError(f"Expected max_samples above {FEWEST_IN_A_SLICE}, but got {max_samples}.")
         self._width: int | None = None  # of the features so far

@@ -25,7 +25,7 @@ from .._methods.sets import ConformalPredictor, tables_of
 from .._random_state import seeded_generator
 from .predictor import Predictor
 
-#: Rounding differs between runtimes, so this share of the example's values may, where a score sits on a threshold.
+#: Rounding differs between runtimes, so this fraction of the example's values may, where a score sits on a threshold.
 MOST_DIFFERING = 0.02
 FIXED_SIZES = (
     "If the model turns a size into a Python number, as len(x) or a loop over samples does, write x.shape[0] instead."
@@ -103,7 +103,7 @@ def export_onnx(
     export = partial(_checked_program, flat, inputs, outputs, compares=not draws_noise)
     program = None
     if isinstance(predictor, Predictor) and not tables.task.pooled:
-        with suppress(Exception):  # other sizes of a row do not survive the export, so they stay as in the example
+        with suppress(Exception):  # other sizes of a sample do not survive the export, so they stay as in the example
             program = export(frees_all_axes=True)
     (program or export(frees_all_axes=tables.task.pooled)).save(path)
 
@@ -125,9 +125,9 @@ def _checked_program(
     )
     assert program is not None
     with tempfile.TemporaryDirectory() as folder:
-        program.save(trial := os.path.join(folder, "trial.onnx"))
-        session = onnxruntime.InferenceSession(trial, providers=["CPUExecutionProvider"])
-        _require_free_rows(session)
+        program.save(draft := os.path.join(folder, "draft.onnx"))
+        session = onnxruntime.InferenceSession(draft, providers=["CPUExecutionProvider"])
+        _require_free_batch_size(session)
         _require_same_sets(session, flat(*inputs.values()), inputs, compares=compares)
         for resized in _at_other_sizes(session, inputs):
             try:
@@ -163,7 +163,7 @@ def _name(keys: tuple[Any, ...]) -> str:
     return "_".join(["x", *re.findall(r"\w+", _pytree.keystr(keys))])
 
 
-def _require_free_rows(session: Any) -> None:
+def _require_free_batch_size(session: Any) -> None:
     if fixed := [value for value in session.get_inputs() if isinstance(value.shape[0], int)]:
         raise ValueError(
             f"Expected the model to take any number of samples, but exporting it has fixed {fixed[0].name!r} at "

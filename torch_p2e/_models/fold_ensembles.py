@@ -18,7 +18,7 @@ from .._methods.adapter import as_method
 from .._methods.sets import variant_of
 from ..scores import AbsoluteResidual, NormalizedResidual
 
-#: A row's scale is its networks' spread, plus this many times the mean spread on the member's training rows.
+#: A sample's scale is its networks' spread, plus this many times the mean spread on the member's training samples.
 FLOOR = 2
 #: With more outputs than this, they share one floor.
 MOST_FLOORS = 64
@@ -54,7 +54,7 @@ class FoldEnsembles(NamedTuple):
         return self._replace(floors=self.floors[member : member + 1], heads=self.heads[member : member + 1])
 
     def with_floor(self, outputs: Sequence[Tensor], *, pooled: bool) -> "FoldEnsembles":
-        """For one member, from its networks' outputs (size, rows, ...) on batches of rows that they trained on."""
+        """For one member, from its networks' outputs (size, samples, ...) on batches that they trained on."""
         spreads = [part.double().std(dim=0, correction=0).nan_to_num(0, 0, 0) for part in outputs]
         shared = pooled or spreads[0][0].numel() > MOST_FLOORS
         mean = usual_size(torch.cat([s.reshape(-1, 1) if shared else s.reshape(len(s), -1) for s in spreads]))

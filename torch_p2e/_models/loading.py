@@ -11,7 +11,7 @@ from .._core.calibration.state import under_prefix
 from .common_weights import CommonWeights
 
 M = TypeVar("M", bound=nn.Module)
-#: It builds a throw-away model with a member's architecture.
+#: It builds a temporary model with a member's architecture.
 Blank: TypeAlias = Callable[[], nn.Module]
 
 
@@ -64,7 +64,7 @@ def _named_like(weights: Mapping[str, Any], current: Mapping[str, Any]) -> Mappi
     if weights.keys() == current.keys() or not any("/" in name for name in current):
         return weights
     stored_names = sorted(weights, key=parts_of_name)
-    own_names = sorted(current, key=parts_of_name)
-    if [parts_of_name(name)[0] for name in stored_names] != [parts_of_name(name)[0] for name in own_names]:
+    current_names = sorted(current, key=parts_of_name)
+    if [parts_of_name(name)[0] for name in stored_names] != [parts_of_name(name)[0] for name in current_names]:
         return weights
-    return {name: weights[stored] for name, stored in zip(own_names, stored_names, strict=True)}
+    return {name: weights[stored] for name, stored in zip(current_names, stored_names, strict=True)}

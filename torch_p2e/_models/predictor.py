@@ -204,7 +204,7 @@ class Predictor(PickledByPublicName, nn.Module):
         return keys
 
     def _load_from_state_dict(self, state_dict: Mapping[str, Any], prefix: str, *further: Any) -> None:
-        """This runs before the children load, so it can refuse while nothing has changed yet."""
+        """This runs before the children load, so it can raise an error while nothing has changed yet."""
         state = under_prefix(state_dict, prefix)
         if not state:
             further[2].append(prefix + "conditions")  # the missing keys

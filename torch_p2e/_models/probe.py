@@ -1,4 +1,4 @@
-"""Noticing that a loaded predictor is not the saved one, by its members' outputs on a made-up batch."""
+"""Noticing that a loaded predictor is not the saved one, by its members' outputs on a synthetic batch."""
 
 import warnings
 from collections.abc import Iterable
@@ -9,7 +9,7 @@ from torch import nn
 
 from .._check_record import Check
 from .._core.tensors import name_of_dtype
-from .._data.batch_form import Form, form_of, made_up
+from .._data.batch_form import Form, form_of, synthetic_batch
 from .._data.few_samples import first_samples_reversed, samples_to_check
 from .._data.formats.batch_format import floating_dtype_of
 from .._random_state import isolated_rng
@@ -45,7 +45,7 @@ def with_probe(
     calibrated: Values,
     takes_a_probe: bool,
 ) -> Conditions:
-    """The conditions with the form of the batch, and with the outputs on a made-up one if the models accept it."""
+    """The conditions with the form of the batch, and with the outputs on a synthetic one if the models accept it."""
     conditions = conditions._replace(
         has_predict_fn=runner.reader.predict_fn is not None,
         batch=form_of(raw),
@@ -71,7 +71,7 @@ def with_probe(
 
 
 def _outputs_on(form: Form, runner: Runner, models: list[nn.Module], device: torch.device) -> Values | None:
-    batch = made_up(form)
+    batch = synthetic_batch(form)
     with isolated_rng(0), warnings.catch_warnings(action="ignore"), torch.compiler.set_stance("force_eager"):
         outputs = values_of(lambda: runner.outputs_for_raw(models, batch, device))
     if outputs is None:

@@ -18,8 +18,8 @@ from .._data.batch_form import Form, as_in_calibration, form_at
 from .._data.batches import Scored, map_tensors, to_device
 from .._data.few_samples import first_samples_reversed, samples_to_check
 from .._data.formats.batch_format import BatchFormat, BatchReader, PredictFn, as_input, floating_dtype_of
-from .._data.formats.dry_runs import Trial
-from .._data.parts import Path, arrays_in, nesting, own_copy, replaced
+from .._data.formats.dry_runs import DryRun
+from .._data.parts import Path, arrays_in, copy_of_batch, nesting, replaced
 from .._data.tables import TableFormat
 from .._messages import say
 from .._random_state import isolated_rng
@@ -52,7 +52,7 @@ class Conditions(NamedTuple):
     weights: str | None = None  # the name of their dtype
     table: Sequence[Any] | None = None  # a `TableFormat`
     design: Sequence[Any] = ()  # of the calibration samples, for a later audit
-    probe: dict[str, Any] | None = None  # the members' outputs on a made-up batch of that form
+    probe: dict[str, Any] | None = None  # the members' outputs on a synthetic batch of that form
     can_split: bool | None = None  # whether a part of a batch gets the same outputs by itself, if that has shown
 
 
@@ -179,7 +179,7 @@ class Runner:
         autocast = self._autocast(device)
         run = partial(self._run, self.reader.predict, device=device, autocast=autocast)
         if not takes_shortcuts:
-            return [run(model, own_copy(batch)) for model, batch in zip(models, batches, strict=True)]
+            return [run(model, copy_of_batch(batch)) for model, batch in zip(models, batches, strict=True)]
         if (
             self.stacked
             and member is None
@@ -209,7 +209,7 @@ class Runner:
             return
 
         def run(takes_shortcuts: bool) -> Values | None:
-            copies = each_once(own_copy, batches)
+            copies = each_once(copy_of_batch, batches)
             with isolated_rng(0), torch.compiler.set_stance("force_eager"):
                 return values_of(lambda: self._of_models(models, copies, device, takes_shortcuts))
 
@@ -233,11 +233,11 @@ class Runner:
             few = each_once(partial(first_samples_reversed, most=samples_to_check(models[0])), batches)
             self.check_shortcuts(models, batches if few[0] is None else few, device)
         target = self.reader.target(batches[0]) if target is None else target
-        by_row = self.reader.strata(batches[0]), self.reader.weights(batches[0])
-        return Scored.of_batch(self.outputs(models, batches, device), target, *by_row, copies_outputs)
+        per_sample_values = self.reader.strata(batches[0]), self.reader.weights(batches[0])
+        return Scored.of_batch(self.outputs(models, batches, device), target, *per_sample_values, copies_outputs)
 
-    def trial(self, model: nn.Module, batch: Any, device: torch.device, autocast: str | None) -> Trial:
-        return Trial(model, batch, partial(self._run, device=device, autocast=autocast))
+    def dry_run(self, model: nn.Module, batch: Any, device: torch.device, autocast: str | None) -> DryRun:
+        return DryRun(model, batch, partial(self._run, device=device, autocast=autocast))
 
     def _run(
         self, function: PredictFn, model: nn.Module, batch: Any, device: torch.device, autocast: str | None

@@ -17,7 +17,7 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_flatten, tree_leaves
 
 from .._core.tensors import is_plain, same_values
-from .._data.parts import own_copy
+from .._data.parts import copy_of_batch
 from .._random_state import RandomState
 from .equal_layers import find_equal_layers, have_common_weights, plain_layers
 from .modes import in_eval_mode
@@ -181,7 +181,7 @@ class RunningOnce:
         for result in earlier:
             if result.arguments.are(arguments):
                 batch.used.add(kind)
-                return own_copy(result.value)
+                return copy_of_batch(result.value)
         if earlier or batch.bytes > MOST_BYTES:
             return real(*args, **kwargs)
         return self._record(batch, forward, arguments)
@@ -198,7 +198,7 @@ class RunningOnce:
         if not before.are(arguments) or not random.is_current():
             self._of_no_use.add(forward.kind)
         elif self._is_unchanged(forward):
-            batch.results[forward.kind].append(_Result(batch.member, before, own_copy(value)))
+            batch.results[forward.kind].append(_Result(batch.member, before, copy_of_batch(value)))
             batch.bytes += sum(leaf.nbytes for leaf in tree_leaves((before.copies, value)) if is_plain(leaf))
         return value
 

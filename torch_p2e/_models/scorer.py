@@ -1,4 +1,4 @@
-"""Running models over held-out rows."""
+"""Running models over held-out samples."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -13,10 +13,10 @@ from torch import Tensor, nn
 from .._check_record import checking
 from .._data.batches import Scored
 from .._data.formats.batch_format import BatchReader
-from .._data.formats.dry_runs import Trial
+from .._data.formats.dry_runs import DryRun
 from .._data.loaders import Indices
 from .._data.memory import require_room
-from .._data.parts import nesting, own_copy
+from .._data.parts import copy_of_batch, nesting
 from .._data.sources import length_of
 from .._methods.adapter import as_method
 from .._methods.interface import MethodInterface
@@ -76,7 +76,7 @@ class Scorer:
         return self.runner.reader
 
     def share(self, rows: Indices) -> Indices:
-        """This process's part of the rows, with no padding."""
+        """This process's part of the samples, with no padding."""
         return np.array_split(rows, self.processes.count)[self.processes.rank]
 
     @contextmanager
@@ -107,10 +107,10 @@ class Scorer:
         """A batch for each model; and the target, unless it is in the first of those."""
         return self.runner.prepared(models, raw, self.device), None
 
-    def trial(self, model: nn.Module, raw: Any, *, is_training_batch: bool = False) -> Trial:
+    def dry_run(self, model: nn.Module, raw: Any, *, is_training_batch: bool = False) -> DryRun:
         """Inside `using`."""
-        trial = self.runner.trial(model, self.prepared(raw, model), self.device, self.autocast())
-        return replace(trial, is_training_batch=is_training_batch)
+        dry_run = self.runner.dry_run(model, self.prepared(raw, model), self.device, self.autocast())
+        return replace(dry_run, is_training_batch=is_training_batch)
 
     def serving_runner(self, predictor: Predictor, raw: Any) -> Runner:
         """One that treats batches like this one as the scorer has."""
@@ -143,7 +143,7 @@ class Scorer:
 
     def outputs_of(self, model: nn.Module, raw: Any) -> Tensor:
         with self.using([model]), isolated_rng(0):
-            return self.score_batch([model], own_copy(raw)).outputs[0]
+            return self.score_batch([model], copy_of_batch(raw)).outputs[0]
 
     def score_batch(
         self,
@@ -195,7 +195,7 @@ class Scorer:
     def score(
         self,
         models: Sequence[nn.Module],
-        own_batches: Iterable[Any],
+        local_batches: Iterable[Any],
         watch: Watch,
         fold_ensemble: FoldEnsembles | None = None,
         batches_kept: int = 1,
@@ -204,7 +204,7 @@ class Scorer:
         kept: list[KeptBatch] = []
 
         def scored_and_kept(raw: Any) -> Scored:
-            before = own_copy(raw)  # a model may write into its input, and a loader may reuse its memory
+            before = copy_of_batch(raw)  # a model may write into its input, and a loader may reuse its memory
             with nullcontext() if kept else watch(models):
                 scored = self.score_batch(models, raw, fold_ensemble=fold_ensemble)
             kept.append(KeptBatch(before, compared_values(scored.outputs)))
@@ -212,7 +212,7 @@ class Scorer:
 
         def each_batch() -> Iterator[Scored]:
             is_reduced = False
-            for count, raw in enumerate(own_batches, 1):
+            for count, raw in enumerate(local_batches, 1):
                 if len(kept) < batches_kept:
                     scored = scored_and_kept(raw)
                 else:
@@ -220,17 +220,17 @@ class Scorer:
                 if count == 1:
                     is_reduced = self.method.can_reduce(scored)
                 if count.bit_count() == 1:  # a stream of unknown length is checked whenever it has doubled
-                    self.require_room(scored, max(count, length_of(own_batches) - 1), count)
+                    self.require_room(scored, max(count, length_of(local_batches) - 1), count)
                 yield scored
 
-        def own_share() -> list[Scored]:
+        def local_results() -> list[Scored]:
             with self.using(models), checking("calibration"):
                 parts = each_batch()
                 for first in parts:
                     return [self.joined(first, parts)]
             return []
 
-        shares = [part for share in self.processes.on_all(own_share) for part in share]
+        shares = [part for share in self.processes.on_all(local_results) for part in share]
         if len(shares) == 1:
             return HeldOut(shares[0], kept)
         config = self.method.sets_config

@@ -12,14 +12,14 @@ from .._core.tasks.classification import Classification
 from .._core.tasks.label_warnings import not_probabilities
 from .._core.tasks.regression import Regression
 from .._core.tasks.task import Task
-from .._data.formats.batch_format import BatchFormat, BatchReader, is_one_hot, zero_per_row
+from .._data.formats.batch_format import BatchFormat, BatchReader, is_one_hot, zero_per_sample
 from .._data.formats.conventions import Fit
 from .._data.formats.discovery import Discovery, require_prediction_without_target
-from .._data.formats.dry_runs import Trial
+from .._data.formats.dry_runs import DryRun
 from .._data.formats.found import Found
 from .._data.formats.loss_check import LossCheck
-from .._data.formats.loss_warnings import objection_to
-from .._data.formats.units import warn_of_own_predict_step
+from .._data.formats.loss_warnings import loss_warning_for
+from .._data.formats.units import warn_of_predict_step_units
 from .._methods.adapter import as_method
 from .._methods.automatic import CHOSEN_OPTIONS, Automatic
 from .._warnings import InputWarning, warn
@@ -32,26 +32,26 @@ class FormatChoice(NamedTuple):
     is_plain: bool  # nothing was chosen but (x, y), `model(x)` and the default module
 
 
-def choose(trial: Trial, reader: BatchReader, given: nn.Module | Automatic) -> FormatChoice:
+def choose(dry_run: DryRun, reader: BatchReader, given: nn.Module | Automatic) -> FormatChoice:
     with checking("batch format"):
         if isinstance(given, Automatic):
-            return _choose_for_sets(trial, reader, given, None, given.alpha)
+            return _choose_for_sets(dry_run, reader, given, None, given.alpha)
         config = as_method(given).sets_config
         if config is not None:
-            return _choose_for_sets(trial, reader, given, config.task, float(config.alpha))
-        return _choose_for_other_results(trial, reader, given)
+            return _choose_for_sets(dry_run, reader, given, config.task, float(config.alpha))
+        return _choose_for_other_results(dry_run, reader, given)
 
 
-def _choose_for_other_results(trial: Trial, reader: BatchReader, given: nn.Module) -> FormatChoice:
+def _choose_for_other_results(dry_run: DryRun, reader: BatchReader, given: nn.Module) -> FormatChoice:
     record("skipped", "The training loss is compared only for methods that give sets.", "loss")
     if not as_method(given).needs_target and reader.target_fn is None:
-        found, batch_format = Discovery(trial, replace(reader, target_fn=zero_per_row), None, None).find()
+        found, batch_format = Discovery(dry_run, replace(reader, target_fn=zero_per_sample), None, None).find()
         reader = replace(reader, reading=replace(batch_format, has_target=False))
         summary = f"reads the score from {found.preds_code() or 'predict_fn'}"
     else:
-        found, batch_format = Discovery(trial, reader, None, None).find()
+        found, batch_format = Discovery(dry_run, reader, None, None).find()
         reader = replace(reader, reading=batch_format)
-        require_prediction_without_target(trial, reader, found)
+        require_prediction_without_target(dry_run, reader, found)
         summary = _summary_of(found, batch_format)
     return FormatChoice(reader, given, f"{summary}, with {type(given).__name__}.", batch_format == BatchFormat())
 
@@ -69,15 +69,15 @@ def _summary_of(found: Found, batch_format: BatchFormat) -> str:
 
 
 def _choose_for_sets(
-    trial: Trial, reader: BatchReader, given: nn.Module | Automatic, task: Task | None, alpha: float
+    dry_run: DryRun, reader: BatchReader, given: nn.Module | Automatic, task: Task | None, alpha: float
 ) -> FormatChoice:
-    discovery = Discovery(trial, reader, task, alpha)
+    discovery = Discovery(dry_run, reader, task, alpha)
     try:
         found, batch_format = discovery.find()
     except ValueError:
-        if not _has_one_hot_targets(trial, reader, task):
+        if not _has_one_hot_targets(dry_run, reader, task):
             raise
-        discovery = Discovery(trial, reader, None, alpha)
+        discovery = Discovery(dry_run, reader, None, alpha)
         found, batch_format = discovery.find()
         batch_format = replace(batch_format, is_one_hot=True)
     with checking("loss"):
@@ -89,9 +89,9 @@ def _choose_for_sets(
     if isinstance(given, Automatic):
         conformal = given.module(options)
     reader = replace(reader, reading=batch_format)
-    require_prediction_without_target(trial, reader, found)
+    require_prediction_without_target(dry_run, reader, found)
     chosen_task = conformal.prediction_task
-    warn_of_own_predict_step(trial, found, chosen_task)
+    warn_of_predict_step_units(dry_run, found, chosen_task)
     config = conformal.stored_config()
     settings = [f"score={chosen_task.score!r}"]
     settings += [f"{name}={config[name]!r}" for name in CHOSEN_OPTIONS if name in config]
@@ -102,12 +102,12 @@ def _choose_for_sets(
     return FormatChoice(reader, conformal, summary, batch_format == BatchFormat() and not (task is None and options))
 
 
-def _has_one_hot_targets(trial: Trial, reader: BatchReader, task: Task | None) -> bool:
+def _has_one_hot_targets(dry_run: DryRun, reader: BatchReader, task: Task | None) -> bool:
     """For the user's own classifier, which they do not fit as they are."""
     if not isinstance(task, Classification) or task.multilabel:
         return False
     with suppress(ValueError):
-        found = Discovery(trial, reader, None, 0.1).find()[0]
+        found = Discovery(dry_run, reader, None, 0.1).find()[0]
         return found.preds.shape == found.y.shape and is_one_hot(found.y)
     return False
 
@@ -115,7 +115,7 @@ def _has_one_hot_targets(trial: Trial, reader: BatchReader, task: Task | None) -
 def _as_the_step_shows(
     found: Found, batch_format: BatchFormat, check: LossCheck, task: Task | None
 ) -> tuple[Found, BatchFormat]:
-    """Take the format that the training step shows, if it can be stored. Otherwise warn of any objection."""
+    """Take the format that the training step shows, if it can be stored. Otherwise warn of any mismatch."""
     ignore_index = -100 if task is None else task.ignore_index
     if not check.has_run:
         record("skipped", "The model has no training loss that can be computed outside its training.")
@@ -134,6 +134,6 @@ def _as_the_step_shows(
     if is_shifted and can_shift and ignore_index is not None:
         batch_format = replace(batch_format, last_label=ignore_index)
         return found._replace(y=batch_format.shifted(found.y)), batch_format
-    if objection := objection_to(found, check, kind_is_given=task is not None):
-        warn(objection, InputWarning)
+    if message := loss_warning_for(found, check, kind_is_given=task is not None):
+        warn(message, InputWarning)
     return found, batch_format

@@ -22,7 +22,7 @@ from .._core.sets.label_sets import LabelSets
 from .._data.batches import loaders_per_model
 from .._data.hugging_face import CollateFn
 from .._data.loaders import in_slices, try_read_loader
-from .._data.parts import is_array, own_copy
+from .._data.parts import copy_of_batch, is_array
 from .._data.sources import BATCH_SIZE, WithProgress, as_dataset, as_loader, table_of
 from .._messages import say
 from .._methods.adapter import as_method
@@ -100,7 +100,7 @@ class ConformalEnsemble(Predictor):
         models = list(self.models)
         loaders = loaders_per_model(loader, len(models))
         has_own_samples = loaders is not None or is_member_list(mask)
-        as_method(self.conformal).check_members(len(models), shared_rows=loaders is None)
+        as_method(self.conformal).check_members(len(models), shared_samples=loaders is None)
         loaders = loaders or [loader]
         validation_data = Validation.given(validation, loaders)
         streams = [iter(in_slices(loader)) for loader in loaders]  # a loader may be one that can be read only once
@@ -114,7 +114,7 @@ class ConformalEnsemble(Predictor):
         ]
         scorer = Scorer(self.conformal, self._runner.for_calibration(), self._device(), moves_models=False)
         scorer.runner.table = table_format_of(loaders[0], first, models, self.classes)
-        samples = Samples(own_copy(first), try_read_loader(loaders[0]), len(models))
+        samples = Samples(copy_of_batch(first), try_read_loader(loaders[0]), len(models))
         # The format of a predictor's per-fold ensembles was found for a single network, and stays.
         given = self._given() if self._runner.fold_ensembles is None else None
         with recording({}):

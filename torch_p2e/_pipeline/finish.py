@@ -15,7 +15,7 @@ from .._checks.overlap import SHARED_WITH_VALIDATION
 from .._checks.usefulness import Usefulness, usefulness_of
 from .._checks.validation import Validation, audit_validation, auditable, scored_for_tuning
 from .._core.arrays import Array
-from .._core.calibration.tuning_samples import SharedRowsError
+from .._core.calibration.tuning_samples import SharedSamplesError
 from .._core.device import holds_float64
 from .._data.batches import Scored
 from .._data.formats.batch_format import BatchReader
@@ -98,7 +98,7 @@ def _calibrate(
         try:
             if tuning is not None:
                 return calibrate(tuning=(tuning.outputs, tuning.target))
-        except SharedRowsError:
+        except SharedSamplesError:
             warn(SHARED_WITH_VALIDATION, GuaranteeWarning)
     return calibrate()
 
@@ -107,7 +107,7 @@ def _remark_on_targets(findings: Findings, scored: list[Scored]) -> None:
     task = findings.scorer.method.prediction_task
     if task is None:
         return
-    if findings.known_rows is None:  # otherwise the preflight has seen all targets
+    if findings.known_samples is None:  # otherwise the preflight has seen all targets
         warn_of_binary_calibration(task, scored[0].whole.outputs[0], scored[0].whole.target)
     missing = sum(int(task.missing(part.target).sum()) for part in scored)
     if missing and not task.pooled:  # of pooled positions only a padded part is left, and padding is expected

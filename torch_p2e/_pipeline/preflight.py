@@ -8,17 +8,17 @@ from typing import Any, NamedTuple
 from torch import nn
 
 from .._check_record import checking, record
-from .._checks.calibration_data import SAMPLES_READ, check_targets, warn_of_altered_rows
+from .._checks.calibration_data import SAMPLES_READ, check_targets, warn_of_altered_samples
 from .._checks.leaks import DependenceError
 from .._checks.scales import Scales
 from .._checks.validation import Validation
 from .._core.tasks.task import Layout, Task
 from .._data.batches import Scored
-from .._data.digests import RowSample
+from .._data.digests import SampleDigests
 from .._data.formats.discovery import NoPredictionError
 from .._data.input_digests import NO_DIGEST, input_digests
-from .._data.loaders import LoaderRows
-from .._data.parts import own_copy
+from .._data.loaders import LoaderSamples
+from .._data.parts import copy_of_batch
 from .._errors import is_users_error
 from .._methods.automatic import Automatic
 from .._methods.interface import MethodInterface
@@ -40,7 +40,7 @@ class Samples(NamedTuple):
     """Those that will calibrate."""
 
     first_batch: Any
-    source: LoaderRows | None  # if they can be listed
+    source: LoaderSamples | None  # if they can be listed
     members: int
     #: If training lies ahead, which an error would waste: this process's batches, as far as they can be read twice.
     batches: Iterable[Any] | None = None
@@ -52,7 +52,7 @@ class Findings(NamedTuple):
     scorer: Scorer  # with the batch format and the method that were found
     samples: Samples
     layout: Layout | None = None  # of the outputs, if the method gives sets
-    known_rows: int | None = None  # with a known target, if all were read. An item, such as a graph, may be many
+    known_samples: int | None = None  # with a known target, if all were read. An item, such as a graph, may be many
     scales: Scales | None = None  # if the samples that calibrate have their targets on another scale than in training
 
 
@@ -71,7 +71,7 @@ def preflight(
         if given is not None:
             announce(find_format(scorer, given, models[0], samples))
         if scorer.method.takes_u_from_inputs(samples.members):
-            _require_steady_digests(scorer, models[0], samples)
+            _require_stable_digests(scorer, models[0], samples)
         with checking("calibration data"):
             if samples.batches is not None:
                 findings = _dry_run(findings, models, watch)
@@ -80,7 +80,7 @@ def preflight(
             else:
                 advice = PLAIN_DATASET if samples.are_folds else PLAIN_LOADER
                 with scorer.using([]):
-                    warn_of_altered_rows(scorer, samples.source, validation, advice)
+                    warn_of_altered_samples(scorer, samples.source, validation, advice)
     return findings
 
 
@@ -90,8 +90,8 @@ def find_format(scorer: Scorer, given: nn.Module | Automatic, model: nn.Module, 
 
     def in_this_process() -> None:
         with scorer.using([model]), scorer.precision():
-            trial = scorer.trial(model, samples.first_batch, is_training_batch=samples.are_as_in_training)
-            choices.append(choose(trial, scorer.reader, given))
+            dry_run = scorer.dry_run(model, samples.first_batch, is_training_batch=samples.are_as_in_training)
+            choices.append(choose(dry_run, scorer.reader, given))
 
     scorer.processes.on_all(in_this_process)
     scorer.runner.reader = choices[0].reader
@@ -99,15 +99,15 @@ def find_format(scorer: Scorer, given: nn.Module | Automatic, model: nn.Module, 
     return choices[0]
 
 
-def _require_steady_digests(scorer: Scorer, model: nn.Module, samples: Samples) -> None:
+def _require_stable_digests(scorer: Scorer, model: nn.Module, samples: Samples) -> None:
     """A sample must get the same U alone as in a batch."""
 
     def digests(raw: Any) -> list[float]:
-        return input_digests(scorer.prepared(own_copy(raw), model), scorer.reader).tolist()
+        return input_digests(scorer.prepared(copy_of_batch(raw), model), scorer.reader).tolist()
 
     with scorer.using([model]):
         digests(samples.first_batch)
-        if (source := samples.source) is None or RowSample.of(source).is_random:
+        if (source := samples.source) is None or SampleDigests.of(source).is_random:
             return
         rows = source.sample(min(source.batch_size, SAMPLES_READ))
         alone = [
@@ -135,15 +135,15 @@ def _dry_run(findings: Findings, models: Sequence[nn.Module], watch: Watch) -> F
             task.read_target(scored.target, scored.outputs[0])
             layout = task.common_layout(scored.outputs)
             require_an_output_per_class(scorer.runner.table, task, scored.outputs[0])
-            known_rows = check_targets(scorer, task, models[0], scored, batches)
+            known_samples = check_targets(scorer, task, models[0], scored, batches)
         _try_calibrating(scorer, task, scored, findings.samples.members)
-        return layout, known_rows
+        return layout, known_samples
 
     found = scorer.processes.on_all(in_this_process)
     counts = [count for _, count in found if count is not None]
     if counts and not sum(counts):
         raise ValueError("Expected known targets in the calibration samples, but all are NaN or ignore_index.")
-    return findings._replace(layout=found[0][0], known_rows=sum(counts) or None)
+    return findings._replace(layout=found[0][0], known_samples=sum(counts) or None)
 
 
 def _score_first(scorer: Scorer, models: Sequence[nn.Module], raw: Any, watch: Watch) -> Scored:
@@ -171,7 +171,7 @@ def _try_calibrating(scorer: Scorer, task: Task, scored: Scored, members: int) -
             calibrate_on(copy.deepcopy(scorer.conformal), [scored._replace(outputs=scored.outputs[:1] * members)])
 
 
-def require_rows(method: MethodInterface, needed: int, fewest: int, advice: str) -> None:
+def require_samples(method: MethodInterface, needed: int, fewest: int, advice: str) -> None:
     """`fewest` is how many samples with a known target any member will calibrate on."""
     if fewest >= needed:
         return

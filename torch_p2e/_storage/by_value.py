@@ -1,4 +1,4 @@
-"""Pickling what plain pickle refuses: a script's own code, and the modules that torch will not pickle."""
+"""Pickling what plain pickle rejects: a script's own code, and the modules that torch will not pickle."""
 
 import importlib
 import io

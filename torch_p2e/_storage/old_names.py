@@ -32,7 +32,7 @@ OLD_MODULES = {
     "callbacks.": "_mailbox _runs",
     "callbacks._batches.": "hook_runner treatment",
     "callbacks._checks.": "audit",
-    "callbacks._folds.": "leftovers main_fit_record",
+    "callbacks._folds.": "leftovers main_fit_record view",
     "callbacks._store.": "mailbox result_file run_locator runs succession",
 }
 #: The packages that are gone. A process that has imported nothing of ours imports them on its way to a module.
@@ -53,6 +53,7 @@ PRESENT_NAMES = {
     "Region": "torch_p2e._core.sets.region:Region",
     "Residuals": "torch_p2e._core.sets.mixture:Residuals",
     "Steps": "torch_p2e._core.rules.steps:Steps",
+    "_FoldRows": "torch_p2e.callbacks._training.view:_FoldRows",
 }
 
 #: In which a conformal module of format 1 or 2 kept its settings and tables.

@@ -1,4 +1,4 @@
-"""Refusing and warning of a stream's rows as `calibrate` would, where their values are on the host."""
+"""Rejecting and warning of a stream's samples as `calibrate` would, where their values are on the host."""
 
 import copy
 
@@ -10,7 +10,7 @@ from .._core.device import can_inspect
 from .._core.tasks.task import Task
 
 
-class RowChecks:
+class StreamChecks:
     def __init__(self) -> None:
         self._waiting: list[tuple[Tensor, Tensor]] = []
 
@@ -26,9 +26,9 @@ class RowChecks:
         known = ~task.missing(target)
         positions = torch.stack([task.by_position(member)[known].float() for member in members])
         self._waiting.append((positions, target[known].float()))
-        # A few honest rows can look wrong by chance, so small updates are judged together.
-        if sum(len(y) for _, y in self._waiting) >= task.rows_to_judge(positions[0]):
-            (outputs, targets) = zip(*self._waiting, strict=True)
+        # A few honest samples can look wrong by chance, so small updates are judged together.
+        if sum(len(y) for _, y in self._waiting) >= task.samples_to_judge(positions[0]):
+            outputs, targets = zip(*self._waiting, strict=True)
             self._waiting = []
             for member_outputs in torch.cat(outputs, dim=1):
                 task.inspect_outputs(member_outputs[:, None], torch.cat(targets))

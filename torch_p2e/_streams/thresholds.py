@@ -19,12 +19,12 @@ from .._core.rules.ranks import last_rejected_rank
 
 #: How far each tracker moves its threshold at a miss, in units of the calibration's scale.
 RATES = (0.002, 0.007, 0.025, 0.08, 0.3, 1.0)
-#: A tracker's loss keeps this share with each row; and how sharply the best is preferred.
+#: A tracker's loss keeps this fraction with each sample; and how sharply the best is preferred.
 MEMORY, SHARPNESS = 0.99, 0.3
-#: However many rows come at once, a tracker moves by at most 1 / DAMPING scales.
+#: However many samples come at once, a tracker moves by at most 1 / DAMPING scales.
 DAMPING = 0.3
-#: The offset's step per excess miss. It is lowered for updates of more rows than this, which would overshoot.
-STEP, STEADY_ROWS = 0.02, 50
+#: The offset's step per excess miss. It is lowered for updates of more samples than this, which would overshoot.
+STEP, MOST_SAMPLES_AT_FULL_STEP = 0.02, 50
 LARGEST = 1e30
 
 
@@ -34,8 +34,8 @@ class Outcomes(NamedTuple):
     cell: Tensor
     scores: Tensor  # with two sides, the residuals
     missed: Tensor
-    weight: Tensor  # how much of a row it is; 0 if its target is not known
-    credit: Tensor  # the part of alpha that it earns, from 0 to 1
+    weight: Tensor  # how much of a sample it is; 0 if its target is not known
+    alpha_fraction: Tensor  # the part of alpha that it earns, from 0 to 1
 
 
 class Thresholds(NamedTuple):
@@ -44,7 +44,7 @@ class Thresholds(NamedTuple):
     scale: Tensor  # (cells,)
     trackers: Tensor  # (sides, rates, cells): each one's threshold; with two sides, on the residual and on its negative
     losses: Tensor  # likewise
-    excess: Tensor  # (cells,): misses so far, less alpha times the rows
+    excess: Tensor  # (cells,): misses so far, less alpha times the samples
     most_rows: Tensor  # (cells,): in one update
 
     @staticmethod
@@ -76,13 +76,13 @@ class Thresholds(NamedTuple):
         shares = (-SHARPNESS * (self.losses - best) / (best * (1 - MEMORY) + 1e-30)).softmax(dim=1)
         sides = (shares * self.trackers).sum(dim=1)
         mixed = sides.mean(dim=0).clamp(min=lowest)
-        offset = self.excess * STEP / (self.most_rows / STEADY_ROWS).clamp(min=1)
+        offset = self.excess * STEP / (self.most_rows / MOST_SAMPLES_AT_FULL_STEP).clamp(min=1)
         threshold = self.scale * ((mixed / self.scale).asinh() + offset).sinh()
         return threshold.clamp(lowest, LARGEST), (sides[0] - sides[-1]) / 2
 
     def learn(self, outcomes: Outcomes, level: float, rates: Tensor, can_fall: Tensor) -> None:
         """In place. `rates` are RATES as a column on the device, and `can_fall` says which thresholds still can."""
-        cell, scores, missed, weight, credit = outcomes
+        cell, scores, missed, weight, alpha_fraction = outcomes
 
         def by_cell(values: Tensor) -> Tensor:
             return values.new_zeros(*values.shape[:-1], len(self.scale)).index_add_(-1, cell, values * weight)
@@ -91,12 +91,12 @@ class Thresholds(NamedTuple):
         rows = by_cell(torch.ones_like(weight))
         scores = torch.stack([scores, -scores][:sides])[:, None]
         gaps = ((scores - self.trackers[..., cell]) / self.scale[cell]).clamp(-1e15, 1e15)
-        slopes = (gaps > 0).to(gaps.dtype) - credit * (level / sides)
+        slopes = (gaps > 0).to(gaps.dtype) - alpha_fraction * (level / sides)
         self.losses.mul_(MEMORY**rows).add_(by_cell(gaps * slopes))
-        # Many rows at once take a shorter step each, as they would have one after another.
+        # Many samples at once take a shorter step each, as they would have one after another.
         damping = 1 + DAMPING * rates * (rows - 1).clamp(min=0)
         self.trackers.add_(rates * self.scale * by_cell(slopes) / damping).clamp_(-LARGEST, LARGEST)
-        change = by_cell(missed - credit * level)
+        change = by_cell(missed - alpha_fraction * level)
         self.excess.add_(torch.where(can_fall, change, change.clamp(min=0)))
         self.most_rows.copy_(torch.maximum(self.most_rows, rows))
 

@@ -1,4 +1,4 @@
-"""Picks in `trainer.predict`, which can be made only when every batch has been seen."""
+"""Selections in `trainer.predict`, which can be made only when every batch has been seen."""
 
 from collections import defaultdict
 from typing import Any

@@ -14,14 +14,14 @@ from torch_p2e import ConformalEnsemble
 from torch_p2e._checks.evaluation import Evaluation
 from torch_p2e._data.batches import Scored, map_tensors
 from torch_p2e._data.loaders import try_read_loader
-from torch_p2e._data.parts import own_copy
+from torch_p2e._data.parts import copy_of_batch
 from torch_p2e._methods.adapter import as_method
 from torch_p2e._methods.evidence import Evidence
 from torch_p2e._models.drawing import Members
 from torch_p2e._random_state import isolated_rng
 from torch_p2e._warnings import GuaranteeWarning, warn
 
-from ..internals import flatten_loaders, own_loaders, rounds_batches
+from ..internals import flatten_loaders, rounds_batches, users_loaders
 from ..raw_batches import seeing_raw_batches
 from ..stand_in import overridden_hooks
 from .hook_runner import BatchHookRunner
@@ -47,7 +47,7 @@ class LoopReader:
             )
 
     def _keep(self, raw: Any) -> None:
-        self._raw = own_copy(raw)
+        self._raw = copy_of_batch(raw)
 
     def read(self, batch: Any, dataloader_idx: int) -> Members:
         if self._raw is None:
@@ -56,7 +56,7 @@ class LoopReader:
 
 
 class LoaderTally:
-    """The metrics of one test loader. A row's U depends on its place in the data and on nothing else."""
+    """The metrics of one test loader. A sample's U depends on its place in the data and on nothing else."""
 
     def __init__(self, reader: LoopReader, evaluation: Evaluation, seed: int, index: int) -> None:
         self._trainer = reader.trainer
@@ -64,7 +64,7 @@ class LoaderTally:
         self._evaluation = evaluation
         self._index = index
         self._uniforms = np.random.default_rng([seed, index, 2])
-        self._real_rows: int | None = None  # how many more of this rank's rows are not padding
+        self._real_samples: int | None = None  # how many more of this rank's samples are not padding
         self._replay: Any = None
 
     def read_from(self, given: object, running: object) -> None:
@@ -78,7 +78,7 @@ class LoaderTally:
             return
         sampler = getattr(getattr(running, "batch_sampler", None), "sampler", None)
         if isinstance(sampler, DistributedSampler):
-            self._real_rows = len(range(sampler.rank, len(sampler.dataset), sampler.num_replicas))  # type: ignore[arg-type]
+            self._real_samples = len(range(sampler.rank, len(sampler.dataset), sampler.num_replicas))  # type: ignore[arg-type]
 
     def see(self, batch: Any) -> None:
         if self._replay is None:
@@ -92,9 +92,9 @@ class LoaderTally:
         ranks = self._trainer.world_size
         target = scored.target
         u = torch.from_numpy(1 - self._uniforms.random(len(target) * ranks)[rank::ranks])
-        if self._real_rows is not None:
-            real = min(len(target), self._real_rows)
-            self._real_rows -= real
+        if self._real_samples is not None:
+            real = min(len(target), self._real_samples)
+            self._real_samples -= real
             scored, u = map_tensors((scored, u), lambda values: values[:real])
         self._evaluation.update(scored, u)
 
@@ -125,7 +125,7 @@ def start_tallies(reader: LoopReader, seed: int) -> list[LoaderTally]:
         evaluation = Evaluation(conformal, reader.scorer.processes, seed, index, has_target=has_target)
         tallies.append(LoaderTally(reader, evaluation, seed, index))
     running = flatten_loaders(trainer, trainer.test_dataloaders)
-    given = running if trainer.world_size == 1 else flatten_loaders(trainer, own_loaders(trainer, "test"))
+    given = running if trainer.world_size == 1 else flatten_loaders(trainer, users_loaders(trainer, "test"))
     if len(running) == len(tallies):  # otherwise a CombinedLoader zips them into one
         for tally, loader_given, current in zip(tallies, given, running, strict=True):
             tally.read_from(loader_given, current)

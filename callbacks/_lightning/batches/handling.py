@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch_p2e._core.device import dtype_beside
 from torch_p2e._core.tensors import name_of_dtype
 from torch_p2e._data.batches import map_tensors
-from torch_p2e._data.parts import own_copy
+from torch_p2e._data.parts import copy_of_batch
 from torch_p2e._models.modes import with_model
 
 from ..stand_in import hooks_of, overridden_hooks, transfer
@@ -31,7 +31,7 @@ class BatchHandling:
     per_member: bool = False  # the hooks use what a member has learned, so each member runs its own
     container: str | None = None  # what the loader's batches are: "list", "tuple" or "other"
     nesting: int = 1  # of a list or tuple: 2 if its x is one too
-    #: The shape per row and the dtype of each item after x, if zeros can stand in for them.
+    #: The shape per sample and the dtype of each item after x, if zeros can stand in for them.
     placeholders: list[tuple[list[int], str]] | None = None
     needs_whole_batch: bool = False
     trainer: dict[str, Any] = field(default_factory=dict)
@@ -69,7 +69,7 @@ def prepare(
 ) -> Any:
     """A loader's batch as the test loop would hand it to this module."""
     hooks = hooks_of(module, datamodule)
-    batch = own_copy(raw) if hooks else raw
+    batch = copy_of_batch(raw) if hooks else raw
     if dtype := TRUE_PRECISIONS.get(precision or ""):
         batch = map_tensors(batch, lambda tensor: tensor.to(dtype) if tensor.is_floating_point() else tensor)
     work = partial(transfer, batch, hooks, device, dataloader_idx)

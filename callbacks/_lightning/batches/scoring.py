@@ -1,4 +1,4 @@
-"""Running models over held-out rows as the Trainer would: with its batch hooks, its precision and its ranks."""
+"""Running models over held-out samples as the Trainer would: with its batch hooks, its precision and its ranks."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -14,7 +14,7 @@ from torch_p2e._check_record import record
 from torch_p2e._checks.leaks import watching
 from torch_p2e._data.digests import Digests, item_digests
 from torch_p2e._data.formats.batch_format import BatchReader, PredictFn
-from torch_p2e._data.formats.dry_runs import Trial
+from torch_p2e._data.formats.dry_runs import DryRun
 from torch_p2e._data.parts import nesting
 from torch_p2e._data.similarity import alike
 from torch_p2e._models.agreement import unless_models_fail
@@ -40,7 +40,8 @@ NOT_VERIFIED = (
 class TrainerScorer(Scorer):
     """Targets go through the batch hooks of `reference`, which stands for the user's module, and so are in its units.
 
-    So do inputs, but for `folds`: each of those has trained with its own hooks, which have not seen its held-out rows.
+    So do inputs, except for `folds`. Each of those has trained with its own hooks, which have not seen its held-out
+    samples.
     """
 
     def __init__(
@@ -88,11 +89,11 @@ class TrainerScorer(Scorer):
         }
         return prepare(raw, owner, self.datamodule, self.device, **options)
 
-    def _has_own_hooks(self, model: nn.Module) -> bool:
+    def _has_member_hooks(self, model: nn.Module) -> bool:
         return self._folds and any(module_hooks(owner, self.datamodule) for owner in (model, self._reference))
 
     def prepared(self, raw: Any, model: nn.Module | None = None, dataloader_idx: int = 0) -> Any:
-        owner = model if model is not None and self._has_own_hooks(model) else self._reference
+        owner = model if model is not None and self._has_member_hooks(model) else self._reference
         return self._through_hooks(raw, owner, dataloader_idx, self._facts["precision"])
 
     def target(self, raw: Any, dataloader_idx: int = 0) -> Tensor:
@@ -105,26 +106,26 @@ class TrainerScorer(Scorer):
     def _inputs_and_target(
         self, models: Sequence[nn.Module], raw: Any, dataloader_idx: int
     ) -> tuple[list[Any], Tensor | None]:
-        by_own_hooks = self._has_own_hooks(models[0]) and list(models) != [self._reference]
-        target = self.target(raw, dataloader_idx) if by_own_hooks or rounds_batches(self.trainer) else None
-        if by_own_hooks:
+        by_member_hooks = self._has_member_hooks(models[0]) and list(models) != [self._reference]
+        target = self.target(raw, dataloader_idx) if by_member_hooks or rounds_batches(self.trainer) else None
+        if by_member_hooks:
             return [self.prepared(raw, model, dataloader_idx) for model in models], target
         return [self.prepared(raw, None, dataloader_idx)] * len(models), target
 
-    def trial(self, model: nn.Module, raw: Any, *, is_training_batch: bool = False) -> Trial:
-        """Any model but the user's own is taken to be a throw-away one."""
-        trial = super().trial(model, raw, is_training_batch=is_training_batch)
+    def dry_run(self, model: nn.Module, raw: Any, *, is_training_batch: bool = False) -> DryRun:
+        """Any model but the user's own is taken to be a temporary one."""
+        dry_run = super().dry_run(model, raw, is_training_batch=is_training_batch)
         trainer = self.trainer
         if model is trainer.lightning_module:
-            return trial
+            return dry_run
 
         def run_apart(function: PredictFn, model: nn.Module, batch: Any) -> Any:
             """A step may refer to the user's module or scheduler by a global. That ends it, and changes neither."""
             with watching([model], [trainer.lightning_module], "", lambda: False), keeping_optimizers(trainer):
-                return trial.runner(function, model, batch)
+                return dry_run.runner(function, model, batch)
 
         loss_fn = partial(loss_outside_a_fit, trainer, self._stand_in)
-        return replace(trial, runner=run_apart, is_copy=True, loss_fn=loss_fn)
+        return replace(dry_run, runner=run_apart, is_copy=True, loss_fn=loss_fn)
 
     def _handling(self, models: Sequence[nn.Module], raw: Any) -> BatchHandling:
         """How these members have been given their batches, as one batch shows it."""
@@ -134,7 +135,7 @@ class TrainerScorer(Scorer):
             reads_datamodule=self._stand_in.asked_for_datamodule and self._stand_in.held_datamodule is not None,
             container=_container_of(raw),
             are_folds=self._folds,
-            per_member=self._has_own_hooks(models[0]) and self._hooks_differ(models, raw),
+            per_member=self._has_member_hooks(models[0]) and self._hooks_differ(models, raw),
             nesting=max(1, nesting(raw)),
             trainer=self._facts,
         )

@@ -9,7 +9,7 @@ from torch import nn
 from torch_p2e._models.loading import load_weights
 from torch_p2e._storage import files
 
-from ..internals import has_own_io, is_fast_dev_run, read_with_own_io
+from ..internals import has_custom_io, is_fast_dev_run, read_with_trainers_io
 from ..ranks import on_rank_zero
 
 
@@ -45,14 +45,14 @@ def from_checkpoint(
     def read() -> Any:
         try:
             if of_this_run:
-                return read_with_own_io(trainer, location, trusted=True)
+                return read_with_trainers_io(trainer, location, trusted=True)
             if not files.exists(location):
                 raise ValueError(f"Expected each path in models to be a checkpoint, but {location} does not exist.")
             return files.read(location)
         except ValueError:
-            if of_this_run or not has_own_io(trainer):
+            if of_this_run or not has_custom_io(trainer):
                 raise
-            return read_with_own_io(trainer, location, trusted=False)
+            return read_with_trainers_io(trainer, location, trusted=False)
 
     def weights() -> Any:
         checkpoint = read()

@@ -22,7 +22,7 @@ class Run:
     name: str
     directory: str | None
     began: float = field(default_factory=time.time)
-    rows: str | None = None  # a digest of the rows that are held out from the fit
+    rows: str | None = None  # a digest of the samples that are held out from the fit
     initial: dict[str, Any] | None = None  # the weights that folds start from
     finished: dict[str, str] | None = None  # how the main fit ended, for as long as the calibration is owed
     predictor: ConformalEnsemble | None = None
@@ -52,12 +52,12 @@ class Run:
         return state
 
     def take_over(self, state: Mapping[str, Any]) -> None:
-        """All that a state says of its run, but for the predictor."""
+        """All that a state says of its run, except for the predictor."""
         for name in ("began", "rows", "initial", "finished"):
             setattr(self, name, state.get(name, getattr(self, name)))
         self.provenance = state.get("basis")
 
 
 def values_digest(target: Tensor) -> str:
-    """Tells one set of rows from another, in whatever order they come."""
+    """Tells one set of samples from another, in whatever order they come."""
     return hashlib.sha256(np.sort(target.float().cpu().numpy(), axis=None).tobytes()).hexdigest()

@@ -27,7 +27,7 @@ class Before(NamedTuple):
 
 
 class HookEffects:
-    """A change to anything that training certainly uses is an objection. One to a plain attribute may be harmless."""
+    """A change to anything that training certainly uses rules out stacking. A changed attribute may be harmless."""
 
     def __init__(self, trainer: L.Trainer, module: L.LightningModule) -> None:
         self._trainer = trainer

@@ -17,7 +17,7 @@ STEPS = 2
 STRETCH = 1e4
 
 
-def require_members_apart(builder: Builder, record: Record) -> None:
+def require_independent_members(builder: Builder, record: Record) -> None:
     """Whatever one member's batch, gradients and learning rate are, the other must end the same, bit for bit."""
     assert record.progress is not None
     step = record.steps[-1]

@@ -45,7 +45,7 @@ class RecordedValidation:
 @dataclass
 class Record:
     #: What the fit has shown that folds cannot train together. Recording ends with it.
-    objection: str | None = None
+    why_unsupported: str | None = None
     progress: Progress | None = None  # as training began
     steps: list[RecordedStep] = field(default_factory=list)
     validation: RecordedValidation | None = None  # the first, if any value is monitored

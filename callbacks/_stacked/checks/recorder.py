@@ -14,7 +14,7 @@ import lightning.pytorch as L
 from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
-from torch_p2e._data.parts import own_copy
+from torch_p2e._data.parts import copy_of_batch
 from torch_p2e._random_state import RandomState
 
 from ..._lightning.internals import hooking_datamodule
@@ -40,12 +40,12 @@ class Recorder:
     """It keeps a step of every epoch, the last one, and those that follow a hook's change to an attribute."""
 
     def __init__(
-        self, trainer: L.Trainer, module: L.LightningModule, on_objection: Callable[[str], None] | None = None
+        self, trainer: L.Trainer, module: L.LightningModule, on_unsupported: Callable[[str], None] | None = None
     ) -> None:
         self.record = Record()
         self._trainer = trainer
         self._module = module
-        self._on_objection = on_objection
+        self._on_unsupported = on_unsupported
         self._listeners: dict[str, Listener | None] = {}
         self._wrapped: list[tuple[dict[int, Any], int, Any]] = []
         self._raw: Any = None
@@ -68,7 +68,7 @@ class Recorder:
         def profile(action: str) -> AbstractContextManager[Any]:
             if action not in self._listeners:
                 self._listeners[action] = self._safely(self._listener_for, action)
-            if (listener := self._listeners[action]) is None or self.record.objection:
+            if (listener := self._listeners[action]) is None or self.record.why_unsupported:
                 return real_profile(action)  # type: ignore[no-any-return]
             return self._observed(listener, real_profile(action))
 
@@ -98,18 +98,18 @@ class Recorder:
     def _safely(self, work: Callable[..., Any], *args: object) -> Any:
         """No fault of the recorder's may reach the user's fit."""
         try:
-            return None if self.record.objection else work(*args)
+            return None if self.record.why_unsupported else work(*args)
         except Exception as error:  # noqa: BLE001
-            self._object(f'the fit cannot be recorded, which raises {type(error).__name__} ("{error}")')
+            self._mark_unsupported(f'the fit cannot be recorded, which raises {type(error).__name__} ("{error}")')
             return None
 
-    def _object(self, reason: str) -> None:
-        if self.record.objection is None:
-            self.record.objection = reason
+    def _mark_unsupported(self, reason: str) -> None:
+        if self.record.why_unsupported is None:
+            self.record.why_unsupported = reason
             self.record.steps = []
             self._step = None
-            if self._on_objection is not None:
-                self._on_objection(reason)
+            if self._on_unsupported is not None:
+                self._on_unsupported(reason)
 
     def _listener_for(self, action: str) -> Listener | None:
         name = action.rpartition(".")[2]
@@ -140,12 +140,12 @@ class Recorder:
     def _end_hook(self, before: Before, hook: str, *, prepares: bool = False) -> None:
         if effect := self._effects.after(before, hook, prepares=prepares):
             when = f" in epoch {self._trainer.current_epoch}" if self._is_training else ""
-            self._object(f"{hook} {effect}{when}, and stacked folds would skip it")
+            self._mark_unsupported(f"{hook} {effect}{when}, and stacked folds would skip it")
 
     def _wrap_torch_hooks(self) -> None:
         for table, uses_result in torch_hook_tables(self._trainer, self._module):
             for key, hook in table.items():
-                if not any(table is wrapped and key == own_key for wrapped, own_key, _ in self._wrapped):
+                if not any(table is wrapped and key == wrapped_key for wrapped, wrapped_key, _ in self._wrapped):
                     self._wrapped.append((table, key, hook))
                     self.record.skipped_hooks[name := f"the hook {function_name(hook)}"] = None
                     table[key] = partial(self._call_torch_hook, hook, name, uses_result)
@@ -153,7 +153,7 @@ class Recorder:
     def _call_torch_hook(self, hook: Callable[..., Any], name: str, uses_result: bool, *args: object) -> Any:
         before = self._safely(self._effects.before, args)
         if (result := hook(*args)) is not None and uses_result:
-            self._object(f"{name} replaces what it is given, and stacked folds would skip it")
+            self._mark_unsupported(f"{name} replaces what it is given, and stacked folds would skip it")
         self._safely(self._end_hook, before, name)
         return result
 
@@ -200,12 +200,14 @@ class Recorder:
         has_ended = trainer.should_stop or trainer.global_step == trainer.max_steps
         if self._batches_run < trainer.num_training_batches and self.record.is_whole and not has_ended:
             hook = method_name(self._module, "on_train_batch_start")
-            self._object(f"epoch {trainer.current_epoch} ends after {self._batches_run} batches, as {hook} can make it")
+            self._mark_unsupported(
+                f"epoch {trainer.current_epoch} ends after {self._batches_run} batches, as {hook} can make it"
+            )
 
     def _see_raw_batch(self, batch: Any) -> None:
         self._raw = batch
         if self._validation is not None:
-            self._validation.batches.append(own_copy(batch))
+            self._validation.batches.append(copy_of_batch(batch))
         elif self._has_transfer_hooks and self._trainer.training:  # they may draw, or change the batch in place
             self._keep_batch()
 
@@ -225,7 +227,7 @@ class Recorder:
             self._effects.has_new_effect = False
         if self._step is not None and len(self._step.batches) == place:
             generators = self._effects.attributes.generators()
-            self._step.batches.append(RecordedBatch(own_copy(self._raw), RandomState(), generators))
+            self._step.batches.append(RecordedBatch(copy_of_batch(self._raw), RandomState(), generators))
 
     def _steps_to_keep(self, progress: Progress) -> set[int]:
         """By their places in this epoch."""
@@ -249,7 +251,7 @@ class Recorder:
         step = self._step
         self._batches_run += 1
         if trainer.should_stop and not was_stopping:
-            self._object(f"{method_name(self._module, 'training_step')} stops the training")
+            self._mark_unsupported(f"{method_name(self._module, 'training_step')} stops the training")
         elif step is not None and trainer.global_step > step.global_step:
             step.end = kept(tensors_of(self._module))
             step.settings = copy.deepcopy(settings_of(trainer.optimizers[0]))

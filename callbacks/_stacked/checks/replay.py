@@ -25,7 +25,7 @@ def draw_as_for(stack: Stack, batch: RecordedBatch) -> None:
 
 
 def for_members(stack: Stack, batch: RecordedBatch, index: int, *, other: int | None = None) -> Batches:
-    """This batch for each member. The `other` gets its first row in place of all."""
+    """This batch for each member. The `other` gets its first sample in place of all."""
     form = BatchForm(batch.raw)
     return Batches(None, partial(_stacked, stack, form.tensors(batch.raw), other), form, index)
 

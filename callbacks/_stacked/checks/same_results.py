@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from torch_p2e._core.tensors import host_doubles
 from torch_p2e._data.digests import item_digests
-from torch_p2e._data.parts import own_copy
+from torch_p2e._data.parts import copy_of_batch
 from torch_p2e._data.similarity import alike
 from torch_p2e._messages import listed
 from torch_p2e._random_state import seeded_generator
@@ -21,7 +21,7 @@ from ..builder import Builder
 from ..optimizer import settings_of
 from ..reads import far_off
 from ..reasons import NotBatchableError, method_name
-from ..sample_tensors import RowTensors
+from ..sample_tensors import SampleTensors
 from ..stack import Stack
 from ..validating import sized, validate
 from .record import Record, RecordedStep, tensors_of
@@ -72,7 +72,7 @@ class _Replay:
         """Gradients and the update are compared apart, since Adam makes a whole step of a gradient that is rounding."""
         step = self._step
         groups = self._stack.lead.optimizer.param_groups
-        own_rates = [group["lr"] for group in groups]
+        original_rates = [group["lr"] for group in groups]
         if self._stack.lead.on_plateau:  # as for a member whose rate is not the stack's
             for group in groups:
                 group["lr"] = 2 * group["lr"]
@@ -81,7 +81,7 @@ class _Replay:
             self._look_closer(recorded)
         self._require_same_update()
         if self._stack.lead.on_plateau:
-            for group, rate in zip(groups, own_rates, strict=True):
+            for group, rate in zip(groups, original_rates, strict=True):
                 group["lr"] = rate
 
     def _state_among(self, tensors: Sequence[Tensor]) -> list[Tensor]:
@@ -105,7 +105,7 @@ class _Replay:
         ]
         for index, batch in self._batches:
             draw_as_for(stack, batch)
-            loss = stack.loss(by_member, move_data_to_device(own_copy(batch.raw), self._device), index)
+            loss = stack.loss(by_member, move_data_to_device(copy_of_batch(batch.raw), self._device), index)
             (loss / stack.lead.progress.accumulate_grad_batches).backward()
         gradient_of = {id(whole): tensor.grad for whole, tensor in zip(stack.tensors, by_member, strict=True)}
         return Result([gradient_of[id(weight)] for weight in stack.optimizer.weights], self._state_among(by_member))
@@ -251,16 +251,16 @@ def _fill(model: nn.Module, tensors: Sequence[Tensor]) -> None:
         held.copy_(tensor)
 
 
-def require_same_rows(record: Record, table: RowTensors) -> None:
-    """The rows are read once, so the fit must have met no others. Padded parts are left out."""
+def require_same_samples(record: Record, table: SampleTensors) -> None:
+    """The samples are read once, so the fit must have met no others. Padded parts are left out."""
     known = {place: set(numbers) for place, numbers in item_digests(table.columns).items()}
     for step in record.steps:
         for batch in step.batches:
             tensors = table.form.tensors(batch.raw)
-            for (place, numbers), step_values, column in zip(
+            for (place, numbers), in_batch, column in zip(
                 item_digests(tensors).items(), tensors, table.columns, strict=True
             ):
-                if step_values.shape[1:] == column.shape[1:] and not known[place].issuperset(numbers):
+                if in_batch.shape[1:] == column.shape[1:] and not known[place].issuperset(numbers):
                     raise NotBatchableError(
                         f"step {step.global_step} of the fit has samples that the dataset no longer gives"
                     )

@@ -1,1 +1,1 @@
-"""From rows to sorted scores, weights, tables on the device, and stored state."""
+"""From samples to sorted scores, weights, tables on the device, and stored state."""

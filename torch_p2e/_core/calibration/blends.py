@@ -5,13 +5,13 @@ import torch
 from torch import Tensor
 
 from ..tasks.task import Task
-from .samples import Rows
+from .samples import CalibrationSamples
 
-#: How far from the mean's a coefficient is expected to be, before any row is seen.
+#: How far from the mean's a coefficient is expected to be, before any sample is seen.
 PRIOR_SPREAD = 0.15
 
 
-def fit_blends(task: Task, pool: list[Rows], tuning: Tensor, *, shrinks: bool) -> list[list[float]]:
+def fit_blends(task: Task, pool: list[CalibrationSamples], tuning: Tensor, *, shrinks: bool) -> list[list[float]]:
     """The mean, and the non-negative least-squares blend on the tuning rows that every member may use.
 
     With `shrinks`, a ridge penalty pulls the blend toward the mean.
@@ -28,7 +28,7 @@ def fit_blends(task: Task, pool: list[Rows], tuning: Tensor, *, shrinks: bool) -
     design = regressors.double().numpy()
     response = responses.double().numpy()
     fitted, residual = nnls(design, response, maxiter=100 * len(pool))
-    if shrinks:  # a row counts once, however many points it gives
+    if shrinks:  # a sample counts once, however many points it gives
         pull = residual / np.sqrt(int(rows.sum())) / PRIOR_SPREAD
         design = np.vstack([design, pull * np.eye(len(pool))])
         response = np.append(response, pull * np.array(mean))
@@ -38,7 +38,7 @@ def fit_blends(task: Task, pool: list[Rows], tuning: Tensor, *, shrinks: bool) -
     return [mean, (fitted / np.sum(fitted) if task.convex_blends else fitted).tolist()]
 
 
-def blended_rows(task: Task, pool: list[Rows], blends: list[list[float]]) -> list[Rows]:
+def blended_samples(task: Task, pool: list[CalibrationSamples], blends: list[list[float]]) -> list[CalibrationSamples]:
     outputs = torch.stack([member.outputs for member in pool])
     mixed = task.blended(outputs, outputs.new_tensor(blends))
     return [
@@ -47,8 +47,8 @@ def blended_rows(task: Task, pool: list[Rows], blends: list[list[float]]) -> lis
     ]
 
 
-def _usable_by_all(pool: list[Rows], blend: list[float]) -> Tensor:
-    """A row may be masked because a member trained on it, and then it is spoiled for that member's blends."""
+def _usable_by_all(pool: list[CalibrationSamples], blend: list[float]) -> Tensor:
+    """A sample may be masked because a member trained on it, and then it is spoiled for that member's blends."""
     usable = pool[0].target.new_ones(len(pool[0].target), dtype=torch.bool)
     for member, coefficient in zip(pool, blend, strict=True):
         if coefficient and member.usable is not None:

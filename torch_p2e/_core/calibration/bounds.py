@@ -20,7 +20,7 @@ REPEATABLE = (
 
 
 class RateOfWholeRows(float):
-    """A rate of rows with any miss. It tells an alarm to count those, and not each row's share of misses."""
+    """A rate of samples with any miss. It tells an alarm to count those, and not each sample's fraction of misses."""
 
 
 def miss_rate_bound(

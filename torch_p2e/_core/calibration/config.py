@@ -1,4 +1,4 @@
-"""All that a module was configured with, and how that turns rows into a calibration."""
+"""All that a module was configured with, and how that turns samples into a calibration."""
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -20,9 +20,9 @@ from ..tasks.task import Layout, Task
 from .macro import is_always_kept
 from .migrations import UNMENTIONED, require_same_config
 from .repeatable import draw_phases, period_for
-from .runs import group_rows, sorted_runs, tie_margins
-from .samples import Given, read_arguments, read_rows, require_sound
-from .shift import in_units, read_weights, unit_for, warn_of_few_effective_rows
+from .runs import group_samples, sorted_runs, tie_margins
+from .samples import Given, read_arguments, read_samples, require_sound
+from .shift import in_units, read_weights, unit_for, warn_of_few_effective_samples
 from .state import Calibration, decode
 from .tables import Tables
 from .tuning import Pool
@@ -41,13 +41,13 @@ class SetConfig:
     repeatable: bool
 
     def __post_init__(self) -> None:
-        noisy = getattr(self.task.score, "randomized", False)
+        is_noisy = getattr(self.task.score, "randomized", False)
         worst = self.joint == "max"
         clashes = {
             "joint=True, which shares alpha among a fixed number of outputs; use joint='max'": self.joint is True,
             "a rule that sums scores": self.rule.sums_scores,
             "joint='max' and a blend, a randomized score or class_conditional": worst
-            and (noisy or self.task.class_conditional or self.weighting.settings().get("blend")),
+            and (is_noisy or self.task.class_conditional or self.weighting.settings().get("blend")),
         }
         for clash, is_found in clashes.items():
             if is_found and self.task.pooled:
@@ -57,7 +57,7 @@ class SetConfig:
                 "Expected merge='mean' or 'draw', and no pool_outputs, with class_conditional='macro', whose proof "
                 "needs one label per sample and a vote. For those options, use class_conditional=True."
             )
-        if self.repeatable and noisy and worst:
+        if self.repeatable and is_noisy and worst:
             raise ValueError("Expected a score without randomized=True when repeatable=True and joint='max'.")
 
     def level(self, layout: Layout | None) -> Fraction:
@@ -68,8 +68,8 @@ class SetConfig:
         """Per member and group. Until the outputs are known, one is assumed, which needs the fewest."""
         return self.rule.rows_needed(members, self.level(layout))
 
-    def check_members(self, members: int, *, shared_rows: bool) -> None:
-        if self.weighting.tunes(members) and not shared_rows:
+    def check_members(self, members: int, *, shared_samples: bool) -> None:
+        if self.weighting.tunes(members) and not shared_samples:
             raise ValueError(
                 "Expected one target for all members, because tuning compares them on the same samples, but got one "
                 "each. Pass one pool of samples, and mask= to say which of them each member may use."
@@ -78,14 +78,14 @@ class SetConfig:
         self.rule.check_members(members)
 
     def require_sound(self, member: Tensor, target: Tensor, name: str) -> None:
-        """Refuse one member's outputs, called `name`, or their targets, as `calibrate` would."""
+        """Reject one member's outputs, called `name`, or their targets, as `calibrate` would."""
         require_sound(self.task, member, self.task.read_target(target, member), None, name, "target")
 
     def inspect(self, members: list[Tensor], target: Tensor) -> None:
         """Give the warnings about these outputs that `calibrate` would."""
         if len(target):
             given = [Given(member, self.task.read_target(target, member), None, None) for member in members]
-            read_rows(
+            read_samples(
                 self.task, given, self.level(self.task.layout(members[0])), False, seeded_generator(0), tunes=False
             )
 
@@ -100,13 +100,13 @@ class SetConfig:
         row_weights: Array,
         rounding: float,
     ) -> Calibration:
-        self.check_members(len(members), shared_rows=not is_member_list(target))
+        self.check_members(len(members), shared_samples=not is_member_list(target))
         task = self.task.at_score_version(1) if self.rule.sums_scores else self.task
         worst = self.joint == "max"
         tunes = self.weighting.tunes(len(members))
         fixed = generator or seeded_generator(0)
         given = read_arguments(task, members, target, mask, strata, reads_masked=tunes)
-        if self.rule.needs_exchangeable_members and len(set(sizes := [one_member.size for one_member in given])) > 1:
+        if self.rule.needs_exchangeable_members and len(set(sizes := [arguments.size for arguments in given])) > 1:
             raise ValueError(
                 f"Expected members of equal size for an exchangeable rule, but got sizes {sizes}. "
                 "Trim them to one size, or use the mean rule, which takes any sizes."
@@ -115,20 +115,22 @@ class SetConfig:
             self.require_room_for_weights()
             pairs = zip(given, per_member(row_weights, len(given), "row_weights"), strict=True)
             given = [
-                one_member._replace(weights=read_weights(weights.cpu(), len(one_member.target)))
-                for one_member, weights in pairs
+                arguments._replace(weights=read_weights(weights.cpu(), len(arguments.target)))
+                for arguments, weights in pairs
             ]
         level = self.level(task.layout(members[0]))
-        rows, layout = read_rows(task, given, level, worst, fixed, tunes=tunes)
+        rows, layout = read_samples(task, given, level, worst, fixed, tunes=tunes)
         pool = Pool(task, rows, worst, fixed)
         if tuning is not None and (others := self._read_tuning(task, tuning, given)):
-            with silently():  # the other rows have said it
-                extra = read_rows(task, others, level, worst, fixed, tunes=True)[0]
+            with silently():  # the other samples have said it
+                extra = read_samples(task, others, level, worst, fixed, tunes=True)[0]
             pool = Pool(task, list(map(joined, extra, rows)), worst, fixed, len(extra[0].target))
         weights, blends, rows = self.weighting.choose(pool, self.rule, level)
-        groups = group_rows(task, layout.classes, rows)
+        groups = group_samples(task, layout.classes, rows)
         raised_by = 0 if task.signed else rounding  # a signed score that is raised would lose its ties at the lower end
-        keys, counts, output_counts, resolution, by_row = sorted_runs(task, rows, groups, worst, generator, raised_by)
+        keys, counts, output_counts, resolution, score_weights = sorted_runs(
+            task, rows, groups, worst, generator, raised_by
+        )
         scores = task.scores_of(keys)
         calibration = Calibration(scores, counts, groups.strata, weights, blends, layout, task.score_version)
         calibration = replace(
@@ -136,9 +138,9 @@ class SetConfig:
         )
         if task.signed and rounding:
             calibration = replace(calibration, tie_margins=tie_margins(task, rows, rounding))
-        if by_row is not None:
+        if score_weights is not None:
             unit = unit_for([member_rows.weights for member_rows in rows if member_rows.weights is not None])
-            calibration = replace(calibration, score_weights=in_units(by_row, unit), weight_unit=unit)
+            calibration = replace(calibration, score_weights=in_units(score_weights, unit), weight_unit=unit)
         if not self.repeatable:
             return calibration
         period = period_for(task, rows[weights.index(max(weights))], worst)
@@ -157,7 +159,7 @@ class SetConfig:
             )
 
     def _read_tuning(self, task: Task, tuning: Array, given: list[Given]) -> list[Given]:
-        """No rows for one member, which has no weights to tune."""
+        """No samples for one member, which has no weights to tune."""
         if not self.weighting.tunes(2):
             raise ValueError("Expected weights='tuned' with tuning=, but this module's weights are fixed.")
         if not isinstance(tuning, tuple | list) or len(tuning) != 2:
@@ -185,7 +187,7 @@ class SetConfig:
         needed = self.rows_needed(tables.members, tables.layout)
         strata = calibration.strata
         if (weights := calibration.score_weights) is not None:
-            warn_of_few_effective_rows(weights, calibration.runs, tables.active_members, needed, float(self.alpha))
+            warn_of_few_effective_samples(weights, calibration.runs, tables.active_members, needed, float(self.alpha))
         classes = tables.layout.classes if tables.by_class else 1
         counts = calibration.runs.sizes()[tables.active_members, : classes * len(strata or [0])] // tables.resolution
         short = np.argwhere(needed > counts.transpose(1, 2, 0))

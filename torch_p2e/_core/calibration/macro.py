@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ...scores import PrevalenceAdjusted
-from ..rules.ranks import rows_for_level
+from ..rules.ranks import samples_for_level
 from ..tasks.classification import Classification
 from ..tasks.orderings import ByProbability
 from ..tasks.task import Task
@@ -36,7 +36,7 @@ def macro_runs(runs: SortedScores, task: Task, classes: int, alpha: Fraction) ->
     thresholds = torch.cat(
         [_thresholds(keys, part_counts, task, alpha) for keys, part_counts in zip(parts, counts, strict=True)]
     )
-    copies = max(rows_for_level(alpha), math.ceil(2 / (1 - alpha)))
+    copies = max(samples_for_level(alpha), math.ceil(2 / (1 - alpha)))
     return SortedScores(
         thresholds.repeat_interleave(copies)[:, None], np.full_like(runs.counts, copies).tolist(), None, 1
     )

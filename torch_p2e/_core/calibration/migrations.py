@@ -14,7 +14,7 @@ SCORE_VERSION = 2
 #: What a state means by not mentioning an option. A new option needs a line here, and no new format.
 UNMENTIONED: dict[str, Any] = {"nan_policy": "raise", "pool_outputs": False, "repeatable": False, "support": None}
 UNMENTIONED |= {"class_dim": -1, "ignore_index": -100, "multilabel": False, "allow_empty": True}
-#: These say only how calibration rows are read, so a state loads whatever they are.
+#: These say only how calibration samples are read, so a state loads whatever they are.
 INPUT_SETTINGS = ("nan_policy", "ignore_index")
 
 

@@ -1,12 +1,12 @@
-"""One calibration for all positions of all rows: tokens, pixels, steps.
+"""One calibration for all positions of all samples: tokens, pixels, steps.
 
-A row's positions depend on each other in any way, so a row counts as one score, shared out evenly over its known
+A sample's positions depend on each other in any way, so a sample counts as one score, shared out evenly over its known
 positions. With W the weight of the scores at least as large as a candidate's, (1 + W) / (n + 1) is then a p-value for
-a position drawn at random from a new row (Lee, Barber and Willett, "Distribution-free inference with hierarchical
+a position drawn at random from a new sample (Lee, Barber and Willett, "Distribution-free inference with hierarchical
 data"). Rounding W up to a multiple of 1 / M makes it a rank among M (n + 1), which every rule takes, and it leaves
 just M n scores to store.
 
-A random part of a row's positions serves as well as all of them, since a random one of those is a random one of all.
+A random part of a sample's positions serves as well as all of them, since a random one of those is a random one of all.
 """
 
 from collections.abc import Iterable
@@ -20,10 +20,10 @@ from ..inputs import precision_needed, working_dtype
 from ..tasks.task import Task
 from ..tensors import append_merging
 
-#: A member keeps at most this many positions, and this many values of its outputs; but one position of every row.
+#: A member keeps at most this many positions, and this many values of its outputs; but one position of every sample.
 MOST_POSITIONS, MOST_VALUES = 1 << 18, 1 << 24
-#: A row's whole weight, in fixed point.
-ROW = 1 << 40
+#: A sample's whole weight, in fixed point.
+SAMPLE_WEIGHT = 1 << 40
 
 
 def _power_of_two_within(limit: int) -> int:
@@ -31,7 +31,7 @@ def _power_of_two_within(limit: int) -> int:
 
 
 def resolution_for(rows: int) -> int:
-    """M. Rounding to it costs under 0.1% of coverage from 16 rows on."""
+    """M. Rounding to it costs under 0.1% of coverage from 16 samples on."""
     return _power_of_two_within(min(64, 4096 // max(1, rows)))
 
 
@@ -40,9 +40,9 @@ def sample_positions(
 ) -> tuple[list[Tensor], Tensor]:
     """Members and targets (n, W) on the host, from batches of members and targets (B, any), padded with NaN.
 
-    W depends on the number of rows alone. With `joint`, each member's worst position is all that a row needs.
+    W depends on the number of samples alone. With `joint`, each member's worst position is all that a sample needs.
     """
-    kept: list[list[Tensor]] = []  # per slice of rows: the targets, and then each member by position
+    kept: list[list[Tensor]] = []  # per slice of samples: the targets, and then each member by position
     rows = 0
     width = 0
     ndims = []
@@ -99,7 +99,7 @@ def _joined(parts: tuple[Tensor, ...]) -> Tensor:
 
 
 def pooled_runs(scores: Tensor, row: Tensor, group: Tensor, groups: int, resolution: int) -> tuple[Tensor, list[int]]:
-    """Each group's weighted quantiles in rising order, `resolution` for each of its rows; and how many those are.
+    """Each group's weighted quantiles in rising order, `resolution` for each of its samples; and how many those are.
 
     The arguments hold one entry per known position.
     """
@@ -107,11 +107,11 @@ def pooled_runs(scores: Tensor, row: Tensor, group: Tensor, groups: int, resolut
     counts = (pairs % groups).bincount(minlength=groups) * resolution
     order = scores.argsort(descending=True)
     order = order[group[order].argsort(descending=True, stable=True)]
-    above = (ROW // positions)[pair[order]].cumsum(0)
+    above = (SAMPLE_WEIGHT // positions)[pair[order]].cumsum(0)
     # Groups now come last to first, and in each, the r-th quantile is where the weight from the top passes r / M.
     falling = counts.flip(0)
     sizes = group.bincount(minlength=groups).flip(0)
     before = pad(above, (1, 0))[sizes.cumsum(0) - sizes].repeat_interleave(falling)
     r = torch.arange(len(before), device="cpu") - (falling.cumsum(0) - falling).repeat_interleave(falling)
-    places = torch.searchsorted(above, before + r * (ROW // resolution), right=True)
+    places = torch.searchsorted(above, before + r * (SAMPLE_WEIGHT // resolution), right=True)
     return scores[order[places]].flip(0), counts.tolist()

@@ -1,7 +1,7 @@
 """U as a function of the predictions: 1 - frac(phase + g / period).
 
 The phase is drawn once, apart from the data. Whatever g and the period are, U is then uniform given all the data, so
-the guarantee is that of fresh draws. A short period spreads different rows over all values of U.
+the guarantee is that of fresh draws. A short period spreads different samples over all values of U.
 """
 
 import hashlib
@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from ..tasks.task import Task
-from .samples import Rows
+from .samples import CalibrationSamples
 
-#: How many periods span the middle half of the calibration rows' g.
+#: How many periods span the middle half of the calibration samples' g.
 PERIODS = 32
 #: A score's noise turns at this many times the rate of U, so that the two do not move together.
 GOLDEN = (1 + math.sqrt(5)) / 2
@@ -24,12 +24,12 @@ def signature(task: Task, outputs: Tensor, weights: Tensor, per_row: int, joint:
     g = (task.signature(outputs) * weights).sum(dim=0).nan_to_num(0, 0, 0)
     if per_row == 1 or (task.pooled and not joint):
         return g
-    # A row's outputs share U. Of pooled ones only the first is read, since padding must not change it.
+    # A sample's outputs share U. Of pooled ones only the first is read, since padding must not change it.
     g = g.view(-1, per_row)
     return (g[:, :1] if task.pooled else g.sum(dim=1, keepdim=True)).expand(-1, per_row).reshape(-1)
 
 
-def period_for(task: Task, rows: Rows, joint: bool) -> float:
+def period_for(task: Task, rows: CalibrationSamples, joint: bool) -> float:
     step = max(1, len(rows.target) // 1000)
     outputs = rows.outputs[::step]
     g = signature(task, outputs.flatten(0, 1)[None], outputs.new_ones(1, 1), outputs.shape[1], joint)

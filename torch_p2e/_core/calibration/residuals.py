@@ -13,7 +13,7 @@ class ResidualTables(nn.Module):
     def __init__(self, calibration: Calibration) -> None:
         super().__init__()
         runs = calibration.runs
-        (total, columns) = calibration.scores.shape
+        total, columns = calibration.scores.shape
         counts = torch.tensor(runs.counts, device="cpu").flatten()
         starts = torch.from_numpy(runs.starts())
         sizes = torch.from_numpy(np.broadcast_to(runs.sizes(), (*starts.shape, columns)).copy())

@@ -1,4 +1,4 @@
-"""Scoring the rows, and sorting each member's scores of each group into a run. All of this runs on the host."""
+"""Scoring the samples, and sorting each member's scores of each group into a run. All of this runs on the host."""
 
 from itertools import pairwise
 from typing import NamedTuple
@@ -12,7 +12,7 @@ from ..extremes import largest_usual
 from ..inputs import require_finite
 from ..tasks.task import Task
 from .pooling import pooled_runs, resolution_for
-from .samples import Rows
+from .samples import CalibrationSamples
 from .ties import with_room_for_rounding
 
 #: Scores are sorted in blocks of outputs of about this many values, which stay in cache.
@@ -23,8 +23,8 @@ class SortedScores(NamedTuple):
     keys: Tensor  # (total, D or 1): member by member, then by rising group. A missing score is inf, and so comes last
     counts: list[list[int]]  # [member][group]
     output_counts: Tensor | None  # (members, groups, D), if any are missing
-    resolution: int  # scores per row
-    weights: Tensor | None = None  # like `keys`: the weight of each score's row
+    resolution: int  # scores per sample
+    weights: Tensor | None = None  # like `keys`: the weight of each score's sample
 
     def sizes(self) -> NDArray[np.int64]:
         """How many scores each run has: (members, groups, D), or (members, groups, 1) if all outputs have as many."""
@@ -48,7 +48,7 @@ class Groups(NamedTuple):
     strata: list[int] | None = None  # those that were seen
 
 
-def group_rows(task: Task, classes: int, members: list[Rows]) -> Groups:
+def group_samples(task: Task, classes: int, members: list[CalibrationSamples]) -> Groups:
     given = [rows.strata for rows in members if rows.strata is not None]
     known = torch.cat(given).unique() if given else None
     classes = classes if task.class_conditional else 1
@@ -65,9 +65,14 @@ def group_rows(task: Task, classes: int, members: list[Rows]) -> Groups:
 
 
 def sorted_runs(
-    task: Task, members: list[Rows], groups: Groups, joint: bool, generator: torch.Generator | None, rounding: float
+    task: Task,
+    members: list[CalibrationSamples],
+    groups: Groups,
+    joint: bool,
+    generator: torch.Generator | None,
+    rounding: float,
 ) -> SortedScores:
-    """With `joint`, a row has one score: the worst of its known targets'."""
+    """With `joint`, a sample has one score: the worst of its known targets'."""
     if task.pooled and not joint:
         return _pooled(task, members, groups, generator, rounding)
     columns = 1 if joint else members[0].target.shape[1]
@@ -101,7 +106,7 @@ def sorted_runs(
     )
 
 
-def tie_margins(task: Task, members: list[Rows], rounding: float) -> list[float]:
+def tie_margins(task: Task, members: list[CalibrationSamples], rounding: float) -> list[float]:
     """Per output, the most by which a model's rounding could move a score that ties.
 
     A margin widens every bound, so a sample with an extreme prediction gets none.
@@ -122,7 +127,7 @@ def _in_order_of(scores: Tensor, group: Tensor | None, weights: Tensor) -> Tenso
     return values if group is None else values.gather(0, group[order, 0].argsort(dim=0, stable=True))
 
 
-def _scores(task: Task, rows: Rows, generator: torch.Generator | None) -> Tensor:
+def _scores(task: Task, rows: CalibrationSamples, generator: torch.Generator | None) -> Tensor:
     scores = task.score_candidates(rows.outputs.flatten(0, 1)[None], rows.target.reshape(-1, 1), generator)
     scores = scores.reshape(rows.target.shape).to(rows.outputs.dtype)
     require_finite(scores, f"the scores of {task.score!r}", rows.missing)
@@ -130,7 +135,7 @@ def _scores(task: Task, rows: Rows, generator: torch.Generator | None) -> Tensor
 
 
 def _sort_runs(scores: NDArray[np.floating], counts: list[int], out: NDArray[np.floating]) -> None:
-    (rows, columns) = out.shape
+    rows, columns = out.shape
     ends = np.unique([0, *np.cumsum(counts)]).tolist()
     width = max(16, BLOCK // max(1, rows))
     for column in range(0, columns, width):
@@ -148,7 +153,7 @@ def _missing_by_group(missing: Tensor, group: Tensor | None, groups: int) -> Ten
 
 
 def _pooled(
-    task: Task, members: list[Rows], groups: Groups, generator: torch.Generator | None, rounding: float
+    task: Task, members: list[CalibrationSamples], groups: Groups, generator: torch.Generator | None, rounding: float
 ) -> SortedScores:
     resolution = resolution_for(max(len(rows.target) for rows in members))
     runs = []

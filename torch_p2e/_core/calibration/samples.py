@@ -1,4 +1,4 @@
-"""Reading and checking the user's calibration rows."""
+"""Reading and checking the user's calibration samples."""
 
 from fractions import Fraction
 from typing import NamedTuple
@@ -11,7 +11,7 @@ from ..device import holds_float64, row_chunks
 from ..inputs import (
     as_integers,
     is_member_list,
-    one_per_row,
+    one_per_sample,
     per_member,
     precision_needed,
     require_finite,
@@ -23,21 +23,21 @@ from .pooling import sample_positions
 OMIT = "If NaN marks a target that is missing, pass nan_policy='omit'."
 
 
-class Rows(NamedTuple):
-    """One member's calibration rows, on the host. Each has at least one known target."""
+class CalibrationSamples(NamedTuple):
+    """One member's calibration samples, on the host. Each has at least one known target."""
 
     outputs: Tensor  # (n, D, ...)
     target: Tensor  # (n, D)
     missing: Tensor | None  # (n, D); None: no target is
     strata: Tensor | None
-    usable: Tensor | None  # None: all rows
+    usable: Tensor | None  # None: all samples
     weights: Tensor | None = None  # (n,), for covariate shift
 
-    def take(self, chosen: Tensor | None) -> "Rows":
+    def take(self, chosen: Tensor | None) -> "CalibrationSamples":
         if chosen is None:
             return self
         missing, strata, weights = (None if p is None else p[chosen] for p in (self.missing, self.strata, self.weights))
-        return Rows(self.outputs[chosen], self.target[chosen], missing, strata, None, weights)
+        return CalibrationSamples(self.outputs[chosen], self.target[chosen], missing, strata, None, weights)
 
     def known(self, values: Tensor) -> Tensor:
         """Of values (n, D, ...), those with a known target, as (N, ...)."""
@@ -61,10 +61,10 @@ class Given(NamedTuple):
 def read_arguments(
     task: Task, members: list[Tensor], target: Array, mask: Array | None, strata: Array | None, *, reads_masked: bool
 ) -> list[Given]:
-    """With `reads_masked`, as under tuning, masked rows must be sound too."""
+    """With `reads_masked`, as under tuning, masked samples must be sound too."""
     count = len(members)
     given = []
-    task.common_layout(members, same_rows=not is_member_list(target))
+    task.common_layout(members, same_samples=not is_member_list(target))
     targets = [task.read_target(t, m) for t, m in zip(per_member(target, count, "target"), members, strict=True)]
     masks = [None] * count if mask is None else per_member(mask, count, "mask")
     labels = [None] * count if strata is None else per_member(strata, count, "strata")
@@ -74,11 +74,11 @@ def read_arguments(
         if usable is not None:
             if usable.dtype != torch.bool:
                 raise TypeError(f"Expected mask to hold bools, one per sample, but got {usable.dtype}.")
-            usable = one_per_row(usable.cpu(), n, "mask")
+            usable = one_per_sample(usable.cpu(), n, "mask")
         if member.numel() == 0 or (usable is not None and not usable.any()):
-            raise ValueError(f"Expected at least one calibration row{of_member}, but got none.")
+            raise ValueError(f"Expected at least one calibration sample{of_member}, but got none.")
         if label is not None:
-            label = as_integers(one_per_row(label.cpu(), n, "strata"), "strata")
+            label = as_integers(one_per_sample(label.cpu(), n, "strata"), "strata")
         names = f"preds{of_member}", f"target{of_member if is_member_list(target) else ''}"
         require_sound(task, member, y, None if reads_masked else usable, *names)
         given.append(Given(member, y, usable, label))
@@ -89,12 +89,12 @@ def read_arguments(
 def require_sound(
     task: Task, member: Tensor, target: Tensor, usable: Tensor | None, preds_name: str, target_name: str
 ) -> None:
-    """Refuse values that cannot be scored, among the usable rows' known targets (n, D)."""
+    """Reject values that cannot be scored, among the usable samples' known targets (n, D)."""
 
     def check(rows: slice) -> None:
         preds = member[rows].cpu()
         y = target[rows].cpu()
-        values = task.telling_values(preds)
+        values = task.finite_if_scorable(preds)
         masked = None if usable is None else ~usable[rows, None]
         skipped = _either(missing_or_none(task, y), masked)
         require_finite(values, preds_name, None if skipped is None else skipped[..., None])
@@ -110,7 +110,7 @@ def require_sound(
         for rows in chunks or [slice(None)]:
             check(rows)
     except ValueError:
-        check(slice(None))  # so that the message counts all rows
+        check(slice(None))  # so that the message counts all samples
 
 
 def _either(first: Tensor | None, second: Tensor | None) -> Tensor | None:
@@ -126,26 +126,25 @@ def missing_or_none(task: Task, target: Tensor) -> Tensor | None:
     return missing if missing.any() else None
 
 
-def read_rows(
+def read_samples(
     task: Task, given: list[Given], alpha: Fraction, joint: bool, generator: torch.Generator, *, tunes: bool
-) -> tuple[list[Rows], Layout]:
-    """Copy the rows to the host, ready to be scored. With `tunes`, all members keep the same rows and positions."""
+) -> tuple[list[CalibrationSamples], Layout]:
+    """Copy the samples to the host for scoring. With `tunes`, all members keep the same samples and positions."""
     stored = task.stored_layout(task.layout(given[0].member))
     device = given[0].member.device
     if task.pooled:
-        sampled_together = [given] if tunes else [[one_member] for one_member in given]
+        sampled_together = [given] if tunes else [[arguments] for arguments in given]
         given = []
         for together in sampled_together:
             members, y = sample_positions(
-                task, [([one_member.member for one_member in together], together[0].target)], joint, generator
+                task, [([arguments.member for arguments in together], together[0].target)], joint, generator
             )
             given += [
-                one_member._replace(member=member, target=y)
-                for one_member, member in zip(together, members, strict=True)
+                arguments._replace(member=member, target=y) for arguments, member in zip(together, members, strict=True)
             ]
-    needs = [one_member.member for one_member in given]
+    needs = [arguments.member for arguments in given]
     if not stored.classes:
-        needs += [one_member.target for one_member in given]
+        needs += [arguments.target for arguments in given]
     dtype = working_dtype(*map(precision_needed, needs)) if holds_float64(device) else torch.float32
     rows = []
     for k, (member, y, usable, strata, weights) in enumerate(given):
@@ -164,7 +163,7 @@ def read_rows(
             raise ValueError(f"Expected at least one known target{of_member}, but all are NaN or ignore_index.")
         layout = task.layout(member)
         y = task.read_candidates(y, layout, dtype, "target")
-        member_rows = Rows(
+        member_rows = CalibrationSamples(
             task.stack([member], layout, dtype)[0].unflatten(0, y.shape), y, missing, strata, usable, weights
         )
         known = member_rows.known(task.by_position(member))[:, None], member_rows.known(y)

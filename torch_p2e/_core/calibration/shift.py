@@ -1,8 +1,8 @@
 """Weighted calibration for covariate shift (Tibshirani, Barber, Candes and Ramdas, 2019).
 
-A candidate's p-value is (w + the weight of the scores at least as large) / (w + all weight), where w is its row's. That
-is not a rank, and P2E would not give an e-value of it. 1{p <= alpha} / alpha does, so each member has one threshold per
-row. Weights are integers, so that equal ones give exactly the unweighted sets.
+A candidate's p-value is (w + the weight of the scores at least as large) / (w + all weight), where w is its sample's.
+That is not a rank, and P2E would not give an e-value of it. 1{p <= alpha} / alpha does, so each member has one
+threshold per sample. Weights are integers, so that equal ones give exactly the unweighted sets.
 """
 
 import math
@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from ..._warnings import UninformativeWarning, warn
 from ..arrays import Array, as_tensor
 from ..device import can_inspect
-from ..inputs import one_per_row, reject_samples, working_dtype
+from ..inputs import one_per_sample, reject_samples, working_dtype
 from ..rules.ranks import count_below
 from .runs import SortedScores
 
@@ -23,7 +23,7 @@ UNITS = 1 << 24
 
 
 def read_weights(weights: Array, rows: int) -> Tensor:
-    values = one_per_row(as_tensor(weights, "row_weights"), rows, "row_weights")
+    values = one_per_sample(as_tensor(weights, "row_weights"), rows, "row_weights")
     values = values.to(working_dtype(values.dtype))  # only their ratios need fit into float32
     if can_inspect(values):
         advice = "A weight is the density of new inputs over that of the calibration inputs, at the sample's x."
@@ -45,7 +45,7 @@ def in_units(weights: Tensor, unit: float) -> Tensor:
     return scaled.masked_fill(scaled < 0, torch.nan).nan_to_num(2.0**60).clamp(max=2.0**60).round().long()
 
 
-def warn_of_few_effective_rows(
+def warn_of_few_effective_samples(
     weights: Tensor, runs: SortedScores, members: list[int], needed: int, alpha: float
 ) -> None:
     parts = weights.double().split([count for counts in runs.counts for count in counts])
@@ -65,7 +65,7 @@ def warn_of_few_effective_rows(
 
 
 class RowWeights(nn.Module):
-    """Arguments named `group`, `column` and `own`, the candidate's weight in units, broadcast against each other."""
+    """`group`, `column` and `new_weight`, which is the candidate's weight in units, broadcast against each other."""
 
     scores: Tensor
     below: Tensor  # like `scores`: the weight of those before each in its run
@@ -95,7 +95,7 @@ class RowWeights(nn.Module):
         }.items():
             self.register_buffer(name, table.clone(memory_format=torch.contiguous_format), persistent=False)
 
-    def own(self, weights: Array, rows: int) -> Tensor:
+    def in_units(self, weights: Array, rows: int) -> Tensor:
         return in_units(read_weights(weights, rows), self.unit).to(self.below.device)
 
     def _run(self, group: Tensor, column: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -109,7 +109,7 @@ class RowWeights(nn.Module):
 
     def thresholds(self, group: Tensor, column: Tensor, new_weight: Tensor) -> Tensor:
         """(K, ...): the largest score whose p-value is above alpha."""
-        (start, size, total) = self._run(group, column)
+        start, size, total = self._run(group, column)
         columns = self.scores.shape[1]
         room = self._alpha_of(new_weight + total) - new_weight
         kept = count_below(self.below.flatten(), total - room, start, size, columns, self._longest)
@@ -118,7 +118,7 @@ class RowWeights(nn.Module):
 
     def p_values(self, scores: Tensor, group: Tensor, column: Tensor, new_weight: Tensor) -> tuple[Tensor, Tensor]:
         """For scores (K, R, G): their p-values, and whether those are at most alpha."""
-        (start, size, total) = self._run(group, column)
+        start, size, total = self._run(group, column)
         columns = self.scores.shape[1]
         count = count_below(self.scores.flatten(), scores, start, size, columns, self._longest)
         before = self.below.flatten()[(start + count * columns).clamp(max=self.below.numel() - 1)]

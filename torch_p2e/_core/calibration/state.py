@@ -33,13 +33,13 @@ class Calibration:
     weights: list[float]
     blends: list[list[float]]
     layout: Layout
-    score_version: int = 1  # new rows must be scored by the arithmetic that scored these
+    score_version: int = 1  # new samples must be scored by the arithmetic that scored these
     order_keys: Tensor | None = None  # like `scores`, from version 2 on: what candidates are ranked among
     output_counts: Tensor | None = None  # (members, groups, D): how many of a run's scores each column has
-    resolution: int = 1  # scores per row, when positions are pooled
+    resolution: int = 1  # scores per sample, when positions are pooled
     phases: list[float] | None = None  # uniform draws made once, from which repeatable sets derive U
     period: float | None = None
-    score_weights: Tensor | None = None  # like `scores`: the weight of each score's row, in whole units
+    score_weights: Tensor | None = None  # like `scores`: the weight of each score's sample, in whole units
     weight_unit: float | None = None
     tie_margins: list[float] | None = None  # per column of signed scores: what rounding could add to a tied one
     group_counts: list[int] | None = None  # per member, if its samples come in groups, such as several per patient
@@ -92,16 +92,16 @@ def encode(config: dict[str, Any], calibration: Calibration | None) -> dict[str,
         tensors = {name: value for name, value in vars(calibration).items() if isinstance(value, Tensor)}
         fields = {name: value for name, value in vars(calibration).items() if name not in (*KEYS, *OPTIONAL_KEYS)}
         fields |= fields.pop("layout")._asdict()
-    return sealed({"config": config, "calibration": fields}, tensors)
+    return with_checksum({"config": config, "calibration": fields}, tensors)
 
 
-def sealed(header: dict[str, Any], tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+def with_checksum(header: dict[str, Any], tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
     header = header | {"library_version": LIBRARY_VERSION}
     state = {"format_version": torch.tensor(FORMAT_VERSION, device="cpu"), "header": json_tensor(header), **tensors}
     return state | {"checksum": torch.tensor(_checksum(state), device="cpu")}
 
 
-def opened(state: Mapping[str, Any]) -> dict[str, Any]:
+def checked_header(state: Mapping[str, Any]) -> dict[str, Any]:
     """The header in today's form, after checking that the state is whole."""
     version = require_known_format(state.get("format_version"), WHAT)
     if state.keys() - OPTIONAL_KEYS != set(KEYS) or not all(isinstance(value, Tensor) for value in state.values()):
@@ -113,7 +113,7 @@ def opened(state: Mapping[str, Any]) -> dict[str, Any]:
 
 def decode(state: Mapping[str, Any]) -> tuple[dict[str, Any], Calibration | None]:
     """The stored configuration and calibration of a module that gives sets."""
-    header = opened(state)
+    header = checked_header(state)
     if "score" not in header["config"]:
         raise ValueError(
             f"Expected the state of a module that gives sets, but got that of a {header['config']['kind']}. "

@@ -12,9 +12,9 @@ from torch import Tensor, nn
 from ..._storage.versions import too_new
 from ..arrays import Array
 from ..device import fixed_point_product, fixed_point_u, is_exported
-from ..inputs import Shape, as_integers, one_per_row, read_fixed_u
+from ..inputs import Shape, as_integers, one_per_sample, read_fixed_u
 from ..rules.merges import Draw, EValueRule, PenaltyTable, Rule
-from ..rules.ranks import count_below, rows_for_level
+from ..rules.ranks import count_below, samples_for_level
 from ..rules.steps import Steps, as_one_step, pack, past_ranks, whole_space
 from ..sets.quorum import Quorum
 from ..tasks.task import Batch, Layout, Noise, Task, of_drawn_members
@@ -37,7 +37,7 @@ class Ranks(NamedTuple):
     shape: Shape  # of one result per candidate
     dtype: torch.dtype
     listed: bool  # the members came as a list
-    weighted: Tensor | None = None  # (K, R, G): with row weights, the p-values. `rank` is then 1 or the last
+    weighted: Tensor | None = None  # (K, R, G): with sample weights, the p-values. `rank` is then 1 or the last
 
     def per_member(self, values: Tensor) -> Tensor:
         values = values.to(self.dtype).masked_fill(self.unknown, torch.nan).permute(1, 2, 0)
@@ -76,9 +76,9 @@ class Tables(nn.Module):
         self.row_weights = None
         if calibration.score_weights is not None and calibration.weight_unit and isinstance(rule, EValueRule):
             self.row_weights = RowWeights(runs, calibration.score_weights, calibration.weight_unit, alpha)
-            # Each member has one step. Its gain is that of any run that is long enough, and each row places it.
+            # Each member has one step. Its gain is that of any run that is long enough, and each sample places it.
             rule = replace(rule, calibrator="aon")
-            rows = rows_for_level(alpha)
+            rows = samples_for_level(alpha)
             runs = SortedScores(runs.keys.new_zeros(rows * len(weights), 1), [[rows]] * len(weights), None, 1)
         if task.is_macro and isinstance(rule, EValueRule):
             rule = replace(rule, calibrator="aon")  # each member has one threshold per class, and gives a vote
@@ -105,9 +105,9 @@ class Tables(nn.Module):
         self.period = calibration.period
         active = self.active_members = [k for k, weight in enumerate(weights) if weight > 0]
 
-        # Cells whose members have the same sizes share their table. With pooling, the candidate's own row takes the
+        # Cells whose members have the same sizes share their table. With pooling, the candidate's own sample takes the
         # first `resolution` ranks.
-        (distinct, table_of) = runs.distinct_sizes()
+        distinct, table_of = runs.distinct_sizes()
         hidden = runs.resolution - 1
         penalty_tables = [
             past_ranks(penalty_table, hidden)
@@ -161,7 +161,7 @@ class Tables(nn.Module):
             return None
         known = self.strata
         count = self.strata.shape[0]
-        given = one_per_row(as_integers(strata, "strata"), _rows(batch), "strata").to(known.device).contiguous()
+        given = one_per_sample(as_integers(strata, "strata"), _rows(batch), "strata").to(known.device).contiguous()
         place = count_below(known, given, 0, count, 1, count) if is_exported() else torch.searchsorted(known, given)
         return _per_set(batch, torch.where(known[place.clamp(max=count - 1)] == given, place, count))
 
@@ -193,14 +193,16 @@ class Tables(nn.Module):
             return self._column(batch) if cell is None else cell * self.columns + self._column(batch)
         return cell
 
-    def _own_weights(self, batch: Batch, row_weights: Array | None) -> Tensor | None:
+    def _new_sample_weights(self, batch: Batch, row_weights: Array | None) -> Tensor | None:
         """Each set's, (R,)."""
         if (self.row_weights is None) != (row_weights is None):
             raise ValueError(
                 "Expected row_weights= in both calibrate and this call, or in neither, but got it only in "
                 f"{'this call' if self.row_weights is None else 'calibrate'}."
             )
-        return None if self.row_weights is None else _per_set(batch, self.row_weights.own(row_weights, _rows(batch)))
+        return (
+            None if self.row_weights is None else _per_set(batch, self.row_weights.in_units(row_weights, _rows(batch)))
+        )
 
     def steps(
         self,
@@ -212,7 +214,7 @@ class Tables(nn.Module):
     ) -> tuple[Batch, Steps]:
         """What decides the sets of a batch, and the batch with its drawn members."""
         cell = self.cells(batch, strata)
-        new_weights = self._own_weights(batch, row_weights)
+        new_weights = self._new_sample_weights(batch, row_weights)
         if self.draws is not None:
             u = self.uniforms(batch, u, generator)
             batch = self._with_drawn(batch, self.draws.members_for(u))
@@ -275,7 +277,7 @@ class Tables(nn.Module):
         group = self.sizes.new_zeros(1, 1) if stratum is None else stratum[:, None]
         group = self._group(stratum, y) if self.by_class else group
         column = self._column(batch)[:, None] if columns > 1 else 0
-        if (new_weights := self._own_weights(batch, row_weights)) is not None and self.row_weights is not None:
+        if (new_weights := self._new_sample_weights(batch, row_weights)) is not None and self.row_weights is not None:
             p, rejected = self.row_weights.p_values(scores, group, group * 0 + column, new_weights[:, None])
             return torch.where(rejected, 1, self.sizes[:, :, None] + 1), self.sizes.new_zeros(1, 1), p
         run = group * columns + column if self.sized_by_output else group

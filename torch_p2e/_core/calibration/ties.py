@@ -1,6 +1,6 @@
 """Keeping tied scores inside their sets when a model rounds otherwise than it did at calibration.
 
-A model with few distinct outputs, on whole-number targets, gives many rows one score. If that score is the threshold,
+A model with few distinct outputs, on integer targets, gives many samples one score. If that score is the threshold,
 an output that moves by one float step loses them all. So such scores are raised by what rounding could add to them.
 Larger calibration scores only enlarge the sets, and the guarantee stays.
 """
@@ -13,7 +13,7 @@ from torch import Tensor
 from ..._random_state import seeded_generator
 from ..tasks.scored_labels import ScoredLabels
 from ..tasks.task import Task
-from .samples import Rows
+from .samples import CalibrationSamples
 
 #: In float steps. Sums in another order differ by many, but half precision rounds its result only once.
 STEPS = {torch.float64: 128, torch.float32: 128, torch.float16: 1, torch.bfloat16: 1}
@@ -25,8 +25,10 @@ def rounding_of(dtypes: Iterable[torch.dtype]) -> float:
     return max((STEPS[dtype] * torch.finfo(dtype).eps for dtype in dtypes if dtype in STEPS), default=0.0)
 
 
-def with_room_for_rounding(task: Task, rows: Rows, scores: Tensor, rounding: float, *, pooled: bool) -> Tensor:
-    """Scores (n, D), raised where rows have the same outputs and the same score. If `pooled`, any positions may."""
+def with_room_for_rounding(
+    task: Task, rows: CalibrationSamples, scores: Tensor, rounding: float, *, pooled: bool
+) -> Tensor:
+    """Scores (n, D), raised where samples have the same outputs and the same score. If `pooled`, any positions may."""
     if not rounding or getattr(task.score, "randomized", False):  # noise breaks all ties
         return scores
     outputs = rows.outputs

@@ -1,4 +1,4 @@
-"""Choosing weights on rows that the final calibration never sees."""
+"""Choosing weights on samples that the final calibration never sees."""
 
 import math
 from collections.abc import Callable
@@ -12,34 +12,34 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ..rules.merges import Intersection, Limit, Penalty, PenaltyTable, fixed_point, vote
-from ..rules.ranks import rows_for_level
+from ..rules.ranks import samples_for_level
 from ..rules.steps import pack, past_ranks
 from ..tasks.task import Task
-from .blends import blended_rows, fit_blends
+from .blends import blended_samples, fit_blends
 from .runs import Groups, sorted_runs
-from .samples import Rows
+from .samples import CalibrationSamples
 
 #: Mean size is measured on no more sets than this, nor than fit in the budget of elements.
 MOST_SETS, MOST_ELEMENTS = 2000, 1 << 22
 SEARCH_SCALE = 1 << 20
 RANDOM_CANDIDATES = 32
-#: Other weights must beat the fitted blend by this share over the root of the number of tuning rows.
+#: Other weights must beat the fitted blend by this fraction over the root of the number of tuning samples.
 NOISE = 1.5
 #: COLA divides alpha into this many equal parts, and among at most this many members.
 COLA_PARTS, COLA_MEMBERS = Intersection.PARTS, 8
 
 
 class Pool(NamedTuple):
-    """All members' calibration rows. Tuning needs them to be the same rows."""
+    """All members' calibration samples. Tuning needs them to be the same samples."""
 
     task: Task
-    members: list[Rows]
+    members: list[CalibrationSamples]
     joint: bool
     generator: torch.Generator
-    given_for_tuning: int = 0  # the first rows, which then tune alone, and never calibrate
+    given_for_tuning: int = 0  # the first samples, which then tune alone, and never calibrate
 
     def split(self, fraction: float) -> tuple[Tensor, Tensor]:
-        """Masks of the two halves of a random `fraction` of the rows: one split for every member."""
+        """Masks of the two halves of a random `fraction` of the samples: one split for every member."""
         n = len(self.members[0].target)
         given = self.given_for_tuning
         place = torch.randperm(given or n, generator=self.generator, device=self.generator.device).cpu()
@@ -47,7 +47,7 @@ class Pool(NamedTuple):
         tuning = given or int(fraction * n)
         return place < tuning // 2, (place >= tuning // 2) & (place < tuning)
 
-    def with_all_rows(self, weights: list[float]) -> "Choice":
+    def with_all_samples(self, weights: list[float]) -> "Choice":
         if self.given_for_tuning:
             rest = torch.arange(len(self.members[0].target), device="cpu") >= self.given_for_tuning
             return _choice(self.members, dict(enumerate(weights)), [], rest)
@@ -59,36 +59,42 @@ class Choice(NamedTuple):
 
     weights: list[float]
     blends: list[list[float]]
-    rows: list[Rows]
+    rows: list[CalibrationSamples]
 
 
-def _within(member: Rows, part: Tensor) -> Tensor:
+def _within(member: CalibrationSamples, part: Tensor) -> Tensor:
     return part if member.usable is None else part & member.usable
 
 
-def _eligible(members: list[Rows], parts: list[Tensor], alpha: Fraction) -> list[int]:
-    """Members with enough rows in both parts. Only the first part's targets count, since the second will calibrate."""
+def _eligible(members: list[CalibrationSamples], parts: list[Tensor], alpha: Fraction) -> list[int]:
+    """Members with enough samples in both parts. Only the first part's targets count, since the second calibrates."""
 
-    def rows_in(member: Rows) -> int:
+    def rows_in(member: CalibrationSamples) -> int:
         first, second = (_within(member, part) for part in parts)
         known = first.sum() if member.missing is None else (~member.missing[first]).sum(dim=0).max()
         return int(min(known, second.sum()))
 
-    return [k for k, member in enumerate(members) if rows_in(member) >= rows_for_level(alpha)]
+    return [k for k, member in enumerate(members) if rows_in(member) >= samples_for_level(alpha)]
 
 
-def _choice(members: list[Rows], weights: dict[int, float], blends: list[list[float]], inference: Tensor) -> Choice:
+def _choice(
+    members: list[CalibrationSamples], weights: dict[int, float], blends: list[list[float]], inference: Tensor
+) -> Choice:
     rows = [member.take(_within(member, inference)) for member in members]
     return Choice([weights.get(k, 0.0) for k in range(len(members))], blends, rows)
 
 
 def _penalties_on_sets(
-    pool: Pool, members: dict[int, Rows], scoring: Tensor, measuring: Tensor, penalty: Callable[[int], Penalty]
+    pool: Pool,
+    members: dict[int, CalibrationSamples],
+    scoring: Tensor,
+    measuring: Tensor,
+    penalty: Callable[[int], Penalty],
 ) -> tuple[Tensor, Tensor]:
-    """Each member's penalty (points, K) on parts of the measuring rows' candidates, and the parts' sizes."""
+    """Each member's penalty (points, K) on parts of the measuring samples' candidates, and the parts' sizes."""
     rows = [member.take(_within(member, scoring)) for member in members.values()]
     runs = sorted_runs(pool.task, rows, Groups(1, [None] * len(rows)), pool.joint, pool.generator, rounding=0)
-    (distinct, table_of) = runs.distinct_sizes()
+    distinct, table_of = runs.distinct_sizes()
     hidden = runs.resolution - 1
     penalty_tables = [
         past_ranks(PenaltyTable([penalty(n + hidden) for n in size], [Limit(0)]), hidden) for size in distinct.tolist()
@@ -132,19 +138,19 @@ def tune_weights(
     blend: bool,
     randomized: bool,
 ) -> Choice | None:
-    """The weights that give the smallest sets on the tuning rows, or None if the rows are too few to split."""
+    """The weights that give the smallest sets on the tuning samples, or None if the samples are too few to split."""
     scoring, measuring = pool.split(fraction)
     tuning = scoring | measuring
     members = pool.members
     blends = []
     if blend:
         blends = fit_blends(pool.task, members, tuning, shrinks=bool(pool.given_for_tuning))
-        members = members + blended_rows(pool.task, members, blends)
+        members = members + blended_samples(pool.task, members, blends)
     eligible = _eligible(members, [scoring, ~tuning], alpha)
     if not eligible:
         return None
     if blend:
-        # Measuring reads no targets, so all tuning rows can do both jobs; the choice is then less noisy.
+        # Measuring reads no targets, so all tuning samples can do both jobs; the choice is then less noisy.
         scoring = measuring = tuning
     penalty = cache(lambda n: fixed_point(e_values(n), alpha, SEARCH_SCALE, SEARCH_SCALE << 10))
     penalties, sizes = _penalties_on_sets(pool, {k: members[k] for k in eligible}, scoring, measuring, penalty)
@@ -157,14 +163,14 @@ def tune_weights(
         # Over U, a candidate is kept with probability 1 - alpha E. The margin absorbs float error at E = 1 / alpha.
         totals += (room.clamp_(min=0) if randomized else room.gt_(1e-6)) @ size
     if blend and pool.given_for_tuning and eligible[-1] == len(members) - 1:
-        # Sizes measured on few rows are noisy, and the shrunk blend is rarely far from the best.
+        # Sizes measured on few samples are noisy, and the shrunk blend is rarely far from the best.
         totals[len(eligible)] *= 1 - min(0.5, NOISE / math.sqrt(pool.given_for_tuning))
     best = candidates[int((totals <= totals.min() * (1 + 1e-6)).nonzero()[0])]
     return _choice(members, dict(zip(eligible, best.tolist(), strict=True)), blends, ~tuning)
 
 
 def allocate_levels(pool: Pool, alpha: Fraction) -> Choice | None:
-    """COLA-s: the shares of alpha that make the intersection of the members' sets smallest on half of the rows."""
+    """COLA-s: the fractions of alpha that make the members' intersection smallest on half of the samples."""
     first, second = pool.split(0.5)
     tuning = first | second
     eligible = _eligible(pool.members, [tuning, ~tuning], alpha)

@@ -1,4 +1,4 @@
-"""Rows that the user gives for tuning alone, so that all the others calibrate."""
+"""Samples that the user gives for tuning alone, so that all the others calibrate."""
 
 from collections import Counter
 
@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .samples import Given, Rows
+from .samples import CalibrationSamples, Given
 
 
-class SharedRowsError(ValueError):
-    """Tuning rows are among the calibration rows."""
+class SharedSamplesError(ValueError):
+    """Tuning samples are among the calibration samples."""
 
 
 def _identities(members: list[Given]) -> Counter[bytes]:
@@ -24,21 +24,21 @@ def _identities(members: list[Given]) -> Counter[bytes]:
 
 
 def require_apart(tuning: list[Given], calibration: list[Given]) -> None:
-    """Equal values prove something only where rows do not otherwise repeat."""
+    """Equal values prove something only where samples do not otherwise repeat."""
     ours = _identities(tuning)
     theirs = _identities(calibration)
     shared = sum(count == 1 and theirs[row] == 1 for row, count in ours.items())
     repeats = sum(count > 1 for rows in (ours, theirs) for count in rows.values())
     if ours == theirs or shared > max(5 + 4 * repeats, min(len(ours), len(theirs)) // 20):
-        raise SharedRowsError(
+        raise SharedSamplesError(
             f"Expected tuning= to hold samples that are not used for calibration, but {shared or ours.total()} of "
             "them have the preds and target of a calibration sample, which breaks the guarantee. Pass other samples, "
             "or none."
         )
 
 
-def joined(tuning: Rows, calibration: Rows) -> Rows:
-    """The tuning rows come first. Pooled positions are padded to one number."""
+def joined(tuning: CalibrationSamples, calibration: CalibrationSamples) -> CalibrationSamples:
+    """The tuning samples come first. Pooled positions are padded to one number."""
     width = max(tuning.target.shape[1], calibration.target.shape[1])
 
     def padded(values: Tensor, fill: float) -> Tensor:
@@ -55,4 +55,4 @@ def joined(tuning: Rows, calibration: Rows) -> Rows:
     strata = None if calibration.strata is None else pad(calibration.strata, (count, 0))
     usable = None if calibration.usable is None else pad(calibration.usable, (count, 0), value=True)
     weights = None if calibration.weights is None else pad(calibration.weights, (count, 0))
-    return Rows(outputs, target, missing if missing.any() else None, strata, usable, weights)
+    return CalibrationSamples(outputs, target, missing if missing.any() else None, strata, usable, weights)

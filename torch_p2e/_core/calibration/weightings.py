@@ -11,7 +11,7 @@ from ..arrays import as_tensor
 from ..options import as_flag, as_number
 from ..rules.calibrators import e_table
 from ..rules.merges import EValueRule, Rule
-from ..rules.ranks import rows_for_level
+from ..rules.ranks import samples_for_level
 from .tuning import Choice, Pool, allocate_levels, tune_weights
 
 
@@ -20,14 +20,14 @@ class Weighting:
     """Equal weights. A subclass's fields are its stored settings."""
 
     def tunes(self, members: int) -> bool:
-        """Whether it compares the members, which then need one pool of rows."""
+        """Whether it compares the members, which then need one pool of samples."""
         return False
 
     def check_members(self, members: int) -> None:
         return None
 
     def choose(self, pool: Pool, rule: Rule, alpha: Fraction) -> Choice:
-        return pool.with_all_rows([1 / len(pool.members)] * len(pool.members))
+        return pool.with_all_samples([1 / len(pool.members)] * len(pool.members))
 
     def settings(self) -> dict[str, Any]:
         return asdict(self)
@@ -46,11 +46,13 @@ class Fixed(Weighting):
             raise ValueError(f"Expected weights for {members} member(s), but got {len(self.weights)} of them.")
 
     def choose(self, pool: Pool, rule: Rule, alpha: Fraction) -> Choice:
-        return super().choose(pool, rule, alpha) if isinstance(self.weights, str) else pool.with_all_rows(self.weights)
+        return (
+            super().choose(pool, rule, alpha) if isinstance(self.weights, str) else pool.with_all_samples(self.weights)
+        )
 
 
 class Tuned(Fixed):
-    """The weights that give the smallest sets on a part of the rows."""
+    """The weights that give the smallest sets on a part of the samples."""
 
     def tunes(self, members: int) -> bool:
         return members > 1
@@ -64,7 +66,7 @@ class Tuned(Fixed):
         options: dict[str, Any] = {"fraction": fraction, "blend": self.blend, "randomized": randomized}
         if choice := tune_weights(pool, lambda n: e_table(rule.calibrator, n, alpha).e, alpha, **options):
             return choice
-        needed = math.ceil(rows_for_level(alpha) / min(fraction / 2, 1 - fraction))
+        needed = math.ceil(samples_for_level(alpha) / min(fraction / 2, 1 - fraction))
         warn(
             f"There are too few samples to split for tuned weights: a level of {float(alpha)} takes about {needed} "
             f"per member. Uniform {'randomized ' if randomized else ''}weights are used on all samples. The guarantee "
@@ -75,7 +77,7 @@ class Tuned(Fixed):
 
 
 class Allocated(Weighting):
-    """COLA's shares of alpha."""
+    """COLA's fractions of alpha."""
 
     def tunes(self, members: int) -> bool:
         return members > 1
@@ -86,15 +88,15 @@ class Allocated(Weighting):
                 return choice
             warn(
                 f"There are too few samples to split for COLA: a level of {float(alpha)} takes "
-                f"{2 * rows_for_level(alpha)} per member. Only the first member is used, on all samples. The "
+                f"{2 * samples_for_level(alpha)} per member. Only the first member is used, on all samples. The "
                 "guarantee holds.",
                 UninformativeWarning,
             )
-        return pool.with_all_rows([1.0] + [0.0] * (len(pool.members) - 1))
+        return pool.with_all_samples([1.0] + [0.0] * (len(pool.members) - 1))
 
 
 def weighting_for(rule: Rule, weights: str | Sequence[float], blend: bool, tune_fraction: float) -> Weighting:
-    shares = weights if isinstance(weights, str) else _shares(weights)
+    shares = weights if isinstance(weights, str) else _fractions(weights)
     if shares is None or (isinstance(shares, str) and shares not in ("uniform", "tuned")):
         raise ValueError(
             "Expected weights to be 'uniform', 'tuned', or one finite number per member, none negative and "
@@ -109,7 +111,7 @@ def weighting_for(rule: Rule, weights: str | Sequence[float], blend: bool, tune_
     return (Tuned if shares == "tuned" else Fixed)(shares, blend, tune_fraction)
 
 
-def _shares(weights: Sequence[float]) -> list[float] | None:
+def _fractions(weights: Sequence[float]) -> list[float] | None:
     values = as_tensor(weights, "weights").cpu().double()
     valid = values.ndim == 1 and values.isfinite().all() and (values >= 0).all() and values.sum() > 0
     return (values / values.sum()).tolist() if valid else None

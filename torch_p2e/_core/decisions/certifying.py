@@ -1,4 +1,4 @@
-"""Whether losses on calibration rows show a risk of at most alpha: in expectation, or with probability 1 - delta."""
+"""Whether losses on calibration samples show a risk of at most alpha: in expectation, or with probability 1 - delta."""
 
 import math
 from collections.abc import Callable
@@ -8,14 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import bdtr, logsumexp
 
-#: The bets against a risk above alpha, as shares of the largest that cannot lose everything; and each one's stake.
+#: The bets against a risk above alpha, as fractions of the largest that cannot lose everything; and each one's stake.
 BETS = 0.95 * 0.5 ** np.arange(8)
 STAKES = np.array([4, 2, 2, 2, 2, 2, 1, 1]) / 16
-MOST_ROWS = 1 << 24
+MOST_SAMPLES = 1 << 24
 
 
 def is_within_expectation(losses: NDArray[np.float64], alpha: Fraction) -> bool:
-    """Angelopoulos et al. (2024): even if the next row loses 1. Shares such as 1/3 have been rounded to float32."""
+    """Angelopoulos et al. (2024): even if the next sample loses 1. Losses such as 1/3 were rounded to float32."""
     return bool(losses.sum() * (1 - 1e-7) <= alpha * (len(losses) + 1) - 1)
 
 
@@ -40,8 +40,8 @@ def _p_of_bets(log_wealth: NDArray[np.float64]) -> float:
     return math.exp(-max(0.0, logsumexp(log_wealth, b=STAKES)))
 
 
-def rows_to_certify(losses: NDArray[np.float64], alpha: Fraction, delta: float, *, is_binary: bool) -> int | None:
-    """How many rows with losses like these would bring the p-value under delta. None if no number would."""
+def samples_to_certify(losses: NDArray[np.float64], alpha: Fraction, delta: float, *, is_binary: bool) -> int | None:
+    """How many samples with losses like these would bring the p-value under delta. None if no number would."""
     if not len(losses):
         return None
     growth = _log_wealth(losses, alpha) / len(losses)
@@ -51,7 +51,7 @@ def rows_to_certify(losses: NDArray[np.float64], alpha: Fraction, delta: float, 
             return bool(bdtr(math.ceil(rows * losses.mean()), rows, float(alpha)) <= delta)
         return _p_of_bets(rows * growth) <= delta
 
-    return last_where(lambda rows: not is_enough(rows), 0, MOST_ROWS) + 1 if is_enough(MOST_ROWS) else None
+    return last_where(lambda rows: not is_enough(rows), 0, MOST_SAMPLES) + 1 if is_enough(MOST_SAMPLES) else None
 
 
 def last_where(holds: Callable[[int], bool], low: int, high: int) -> int:

@@ -1,4 +1,4 @@
-"""What a mask loses on each row. A row that does not count, such as one with nothing to find, gets NaN."""
+"""What a mask loses on each sample. A sample that does not count, such as one with nothing to find, gets NaN."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -47,7 +47,7 @@ class Loss(ABC):
         return logits.isnan() & (target >= 0)
 
     def is_binary(self, logits: Tensor) -> bool:
-        """Whether a row's loss can only be 0 or 1."""
+        """Whether a sample's loss can only be 0 or 1."""
         return logits[:1].numel() == 1
 
     @abstractmethod
@@ -60,15 +60,15 @@ def _count(marks: Tensor) -> Tensor:
 
 
 class FalseNegativeRate(Loss):
-    """The share of a row's positives that its mask leaves out."""
+    """The fraction of a sample's positives that its mask leaves out."""
 
     def of_rows(self, masks: Tensor, target: Tensor) -> Tensor:
         positives = target == 1
         return _count(positives & ~masks) / _count(positives)
 
 
-class FalseShare(Loss):
-    """One less the precision: the share of a row's mask that is negative."""
+class FalseDiscoveryRate(Loss):
+    """One less the precision: the fraction of a sample's mask that is negative."""
 
     is_monotone = False
 
@@ -76,7 +76,7 @@ class FalseShare(Loss):
         return _count(masks & (target == 0)) / _count(masks & (target >= 0))
 
 
-class ErrorRate(FalseShare):
+class ErrorRate(FalseDiscoveryRate):
     """The mask holds the likeliest class, or nothing. The threshold is on that class's log-odds."""
 
     def scores(self, logits: Tensor) -> Tensor:
@@ -137,6 +137,6 @@ class UsersLoss(Loss):
 
 BUILT_IN: dict[str, Loss] = {
     "false_negative_rate": FalseNegativeRate(),
-    "precision": FalseShare(),
+    "precision": FalseDiscoveryRate(),
     "error_rate": ErrorRate(),
 }

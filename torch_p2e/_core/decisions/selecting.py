@@ -1,9 +1,10 @@
 """From candidates' ranks among the nulls to e-values, and from those to a selection. docs/decisions.md has the rule.
 
-Why it holds, for independent rows from one population. Move a null candidate j in among a member's calibration rows,
-and work v out again as if j had passed. That v treats the N rows alike, and it is the real v whenever j does pass. At
-most v of the N rows are nulls of rank v or better, so j is null and passes with a probability of at most v / N. Its
-e-value, N / v, therefore has a mean of at most 1 on the nulls. So has the mean over members, however they depend.
+Why it holds, for independent samples from one population. Move a null candidate j in among a member's calibration
+samples, and work v out again as if j had passed. That v treats the N samples alike, and it is the real v whenever j
+does pass. At most v of the N samples are nulls of rank v or better, so j is null and passes with a probability of at
+most v / N. Its e-value, N / v, therefore has a mean of at most 1 on the nulls. So has the mean over members, however
+they depend.
 
 With the weights in falling order, the sums of the t-th and of the next differ by t (w_t - w_(t+1)), which bounds the
 probability that U selects exactly t. So 1{i is selected} / (number selected) has a mean over U of at most

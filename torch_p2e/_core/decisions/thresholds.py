@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ..device import row_chunks
-from .certifying import is_within_expectation, last_where, p_value, rows_to_certify
+from .certifying import is_within_expectation, last_where, p_value, samples_to_certify
 from .losses import Loss
 
 #: Thresholds for a loss that is not monotone, fixed before any data is seen: from 15 down, finest around 0.
@@ -24,13 +24,13 @@ PARTS_OF_DELTA = len(GRID) + 1
 CHOOSING_STRIDE = 10
 #: A loss of the user's is tried at this many quantiles of the scores.
 PROBES = 16
-#: How often one positive is drawn from each row.
+#: How often one positive is drawn from each sample.
 DRAWS = 256
 OF_FALSE_ONES = "For false positives, use loss='precision' with delta=."
 
 
 @dataclass
-class MemberRows:
+class MaskSamples:
     loss: Loss
     scores: Tensor
     target: Tensor
@@ -41,7 +41,7 @@ class MemberRows:
         return torch.cat(found).cpu().double().numpy()
 
     def losses(self, threshold: float) -> NDArray[np.float64]:
-        """Of the rows that count."""
+        """Of the samples that count."""
         found = self.all_losses(threshold)
         return found[~np.isnan(found)]
 
@@ -56,7 +56,7 @@ class Entries(NamedTuple):
     counts: NDArray[np.int64]  # how many each sample has
 
 
-class PositiveRows(MemberRows):
+class PositiveSamples(MaskSamples):
     """For the false-negative rate, which depends on the scores of the positives alone."""
 
     @cached_property
@@ -77,24 +77,24 @@ class PositiveRows(MemberRows):
         return (torch.from_numpy(missed) / torch.from_numpy(counts)).double().numpy()  # as `of_rows` rounds
 
 
-def entries_of(rows: MemberRows) -> Entries:
+def entries_of(rows: MaskSamples) -> Entries:
     """For the error rate, a sample's entries are the score of its answer, and whether that is right."""
-    if isinstance(rows, PositiveRows):
+    if isinstance(rows, PositiveSamples):
         return rows.positives
     answers = rows.scores.isnan().int().argmin(dim=1, keepdim=True)
     pairs = torch.cat([rows.scores.gather(1, answers), rows.target.gather(1, answers)], dim=1)
     return Entries(pairs.flatten().numpy(), np.full(len(pairs), 2))
 
 
-def with_entries(rows: MemberRows, entries: Entries) -> MemberRows:
+def with_entries(rows: MaskSamples, entries: Entries) -> MaskSamples:
     """The samples of these `entries`, given a few of them as they were."""
-    if isinstance(rows, PositiveRows):
+    if isinstance(rows, PositiveSamples):
         rows.positives = entries
         return rows
-    return MemberRows(rows.loss, *torch.from_numpy(entries.values).view(-1, 2).split(1, dim=1))
+    return MaskSamples(rows.loss, *torch.from_numpy(entries.values).view(-1, 2).split(1, dim=1))
 
 
-def highest_safe(rows: MemberRows, alpha: Fraction, delta: float | None) -> float:
+def highest_safe(rows: MaskSamples, alpha: Fraction, delta: float | None) -> float:
     """For a monotone loss. It is -inf, the full mask, if the samples are too few to show anything."""
     # The integers up to the bits of infinity stand for all floats that are not negative, in order.
     size = rows.scores.element_size()
@@ -112,7 +112,7 @@ def highest_safe(rows: MemberRows, alpha: Fraction, delta: float | None) -> floa
     return float_at(last_where(is_safe, -infinity, infinity))
 
 
-def require_monotone(rows: MemberRows) -> None:
+def require_monotone(rows: MaskSamples) -> None:
     sample = rows.scores.flatten()[:: 1 + rows.scores.numel() // 100_003].sort().values
     probes = sample[torch.linspace(0, len(sample) - 1, PROBES, device="cpu").long()].unique().tolist()
     losses = [rows.all_losses(threshold) for threshold in (-math.inf, *probes, math.inf)]
@@ -129,10 +129,10 @@ def require_monotone(rows: MemberRows) -> None:
             )
 
 
-def of_drawn_positives(rows: PositiveRows, alpha: Fraction, generator: torch.Generator | None) -> Tensor:
-    """(DRAWS,): each is the split-conformal threshold of one random positive per row.
+def of_drawn_positives(rows: PositiveSamples, alpha: Fraction, generator: torch.Generator | None) -> Tensor:
+    """(DRAWS,): each is the split-conformal threshold of one random positive per sample.
 
-    A row's false-negative rate is the probability of missing a random one of its positives. That of a new row is
+    A sample's false-negative rate is the probability of missing a random one of its positives. That of a new sample is
     exchangeable with these. The rank is rounded at random, so that its mean is alpha (n + 1).
     """
 
@@ -155,17 +155,17 @@ def of_drawn_positives(rows: PositiveRows, alpha: Fraction, generator: torch.Gen
     return torch.from_numpy(np.concatenate(at_ranks)).gather(1, rounds_up[:, None])[:, 0].sort().values
 
 
-def lowest_certified(rows: MemberRows, alpha: Fraction, delta: float) -> float | None:
+def lowest_certified(rows: MaskSamples, alpha: Fraction, delta: float) -> float | None:
     """Learn then Test. The second search is for scores that are no logits, or that the `GRID` cannot tell apart."""
     part = delta / PARTS_OF_DELTA
     threshold = _search(rows, GRID, alpha, part)
     if threshold is None:
-        others, grid = _with_own_grid(rows)
+        others, grid = _with_quantile_grid(rows)
         threshold = _search(others, grid, alpha, part / len(GRID))
     return threshold
 
 
-def _search(rows: MemberRows, grid: list[float], alpha: Fraction, part: float) -> float | None:
+def _search(rows: MaskSamples, grid: list[float], alpha: Fraction, part: float) -> float | None:
     """Wiens' fallback procedure: each threshold has a `part` of delta, and one that is certified hands its own on."""
     lowest = None
     level = 0.0
@@ -181,7 +181,7 @@ def _search(rows: MemberRows, grid: list[float], alpha: Fraction, part: float) -
     return lowest
 
 
-def _with_own_grid(rows: MemberRows) -> tuple[MemberRows, list[float]]:
+def _with_quantile_grid(rows: MaskSamples) -> tuple[MaskSamples, list[float]]:
     """Quantiles of some samples' scores, finest at the top; and the other samples, which are independent of them."""
     chooses = torch.arange(len(rows.scores), device="cpu") % CHOOSING_STRIDE == 0
     scores = rows.scores[chooses].numpy()
@@ -189,20 +189,20 @@ def _with_own_grid(rows: MemberRows) -> tuple[MemberRows, list[float]]:
     grid = []
     if len(scores):
         grid = np.quantile(scores, 1 - np.linspace(0, 1, len(GRID)) ** 2, method="nearest").tolist()
-    return MemberRows(rows.loss, rows.scores[~chooses], rows.target[~chooses]), grid
+    return MaskSamples(rows.loss, rows.scores[~chooses], rows.target[~chooses]), grid
 
 
-def why_none_is_certified(rows: MemberRows, alpha: Fraction, delta: float) -> str:
+def why_none_is_certified(rows: MaskSamples, alpha: Fraction, delta: float) -> str:
     is_binary = rows.loss.is_binary(rows.scores)
     part = delta / PARTS_OF_DELTA
-    levels = dict.fromkeys(_with_own_grid(rows)[1], part / len(GRID)) | dict.fromkeys(GRID, part)
+    levels = dict.fromkeys(_with_quantile_grid(rows)[1], part / len(GRID)) | dict.fromkeys(GRID, part)
     needs = []
     means = []
     for threshold, level in levels.items():
         losses = rows.losses(threshold)
         if len(losses):
             means.append(losses.mean())
-        if needed := rows_to_certify(losses, alpha, level, is_binary=is_binary):
+        if needed := samples_to_certify(losses, alpha, level, is_binary=is_binary):
             needs.append(math.ceil(needed * len(rows.scores) / len(losses)))
     if needs:
         return f"With losses like these it would take about {min(needs)} samples, and there are {len(rows.scores)}."

@@ -30,6 +30,6 @@ def log_e_product(log_e_values: Array, dim: int = -1, *, running: bool = False) 
     logs = as_float(log_e_values, "log_e_values")
     if not running:
         return logs.sum(dim)
-    if torch.are_deterministic_algorithms_enabled():  # CUDA then refuses a running sum of floats
+    if torch.are_deterministic_algorithms_enabled():  # CUDA then rejects a running sum of floats
         return logs.cpu().cumsum(dim).to(logs.device)
     return logs.cumsum(dim)

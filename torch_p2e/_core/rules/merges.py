@@ -21,7 +21,7 @@ from torch import Tensor
 from ..device import ONE
 from ..options import as_choice
 from .calibrators import NAMES, CalibratorFactory, ETable, e_table
-from .ranks import last_rejected_rank, rows_for_level
+from .ranks import last_rejected_rank, samples_for_level
 
 Penalty: TypeAlias = NDArray[np.int64]
 EValues: TypeAlias = NDArray[np.float64]
@@ -35,7 +35,7 @@ class Limit(NamedTuple):
 
 
 class PenaltyTable(NamedTuple):
-    """A rule for one group of rows: each active member's penalties by rank 1..n + 1, which never rise."""
+    """A rule for one group of samples: each active member's penalties by rank 1..n + 1, which never rise."""
 
     penalties: list[Penalty]
     limits: list[Limit]  # one for the sum of all members, or one for each prefix of them
@@ -71,7 +71,7 @@ class Rule(ABC):
 
     def rows_needed(self, members: int, alpha: Fraction) -> int:
         """The fewest scores with which a member can help to bound a set."""
-        return rows_for_level(alpha)
+        return samples_for_level(alpha)
 
     def check_members(self, members: int) -> None:
         return None
@@ -136,7 +136,7 @@ class EValueRule(Rule):
     def penalty_tables(self, groups: list[list[int]], weights: list[float], alpha: Fraction) -> list[PenaltyTable]:
         active = [k for k, weight in enumerate(weights) if weight > 0]
         calibrated, plain = (cache(partial(e_table, kind, alpha=alpha)) for kind in (self.calibrator, "aon"))
-        needed = rows_for_level(alpha)
+        needed = samples_for_level(alpha)
         randomized = self.is_randomized(len(weights))
         penalty_tables = []
         for sizes in groups:
@@ -252,7 +252,7 @@ class EqualTails(RankRule):
     """For distributions. Each end of an interval is a vote of the members at alpha / 2, which U decides."""
 
     def rows_needed(self, members: int, alpha: Fraction) -> int:
-        return rows_for_level(alpha / 2)
+        return samples_for_level(alpha / 2)
 
     def penalty_table(self, sizes: list[int], weights: list[float], alpha: Fraction) -> PenaltyTable:
         """That of the upper end."""
@@ -293,7 +293,7 @@ class PooledPValue(RankRule):
         return PenaltyTable(penalties, [Limit(math.ceil((1 - alpha) * (1 + sum(sizes))))])
 
     def rows_needed(self, members: int, alpha: Fraction) -> int:
-        return math.ceil(rows_for_level(alpha) / members)
+        return math.ceil(samples_for_level(alpha) / members)
 
 
 class HalvedPValueMean(RankRule):
@@ -303,7 +303,7 @@ class HalvedPValueMean(RankRule):
         return PValueMean("mod").penalty_table(sizes, weights, alpha / 2)
 
     def rows_needed(self, members: int, alpha: Fraction) -> int:
-        return rows_for_level(alpha / 2)
+        return samples_for_level(alpha / 2)
 
 
 @dataclass(frozen=True)
@@ -318,7 +318,7 @@ class Majority(RankRule):
         return PenaltyTable([vote(n, alpha / 2, 2 * half_vote) for n in sizes], [Limit(half, -half * self.randomized)])
 
     def rows_needed(self, members: int, alpha: Fraction) -> int:
-        return rows_for_level(alpha / 2)
+        return samples_for_level(alpha / 2)
 
 
 class Intersection(RankRule):

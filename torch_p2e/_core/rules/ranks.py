@@ -16,8 +16,8 @@ def last_rejected_rank(n: int, alpha: Fraction) -> int:
     return math.floor(alpha * (n + 1))
 
 
-def rows_for_level(alpha: Fraction) -> int:
-    """The fewest calibration rows with which any candidate can be rejected."""
+def samples_for_level(alpha: Fraction) -> int:
+    """The fewest calibration samples with which any candidate can be rejected."""
     return math.ceil(1 / alpha) - 1
 
 
@@ -64,7 +64,7 @@ def count_below(
     """
     count = torch.zeros_like(values, dtype=torch.int64)
     for bit in reversed(range(most.bit_length())):
-        trial = count + (1 << bit)
-        entry = table[(start + (trial - 1) * stride).clamp(max=table.shape[0] - 1)]
-        count = torch.where((trial <= size) & (entry < values), trial, count)
+        candidate = count + (1 << bit)
+        entry = table[(start + (candidate - 1) * stride).clamp(max=table.shape[0] - 1)]
+        count = torch.where((candidate <= size) & (entry < values), candidate, count)
     return count

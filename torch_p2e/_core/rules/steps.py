@@ -28,7 +28,7 @@ class Steps(NamedTuple):
     deficit: Tensor  # (L, R or 1); with a cell per class (L, R or 1, C)
     cell: Tensor | None  # (R,), or (R or 1, C); None when there is only one
     thresholds: Tensor  # (K, S, cells), ascending in S
-    outer_thresholds: Tensor  # the same, raised so that bounds round outwards
+    outer_thresholds: Tensor  # the same, raised so that bounds round outward
     gains: Tensor  # (K, S, cells)
 
     def rows(self, index: slice | Tensor) -> "Steps":

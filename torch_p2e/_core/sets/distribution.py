@@ -267,8 +267,8 @@ def _flatten(found: PredictiveDistribution) -> tuple[list[Tensor], str]:
 
 
 def _unflatten(tensors: Iterable[Any], context: str) -> PredictiveDistribution:
-    (centers, scales, votes, cell, *residuals) = tensors
-    (longest, support, promise) = json.loads(context)
+    centers, scales, votes, cell, *residuals = tensors
+    longest, support, promise = json.loads(context)
     mixture = Mixture(
         centers, scales, votes.flatten(), cell, Residuals(*residuals), longest, support and tuple(support)
     )

@@ -20,7 +20,7 @@ from ..options import LINE
 from ..rules.steps import Steps
 from ..targets import as_labels
 from .region import Region
-from .sweep import Summary, stretches
+from .sweep import Summary, segments
 
 NO_ARRAY = (
     "Sets are not one array. Use their lower, upper or length, contains(y), to_frame() or IntervalSet.cat. If a "
@@ -122,7 +122,7 @@ class IntervalSet:
         unknown = self.length.flatten().isnan().tolist()
         pieces: list[list[tuple[float, float]]] = [[] for _ in unknown]
         for chunk in self._region.chunks(2 * self._region.steps.gains[..., 0].numel()) or [slice(0, len(pieces))]:
-            edges, dropped = (part.T for part in stretches(self._region.rows(chunk)))
+            edges, dropped = (part.T for part in segments(self._region.rows(chunk)))
             beyond = edges.new_full((len(edges), 1), torch.inf)
             outside = torch.ones_like(dropped[:, :1])
             edges = torch.cat([-beyond, edges, beyond], dim=1)
@@ -212,10 +212,7 @@ class IntervalSet:
     def _shares_table_with(self, other: "IntervalSet") -> bool:
         mine = self._region
         theirs = other._region
-        tables = [
-            (step_values.thresholds, step_values.outer_thresholds, step_values.gains)
-            for step_values in (mine.steps, theirs.steps)
-        ]
+        tables = [(steps.thresholds, steps.outer_thresholds, steps.gains) for steps in (mine.steps, theirs.steps)]
         return (
             (mine.score, mine.support) == (theirs.score, theirs.support)
             and (mine.outputs.dtype, len(mine.steps.deficit)) == (theirs.outputs.dtype, len(theirs.steps.deficit))

@@ -17,7 +17,7 @@ from .selecting import select_by_weight
 
 #: A member's whole weight, in fixed point. Integer sums are exact, and the same on every device.
 WEIGHT = 1 << 40
-#: A float32 level such as 0.1 is a little off, so levels are lowered by this share before they pick an atom.
+#: A float32 level such as 0.1 is a little off, so levels are lowered by this fraction before they pick an atom.
 LEVEL_SLACK = 2.0**-22
 #: An atom is known to this many float steps of its terms.
 ROUNDING_STEPS = 4
@@ -86,7 +86,7 @@ class Mixture(NamedTuple):
 
     def bounds(self, tails: list[Fraction], *, upper: bool) -> Tensor:
         """(tails, R): the target is beyond each with probability at most its tail."""
-        (starts, sizes) = self._runs()
+        starts, sizes = self._runs()
         outwards = 1 if upper else -1
         beyond = torch.stack([(sizes + 1) * tail.numerator // tail.denominator for tail in tails])
         residuals = self._at(self.residuals.values, starts + (sizes - beyond if upper else beyond - 1))
@@ -101,7 +101,7 @@ class Mixture(NamedTuple):
 
     def _count_below(self, scores: Tensor) -> Tensor:
         """For scores (K, G, R): how many of the member's residuals are under each."""
-        (starts, sizes) = self._runs()
+        starts, sizes = self._runs()
         values = self.residuals.values
         if self.residuals.starts.numel() == 1 and not is_exported():
             return torch.searchsorted(values[: self.longest].to(scores.dtype), scores.contiguous())
@@ -173,7 +173,7 @@ class Mixture(NamedTuple):
         """E|X - y| - E|X - X'| / 2."""
         if not self._is_one_shifted_run():
             return self._where_defined(self._in_slices(_crps, y, in_blocks=not exact and self.longest > BLOCKS))
-        (starts, sizes) = self._runs()
+        starts, sizes = self._runs()
         scores = (y - self.centers) / self.scales
         counts = self._count_below(scores[None])[0]
         below = self._at(self.residuals.running_means, starts + counts - 1) * (counts > 0)
@@ -257,12 +257,12 @@ def _nan_outside_unit(levels: Tensor) -> Tensor:
     return torch.zeros_like(levels).masked_fill(~((levels >= 0) & (levels <= 1)), torch.nan)
 
 
-def _shares(weights: Tensor, like: Tensor) -> Tensor:
+def _fractions(weights: Tensor, like: Tensor) -> Tensor:
     return weights.to(like.dtype) / weights.sum(dim=1, keepdim=True).to(like.dtype)
 
 
 def _mean(atoms: Tensor, weights: Tensor, _: Tensor) -> Tensor:
-    return (atoms * _shares(weights, atoms)).sum(dim=1, keepdim=True)
+    return (atoms * _fractions(weights, atoms)).sum(dim=1, keepdim=True)
 
 
 def _second_moment(atoms: Tensor, weights: Tensor, about: Tensor) -> Tensor:

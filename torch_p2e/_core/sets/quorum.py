@@ -65,7 +65,7 @@ class Quorum:
 
     def measure(self, region: Region) -> tuple[Any, ...]:
         """What `sweep` gives, as arrays, and the rows that it is wrong for."""
-        (members, rows) = region.outputs.shape[:2]
+        members, rows = region.outputs.shape[:2]
         deficit = region.steps.deficit.numpy()[0]
         cell = region.steps.cell
         if cell is None:

@@ -29,9 +29,9 @@ class Summary(NamedTuple):
     prediction: Tensor
 
 
-def stretches(region: Region) -> tuple[Tensor, Tensor]:
+def segments(region: Region) -> tuple[Tensor, Tensor]:
     """Sorted edges (2 K S, R), and whether the stretch after each is left out. The last stretch is unbounded."""
-    (edges, gains) = region.edges()
+    edges, gains = region.edges()
     deficit = region.steps.deficit
     # Lower ends come first and the sort is stable, so intervals that only touch still overlap.
     edges, order = stable_sort(edges.flatten(0, 1), 0)
@@ -44,7 +44,7 @@ def stretches(region: Region) -> tuple[Tensor, Tensor]:
 
 def sweep(region: Region) -> tuple[Tensor, ...]:
     """The lowest point, highest point and length between the outermost edges; (inf, -inf, 0) for an empty set."""
-    edges, dropped = stretches(region)
+    edges, dropped = segments(region)
     dropped = dropped[:-1]
     starts = edges[:-1]
     ends = edges[1:]
@@ -58,7 +58,7 @@ def sweep(region: Region) -> tuple[Tensor, ...]:
 
 def sweep_by_pairs(region: Region) -> tuple[Tensor, ...]:
     """For one limit, when compiled: a sum over all intervals at each end fuses into a vectorized loop. No sort does."""
-    (edges, gains) = region.edges()
+    edges, gains = region.edges()
     rows = region.outputs.shape[1]
 
     def in_blocks(values: Tensor) -> Tensor:
@@ -107,7 +107,7 @@ def _measure_by_quorum(region: Region, quorum: Quorum, edges: int) -> list[Any]:
 def summarize(region: Region, weights: Tensor, bounded: bool, quorum: Quorum | None) -> Summary:
     """`weights` are the members', (K, 1). `bounded` promises that no deficit is negative, which saves kernels."""
     centers = region.score.center(region.outputs)
-    (members, depth, _) = region.steps.gains.shape
+    members, depth, _ = region.steps.gains.shape
     if region.score.width is not None:
         centers = centers.masked_fill(~region.outputs.isfinite().all(dim=-1), torch.nan)
     prediction = (centers * weights).sum(dim=0).nan_to_num_(torch.nan, torch.nan, torch.nan)

@@ -12,7 +12,7 @@ from torch import Tensor
 from ...scores import ClassificationScore, PrevalenceAdjusted
 from ..device import can_leave_torch, draw_uniform, row_chunks
 from ..inputs import drop_unit_axes, reject_samples
-from ..options import as_choice, as_flag, as_whole_number
+from ..options import as_choice, as_flag, as_integer
 from ..rules.steps import Steps
 from ..targets import as_labels
 from . import label_warnings
@@ -52,8 +52,8 @@ class Classification(Task):
         self.is_macro = by_class == "macro"
         self.multilabel = as_flag(multilabel, "multilabel")
         self.allow_empty = as_flag(allow_empty, "allow_empty")
-        self.ignore_index = None if ignore_index is None else as_whole_number(ignore_index, "ignore_index")
-        self.class_dim = -1 if class_dim is None else as_whole_number(class_dim, "class_dim")
+        self.ignore_index = None if ignore_index is None else as_integer(ignore_index, "ignore_index")
+        self.class_dim = -1 if class_dim is None else as_integer(class_dim, "class_dim")
         self.assumes_class_dim = class_dim is None
         self.ordering = ordering_for(score, self.inputs == "logits")
         self.score_version = 1 if self.ordering is None else 2
@@ -126,7 +126,7 @@ class Classification(Task):
     def as_member(self, positions: Tensor, ndim: int) -> Tensor:
         if self.multilabel:
             return positions[..., 0]
-        if ndim <= 2:  # there was one position per row
+        if ndim <= 2:  # there was one position per sample
             return positions[:, 0]
         return positions.reshape(*positions.shape[:2], *[1] * (ndim - 3), positions.shape[2]).movedim(
             -1, self.class_dim
@@ -143,7 +143,7 @@ class Classification(Task):
         if self.inputs == "logits":
             return values if self._holds_logits else values.softmax(dim=-1)
         total = values.sum(dim=-1, keepdim=True)
-        return values + (total - total)  # spreads a NaN over its row, as softmax does
+        return values + (total - total)  # spreads a NaN over its sample, as softmax does
 
     def _two_columns(self, member: Tensor) -> Tensor:
         if member.shape[-1] == 2:
@@ -152,7 +152,7 @@ class Classification(Task):
 
     # Values.
 
-    def telling_values(self, member: Tensor) -> Tensor:
+    def finite_if_scorable(self, member: Tensor) -> Tensor:
         values = self.by_position(member)
         rules_out = self.inputs == "logits" and values.shape[-1] > 1  # a logit of -inf only rules its class out
         return values.amax(dim=-1, keepdim=True) if rules_out else values
@@ -186,7 +186,7 @@ class Classification(Task):
         if self.inputs == "logits":
             label_warnings.of_probabilities_as_logits(positions, target)
 
-    def rows_to_judge(self, positions: Tensor) -> int:
+    def samples_to_judge(self, positions: Tensor) -> int:
         return 8 if positions.shape[-1] > 1 else 200  # one column has no sum to go by
 
     def magnitudes(self, outputs: Tensor, target: Tensor) -> Tensor:
@@ -194,7 +194,7 @@ class Classification(Task):
 
     def inspect_score(self, positions: Tensor, target: Tensor, alpha: Fraction) -> None:
         layout = Layout((), max(2, positions.shape[-1]))
-        rows = max(label_warnings.FEWEST_ROWS, min(2000, (1 << 20) // layout.classes))
+        rows = max(label_warnings.FEWEST_SAMPLES, min(2000, (1 << 20) // layout.classes))
         outputs = self._stacked([positions[:rows]], layout, torch.float32)[0]
         labels = target[:rows]
         if isinstance(self.ordering, Ranked) and not self.score.randomized:
@@ -249,13 +249,13 @@ class Classification(Task):
         return self._all_scores(probabilities, torch.full((3,), 0.4, device="cpu"))
 
     def _kept(self, outputs: Tensor, steps: Steps, noise: Noise, closed_form: bool) -> tuple[Tensor, Tensor]:
-        """The labels that the steps keep, and the rows (R, 1) whose outputs can be scored."""
+        """The labels that the steps keep, and the samples (R, 1) whose outputs can be scored."""
         scores = self._all_scores(outputs, noise)
         known = (scores if self._holds_logits else outputs)[..., :1].isfinite().all(dim=0)
         return _keeps(steps, scores, closed_form), known
 
     def _kept_by_shortcut(self, outputs: Tensor, steps: Steps, closed_form: bool) -> Tensor | None:
-        """Rows that rough keys leave in doubt get exact ones, so the result is that of `_kept`."""
+        """Samples that rough keys leave in doubt get exact ones, so the result is that of `_kept`."""
         is_possible = isinstance(self.ordering, LACOfLogits) and can_leave_torch(outputs)
         if not is_possible or (rough := rough_keys(outputs, steps.thresholds)) is None:
             return None

@@ -1,4 +1,4 @@
-"""Signs, on the calibration rows, that label sets will keep their guarantee and be of little use."""
+"""Signs, on the calibration samples, that label sets will keep their guarantee and be of little use."""
 
 import math
 from fractions import Fraction
@@ -12,8 +12,8 @@ from ...scores import ClassificationScore
 from ..rules.ranks import last_rejected_rank
 from .orderings import Ranked
 
-#: With fewer rows than this, the sizes of sets say too little.
-FEWEST_ROWS = 50
+#: With fewer samples than this, the sizes of sets say too little.
+FEWEST_SAMPLES = 50
 
 
 def not_probabilities(values: Tensor) -> Tensor:
@@ -54,7 +54,7 @@ def of_class_axis(member: Tensor, labels: Tensor, axis: int, assumed: bool) -> N
 
 
 def _threshold(scores: Tensor, labels: Tensor, alpha: Fraction) -> float | None:
-    if len(labels) < FEWEST_ROWS or not (rejected := last_rejected_rank(len(labels), alpha)):
+    if len(labels) < FEWEST_SAMPLES or not (rejected := last_rejected_rank(len(labels), alpha)):
         return None
     return float(scores.gather(1, labels[:, None])[:, 0].topk(rejected).values[-1])
 
@@ -66,7 +66,7 @@ def _mean_size(sets: Tensor) -> float:
 def of_missing_noise(
     score: ClassificationScore, outputs: Tensor, ordering: Ranked, labels: Tensor, alpha: Fraction, empty: bool
 ) -> None:
-    """Without noise, a ranked score is largest for the top class of the surest rows, and the threshold follows."""
+    """Without noise, a ranked score is largest for the top class of the surest samples, and the threshold follows."""
     noise = 1 - torch.rand(len(labels), 1, generator=seeded_generator(0), device="cpu")
     fixed = ordering.keys(outputs, None)
     noisy = ordering.with_noise().keys(outputs, noise)

@@ -162,13 +162,13 @@ class Ranked(Ordering):
     def keys_of_terms(self, terms: Sequence[Tensor], noise: Tensor | None) -> Tensor:
         """The tail is the mass of the less likely classes, plus 1 - noise of the class's own."""
         rank, *of_tail = terms
-        own_part = 0 if noise is None or self.tail_of_top else 1 - noise
+        label_fraction = 0 if noise is None or self.tail_of_top else 1 - noise
         if self.of_logits:
             gap, total, less_likely = of_tail
-            depth = gap + (total / (own_part + less_likely)).log() / 2  # half of -log of the tail
+            depth = gap + (total / (label_fraction + less_likely)).log() / 2  # half of -log of the tail
             return self._of_ranked((-2 * depth).exp(), depth, rank, noise)
         less_likely, label_mass = of_tail
-        tail = less_likely + own_part * label_mass
+        tail = less_likely + label_fraction * label_mass
         return self._of_ranked(tail, tail.log() / -2, rank, noise)
 
     def with_noise(self) -> "Ranked":

@@ -80,8 +80,8 @@ class Regression(Task):
     def require_possible_targets(self, target: Tensor, layout: Layout, skipped: Tensor | None) -> None:
         if self.support is None:
             return
-        (low, high) = self._given_support
-        (lowest, highest) = self.score.target_range()
+        low, high = self._given_support
+        lowest, highest = self.score.target_range()
         y = target.to(precision_needed(target))
         read = True if skipped is None else ~skipped
         advice = "No set would hold such a target. Widen the support, or correct the targets."

@@ -34,7 +34,7 @@ class ScoredLabels(Classification):
     def _stacked(self, members: list[Tensor], layout: Layout, dtype: torch.dtype) -> Tensor:
         return stacked(members, (len(members[0]) * layout.outputs, members[0].shape[-1]), dtype)
 
-    def telling_values(self, member: Tensor) -> Tensor:
+    def finite_if_scorable(self, member: Tensor) -> Tensor:
         """A key is also NaN for a wrong label or probability, which have errors of their own."""
         signatures = self.by_position(member)[..., SIGNATURE, None]
         return signatures if self.inputs == "logits" else torch.zeros_like(signatures)

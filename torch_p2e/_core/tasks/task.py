@@ -27,7 +27,7 @@ Noise: TypeAlias = Tensor | torch.Generator | None
 
 
 class Layout(NamedTuple):
-    """The shape of one row's outputs, and the number of classes (0 in regression)."""
+    """The shape of one sample's outputs, and the number of classes (0 in regression)."""
 
     shape: Shape
     classes: int
@@ -38,7 +38,7 @@ class Layout(NamedTuple):
 
 
 class Batch(NamedTuple):
-    """The members' outputs on some rows, as the calibration reads them."""
+    """The members' outputs on some samples, as the calibration reads them."""
 
     members: list[Tensor]
     layout: Layout
@@ -105,21 +105,21 @@ class Task(ABC):
         """What must stay the same from one batch to the next."""
         return Layout((), layout.classes) if self.pooled else layout
 
-    def common_layout(self, members: list[Tensor], *, same_rows: bool = True) -> Layout:
+    def common_layout(self, members: list[Tensor], *, same_samples: bool = True) -> Layout:
         first = members[0]
         layout = self.layout(first)
         shape = first.shape
         for other in members[1:]:
-            if other.shape != shape and not self._fits(other, first, same_rows):
+            if other.shape != shape and not self._fits(other, first, same_samples):
                 raise ValueError(
                     f"Expected all members' preds to have one shape, but got {[tuple(m.shape) for m in members]}. "
                     "Members that calibrate on different samples need a list of targets, one each."
                 )
         return layout
 
-    def _fits(self, one: Tensor, other: Tensor, same_rows: bool) -> bool:
+    def _fits(self, one: Tensor, other: Tensor, same_samples: bool) -> bool:
         layouts = [self.layout(one), self.layout(other)]
-        if same_rows:
+        if same_samples:
             return layouts[0] == layouts[1] and one.shape[0] == other.shape[0]
         return self.stored_layout(layouts[0]) == self.stored_layout(layouts[1])
 
@@ -152,14 +152,14 @@ class Task(ABC):
     def missing(self, target: Tensor) -> Tensor:
         return missing_targets(target, self.ignore_index)
 
-    def telling_values(self, member: Tensor) -> Tensor:
+    def finite_if_scorable(self, member: Tensor) -> Tensor:
         """(n, D, any): values that are all finite where an output can be scored."""
         positions = self.by_position(member)
         return positions if positions.ndim > 2 else positions[..., None]
 
     @abstractmethod
     def require_possible_targets(self, target: Tensor, layout: Layout, skipped: Tensor | None) -> None:
-        """Refuse finite calibration targets (n, D) that no set can hold, but where `skipped`."""
+        """Reject finite calibration targets (n, D) that no set can hold, except where `skipped`."""
 
     def require_possible_outputs(self, member: Tensor, skipped: Tensor | None) -> None:
         return
@@ -176,13 +176,13 @@ class Task(ABC):
     def inspect_outputs(self, positions: Tensor, target: Tensor) -> None:
         """Warn of outputs (N, 1, ...), with known targets (N,), that seem not to be what they are read as."""
 
-    def rows_to_judge(self, positions: Tensor) -> int:
+    def samples_to_judge(self, positions: Tensor) -> int:
         """How many such outputs it takes before that is no longer by chance."""
         return 1
 
     @abstractmethod
     def inspect_score(self, positions: Tensor, target: Tensor, alpha: Fraction) -> None:
-        """Refuse, or warn of, a score that does not suit them."""
+        """Reject, or warn of, a score that does not suit them."""
 
     def magnitudes(self, outputs: Tensor, target: Tensor) -> Tensor:
         """What the rounding of outputs (n, D, ...) is relative to. One near 0 is a difference of larger numbers."""
@@ -216,7 +216,7 @@ class Task(ABC):
 
     @abstractmethod
     def probe(self, outputs: Tensor, steps: Steps, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-        """Cut each row's candidates into G parts on which no penalty changes: scores (K, R, G), sizes (R, G)."""
+        """Cut each sample's candidates into G parts on which no penalty changes: scores (K, R, G), sizes (R, G)."""
 
     @abstractmethod
     def least_squares_problem(self, outputs: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
@@ -241,7 +241,7 @@ def of_drawn_members(values: Tensor, drawn: Tensor) -> Tensor:
 
 def weighted_sums(outputs: Tensor, coefficients: Tensor) -> Tensor:
     # Terms are added one by one: `sum` and `matmul` round differently at different batch sizes, which would break
-    # ties between calibration and test rows.
+    # ties between calibration and test samples.
     coefficients = coefficients.view(*coefficients.shape, *[1] * (outputs.ndim - 1))
     total = coefficients[:, 0] * outputs[0]
     for k in range(1, outputs.shape[0]):

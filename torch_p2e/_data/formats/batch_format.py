@@ -87,11 +87,11 @@ class BatchFormat:
     output: Path = ()
     columns: tuple[int, ...] = ()  # which of the output's quantiles are used
     target: Path | None = None
-    lengths: Path | None = None  # how many steps of each row's target are real
+    lengths: Path | None = None  # how many steps of each sample's target are real
     steps: int = 0  # with `lengths`, every batch is padded with NaN to this many
-    #: For a call on the whole batch: the key, shape per row and dtype of each part that a served batch may lack.
+    #: For a call on the whole batch: the key, shape per sample and dtype of each part that a served batch may lack.
     fillers: tuple[tuple[int | str, tuple[int, ...], str | None], ...] = ()
-    #: Each position is trained on the next one's label. So the labels move up by one, and this value ends each row.
+    #: Each position is trained on the next one's label. So the labels move up by one, and this value ends each sample.
     last_label: int | None = None
     has_target: bool = True  # an outlier detector needs none
     is_one_hot: bool = False  # the target's last axis marks the class
@@ -180,7 +180,7 @@ class BatchReader:
         if self.target_fn is not None:
             return as_tensor(self.target_fn(batch), "the result of target_fn")
         if not self.reading.has_target:
-            return zero_per_row(batch)
+            return zero_per_sample(batch)
         path = (1,) if self.reading.target is None else self.reading.target
         try:
             found = fetch(batch if self.reading.target or isinstance(batch, (list, tuple)) else (), path)
@@ -208,7 +208,7 @@ class BatchReader:
         return None if self.weight_fn is None else as_tensor(self.weight_fn(batch), "the result of weight_fn")
 
 
-def zero_per_row(batch: Any) -> Tensor:
+def zero_per_sample(batch: Any) -> Tensor:
     """It stands in for the target, where the method needs none."""
     first = batch if isinstance(batch, Tensor) else next(iter(arrays_in(batch))).value
     return torch.zeros(len(first), device="cpu")
@@ -221,7 +221,7 @@ def is_one_hot(target: Tensor) -> bool:
 
 
 def labels_of_one_hot(target: Tensor) -> Tensor:
-    """A row with no class is a missing label."""
+    """A sample with no class is a missing label."""
     marks = (target == 1).sum(dim=-1)
     if can_inspect(target):
         advice = "If a sample can have several labels, pass conformal=ConformalClassifier(multilabel=True)."
@@ -238,4 +238,4 @@ def one_tensor(output: object) -> Tensor:
             f"Expected the model's output to be one tensor, but got {type(output).__name__}. Pass "
             "predict_fn=(model, batch) -> tensor; join (mean, scale) or (low, high) on a last axis."
         )
-    return output[None] if output.ndim == 0 else output  # .squeeze() on a batch of one row
+    return output[None] if output.ndim == 0 else output  # .squeeze() on a batch of one sample

@@ -55,7 +55,7 @@ OUTPUT_NAMES = (
 )
 #: A part of an output with one of these names says how uncertain the prediction is.
 SPREAD_NAMES = ("scale", "sigma", "std", "stddev", "var", "variance", "log_var", "logvar", "log_std", "log_sigma")
-#: A part with this name says how many steps of each row's target are real. The rest are padding.
+#: A part with this name says how many steps of each sample's target are real. The rest are padding.
 LENGTH_NAMES = ("decoder_lengths", "target_lengths")
 
 
@@ -68,13 +68,13 @@ def targets(batch: Any) -> list[Part]:
     return named(parts, TARGET_NAMES) or parts
 
 
-def has_own_step(model: nn.Module, name: str) -> bool:
+def overrides_step(model: nn.Module, name: str) -> bool:
     step = getattr(type(model), name, None)
     return callable(step) and not getattr(step, "__qualname__", "").startswith("LightningModule.")
 
 
 def step_calls(model: nn.Module, batch: Any, name: str) -> list[Call]:
-    if not has_own_step(model, name):
+    if not overrides_step(model, name):
         return []
     indices = max(0, len(Signature.of(getattr(model, name)).required) - 1)
     paths: list[Path] = [(), (0,)] if isinstance(batch, list | tuple) else [()]

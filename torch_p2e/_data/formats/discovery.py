@@ -20,7 +20,7 @@ from ..similarity import alike, correlation, is_rescaled, relative_error, same
 from . import conventions
 from .batch_format import BatchFormat, BatchReader, Call, one_tensor, plain_call
 from .conventions import LENGTH_NAMES, TARGET_NAMES, Fit, named
-from .dry_runs import Trial
+from .dry_runs import DryRun
 from .found import Found
 from .loss_check import LossCheck
 
@@ -34,8 +34,8 @@ class NoPredictionError(TypeError):
 class Discovery:
     """`task` is that of the user's conformal module, if they gave one. With no `alpha`, the method gives no sets."""
 
-    def __init__(self, trial: Trial, reader: BatchReader, task: Task | None, alpha: float | None) -> None:
-        self._trial = trial
+    def __init__(self, dry_run: DryRun, reader: BatchReader, task: Task | None, alpha: float | None) -> None:
+        self._dry_run = dry_run
         self._reader = replace(reader, reading=BatchFormat())
         self._task = task
         self._alpha = alpha
@@ -45,7 +45,7 @@ class Discovery:
 
     def find(self) -> tuple[Found, BatchFormat]:
         reader = self._reader
-        batch = self._trial.batch
+        batch = self._dry_run.batch
         if reader.target_fn is not None or reader.has_plain_target(batch):
             targets = [(None if reader.target_fn else Part((1,), "", batch[1]), reader.target(batch))]
             if (found := self._plain(*targets[0])) is not None:
@@ -70,11 +70,11 @@ class Discovery:
     def loss_check_of(self, found: Found) -> LossCheck:
         key = (found.call, found.output, found.target and found.target.path)
         if key not in self._loss_checks:
-            self._loss_checks[key] = LossCheck(self._trial, found.claim(self._reader.predict_fn, self._task))
+            self._loss_checks[key] = LossCheck(self._dry_run, found.claim(self._reader.predict_fn, self._task))
         return self._loss_checks[key]
 
     def _by_predict_step(self, target: Part | None, y: Tensor) -> list[Found]:
-        calls = conventions.step_calls(self._trial.model, self._trial.batch, "predict_step")
+        calls = conventions.step_calls(self._dry_run.model, self._dry_run.batch, "predict_step")
         return next(filter(None, (self._formats([call], target, y) for call in calls)), [])
 
     def _corrected(self, found: Found) -> Found | None:
@@ -90,7 +90,7 @@ class Discovery:
         key = call or Call("predict_fn")
         if key not in self._outputs:
             try:
-                self._outputs[key] = self._trial.run(call or self._reader.predict_fn)  # type: ignore[arg-type]
+                self._outputs[key] = self._dry_run.run(call or self._reader.predict_fn)  # type: ignore[arg-type]
             except Exception as error:  # noqa: BLE001
                 self._outputs[key] = None
                 self._errors[key] = error
@@ -98,7 +98,7 @@ class Discovery:
 
     def _fitting(self, call: Call | None, output: Part, target: Part | None, y: Tensor) -> Found | None:
         preds = one_tensor(output.value)
-        fit = conventions.fit(self._trial.model, preds, y, self._task, self._alpha or 0.5)
+        fit = conventions.fit(self._dry_run.model, preds, y, self._task, self._alpha or 0.5)
         if self._alpha is None and preds.shape[:1] == y.shape[:1]:  # it takes whole outputs, of any shape
             fit = Fit((), {} if fit is None else fit.options)
         if fit is None:
@@ -107,7 +107,7 @@ class Discovery:
         return Found(call, output.path, preds, target, y, fit, has_classes)
 
     def _plain(self, target: Part | None, y: Tensor) -> Found | None:
-        call = None if self._reader.predict_fn else plain_call(self._trial.batch)
+        call = None if self._reader.predict_fn else plain_call(self._dry_run.batch)
         output = self._output(call)
         return self._fitting(call, Part((), "", output), target, y) if is_array(output) else None
 
@@ -119,12 +119,12 @@ class Discovery:
 
     def _formats_for(self, target: Part | None, y: Tensor) -> list[Found]:
         """Those of the first rank that has any: of `predict_step`, and of `forward`."""
-        model = self._trial.model
-        batch = self._trial.batch
+        model = self._dry_run.model
+        batch = self._dry_run.batch
         if self._reader.predict_fn is not None:
             found = self._plain(target, y)
             return [found] if found else []
-        target_paths = [target.path] if target else self._trial.places_of(y)[-1:]
+        target_paths = [target.path] if target else self._dry_run.places_of(y)[-1:]
         target_paths = target_paths or [
             part.path for part in named(parts_of(batch), TARGET_NAMES)
         ]  # `target_fn` computes with it
@@ -163,7 +163,7 @@ class Discovery:
         if first is not None and not named([first], TARGET_NAMES):
             likely = [formats for formats in by_target if self._could_be_target(formats[0], by_target)]
             by_target = likely or by_target
-            in_tuple = isinstance(self._trial.batch, list | tuple)
+            in_tuple = isinstance(self._dry_run.batch, list | tuple)
             if len(by_target) > 1 or not in_tuple:
                 verdicts = [self._acts_as_target(formats[0]) for formats in by_target]
                 if verdicts == [False] or (verdicts == [None] and not likely):
@@ -192,7 +192,7 @@ class Discovery:
         assert found.target is not None
         if (check := self.loss_check_of(found)).agrees or check.trains_logits:
             return True
-        if (trained := self._trial.is_trained_on(found.target.path, found.preds)) is not None:
+        if (trained := self._dry_run.is_trained_on(found.target.path, found.preds)) is not None:
             return trained
         guess = (
             found.preds
@@ -204,7 +204,7 @@ class Discovery:
     def _reject_training_samples(self, found: Found) -> None:
         masks = [
             p
-            for p in arrays_in(self._trial.batch)
+            for p in arrays_in(self._dry_run.batch)
             if "bool" in str(p.value.dtype) and p.value.shape[:1] == found.y.shape[:1]
         ]
         if found.target is None or not any("train" in mask.name.lower() and mask.value.any() for mask in masks):
@@ -219,7 +219,7 @@ class Discovery:
         )
 
     def _format_of(self, found: Found) -> BatchFormat:
-        batch = self._trial.batch
+        batch = self._dry_run.batch
         target = found.target
         y = found.y
         lengths = [p.path for p in named(list(arrays_in(batch)), LENGTH_NAMES) if p.value.shape == y.shape[:1]]
@@ -243,7 +243,7 @@ class Discovery:
         for cause in self._errors.values():
             if not is_users_error(cause):
                 return cause
-        seen = f"The batch holds {outline(self._trial.batch, 'batch')}."
+        seen = f"The batch holds {outline(self._dry_run.batch, 'batch')}."
         if not targets:
             return TypeError(f"Expected a batch with a target, but found none. {seen} Pass {FUNCTIONS}.")
         outputs = [(call, output) for call, output in self._outputs.items() if call not in self._errors]
@@ -292,17 +292,17 @@ def _only(formats: list[Found]) -> Found:
     return formats[0]
 
 
-def require_prediction_without_target(trial: Trial, reader: BatchReader, found: Found) -> None:
+def require_prediction_without_target(dry_run: DryRun, reader: BatchReader, found: Found) -> None:
     """A prediction that has seen its target looks better than any new one will."""
-    places = trial.places_of(found.y)
+    places = dry_run.places_of(found.y)
     target_paths = places[-1:] if found.target is None else [found.target.path]
     # A copy of the target beside it is the input of a model that reconstructs; one inside the input is a leak.
     paths = target_paths + [
         path for path in places if path not in target_paths and (len(path) > 1 or reader.reading.call is not None)
     ]
-    paths = [path for path in paths if path != (0,) and len(list(arrays_in(trial.batch))) > 1]
+    paths = [path for path in paths if path != (0,) and len(list(arrays_in(dry_run.batch))) > 1]
     inputs = [()] if found.call is None else found.call.inputs
-    if not any(path[: len(given)] == given for path in paths for given in inputs) or not trial.reads_target(
+    if not any(path[: len(given)] == given for path in paths for given in inputs) or not dry_run.reads_target(
         reader.predict, paths
     ):
         return

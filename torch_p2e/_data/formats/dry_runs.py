@@ -15,17 +15,17 @@ from ..._core.arrays import as_tensor
 from ..._core.device import holds_float64
 from ..._core.targets import missing_targets
 from ..._random_state import isolated_rng
-from ..parts import Path, fetch, own_copy, parts_of, replaced, tensors_in
+from ..parts import Path, copy_of_batch, fetch, parts_of, replaced, tensors_in
 from ..similarity import alike, same
 from .batch_format import BatchFn, PredictFn
-from .conventions import Signature, has_own_step, step_calls, targets
+from .conventions import Signature, overrides_step, step_calls, targets
 
 #: A model of the user's is copied to run its training step, unless it has more weights than this.
 MOST_WEIGHTS_COPIED = 50_000_000
 
 
 @dataclass(frozen=True)
-class Trial:
+class DryRun:
     model: nn.Module
     batch: Any
     #: (function, model, batch) -> its result, in eval mode and at the calibration's precision
@@ -37,14 +37,14 @@ class Trial:
     def run(self, function: PredictFn, batch: Any = None, seed: int = 0) -> Any:
         """With the same random draws each time, and on a copy of the batch, since a model may write into its input."""
         with isolated_rng(seed), warnings.catch_warnings(action="ignore"):
-            return self.runner(function, self.model, own_copy(self.batch if batch is None else batch))
+            return self.runner(function, self.model, copy_of_batch(self.batch if batch is None else batch))
 
     @cached_property
-    def for_steps(self) -> "Trial":
-        """A trial with a `loss_fn`, if the model has a loss that can be computed without changing the user's."""
+    def for_steps(self) -> "DryRun":
+        """A dry run with a `loss_fn`, if the model has a loss that can be computed without changing the user's."""
         if self.loss_fn is not None:
             return self
-        if has_own_step(self.model, "training_step") and (copied := self.on_a_copy) is not None:
+        if overrides_step(self.model, "training_step") and (copied := self.on_a_copy) is not None:
             return replace(copied, loss_fn=training_loss)
         signature = Signature.of(self.model.forward)
         names = [part.name for part in targets(self.batch)]
@@ -53,7 +53,7 @@ class Trial:
         return self
 
     @cached_property
-    def on_a_copy(self) -> "Trial | None":
+    def on_a_copy(self) -> "DryRun | None":
         if self.is_copy:
             return self
         weights = [weight for weight in self.model.parameters() if not nn.parameter.is_lazy(weight)]
@@ -64,10 +64,10 @@ class Trial:
         return None  # it holds something that cannot be copied
 
     def loss(self, batch: Any) -> float | None:
-        step_trial = self.for_steps
-        if step_trial.loss_fn is not None:
+        with_step = self.for_steps
+        if with_step.loss_fn is not None:
             with skipping_on_error(None, "loss"):  # it may need gradients, or a Trainer
-                return float(step_trial.run(step_trial.loss_fn, batch))
+                return float(with_step.run(with_step.loss_fn, batch))
         return None
 
     def is_trained_on(self, path: Path, preds: Tensor) -> bool | None:

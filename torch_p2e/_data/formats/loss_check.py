@@ -18,17 +18,17 @@ from ..._core.tensors import host_doubles, is_plain
 from ..parts import tensors_in
 from ..similarity import flat_values, rank_correlation, same
 from .batch_format import PredictFn
-from .dry_runs import Trial
+from .dry_runs import DryRun
 from .flow import Flow, Substitution
 
 #: How sure a substituted prediction is of its class, as a logit.
-SURE = 8.0
-#: A least loss is one that rises when the prediction moves by this share of the distance in question.
+CONFIDENT_LOGIT = 8.0
+#: A least loss is one that rises when the prediction moves by this fraction of the distance in question.
 NUDGE = 0.1
 
 
 class Claim(NamedTuple):
-    """What a format says of the trial's batch."""
+    """What a format says of the dry run's batch."""
 
     predict: PredictFn
     target: Tensor
@@ -45,8 +45,8 @@ class OtherTarget(NamedTuple):
 
 
 class LossCheck:
-    def __init__(self, trial: Trial, claim: Claim) -> None:
-        self._trial = trial.for_steps
+    def __init__(self, dry_run: DryRun, claim: Claim) -> None:
+        self._dry_run = dry_run.for_steps
         self._claim = claim
         self._y = host_doubles(claim.target)
         self._known = self._are_known(self._y)
@@ -70,7 +70,7 @@ class LossCheck:
         if self._step is None or not self._known.any():
             return None
         for candidate in self._candidates():
-            if self._prefers(candidate.values) and self._says(self._claim, candidate.values, candidate.values):
+            if self._prefers(candidate.values) and self._predicts(self._claim, candidate.values, candidate.values):
                 return candidate
         return None
 
@@ -84,7 +84,7 @@ class LossCheck:
         y = self._y
         if self._step is None or self._claim.class_dim is not None or not ((y == 0) | (y == 1))[self._known].all():
             return False
-        return _is_less(self._loss_at(SURE * (2 * y - 1)), min(self._loss_at(y), self._loss_at(2 * y - 1)))
+        return _is_less(self._loss_at(CONFIDENT_LOGIT * (2 * y - 1)), min(self._loss_at(y), self._loss_at(2 * y - 1)))
 
     @property
     def uses_softmax(self) -> bool:
@@ -113,7 +113,7 @@ class LossCheck:
         """Whether the step speaks against this claim, and for the other."""
         if self.has_other_inputs:
             return self._compared_inputs(other) is not None and not self._gets_other_inputs(other)
-        return self.other_target is not None and self._says(other, self.other_target.values, self._y)
+        return self.other_target is not None and self._predicts(other, self.other_target.values, self._y)
 
     @property
     def has_run(self) -> bool:
@@ -123,21 +123,21 @@ class LossCheck:
 
     def _run(self, function: PredictFn, substitution: Substitution | None = None, seed: int = 0) -> tuple[Any, Flow]:
         """The result is None if it raised."""
-        flow = Flow(self._trial.model, self._y.numel(), substitution)
+        flow = Flow(self._dry_run.model, self._y.numel(), substitution)
 
         def followed(model: nn.Module, batch: Any) -> Any:
             with flow:
                 return function(model, batch)
 
         with skipping_on_error(None, "loss"):  # a step may need gradients or a Trainer, or reject what was substituted
-            return self._trial.run(followed, seed=seed), flow
+            return self._dry_run.run(followed, seed=seed), flow
         return None, flow
 
     @cached_property
     def _step(self) -> Flow | None:
-        if self._trial.loss_fn is None:
+        if self._dry_run.loss_fn is None:
             return None
-        loss, flow = self._run(self._trial.loss_fn)
+        loss, flow = self._run(self._dry_run.loss_fn)
         return None if loss is None or self._preds is None else flow
 
     @cached_property
@@ -151,29 +151,29 @@ class LossCheck:
         assert self._preds is not None
         return max(2, self._preds.numel() // self._y.numel())
 
-    def _saying(self, values: Tensor) -> Substitution:
+    def _substitution_for(self, values: Tensor) -> Substitution:
         """Where `values` are unknown, the prediction stays."""
         preds = self._preds
         claim = self._claim
         assert preds is not None
         new = values.float().to(preds.device)
         if claim.class_dim is not None and preds.numel() == new.numel():
-            new = SURE * (2 * new - 1)
+            new = CONFIDENT_LOGIT * (2 * new - 1)
             new = new.sigmoid() if claim.probabilities else new
         elif claim.class_dim is not None:
             rows = preds.movedim(claim.class_dim, -1).shape[:-1]
-            new = SURE * (new.view(*rows, 1) == torch.arange(self._classes, device=new.device))
+            new = CONFIDENT_LOGIT * (new.view(*rows, 1) == torch.arange(self._classes, device=new.device))
             new = (new.softmax(-1) if claim.probabilities else new).movedim(-1, claim.class_dim)
         return Substitution(preds.flatten(), new.flatten().where(new.flatten().isfinite(), preds.flatten()))
 
     def _loss_at(self, values: Tensor, seed: int = 0) -> float:
-        assert self._trial.loss_fn is not None
-        loss = self._run(self._trial.loss_fn, self._saying(values), seed)[0]
+        assert self._dry_run.loss_fn is not None
+        loss = self._run(self._dry_run.loss_fn, self._substitution_for(values), seed)[0]
         return math.inf if loss is None or math.isnan(loss) else float(loss)
 
-    def _says(self, claim: Claim, substituted: Tensor, expected: Tensor) -> bool:
+    def _predicts(self, claim: Claim, substituted: Tensor, expected: Tensor) -> bool:
         """Whether the claim's prediction is near `expected`, when the model's is made to say `substituted`."""
-        preds = _followed_part(claim, self._run(claim.predict, self._saying(substituted))[0])
+        preds = _followed_part(claim, self._run(claim.predict, self._substitution_for(substituted))[0])
         if preds is not None and claim.class_dim is not None:
             preds = (
                 preds.argmax(claim.class_dim) if preds.numel() > expected.numel() else preds > claim.probabilities / 2
@@ -197,7 +197,7 @@ class LossCheck:
         tried = [self._y]
         if y.ndim > 1 and y.shape[1] > 1:
             yield OtherTarget(torch.cat([y[:, 1:], torch.full_like(y[:, :1], torch.nan)], dim=1), is_next_step=True)
-        parts = [part for part in tensors_in(self._trial.batch).values() if is_plain(part)]
+        parts = [part for part in tensors_in(self._dry_run.batch).values() if is_plain(part)]
         linked = _under_links(y) if self._claim.class_dim is None else []
         for found in (*reversed(self._step.derived), *parts, *linked):
             if found.numel() != y.numel() or found.is_complex() or any(same(found, other) for other in tried):
@@ -212,16 +212,16 @@ class LossCheck:
         return self._claim.class_dim is None and rank_correlation(values[self._known], self._y[self._known]) > 0.999
 
     def _differs(self, values: Tensor) -> bool:
-        """For most rows, and by enough to matter. Clipping a few outliers is no other unit."""
+        """For most samples, and by enough to matter. Clipping a few outliers is no other unit."""
         if not values[self._known].isfinite().all():
             return False
         y = self._y[self._known]
         values = values[self._known]
         if self._claim.class_dim is not None:
             return bool((values != y).double().mean() > 0.3)
-        telling = y != 0  # most links leave 0 as it is, and many targets are mostly 0
-        y = y[telling]
-        values = values[telling]
+        informative = y != 0  # most links leave 0 as it is, and many targets are mostly 0
+        y = y[informative]
+        values = values[informative]
         return len(y) > 1 and bool((values - y).abs().median() > (y - y.median()).abs().median() / 2)
 
     def _prefers(self, values: Tensor) -> bool:
@@ -242,11 +242,11 @@ class LossCheck:
         """What the first layer gets in the claim's call, and each time that the step calls it with that shape."""
         if self._step is None or not (inputs := self._run(claim.predict)[1].inputs):
             return None
-        assert self._trial.loss_fn is not None
-        (weight, label_weights) = inputs[0]
-        step = self._run(self._trial.loss_fn, seed=seed)[1] if seed else self._step
-        trained = [values for other, values in step.inputs if other == weight and values.shape == label_weights.shape]
-        return (label_weights, trained) if trained and label_weights.layout == torch.strided else None
+        assert self._dry_run.loss_fn is not None
+        weight, values_in_call = inputs[0]
+        step = self._run(self._dry_run.loss_fn, seed=seed)[1] if seed else self._step
+        trained = [values for other, values in step.inputs if other == weight and values.shape == values_in_call.shape]
+        return (values_in_call, trained) if trained and values_in_call.layout == torch.strided else None
 
     def _gets_other_inputs(self, claim: Claim) -> bool:
         if (compared := self._compared_inputs(claim)) is None:
@@ -255,9 +255,9 @@ class LossCheck:
         distance = min(_distance(identified, values) for values in trained)
         if not distance > 0.1 * max(_spread(identified), _spread(trained[0])):
             return False
-        parts = tensors_in(self._trial.batch).values()
-        if not self._trial.is_training_batch and any(same(trained[0], part) for part in parts):
-            return False  # the training rows may come prepared as `forward` prepares these
+        parts = tensors_in(self._dry_run.batch).values()
+        if not self._dry_run.is_training_batch and any(same(trained[0], part) for part in parts):
+            return False  # the training samples may come prepared as `forward` prepares these
         # An augmentation differs from one seed to the next, by about as much as from the plain inputs.
         others = [self._compared_inputs(claim, seed) for seed in range(1, 6)]
         return all(
@@ -285,7 +285,7 @@ def _is_less(first: float, second: float) -> bool:
 
 
 def _distance(first: Tensor, second: Tensor) -> float:
-    """Between their values in any order, since a step may sort its rows."""
+    """Between their values in any order, since a step may sort its samples."""
     return _root_mean_square(flat_values(first).sort().values - flat_values(second).sort().values)
 
 

@@ -7,7 +7,7 @@ PREDICT_FN = "predict_fn=lambda model, batch:"
 TARGET_FN = "target_fn=lambda batch:"
 
 
-def objection_to(found: Found, check: LossCheck, *, kind_is_given: bool) -> str | None:
+def loss_warning_for(found: Found, check: LossCheck, *, kind_is_given: bool) -> str | None:
     preds = found.preds_code() or "predict_fn(model, batch)"
     target = found.target_code() or "target_fn(batch)"
     if not kind_is_given and check.predicts_class_numbers:

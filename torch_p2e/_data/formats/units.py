@@ -9,19 +9,19 @@ from ..._warnings import InputWarning, warn
 from ..parts import code
 from ..similarity import is_rescaled
 from . import conventions
-from .dry_runs import Trial
+from .dry_runs import DryRun
 from .found import Found
 
 #: With fewer known targets than this, it may be chance that all are 0 or 1.
 FEWEST_TARGETS = 20
 
 
-def warn_of_own_predict_step(trial: Trial, found: Found, task: Task) -> None:
-    calls = conventions.step_calls(trial.model, trial.batch, "predict_step")
+def warn_of_predict_step_units(dry_run: DryRun, found: Found, task: Task) -> None:
+    calls = conventions.step_calls(dry_run.model, dry_run.batch, "predict_step")
     if not calls or found.call is None or found.call.method != "forward" or not isinstance(task, Regression):
         return
     rescaled = []
-    if (copied := trial.on_a_copy) is None:
+    if (copied := dry_run.on_a_copy) is None:
         return
     for call in calls:
         with skipping_on_error(None):  # it may need what only `trainer.predict` gives it
