@@ -203,7 +203,7 @@ class ConformalAggregation(EvaluatingCallback):
         copied = copy_module(module, ADVICE).eval()
         scorer = self._scorer(trainer, copied)
         digest = digest_for(loaders[0])
-        by_loader: dict[int, list[nn.Module]] = {0: [copied]}  # by their loader
+        by_loader: dict[int, list[nn.Module]] = {0: [copied]}
         for place, model in enumerate(self._models, 1):
             if isinstance(model, nn.Module):
                 by_loader.setdefault(place % len(loaders), []).append(_converted(trainer, model))

@@ -176,9 +176,8 @@ class CrossConformal(EvaluatingCallback):
         assert self._trainers is not None
         if self._earlier is not None:
             clear_up_after_a_kill(trainer, self._earlier)
-        data = self._data = self._plan(
-            trainer, *(internals.users_loaders(trainer, stage) for stage in ("train", "val"))
-        )
+        training = internals.users_loaders(trainer, "train")
+        data = self._data = self._plan(trainer, training, internals.users_loaders(trainer, "val"))
         start = StartingPoint(trainer, self._model_factory, run.initial)
         context = self._context = FoldContext(run, self._trainers, start, self._new_files, self._warnings)
         plan = data.plan

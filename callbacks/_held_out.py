@@ -59,9 +59,8 @@ def _is_same_graph(first: Any, second: Any) -> bool:
 
 
 def require_held_out(trainer: L.Trainer, calibration: object, selects_held_out_samples: Callable[[], bool]) -> None:
-    training, validation = (
-        internals.flatten_loaders(trainer, internals.users_loaders(trainer, s)) for s in ("train", "val")
-    )
+    training = internals.flatten_loaders(trainer, internals.users_loaders(trainer, "train"))
+    validation = internals.flatten_loaders(trainer, internals.users_loaders(trainer, "val"))
 
     def shares_items() -> bool:
         return any(shared_samples(calibration, loader) or _is_same_graph(calibration, loader) for loader in training)

@@ -40,9 +40,9 @@ def _without_data(datamodule: Any) -> Any:
     if datamodule is None:
         return None
     duplicate = copy.copy(datamodule)
-    vars(duplicate).update(
-        {k: None for k, v in vars(duplicate).items() if isinstance(v, Dataset | DataLoader) or k == "trainer"}
-    )
+    for name, value in vars(datamodule).items():
+        if isinstance(value, Dataset | DataLoader) or name == "trainer":
+            vars(duplicate)[name] = None
     return duplicate
 
 

@@ -36,11 +36,9 @@ def load_predictor(
     """`torch_p2e.load_predictor`, with the architecture as `model`. A module may be attached to a Trainer."""
 
     def blank(current: object) -> Any:
-        return (
-            partial(copy_module, current, "Pass a function that builds it.")
-            if isinstance(current, nn.Module)
-            else current
-        )
+        if isinstance(current, nn.Module):
+            return partial(copy_module, current, "Pass a function that builds it.")
+        return current
 
     return torch_p2e.load_predictor(
         path,

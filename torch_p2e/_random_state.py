@@ -50,10 +50,8 @@ class RandomState:
     def is_current(self) -> bool:
         """Whether nothing has been drawn since."""
         now = RandomState()
-        saved, current = (
-            [state._torch, *tree_leaves([device_state for _, device_state in state._accelerators])]
-            for state in (self, now)
-        )
+        saved = tree_leaves([self._torch, [state for _, state in self._accelerators]])
+        current = tree_leaves([now._torch, [state for _, state in now._accelerators]])
         is_numpy_same = all(map(np.array_equal, self._numpy, now._numpy))
         return self._python == now._python and is_numpy_same and all(map(torch.equal, saved, current))
 

@@ -349,12 +349,13 @@ class QuantileCalibration(SetMetric):
 
     def __init__(self, levels: Sequence[float] | None = None, *, per_level: bool = False, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        given = (
-            [step / 20 for step in range(1, 20)] if levels is None else as_tensor(levels, "levels").flatten().tolist()
-        )
+        given = [step / 20 for step in range(1, 20)]
+        if levels is not None:
+            given = as_tensor(levels, "levels").flatten().tolist()
         if not given or not all(0 < level < 1 for level in given):
             raise ValueError(f"Expected one or more levels strictly between 0 and 1, but got {levels}.")
-        self.per_level, self._name = as_flag(per_level, "per_level"), self.state_name("under", *given)
+        self.per_level = as_flag(per_level, "per_level")
+        self._name = self.state_name("under", *given)
         self.register_buffer("levels", torch.tensor(given, dtype=torch.float32), persistent=False)
         self.add_total(self._name, (len(given),), torch.int64)
         for name in ("targets_seen", "targets_without_distribution"):

@@ -172,7 +172,8 @@ class AdaptiveConformal(nn.Module):
             batch = batch._replace(select=lambda outputs: select(outputs) + (shift if cell is None else shift[cell]))
         if tables.layout.classes:  # so that a class with a probability of 0 can be reached
             thresholds = thresholds.masked_fill(thresholds == LARGEST, torch.inf)
-        thresholds, ones = thresholds[None, None], torch.ones_like(thresholds, dtype=torch.int64)[None, None]
+        thresholds = thresholds[None, None]
+        ones = torch.ones_like(thresholds, dtype=torch.int64)
         deficit = ones.new_zeros((1, 1, 1) if tables.by_class else (1, 1))
         steps = Steps(deficit, cell, thresholds, tables.task.outer_thresholds(thresholds), ones)
         return tables.task.sets(batch, steps, tables.noise(batch, None))
@@ -197,9 +198,8 @@ class AdaptiveConformal(nn.Module):
         scores = scores.clamp(-LARGEST, LARGEST).masked_fill(~known, -LARGEST * tables.joint)
         missed = missed & known
         alpha_fraction = torch.ones_like(scores)
-        if (
-            tables.joint
-        ):  # a sample has one score, its worst; and each part of a sample that comes by itself may be a miss
+        if tables.joint:
+            # A sample has one score, its worst. Each part of a sample that comes by itself may be a miss.
             alpha_fraction = known.sum(dim=1, keepdim=True) / self._positions_of_samples(batch, target).clamp(min=1)
             scores = scores.amax(dim=1, keepdim=True)
             cell = cell[:, :1]
@@ -208,9 +208,8 @@ class AdaptiveConformal(nn.Module):
         if not getattr(task, "allow_empty", True):  # a hit that the likeliest class has saved is not the threshold's
             alpha_fraction = alpha_fraction * (missed | (scores <= thresholds[cell]))
         weight = known / known.sum(dim=1, keepdim=True).clamp(min=1) if task.pooled else known
-        columns = (
-            move(values.flatten(), device, thresholds.dtype) for values in (scores, missed, weight, alpha_fraction)
-        )
+        by_set = (scores, missed, weight, alpha_fraction)
+        columns = [move(values.flatten(), device, thresholds.dtype) for values in by_set]
         return Outcomes(cell.flatten(), *columns)
 
     def _positions_of_samples(self, batch: Batch, target: Tensor) -> Tensor:

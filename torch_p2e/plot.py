@@ -30,7 +30,11 @@ except ImportError as error:
 __all__ = ["plot_calibration", "plot_calibrator", "plot_e_values", "plot_fan", "plot_levels", "plot_sets"]
 
 # From the Okabe-Ito palette, which color-blind readers can tell apart.
-BLUE, SKY, ORANGE, RED, GREY = "#0072B2", "#56B4E9", "#E69F00", "#D55E00", "#555555"
+BLUE = "#0072B2"
+SKY = "#56B4E9"
+ORANGE = "#E69F00"
+RED = "#D55E00"
+GREY = "#555555"
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -59,7 +63,8 @@ def plot_sets(sets: IntervalSet, target: Array, *, ax: Axes | None = None) -> Ax
     """
     if not isinstance(sets := as_sets(sets), IntervalSet) or len(sets.shape) != 1:
         raise TypeError("Expected an IntervalSet with one output per sample. Choose an output with sets[:, d].")
-    sets, y = sets.cpu(), one_per_sample(as_tensor(target, "target").cpu(), len(sets), "target")
+    sets = sets.cpu()
+    y = one_per_sample(as_tensor(target, "target").cpu(), len(sets), "target")
     order = sets.prediction.argsort()
     order = order[~y[order].isnan()]
     sets = sets[order]
@@ -228,9 +233,8 @@ def plot_e_values(
     ax = _axes(ax)
     for (name, values, level), color in zip(rule.comparisons(e, tables.active_weights, u), cycle((BLUE, ORANGE))):
         ax.plot(y, values[0].cpu(), color=color, label=name)
-        ax.axhline(
-            level / conformal.alpha, color=RED if level == u else color, linestyle="--", label=f"{level:.2g} / alpha"
-        )
+        level_color = RED if level == u else color
+        ax.axhline(level / conformal.alpha, color=level_color, linestyle="--", label=f"{level:.2g} / alpha")
     for index, (low, high) in enumerate(sets.pieces()[0]):
         ax.axvspan(max(low, y[0]), min(high, y[-1]), color=SKY, alpha=0.3, linewidth=0, label=None if index else "set")
     ax.set(xlabel="candidate y", ylabel="e-value", xlim=(y[0], y[-1]))

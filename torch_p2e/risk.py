@@ -255,9 +255,9 @@ class RiskControl(ConformalMethod):
     def draws_a_member(self) -> bool:
         # A repeatable draw reads the first member's logits.
         overrides_forward = type(self).forward is not RiskControl.forward
-        return self._is_randomized(len(self.calibration_sizes)) and not (
-            self.settings["repeatable"] or overrides_forward
-        )
+        if self.settings["repeatable"] or overrides_forward:
+            return False
+        return self._is_randomized(len(self.calibration_sizes))
 
     def members_for(self, u: Tensor) -> Tensor:
         return vote_of(u, len(self.calibration_sizes))

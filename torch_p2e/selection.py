@@ -218,9 +218,8 @@ class ConformalSelector(_Selection):
     def __init__(
         self, fdr: float = 0.1, *, above: float | None = None, below: float | None = None, randomized: bool = True
     ) -> None:
-        given = {
-            name: as_number(bound, name) for name, bound in (("above", above), ("below", below)) if bound is not None
-        }
+        limits = {"above": above, "below": below}
+        given = {name: as_number(limit, name) for name, limit in limits.items() if limit is not None}
         if len(given) != 1 or not all(map(math.isfinite, given.values())):
             raise ValueError(f"Expected one finite limit, as above= or as below=, but got {given or 'none'}.")
         super().__init__(fdr, randomized, **given)
@@ -270,9 +269,8 @@ class OutlierDetector(_Selection):
     def _inlier_label(self, members: list[Tensor], target: Array | None) -> float:
         if target is None:
             return 0.0
-        labels = torch.cat(
-            [member_target.cpu().flatten().float() for member_target in per_member(target, len(members), "target")]
-        )
+        targets = per_member(target, len(members), "target")
+        labels = torch.cat([y.cpu().flatten().float() for y in targets])
         values, counts = labels[self.is_known(labels)].unique(return_counts=True)
         if len(labels) != sum(map(len, members)) or not values.numel() or not set(values.tolist()) <= {-1, 0, 1}:
             return 0.0

@@ -13,7 +13,8 @@ from torch import nn
 #: Values of these types hold no others.
 PLAIN_TYPES = (str, bytes, int, float, bool, type(None))
 #: Larger containers and arrays are taken to be data, and are neither searched nor copied.
-MOST_ITEMS_SEARCHED, MOST_VALUES_COPIED = 256, 1 << 16
+MOST_ITEMS_SEARCHED = 256
+MOST_VALUES_COPIED = 1 << 16
 _STANDARD_LIBRARY = sysconfig.get_path("stdlib")
 _OURS = os.path.dirname(os.path.dirname(__file__)) + os.sep
 

@@ -145,9 +145,8 @@ def _rebound(function: Any, memo: dict[int, Any]) -> Any:
     if isinstance(function, MethodType):
         return MethodType(_rebound(function.__func__, memo), copy_of(function.__self__))
     if isinstance(function, partial):
-        duplicate = partial(
-            function.func, *map(copy_of, function.args), **{k: copy_of(v) for k, v in function.keywords.items()}
-        )
+        keywords = {name: copy_of(value) for name, value in function.keywords.items()}
+        duplicate = partial(function.func, *map(copy_of, function.args), **keywords)
         vars(duplicate).update(vars(function))  # Lightning looks at its `__wrapped__`
         return duplicate
     cells = function.__closure__ or ()

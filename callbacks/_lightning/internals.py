@@ -81,6 +81,12 @@ def is_fast_dev_run(trainer: L.Trainer) -> bool:
     return bool(trainer.fast_dev_run)  # type: ignore[attr-defined]
 
 
+def monitors_a_metric(trainer: L.Trainer) -> bool:
+    """Whether early stopping or a plateau schedule follows one."""
+    on_plateau = any(config.reduce_on_plateau for config in trainer.lr_scheduler_configs)
+    return on_plateau or bool(trainer.early_stopping_callbacks)
+
+
 def reloads_loaders(trainer: L.Trainer) -> bool:
     return bool(trainer.reload_dataloaders_every_n_epochs)  # type: ignore[attr-defined]
 
@@ -205,6 +211,5 @@ def validation_of(trainer: L.Trainer, loaders: Any) -> Validation:
     """For the checks."""
     if not (limit := trainer.limit_val_batches):
         return Validation()
-    return Validation(
-        flatten_loaders(trainer, detached_loaders(trainer, loaders)), limit if isinstance(limit, int) else None
-    )
+    detached = flatten_loaders(trainer, detached_loaders(trainer, loaders))
+    return Validation(detached, limit if isinstance(limit, int) else None)

@@ -54,7 +54,8 @@ class Attributes:
         self._views = [holder.values() for _, holder in self._dicts.values() if holder]
         self._sized = [*self._dicts.values(), *self._containers.values()]
         self._holders = [holder for _, holder in self._sized]
-        self._values, self._lengths = self._current_values(), list(map(len, self._holders))
+        self._values = self._current_values()
+        self._lengths = list(map(len, self._holders))
         self._tensors = [at for at, value in enumerate(self._values) if _is_plain_tensor(value)]
         self._versions = self._current_versions()
 
@@ -158,9 +159,7 @@ class FixedAttributes(Attributes):
         tensors = [self._values[at] for at in self._tensors if not self._values[at].requires_grad]
         self._tensor_contents = [(tensor, tensor.clone()) for tensor in tensors]
         self._written = {id(tensor): tensor._version for tensor in tensors}
-        self._lists = [
-            (container, saved) for container, saved in self._contents if isinstance(container, list) and container
-        ]
+        self._lists = [(held, saved) for held, saved in self._contents if isinstance(held, list) and held]
 
     def put_back(self) -> list[str]:
         """It gives the names of those that had changed."""

@@ -18,14 +18,12 @@ def weights_of(optimizer: Optimizer) -> list[Tensor]:
 
 def settings_of(optimizer: Optimizer) -> list[dict[str, Any]]:
     """Its learning rates and their like, as plain values."""
-    return [
-        {
-            name: value.tolist() if isinstance(value, Tensor) else value
-            for name, value in group.items()
-            if name != "params"
-        }
-        for group in optimizer.param_groups
-    ]
+    settings = []
+    for group in optimizer.param_groups:
+        plain = {name: value.tolist() if isinstance(value, Tensor) else value for name, value in group.items()}
+        del plain["params"]
+        settings.append(plain)
+    return settings
 
 
 def _copy_over(optimizer: Optimizer, weights: Sequence[Tensor]) -> Optimizer:

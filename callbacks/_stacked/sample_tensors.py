@@ -10,6 +10,7 @@ from torch.utils import _pytree
 from torch.utils.data import DataLoader, default_collate
 
 from torch_p2e._core.tensors import same_values
+from torch_p2e._data.few_samples import is_text
 from torch_p2e._data.loaders import Indices, LoaderSamples
 
 from .reasons import NotBatchableError
@@ -22,17 +23,11 @@ class BatchForm:
     """Takes batches like this one apart into their tensors, and puts them together again. Text is left out."""
 
     def __init__(self, batch: Any) -> None:
-        leaves, self._structure = self._flatten(batch)
+        leaves, self._structure = _pytree.tree_flatten(batch, is_leaf=is_text)
         self._kept = [isinstance(leaf, Tensor) for leaf in leaves]
 
-    @staticmethod
-    def _flatten(batch: Any) -> tuple[list[Any], _pytree.TreeSpec]:
-        return _pytree.tree_flatten(
-            batch, lambda part: isinstance(part, list | tuple) and any(isinstance(item, str) for item in part[:1])
-        )
-
     def tensors(self, batch: Any) -> list[Tensor]:
-        return [leaf for leaf in self._flatten(batch)[0] if isinstance(leaf, Tensor)]
+        return [leaf for leaf in _pytree.tree_leaves(batch, is_leaf=is_text) if isinstance(leaf, Tensor)]
 
     def build(self, leaves: Sequence[Tensor]) -> Any:
         tensors = iter(leaves)
@@ -85,9 +80,8 @@ class SampleTensors:
             alone = self.form.tensors(batch)
             self._require([batch.ndim for batch in alone] == [column.ndim for column in self.columns])
             shapes.append([size for batch in alone for size in batch.shape[1:]])
-            self._require(
-                all(map(same_values, alone, _cropped([c[place : place + 1] for c in self.columns], shapes[-1])))
-            )
+            in_table = _cropped([column[place : place + 1] for column in self.columns], shapes[-1])
+            self._require(all(map(same_values, alone, in_table)))
         if any(shape != shapes[0] for shape in shapes):
             self._extents = torch.tensor(shapes)
 

@@ -71,9 +71,8 @@ class Stack:
             current = holder[name]
             tensors = [other[key] for other, key in others]
             if id(current) not in stacked:  # weights may be tied
-                stacked[id(current)] = whole = torch.stack([t.detach() for t in tensors]).requires_grad_(
-                    current.requires_grad
-                )
+                whole = torch.stack([tensor.detach() for tensor in tensors])
+                stacked[id(current)] = whole.requires_grad_(current.requires_grad)
                 for tensor, view in zip(tensors, whole.detach(), strict=True):
                     tensor.data = view
         self.tensors = list(stacked.values())
@@ -81,9 +80,8 @@ class Stack:
         self._places = [places.index(id(holder[name])) for holder, name in self._slots]
         if any(id(weight) not in stacked for weight in weights_of(lead.optimizer)):
             raise NotBatchableError(f"{self._name('configure_optimizers')} optimizes a tensor that no layer holds")
-        self.optimizer = StackedOptimizer(
-            lead.optimizer, [stacked[id(w)] for w in weights_of(lead.optimizer)], clipping
-        )
+        optimized = [stacked[id(weight)] for weight in weights_of(lead.optimizer)]
+        self.optimizer = StackedOptimizer(lead.optimizer, optimized, clipping)
         for weight in lead.model.parameters():
             if weight.requires_grad:  # a step that gets at it by another way than its layer then has no finite loss
                 weight.data = torch.full_like(weight, torch.nan)
@@ -148,9 +146,8 @@ class Stack:
         try:
             with using_tensors(self._slots, member_tensors):
                 result = self._step(batch, index)
-                replaced = [
-                    name for (holder, name), t in zip(self._slots, member_tensors, strict=True) if holder[name] is not t
-                ]
+                slots = zip(self._slots, member_tensors, strict=True)
+                replaced = [name for (holder, name), tensor in slots if holder[name] is not tensor]
         finally:
             with torch._C.DisableTorchFunction():
                 self.forgotten |= dict.fromkeys(self.attributes.put_back())
@@ -188,9 +185,8 @@ class Stack:
 
         def probe(choice: Choice, only: Read | None = None) -> Outcome:
             self._return_to(start)
-            copies = [
-                t if whole.requires_grad else t.clone() for t, whole in zip(start.state, self.tensors, strict=True)
-            ]
+            pairs = zip(start.state, self.tensors, strict=True)
+            copies = [tensor if whole.requires_grad else tensor.clone() for tensor, whole in pairs]
             with torch.no_grad():
                 return self._run(copies, batches, Reads(copies, self._failed_calls, choice, only))
 

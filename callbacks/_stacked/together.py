@@ -184,9 +184,8 @@ class Together:
                 members = list(cohort)
                 progress = self._progress_of(members[0])
                 by_fold |= {fold: self._members_of(fold, progress) for fold in members}
-                fits.append(
-                    StackedFit(builder, [member for fold in members for member in by_fold[fold]], progress, table)
-                )
+                stacked = [member for fold in members for member in by_fold[fold]]
+                fits.append(StackedFit(builder, stacked, progress, table))
                 fits[-1].run(validation, shown.show_step)
         return [by_fold[fold] for fold in folds], fits
 

@@ -15,7 +15,7 @@ from torch_p2e._data.loaders import LoaderSamples, OpaqueLoaderError, read_loade
 from torch_p2e._folds.plan import FoldPlan, FoldSettings, plan_folds
 from torch_p2e._methods.interface import MethodInterface
 
-from .._lightning.internals import flatten_loaders, is_fast_dev_run, named_attribute
+from .._lightning.internals import flatten_loaders, is_fast_dev_run, monitors_a_metric, named_attribute
 from .._lightning.ranks import TrainerRanks
 from .view import fold_view
 
@@ -107,8 +107,9 @@ def _require_batches(data: FoldData, ranks: int) -> None:
 
 
 def _reject_monitoring_of_training_samples(trainer: L.Trainer, source: LoaderSamples, validation: Any) -> None:
-    monitors = trainer.early_stopping_callbacks or any(c.reduce_on_plateau for c in trainer.lr_scheduler_configs)
-    if monitors and any(shared_samples(loader, source.loader) for loader in flatten_loaders(trainer, validation)):
+    if not monitors_a_metric(trainer):
+        return
+    if any(shared_samples(loader, source.loader) for loader in flatten_loaders(trainer, validation)):
         raise ValueError(
             "Expected validation samples that are separate from the training samples, but they overlap. Early "
             "stopping or the scheduler would then fit each fold's model to its held-out samples. Use a separate "

@@ -177,15 +177,12 @@ class FoldTrainers:
         with _nested(), ExitStack() as undo:
             inner = self._like_outer(batches) if self._factory is None else self._from_factory()
             foreign = {id(item) for item in (*callbacks_of(outer), *outer.loggers)}
-            users_callbacks = [
-                c for c in inner.callbacks if id(c) not in foreign and not is_kind(c, "ConformalCallback")
-            ]
+            added = [callback for callback in inner.callbacks if id(callback) not in foreign]
+            users_callbacks = [callback for callback in added if not is_kind(callback, "ConformalCallback")]
             for callback in (callback for callback in users_callbacks if is_kind(callback, "ModelCheckpoint")):
                 self._place_checkpoints_of_factory(callback, files, is_dry_run)
-            copies = [
-                self._confined(callback, files)
-                for callback in self._callbacks.copies_for(model, inactive=not self.save_checkpoints)
-            ]
+            copies = self._callbacks.copies_for(model, inactive=not self.save_checkpoints)
+            copies = [self._confined(callback, files) for callback in copies]
             inner.callbacks = private.in_trainers_order(inner, users_callbacks + copies)
             if self.shares_time:
                 for timer, main in zip(_timers(inner), _timers(outer), strict=False):

@@ -130,9 +130,8 @@ class OneByOne:
         return model.eval()
 
     def _before_first_step(self, inner: L.Trainer, fold: int, network: int, is_dry_run: bool) -> None:
-        require_own_optimizers(
-            [*inner.optimizers, *(c.scheduler.optimizer for c in inner.lr_scheduler_configs)], self._outer
-        )
+        scheduled = [config.scheduler.optimizer for config in inner.lr_scheduler_configs]
+        require_own_optimizers([*inner.optimizers, *scheduled], self._outer)
         self._start.see_first_step(inner.lightning_module, fold, network, is_dry_run=is_dry_run)
 
     @contextmanager

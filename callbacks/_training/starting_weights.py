@@ -63,11 +63,14 @@ def _looks_trained(trainer: L.Trainer, module: nn.Module) -> bool:
 
 def adopt(module: L.LightningModule, template: L.LightningModule) -> None:
     """Take over what an earlier process remembered, if it is of this kind of module."""
-    shapes, expected = (
-        {k: v.shape for k, v in m.named_parameters() if not nn.parameter.is_lazy(v)} for m in (module, template)
-    )
+    shapes = _shapes_of(module)
+    expected = _shapes_of(template)
     if type(template) is type(module) and expected.items() <= shapes.items():
         memory_of(module).setdefault("untrained", Untrained(template, {}, outdated=True))
+
+
+def _shapes_of(module: nn.Module) -> dict[str, torch.Size]:
+    return {name: weight.shape for name, weight in module.named_parameters() if not nn.parameter.is_lazy(weight)}
 
 
 def mark_trained(module: nn.Module) -> None:
@@ -99,7 +102,8 @@ class StartingPoint:
             if initial:
                 self.template.load_state_dict(initial, strict=False)
             _use_memory_of(known.template, self.template)
-            self.common, self.drawn = CommonWeights(self.template), freshly_drawn(self.template, known.writes)
+            self.common = CommonWeights(self.template)
+            self.drawn = freshly_drawn(self.template, known.writes)
             if initial and not self.drawn:  # the live module's history is not theirs
                 self.drawn = freshly_drawn(self.template, {})
             self.suspect = known.suspect and not trainable_weights(self.template).keys() <= initial.keys()
@@ -204,9 +208,8 @@ def _has_weights_of(start: nn.Module, resumed: nn.Module) -> bool:
     start_state = start.state_dict()
     other = resumed.state_dict()
     names = [name for name in start_state if is_plain(start_state[name]) and name in other]
-    return bool(trainable_weights(start)) and all(
-        same_values(start_state[name].to(other[name]), other[name]) for name in names
-    )
+    is_same = (same_values(start_state[name].to(other[name]), other[name]) for name in names)
+    return bool(trainable_weights(start)) and all(is_same)
 
 
 def _use_memory_of(source: nn.Module, duplicate: nn.Module) -> None:

@@ -34,7 +34,8 @@ class _FoldRows(Subset[Any]):
         setattr(self.dataset, name, value)
 
     def _restricted(self, value: Any) -> Any:
-        count, rows = len(self.dataset), list(self.indices)  # type: ignore[arg-type]
+        count = len(self.dataset)  # type: ignore[arg-type]
+        rows = list(self.indices)
         if isinstance(value, Tensor | np.ndarray) or hasattr(value, "iloc"):
             return getattr(value, "iloc", value)[rows] if value.shape[:1] == (count,) else value
         if type(value) in (list, tuple) and len(value) == count:

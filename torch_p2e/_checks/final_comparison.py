@@ -60,9 +60,8 @@ def verify(
     conditions = runner.conditions._replace(shortcuts=runner.takes_shortcuts, can_split=runner.can_split)
     # A random model would never reproduce a probe, and one that learns in eval mode would learn from it.
     takes_a_probe = not any(noises) and _writes_to_buffers(models) == writes
-    runner.conditions = processes.on_first(
-        lambda: with_probe(conditions, runner, models, device, *kept[0][0], takes_a_probe)
-    )
+    add_probe = partial(with_probe, conditions, runner, models, device)
+    runner.conditions = processes.on_first(lambda: add_probe(*kept[0][0], takes_a_probe))
 
 
 def _can_split(

@@ -72,15 +72,12 @@ def watching(
     """
     learned: dict[Any, str] = {}
     held: dict[Any, str] = {}
-    models_buffers = {name: buffer for model in models for name, buffer in model.named_buffers() if address_of(buffer)}
+    in_models = {name: buffer for model in models for name, buffer in model.named_buffers() if address_of(buffer)}
     common = {id(weight) for model in models for weight in model.parameters() if not weight.requires_grad}
     for other in (*others, *peers):
         # A buffer that equals the model's own has learned nothing, and may be a constant that both refer to.
-        buffers = {
-            name: b
-            for name, b in other.named_buffers()
-            if address_of(b) and not same_values(models_buffers.get(name), b)
-        }
+        buffers = {name: buffer for name, buffer in other.named_buffers() if address_of(buffer)}
+        buffers = {name: buffer for name, buffer in buffers.items() if not same_values(in_models.get(name), buffer)}
         learned |= _by_address({**buffers, **trainable_weights(other)})
         tensors = named_tensors(other).items()
         held |= _by_address({name: tensor for name, tensor in tensors if other in others or id(tensor) not in common})

@@ -96,9 +96,8 @@ def are_sliding_windows(values: torch.Tensor, *, fewest_distinct: int = 1) -> bo
     for earlier, later in ((values[:-1], values[1:]), (values[1:], values[:-1])):
         for stride in range(1, min(values.shape[1], MOST_WINDOWS)):
             overlap = later[:, :-stride].flatten(1)
-            moved, still = (
-                (overlap == part.flatten(1)).all(dim=1) for part in (earlier[:, stride:], earlier[:, :-stride])
-            )
+            moved = (overlap == earlier[:, stride:].flatten(1)).all(dim=1)
+            still = (overlap == earlier[:, :-stride].flatten(1)).all(dim=1)
             informative = [row for row in overlap[moved & ~still] if len(row.unique()) >= fewest_distinct]
             if len(informative) > max(2, len(values) // 2):
                 return True

@@ -107,8 +107,6 @@ def fixed_point_u(u: Tensor | None, rows: int, device: torch.device, generator: 
 def fixed_point_product(first: Tensor, second: Tensor) -> Tensor:
     """Rounded down. ONNX shifts unsigned integers only."""
     product = first * second
-    return (
-        (product - product % ONE).div(ONE, rounding_mode="floor")
-        if is_exported()
-        else product.bitwise_right_shift_(BITS)
-    )
+    if is_exported():
+        return (product - product % ONE).div(ONE, rounding_mode="floor")
+    return product.bitwise_right_shift_(BITS)

@@ -48,9 +48,9 @@ def as_range(value: Any, name: str) -> tuple[float, float]:
         return LINE
     if isinstance(value, str | Mapping | Set) or not hasattr(value, "__len__") or len(value) != 2:
         raise TypeError(f"Expected {name} to be a pair (low, high), either of which may be None, but got {value!r}.")
-    low, high = (
-        limit if end is None else as_number(end, f"{name}'s ends") for end, limit in zip(value, LINE, strict=True)
-    )
+    low, high = value
+    low = -math.inf if low is None else as_number(low, f"{name}'s ends")
+    high = math.inf if high is None else as_number(high, f"{name}'s ends")
     if not low < high:
         raise ValueError(f"Expected {name} to have low < high, but got {value!r}.")
     return low, high

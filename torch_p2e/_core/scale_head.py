@@ -67,9 +67,8 @@ class ScaleHead(NamedTuple):
         parts = []
         with _without_autocast(mean.device):
             for rows in row_chunks(centers.shape[1], self.hidden[:, 0].numel(), mean.device) or [slice(None)]:
-                features = features_of(
-                    centers[:, rows], spreads[:, rows], head.floor, None if inputs is None else inputs[rows]
-                )
+                table = None if inputs is None else inputs[rows]
+                features = features_of(centers[:, rows], spreads[:, rows], head.floor, table)
                 network = Network(head.hidden, head.hidden_bias, head.output, head.output_bias)
                 parts.append(network(standardized(features, head.feature_mean, head.feature_factor)))
         log_scale = (

@@ -72,8 +72,8 @@ def strided_sample(tensor: Tensor, about: int) -> Tensor:
 
 def append_merging(parts: list[list[Tensor]], part: list[Tensor], join: Callable[[Any], Tensor] = torch.cat) -> None:
     """Keep small parts few. Many small tensors between freed large ones keep that room from being used again."""
-    while (
-        parts and len(parts[-1][0]) <= 2 * len(part[0]) and sum(part.nbytes for part in parts[-1]) < MOST_MERGED_BYTES
-    ):
+    while parts and len(parts[-1][0]) <= 2 * len(part[0]):
+        if sum(tensor.nbytes for tensor in parts[-1]) >= MOST_MERGED_BYTES:
+            break
         part = [join(pair) for pair in zip(parts.pop(), part, strict=True)]
     parts.append(part)

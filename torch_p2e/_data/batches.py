@@ -166,6 +166,5 @@ def loaders_per_model(loader: Iterable[Any], models: int) -> Sequence[Iterable[A
 def _is_loader(item: object) -> bool:
     if isinstance(item, list):
         return all(isinstance(batch, (list, tuple, Mapping)) for batch in item)
-    return isinstance(item, Iterable) and not (
-        isinstance(item, tuple | Mapping) or is_foreign_array(item) or hasattr(item, "to")
-    )
+    is_batch = isinstance(item, tuple | Mapping) or is_foreign_array(item) or hasattr(item, "to")
+    return isinstance(item, Iterable) and not is_batch

@@ -75,11 +75,8 @@ class SampleDigests:
         return SampleDigests(len(source.rows), deterministic, len(deterministic) < len(found[0]))
 
     def _differences(self, other: "SampleDigests") -> list[bool]:
-        informative = [
-            place
-            for place, numbers in self.deterministic.items()
-            if len(set(numbers)) > 1 and place in other.deterministic
-        ]
+        varying = [place for place, numbers in self.deterministic.items() if len(set(numbers)) > 1]
+        informative = [place for place in varying if place in other.deterministic]
         return [self.deterministic[place] != other.deterministic[place] for place in informative]
 
     def differs_at_all(self, other: "SampleDigests") -> bool:
@@ -105,9 +102,9 @@ class DatasetDigest:
 
     def reading(self, batches: Iterable[Any]) -> Iterator[Any]:
         for batch in batches:
-            self.sums.update(
-                {place: sum(_sample_digests(item)) for place, item in _items(batch) if place in self._places}
-            )
+            for place, item in _items(batch):
+                if place in self._places:
+                    self.sums[place] += sum(_sample_digests(item))
             yield batch
 
     @staticmethod

@@ -156,7 +156,8 @@ def indices_of(subset: Subset[Any]) -> Indices:
 def through_subsets(dataset: Any, rows: Indices) -> tuple[Any, Indices]:
     """The dataset under any Subsets, and these samples' indices in it."""
     while isinstance(dataset, Subset):
-        dataset, rows = dataset.dataset, indices_of(dataset)[rows]
+        rows = indices_of(dataset)[rows]
+        dataset = dataset.dataset
         rows = rows % len(dataset)  # indices may be negative
     return dataset, rows
 

@@ -29,11 +29,8 @@ def inputs_and_mask(batch: Any, reader: BatchReader) -> tuple[list[Any], Tensor 
         inputs = batch[0]
     elif isinstance(batch, Mapping):
         inputs = [batch[name] for name in KNOWN_INPUTS if name in batch]
-    holders = [
-        candidate
-        for candidate in (batch, inputs, *_items(inputs))
-        if isinstance(candidate, Mapping) and "attention_mask" in candidate
-    ]
+    mappings = [part for part in (batch, inputs, *_items(inputs)) if isinstance(part, Mapping)]
+    holders = [mapping for mapping in mappings if "attention_mask" in mapping]
     return _leaves(inputs), holders[0]["attention_mask"] if holders else None
 
 

@@ -77,9 +77,8 @@ def replaced(whole: Any, path: Path, value: Any) -> Any:
     if isinstance(duplicate, list | Mapping):
         duplicate[step] = inner  # type: ignore[index]
     else:
-        (object.__setattr__ if dataclasses.is_dataclass(duplicate) else setattr)(
-            duplicate, str(step).removeprefix("."), inner
-        )
+        assign = object.__setattr__ if dataclasses.is_dataclass(duplicate) else setattr  # it may be frozen
+        assign(duplicate, str(step).removeprefix("."), inner)
     return duplicate
 
 

@@ -21,6 +21,8 @@ from .formats.batch_format import as_input, floating_dtype_of
 from .formats.conventions import TARGET_NAMES
 from .parts import is_array, parts_of, replaced
 
+OTHER_ORDER = "X and y have the same index labels in another order, and are paired by position. Use y.reindex(X.index)."
+
 
 def count_items(values: Any) -> int:
     if isinstance(values, Mapping):
@@ -101,9 +103,6 @@ class Table(Dataset[Any]):
         if isinstance(rows, int):
             return tuple(_one_row(part, rows) for part in self._for_training)
         return tuple(take_rows(part, rows) for part in self._for_training)
-
-
-OTHER_ORDER = "X and y have the same index labels in another order, and are paired by position. Use y.reindex(X.index)."
 
 
 def _in_default_dtype(values: Tensor) -> Tensor:

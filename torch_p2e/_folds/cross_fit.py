@@ -125,9 +125,8 @@ class CrossFit:
         sizes = group_sizes(plan)
         if sizes is not None and scorer.method.counts_groups_once:
             with checking("groups"):
-                held_out = [
-                    part._replace(scored=one_per_group(plan, k, part.scored)) for k, part in enumerate(held_out)
-                ]
+                for fold, part in enumerate(held_out):
+                    held_out[fold] = part._replace(scored=one_per_group(plan, fold, part.scored))
         predictor = new_predictor(scorer, self.networks, offload=offload)
         seed = plan.settings.seed
         generator = calibration_generator(seed)
@@ -209,9 +208,7 @@ class CrossFit:
         plan = self.plan
         scorer = self._scorer_for(networks[0])
         fold_ensemble = self._fold_ensembles
-        trained_on_it = [
-            other_member for other, other_member in self.members.items() if plan.trains_on_held_out(other, fold)
-        ]
+        trained_on_it = [member for other, member in self.members.items() if plan.trains_on_held_out(other, fold)]
         peers = [network for member in trained_on_it for network in member.networks]
         watch = partial(watching, others=self._originals, advice=self._advice, peers=peers)
         seed = derived_seed(plan.settings.seed, fold, Stream.FOLD_SCORING)

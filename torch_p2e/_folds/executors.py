@@ -143,7 +143,9 @@ def _sent_as(place: int) -> Any:
 
 def _pack_result(result: object, sent: list[Any]) -> _Packed:
     places = {id(item): place for place, item in enumerate(sent)}
+
+    def as_its_place(item: object) -> tuple[object, tuple[int]] | None:
+        return (_sent_as, (places[id(item)],)) if id(item) in places else None
+
     with remarking("To come back from a worker, the module that train returns must be picklable by cloudpickle."):
-        return _Packed(
-            pickled_by_value(result, lambda item: (_sent_as, (places[id(item)],)) if id(item) in places else None)
-        )
+        return _Packed(pickled_by_value(result, as_its_place))

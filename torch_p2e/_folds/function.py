@@ -138,9 +138,8 @@ def cross_conformal(
     scoring_dataset = read_scoring_dataset(scoring_dataset, batch_size)
     if validation is not None:
         plain = scoring_dataset if isinstance(scoring_dataset, DataLoader) else loader
-        validation = validation_loader(
-            as_dataset(validation), batch_size, collate_fn if table_of(plain) else plain.collate_fn
-        )
+        plain_collate_fn = collate_fn if table_of(plain) else plain.collate_fn
+        validation = validation_loader(as_dataset(validation), batch_size, plain_collate_fn)
     job_classes = read_classes(classes) or labels_in(dataset)
     with isolated_rng(), recording({}):
         plan = plan_folds(

@@ -16,8 +16,10 @@ from .._messages import add_remark
 from .._random_state import Stream, derived_seed, isolated_rng
 from .splitting import Fold
 
-#: A split is rejected if its folds' targets are more alike, or less, than all but this fraction of random ones.
-TOO_EVEN, TOO_UNEVEN = 1e-5, 1e-9
+#: A split is rejected if its folds' targets are more alike than those of all but this fraction of random splits.
+TOO_EVEN = 1e-5
+#: The same, for folds that are less alike.
+TOO_UNEVEN = 1e-9
 BINS = 10
 SHUFFLES = 200
 WHY_INDEPENDENT = (

@@ -79,9 +79,8 @@ class FoldTraces:
     def add(self, fold: int, traces: list[Trace]) -> None:
         """There is one trace for each of its networks."""
         self._started[fold] = {values for trace in traces for values in identifying_values(trace.start)}
-        self._learned[fold] = {values for trace in traces for values in identifying_values(trace.end)} - self._started[
-            fold
-        ]
+        ended = {values for trace in traces for values in identifying_values(trace.end)}
+        self._learned[fold] = ended - self._started[fold]
         self._require_independent_starts()
         if self._main is not None and fold == 0:
             self._warn_of_a_warm_start(traces[0].start, self._main)

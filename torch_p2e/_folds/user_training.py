@@ -138,9 +138,8 @@ class _FirstSteps:
         weights = trainable_weights(model)
         end = snapshot_of(weights.items())
         if not self._groups:  # it is fitted in closed form or by hand, unless it has gradients that nothing applied
-            return Trace(
-                {}, end, any(w.grad is not None and w._version <= MOST_INITIAL_WRITES for w in weights.values())
-            )
+            is_unapplied = [w.grad is not None and w._version <= MOST_INITIAL_WRITES for w in weights.values()]
+            return Trace({}, end, any(is_unapplied))
         started = identifying_values(self._start)
         stepped = _snapshot_of_groups(chain.from_iterable(self._groups.values()))
         has_moved = identifying_values(end) - started and identifying_values(stepped) - started

@@ -93,10 +93,8 @@ def evidence_of_sets(config: SetConfig, tables: Tables, ranks: Ranks, covered: T
     counts = torch.stack([known.any(dim=1).sum().float(), weight.sum(), (covered * weight).sum()])
     totals = torch.cat([counts, (terms * tables.active_weights.float()[..., None] * weight).sum(dim=(1, 2, 3))])
     by_run = [weight, weight * ~covered] if config.task.is_macro else [weight]
-    sums = [
-        weight.new_zeros(tables.sizes.shape[1]).index_add(0, run.flatten(), run_values.flatten())
-        for run_values in by_run
-    ]
+    zeros = weight.new_zeros(tables.sizes.shape[1])
+    sums = [zeros.index_add(0, run.flatten(), values.flatten()) for values in by_run]
     return Evidence(totals, torch.cat(sums))
 
 

@@ -195,12 +195,11 @@ class ConformalPredictor(PickledByPublicName, ConformalMethod):
                 "with_dtype(torch.float32)."
             )
         with on_host():
-            tables = (
-                None if calibration is None else self.sets_config.tables(calibration).to(device).train(self.training)
-            )
-            stored = {
-                name: t.to(device) for name, t in encode(self.sets_config.config(calibration), calibration).items()
-            }
+            tables = None
+            if calibration is not None:
+                tables = self.sets_config.tables(calibration).to(device).train(self.training)
+            encoded = encode(self.sets_config.config(calibration), calibration)
+            stored = {name: tensor.to(device) for name, tensor in encoded.items()}
         if warns and tables is not None and calibration is not None:
             self.sets_config.warn_of_small_groups(tables, calibration)
         self._buffers.clear()

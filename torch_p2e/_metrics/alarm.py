@@ -96,7 +96,8 @@ class CoverageAlarm(PubliclyPickledMetric):
         wealth = torch.logaddexp(getattr(self, self._wealth) + growth, gained)
         evidence = _evidence(wealth, rows)
         setattr(self, self._wealth, wealth[-1].clone())
-        self.rows, self.peak = rows[-1].clone(), torch.maximum(self.peak, evidence.amax())
+        self.rows = rows[-1].clone()
+        self.peak = torch.maximum(self.peak, evidence.amax())
         self._history.append(torch.stack([rows.float(), evidence], dim=1)[:: 1 + len(rows) // POINTS].clone())
         if len(self._history) > POINTS:
             points = torch.cat(self._history)

@@ -117,11 +117,8 @@ class CommonWeights:
         with torch.inference_mode(False):
             for key, old in tensors.items():
                 # Two weights of one model that happen to be equal stay two.
-                fitting = (
-                    candidate
-                    for candidate in self.known.equal_to(old)
-                    if candidate is old or _may_replace(candidate, old, used)
-                )
+                equal = self.known.equal_to(old)
+                fitting = (known for known in equal if known is old or _may_replace(known, old, used))
                 new = next(fitting, None)
                 if new is None:
                     new = _frozen(old.detach().clone(), like=old) if copies and not old.requires_grad else old
@@ -195,9 +192,8 @@ def store_once(weights: Iterable[Any], others: Iterable[MutableMapping[str, Any]
             if is_plain(tensor):
                 place = tensor.device, tensor.data_ptr(), tensor.shape, tensor.stride(), tensor.dtype
                 if place not in chosen:
-                    chosen[place] = next(
-                        (candidate for candidate in known.equal_to(tensor) if candidate.device == tensor.device), tensor
-                    )
+                    on_its_device = (equal for equal in known.equal_to(tensor) if equal.device == tensor.device)
+                    chosen[place] = next(on_its_device, tensor)
                     if chosen[place] is tensor:
                         known.add(tensor)
                 state[name] = chosen[place]

@@ -41,11 +41,12 @@ class WrappedEstimator(PickledByPublicName, nn.Module):
         estimator_classes = classes_of(estimator)
         self.classes = None if estimator_classes is None else list(classes or estimator_classes)
         self._columns = estimator_classes
-        if estimator_classes is not None and self.classes is not None and set(estimator_classes) <= set(self.classes):
+        if estimator_classes is None or self.classes is None:
+            return
+        is_fitted_on_indices = set(estimator_classes) <= set(range(len(self.classes)))
+        if set(estimator_classes) <= set(self.classes):
             self._columns = [self.classes.index(label) for label in estimator_classes]
-        elif estimator_classes is not None and not set(estimator_classes) <= set(
-            range(len(self.classes or ()))
-        ):  # or it was fitted on places
+        elif not is_fitted_on_indices:
             raise ValueError(
                 f"Expected classes= to hold all of the estimator's classes, {estimator_classes}, but got {classes}."
             )

@@ -216,9 +216,8 @@ class Predictor(PickledByPublicName, nn.Module):
             as_method(conformal).read_state(calibration)
         stored = under_prefix(state, "models.")
         current = self.models.state_dict()
-        unfit = sorted(stored.keys() ^ current.keys()) + [
-            k for k in current if k in stored and not _fits(stored[k], current[k])
-        ]
+        unfit = sorted(stored.keys() ^ current.keys())
+        unfit += [name for name in current if name in stored and not _fits(stored[name], current[name])]
         if unfit:
             raise ValueError(
                 f"Expected a state for these {len(self.models)} model(s), but {len(unfit)} of its weights are "
@@ -371,9 +370,9 @@ def scored_batch(predictor: Predictor, raw: Any, target: Tensor | None = None) -
     batch = predictor._as_batch(raw)
     if runner.reader.target_fn is None and runner.reader.reading.has_target and runner.is_bare_input(raw):
         raise ValueError("Expected samples with their targets, but got inputs alone. Pass X and y as two arguments.")
-    batches = runner.for_each(
-        models, runner.completed(batch if runner.runs_hooks else to_device(batch, device)), device
-    )
+    if not runner.runs_hooks:
+        batch = to_device(batch, device)
+    batches = runner.for_each(models, runner.completed(batch), device)
     if target is None:
         target = runner.reader.target(batches[0])
     scored: Scored = to_device(Members(runner, models, batches, device).scored(predictor.conformal, target), device)

@@ -180,12 +180,8 @@ class Runner:
         run = partial(self._run, self.reader.predict, device=device, autocast=autocast)
         if not takes_shortcuts:
             return [run(model, copy_of_batch(batch)) for model, batch in zip(models, batches, strict=True)]
-        if (
-            self.stacked
-            and member is None
-            and not (is_traced() or autocast or self.offload)
-            and batches[0] is batches[-1]
-        ):
+        can_stack = member is None and not (is_traced() or autocast or self.offload)
+        if self.stacked and can_stack and batches[0] is batches[-1]:
             together = self.stacked.outputs(models, lambda model: run(model, batches[0]))
             if together is not None:
                 return together

@@ -157,9 +157,9 @@ class RunningOnce:
 
     @contextmanager
     def _in_place(self, batch: _Batch | None) -> Iterator[None]:
-        placed = [
-            forward for forward in self._forwards if vars(forward.layer).setdefault("forward", forward) is forward
-        ]
+        placed = [forward for forward in self._forwards if "forward" not in vars(forward.layer)]
+        for forward in placed:
+            vars(forward.layer)["forward"] = forward
         self._batch = batch
         try:
             yield

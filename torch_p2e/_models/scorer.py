@@ -159,9 +159,9 @@ class Scorer:
         inputs = [] if fold_ensemble is None else fold_ensemble.inputs_of_heads(batches, self.reader)
         with self.precision():
             scored = self.runner.score(models, batches, self.device, target, copies_outputs)
-        return (
-            scored if fold_ensemble is None else scored._replace(outputs=fold_ensemble.combined(scored.outputs, inputs))
-        )
+        if fold_ensemble is None:
+            return scored
+        return scored._replace(outputs=fold_ensemble.combined(scored.outputs, inputs))
 
     def score_here(self, models: Sequence[nn.Module], batches: list[Any], seed: int, dataloader_idx: int = 0) -> Scored:
         """All models on the same batches, in this process alone."""

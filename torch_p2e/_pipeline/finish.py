@@ -89,9 +89,10 @@ def _calibrate(
 ) -> None:
     scorer = findings.scorer
     if not holds_float64(scorer.device):
-        scored = [
-            part._replace(target=part.target.float()) if part.target.is_floating_point() else part for part in scored
-        ]
+        scored = list(scored)
+        for place, part in enumerate(scored):
+            if part.target.is_floating_point():
+                scored[place] = part._replace(target=part.target.float())
     calibrate = partial(calibrate_on, scorer.conformal, scored, scorer.autocast(), **options)
     if scorer.method.tunes_weights(len(models)):
         tuning = scored_for_tuning(scorer, models, validation, findings.samples.source)
@@ -131,9 +132,8 @@ def _audit(
         # Weighted p-values are not uniform on samples like those that calibrate, but these are.
         ranking = copy.deepcopy(served)
         with silently():
-            calibrate_on(
-                ranking, [part._replace(weights=None) for part in scored], generator=calibration_generator(seed)
-            )
+            unweighted = [part._replace(weights=None) for part in scored]
+            calibrate_on(ranking, unweighted, generator=calibration_generator(seed))
         design = design._replace(is_weighted=True)
     return audit_validation(scorer, served, ranking, models, validation, design, seed)
 

@@ -110,9 +110,10 @@ def _require_stable_digests(scorer: Scorer, model: nn.Module, samples: Samples) 
         if (source := samples.source) is None or SampleDigests.of(source).is_random:
             return
         rows = source.sample(min(source.batch_size, SAMPLES_READ))
-        alone = [
-            value for row in rows[:, None] for raw in source.for_scoring(row, workers=False) for value in digests(raw)
-        ]
+        alone = []
+        for row in rows[:, None]:
+            (raw,) = source.for_scoring(row, workers=False)
+            alone += digests(raw)
         if alone != [value for raw in source.for_scoring(rows, workers=False) for value in digests(raw)]:
             fault = "they change with the rest of their batch, as under padding that is not 0 and has no attention_mask"
             raise ValueError(NO_DIGEST.format(fault))

@@ -49,12 +49,11 @@ def calibrated_state(state: Mapping[str, Any], key: str, path: str | None) -> Ma
 
 def calibration_in(checkpoint: object, path: str, prefix: str | None) -> Mapping[str, Any]:
     """The state of its one conformal callback, or the fuller one in that run's own checkpoint nearby."""
-    states = {
-        key: state
-        for key, state in callback_states(checkpoint).items()
-        if key.startswith(("CrossConformal[", "ConformalAggregation["))
-        and key.endswith(f"[{prefix}]" if prefix else "")
-    }
+    states = {}
+    for key, state in callback_states(checkpoint).items():
+        is_conformal = key.startswith(("CrossConformal[", "ConformalAggregation["))
+        if is_conformal and (not prefix or key.endswith(f"[{prefix}]")):
+            states[key] = state
     if len(states) != 1:
         raise ValueError(
             f"Expected one conformal callback in {path}, but got {list(states)}. Choose one with prefix=. If there is "

@@ -19,12 +19,16 @@ from .._core.rules.ranks import last_rejected_rank
 
 #: How far each tracker moves its threshold at a miss, in units of the calibration's scale.
 RATES = (0.002, 0.007, 0.025, 0.08, 0.3, 1.0)
-#: A tracker's loss keeps this fraction with each sample; and how sharply the best is preferred.
-MEMORY, SHARPNESS = 0.99, 0.3
+#: A tracker's loss keeps this fraction with each sample.
+MEMORY = 0.99
+#: How strongly the tracker with the lowest loss is preferred.
+SHARPNESS = 0.3
 #: However many samples come at once, a tracker moves by at most 1 / DAMPING scales.
 DAMPING = 0.3
-#: The offset's step per excess miss. It is lowered for updates of more samples than this, which would overshoot.
-STEP, MOST_SAMPLES_AT_FULL_STEP = 0.02, 50
+#: The offset's step per excess miss.
+STEP = 0.02
+#: The step is lowered for updates of more samples than this, which would overshoot.
+MOST_SAMPLES_AT_FULL_STEP = 50
 LARGEST = 1e30
 
 
@@ -73,8 +77,8 @@ class Thresholds(NamedTuple):
     def present(self, lowest: float) -> tuple[Tensor, Tensor]:
         """Per cell: the threshold, and how far the sets' middle is from the prediction."""
         best = self.losses.amin(dim=1, keepdim=True)
-        shares = (-SHARPNESS * (self.losses - best) / (best * (1 - MEMORY) + 1e-30)).softmax(dim=1)
-        sides = (shares * self.trackers).sum(dim=1)
+        weights = (-SHARPNESS * (self.losses - best) / (best * (1 - MEMORY) + 1e-30)).softmax(dim=1)
+        sides = (weights * self.trackers).sum(dim=1)
         mixed = sides.mean(dim=0).clamp(min=lowest)
         offset = self.excess * STEP / (self.most_rows / MOST_SAMPLES_AT_FULL_STEP).clamp(min=1)
         threshold = self.scale * ((mixed / self.scale).asinh() + offset).sinh()

@@ -21,9 +21,8 @@ class DeferredSelection:
         self._batches: dict[int, list[tuple[Tensor, list[Tensor]]]] = defaultdict(list)
         callbacks: list[Any] = callbacks_of(trainer)
         for place, writer in enumerate(callbacks):
-            if is_kind(writer, "BasePredictionWriter") and (
-                writer.interval.on_batch or place < callbacks.index(callback)
-            ):
+            comes_first = place < callbacks.index(callback)
+            if is_kind(writer, "BasePredictionWriter") and (writer.interval.on_batch or comes_first):
                 raise ValueError(
                     f"Expected {type(writer).__name__} to have write_interval='epoch', and to come after the "
                     "conformal callback, since the selection is made from all candidates at once, when the last "

@@ -114,9 +114,9 @@ class BatchHookRunner(PickledByPublicName, Runner):
         """The same for a batch as loader `index` gave it, in a Trainer that uses this datamodule's hooks."""
         batch = (raw,) if self.is_bare_input(raw) else raw
         models = list(self._models)
-        batches = self._hooked(
-            models, batch if self.reader.strata_fn else self.completed(batch), datamodule, device, index
-        )
+        if not self.reader.strata_fn:
+            batch = self.completed(batch)
+        batches = self._hooked(models, batch, datamodule, device, index)
         return Members(self, list(self._models), batches, device)
 
     def is_bare_input(self, batch: Any) -> bool:

@@ -17,7 +17,7 @@ from torch.utils._pytree import tree_leaves
 from torch_p2e._data.parts import copy_of_batch
 from torch_p2e._random_state import RandomState
 
-from ..._lightning.internals import hooking_datamodule
+from ..._lightning.internals import hooking_datamodule, monitors_a_metric
 from ..._lightning.raw_batches import seeing_raw_batches
 from ..._lightning.shadow import shadowed
 from ..._lightning.stand_in import hooks_of
@@ -265,10 +265,7 @@ class Recorder:
 
     def _begin_validation(self) -> None:
         trainer = self._trainer
-        is_monitored = trainer.early_stopping_callbacks or any(
-            c.reduce_on_plateau for c in trainer.lr_scheduler_configs
-        )
-        if is_monitored and self.record.validation is None and not trainer.sanity_checking:
+        if monitors_a_metric(trainer) and self.record.validation is None and not trainer.sanity_checking:
             tensors = kept(tensors_of(self._module))
             self._validation = RecordedValidation(trainer.current_epoch, trainer.global_step, tensors)
 

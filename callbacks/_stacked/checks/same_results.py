@@ -29,8 +29,10 @@ from .replay import draw_as_for, for_members, load
 
 #: Relative to a tensor's norm. The same operations on the same values agree this well.
 SAME = 1e-4
-#: Stacked operations sum in another order, and with 16 bits that now and then rounds to a neighbor.
-REORDERED, REORDERED_HALF = 1e-3, 2e-2
+#: Stacked operations sum in another order.
+REORDERED = 1e-3
+#: With 16 bits, such a sum sometimes rounds to a neighboring value.
+REORDERED_HALF = 2e-2
 NUDGES = 3
 
 
@@ -121,12 +123,10 @@ class _Replay:
             )
         generator = seeded_generator(0)
         for _ in range(NUDGES):
-            nudged = [
-                tensor * (1 + 0.01 * torch.randn(tensor.shape, generator=generator).to(tensor))
-                if whole.requires_grad
-                else tensor
-                for tensor, whole in zip(start, stack.tensors, strict=True)
-            ]
+            nudged = list(start)
+            for place, tensor in enumerate(start):
+                if stack.tensors[place].requires_grad:
+                    nudged[place] = tensor * (1 + 0.01 * torch.randn(tensor.shape, generator=generator).to(tensor))
             if _agree(self._stacked(nudged), self._plain(nudged), self._reordered):
                 self._stacked(start)
                 return
@@ -182,9 +182,8 @@ def _agree(found: Result, expected: Result, tolerance: float) -> bool:
     """Tensor by tensor. A gradient that is nearly 0 beside the others is all rounding."""
     if [gradient is None for gradient in found.gradients] != [gradient is None for gradient in expected.gradients]:
         return False
-    pairs = [
-        (a, b) for a, b in zip(found.gradients, expected.gradients, strict=True) if a is not None and b is not None
-    ]
+    gradients = zip(found.gradients, expected.gradients, strict=True)
+    pairs = [(a, b) for a, b in gradients if a is not None and b is not None]
     norms = [_norm(b) for _, b in pairs]
     floor = 0.01 * math.hypot(*norms)
     for (actual, other), norm in zip(pairs, norms, strict=True):

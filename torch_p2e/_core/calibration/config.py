@@ -133,9 +133,8 @@ class SetConfig:
         )
         scores = task.scores_of(keys)
         calibration = Calibration(scores, counts, groups.strata, weights, blends, layout, task.score_version)
-        calibration = replace(
-            calibration, order_keys=None if scores is keys else keys, output_counts=output_counts, resolution=resolution
-        )
+        order_keys = None if scores is keys else keys
+        calibration = replace(calibration, order_keys=order_keys, output_counts=output_counts, resolution=resolution)
         if task.signed and rounding:
             calibration = replace(calibration, tie_margins=tie_margins(task, rows, rounding))
         if score_weights is not None:

@@ -33,9 +33,8 @@ def macro_runs(runs: SortedScores, task: Task, classes: int, alpha: Fraction) ->
     assert isinstance(task, Classification)
     counts = np.array(runs.counts).reshape(-1, classes)  # a row for each member and stratum
     parts = runs.keys[:, 0].split(counts.sum(axis=1).tolist())
-    thresholds = torch.cat(
-        [_thresholds(keys, part_counts, task, alpha) for keys, part_counts in zip(parts, counts, strict=True)]
-    )
+    by_run = [_thresholds(keys, sizes, task, alpha) for keys, sizes in zip(parts, counts, strict=True)]
+    thresholds = torch.cat(by_run)
     copies = max(samples_for_level(alpha), math.ceil(2 / (1 - alpha)))
     return SortedScores(
         thresholds.repeat_interleave(copies)[:, None], np.full_like(runs.counts, copies).tolist(), None, 1

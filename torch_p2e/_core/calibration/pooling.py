@@ -21,7 +21,8 @@ from ..tasks.task import Task
 from ..tensors import append_merging
 
 #: A member keeps at most this many positions, and this many values of its outputs; but one position of every sample.
-MOST_POSITIONS, MOST_VALUES = 1 << 18, 1 << 24
+MOST_POSITIONS = 1 << 18
+MOST_VALUES = 1 << 24
 #: A sample's whole weight, in fixed point.
 SAMPLE_WEIGHT = 1 << 40
 
@@ -93,9 +94,11 @@ def _worst(task: Task, members: list[Tensor], y: Tensor) -> Tensor:
 def _joined(parts: tuple[Tensor, ...]) -> Tensor:
     width = max(1, *(part.shape[1] for part in parts))
     dtype = working_dtype(*map(precision_needed, parts))
-    return torch.cat(
-        [pad(p.to(dtype), (0, 0) * (p.ndim - 2) + (0, width - p.shape[1]), value=torch.nan) for p in parts]
-    )
+    padded = []
+    for part in parts:
+        padding = (0, 0) * (part.ndim - 2) + (0, width - part.shape[1])
+        padded.append(pad(part.to(dtype), padding, value=torch.nan))
+    return torch.cat(padded)
 
 
 def pooled_runs(scores: Tensor, row: Tensor, group: Tensor, groups: int, resolution: int) -> tuple[Tensor, list[int]]:

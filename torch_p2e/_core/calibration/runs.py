@@ -89,21 +89,14 @@ def sorted_runs(
         _sort_runs((scores if group is None else scores[group[:, 0].argsort()]).numpy(), counts[-1], out.numpy())
         if rows.weights is not None:
             weights.append(_in_order_of(scores, group, rows.weights))
-        missing_by_member.append(
-            None if joint or rows.missing is None else _missing_by_group(rows.missing, group, groups.total)
-        )
+        missing = None if joint or rows.missing is None else _missing_by_group(rows.missing, group, groups.total)
+        missing_by_member.append(missing)
     runs = SortedScores(keys, counts, None, 1, torch.cat(weights) if weights else None)
     if not any(missing_counts is not None and missing_counts.any() for missing_counts in missing_by_member):
         return runs
     whole = torch.tensor(counts, device="cpu")[..., None].expand(-1, -1, columns)
-    return runs._replace(
-        output_counts=torch.stack(
-            [
-                n if missing_counts is None else n - missing_counts
-                for n, missing_counts in zip(whole, missing_by_member, strict=True)
-            ]
-        )
-    )
+    known = [n if missing is None else n - missing for n, missing in zip(whole, missing_by_member, strict=True)]
+    return runs._replace(output_counts=torch.stack(known))
 
 
 def tie_margins(task: Task, members: list[CalibrationSamples], rounding: float) -> list[float]:
@@ -163,6 +156,5 @@ def _pooled(
         by_position = (scores, row, 0 * row if group is None else group)
         scores, row, group = (rows.known(values.expand(rows.target.shape)) for values in by_position)
         runs.append(pooled_runs(scores, row, group, groups.total, resolution))
-    return SortedScores(
-        torch.cat([keys for keys, _ in runs])[:, None], [counts for _, counts in runs], None, resolution
-    )
+    keys, counts = zip(*runs, strict=True)
+    return SortedScores(torch.cat(keys)[:, None], list(counts), None, resolution)

@@ -136,12 +136,10 @@ def read_samples(
         sampled_together = [given] if tunes else [[arguments] for arguments in given]
         given = []
         for together in sampled_together:
-            members, y = sample_positions(
-                task, [([arguments.member for arguments in together], together[0].target)], joint, generator
-            )
-            given += [
-                arguments._replace(member=member, target=y) for arguments, member in zip(together, members, strict=True)
-            ]
+            whole = [arguments.member for arguments in together]
+            members, y = sample_positions(task, [(whole, together[0].target)], joint, generator)
+            for arguments, member in zip(together, members, strict=True):
+                given.append(arguments._replace(member=member, target=y))
     needs = [arguments.member for arguments in given]
     if not stored.classes:
         needs += [arguments.target for arguments in given]

@@ -50,12 +50,12 @@ def warn_of_few_effective_samples(
 ) -> None:
     parts = weights.double().split([count for counts in runs.counts for count in counts])
     groups = len(runs.counts[0])
-    effective = [
-        float((part.sum(dim=0) ** 2 / part.square().sum(dim=0)).nan_to_num(0).min())
-        for k in members
-        for part in parts[k * groups : (k + 1) * groups]
-        if len(part) >= needed
-    ]
+    runs_of_members = [part for k in members for part in parts[k * groups : (k + 1) * groups]]
+    effective = []
+    for part in runs_of_members:
+        if len(part) >= needed:
+            sizes = part.sum(dim=0) ** 2 / part.square().sum(dim=0)
+            effective.append(float(sizes.nan_to_num(0).min()))
     if effective and min(effective) < needed - 1e-6:
         warn(
             f"The row_weights leave an effective {min(effective):.1f} calibration samples, and alpha={alpha} needs "

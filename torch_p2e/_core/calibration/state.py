@@ -57,9 +57,8 @@ class Calibration:
             rounded = values.to(dtype)
             return torch.where(rounded < values, rounded.nextafter(rounded.new_tensor(torch.inf)), rounded)
 
-        return replace(
-            self, scores=cast(self.scores), order_keys=None if self.order_keys is None else cast(self.order_keys)
-        )
+        order_keys = None if self.order_keys is None else cast(self.order_keys)
+        return replace(self, scores=cast(self.scores), order_keys=order_keys)
 
 
 def under_prefix(state: Mapping[str, Any], prefix: str) -> dict[str, Any]:

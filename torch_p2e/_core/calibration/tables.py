@@ -109,10 +109,8 @@ class Tables(nn.Module):
         # first `resolution` ranks.
         distinct, table_of = runs.distinct_sizes()
         hidden = runs.resolution - 1
-        penalty_tables = [
-            past_ranks(penalty_table, hidden)
-            for penalty_table in rule.penalty_tables((distinct + hidden).tolist(), weights, alpha)
-        ]
+        with_hidden = rule.penalty_tables((distinct + hidden).tolist(), weights, alpha)
+        penalty_tables = [past_ranks(table, hidden) for table in with_hidden]
         self.randomized = any(limit.slope for penalty_table in penalty_tables for limit in penalty_table.limits)
         self.closed_form = len(active) == 1 and not self.randomized
         used = [t if size[active].any() else whole_space(t) for t, size in zip(penalty_tables, distinct, strict=True)]
@@ -140,11 +138,9 @@ class Tables(nn.Module):
         return Batch(members, layout, dtype, self.active_outputs, self.active_weights, *facts)
 
     def with_blends(self, outputs: Tensor) -> Tensor:
-        return (
-            torch.cat([outputs, self.task.blended(outputs, self.blends)])
-            if len(self.counts) > self.members
-            else outputs
-        )
+        if len(self.counts) == self.members:
+            return outputs
+        return torch.cat([outputs, self.task.blended(outputs, self.blends)])
 
     def active_outputs(self, outputs: Tensor) -> Tensor:
         outputs = self.with_blends(outputs) if self.active_members[-1] >= self.members else outputs
@@ -200,9 +196,9 @@ class Tables(nn.Module):
                 "Expected row_weights= in both calibrate and this call, or in neither, but got it only in "
                 f"{'this call' if self.row_weights is None else 'calibrate'}."
             )
-        return (
-            None if self.row_weights is None else _per_set(batch, self.row_weights.in_units(row_weights, _rows(batch)))
-        )
+        if self.row_weights is None:
+            return None
+        return _per_set(batch, self.row_weights.in_units(row_weights, _rows(batch)))
 
     def steps(
         self,
@@ -316,7 +312,6 @@ def _e_value_tables(penalty_tables: list[PenaltyTable], table_of: Array, dtype: 
     offset = dict(zip(tables, accumulate((len(table.e) for table in tables.values()), initial=-1), strict=False))
     by_table = np.array([[offset[id(table)] for table in penalty_table.e_tables] for penalty_table in penalty_tables])
     offsets = by_table[table_of].T
-    e, log_e = (
-        torch.cat([torch.from_numpy(part).to(dtype) for part in parts]) for parts in zip(*tables.values(), strict=True)
-    )
+    e = torch.cat([torch.from_numpy(table.e).to(dtype) for table in tables.values()])
+    log_e = torch.cat([torch.from_numpy(table.log_e).to(dtype) for table in tables.values()])
     return {"e": e, "log_e": log_e, "e_offsets": torch.from_numpy(offsets)}

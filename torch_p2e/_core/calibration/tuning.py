@@ -20,13 +20,15 @@ from .runs import Groups, sorted_runs
 from .samples import CalibrationSamples
 
 #: Mean size is measured on no more sets than this, nor than fit in the budget of elements.
-MOST_SETS, MOST_ELEMENTS = 2000, 1 << 22
+MOST_SETS = 2000
+MOST_ELEMENTS = 1 << 22
 SEARCH_SCALE = 1 << 20
 RANDOM_CANDIDATES = 32
 #: Other weights must beat the fitted blend by this fraction over the root of the number of tuning samples.
 NOISE = 1.5
 #: COLA divides alpha into this many equal parts, and among at most this many members.
-COLA_PARTS, COLA_MEMBERS = Intersection.PARTS, 8
+COLA_PARTS = Intersection.PARTS
+COLA_MEMBERS = 8
 
 
 class Pool(NamedTuple):
@@ -96,9 +98,10 @@ def _penalties_on_sets(
     runs = sorted_runs(pool.task, rows, Groups(1, [None] * len(rows)), pool.joint, pool.generator, rounding=0)
     distinct, table_of = runs.distinct_sizes()
     hidden = runs.resolution - 1
-    penalty_tables = [
-        past_ranks(PenaltyTable([penalty(n + hidden) for n in size], [Limit(0)]), hidden) for size in distinct.tolist()
-    ]
+    penalty_tables = []
+    for member_sizes in distinct.tolist():
+        table = PenaltyTable([penalty(n + hidden) for n in member_sizes], [Limit(0)])
+        penalty_tables.append(past_ranks(table, hidden))
     steps, _ = pack(runs.keys, runs.starts(), penalty_tables, table_of)
     count, depth, cells = steps.gains.shape
     whole = [pool.task.whole_outputs(k, member.outputs, measuring) for k, member in members.items()]
@@ -112,9 +115,8 @@ def _penalties_on_sets(
     chosen = chosen[:affordable]
     steps = steps._replace(cell=chosen % cells if cells > 1 else None)
     probes, sizes = pool.task.probe(outputs[:, chosen], steps, pool.generator)
-    tops = torch.from_numpy(
-        np.array([[penalty[0] for penalty in penalty_table.penalties] for penalty_table in penalty_tables])[table_of[0]]
-    )
+    largest = np.array([[by_rank[0] for by_rank in table.penalties] for table in penalty_tables])
+    tops = torch.from_numpy(largest[table_of[0]])
     penalties = tops[chosen % len(tops)].T[..., None] - steps.by_candidate().collected(probes).sum(dim=1)
     return penalties.flatten(1).T, sizes.flatten().float()
 

@@ -14,10 +14,8 @@ class SharedSamplesError(ValueError):
 
 
 def _identities(members: list[Given]) -> Counter[bytes]:
-    parts = [
-        values.reshape(len(values), -1)[:, :32]
-        for values in (members[0].target, *(member.member for member in members))
-    ]
+    tensors = [members[0].target, *(given.member for given in members)]
+    parts = [values.reshape(len(values), -1)[:, :32] for values in tensors]
     # Rounded, since another batch size may change a model's last digits.
     table = torch.cat([part.cpu().float().nan_to_num() for part in parts], dim=1).contiguous().view(torch.int32) >> 10
     return Counter(row.tobytes() for row in table.numpy())

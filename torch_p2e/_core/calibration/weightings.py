@@ -46,9 +46,9 @@ class Fixed(Weighting):
             raise ValueError(f"Expected weights for {members} member(s), but got {len(self.weights)} of them.")
 
     def choose(self, pool: Pool, rule: Rule, alpha: Fraction) -> Choice:
-        return (
-            super().choose(pool, rule, alpha) if isinstance(self.weights, str) else pool.with_all_samples(self.weights)
-        )
+        if isinstance(self.weights, str):
+            return super().choose(pool, rule, alpha)
+        return pool.with_all_samples(self.weights)
 
 
 class Tuned(Fixed):

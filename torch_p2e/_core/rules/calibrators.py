@@ -118,7 +118,8 @@ def _solve_slope(total: int, last: int, spare: float, gap: float) -> float:
         low = high
         high = 2 * high
     while excess(low) <= 0:
-        low, high = low / 2, low
+        high = low
+        low = low / 2
     return float(brentq(excess, low, high, xtol=1e-14, rtol=1e-15))
 
 

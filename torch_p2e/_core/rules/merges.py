@@ -142,9 +142,8 @@ class EValueRule(Rule):
         for sizes in groups:
             # A group that no member can bound gets the whole space, whatever the calibrator.
             tables = list(map(calibrated if any(sizes[k] >= needed for k in active) else plain, sizes))
-            penalty_table = self.penalty_table(
-                [tables[k].e for k in active], [weights[k] for k in active], alpha, randomized
-            )
+            e_values = [tables[k].e for k in active]
+            penalty_table = self.penalty_table(e_values, [weights[k] for k in active], alpha, randomized)
             penalty_tables.append(penalty_table._replace(e_tables=tables))
         return penalty_tables
 
@@ -344,9 +343,8 @@ class RatioToSum(RankRule):
         return math.floor(1 / alpha)
 
     def penalty_table(self, sizes: list[int], weights: list[float], alpha: Fraction) -> PenaltyTable:
-        return PenaltyTable(
-            [(np.arange(n + 1) == 0).astype(np.int64) * (alpha * (n + 1) > 1) for n in sizes], [Limit(1)]
-        )
+        penalties = [(np.arange(n + 1) == 0).astype(np.int64) * (alpha * (n + 1) > 1) for n in sizes]
+        return PenaltyTable(penalties, [Limit(1)])
 
     def thresholds(self, scores: Tensor, sizes: list[list[int]], alpha: Fraction) -> Tensor:
         if (scores < 0).any():

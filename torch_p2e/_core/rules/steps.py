@@ -103,9 +103,9 @@ def pack(
     Member k's sorted scores of group g begin in row `starts[k, g]`. `table_of` is (groups, outputs), or (groups, 1)
     if a group's outputs share a table.
     """
-    falls = [
-        [np.flatnonzero(p[:-1] != p[1:])[::-1] for p in penalty_table.penalties] for penalty_table in penalty_tables
-    ]
+    falls = []
+    for table in penalty_tables:
+        falls.append([np.flatnonzero(penalty[:-1] != penalty[1:])[::-1] for penalty in table.penalties])
     depth = max(1, *(len(ranks) for of_table in falls for ranks in of_table))
     # Shorter lists are padded with steps that gain nothing. A place of -1 stands for no threshold at all.
     places = np.full((len(starts), depth, len(penalty_tables)), -1)

@@ -261,9 +261,13 @@ def _listed(levels: Any) -> list[float]:
 def _flatten(found: PredictiveDistribution) -> tuple[list[Tensor], str]:
     """The votes carry the batch's shape, whose first size may be free in a traced graph."""
     centers, scales, votes, cell, residuals, longest, support = found._mixture
-    return [centers, scales, votes.view(found.batch_shape), cell, *residuals], json.dumps(
-        [longest, support, found._promise]
-    )
+    tensors = [centers, scales, votes.view(found.batch_shape), cell, *residuals]
+    return tensors, json.dumps([longest, support, found._promise])
+
+
+def _flatten_with_keys(batch: PredictiveDistribution) -> tuple[list[tuple[_pytree.KeyEntry, Tensor]], str]:
+    tensors, context = _flatten(batch)
+    return [(_pytree.SequenceKey(place), tensor) for place, tensor in enumerate(tensors)], context
 
 
 def _unflatten(tensors: Iterable[Any], context: str) -> PredictiveDistribution:
@@ -281,8 +285,5 @@ _pytree.register_pytree_node(
     _flatten,
     _unflatten,
     serialized_type_name="torch_p2e.PredictiveDistribution",
-    flatten_with_keys_fn=lambda found: (
-        [(_pytree.SequenceKey(place), tensor) for place, tensor in enumerate(_flatten(found)[0])],
-        _flatten(found)[1],
-    ),
+    flatten_with_keys_fn=_flatten_with_keys,
 )

@@ -288,6 +288,11 @@ def _flatten(sets: IntervalSet) -> tuple[list[Tensor], Context]:
     return tensors, (score, steps.cell is not None, support)
 
 
+def _flatten_with_keys(batch: IntervalSet) -> tuple[list[tuple[_pytree.KeyEntry, Tensor]], Context]:
+    tensors, context = _flatten(batch)
+    return [(_pytree.SequenceKey(place), tensor) for place, tensor in enumerate(tensors)], context
+
+
 def _unflatten(tensors: Iterable[Any], context: Context) -> IntervalSet:
     lower, upper, length, is_empty, prediction, outputs, deficit, *tables = tensors
     score, has_cells, support = context
@@ -320,8 +325,5 @@ _pytree.register_pytree_node(
     serialized_type_name="torch_p2e.IntervalSet",
     to_dumpable_context=_dump_context,
     from_dumpable_context=_load_context,
-    flatten_with_keys_fn=lambda sets: (
-        [(_pytree.SequenceKey(i), tensor) for i, tensor in enumerate(_flatten(sets)[0])],
-        _flatten(sets)[1],
-    ),
+    flatten_with_keys_fn=_flatten_with_keys,
 )

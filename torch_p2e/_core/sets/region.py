@@ -25,9 +25,9 @@ class Region(NamedTuple):
 
     def bounds(self, outputs: Tensor, thresholds: Tensor) -> tuple[Tensor, Tensor]:
         low, high = self.score.bounds(outputs, thresholds)
-        return (
-            (low, high) if self.support is None else (low.clamp(min=self.support[0]), high.clamp(max=self.support[1]))
-        )
+        if self.support is None:
+            return low, high
+        return low.clamp(min=self.support[0]), high.clamp(max=self.support[1])
 
     def rows(self, index: slice | Tensor) -> "Region":
         return Region(self.outputs[:, index], self.steps.rows(index), self.score, self.support)

@@ -116,9 +116,8 @@ def summarize(region: Region, weights: Tensor, bounded: bool, quorum: Quorum | N
     if quorum is not None and can_leave_torch(region.outputs):
         with np.errstate(all="ignore"), torch.no_grad():  # a score may hold a parameter
             measures = _measure_by_quorum(region, quorum, edges)
-            parts = _completed(
-                np, measures, prediction.numpy(), None if whole is None else whole.numpy(), region.support
-            )
+            whole_as_array = None if whole is None else whole.numpy()
+            parts = _completed(np, measures, prediction.numpy(), whole_as_array, region.support)
         return Summary(*map(torch.from_numpy, parts), prediction)  # type: ignore[call-arg]
     compiles = torch.compiler.is_compiling() and not is_exported()
     by_pairs = compiles and region.steps.deficit.shape[0] == 1 and edges <= MOST_PAIRED_EDGES

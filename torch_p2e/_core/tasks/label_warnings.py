@@ -36,7 +36,9 @@ def of_probabilities_as_logits(values: Tensor, labels: Tensor) -> None:
 def of_class_axis(member: Tensor, labels: Tensor, axis: int, assumed: bool) -> None:
     """Where another axis fits the labels' shape too, see along which the likeliest class is the label."""
     rows = max(1, (1 << 20) // member[0].numel())
-    member, labels, sizes = member[:rows].cpu().float(), labels[:rows].cpu().flatten(), member.shape
+    sizes = member.shape
+    member = member[:rows].cpu().float()
+    labels = labels[:rows].cpu().flatten()
     other_axes = [k for k in {1, member.ndim - 1} - {axis} if len(set(sizes[min(k, axis) : max(k, axis) + 1])) == 1]
     if sizes[axis] == 1 or not (known := int((~labels.isnan()).sum())):
         return

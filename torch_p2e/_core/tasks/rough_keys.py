@@ -9,8 +9,10 @@ from torch import Tensor
 
 MOST_CLASSES = 64
 LARGEST_LOGIT = 1e3
-#: Smaller terms of the softmax are raised to the exponential of this, which leaves keys above LOWEST_KEY as they are.
-LOWEST_GAP, LOWEST_KEY = -80.0, -30.0
+#: Smaller terms of the softmax are raised to the exponential of this.
+LOWEST_GAP = -80.0
+#: Keys above this are not changed by LOWEST_GAP.
+LOWEST_KEY = -30.0
 #: Rough and exact keys differ by far less than this, times 1 + the largest logit.
 RELATIVE_ERROR = 1e-5
 

@@ -129,9 +129,9 @@ class BatchFormat:
         x = next(iter(tensors_in(batch).values()), None) if lacking else None
         if x is None:
             return batch
-        zeros = {
-            k: dtype and x.new_zeros((x.shape[0], *shape), dtype=dtype_beside(x, dtype)) for k, shape, dtype in lacking
-        }
+        zeros = {}
+        for key, shape, dtype in lacking:
+            zeros[key] = dtype and x.new_zeros((x.shape[0], *shape), dtype=dtype_beside(x, dtype))
         return {**batch, **zeros} if isinstance(batch, Mapping) else type(batch)([*batch, *zeros.values()])
 
 

@@ -95,12 +95,10 @@ def forward_calls(model: nn.Module, batch: Any, target: Path) -> Iterator[list[C
         for count in range(min(before, signature.capacity), 0, -1):
             yield [Call("forward", tuple((k,) for k in range(count)))]
         x = [part for part in parts_of(batch[0], (0,)) if part.value is not None]
-        is_sequence = isinstance(batch[0], list | tuple)
-        yield (
-            [Call("forward", tuple(p.path for p in x))]
-            if is_sequence
-            else signature.by_name(x, isinstance(batch[0], Mapping))
-        )
+        if isinstance(batch[0], list | tuple):
+            yield [Call("forward", tuple(part.path for part in x))]
+        else:
+            yield signature.by_name(x, isinstance(batch[0], Mapping))
     yield [Call("forward", ((),))]
     if not isinstance(batch, list | tuple):
         yield [Call("forward", (part.path,)) for part in named(inputs, INPUT_NAMES) or inputs]
@@ -129,11 +127,8 @@ def fit(model: nn.Module, preds: Tensor, target: Tensor, task: Task | None, alph
         if task is not None:
             task.read_target(target, preds)
             return Fit((), {})
-    axes = [
-        k
-        for k in (preds.ndim - 1, 1)
-        if 0 < k < preds.ndim and drop_unit_axes(preds.shape[1:k] + preds.shape[k + 1 :]) == shape
-    ]
+    axes = [axis for axis in (preds.ndim - 1, 1) if 0 < axis < preds.ndim]
+    axes = [axis for axis in axes if drop_unit_axes(preds.shape[1:axis] + preds.shape[axis + 1 :]) == shape]
     width = 2 if task is None else getattr(task.score, "width", 0)
     if preds.ndim - 1 in axes and width in (None, 2) and (levels := _quantile_levels(model, preds.shape[-1])):
         wanted = [0.5] if width is None else [alpha / 2, 1 - alpha / 2]
@@ -177,9 +172,8 @@ class Signature(NamedTuple):
         return Signature([p.name for p in plain], required, capacity, inspect.Parameter.VAR_KEYWORD in kinds)
 
     def by_name(self, parts: Sequence[Part], is_mapping: bool) -> list[Call]:
-        taken = [
-            p for p in parts if p.name in self.names or (self.takes_any_name and is_mapping and p.name.isidentifier())
-        ]
+        takes_all = self.takes_any_name and is_mapping
+        taken = [part for part in parts if part.name in self.names or (takes_all and part.name.isidentifier())]
         if not taken or not set(self.required) <= {part.name for part in taken}:
             return []
         return [Call("forward", keywords=tuple((part.name, part.path) for part in taken))]

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 from torch import Tensor
@@ -125,9 +126,8 @@ class Discovery:
             found = self._plain(target, y)
             return [found] if found else []
         target_paths = [target.path] if target else self._dry_run.places_of(y)[-1:]
-        target_paths = target_paths or [
-            part.path for part in named(parts_of(batch), TARGET_NAMES)
-        ]  # `target_fn` computes with it
+        if not target_paths:  # `target_fn` computes with it
+            target_paths = [part.path for part in named(parts_of(batch), TARGET_NAMES)]
         forwards = conventions.forward_calls(model, batch, target_paths[0] if target_paths else ())
         by_step = self._by_predict_step(target, y)
         by_forward = next(filter(None, (self._formats(calls, target, y) for calls in forwards)), [])
@@ -136,10 +136,10 @@ class Discovery:
         step = by_step[0]
         for forward in by_forward:
             # Logits keep more than their probabilities do, and `forward` needs less of a batch.
-            forms = (forward.preds, forward.preds.softmax(-1), forward.preds.softmax(min(1, forward.preds.ndim - 1)))
-            if any(alike(step.preds, form) for form in forms) or (
-                forward.has_classes and alike(step.preds, forward.preds.sigmoid())
-            ):
+            forms = [forward.preds, forward.preds.softmax(-1), forward.preds.softmax(min(1, forward.preds.ndim - 1))]
+            if forward.has_classes:
+                forms.append(forward.preds.sigmoid())
+            if any(alike(step.preds, form) for form in forms):
                 return [forward]
         if len(by_forward) > 1 or step.preds.numel() != y.numel() or by_forward[0].preds.numel() != y.numel():
             return by_step
@@ -172,9 +172,8 @@ class Discovery:
                         f"Expected a target, but only {only.target_code()} fits the predictions, and it does not act "
                         f"as one. Pass {FUNCTIONS}; to use that part, {only.to_paste()}"
                     )
-                by_target = [
-                    formats for formats, verdict in zip(by_target, verdicts, strict=True) if verdict
-                ] or by_target
+                acting = list(compress(by_target, verdicts))
+                by_target = acting or by_target
         return [found for formats in by_target for found in formats]
 
     def _could_be_target(self, found: Found, by_target: list[list[Found]]) -> bool:
@@ -194,19 +193,14 @@ class Discovery:
             return True
         if (trained := self._dry_run.is_trained_on(found.target.path, found.preds)) is not None:
             return trained
-        guess = (
-            found.preds
-            if found.preds.numel() == found.y.numel()
-            else found.preds.argmax(found.fit.options.get("class_dim") or -1)
-        )
+        guess = found.preds
+        if guess.numel() != found.y.numel():
+            guess = guess.argmax(found.fit.options.get("class_dim") or -1)
         return correlation(guess, found.y) * math.sqrt(found.y.numel()) > 3 or None
 
     def _reject_training_samples(self, found: Found) -> None:
-        masks = [
-            p
-            for p in arrays_in(self._dry_run.batch)
-            if "bool" in str(p.value.dtype) and p.value.shape[:1] == found.y.shape[:1]
-        ]
+        masks = [part for part in arrays_in(self._dry_run.batch) if "bool" in str(part.value.dtype)]
+        masks = [mask for mask in masks if mask.value.shape[:1] == found.y.shape[:1]]
         if found.target is None or not any("train" in mask.name.lower() and mask.value.any() for mask in masks):
             return
         held_out = next((code("batch", m.path) for m in masks if "cal" in m.name.lower()), "batch.calibration_mask")
@@ -229,13 +223,7 @@ class Discovery:
             spare = [part for part in spare if target and part.path == target.path]
         else:
             spare = spare[1:]
-        fillers = tuple(
-            (p.path[0], tuple(p.value.shape[1:]), name_of_dtype(p.value.dtype))
-            if isinstance(p.value, Tensor)
-            else (p.path[0], (), None)
-            for p in spare
-            if isinstance(batch, list | tuple | Mapping)
-        )
+        fillers = tuple(map(_filler_for, spare)) if isinstance(batch, list | tuple | Mapping) else ()
         batch_format = BatchFormat(found.call, found.output, found.fit.columns, target and target.path, fillers=fillers)
         return replace(batch_format, lengths=lengths[0], steps=y.shape[1]) if padded else batch_format
 
@@ -269,6 +257,12 @@ class Discovery:
         )
 
 
+def _filler_for(part: Part) -> tuple[int | str, tuple[int, ...], str | None]:
+    if not isinstance(part.value, Tensor):
+        return part.path[0], (), None
+    return part.path[0], tuple(part.value.shape[1:]), name_of_dtype(part.value.dtype)
+
+
 def _shape_advice(task: Task, preds: Tensor, target: Tensor) -> str:
     if preds.shape[:1] != target.shape[:1]:
         return "Expected one output per sample of the batch. Does the model squeeze away a batch of one sample?"
@@ -297,14 +291,12 @@ def require_prediction_without_target(dry_run: DryRun, reader: BatchReader, foun
     places = dry_run.places_of(found.y)
     target_paths = places[-1:] if found.target is None else [found.target.path]
     # A copy of the target beside it is the input of a model that reconstructs; one inside the input is a leak.
-    paths = target_paths + [
-        path for path in places if path not in target_paths and (len(path) > 1 or reader.reading.call is not None)
-    ]
+    copies = [path for path in places if path not in target_paths]
+    paths = target_paths + [path for path in copies if len(path) > 1 or reader.reading.call is not None]
     paths = [path for path in paths if path != (0,) and len(list(arrays_in(dry_run.batch))) > 1]
     inputs = [()] if found.call is None else found.call.inputs
-    if not any(path[: len(given)] == given for path in paths for given in inputs) or not dry_run.reads_target(
-        reader.predict, paths
-    ):
+    is_given_target = any(path[: len(given)] == given for path in paths for given in inputs)
+    if not is_given_target or not dry_run.reads_target(reader.predict, paths):
         return
     message = (
         f"Expected predictions that do not depend on the target, but {found.preds_code() or 'predict_fn'} changes "

@@ -101,11 +101,8 @@ class LossCheck:
             return False
         # Such numbers may also come from code that is not torch's, as from a classifier's `predict`.
         are_integers = not (preds.is_floating_point() or self._claim.target.is_floating_point())
-        if (
-            are_integers
-            and preds.numel() == self._y.numel()
-            and (flat_values(preds) == self._y.flatten()).double().mean() > 0.5
-        ):
+        is_comparable = are_integers and preds.numel() == self._y.numel()
+        if is_comparable and (flat_values(preds) == self._y.flatten()).double().mean() > 0.5:
             return True
         return any(same(preds, places) for places in flow.places_of_maxima)
 
@@ -175,9 +172,8 @@ class LossCheck:
         """Whether the claim's prediction is near `expected`, when the model's is made to say `substituted`."""
         preds = _followed_part(claim, self._run(claim.predict, self._substitution_for(substituted))[0])
         if preds is not None and claim.class_dim is not None:
-            preds = (
-                preds.argmax(claim.class_dim) if preds.numel() > expected.numel() else preds > claim.probabilities / 2
-            )
+            has_class_axis = preds.numel() > expected.numel()
+            preds = preds.argmax(claim.class_dim) if has_class_axis else preds > claim.probabilities / 2
         if preds is None or preds.numel() != expected.numel():
             return False
         known = self._known & self._are_known(substituted)
@@ -260,10 +256,13 @@ class LossCheck:
             return False  # the training samples may come prepared as `forward` prepares these
         # An augmentation differs from one seed to the next, by about as much as from the plain inputs.
         others = [self._compared_inputs(claim, seed) for seed in range(1, 6)]
-        return all(
-            other is not None and _root_mean_square(host_doubles(other[1][0]) - host_doubles(trained[0])) < distance / 5
-            for other in others
-        )
+        for other in others:
+            if (
+                other is None
+                or not _root_mean_square(host_doubles(other[1][0]) - host_doubles(trained[0])) < distance / 5
+            ):
+                return False
+        return True
 
 
 def _under_links(y: Tensor) -> list[Tensor]:
