@@ -20,6 +20,7 @@ from torch import save
 
 from torch_p2e.callbacks import CrossConformal, is_fold
 
+from ..tracing import CAN_TRACE
 from .overfitting import weights
 from .project import FITS, Net, loader, rows, trainer
 
@@ -162,6 +163,8 @@ EXPORTS = {
 def test_a_file_of_any_writer_ends_as_the_main_fit_left_it(way, request):
     if way == "traced":  # the tracer keeps numbers in it
         request.getfixturevalue("float64")
+    if way == "export" and not CAN_TRACE:
+        pytest.skip("older tracers cannot export inside a Trainer's hook")
 
     def export(trainer, module):
         EXPORTS[way](module)

@@ -17,6 +17,8 @@ MANY_WEIGHTS = 1_000_000
 FEWEST_SAMPLES = 2
 MOST_SAMPLES = 64
 MOST_DEPTH = 4
+#: torch 2.7 cannot index tensors of these types with a tensor.
+NOT_INDEXABLE = (torch.uint16, torch.uint32, torch.uint64, torch.float8_e4m3fn, torch.float8_e5m2)
 
 
 def samples_to_check(model: nn.Module) -> int:
@@ -71,6 +73,8 @@ def _length(values: Any) -> int | None:
 
 
 def _rows_of(values: object, rows: Tensor) -> Any:
+    if isinstance(values, Tensor) and values.dtype in NOT_INDEXABLE:
+        return torch.stack([values[row] for row in rows.tolist()])
     if isinstance(values, Tensor):
         return values[sent_to(rows, values.device)]
     taken = take_rows(values, rows.tolist())
