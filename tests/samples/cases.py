@@ -269,13 +269,29 @@ def call_with_large_outputs(name, train=large_model, **options):
     return cross_conformal(partial(train, name), data, 2, conformal=build(), progress=False, **options), logits[:2]
 
 
-SAVED_ARCHITECTURES = {"networks": line, "names": partial(nn.Linear, 2, 2)}
+SAVED_ARCHITECTURES = {
+    "networks": line,
+    "names": partial(nn.Linear, 2, 2),
+    "adaptive": line,
+    "draw": line,
+    "macro": partial(nn.Linear, 2, 2),
+}
 
 
 def predictors_to_save():
     frame = pd.DataFrame(torch.randn(40, 2).numpy(), columns=["a", "b"])
     named = ConformalEnsemble(nn.Linear(2, 2), alpha=0.25).calibrate(frame, ["yes", "no"] * 20)
-    return {"networks": call_function("networks"), "names": named}
+    predictors = {"networks": call_function("networks"), "names": named}
+
+    x = torch.randn(400, 2)
+    y = x[:, 1].exp() * torch.randn(400)
+    predictors["adaptive"] = cross_conformal(
+        partial(train, line), TensorDataset(x, y), 3, alpha=0.25, adaptive=True, progress=False
+    )
+    predictors["draw"] = ConformalEnsemble([line(), line()], ConformalRegressor(0.25, merge="draw")).calibrate(x, y)
+    macro = ConformalClassifier(0.25, class_conditional="macro")
+    predictors["macro"] = ConformalEnsemble(nn.Linear(2, 2), macro).calibrate(x, (y > 1).long())
+    return predictors
 
 
 #: Callbacks with the arguments that format 3 added. name -> a new callback

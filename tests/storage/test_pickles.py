@@ -6,6 +6,7 @@ import pickle
 import pickletools
 from functools import partial
 
+import numpy as np
 import pytest
 import torch
 from sklearn.model_selection import KFold
@@ -13,6 +14,7 @@ from sklearn.model_selection import KFold
 from torch_p2e import ConformalClassifier, ConformalEnsemble, ConformalRegressor, P2ECalibrator
 from torch_p2e._storage.old_names import OLD_MODULES
 from torch_p2e.callbacks import CrossConformal
+from torch_p2e.callbacks._training.view import fold_view
 from torch_p2e.metrics import CoverageAlarm
 from torch_p2e.online import AdaptiveConformal
 
@@ -105,16 +107,25 @@ def test_the_package_of_every_old_module_can_be_imported():
         assert importlib.import_module(f"torch_p2e.{package}".rstrip("."))
 
 
-class Labelled(ConformalRegressor):
+def test_the_dataset_of_a_fold_opens_under_its_old_name():
+    """A fold's module may keep its training dataset, which then goes into the fold's file."""
+    view = fold_view(torch.utils.data.TensorDataset(torch.arange(5)), np.array([3, 1]))
+    present = pickle.dumps(view, protocol=2)
+    old = present.replace(b"callbacks._training.view", b"callbacks._folds.view")
+    assert old != present
+    assert pickle.loads(old).tensors[0].tolist() == [3, 1]
+
+
+class Labeled(ConformalRegressor):
     def __init__(self, label):
         super().__init__(1 / 3, calibrator=partial(P2ECalibrator, w=0.2))
         self.label = label
 
 
 def test_a_subclass_keeps_its_own_attributes_and_its_mode():
-    cp = Labelled("prices").calibrate([torch.zeros(20)] * 2, torch.randn(20)).eval()
+    cp = Labeled("prices").calibrate([torch.zeros(20)] * 2, torch.randn(20)).eval()
     twin = pickle.loads(pickle.dumps(cp))
-    assert (type(twin), twin.label, twin.training, repr(twin)) == (Labelled, "prices", False, repr(cp))
+    assert (type(twin), twin.label, twin.training, repr(twin)) == (Labeled, "prices", False, repr(cp))
     assert twin.with_alpha(0.2).state_dict()["header"].tolist() == cp.with_alpha(0.2).state_dict()["header"].tolist()
 
 
@@ -128,7 +139,7 @@ def test_new_pickles_of_the_other_modules_name_no_file_either():
 
 
 @pytest.mark.parametrize("part", ["conformal", "ensemble"])
-def test_a_pickle_of_a_newer_release_is_refused(part):
+def test_a_pickle_of_a_newer_release_is_rejected(part):
     ensemble = cases.ensemble().calibrate(cases.loader(0))
     module = ensemble if part == "ensemble" else ensemble.conformal
     state = module.__getstate__()
