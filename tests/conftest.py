@@ -58,6 +58,7 @@ def pytest_addoption(parser):
         "--deterministic", action="store_true", help="turn torch's deterministic algorithms on for the core"
     )
     parser.addoption("--subset", action="store_true", help="run a representative part of the tests that take a device")
+    parser.addoption("--all-onnx", action="store_true", help="export every pair of options to ONNX")
     parser.addoption("--probabilities", help="a CSV file with a header: a probability per class, then the label")
 
 

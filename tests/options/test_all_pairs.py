@@ -95,7 +95,7 @@ THREE_TOGETHER += [("repeatable", "noisy aps", "joint max")]
 @pytest.mark.parametrize(
     "names", sorted(filter(refusal_of, {completed(own) for own in PAIRS + THREE_TOGETHER})), ids=", ".join
 )
-def test_what_does_not_go_together_is_refused_with_the_way_out(names):
+def test_what_does_not_go_together_is_rejected_with_the_way_out(names):
     with pytest.raises(ValueError, match=refusal_of(names)):
         Case(names)
 
@@ -229,15 +229,23 @@ def test_the_plots(case):
     plt.close("all")
 
 
-@traces
-@pytest.mark.slow
-def test_exports(case):
+def assert_torch_exports(case):
+    """It returns the graph's operators, each with the types of its operands."""
     rows, _, options = case.new(3)
     free = {0: torch.export.Dim.DYNAMIC}
     shapes = {"preds": [free] * case.members} | dict.fromkeys(options, free)
     program = torch.export.export(case.module, (case.preds(rows),), options, dynamic_shapes=shapes)
     case.assert_gives_the_literal_sets(program.module())
+    calls = [node for node in program.graph.nodes if node.op == "call_function"]
+    return {(str(node.target), *map(dtype_of, node.all_input_nodes)) for node in calls}
 
+
+def dtype_of(node):
+    return getattr(node.meta.get("val"), "dtype", None)
+
+
+def assert_onnx_exports(case):
+    rows = case.draw(3)
     export_onnx(case.module, case.preds(rows), "sets.onnx", **case.by_row(rows))
     rows, _, options = case.new(11)
     preds, session = case.preds(rows), onnxruntime.InferenceSession("sets.onnx")
@@ -245,3 +253,23 @@ def test_exports(case):
     found = session.run(None, {own.name: inputs[own.name].numpy() for own in session.get_inputs()})
     expected = parts_of(case.module(preds, **options))
     torch.testing.assert_close(list(map(torch.from_numpy, found)), expected, atol=1e-4, rtol=1e-4)
+
+
+@traces
+@pytest.mark.slow
+@pytest.mark.parametrize("members", ["one member", "three members"])
+@pytest.mark.parametrize("task", ["numbers", "classes"])
+def test_exports(task, members, request):
+    """ONNX translates operator by operator and takes seconds, so it gets the cases with a new operator or option."""
+    translated = set()
+    for names in covering():
+        if not {task, members} <= set(names):
+            continue
+        print("Exporting", names)  # for the report of a failure
+        case = calibrated(names)
+        case.reseed()
+        needed = assert_torch_exports(case) | set(names)
+        if request.config.getoption("--all-onnx") or not needed <= translated:
+            assert_onnx_exports(case)
+            translated |= needed
+    assert translated
