@@ -104,7 +104,7 @@ os.wait() if rank else os._exit(0)
 
 
 @pytest.mark.parametrize("joint", [True, "max"])
-def test_the_limit_of_a_joint_module_is_held_against_whole_rows(joint):
+def test_the_limit_of_a_joint_module_is_held_against_whole_samples(joint):
     cp = ConformalRegressor(joint=joint).calibrate(torch.zeros(5000, 12), torch.randn(5000, 12))
     limit, sets = cp.miscoverage_bound(0.025), cp(torch.zeros(2000, 12))
     for noise, rings in ((1, False), (1.5, True)):

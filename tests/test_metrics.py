@@ -138,7 +138,7 @@ BOUNDS, MASK = torch.zeros(3, 2), torch.ones(3, 2, dtype=torch.bool)
         (lambda: StratifiedCoverage(2)(BOUNDS, torch.zeros(3), torch.tensor([-1, 0, 7])), "2 outside"),
     ],
 )
-def test_misuse_is_refused(call, message):
+def test_misuse_is_rejected(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
 
@@ -205,7 +205,7 @@ def test_a_module_in_half_precision_leaves_its_metrics_alone(dtype):
 
 
 @pytest.mark.parametrize("kind", [Coverage, IntervalScore, lambda: IntervalLength(known_only=True)])
-def test_targets_are_refused_and_warned_of_as_at_calibration(kind):
+def test_targets_are_rejected_and_warned_of_as_at_calibration(kind):
     bounds = pd.DataFrame({"lower": [0.0, 5.0], "upper": [1.0, 6.0]})
     with pytest.raises(ValueError, match=r"Expected target to be finite .* the first is sample 1"):
         kind().update(bounds, [0.5, torch.inf])

@@ -223,7 +223,7 @@ def test_waiting_sets_survive_a_restart():
         (ConformalClassifier(inputs="probabilities"), [[0.5, 0.5], [-2.0, 1.0]], [0, 1]),
     ],
 )
-def test_an_update_refuses_what_calibrate_does_and_learns_nothing(module, preds, target):
+def test_an_update_rejects_what_calibrate_does_and_learns_nothing(module, preds, target):
     preds, target = torch.tensor(preds), torch.tensor(target)
     with pytest.raises(ValueError, match="Expected") as refusal:
         module.calibrate(preds, target)
@@ -234,7 +234,7 @@ def test_an_update_refuses_what_calibrate_does_and_learns_nothing(module, preds,
     torch.testing.assert_close(online.state_dict(), before)
 
 
-def test_an_update_warns_of_what_calibrate_does_and_of_no_honest_row():
+def test_an_update_warns_of_what_calibrate_does_and_of_no_honest_sample():
     logits, labels = 0.5 + 0.3 * torch.randn(600, 2), torch.randint(2, (600,))
     online = AdaptiveConformal(ConformalClassifier().calibrate(logits, labels))
     for row, label in zip(logits.split(1), labels.split(1), strict=True):

@@ -56,7 +56,7 @@ def test_a_state_loads_only_under_a_score_that_is_the_same(setting):
     assert joined.contains(17.0).all()
 
 
-def test_a_score_whose_code_has_changed_is_refused():
+def test_a_score_whose_code_has_changed_is_rejected():
     def margin(power):
         class Margin(scores.ClassificationScore):
             def __call__(self, probabilities, noise=1.0):
@@ -100,7 +100,7 @@ def test_trying_a_score_out_leaves_the_generator_alone_and_allows_noise():
 
 
 @pytest.mark.parametrize("score", [cases.Lopsided(2.0), scores.AbsoluteResidual()], ids=repr)
-def test_format_1_is_refused_under_another_score(score):
+def test_format_1_is_rejected_under_another_score(score):
     with pytest.raises(ValueError, match=r"Lopsided\(cost=3.0\)"):
         cases.regressor(score=score).load_state_dict(FORMAT_1["own-regression-score"]["state"])
 

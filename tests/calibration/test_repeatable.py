@@ -70,7 +70,7 @@ def test_they_have_the_coverage_and_size_of_fresh_draws(name):
     assert 0.99 < sizes[0].compute() / sizes[1].compute() < 1.01
 
 
-def test_u_is_uniform_for_one_row_over_calibrations():
+def test_u_is_uniform_for_one_sample_over_calibrations():
     """Two members far apart give an empty set just when U <= 1/2."""
     y, apart = torch.arange(1.0, 20), [torch.zeros(1), torch.full((1,), 99.0)]
     empty = sum(ConformalRegressor(repeatable=True).calibrate([y, y], 2 * y)(apart).is_empty.item() for _ in range(400))

@@ -118,7 +118,7 @@ def test_weights_that_cannot_work():
 
 
 @pytest.mark.parametrize("cross", [True, False])
-def test_a_callback_weighs_its_rows(cross):
+def test_a_callback_weighs_its_samples(cross):
     def weight_fn(batch):
         return (batch[0][:, 0] / 2).exp()
 

@@ -92,7 +92,7 @@ def test_a_state_that_does_not_fit_changes_nothing(damage, message, strict):
     assert result("regressor", cp) == before
 
 
-def test_another_factory_is_refused():
+def test_another_factory_is_rejected():
     with pytest.raises(ValueError, match="calibrator"):
         ConformalRegressor(calibrator=partial(P2ECalibrator, w=0.8)).load_state_dict(
             calibrated("factory", 37).state_dict()

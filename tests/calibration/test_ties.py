@@ -58,6 +58,6 @@ def test_half_precision_gets_the_room_that_it_needs():
 
 
 @pytest.mark.parametrize("rounding", [-1e-5, 1, float("nan")])
-def test_a_rounding_that_is_no_relative_error_is_refused(rounding):
+def test_a_rounding_that_is_no_relative_error_is_rejected(rounding):
     with pytest.raises(ValueError, match="relative error"):
         ConformalRegressor().calibrate(torch.zeros(20), torch.ones(20), rounding=rounding)

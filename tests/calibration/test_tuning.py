@@ -33,7 +33,7 @@ def test_all_members_share_one_split_and_blends_respect_every_mask():
 
 
 @pytest.mark.parametrize("build", [weca, lambda: weca(blend=True), lambda: COLA(0.2)])
-def test_inference_rows_have_no_say_in_the_choice(build):
+def test_inference_samples_have_no_say_in_the_choice(build):
     rows = inference_rows(build, 120, 5)[0]
     for _ in range(5):
         preds, y = torch.randn(5, 120), torch.randn(120)
@@ -46,7 +46,7 @@ def test_inference_rows_have_no_say_in_the_choice(build):
 
 @pytest.mark.parametrize("randomized", [False, True])
 @pytest.mark.parametrize("blend", [False, True])
-def test_tuned_sets_are_the_mean_rule_on_the_inference_rows(randomized, blend):
+def test_tuned_sets_are_the_mean_rule_on_the_inference_samples(randomized, blend):
     rows, y = inference_rows(weca, 100, 3)[0], torch.randn(100).double()
     preds, test = y + torch.randn(3, 100), torch.randn(3, 1).double()
     cp = weca(randomized=randomized, blend=blend).calibrate(list(preds), y)
@@ -109,7 +109,7 @@ def test_class_blends_are_probabilities():
 
 
 @pytest.mark.parametrize(("build", "weights"), [(weca, [0.5, 0.5]), (lambda: COLA(0.2), [1, 0])])
-def test_too_few_rows_fall_back_with_a_warning(build, weights):
+def test_too_few_samples_fall_back_with_a_warning(build, weights):
     with pytest.warns(ConformalWarning, match="too few samples"):
         cp = build().calibrate(list(torch.randn(2, 7)), torch.randn(7))
     assert (cp.member_weights.tolist(), cp.calibration_sizes) == (weights, [7, 7])
@@ -121,7 +121,7 @@ def pool(rows, noises, *shape):
 
 
 @pytest.mark.parametrize("options", [{}, {"blend": True}, {"blend": True, "pool_outputs": True}], ids=str)
-def test_given_tuning_rows_alone_choose_and_all_others_calibrate(options):
+def test_given_tuning_samples_alone_choose_and_all_others_calibrate(options):
     pooled = "pool_outputs" in options
     tuning, results = pool(200, (2, 0.1, 2), *[3] * pooled), []
     for noises in ((2, 0.1, 2), (0.1, 2, 2)):
@@ -146,7 +146,7 @@ def test_the_blend_is_pulled_toward_the_mean():
     assert distances[1] < 0.7 * distances[0]
 
 
-def test_coverage_with_tuning_rows():
+def test_coverage_with_tuning_samples():
     hits = 0.0
     for _ in range(100):
         cp = ConformalRegressor(weights="tuned", blend=True).calibrate(*pool(99, (1, 1, 2)), tuning=pool(40, (1, 1, 2)))
@@ -155,7 +155,7 @@ def test_coverage_with_tuning_rows():
     assert 0.888 < hits < 0.912
 
 
-def test_bad_tuning_rows_are_refused():
+def test_bad_tuning_samples_are_rejected():
     preds, y = pool(80, (1, 1))
     for tuning, message in (
         (([p[20:50] for p in preds], y[20:50]), "30 of them"),

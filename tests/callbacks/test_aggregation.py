@@ -37,7 +37,7 @@ def test_the_default_tunes_and_ignores_a_useless_member():
     assert callback.predictor(torch.zeros(50, 3)).length.mean() < 3
 
 
-def test_too_few_rows_to_tune_gives_uniform_weights_and_says_so():
+def test_too_few_samples_to_tune_gives_uniform_weights_and_says_so():
     callback = ConformalAggregation(loader(20, seed=1), [Net()])
     with pytest.warns(ConformalWarning, match="Uniform randomized"):
         trainer(callback).fit(Net(), loader(40))
@@ -107,13 +107,13 @@ X, Y = ALL.tensors
     ],
     ids=["same", "subsets", "slices", "concatenated", "negative index", "copies"],
 )
-def test_calibrating_on_training_rows_is_refused(train, held_out):
+def test_calibrating_on_training_samples_is_rejected(train, held_out):
     with pytest.raises(ValueError, match="shares samples with the training"):
         trainer(ConformalAggregation(DataLoader(held_out, 8))).fit(Net(), DataLoader(train, 8))
     assert not FITS
 
 
-def test_disjoint_slices_pass_and_validation_rows_warn():
+def test_disjoint_slices_pass_and_validation_samples_warn():
     train, held_out = (DataLoader(TensorDataset(X[part], Y[part]), 8) for part in (slice(50), slice(50, None)))
     trainer(ConformalAggregation(held_out)).fit(Net(), train)
     with pytest.warns(ConformalWarning, match="validation"):
@@ -131,7 +131,7 @@ def test_disjoint_slices_pass_and_validation_rows_warn():
         ((iter(loader(30, seed=1)),), "more than once"),
     ],
 )
-def test_refusals_come_before_any_training(arguments, message):
+def test_errors_come_before_any_training(arguments, message):
     with pytest.raises((ValueError, TypeError), match=message):
         trainer(ConformalAggregation(*arguments)).fit(Net(), loader(40))
     assert not FITS

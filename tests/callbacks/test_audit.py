@@ -12,7 +12,7 @@ from torch_p2e.callbacks import ConformalAggregation, CrossConformal
 from .project import Net, loader, rows, trainer
 
 
-def test_the_figures_are_those_of_the_predictor_and_come_back_from_the_checkpoint():
+def test_the_metrics_are_those_of_the_predictor_and_come_back_from_the_checkpoint():
     callback = CrossConformal(3, conformal=ConformalRegressor(0.2, randomized=False), dirpath="out")
     model, run = Net(), trainer(callback)
     assert callback.audit == {}
@@ -53,7 +53,7 @@ def test_a_sorted_validation_set_is_sampled_fairly_and_at_bounded_cost():
     assert (callback.audit["validation"].rows, callback.audit["validation"].passed) == (1000, True)
 
 
-def test_streams_are_audited_and_rows_with_no_target_are_left_out():
+def test_streams_are_audited_and_samples_with_no_target_are_left_out():
     class Stream(IterableDataset):
         def __iter__(self):
             return ((x, y if row % 4 else y * torch.nan) for row, (x, y) in enumerate(rows(40, 1)))
@@ -63,7 +63,7 @@ def test_streams_are_audited_and_rows_with_no_target_are_left_out():
 
 
 @pytest.mark.parametrize("why", ["no rows", "switched off", "other batches"])
-def test_there_is_no_audit_and_no_warning_without_rows_that_it_can_read(why):
+def test_there_is_no_audit_and_no_warning_without_samples_that_it_can_read(why):
     class Unlabelled(Net):
         def validation_step(self, batch):
             pass

@@ -123,7 +123,7 @@ def test_each_fold_runs_the_hooks_that_it_has_learned(shuffle):
     assert logged["conformal/coverage"] == pytest.approx(sets.contains(y).float().mean().item())
 
 
-def test_x_alone_is_refused_where_the_hooks_need_more():
+def test_x_alone_is_rejected_where_the_hooks_need_more():
     class Scaled(Net):
         def on_after_batch_transfer(self, batch, dataloader_idx):
             return batch[0] * batch[2][:, None], batch[1]

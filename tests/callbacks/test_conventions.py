@@ -73,7 +73,7 @@ def test_the_training_loss_tells_the_target_from_weights_and_extras(cross, place
 
 
 @BOTH
-def test_two_targets_are_refused_before_the_fit(cross):
+def test_two_targets_are_rejected_before_the_fit(cross):
     class Both(Net):
         def loss(self, batch):
             return sum((self(batch[0])[:, 0] - y).square().mean() for y in batch[1:])
@@ -102,7 +102,7 @@ def raw(n, seed):
     return TensorDataset(x, 1 + 1.5 * y)
 
 
-def test_scaled_training_targets_get_a_warning_before_the_fit_and_one_option_mends_it():
+def test_scaled_training_targets_get_a_warning_before_the_fit_and_one_option_fixes_it():
     run = trainer(CrossConformal(2))
     with pytest.raises(ConformalWarning, match=r"other units in eval mode.*scoring_dataset="):
         run.fit(Unscaling(), loader(400))
@@ -114,7 +114,7 @@ def test_scaled_training_targets_get_a_warning_before_the_fit_and_one_option_men
         assert 0.85 < coverage(run, model, DataLoader(raw(1000, 2), 100)) < 0.95
 
 
-def test_an_aggregation_on_scaled_and_on_raw_rows():
+def test_an_aggregation_on_scaled_and_on_raw_samples():
     with pytest.warns(ConformalWarning, match="Give calibration_loader unscaled samples"):
         trainer(ConformalAggregation(loader(200, 1, 50))).fit(Unscaling(), loader(200))
     run = trainer(callback := ConformalAggregation(DataLoader(raw(200, 1), 50)))

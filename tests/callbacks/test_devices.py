@@ -49,7 +49,7 @@ def test_the_readmes_line_is_stacked(device):
 
 
 @pytest.mark.parametrize("batched", [False, True])
-def test_rows_groups_and_indices_on_the_device(batched, device):
+def test_samples_groups_and_indices_on_the_device(batched, device):
     data = Subset(rows_on(device, 200), torch.randperm(200)[:150].to(device))
     callback = CrossConformal(3, groups=(torch.arange(150) // 2).to(device), batched=batched)
     trainer(callback).fit(Small(), DataLoader(data, 32, shuffle=True), DataLoader(rows_on(device, 50, 1), 32))
@@ -141,7 +141,7 @@ def test_an_evaluation_loop_never_waits_for_the_device(has_classes, device):
         lambda own: own.numpy(),
     ],
 )
-def test_the_device_refuses_what_a_gpu_does(mistake, device):
+def test_the_device_rejects_what_a_gpu_does(mistake, device):
     if device.type == "cpu":
         pytest.skip("it needs --device")
     with pytest.raises((RuntimeError, TypeError)):

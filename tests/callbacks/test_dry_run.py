@@ -148,7 +148,7 @@ def test_an_error_in_any_hook_of_a_fold_comes_first_and_names_the_fold(hook, err
     assert not [path for path in Path().rglob("*") if path.is_file()]
 
 
-def test_a_hook_that_needs_a_whole_fit_is_not_refused():
+def test_a_hook_that_needs_a_whole_fit_is_not_rejected():
     class KeepsLate(Net):
         def on_train_epoch_end(self):
             if self.current_epoch >= 2:
@@ -220,7 +220,7 @@ class Squeezing(Tolerant):
     ],
 )
 @pytest.mark.parametrize("cross", [True, False])
-def test_what_calibration_would_refuse_in_any_batch_is_refused_first(data, model, options, message, cross):
+def test_what_calibration_would_reject_in_any_batch_is_rejected_first(data, model, options, message, cross):
     Path("file").touch()
     callback = CrossConformal(2, **options) if cross else ConformalAggregation(data(1), **options)
     run = trainer(callback)

@@ -19,7 +19,7 @@ def fitted(callback, model=None, train=None, **options):
     return model, run
 
 
-def test_logged_figures_are_those_of_the_predictor():
+def test_logged_metrics_are_those_of_the_predictor():
     callback = CrossConformal(3, conformal=ConformalRegressor(0.3, randomized=False))
     model, run = fitted(callback)
     x, y = rows(50, seed=1).tensors
@@ -31,7 +31,7 @@ def test_logged_figures_are_those_of_the_predictor():
     assert {"test_step", "predict_step"}.isdisjoint(vars(model))
 
 
-def test_figures_do_not_depend_on_how_the_rows_are_batched():
+def test_metrics_do_not_depend_on_how_the_samples_are_batched():
     model, run = fitted(CrossConformal(3))
     ways = [{}, {}, {"batch_size": 1}, {"batch_size": 99}, {"shuffle": True}, {"drop_last": True}]
     first, *others = (run.test(model, loader(41, seed=1, **way), verbose=False)[0] for way in ways)
@@ -58,7 +58,7 @@ def test_the_modules_own_steps_and_several_loaders():
     assert alone["own"] == 1
 
 
-def test_use_before_fit_is_refused_and_leaves_the_module_clean():
+def test_use_before_fit_is_rejected_and_leaves_the_module_clean():
     model = Net()
     for call in ("test", "predict"):
         with pytest.raises(ValueError, match=r"trainer\.fit"):

@@ -258,7 +258,7 @@ def test_it_ends_with_the_weights_of_training_one_by_one(name, caplog, monkeypat
 @pytest.mark.parametrize(
     ("name", "steps"), [("a mask", 0), ("an optimizer hook", 0), ("weights in one late epoch", 20)]
 )
-def test_batched_true_refuses_as_early_as_it_can_and_never_within_the_main_fit(name, steps):
+def test_batched_true_rejects_as_early_as_it_can_and_never_within_the_main_fit(name, steps):
     model = REASONS[name][0]["build"]()
     with pytest.raises(ValueError, match=f"batched=True, but .*{REASONS[name][1]}"):
         fit(True, lambda: model)
@@ -316,7 +316,7 @@ def test_a_hook_that_matters_only_after_the_main_fit_has_stopped(caplog):
     torch.testing.assert_close(found, weights(fit(False, **case)), atol=0, rtol=0)
 
 
-def test_a_figure_that_only_a_skipped_hook_logs_is_not_followed_blindly(caplog):
+def test_a_metric_that_only_a_skipped_hook_logs_is_not_followed_blindly(caplog):
     build = variant(on_train_epoch_end=lambda self: self.log("left", max(0.0, 2.0 - self.current_epoch)))
     case = {"build": build, "callbacks": lambda: [EarlyStopping("left", patience=1)], "max_epochs": 9}
     found, (line,) = fit_and_reasons(caplog, **case)

@@ -86,7 +86,7 @@ def test_members_whose_scores_tie_predict_in_turn():
     assert runner_of(callback.predictor).stacked is None
 
 
-def test_an_aggregation_tunes_on_validation_rows_unless_they_calibrate():
+def test_an_aggregation_tunes_on_validation_samples_unless_they_calibrate():
     def sizes(validation):
         callback = ConformalAggregation(loader(100, 1), [Net()], repeatable=True)
         trainer(callback).fit(Net(), loader(100), validation)

@@ -47,7 +47,7 @@ LOADERS = {
 
 
 @pytest.mark.parametrize("name", LOADERS)
-def test_every_training_row_is_scored_once_by_a_model_that_never_saw_it(name):
+def test_every_training_sample_is_scored_once_by_a_model_that_never_saw_it(name):
     build, expected = LOADERS[name]
     assert_each_scored_once_unseen(fit(build()), expected)
 
@@ -117,7 +117,7 @@ def test_functions_bound_to_the_original_do_not_reach_its_weights(how):
     assert_each_scored_once_unseen(fit(DataLoader(numbered(41), 8), model=model), range(41))
 
 
-def test_exchangeable_folds_are_equal_and_spare_rows_train_all():
+def test_exchangeable_folds_are_equal_and_spare_samples_train_all():
     callback = fit(DataLoader(numbered(41), 8), conformal=ConformalRegressor(merge="exchangeable"))
     scored = scored_rows(callback)
     assert [len(fold) for fold in scored] == [13] * 3
@@ -195,19 +195,19 @@ SHARED = Net()
         ),
     ],
 )
-def test_refusals_come_before_any_training(train, options, message):
+def test_errors_come_before_any_training(train, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         fit(train, model=Net(), **options)
     assert not FITS
 
 
-def test_early_stopping_on_training_rows_is_refused():
+def test_early_stopping_on_training_samples_is_rejected():
     train = loader(40)
     with pytest.raises(ValueError, match="overlap"):
         trainer(CrossConformal(3), EarlyStopping("val_loss")).fit(Net(), train, DataLoader(train.dataset, 4))
 
 
-def test_a_factory_that_copies_the_fitted_module_is_refused():
+def test_a_factory_that_copies_the_fitted_module_is_rejected():
     model = Net()
     with pytest.raises(ValueError, match="untrained"):
         fit(loader(40), model=model, model_factory=lambda: copy.deepcopy(model))
@@ -225,6 +225,6 @@ def test_a_factory_that_copies_the_fitted_module_is_refused():
         ({"model_factory": SHARED}, "no arguments"),
     ],
 )
-def test_bad_arguments_are_refused(options, message):
+def test_bad_arguments_are_rejected(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         CrossConformal(**options)

@@ -74,7 +74,7 @@ FORMATS = {
 
 @pytest.mark.parametrize("when", ["at the start", "midway", "at the end", "read early", "as a teacher"])
 @pytest.mark.parametrize("form", FORMATS)
-def test_a_fold_that_loads_the_main_fits_weights_is_refused(form, when):
+def test_a_fold_that_loads_the_main_fits_weights_is_rejected(form, when):
     save, load = FORMATS[form]
 
     class Loads(Wide):
@@ -106,7 +106,7 @@ class Resumes(Wide):
         torch.save(self.state_dict(), self.file())
 
 
-def test_a_fold_that_loads_another_folds_weights_is_refused():
+def test_a_fold_that_loads_another_folds_weights_is_rejected():
     hooks = {
         "loads": lambda self: is_fold(self.trainer),
         "file": lambda self: "net.pt" if self.global_step > 9 else "x",
@@ -150,7 +150,7 @@ def test_a_warm_start_by_any_other_way_is_reported():
         fit(Remembers(), batched=False)
 
 
-def test_files_from_before_the_fit_and_cached_rows_may_be_loaded():
+def test_files_from_before_the_fit_and_cached_samples_may_be_loaded():
     class Cached(TensorDataset):
         def __getitem__(self, row):
             if not (file := Path(f"row-{row}.pt")).exists():
@@ -225,7 +225,7 @@ def test_a_lambda_over_the_module_follows_the_copy(how):
 
 @pytest.mark.parametrize("how", ["global", "partial", "prediction only"])
 @pytest.mark.parametrize("cross", [True, False])
-def test_any_other_way_to_the_originals_weights_is_refused_before_the_fit(how, cross):
+def test_any_other_way_to_the_originals_weights_is_rejected_before_the_fit(how, cross):
     model = Indirect(how)
     before, run = weights(model), trainer(CrossConformal(3) if cross else ConformalAggregation(loader(50, 1)))
     with pytest.raises(TypeError, match=r"weights 'net\.0\..*(model_factory|ConformalEnsemble)"):
@@ -233,7 +233,7 @@ def test_any_other_way_to_the_originals_weights_is_refused_before_the_fit(how, c
     assert (run.global_step, weights(model)) == (0, before)
 
 
-def test_a_hook_that_acts_on_the_original_is_refused_and_undone():
+def test_a_hook_that_acts_on_the_original_is_rejected_and_undone():
     def shrink(trainer, module):
         if trainer.current_epoch == epoch:
             BY_NAME["shrunk"].net[0].weight.data.mul_(0.5)
@@ -264,7 +264,7 @@ def test_a_factory_may_reset_a_copy_and_share_frozen_layers():
 
 
 @pytest.mark.parametrize("how", ["fused", "loaded", "factory"])
-def test_a_start_that_knows_the_training_rows_fails_the_audit(how):
+def test_a_start_that_knows_the_training_samples_fails_the_audit(how):
     class Fused(Wide):
         def configure_optimizers(self):
             return torch.optim.Adam(self.parameters(), 0.02, fused=True)
@@ -279,7 +279,7 @@ def test_a_start_that_knows_the_training_rows_fails_the_audit(how):
     assert run.callbacks[0].audit.checks["validation"].status == "failed"
 
 
-def test_weights_pretrained_on_other_rows_are_welcome():
+def test_weights_pretrained_on_other_samples_are_accepted():
     run = trainer()
     run.fit(Wide(), loader(seed=5))
     run.save_checkpoint("pretrained.ckpt")
@@ -361,12 +361,12 @@ def test_mixup_in_the_collate_function_is_reported_and_has_a_way_out(collate_fn)
     assert_covers(fit(Wide(), train=mixed, scoring_dataset=DataLoader(plain)).predictor)
 
 
-def test_a_collate_function_that_sorts_its_rows_is_no_mixup():
+def test_a_collate_function_that_sorts_its_samples_is_no_mixup():
     train = loader(collate_fn=lambda items: default_collate(sorted(items, key=lambda item: item[1])))
     assert_covers(fit(Wide(), train=train).predictor)
 
 
-def test_augmentation_is_reported_unless_validation_rows_have_it_too():
+def test_augmentation_is_reported_unless_validation_samples_have_it_too():
     class Noisy(TensorDataset):
         def __getitem__(self, row):
             x, y = super().__getitem__(row)
@@ -379,7 +379,7 @@ def test_augmentation_is_reported_unless_validation_rows_have_it_too():
 
 
 @pytest.mark.parametrize("how", ["reloaded", "in place", "batch size alone"])
-def test_a_curriculum_is_reported_and_folds_get_its_last_rows(how):
+def test_a_curriculum_is_reported_and_folds_get_its_last_samples(how):
     easy_first = Subset(rows(150), rows(150).tensors[1].abs().argsort().tolist())
 
     class Curriculum(L.LightningDataModule):
@@ -403,7 +403,7 @@ def test_a_curriculum_is_reported_and_folds_get_its_last_rows(how):
     assert_covers(callback.predictor)
 
 
-def test_a_dataset_that_moves_its_rows_is_refused_before_the_fit():
+def test_a_dataset_that_moves_its_samples_is_rejected_before_the_fit():
     class Reshuffled(TensorDataset):
         def reshuffle(self):
             order = torch.randperm(len(self))
@@ -432,7 +432,7 @@ class Neighbor(Wide):
 
 
 @pytest.mark.parametrize("source", [lambda t: t.train_dataloader.dataset, lambda t: t.datamodule.rows])
-def test_a_hook_that_reads_the_training_dataset_finds_the_folds_rows_alone(source):
+def test_a_hook_that_reads_the_training_dataset_finds_the_folds_samples_alone(source):
     datamodule = L.LightningDataModule()
     datamodule.rows = rows(150)
     datamodule.train_dataloader = lambda: DataLoader(datamodule.rows, 150)
@@ -480,7 +480,7 @@ def test_a_failed_audit_is_stored_and_repeated_when_serving():
         load_predictor(callback.checkpoint_path, Wide)
 
 
-def test_harder_validation_rows_are_no_sign_of_a_trained_module():
+def test_harder_validation_samples_are_no_sign_of_a_trained_module():
     x, y = project.rows(300, 1).tensors
     with pytest.warns(ConformalWarning) as caught:
         project.trainer(CrossConformal(2)).fit(

@@ -64,7 +64,7 @@ def test_a_callback_leaves_missing_targets_out_and_says_how_many(cross, caplog):
 
 @pytest.mark.parametrize(("missing", "message"), [(0.97, "with a known target"), (1, "all are NaN")])
 @pytest.mark.parametrize("cross", [True, False])
-def test_too_few_known_targets_are_refused_before_the_fit(cross, missing, message):
+def test_too_few_known_targets_are_rejected_before_the_fit(cross, missing, message):
     run = trainer(callback_for(cross, tasks(100, missing)))
     with pytest.raises(ValueError, match=message):
         run.fit(Tasks(outputs=3), tasks(100, missing))

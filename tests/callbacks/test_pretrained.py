@@ -77,7 +77,7 @@ def test_a_frozen_backbone_is_held_stored_and_run_once(factory, batched):
 
 
 @pytest.mark.parametrize("build", [with_adapter, with_batch_norm, UnfreezesLate])
-def test_members_are_what_plain_fits_of_their_rows_give(build):
+def test_members_are_what_plain_fits_of_their_samples_give(build):
     start = build()
     trainer(callback := CrossConformal(3, dirpath="out")).fit(copy.deepcopy(start), loader(96))
     served = load_predictor(callback.checkpoint_path, build)
@@ -215,7 +215,7 @@ def test_networks_that_would_be_the_same_are_announced_before_any_training(build
     assert len({tuple(fit["weights"]) for fit in FITS}) == 1
 
 
-def test_a_new_head_on_a_frozen_part_that_has_seen_the_rows_is_found():
+def test_a_new_head_on_a_frozen_part_that_has_seen_the_samples_is_found():
     def noise(count):
         return torch.utils.data.DataLoader(
             torch.utils.data.TensorDataset(torch.randn(count, 30), torch.randn(count)), 50

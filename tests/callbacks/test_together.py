@@ -245,7 +245,7 @@ LEAKS = {
 
 @pytest.mark.parametrize("name", LEAKS)
 @pytest.mark.filterwarnings("ignore::torch_p2e.ConformalWarning")
-def test_a_folds_own_rows_do_not_reach_its_member(name, request):
+def test_a_folds_own_samples_do_not_reach_its_member(name, request):
     batched, build = LEAKS[name]
     if name == "a global hook":
         request.addfinalizer(register_optimizer_step_pre_hook(clip).remove)

@@ -238,7 +238,7 @@ def test_the_pytorch_lightning_package():
     assert results[0] == results[1]
 
 
-def test_an_unsupported_strategy_is_refused():
+def test_an_unsupported_strategy_is_rejected():
     class Sharded(L.pytorch.strategies.DDPStrategy):
         def setup_environment(self):
             pass

@@ -18,7 +18,7 @@ def length_that_covers(residuals):
     return 2 * residuals.abs().sort().values[math.ceil(0.9 * len(residuals)) - 1].item()
 
 
-def test_the_figures_are_the_literal_ones_and_come_back_from_the_checkpoint():
+def test_the_metrics_are_the_literal_ones_and_come_back_from_the_checkpoint():
     callback, model, start = CrossConformal(2, dirpath="out", batched=False), Net(), []
     note = LambdaCallback(on_train_start=lambda t, m: start.append(nn.utils.parameters_to_vector(m.parameters())))
     trainer(callback, note, max_epochs=4).fit(model, loader(200), loader(100, 1))
@@ -56,7 +56,7 @@ class Elsewhere(Net):
         (Net, {"model_factory": lambda: Net(lr=1e-5)}, r"moved its weights 0\.00\d+ times as far"),
     ],
 )
-def test_folds_that_do_not_train_are_named_without_validation_rows_and_again_when_served(model, options, message):
+def test_folds_that_do_not_train_are_named_without_validation_samples_and_again_when_served(model, options, message):
     callback = CrossConformal(2, dirpath="out", batched=False, **options)
     with pytest.warns(ConformalWarning, match=message):
         trainer(callback).fit(model(), loader(100))

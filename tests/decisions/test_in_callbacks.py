@@ -74,7 +74,7 @@ def test_a_loss_of_your_own_must_be_given_again():
         ({"conformal": RiskControl(), "strata_fn": lambda batch: batch[1][:, 0]}, tagged(100), "strata="),
     ],
 )
-def test_refusals_come_before_any_training(options, data, message):
+def test_errors_come_before_any_training(options, data, message):
     with pytest.raises((TypeError, ValueError), match=message):
         trainer(CrossConformal(2, **options)).fit(Tagger(), data)
     assert FITS == []
@@ -105,7 +105,7 @@ def test_one_selection_is_made_of_all_batches(cross):
     assert expected["power"] > 0.6
 
 
-def test_a_writer_gets_the_picks_at_the_end_or_is_refused():
+def test_a_writer_gets_the_selected_samples_at_the_end_or_is_rejected():
     class Writer(BasePredictionWriter):
         def write_on_epoch_end(self, trainer, module, predictions, indices):
             self.picks = torch.cat(predictions).tolist()

@@ -82,7 +82,7 @@ def test_other_losses_thresholds_are_the_lowest_that_is_certified(kind, rows):
 @FEW_ROWS
 @pytest.mark.parametrize("alpha", [0.3, 0.5, 0.75])
 @pytest.mark.parametrize("way", ["first rule", "own loss", "drawn positives"])
-def test_by_enumeration_a_row_that_is_left_out_loses_at_most_alpha(alpha, way):
+def test_by_enumeration_a_sample_that_is_left_out_loses_at_most_alpha(alpha, way):
     """Every row is the new one in turn, which is all that exchangeability means."""
     kinds = torch.tensor([[1.0, 9], [2, 3], [4, 4], [5, 0]])
     target, risks = torch.tensor([[1, 1], [1, 1], [1, 1], [1, 0]]), []
@@ -148,7 +148,7 @@ def test_the_expected_loss(rows, members, data, options, lowest):
     ],
 )
 @FEW_ROWS
-def test_the_chance_that_a_calibration_loses_more(loss, columns, members, lowest):
+def test_the_probability_that_a_calibration_loses_more(loss, columns, members, lowest):
     def cut(rows):
         logits, target = draw(rows, members)
         return [own[:, :columns] for own in logits], target[:, :columns]
@@ -172,7 +172,7 @@ def test_members_are_drawn_and_not_put_to_a_vote():
 
 @pytest.mark.parametrize("loss", ["false_negative_rate", "precision"])
 @pytest.mark.parametrize("columns", [1, 3])
-def test_it_says_how_many_rows_it_would_need_and_then_those_do(loss, columns):
+def test_it_says_how_many_samples_it_would_need_and_then_those_do(loss, columns):
     def calibrated(rows):
         return RiskControl(0.1, loss, 0.1).calibrate(torch.ones(rows, columns), torch.ones(rows, columns))
 
@@ -186,7 +186,7 @@ def test_it_says_how_many_rows_it_would_need_and_then_those_do(loss, columns):
         calibrated(needed - 1)
 
 
-def test_it_says_when_no_number_of_rows_would_do():
+def test_it_says_when_no_number_of_samples_would_do():
     with pytest.warns(ConformalWarning, match=r"lowest loss at any threshold is 0\.5,"):
         RiskControl(0.1, "precision", 0.1).calibrate(torch.zeros(100), torch.arange(100) % 2)
 
@@ -220,7 +220,7 @@ LOGITS, TARGET = torch.arange(120.0).view(30, 4), torch.ones(30, 4)
         ({"loss": lambda masks, _: masks.sum(dim=1) % 2}, LOGITS.T.reshape(30, 4), TARGET, "never to rise"),
     ],
 )
-def test_refusals(options, logits, target, message):
+def test_errors(options, logits, target, message):
     with pytest.raises(ValueError, match=message):
         RiskControl(**options).calibrate(logits, target)
 

@@ -34,7 +34,7 @@ def test_the_check_values():
     percent=st.integers(5, 60),
     kind=st.sampled_from(["above", "below", "outliers"]),
 )
-def test_the_picks_are_their_definition(device, seed, members, percent, kind):
+def test_the_selected_samples_are_their_definition(device, seed, members, percent, kind):
     torch.manual_seed(seed)
     fdr, sign, u = Fraction(percent, 100), -1 if kind == "below" else 1, float(1 - torch.rand(()))
     targets = [torch.randint(8, (int(rows),)) for rows in torch.randint(1, 60, (members,))]
@@ -63,7 +63,7 @@ def test_the_picks_are_their_definition(device, seed, members, percent, kind):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("fdr", [Fraction(1, 3), Fraction(3, 5)])
-def test_by_enumeration_the_rate_holds_for_every_order_of_the_rows(fdr):
+def test_by_enumeration_the_rate_holds_for_every_order_of_the_samples(fdr):
     """The literal rule, with two members that rank six rows differently: four calibrate, and two are candidates."""
     worst = 0
     for is_null, second in itertools.product(
@@ -160,11 +160,11 @@ def test_no_candidates_no_nulls_and_nan():
         (lambda y: ConformalSelector(above=0).calibrate(y, y.log()), "target is missing"),
     ],
 )
-def test_refusals(use, message):
+def test_errors(use, message):
     with pytest.raises(ValueError, match=message):
         use(torch.linspace(-1, 1, 40))
 
 
-def test_too_few_rows_get_a_warning():
+def test_too_few_samples_get_a_warning():
     with pytest.warns(ConformalWarning, match="At least 19 calibration samples"):
         OutlierDetector(0.05).calibrate(torch.randn(18))

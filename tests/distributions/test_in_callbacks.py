@@ -66,7 +66,7 @@ def test_the_audit_sees_misses_on_either_side(shift):
         cross_conformal(train, rows(300), 3, conformal=ConformalDistribution(), validation=TensorDataset(x, y + shift))
 
 
-def test_too_few_rows_are_refused_before_any_training():
+def test_too_few_samples_are_rejected_before_any_training():
     with pytest.raises(ValueError, match="19"):
         trainer(CrossConformal(3, conformal=ConformalDistribution())).fit(Net(), loader(45))
 

@@ -228,7 +228,7 @@ def test_the_metrics_are_their_definitions(device):
         assert metric.compute().tolist() == pytest.approx(values, abs=1e-3)
 
 
-def test_a_row_without_a_distribution_shows_in_the_metrics():
+def test_a_sample_without_a_distribution_shows_in_the_metrics():
     cp = ConformalDistribution().calibrate(torch.zeros(30), torch.randn(30), strata=torch.zeros(30))
     found, y = cp(torch.zeros(2), strata=[0, 5]), torch.zeros(2)
     assert [metric(found, y).isnan().item() for metric in (CRPS(), QuantileCalibration())] == [True, True]
@@ -252,7 +252,7 @@ def test_no_value_is_read_on_the_host(members, rows):
             metric.update(found, y)
 
 
-def test_many_rows_at_once_equal_a_few_at_a_time():
+def test_many_samples_at_once_equal_a_few_at_a_time():
     cp, preds = of_members(3, 6000, repeatable=True)
     y, some = torch.randn(6000), slice(2990, 3010)
     few = results_of(cp([own[some] for own in preds]), y[some])

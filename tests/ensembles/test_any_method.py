@@ -83,7 +83,7 @@ def test_in_a_callback_and_its_checkpoint(cross):
         ({"weight_fn": lambda batch: batch[1].abs()}, "to take row_weights="),
     ],
 )
-def test_an_option_that_it_cannot_take_is_refused(options, message):
+def test_an_option_that_it_cannot_take_is_rejected(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         CrossConformal(conformal=ChanceBelowZero(), **options)
 

@@ -96,7 +96,7 @@ def test_a_backbone_that_train_uses_for_every_fold_is_copied(x):
     assert (bounds(predictor, x), backbones_in(predictor), own.training) == (before, 1, True)
 
 
-def test_a_backbone_for_every_fold_whose_batch_norm_moves_is_refused():
+def test_a_backbone_for_every_fold_whose_batch_norm_moves_is_rejected():
     own = backbone(nn.BatchNorm1d(WIDTH))
     with pytest.raises(ValueError, match="frozen layer 'body'"):
         folds_of(lambda: Headed(own))

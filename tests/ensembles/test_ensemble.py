@@ -66,7 +66,7 @@ def test_strata_as_a_third_item_or_an_argument():
         ([DataLoader([1])] * 3, "each of 2"),
     ],
 )
-def test_bad_loaders_are_refused(loader, message):
+def test_bad_loaders_are_rejected(loader, message):
     with pytest.raises((ValueError, TypeError), match=message):
         ConformalEnsemble(networks()).calibrate(loader)
 
@@ -140,7 +140,7 @@ def test_a_calibration_under_float16_serves_on_a_cpu_that_lacks_it():
         ("one frozen layer", None),
     ],
 )
-def test_members_with_rows_of_their_own_must_be_separate_models(how, message, by):
+def test_members_with_samples_of_their_own_must_be_separate_models(how, message, by):
     first = nn.Sequential(nn.Linear(2, 2), nn.Linear(2, 1)).requires_grad_("frozen" not in how)
     second = {"one model": first, "copies": copy.deepcopy(first), "frozen copies": copy.deepcopy(first)}.get(how)
     ensemble = ConformalEnsemble([first, second or nn.Sequential(first[0], nn.Linear(2, 1))])

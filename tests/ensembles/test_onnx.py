@@ -164,7 +164,7 @@ def test_a_file_that_would_give_other_sets_is_not_written(tmp_path):
 
 
 @pytest.mark.parametrize("forward", [lambda x: x.reshape(len(x), -1).sum(dim=1), lambda x: x.sum(dim=1)[: len(x)]])
-def test_a_file_that_would_take_one_number_of_rows_is_not_written(forward, tmp_path):
+def test_a_file_that_would_take_one_number_of_samples_is_not_written(forward, tmp_path):
     class Counting(nn.Module):
         def forward(self, x):
             return forward(x)

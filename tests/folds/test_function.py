@@ -43,7 +43,7 @@ def test_it_is_the_folds_made_by_hand():
     torch.testing.assert_close(predictor(x, u=0.3).pieces(), expected, atol=1e-5, rtol=0)  # lstsq rounds by alignment
 
 
-def test_every_row_is_scored_once_by_a_model_that_has_not_seen_its_group():
+def test_every_sample_is_scored_once_by_a_model_that_has_not_seen_its_group():
     folds = held_out_and_trained(cross_conformal(Memoriser, numbered(97), 3, groups=[f"p{k // 4}" for k in range(97)]))
     assert sorted(row for held_out, _ in folds for row in held_out) == list(range(97))
     for held_out, trained in folds:
@@ -168,7 +168,7 @@ def reshuffling(subset):
         (lambda: lambda subset: fit(new_model(), subset, lr=1e30), 1, "to be finite"),
     ],
 )
-def test_a_slip_is_refused_at_the_first_fold_that_shows_it(build, calls, message):
+def test_a_mistake_is_rejected_at_the_first_fold_that_shows_it(build, calls, message):
     counting = Counting(build())
     with pytest.raises((ValueError, TypeError), match=message):
         cross_conformal(counting, rows(100))
@@ -263,7 +263,7 @@ def test_useless_training_is_named_once_after_the_first_fold(train, options, mes
         ({"seed": -1}, "seed"),
     ],
 )
-def test_bad_arguments_are_refused_before_any_training(arguments, message):
+def test_bad_arguments_are_rejected_before_any_training(arguments, message):
     Path("file").touch()
     counting = Counting(train)
     with pytest.raises((TypeError, ValueError), match=message):

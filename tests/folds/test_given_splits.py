@@ -96,14 +96,14 @@ HALVES = [(range(30), range(30, 60)), (range(30, 60), range(30))]
         ({"cv": sk.ShuffleSplit(3, test_size=20), "conformal": CrossPValue()}, "use the mean rule"),
     ],
 )
-def test_a_split_that_would_lose_the_guarantee_is_refused(way, options, message):
+def test_a_split_that_would_lose_the_guarantee_is_rejected(way, options, message):
     if options["cv"] is HALVES:  # the targets are in order
         options = {"cv": [(range(60, 120), range(60)), (range(60), range(60, 120))], "count": 120}
     with pytest.raises((TypeError, ValueError), match=message):
         folds_of(way, **options)
 
 
-def test_pairs_that_were_stratified_beforehand_are_refused():
+def test_pairs_that_were_stratified_beforehand_are_rejected():
     x, labels = rows(200).tensors[0], torch.randperm(200) % 10
     pairs = list(sk.StratifiedKFold(5, shuffle=True).split(x, labels))
     with pytest.raises(ValueError, match="its folds are stratified"):

@@ -99,7 +99,7 @@ GAPS = {
 
 
 @pytest.mark.parametrize("form", GAPS)
-def test_every_way_to_mark_a_gap_is_nan(form):
+def test_every_way_to_mark_a_missing_value_is_nan(form):
     with pytest.raises(ValueError, match=r"target .* 3 sample\(s\) .* first is sample 5"):
         ConformalRegressor().calibrate(PREDS, GAPS[form])
     assert regressor().p_values(PREDS, GAPS[form]).isnan().tolist() == (Y == 5).tolist()
@@ -121,7 +121,7 @@ NOT_NUMBERS = {
 
 
 @pytest.mark.parametrize("form", NOT_NUMBERS)
-def test_what_is_not_numbers_is_refused_by_name(form):
+def test_what_is_not_numbers_is_rejected_by_name(form):
     value, message = NOT_NUMBERS[form]
     calls = {
         "preds": lambda: ConformalRegressor().calibrate(value, Y),

@@ -19,7 +19,7 @@ def radius(cp):
     return cp(torch.zeros(1)).upper.item()
 
 
-def test_nine_rows_give_the_largest_score_and_eight_the_whole_line():
+def test_nine_samples_give_the_largest_score_and_eight_the_whole_line():
     assert radius(ConformalRegressor(0.1).calibrate(ZERO[:9], Y[:9])) == pytest.approx(9)
     for options in ({}, {"randomized": True, "calibrator": "sqrt"}):
         with pytest.warns(ConformalWarning, match="At least 9 samples"):
@@ -96,7 +96,7 @@ def with_value(tensor, rows, value):
         ((ZERO, Y), {"strata": Y[:3]}, "one per sample"),
     ],
 )
-def test_a_refused_calibration_leaves_the_earlier_one(arguments, options, message):
+def test_a_rejected_calibration_leaves_the_earlier_one(arguments, options, message):
     cp = ConformalRegressor().calibrate(ZERO, Y)
     with pytest.raises((ValueError, TypeError), match=message):
         cp.calibrate(*arguments, **options)
@@ -125,7 +125,7 @@ def test_a_refused_calibration_leaves_the_earlier_one(arguments, options, messag
         (lambda cp: ScoreRatio(score=QuantileResidual()).calibrate(torch.stack([ZERO, Y + 1], -1), Y), "0 or more"),
     ],
 )
-def test_misuse_is_refused(call, message):
+def test_misuse_is_rejected(call, message):
     with pytest.raises(ValueError, match=message):
         call(ConformalRegressor().calibrate([ZERO] * 2, Y))
 
@@ -151,7 +151,7 @@ def test_bad_options_are_named(options):
         ConformalRegressor(**options)
 
 
-def test_masked_rows_may_hold_anything():
+def test_masked_samples_may_hold_anything():
     preds = [torch.cat([ZERO, ZERO + math.nan]), torch.cat([ZERO + math.inf, ZERO])]
     cp = ConformalRegressor().calibrate(preds, Y.repeat(2), mask=[p.isfinite() for p in preds])
     assert cp([torch.zeros(1)] * 2).upper.item() == pytest.approx(18)
@@ -199,7 +199,7 @@ def test_bounds_membership_and_e_values_agree_float_by_float(score, members, off
 @pytest.mark.parametrize("members", [1, 2])
 @pytest.mark.parametrize("bad", [math.nan, math.inf])
 @pytest.mark.parametrize("score", [AbsoluteResidual(), NormalizedResidual(), QuantileResidual()], ids=repr)
-def test_a_row_that_is_not_finite_touches_no_other(members, bad, score):
+def test_a_sample_that_is_not_finite_touches_no_other(members, bad, score):
     shape = () if score.width is None else (2,)
     cp = ConformalRegressor(score=score).calibrate([torch.ones(19, *shape)] * members, Y + 1)
     preds = [torch.ones(2, *shape) for _ in range(members)]
@@ -218,7 +218,7 @@ def test_more_scores_than_torch_quantile_takes():
     assert cp(torch.zeros(2)).contains(torch.tensor([k - 1, k])).tolist() == [True, False]
 
 
-def test_many_scores_and_rows_in_chunks_or_whole():
+def test_many_scores_and_samples_in_chunks_or_whole():
     cp = ConformalRegressor().calibrate(list(torch.randn(2, 200_000)), torch.randn(200_000))
     preds, u = torch.randn(2, 50_000), torch.rand(50_000)
     parts = IntervalSet.cat(cp(list(p), u=v) for p, v in zip(preds.split(499, 1), u.split(499), strict=True))
@@ -257,7 +257,7 @@ def test_a_one_sided_score_of_ones_own(rows):
     assert sets.length[0] == math.inf
 
 
-def test_a_score_whose_bounds_disagree_with_it_is_refused():
+def test_a_score_whose_bounds_disagree_with_it_is_rejected():
     class Squared(AtMost):
         def __call__(self, output, target):
             return (target - output).abs().sqrt()
@@ -282,7 +282,7 @@ def test_labels():
 
 
 @pytest.mark.parametrize("shape", [(19,), (19, 1)])
-def test_one_value_per_row_is_binary(shape):
+def test_one_value_per_sample_is_binary(shape):
     z, labels = torch.randn(19), torch.arange(19) % 2 == 0
     both = torch.stack([ZERO, z], -1)
     expected = ConformalClassifier(0.4).calibrate(both, labels)(both)

@@ -136,7 +136,7 @@ def test_no_option_stays_out():
 
 
 @pytest.mark.parametrize("combination", [own for own in EVERY if refusal_of(*own)], ids=name_of)
-def test_what_does_not_go_together_is_refused_with_the_way_out(combination):
+def test_what_does_not_go_together_is_rejected_with_the_way_out(combination):
     with pytest.raises(ValueError, match=refusal_of(*combination)):
         Case(*combination)
 

@@ -68,7 +68,7 @@ def test_minilm_is_kept_once_and_gives_the_sets_of_separate_copies(build, most_s
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning:peft")
-def test_hand_made_folds_on_one_base_are_refused():
+def test_hand_made_folds_on_one_base_are_rejected():
     base, members = TextClassifier(4), []
     for _ in range(2):
         members.append(peft.get_peft_model(base, peft.LoraConfig(r=2, target_modules=["query"])))

@@ -115,7 +115,7 @@ def test_the_reading_is_found_stored_and_served(name):
         (model(total, predict_step=lambda self, b: 1.3 * b["x"].sum(1)), {"x": X, "y": Y}),
     ],
 )
-def test_two_readings_are_refused_and_each_can_be_pasted(network, batch):
+def test_two_batch_formats_are_rejected_and_each_can_be_pasted(network, batch):
     with pytest.raises(ValueError, match="but 2 fit") as refusal:
         ConformalEnsemble(network).calibrate([batch])
     choices = [eval(f"dict({line})") for line in str(refusal.value).splitlines()[1:]]
@@ -143,7 +143,7 @@ def test_the_choice_is_said_once_and_only_where_there_was_one(caplog):
         (model(lambda self, x: x["past"] / 2), ({"past": Y.clone()}, (Y, None)), r"batch\[0\]\['past'\]"),
     ],
 )
-def test_what_cannot_be_read_is_refused(network, batch, message):
+def test_what_cannot_be_read_is_rejected(network, batch, message):
     ensemble = ConformalEnsemble(network)
     with pytest.raises((TypeError, ValueError), match=message):
         ensemble.calibrate([batch])

@@ -227,7 +227,7 @@ def test_rounded_counts_are_not_taken_for_class_numbers():
 
 @pytest.mark.parametrize("as_dict", [False, True])
 @pytest.mark.parametrize("name", ["log", "poisson", "standardised", "inputs"])
-def test_a_predict_step_that_mends_it_is_taken(name, as_dict):
+def test_a_predict_step_that_fixes_it_is_taken(name, as_dict):
     build, (x, y), _ = WRONG[name]
     mends = {"inputs": lambda m, x: m((x - 128) / 40), "standardised": lambda m, x: 500 + 100 * m(x)}
     mend, model = mends.get(name, lambda m, x: m(x).exp()), trained(build(), (x, y))

@@ -57,7 +57,7 @@ def test_whole_alpha_n_is_all_or_nothing(n, alpha, j):
     assert f.inverse(torch.tensor(1.0)) == pytest.approx(j / (n + 1))
 
 
-def test_modules_go_from_rank_to_e_value_at_a_million_rows():
+def test_modules_go_from_rank_to_e_value_at_a_million_samples():
     n = 10**6
     cp = ConformalRegressor(0.1).calibrate(torch.zeros(n), torch.arange(1.0, n + 1))
     e = cp.e_values(torch.zeros(1), torch.arange(1.0, n + 2)[None]).double()
@@ -66,7 +66,7 @@ def test_modules_go_from_rank_to_e_value_at_a_million_rows():
 
 
 @pytest.mark.parametrize("arguments", [(0, 0.1), (10, 0.1, 0), (10, 0.1, 1), (10, 1.0), (10.5, 0.1), (10, "0.1")])
-def test_bad_arguments_are_refused(arguments):
+def test_bad_arguments_are_rejected(arguments):
     with pytest.raises((ValueError, TypeError), match="Expected"):
         P2ECalibrator(*arguments)
 
@@ -81,6 +81,6 @@ def test_a_factory_is_used():
     ("function", "message"),
     [(lambda p: 1 / p, "mean of"), (lambda p: p, "rise"), (lambda p: 0.5 - p, "negative"), (lambda p: p[:1], "shape")],
 )
-def test_a_calibrator_that_gives_no_e_value_is_refused(function, message):
+def test_a_calibrator_that_gives_no_e_value_is_rejected(function, message):
     with pytest.raises(ValueError, match=message):
         ConformalRegressor(calibrator=lambda n, alpha: function).calibrate(torch.zeros(30), torch.randn(30))

@@ -38,7 +38,7 @@ def test_smoothed_p_values_are_uniform_despite_ties():
     ("known", "message"),
     [(torch.ones(3, 2), "shape"), (torch.ones(0), "n >= 1"), (torch.tensor([1, torch.nan]), "first is sample 1")],
 )
-def test_bad_calibration_scores_are_refused(known, message):
+def test_bad_calibration_scores_are_rejected(known, message):
     with pytest.raises(ValueError, match=message):
         conformal_p_values(known, torch.ones(2))
 

@@ -155,7 +155,7 @@ def test_members_that_all_sit_at_the_threshold_reject(members):
 @pytest.mark.parametrize("method", ["eccp", "fixed", "aon", "random-vote"])
 @settings(max_examples=6)
 @given(seed=seeds, members=st.integers(2, 24), rows=st.sampled_from([500, 20_000]))
-def test_many_rows_at_once_equal_a_few_at_a_time(device, method, score, seed, members, rows):
+def test_many_samples_at_once_equal_a_few_at_a_time(device, method, score, seed, members, rows):
     """Large batches take the quorum shortcut and are cut into chunks."""
     rng = np.random.default_rng(seed)
 

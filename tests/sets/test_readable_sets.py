@@ -108,7 +108,7 @@ def test_coverage_of_positive_targets(options, members):
 
 
 @traces
-def test_many_rows_joined_and_exported_sets_keep_their_support():
+def test_many_samples_joined_and_exported_sets_keep_their_support():
     cp = ConformalRegressor(support=(0, 3)).calibrate(list(torch.rand(4, 300)), 3 * torch.rand(300))
     preds, u = list(3 * torch.randn(5000) + 0.1 * torch.randn(4, 5000)), torch.rand(5000)
     torch.export.save(torch.export.export(cp, (preds, u)), file := io.BytesIO())
@@ -131,7 +131,7 @@ def test_many_rows_joined_and_exported_sets_keep_their_support():
         ({"support": (None, -1), "score": LogResidual()}, "overlap"),
     ],
 )
-def test_a_support_that_does_not_fit_is_refused(options, message):
+def test_a_support_that_does_not_fit_is_rejected(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         ConformalRegressor(**options).calibrate(torch.ones(20), torch.arange(20))
 

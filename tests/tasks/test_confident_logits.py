@@ -108,7 +108,7 @@ def test_confident_logits_give_small_sets(options, members):
 
 @pytest.mark.parametrize("score", [LAC(), APS(), RAPS(), SAPS()], ids=repr)
 @pytest.mark.parametrize("classes", [2, 7, 40])
-def test_equal_rows_tie_wherever_they_stand(score, classes):
+def test_equal_samples_tie_wherever_they_stand(score, classes):
     for scale in (0.5, 3, 30):
         row = scale * torch.randn(classes)
         for label in (row.argmax(), row.argmin()):
@@ -136,7 +136,7 @@ def test_tiny_probabilities_keep_their_order():
 
 @pytest.mark.parametrize("name", SCORES)
 @pytest.mark.parametrize("row", [[math.nan, 0, 1], [0, math.inf, 1], [-math.inf] * 3], ids=str)
-def test_a_row_without_a_softmax_gets_an_empty_set(name, row):
+def test_a_sample_without_a_softmax_gets_an_empty_set(name, row):
     clf = ConformalClassifier(score=SCORES[name]).calibrate(torch.randn(50, 3), torch.arange(50) % 3)
     assert clf(torch.tensor([row, [0.5, 0, 0]])).any(dim=1).tolist() == [False, True]
     with pytest.raises(ValueError, match=r"preds .* first is sample 0"):

@@ -127,7 +127,7 @@ def test_pooled_coverage_with_dependent_positions(options, members, rows, depend
     assert 0.892 < coverage.compute() < high
 
 
-def test_treating_dependent_positions_as_rows_would_cover_too_little():
+def test_treating_dependent_positions_as_samples_would_cover_too_little():
     coverage = Coverage()
     for _ in range(300):
         cp = ConformalRegressor().calibrate(torch.zeros(600), torch.randn(12).repeat(50))
@@ -188,7 +188,7 @@ def test_what_a_pooled_calibration_holds_is_bounded(monkeypatch):
     assert held == [4 * 4096] * 2
 
 
-def test_a_fault_is_refused_even_in_a_position_that_would_not_be_sampled(monkeypatch):
+def test_a_fault_is_rejected_even_in_a_position_that_would_not_be_sampled(monkeypatch):
     monkeypatch.setattr(pooling, "MOST_POSITIONS", 32)
     logits, labels = pixels(20, 200, 200)
     labels[13, 7, 7] = 9
@@ -207,12 +207,12 @@ def test_a_fault_is_refused_even_in_a_position_that_would_not_be_sampled(monkeyp
         lambda: ScoreRatio(pool_outputs=True),
     ],
 )
-def test_what_pooling_cannot_guarantee_is_refused(build):
+def test_what_pooling_cannot_guarantee_is_rejected(build):
     with pytest.raises(ValueError, match="pool_outputs=True not to be combined"):
         build()
 
 
-def test_few_rows_are_too_few_however_many_positions_they_have():
+def test_few_samples_are_too_few_however_many_positions_they_have():
     with pytest.warns(ConformalWarning, match="has 8.*A sample counts once"):
         cp = ConformalRegressor(pool_outputs=True).calibrate(torch.zeros(8, 500), torch.randn(8, 500))
     assert cp(torch.zeros(1, 3)).length.isinf().all()

@@ -85,7 +85,7 @@ def test_tuning_reads_the_known_targets_only(name):
     assert cp.member_weights[0] < 0.05
 
 
-def test_the_worst_score_of_a_row_is_that_of_its_known_targets():
+def test_the_worst_score_of_a_sample_is_that_of_its_known_targets():
     y = with_gaps(torch.randn(80, 3), 0.5)
     cp = ConformalRegressor(nan_policy="omit", joint="max").calibrate(torch.zeros(80, 3), y)
     worst = sorted(np.nanmax(np.abs(row)) for row in y.numpy() if not np.isnan(row).all())
@@ -124,7 +124,7 @@ def test_an_output_with_too_few_targets_gets_the_whole_line():
     assert cp(torch.zeros(1, 3)).length.isinf().tolist() == [[False, True, True]]
 
 
-def test_exchangeable_members_need_equal_rows_and_not_equal_luck():
+def test_exchangeable_members_need_equal_samples_and_not_equal_luck():
     targets = [with_gaps(torch.randn(60), share) for share in (0.1, 0.5)]
     cp = ConformalRegressor(merge="exchangeable", nan_policy="omit").calibrate([torch.zeros(60)] * 2, targets)
     assert cp.calibration_sizes == [int(y.isfinite().sum()) for y in targets]
@@ -143,7 +143,7 @@ def test_exchangeable_members_need_equal_rows_and_not_equal_luck():
         (ConformalClassifier(), -1.0, -1.0, "labels > 0"),
     ],
 )
-def test_what_is_not_a_gap_is_refused(module, preds, target, message):
+def test_what_is_not_a_missing_value_is_rejected(module, preds, target, message):
     with pytest.raises(ValueError, match=message):
         module.calibrate(torch.tensor([0.0] * 20 + [preds]), torch.tensor([1.0] * 20 + [target]))
 
