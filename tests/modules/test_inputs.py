@@ -85,7 +85,7 @@ def with_value(tensor, rows, value):
         (([ZERO, ZERO[:18]], Y), {}, "one shape"),
         (([ZERO, ZERO], [Y]), {}, "each of 2 members"),
         (([], Y), {}, "at least one member"),
-        ((ZERO[:0], Y[:0]), {}, "at least one calibration row"),
+        ((ZERO[:0], Y[:0]), {}, "at least one calibration sample"),
         ((with_value(ZERO, [3, 7], math.nan), Y), {}, r"preds .* 2 sample\(s\) .* first is sample 3"),
         ((ZERO, with_value(Y, [5], math.inf)), {}, r"target .* 1 sample\(s\) .* first is sample 5"),
         ((ZERO - 3e38, ZERO + 3e38), {}, "scores"),

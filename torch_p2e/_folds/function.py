@@ -114,8 +114,9 @@ def cross_conformal(
             are wider on hard inputs. The model and its loss stay as they are: see docs/uneven-coverage.md.
 
     >>> x = torch.linspace(-1, 1, 100)[:, None]
-    >>> def train(rows):
-    ...     model, (inputs, y) = torch.nn.Linear(1, 1, bias=False), samples[:]
+    >>> def train(subset):
+    ...     inputs, y = subset[:]
+    ...     model = torch.nn.Linear(1, 1, bias=False)
     ...     model.weight.data = torch.linalg.lstsq(inputs, y).solution
     ...     return model
     >>> predictor = cross_conformal(train, torch.utils.data.TensorDataset(x, 3 * x + (40 * x).sin()), progress=False)
