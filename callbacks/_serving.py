@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
+import lightning.pytorch as L
 from torch import nn
 
 import torch_p2e
@@ -28,7 +29,7 @@ def load_predictor(
     predict_fn: PredictFn | None = None,
     strata_fn: BatchFn | None = None,
     offload: bool = False,
-    datamodule: Any = None,
+    datamodule: L.LightningDataModule | None = None,
     batch_hooks: bool = True,
     weight_fn: BatchFn | None = None,
     target_fn: BatchFn | None = None,
@@ -55,13 +56,17 @@ def load_predictor(
     )
 
 
-def restore_for_serving(blank: ConformalEnsemble, state: Mapping[str, Any], datamodule: Any, hooks: bool) -> None:
+def restore_for_serving(
+    blank: ConformalEnsemble, state: Mapping[str, Any], datamodule: L.LightningDataModule | None, hooks: bool
+) -> None:
     """`torch_p2e.load_predictor` calls this where Lightning is in use."""
     _require_hooks(BatchHandling.of(state["basis"]), blank.models[0], datamodule, hooks)
     restore(blank, state, datamodule, hooks=hooks)
 
 
-def _require_hooks(handling: BatchHandling, model: nn.Module, datamodule: Any, batch_hooks: bool) -> None:
+def _require_hooks(
+    handling: BatchHandling, model: nn.Module, datamodule: L.LightningDataModule | None, batch_hooks: bool
+) -> None:
     if datamodule is None and (handling.reads_datamodule or (handling.datamodule_hooks and batch_hooks)):
         raise ValueError(WITHOUT_DATAMODULE)
     if not batch_hooks:
@@ -76,7 +81,12 @@ def _require_hooks(handling: BatchHandling, model: nn.Module, datamodule: Any, b
 
 
 def restore(
-    blank: ConformalEnsemble, state: Mapping[str, Any], datamodule: Any, trainer: Any = None, *, hooks: bool = True
+    blank: ConformalEnsemble,
+    state: Mapping[str, Any],
+    datamodule: L.LightningDataModule | None,
+    trainer: L.Trainer | None = None,
+    *,
+    hooks: bool = True,
 ) -> ConformalEnsemble:
     """Give an ensemble of a run's members the rest of a callback's state."""
     load_state(blank, state)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import lightning.pytorch as L
 import torch
 from torch import Tensor, nn
 
@@ -62,7 +63,11 @@ class Stack:
     """
 
     def __init__(
-        self, lead: BareModule, datamodule: Any, members: Sequence[nn.Module], clipping: Mapping[str, Any]
+        self,
+        lead: BareModule,
+        datamodule: L.LightningDataModule | None,
+        members: Sequence[nn.Module],
+        clipping: Mapping[str, Any],
     ) -> None:
         self.lead = lead
         self._slots = slots_of(lead.model)

@@ -8,7 +8,7 @@ from contextlib import closing, contextmanager, suppress
 import lightning.pytorch as L
 from lightning.pytorch.utilities import rank_zero_info
 
-from torch_p2e._messages import add_remark, say
+from torch_p2e._messages import add_remark, listed, say
 from torch_p2e._warnings import warn
 
 from .._isolation.file_events import Access, listening
@@ -77,8 +77,7 @@ class NewFiles:
         saved = sorted(path for path in self._saved_at if self.holds(path) and not os.path.islink(path))
         unexpected = [path for path in saved if os.path.isfile(path) and zipfile.is_zipfile(path)]
         if unexpected:
-            more = f" and {len(unexpected) - 3} more" if len(unexpected) > 3 else ""
             rank_zero_info(
-                f"Hooks in the folds have saved {', '.join(unexpected[:3])}{more}, which the main fit did not. To "
+                f"Hooks in the folds have saved {listed(unexpected)}, which the main fit did not. To "
                 "keep a file to the main fit, skip its hook when torch_p2e.callbacks.is_fold(trainer)."
             )

@@ -4,12 +4,15 @@ import importlib
 from dataclasses import asdict, dataclass, replace
 from html import escape
 from textwrap import shorten, wrap
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from scipy.stats import beta
 
 from .._check_record import Checks
 from .._core.slices import Slice
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 CONFIDENCE = 0.95
 #: A report prints this many classes or strata, and draws this many: those with the lowest coverage.
@@ -145,7 +148,7 @@ class Report:
         ]
         return f"<table><caption>Evaluation on {self.samples} samples</caption>{''.join(rows)}</table>"
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
         """The result for all samples, the worst slice, and the worst classes and strata, each with its 95% interval.
 
         It draws on `ax` or on new axes, and returns them. It needs the `plot` extra.
@@ -159,7 +162,8 @@ class Report:
         points = [(label, *map(self._shown, (group.coverage, *group.interval))) for label, group in groups]
         is_poor = [group.interval[1] < self.promised for _, group in groups]
         draw = importlib.import_module("torch_p2e.plot").draw_report  # matplotlib is an extra
-        return draw(points, is_poor, self.metric.replace("_", " "), self._shown(self.promised), ax)
+        axes: Axes = draw(points, is_poor, self.metric.replace("_", " "), self._shown(self.promised), ax)
+        return axes
 
 
 def _lowest(groups: dict[Any, GroupCoverage], most: int) -> list[tuple[Any, GroupCoverage]]:

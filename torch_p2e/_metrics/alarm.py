@@ -6,7 +6,7 @@ import traceback
 import warnings
 from collections.abc import Mapping
 from itertools import takewhile
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -18,6 +18,9 @@ from .._core.calibration.state import under_prefix
 from .._core.options import as_flag, as_number
 from .._storage.versions import FORMAT_VERSION, require_known_format
 from .base import PubliclyPickledMetric, read_sets
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 #: The bets: that the odds of a miss are this many times those at the limit.
 ODDS = (1.3, 1.7, 2.5, 4.0, 8.0, 20.0)
@@ -133,7 +136,7 @@ class CoverageAlarm(PubliclyPickledMetric):
         if not _is_reset_by_lightning():
             self.rang = torch.zeros_like(self.rang)
 
-    def plot(self, val: Any = None, ax: Any = None) -> Any:
+    def plot(self, val: Any = None, ax: "Axes | None" = None) -> Any:
         """This process's evidence by sample, against the level at which the alarm goes off. It returns (figure,
         axes).
         """

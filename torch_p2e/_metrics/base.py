@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Sequence
 from functools import wraps
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import torch
 from torch import Tensor
@@ -17,6 +17,9 @@ from .._core.sets.distribution import PredictiveDistribution, as_sets
 from .._core.sets.interval_set import IntervalSet, covers
 from .._core.targets import missing_targets
 from .._storage.pickling import PickledByPublicName
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def read_sets(sets: Array, **paired: Array) -> IntervalSet | Tensor:
@@ -134,7 +137,7 @@ class SetMetric(Metric):
         super()._apply(at_least_float32, exclude_state)
         return self
 
-    def plot(self, val: Tensor | Sequence[Tensor] | None = None, ax: Any = None) -> Any:
+    def plot(self, val: Tensor | Sequence[Tensor] | None = None, ax: "Axes | None" = None) -> Any:
         """Plot one result or a sequence of them, and return (figure, axes). It needs the `plot` extra."""
         return self._plot(val, ax)
 

@@ -50,7 +50,7 @@ def unless_models_fail(run: Callable[[], T], skipped: str) -> T | None:
         if is_out_of_memory(error):
             raise
         # This can happen in every call of an honest run, so it is not shown by default.
-        logging.getLogger("torch_p2e").debug("Skipped %s, because the models raised an error.", skipped, exc_info=True)
+        logging.getLogger("torch_p2e").debug("Skipped %s, because of this error.", skipped, exc_info=True)
         return None
 
 

@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass, field
 from functools import partial
 from typing import Any
 
+import lightning.pytorch as L
 import torch
 from torch import Tensor, nn
 
@@ -48,19 +49,19 @@ class BatchHandling:
         return BatchHandling(**json.loads(provenance.get("treatment", "{}")))
 
 
-def module_hooks(module: nn.Module, datamodule: Any) -> list[str]:
+def module_hooks(module: nn.Module, datamodule: L.LightningDataModule | None) -> list[str]:
     """The module's hooks that a Trainer would run: the datamodule's take precedence."""
     return [name for name in overridden_hooks(module) if name not in overridden_hooks(datamodule)]
 
 
-def has_hooks(module: nn.Module, datamodule: Any) -> bool:
+def has_hooks(module: nn.Module, datamodule: L.LightningDataModule | None) -> bool:
     return bool(hooks_of(module, datamodule))
 
 
 def prepare(
     raw: Any,
     module: nn.Module,
-    datamodule: Any,
+    datamodule: L.LightningDataModule | None,
     device: torch.device,
     *,
     precision: str | None,
