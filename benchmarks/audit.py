@@ -30,7 +30,7 @@ def shrunk(rows: int, members: int) -> Scored:
 
 
 def with_outliers(rows: int, members: int) -> Scored:
-    """A third of the rows are far off, and the others are as at calibration."""
+    """A third of the samples are far off, and the others are as at calibration."""
     plain = normal(rows, members)
     return plain._replace(target=plain.target + 20 * (torch.rand(rows) < 1 / 3))
 
@@ -72,7 +72,7 @@ class Setting:
     draw_validation: Callable[[int, int], Scored] | None = None
 
     def rows_of_a_run(self) -> tuple[list[Scored], Scored]:
-        """Each fold's held-out rows, or one pool; and the validation rows."""
+        """Each fold's held-out samples, or one pool; and the validation samples."""
         folds = self.members if self.design.disjoint else 1
         held_out = [self.draw(self.rows // folds, self.members // folds) for _ in range(folds)]
         return held_out, (self.draw_validation or self.draw)(self.validation_rows, self.members)
@@ -107,23 +107,23 @@ split = partial(Setting, members=1, rows=100, design=Design())
 HONEST = {
     "5 folds": Setting(),
     "One member": split(),
-    "One member, 9 rows, 5 validation rows": split(rows=9, validation_rows=5),
-    "3 folds, 30 rows, 1,000 validation rows": Setting(members=3, rows=30, validation_rows=1000),
-    "5 folds of near-interpolating least squares, 60 rows": LeastSquares(rows=60),
-    "3 members on shared rows, tuned": split(module=partial(ConformalRegressor, weights="tuned"), members=3),
+    "One member, 9 samples, 5 validation samples": split(rows=9, validation_rows=5),
+    "3 folds, 30 samples, 1,000 validation samples": Setting(members=3, rows=30, validation_rows=1000),
+    "5 folds of near-interpolating least squares, 60 samples": LeastSquares(rows=60),
+    "3 members on shared samples, tuned": split(module=partial(ConformalRegressor, weights="tuned"), members=3),
     "Counts, with many ties": Setting(counts),
     "4 uneven strata": split(in_strata, rows=300),
     "8 nearly equal outputs": split(alike_outputs),
     'The same, with joint="max"': split(alike_outputs, partial(ConformalRegressor, joint="max")),
     "5 classes, randomized APS": Setting(classes, partial(ConformalClassifier, score=APS(randomized=True))),
     "5 classes, class-conditional": split(classes, partial(ConformalClassifier, class_conditional=True), rows=300),
-    "Groups of 5 nearly equal rows": Setting(in_groups, design=Design(True, 5)),
+    "Groups of 5 nearly equal samples": Setting(in_groups, design=Design(True, 5)),
 }
 LEAKY = {
     "5 folds, scores too small": Setting(shrunk, draw_validation=normal),
     "10 folds, scores too small": Setting(shrunk, members=10, draw_validation=normal),
     "One member, scores too small": split(shrunk, draw_validation=normal),
-    "5 folds, a third of new rows far off": Setting(draw_validation=with_outliers),
+    "5 folds, a third of new samples far off": Setting(draw_validation=with_outliers),
 }
 
 

@@ -42,7 +42,7 @@ def split_of(pool: np.ndarray, share: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 def masks_to_find() -> dict[str, tuple[np.ndarray, np.ndarray]]:
-    """Rows with no positive are left out, since MAPIE refuses them."""
+    """Samples with no positive are left out, since MAPIE rejects them."""
     pixels, tumors = load_digits().data, load_breast_cancer().data
     tasks = {
         "digits": (pixels[:, :32] / 8, pixels[:, 32:] > 8),  # the ink in the lower half, from the upper half
@@ -69,7 +69,7 @@ def logits_after(x: Tensor, y: Tensor, rows: np.ndarray) -> Tensor:
 
 
 def by_mapie(logits: Tensor, y: Tensor, held_out: np.ndarray, test: np.ndarray, alphas: list[float]) -> Tensor:
-    """(levels, rows, labels). Its grid is four times as fine as by default."""
+    """(levels, samples, labels). Its grid is four times as fine as by default."""
     options = {"target_level": [1 - alpha for alpha in alphas], "predict_params": np.arange(0, 1, 0.0025)}
     controller = MultiLabelClassificationController(lambda p: p, risk="recall", method="crc", **options)
     chances = logits.double().sigmoid().numpy()
@@ -137,7 +137,7 @@ def over_draws(module: nn.Module, candidates: list[np.ndarray], is_sought: np.nd
 
 
 def picks_from(x: np.ndarray, y: np.ndarray, seed: int) -> dict:
-    """500 labeled rows, and up to 1,000 candidates, of which those in the top fifth of all targets are sought."""
+    """500 labeled samples, and up to 1,000 candidates, of which those in the top fifth of all targets are sought."""
     torch.manual_seed(seed)
     pool, test, _ = np.split(np.random.default_rng(seed).permutation(len(y)), [500, 1500])
     limit, found = np.quantile(y, 0.8), {}

@@ -22,7 +22,7 @@ ONE, FIVE, FOLDS = "crepes, one network", "crepes, the mean of five", "Five fold
 
 
 def train(x: Tensor, y: Tensor, rows: Tensor, epochs: int) -> Tensor:
-    """Fit an MLP to some rows, and predict all."""
+    """Fit an MLP to some samples, and predict all."""
     net = nn.Sequential(nn.Linear(x.shape[1], 64), nn.ReLU(), nn.Linear(64, 64), nn.ReLU(), nn.Linear(64, 1))
     optimizer = torch.optim.Adam(net.parameters(), lr=3e-3, fused=True)
     for _ in range(epochs):
@@ -34,14 +34,14 @@ def train(x: Tensor, y: Tensor, rows: Tensor, epochs: int) -> Tensor:
 
 
 class Fitted(NamedTuple):
-    """Each network's predictions are for all rows."""
+    """Each network's predictions are for all samples."""
 
     y: Tensor
     test: Tensor
     folds: list[Tensor]
     fits: list[Tensor]  # one without each fold
     held_out: Tensor
-    ensemble: list[Tensor]  # all without the held-out rows
+    ensemble: list[Tensor]  # all without the held-out samples
 
 
 def fit_networks(
@@ -90,7 +90,7 @@ def report_scores(folder: Path, quick: bool, most_rows: int | None = None) -> No
         cells = [own[method][:, 0].mean() for own in results]
         rows.append([method, *cells, ratio(results, method, ONE), coverage, ratio(results, method, ONE, 2)])
     header = ["Method", *DATA, "CRPS ÷ the first", "Coverage at 90%", "Length ÷ the first"]
-    print_table(f"CRPS, from {most_rows or 'all'} rows", header, rows)
+    print_table(f"CRPS, from {most_rows or 'all'} samples", header, rows)
 
 
 def report_speed(folder: Path, quick: bool) -> None:
@@ -129,7 +129,7 @@ def report_speed(folder: Path, quick: bool) -> None:
         Race("The CRPS, K = 5", lambda: folds(members).crps(y), "crepes, one member", crps),
     ]
     print_table(
-        f"{rows:,} calibration rows and as many new ones", HEADER, [race.run(1 if quick else 3) for race in races]
+        f"{rows:,} calibration samples and as many new ones", HEADER, [race.run(1 if quick else 3) for race in races]
     )
 
 

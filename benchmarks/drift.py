@@ -1,4 +1,4 @@
-"""Online thresholds, the alarm and row weights on data that moves: python -m benchmarks.drift DATA_FOLDER."""
+"""Online thresholds, the alarm and sample weights on data that moves: python -m benchmarks.drift DATA_FOLDER."""
 
 import argparse
 import time
@@ -76,7 +76,7 @@ def online(folder: Path) -> None:
         for row in range(len(y)):
             alarm.update(fixed[row], y[row : row + 1])
             if alarm.alarm:
-                rang = f"at row {row + 1:,} of {len(y):,}"
+                rang = f"at sample {row + 1:,} of {len(y):,}"
                 break
         rows.append(
             [
@@ -92,7 +92,7 @@ def online(folder: Path) -> None:
             start, bounds = time.perf_counter(), run(*data)
             milliseconds = f"{1e3 * (time.perf_counter() - start) / len(y):.1f}"
             rows.append([name, method, Coverage()(bounds, y).item(), IntervalScore()(bounds, y).item(), milliseconds])
-    print_table("Streams", ["Data", "Method", "Coverage", "Winkler score", "ms per row"], rows)
+    print_table("Streams", ["Data", "Method", "Coverage", "Winkler score", "ms per sample"], rows)
 
 
 def alarms(folder: Path) -> None:
@@ -128,11 +128,13 @@ def alarms(folder: Path) -> None:
                 *(f"{d:,.0f}" if d < np.inf else "over 20,000" for d in delays),
             ]
         )
-    print_table("The alarm", ["Calibration rows", "Limit", "False alarms", "Delay at 0.2", "at 0.3", "at 0.5"], table)
+    print_table(
+        "The alarm", ["Calibration samples", "Limit", "False alarms", "Delay at 0.2", "at 0.3", "at 0.5"], table
+    )
 
 
 def tilt(folder: Path) -> None:
-    """The experiment of Tibshirani et al.: new rows are drawn in proportion to exp(log thickness - log frequency)."""
+    """As in Tibshirani et al., new samples are drawn in proportion to exp(log thickness - log frequency)."""
     x, y = load(folder, "airfoil")
     x[:, [0, 4]] = np.log(x[:, [0, 4]])
     weights, found = np.exp(x[:, 4] - x[:, 0]), []

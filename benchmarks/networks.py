@@ -27,7 +27,7 @@ BATCH = 64
 ONE, THIRTY = "Split, one network", "Split, 30 networks"
 ECCP, CV_PLUS = "5 folds of 1", "MAPIE's CV+ at alpha / 2"
 HEADLINE, WINDOWS = "5 folds of 6, repeatable", "3 windows of 10"
-FOLDS = KFold(5)  # of rows that are in random order already
+FOLDS = KFold(5)  # of samples that are in random order already
 FEW_ROWS = 320
 
 
@@ -71,7 +71,7 @@ def prepared(features: np.ndarray, target: np.ndarray, seed: int, pool_size: int
 
 
 class Pretrained(RegressorMixin, BaseEstimator):
-    """It hands MAPIE the folds' networks. Its one feature is the row's number, and `fits` are by first held-out row."""
+    """The folds' networks, for MAPIE. The one feature is the sample's number. `fits` are by first held-out sample."""
 
     def __init__(self, fits: dict[int, np.ndarray], rows: np.ndarray) -> None:
         self.fits, self.rows = fits, rows
@@ -150,7 +150,7 @@ def windows_of(pool: Tensor, seed: int) -> list:
 
 
 def coverages(features: np.ndarray, target: np.ndarray, seed: int, epochs: int) -> dict:
-    """From few rows, on all the others. For speed, these networks do not train through the callback."""
+    """From few samples, on all the others. For speed, these networks do not train through the callback."""
     x, y, pool, test = prepared(features, target, seed, FEW_ROWS)
 
     def coverage(members: list[Tensor], splits: list, **options: object) -> float:
@@ -177,11 +177,11 @@ def coverages(features: np.ndarray, target: np.ndarray, seed: int, epochs: int) 
 
 
 def with_and_without_tuning_rows(outputs: Tensor, y: Tensor, alpha: float) -> dict:
-    """Held-out rows are dealt out again and again: a quarter validate, 40% calibrate, and the rest test."""
-    found: dict[str, list] = {"Tuning rows": [], "None": [], "Split around the mean": []}
+    """Held-out samples are dealt out again and again: a quarter validate, 40% calibrate, and the rest test."""
+    found: dict[str, list] = {"Tuning samples": [], "None": [], "Split around the mean": []}
     for _ in range(10):
         valid, known, test = torch.randperm(len(y)).tensor_split([len(y) // 4, 13 * len(y) // 20])
-        for name, tuning in (("Tuning rows", (list(outputs[:, valid]), y[valid])), ("None", None)):
+        for name, tuning in (("Tuning samples", (list(outputs[:, valid]), y[valid])), ("None", None)):
             cp = ConformalRegressor(alpha, weights="tuned", blend=True)
             found[name].append(cp.calibrate(list(outputs[:, known]), y[known], tuning=tuning)(list(outputs[:, test])))
         mean = outputs.mean(dim=0)
@@ -237,7 +237,9 @@ def report_steadiness(folder: Path, seeds: range, epochs: int) -> None:
         # The logarithm of a normal sample's standard deviation has a variance of 1 / (2 (n - 1)).
         error = against_one / np.sqrt((len(many) - 1) * len(DATA)) * (method != ONE)
         rows.append([method, mean, *own, f"{against_one:.2f} ± {error:.2f}"])
-    print_table(f"The spread of coverage, from {FEW_ROWS} rows", ["Method", "Coverage", *DATA, "÷ one network"], rows)
+    print_table(
+        f"The spread of coverage, from {FEW_ROWS} samples", ["Method", "Coverage", *DATA, "÷ one network"], rows
+    )
 
 
 def report_tuning(folder: Path, seeds: range, epochs: int) -> None:
@@ -246,8 +248,8 @@ def report_tuning(folder: Path, seeds: range, epochs: int) -> None:
     rows = []
     for members, trials in (("Five equal networks", equal), ("The paper's seven models", uneven)):
         results = [over_seeds(members, seeds, trial) for trial in trials]
-        rows.append([members, *(ratio(results, own, "Split around the mean") for own in ("Tuning rows", "None"))])
-    print_table("Tuned weights ÷ a split around the mean", ["Members", "With tuning rows", "Without"], rows)
+        rows.append([members, *(ratio(results, own, "Split around the mean") for own in ("Tuning samples", "None"))])
+    print_table("Tuned weights ÷ a split around the mean", ["Members", "With tuning samples", "Without"], rows)
 
 
 PARTS = {

@@ -98,7 +98,7 @@ def report_costs(rows: list, quick: bool) -> None:
         cross_conformal(partial(fit_head, classes=CLASSES), vectors, models_per_fold=6, progress=False)
 
     times = in_turn(whole_job, partial(embedded, model, rows[:500]), min(rounds, 5))
-    table.append(["Embedding 500 rows once, and 5 folds of 6 heads, s", "one pass over the rows", *times])
+    table.append(["Embedding 500 samples once, and 5 folds of 6 heads, s", "one pass over the samples", *times])
     print_table("Costs", ["Work", "Reference", "Ours", "Reference", "Ratio"], table)
 
 
@@ -133,7 +133,7 @@ def report_sets(rows: list, quick: bool) -> None:
     table = []
     for size in (200, 500):
         for name, found in over_seeds(
-            f"{size} rows", range(2 if quick else 50), partial(sets_from, x, y, size)
+            f"{size} samples", range(2 if quick else 50), partial(sets_from, x, y, size)
         ).items():
             (coverage, labels), (spread, varies) = found.mean(axis=0), found.std(axis=0, ddof=1)
             table.append([size, name, coverage, spread, f"{labels:.1f} ± {varies / np.sqrt(len(found)):.1f}"])
@@ -147,7 +147,7 @@ if __name__ == "__main__":
         "pretrained",
         __doc__,
         PARTS,
-        quick="few rows and one round",
+        quick="few samples and one round",
         data="the folder with banking77.csv, which docs/pretrained.md describes",
     )
     arguments = parser.parse_args()

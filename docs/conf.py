@@ -30,11 +30,11 @@ def link_pages(app, what, name, obj, options, lines):
     lines[:] = [re.sub(r"docs/([\w-]+)\.md", r":doc:`/\1`", line) for line in lines]
 
 
-def refuse_accidental_types(app, what, name, obj, options, lines):
+def reject_accidental_types(app, what, name, obj, options, lines):
     if any(line.startswith(":type:") for line in lines):
         logging.getLogger(__name__).warning(f"{name}: what precedes a colon in its first line is read as its type")
 
 
 def setup(app):
-    app.connect("autodoc-process-docstring", refuse_accidental_types)
+    app.connect("autodoc-process-docstring", reject_accidental_types)
     app.connect("autodoc-process-docstring", link_pages)

@@ -26,5 +26,5 @@ run.test(model, loader(test))
 
 images, labels = test.tensors
 sets = callback.predictor(images)
-for row in sets.sum(dim=1).argsort(descending=True)[:5]:
-    print(f"a doubtful {labels[row]}: {sets[row].nonzero()[:, 0].tolist()}")
+for index in sets.sum(dim=1).argsort(descending=True)[:5]:
+    print(f"a doubtful {labels[index]}: {sets[index].nonzero()[:, 0].tolist()}")

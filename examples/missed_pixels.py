@@ -47,9 +47,9 @@ axes[0].imshow(torch.cat(list(x[:8, 0]), dim=1), cmap="gray_r")
 axes[0].set_title(
     "scans; below, ink that is found is black, ink that is missed red, and paper in the mask blue", size=10
 )
-for ax, (name, own) in zip(axes[1:], masks.items(), strict=True):
-    print(title := f"{name}: {control.losses(own, ink).nanmean():.1%} of the ink is missed")
-    ax.imshow(torch.cat(list((own + 2 * ink)[:8, 0]), dim=1), **colors)
+for ax, (name, mask) in zip(axes[1:], masks.items(), strict=True):
+    print(title := f"{name}: {control.losses(mask, ink).nanmean():.1%} of the ink is missed")
+    ax.imshow(torch.cat(list((mask + 2 * ink)[:8, 0]), dim=1), **colors)
     ax.set_title(title, size=10)
 figure.savefig("missed-pixels.png", dpi=100)
 print("wrote missed-pixels.png")

@@ -65,21 +65,21 @@ def tokenizer():
     return AutoTokenizer.from_pretrained(NAME)
 
 
-def collate(rows):
-    texts, labels = zip(*rows, strict=True)
+def collate(samples):
+    texts, labels = zip(*samples, strict=True)
     return dict(tokenizer()(list(texts), padding=True, truncation=True, return_tensors="pt")), torch.tensor(labels)
 
 
 @torch.no_grad()
-def embedded(model, rows):
+def embedded(model, samples):
     """Each text's vector and label. The encoder must be frozen, and must never have trained on these samples."""
     model.eval()
-    vectors = [model.embed(tokens) for tokens, _ in DataLoader(rows, 32, collate_fn=collate)]
-    return TensorDataset(torch.cat(vectors), torch.tensor([label for _, label in rows]))
+    vectors = [model.embed(tokens) for tokens, _ in DataLoader(samples, 32, collate_fn=collate)]
+    return TensorDataset(torch.cat(vectors), torch.tensor([label for _, label in samples]))
 
 
-def fit_head(rows, classes):
-    x, y = rows[:]
+def fit_head(samples, classes):
+    x, y = samples[:]
     head = nn.Linear(x.shape[1], classes)
     optimizer = torch.optim.Adam(head.parameters(), lr=3e-2, fused=True)
     for _ in range(20):
@@ -103,17 +103,17 @@ def simulated_questions(count):
         yield text, topic if random.random() > 1 / 7 else random.choice(list(topics))
 
 
-def main(path=None, rows=300, epochs=2):
+def main(path=None, size=300, epochs=2):
     L.seed_everything(0)
     if path is None:
-        texts = list(simulated_questions(rows + 500))
+        texts = list(simulated_questions(size + 500))
     else:
         with open(path, newline="", encoding="utf-8") as file:
             texts = [(row["text"], row["category"]) for row in csv.DictReader(file)]
     random.shuffle(texts)
     names = sorted({category for _, category in texts})
     labeled = [(text, names.index(category)) for text, category in texts]
-    train, new = labeled[:rows], labeled[rows : rows + 500]
+    train, new = labeled[:size], labeled[size : size + 500]
 
     def show(name, predictor, batches, began, more=""):
         sets, y = torch.cat([predictor(x) for x, _ in batches]), torch.cat([y for _, y in batches])
@@ -141,4 +141,4 @@ if __name__ == "__main__":
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
     warnings.filterwarnings("ignore", ".*(does not have many workers|LeafSpec|in eval mode at the start).*")
     paths = [argument for argument in sys.argv[1:] if argument != "--quick"]
-    main(*paths, **({"rows": 100, "epochs": 1} if "--quick" in sys.argv else {}))
+    main(*paths, **({"size": 100, "epochs": 1} if "--quick" in sys.argv else {}))

@@ -32,7 +32,7 @@ def digits(*fractions):
 def split(x, y, fractions):
     order = torch.randperm(len(x), generator=torch.Generator().manual_seed(0))
     parts = order.tensor_split((torch.tensor(fractions).cumsum(0)[:-1] * len(x)).long())
-    return [TensorDataset(x[rows], y[rows]) for rows in parts]
+    return [TensorDataset(x[part], y[part]) for part in parts]
 
 
 def loader(dataset, shuffle=False):

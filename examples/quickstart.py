@@ -41,9 +41,9 @@ class Network(L.LightningModule):
         return torch.optim.Adam(self.parameters(), lr=1e-2)
 
 
-def draw(rows, shuffle=False):
+def draw(samples, shuffle=False):
     """A loader over new samples."""
-    x, y = (torch.tensor(array).float() for array in make_friedman1(rows, noise=1.0))
+    x, y = (torch.tensor(array).float() for array in make_friedman1(samples, noise=1.0))
     return DataLoader(TensorDataset(x, y), batch_size=100, shuffle=shuffle)
 
 
@@ -59,10 +59,10 @@ plot_sets(conformal.predictor(x[:100]), y[:100]).figure.savefig("quickstart.png"
 print("\nquickstart.png shows the sets of 100 test samples. About 10 should miss.\n")
 
 
-def run(callback, rows):
+def run(callback, samples):
     """Coverage and mean length after a quiet fit, with new samples to train and to test on."""
     trainer = L.Trainer(max_epochs=EPOCHS, callbacks=[callback], enable_progress_bar=False, **OPTIONS)
-    trainer.fit(Network(), draw(rows, shuffle=True))
+    trainer.fit(Network(), draw(samples, shuffle=True))
     x, y = draw(5000).dataset.tensors
     sets = callback.predictor(x)
     return sets.contains(y).float().mean(), sets.length.mean()

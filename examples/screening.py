@@ -31,16 +31,18 @@ x, y = candidates.tensors
 right, wrong, missed = selected & (y > LIMIT), selected & (y <= LIMIT), ~selected & (y > LIMIT)
 print(f"{selected.sum()} of {len(y)} candidates selected: {wrong.sum()} are wrong, and {missed.sum()} are left out")
 others = [callback.predictor(x) for _ in range(200)]  # to look at only: choosing among draws would void the bound
-print(f"over 200 other draws, {sum((y[own] <= LIMIT).sum() / max(1, own.sum()) for own in others) / 200:.1%} are wrong")
+print(
+    f"over 200 other draws, {sum((y[draw] <= LIMIT).sum() / max(1, draw.sum()) for draw in others) / 200:.1%} are wrong"
+)
 
 predicted = torch.stack(callback.predictor.predictions(x)).mean(dim=0)[:, 0]
 ax = plt.subplots(figsize=(6.5, 4), layout="constrained")[1]
-for rows, color, name in (
+for shown, color, name in (
     (~selected, "#BBBBBB", "not selected"),
     (right, "#0072B2", "selected, right"),
     (wrong, "#D55E00", "selected, wrong"),
 ):
-    ax.plot(predicted[rows], y[rows], "o", color=color, markersize=4, label=f"{name} ({rows.sum()})")
+    ax.plot(predicted[shown], y[shown], "o", color=color, markersize=4, label=f"{name} ({shown.sum()})")
 ax.axhline(LIMIT, color="#555555", linestyle="--", linewidth=1)
 ax.set(xlabel="the members' mean prediction", ylabel="worst concave points")
 ax.legend(frameon=False)

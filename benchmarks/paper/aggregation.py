@@ -1,11 +1,11 @@
 """Aggregation of seven models, the other calibrators, and blends beside UR-WECA.
 
-alpha is 0.05. Half of the rows train, 35% calibrate and 15% test, with numeric columns only and a standardised target.
-Each model may use a random 60 to 100% of the calibration rows. The grid has 512 points, and reaches a multiple of each
-model's largest calibration score. CM, CR and COLA-s use no grid. With classical calibrators the tuning sets are often
-unbounded, so our search and the paper's rank them differently.
+alpha is 0.05. Half of the samples train, 35% calibrate and 15% test, with numeric columns only and a standardized
+target. Each model may use a random 60 to 100% of the calibration samples. The grid has 512 points, and reaches a
+multiple of each model's largest calibration score. CM, CR and COLA-s use no grid. With classical calibrators the tuning
+sets are often unbounded, so our search and the paper's rank them differently.
 
-The blends go beyond the paper. There, every model uses all calibration rows.
+The blends go beyond the paper. There, every model uses all calibration samples.
 """
 
 from collections.abc import Iterator
@@ -52,7 +52,7 @@ METHODS = {
 
 
 class Fitted(NamedTuple):
-    """Outputs are (models, rows)."""
+    """Outputs are (models, samples)."""
 
     pool: np.ndarray
     pool_target: np.ndarray

@@ -1,9 +1,9 @@
 """The cross-conformal experiments: the main tables, sensitivity to s, and stability against the number of trees.
 
-Main tables: alpha is 0.1, the calibrator's w is 0.45, and seeds start at 45. Boston trains on 400 rows, with the row
-number as a further feature, which the paper's figures need; Abalone on 4,000; Parkinsons on 3,000. The rest test. The
-grid has 300 points within the largest training target either side of 0. The method "cross" is the paper's CCP, and
-log, sqrt and quartic are ECCP with that calibrator.
+Main tables: alpha is 0.1, the calibrator's w is 0.45, and seeds start at 45. Boston trains on 400 samples, with the
+sample number as a further feature, which the paper's figures need; Abalone on 4,000; Parkinsons on 3,000. The rest
+test. The grid has 300 points within the largest training target either side of 0. The method "cross" is the paper's
+CCP, and log, sqrt and quartic are ECCP with that calibrator.
 
 Sensitivity: Boston with five folds, at four of the paper's ten values of w.
 
@@ -29,7 +29,7 @@ from .results import Result
 
 ALPHA, FIRST_SEED = 0.1, 45
 TRAINING_ROWS = {"boston": 400, "abalone": 4000, "parkinsons": 3000}
-#: Methods with a step at every calibration score are measured on this many test rows per seed.
+#: Methods with a step at every calibration score are measured on this many test samples per seed.
 DENSE_ROWS = 250
 
 

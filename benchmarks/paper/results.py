@@ -1,4 +1,4 @@
-"""Our figures as CSV rows, beside the lengths and standard deviations of Alami, Zakharia and Ben Taieb (2026)."""
+"""Our results as CSV rows, beside the lengths and standard deviations of Alami, Zakharia and Ben Taieb (2026)."""
 
 import csv
 from collections.abc import Iterable

@@ -34,7 +34,9 @@ def plot_against_calibration_size(path: str, shrink: int, rounds: int) -> None:
     figure, ax = plt.subplots(figsize=(6, 3.6), layout="constrained")
     ax.loglog(sizes, 1e3 * theirs, "s-", color="#D55E00", label="MAPIE, CV+")
     ax.loglog(sizes, 1e3 * ours, "o-", color="#0072B2", label="torch_p2e, ECCP")
-    ax.set(xlabel="calibration rows, over 10 folds", ylabel=f"milliseconds for {rows:,} test rows", ylim=(1, None))
+    ax.set(
+        xlabel="calibration samples, over 10 folds", ylabel=f"milliseconds for {rows:,} test samples", ylim=(1, None)
+    )
     ax.legend(frameon=False)
     figure.savefig(path, dpi=110)
 

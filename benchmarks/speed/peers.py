@@ -38,7 +38,7 @@ def against_cv_plus(rows: int, test_rows: int) -> Race:
     sets, (low, high) = ours(inputs), mapie.predict_interval(test)[1][..., 0].T
     coverage = sets.contains(truth).float().mean(), np.mean((low <= truth) & (truth <= high))
     note = "different methods; coverage {:.3f} and {:.3f}".format(*coverage)
-    title = f"ECCP from inputs: K = 10, n = {rows:,}, {test_rows:,} rows"
+    title = f"ECCP from inputs: K = 10, n = {rows:,}, {test_rows:,} samples"
     return Race(title, lambda: read(ours(inputs)), "MAPIE CV+", lambda: mapie.predict_interval(test), note)
 
 
@@ -59,7 +59,7 @@ def split_conformal(shrink: int) -> Iterator[Race]:
     require(np.allclose(found, theirs, atol=1e-5) and np.allclose(found, others, atol=1e-5), "split intervals")
     q = float(cp(torch.zeros(1)).upper)
     yield Race(
-        f"One member, {rows:,} rows",
+        f"One member, {rows:,} samples",
         lambda: read(cp(mu)),
         "`(mu - q, mu + q)`",
         lambda: (mu - q, mu + q),
@@ -122,10 +122,10 @@ def label_sets(shrink: int) -> Iterator[Race]:
     require(np.array_equal(one(few), by_crepes()), "crepes' label sets")
     differing = np.mean(one(test).numpy() != mapie.predict_set(test.numpy())[1][..., 0])
     require(differing < 1e-3, "MAPIE's label sets")
-    title = f"LAC sets: one member, {rows:,} rows, 1,000 classes"
+    title = f"LAC sets: one member, {rows:,} samples, 1,000 classes"
     note = f"{differing:.4%} of entries differ" if differing else "equal"
     yield Race(title, lambda: one(test), "MAPIE", lambda: mapie.predict_set(test.numpy()), note)
-    yield Race(title, lambda: one(test), "crepes (1 row in 250, scaled)", by_crepes, "equal", rows / len(few))
+    yield Race(title, lambda: one(test), "crepes (1 sample in 250, scaled)", by_crepes, "equal", rows / len(few))
     five, members = ConformalClassifier(0.1).calibrate(list(logits), labels), list(torch.randn(5, rows // 5, classes))
-    title = f"LAC sets: K = 5, {rows // 5:,} rows, from logits"
+    title = f"LAC sets: K = 5, {rows // 5:,} samples, from logits"
     yield Race(title, lambda: five(members), "five softmaxes", lambda: [m.softmax(-1) for m in members])

@@ -31,7 +31,7 @@ def sets_of(members: int, scores_each: int, rows: int) -> Work:
 def sweep(shrink: int) -> Iterator[Race]:
     rows = 200_000 // shrink
     cp, preds = eccp(10, 1000, rows)
-    table, title = torch.stack(preds, dim=1), f"ECCP from predictions: K = 10, {rows:,} rows"
+    table, title = torch.stack(preds, dim=1), f"ECCP from predictions: K = 10, {rows:,} samples"
     yield Race(title, lambda: read(cp(preds)), "`torch.sort` of (B, K)", table.sort)
     if shrink == 1:  # compiling takes half a minute
         compiled, u = torch.compile(cp, fullgraph=True), torch.rand(rows)
@@ -50,7 +50,7 @@ def scaling(shrink: int) -> Iterator[Race]:
     many = 1_000_000 // shrink
     yield Race(f"{many:,} scores per member, K = 10", sets_of(10, many, rows), "1,000 scores", sets_of(10, 1000, rows))
     for members in (10, 20, 50):
-        yield Race(f"K = {members}, {rows:,} rows", sets_of(members, 1000, rows), "K = 5", sets_of(5, 1000, rows))
+        yield Race(f"K = {members}, {rows:,} samples", sets_of(members, 1000, rows), "K = 5", sets_of(5, 1000, rows))
 
 
 def calibration(shrink: int) -> Iterator[Race]:
@@ -104,7 +104,7 @@ def small_batch(shrink: int, rounds: int) -> None:
         [name, f"{1e6 * np.median(own):.0f}", f"{np.median(own / seconds[2]):.2f}", *count]
         for name, own, count in zip(works, seconds, counts, strict=True)
     ]
-    print_table("A batch of 64 rows, K = 10", ["Work", "Microseconds", "÷ all", "Operations", "Views"], rows)
+    print_table("A batch of 64 samples, K = 10", ["Work", "Microseconds", "÷ all", "Operations", "Views"], rows)
 
 
 def memory(shrink: int) -> None:

@@ -105,37 +105,37 @@ def compare(commit: str, shrink: int, rounds: int) -> None:
     many, side = 200_000 // shrink, max(8, 200 // shrink)
     #: title -> our work; and the name and work of a reference, if there is one
     works: dict[str, tuple[Callable[[ModuleType], Work], str, Callable[[ModuleType], Work] | None]] = {
-        "Sets for 64 rows, K = 10, with a coverage and a length update": (small_batch, "", None),
-        f"Compiled sets: K = 10, {many:,} rows": (
+        "Sets for 64 samples, K = 10, with a coverage and a length update": (small_batch, "", None),
+        f"Compiled sets: K = 10, {many:,} samples": (
             lambda p: sets(p, 10, many, compiled=shrink == 1),
             "one sort",
             lambda _: (torch.randn(many, 1) + 0.1 * torch.randn(many, 10)).sort,
         ),
-        f"float64 from scikit-learn, `predict` included: K = 10, n = 10,000, {5000 // shrink:,} rows": (
+        f"float64 from scikit-learn, `predict` included: K = 10, n = 10,000, {5000 // shrink:,} samples": (
             lambda p: linear_models(p, 5000 // shrink),
             "MAPIE's CV+",
             lambda _: cv_plus(5000 // shrink),
         ),
-        f"`calibrate`: K = 5, 200 rows of {side} x {side} outputs": (
+        f"`calibrate`: K = 5, 200 samples of {side} x {side} outputs": (
             lambda p: calibration(p, 5, (200, side, side)),
             "64 x 64",
             lambda p: calibration(p, 5, (200, 64, 64)),
         ),
     }
     others: dict[str, Callable[[ModuleType], Work]] = {
-        f"`calibrate`: K = 5, {many // 20:,} strata of 30 rows": lambda p: calibration(
+        f"`calibrate`: K = 5, {many // 20:,} strata of 30 samples": lambda p: calibration(
             p, 5, (many * 3 // 2,), many // 20
         ),
         f"`calibrate`: {5 * many:,} scores": lambda p: calibration(p, 1, (5 * many,)),
-        "`calibrate` with tuned weights: K = 7, 2,000 rows": lambda p: calibration(p, 7, (2000,), weights="tuned"),
-        **{f"Sets: K = {k}, {many // 2:,} rows": lambda p, k=k: sets(p, k, many // 2) for k in (5, 10, 20, 50)},
-        f"Sets: one member, {5 * many:,} rows": lambda p: sets(p, 1, 5 * many),
-        f"`p_values`: {many:,} rows": lambda p: p_values(p, many),
-        f"LAC sets: one member, {many // 20:,} rows, 1,000 classes": lambda p: label_sets(p, 1, many // 20),
-        f"LAC sets: K = 5, {many // 20:,} rows, 1,000 classes": lambda p: label_sets(p, 5, many // 20),
-        f"Confident LAC sets: one member, {many:,} rows, 10 classes": lambda p: confident_sets(p, 1, many),
-        f"Confident LAC sets: K = 5, {many // 4:,} rows, 10 classes": lambda p: confident_sets(p, 5, many // 4),
-        "Confident LAC sets: one member, 64 rows, 10 classes": lambda p: confident_sets(p, 1, 64),
+        "`calibrate` with tuned weights: K = 7, 2,000 samples": lambda p: calibration(p, 7, (2000,), weights="tuned"),
+        **{f"Sets: K = {k}, {many // 2:,} samples": lambda p, k=k: sets(p, k, many // 2) for k in (5, 10, 20, 50)},
+        f"Sets: one member, {5 * many:,} samples": lambda p: sets(p, 1, 5 * many),
+        f"`p_values`: {many:,} samples": lambda p: p_values(p, many),
+        f"LAC sets: one member, {many // 20:,} samples, 1,000 classes": lambda p: label_sets(p, 1, many // 20),
+        f"LAC sets: K = 5, {many // 20:,} samples, 1,000 classes": lambda p: label_sets(p, 5, many // 20),
+        f"Confident LAC sets: one member, {many:,} samples, 10 classes": lambda p: confident_sets(p, 1, many),
+        f"Confident LAC sets: K = 5, {many // 4:,} samples, 10 classes": lambda p: confident_sets(p, 5, many // 4),
+        "Confident LAC sets: one member, 64 samples, 10 classes": lambda p: confident_sets(p, 1, 64),
     }
     table = []
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):

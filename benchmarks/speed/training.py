@@ -72,7 +72,7 @@ def together(shrink: int) -> Iterator[Race]:
     ours = partial(_with_folds, MLP, epochs, *loaders, n_folds=10)
     yield Race(f"10 folds, {epochs} epochs", ours, "one plain fit", lambda: fit(MLP(), epochs, *loaders))
     predictor, x = _with_folds(MLP, 1, *loaders, models_per_fold=6).predictor, torch.randn(64, 10)
-    in_turn, title = copy.deepcopy(predictor), "`predictor(x)`: 64 rows, 30 networks"
+    in_turn, title = copy.deepcopy(predictor), "`predictor(x)`: 64 samples, 30 networks"
     runner_of(in_turn).stacked = None
     yield Race(title, lambda: predictor(x), "the same, with the networks in turn", lambda: in_turn(x))
     bare = torch.no_grad()(lambda: [model(x) for model in predictor.models])
@@ -115,7 +115,7 @@ def checks(shrink: int) -> None:
         seconds = [f"{value:.2f}" for value in (total, before, after)]
         share = f"{(before + after) / (total - before - after):.1%}"
         table.append([f"`{type(callback).__name__}`", f"{rows:,}", str(epochs), *seconds, share])
-    header = ["Callback", "Training rows", "Epochs", "Whole fit, s", "Checks before, s", "Checks after, s", "Added"]
+    header = ["Callback", "Training samples", "Epochs", "Whole fit, s", "Checks before, s", "Checks after, s", "Added"]
     print_table("The checks", header, table)
 
 

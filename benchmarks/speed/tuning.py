@@ -41,7 +41,7 @@ def tuned(preds: np.ndarray, y: np.ndarray) -> ConformalRegressor:
 
 
 def weights(shrink: int) -> Iterator[Race]:
-    # The module's default split, so that both searches see the same rows.
+    # The module's default split, so that both searches see the same samples.
     order = torch.randperm(ROWS, generator=torch.Generator().manual_seed(0)).argsort().numpy()
     lengths = []
     for seed in range(max(1, 30 // shrink)):
@@ -51,7 +51,7 @@ def weights(shrink: int) -> Iterator[Race]:
         lengths.append([float(cp(list(preds[:, ROWS:])).length.mean()) for cp in (tuned(preds, y), theirs)])
     ratio = np.divide(*np.mean(lengths, axis=0))
     note = f"our sets are {ratio:.4f} times as long, over {len(lengths)} problems"
-    title = "`calibrate` with tuned weights: K = 7, 2,000 rows"
+    title = "`calibrate` with tuned weights: K = 7, 2,000 samples"
     yield Race(
         title,
         lambda: tuned(preds, y),
