@@ -9,7 +9,7 @@ import pytest
 import torch
 from torchmetrics import MetricCollection
 
-from torch_p2e import ConformalRegressor, ConformalWarning
+from torch_p2e import ConformalRegressor, InputWarning
 from torch_p2e.metrics import Coverage, EmptyRate, IntervalLength, IntervalScore, SetSize, StratifiedCoverage
 
 from .tracing import traces
@@ -209,7 +209,7 @@ def test_targets_are_rejected_and_warned_of_as_at_calibration(kind):
     bounds = pd.DataFrame({"lower": [0.0, 5.0], "upper": [1.0, 6.0]})
     with pytest.raises(ValueError, match=r"Expected target to be finite .* the first is sample 1"):
         kind().update(bounds, [0.5, torch.inf])
-    with pytest.warns(ConformalWarning, match="sets and target have the same index labels in another order"):
+    with pytest.warns(InputWarning, match="sets and target have the same index labels in another order"):
         kind().update(bounds, pd.Series([5.5, 0.5], index=[1, 0]))
 
 

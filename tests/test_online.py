@@ -10,7 +10,13 @@ import pytest
 import torch
 from torch import nn
 
-from torch_p2e import ConformalClassifier, ConformalEnsemble, ConformalRegressor, ConformalWarning, IntervalSet
+from torch_p2e import (
+    ConformalClassifier,
+    ConformalEnsemble,
+    ConformalRegressor,
+    InputWarning,
+    IntervalSet,
+)
 from torch_p2e._methods.sets import tables_of
 from torch_p2e.metrics import Coverage, CoverageAlarm
 from torch_p2e.online import AdaptiveConformal
@@ -239,14 +245,14 @@ def test_an_update_warns_of_what_calibrate_does_and_of_no_honest_sample():
     online = AdaptiveConformal(ConformalClassifier().calibrate(logits, labels))
     for row, label in zip(logits.split(1), labels.split(1), strict=True):
         online.update(row, label)
-    with pytest.warns(ConformalWarning, match="look like probabilities"):
+    with pytest.warns(InputWarning, match="look like probabilities"):
         [online.update(row.softmax(dim=1), labels[:1]) for row in logits[:8].split(1)]
     scaled = AdaptiveConformal(
         ConformalRegressor(score=NormalizedResidual()).calibrate(torch.ones(20, 2), ZERO.expand(20))
     )
-    with pytest.warns(ConformalWarning, match="zero or negative"):
+    with pytest.warns(InputWarning, match="zero or negative"):
         scaled.update(-torch.ones(1, 2), ZERO)
-    with pytest.warns(ConformalWarning, match="another order"):
+    with pytest.warns(InputWarning, match="another order"):
         started().update(pd.Series([0.0, 1.0]), pd.Series([0.0, 1.0], index=[1, 0]))
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from torch_p2e import ConformalClassifier, ConformalRegressor, ConformalWarning, IntervalSet, scores
+from torch_p2e import ConformalClassifier, ConformalRegressor, GuaranteeWarning, IntervalSet, scores
 from torch_p2e._core.calibration.state import decode, encode
 from torch_p2e._core.rules.merges import EValueRule, Limit, PenaltyTable, fixed_point
 from torch_p2e._storage.versions import FORMAT_VERSION
@@ -108,7 +108,7 @@ def test_format_1_is_rejected_under_another_score(score):
 def test_format_1_says_which_settings_it_cannot_vouch_for():
     score = cases.Lopsided(3.0)
     score.table = {"a": 1}
-    with pytest.warns(ConformalWarning, match=r"does not record \['table'\]"):
+    with pytest.warns(GuaranteeWarning, match=r"does not record \['table'\]"):
         cases.regressor(score=score).load_state_dict(FORMAT_1["own-regression-score"]["state"])
 
 

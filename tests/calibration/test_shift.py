@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.stats import beta
 
-from torch_p2e import ConformalClassifier, ConformalRegressor, ConformalWarning
+from torch_p2e import ConformalClassifier, ConformalRegressor, UninformativeWarning
 from torch_p2e.baselines import CrossPValue
 from torch_p2e.callbacks import ConformalAggregation, CrossConformal, load_predictor
 
@@ -102,7 +102,7 @@ def test_weights_restore_coverage_under_a_tilt(members, options):
 
 def test_weights_that_cannot_work():
     zero, y, ones = torch.zeros(40), torch.randn(40), torch.ones(40)
-    with pytest.warns(ConformalWarning, match=r"effective 1\.\d calibration samples"):
+    with pytest.warns(UninformativeWarning, match=r"effective 1\.\d calibration samples"):
         cp = ConformalRegressor().calibrate(zero, y, row_weights=torch.arange(40.0).mul(2).exp())
     for call, message in (
         (lambda: cp(zero), "only in calibrate"),

@@ -5,7 +5,7 @@ from fractions import Fraction
 import pytest
 import torch
 
-from torch_p2e import ConformalClassifier, ConformalRegressor, ConformalWarning
+from torch_p2e import ConformalClassifier, ConformalRegressor, UninformativeWarning
 from torch_p2e.baselines import COLA
 from torch_p2e.scores import NormalizedResidual, QuantileResidual
 
@@ -110,7 +110,7 @@ def test_class_blends_are_probabilities():
 
 @pytest.mark.parametrize(("build", "weights"), [(weca, [0.5, 0.5]), (lambda: COLA(0.2), [1, 0])])
 def test_too_few_samples_fall_back_with_a_warning(build, weights):
-    with pytest.warns(ConformalWarning, match="too few samples"):
+    with pytest.warns(UninformativeWarning, match="too few samples"):
         cp = build().calibrate(list(torch.randn(2, 7)), torch.randn(7))
     assert (cp.member_weights.tolist(), cp.calibration_sizes) == (weights, [7, 7])
 

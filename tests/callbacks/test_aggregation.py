@@ -4,7 +4,7 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from torch.utils import data
 from torch.utils.data import DataLoader, TensorDataset
 
-from torch_p2e import ConformalRegressor, ConformalWarning
+from torch_p2e import ConformalRegressor, GuaranteeWarning, UninformativeWarning
 from torch_p2e.callbacks import ConformalAggregation
 
 from .project import FITS, Net, bounds, loader, rows, trainer
@@ -39,7 +39,7 @@ def test_the_default_tunes_and_ignores_a_useless_member():
 
 def test_too_few_samples_to_tune_gives_uniform_weights_and_says_so():
     callback = ConformalAggregation(loader(20, seed=1), [Net()])
-    with pytest.warns(ConformalWarning, match="Uniform randomized"):
+    with pytest.warns(UninformativeWarning, match="Uniform randomized"):
         trainer(callback).fit(Net(), loader(40))
     assert callback.predictor.conformal.member_weights.tolist() == [0.5, 0.5]
     assert callback.predictor.conformal.calibration_sizes == [20, 20]
@@ -116,7 +116,7 @@ def test_calibrating_on_training_samples_is_rejected(train, held_out):
 def test_disjoint_slices_pass_and_validation_samples_warn():
     train, held_out = (DataLoader(TensorDataset(X[part], Y[part]), 8) for part in (slice(50), slice(50, None)))
     trainer(ConformalAggregation(held_out)).fit(Net(), train)
-    with pytest.warns(ConformalWarning, match="validation"):
+    with pytest.warns(GuaranteeWarning, match="validation"):
         trainer(ConformalAggregation(held_out)).fit(Net(), train, held_out)
 
 
@@ -138,5 +138,5 @@ def test_errors_come_before_any_training(arguments, message):
 
 
 def test_the_exchangeable_rule_states_its_assumption():
-    with pytest.warns(ConformalWarning, match="exchangeable"):
+    with pytest.warns(GuaranteeWarning, match="exchangeable"):
         ConformalAggregation(loader(30), [Net()], conformal=ConformalRegressor(merge="exchangeable"))

@@ -6,7 +6,7 @@ from scipy.stats import betabinom
 from torch.utils.data import DataLoader, IterableDataset, Subset, TensorDataset
 
 from benchmarks.audit import HONEST, LEAKY, audits
-from torch_p2e import ConformalRegressor, ConformalWarning
+from torch_p2e import ConformalRegressor, GuaranteeWarning
 from torch_p2e.callbacks import ConformalAggregation, CrossConformal
 
 from .project import Net, loader, rows, trainer
@@ -40,7 +40,7 @@ def targets(values):
 
 def test_one_members_misses_are_judged_by_the_beta_binomial():
     callback = ConformalAggregation(targets([float(score) for score in range(1, 100)]))
-    with pytest.warns(ConformalWarning, match=r"0\.600 on 100 validation samples, where 0\.9 is promised"):
+    with pytest.warns(GuaranteeWarning, match=r"0\.600 on 100 validation samples, where 0\.9 is promised"):
         trainer(callback).fit(Zero(), loader(20), targets([0.5] * 60 + [95.5] * 40))
     assert callback.audit["validation"].p_value == pytest.approx(2 * betabinom.sf(39, 100, 10, 90), rel=1e-4)
 

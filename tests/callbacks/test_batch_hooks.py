@@ -9,7 +9,7 @@ import pytest
 import torch
 from torch.utils.data import DataLoader, TensorDataset
 
-from torch_p2e import ConformalRegressor, ConformalWarning, IntervalSet
+from torch_p2e import ConformalRegressor, GuaranteeWarning, IntervalSet
 from torch_p2e.callbacks import ConformalAggregation, CrossConformal, load_predictor
 
 from ..tracing import traces
@@ -142,7 +142,7 @@ def test_x_alone_is_rejected_where_the_hooks_need_more():
 def test_testing_without_the_datamodules_hooks_warns():
     model, run = Net(), trainer(build(True, raw))
     run.fit(model, Data())
-    with pytest.warns(ConformalWarning, match="pass the datamodule"):
+    with pytest.warns(GuaranteeWarning, match="pass the datamodule"):
         run.test(model, loader(40, 3), verbose=False)
 
 

@@ -9,7 +9,7 @@ import pytest
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
 
-from torch_p2e import ConformalWarning
+from torch_p2e import GuaranteeWarning
 from torch_p2e.callbacks import ConformalAggregation, CrossConformal, load_predictor
 
 from .project import FITS, Net, bounds, loader, trainer
@@ -56,7 +56,7 @@ def test_an_aggregation_follows_the_loaded_weights(weights_only, new_callback):
 
 def test_recalibrating_on_another_split_warns():
     *_, paths = fit(ConformalAggregation(loader(30, seed=1)))
-    with pytest.warns(ConformalWarning, match="seed the split"):
+    with pytest.warns(GuaranteeWarning, match="seed the split"):
         opened(ConformalAggregation(loader(30, seed=2)), paths["best"])
 
 

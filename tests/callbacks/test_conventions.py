@@ -9,7 +9,7 @@ import torch
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
-from torch_p2e import ConformalClassifier, ConformalWarning, IntervalSet
+from torch_p2e import ConformalClassifier, InputWarning, IntervalSet
 from torch_p2e.callbacks import ConformalAggregation, CrossConformal, is_fold, load_predictor
 
 from .project import Net, loader, rows, trainer
@@ -104,7 +104,7 @@ def raw(n, seed):
 
 def test_scaled_training_targets_get_a_warning_before_the_fit_and_one_option_fixes_it():
     run = trainer(CrossConformal(2))
-    with pytest.raises(ConformalWarning, match=r"other units in eval mode.*scoring_dataset="):
+    with pytest.raises(InputWarning, match=r"other units in eval mode.*scoring_dataset="):
         run.fit(Unscaling(), loader(400))
     assert run.global_step == 0
     for model, validation, audited in ((ValidatesScaled(), rows, False), (Unscaling(), raw, True)):
@@ -115,7 +115,7 @@ def test_scaled_training_targets_get_a_warning_before_the_fit_and_one_option_fix
 
 
 def test_an_aggregation_on_scaled_and_on_raw_samples():
-    with pytest.warns(ConformalWarning, match="Give calibration_loader unscaled samples"):
+    with pytest.warns(InputWarning, match="Give calibration_loader unscaled samples"):
         trainer(ConformalAggregation(loader(200, 1, 50))).fit(Unscaling(), loader(200))
     run = trainer(callback := ConformalAggregation(DataLoader(raw(200, 1), 50)))
     run.fit(ValidatesScaled(), loader(200), loader(300, 2))
@@ -127,7 +127,7 @@ def test_a_predict_step_in_other_units_and_the_way_out():
         def predict_step(self, batch, batch_idx):
             return 500 + 100 * self(batch[0])
 
-    with pytest.warns(ConformalWarning, match=r"model\.predict_step\(batch, 0\)"):
+    with pytest.warns(InputWarning, match=r"model\.predict_step\(batch, 0\)"):
         trainer(CrossConformal(2)).fit(Own(), loader(100))
     functions = {"predict_fn": lambda m, batch: m.predict_step(batch, 0), "target_fn": lambda b: 500 + 100 * b[1]}
     (run := trainer(CrossConformal(2, **functions))).fit(model := Own(), loader(100))
@@ -137,7 +137,7 @@ def test_a_predict_step_in_other_units_and_the_way_out():
 def test_binary_labels_under_the_default_get_a_warning_before_the_fit():
     x, y = rows(100).tensors
     run = trainer(CrossConformal(2))
-    with pytest.raises(ConformalWarning, match="0 or 1"):
+    with pytest.raises(InputWarning, match="0 or 1"):
         run.fit(Net(), DataLoader(TensorDataset(x, (y > 0).float()), 20))
     assert run.global_step == 0
 
@@ -247,7 +247,7 @@ def test_a_step_in_other_units_gets_its_warning_before_the_fit(cross, manual):
     data = [DataLoader(TensorDataset(x[part], (3 + y[part] / 3).exp()), 20) for part in (slice(100), slice(100, 200))]
     model, run = Logs(), trainer(callback_for(cross, data[1]))
     model.automatic_optimization = not manual
-    with pytest.raises(ConformalWarning, match=r"predict_fn=lambda model, batch: model\(batch\[0\]\)\.exp\(\)$"):
+    with pytest.raises(InputWarning, match=r"predict_fn=lambda model, batch: model\(batch\[0\]\)\.exp\(\)$"):
         run.fit(model, data[0])
     assert run.global_step == 0
 
@@ -260,7 +260,7 @@ def test_a_forward_that_scales_what_the_step_does_not_is_named():
         def loss(self, batch):
             return nn.functional.mse_loss(self.net(batch[0])[:, 0], batch[1])
 
-    with pytest.raises(ConformalWarning, match=r"other inputs.*prepares the inputs"):
+    with pytest.raises(InputWarning, match=r"other inputs.*prepares the inputs"):
         trainer(CrossConformal(2)).fit(Deployed(), loader(60))
     # Held-out rows may well be raw where the training rows come scaled.
     x, y = rows(100, 1).tensors

@@ -7,7 +7,7 @@ import torch
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
-from torch_p2e import ConformalClassifier, ConformalRegressor, ConformalWarning
+from torch_p2e import ConformalClassifier, ConformalRegressor, GuaranteeWarning
 from torch_p2e._folds.splitting import split_into_folds
 from torch_p2e._models.predictor import runner_of
 from torch_p2e.callbacks import ConformalAggregation, CrossConformal, load_predictor
@@ -94,5 +94,5 @@ def test_an_aggregation_tunes_on_validation_samples_unless_they_calibrate():
         return callback.predictor.conformal.calibration_sizes
 
     assert (sizes(loader(80, 2)), sizes(None), sizes(loader(10, 2))) == ([100] * 4, [50] * 4, [50] * 4)
-    with pytest.warns(ConformalWarning, match="shares samples with the validation"):
+    with pytest.warns(GuaranteeWarning, match="shares samples with the validation"):
         assert sizes(DataLoader(list(rows(100, 1))[:60], 7)) == [50] * 4

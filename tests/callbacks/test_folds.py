@@ -9,7 +9,7 @@ from lightning.pytorch.callbacks import EarlyStopping
 from torch.utils import data
 from torch.utils.data import DataLoader
 
-from torch_p2e import ConformalRegressor, ConformalWarning
+from torch_p2e import ConformalRegressor, GuaranteeWarning
 from torch_p2e.baselines import COLA
 from torch_p2e.callbacks import CrossConformal
 
@@ -98,7 +98,7 @@ def test_a_checkpoint_loaded_before_the_first_fit_does_not_reach_the_folds(weigh
 def test_a_module_trained_without_the_callback_gets_a_warning():
     model = Net()
     trainer().fit(model, loader(40))
-    with pytest.warns(ConformalWarning, match="trained already"):
+    with pytest.warns(GuaranteeWarning, match="trained already"):
         fit(loader(40), model=model)
 
 

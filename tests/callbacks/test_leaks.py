@@ -146,7 +146,7 @@ def test_a_warm_start_by_any_other_way_is_reported():
             if self.current_epoch == 20 and not is_fold(self.trainer):
                 Path("best.pickle").write_bytes(pickle.dumps(self.net[0].weight.tolist()))
 
-    with pytest.warns(ConformalWarning, match=r"first fold starts with weights 'net\.0\.weight'"):
+    with pytest.warns(GuaranteeWarning, match=r"first fold starts with weights 'net\.0\.weight'"):
         fit(Remembers(), batched=False)
 
 
@@ -177,7 +177,7 @@ def test_folds_that_end_with_the_same_weights_are_reported():
             if self.global_step > 2:  # not in the dry run
                 self.load_state_dict(BY_NAME.setdefault(str(Path.cwd()), copy.deepcopy(self.state_dict())))
 
-    with pytest.warns(ConformalWarning, match="fold 1 of 3 has ended with exactly the weights of the fitted module"):
+    with pytest.warns(GuaranteeWarning, match="fold 1 of 3 has ended with exactly the weights of the fitted module"):
         fit(KeepsFirst())
 
 
@@ -302,7 +302,7 @@ def test_loading_a_checkpoint_and_then_resuming_from_it(first_run):
         again(ckpt_path="out/last.ckpt")
         assert_covers(callback.predictor)
     else:
-        with pytest.raises(ConformalWarning, match="trained already"):
+        with pytest.raises(GuaranteeWarning, match="trained already"):
             again(ckpt_path="out/last.ckpt")
 
 
@@ -336,7 +336,7 @@ def test_a_split_drawn_again_is_reported_though_its_labels_are_equal(then, seede
         )
 
     new_trainer(2).fit(project.Net(), Redrawn(seeded))
-    with nullcontext() if seeded else pytest.warns(ConformalWarning, match="seed the split"):
+    with nullcontext() if seeded else pytest.warns(GuaranteeWarning, match="seed the split"):
         getattr(new_trainer(3), then)(project.Net(), datamodule=Redrawn(seeded), ckpt_path="out/epoch=0.ckpt")
 
 
@@ -356,7 +356,7 @@ def test_mixup_in_the_collate_function_is_reported_and_has_a_way_out(collate_fn)
         (CrossConformal(3, scoring_dataset=plain), mixed),
         (ConformalAggregation(loader(seed=1, collate_fn=collate_fn)), loader()),
     ):
-        with pytest.raises(ConformalWarning, match=r"mixup.*collate_fn"):
+        with pytest.raises(GuaranteeWarning, match=r"mixup.*collate_fn"):
             trainer(callback).fit(Wide(), train)
     assert_covers(fit(Wide(), train=mixed, scoring_dataset=DataLoader(plain)).predictor)
 
@@ -373,7 +373,7 @@ def test_augmentation_is_reported_unless_validation_samples_have_it_too():
             return x + torch.randn_like(x), y
 
     train, validation = (DataLoader(Noisy(*rows(60, seed).tensors), 60) for seed in range(2))
-    with pytest.raises(ConformalWarning, match=r"augmentation.*scoring_dataset"):
+    with pytest.raises(GuaranteeWarning, match=r"augmentation.*scoring_dataset"):
         fit(Wide(), train=train, validation=loader(60, 1))
     assert fit(Wide(), train=train, validation=validation).audit["validation"].passed
 
@@ -397,7 +397,7 @@ def test_a_curriculum_is_reported_and_folds_get_its_last_samples(how):
 
     callback = CrossConformal(3)
     run = trainer(callback, max_epochs=6, reload_dataloaders_every_n_epochs=int(how != "in place"))
-    with nullcontext() if how == "batch size alone" else pytest.warns(ConformalWarning, match="curriculum"):
+    with nullcontext() if how == "batch size alone" else pytest.warns(GuaranteeWarning, match="curriculum"):
         run.fit(Grows(), Curriculum())
     assert callback.predictor.conformal.calibration_sizes == [50] * 3
     assert_covers(callback.predictor)
@@ -444,9 +444,9 @@ def test_a_hook_that_reads_the_training_dataset_finds_the_folds_samples_alone(so
 def test_a_leak_that_nothing_else_sees_fails_the_audits():
     callback, model = CrossConformal(3), Neighbor(lambda trainer: rows(150))
     run = trainer(callback, max_epochs=2)
-    with pytest.warns(ConformalWarning, match=r"coverage of 0\.0\d+ on 40 validation samples.*leak.*another time"):
+    with pytest.warns(GuaranteeWarning, match=r"coverage of 0\.0\d+ on 40 validation samples.*leak.*another time"):
         run.fit(model, loader(), loader(40, 1))
-    with pytest.warns(ConformalWarning, match="on 60 test samples"):
+    with pytest.warns(GuaranteeWarning, match="on 60 test samples"):
         (logged,) = run.test(model, loader(60, 2), verbose=False)
     assert [(name, audit.rows, audit.passed) for name, audit in callback.audit.items()] == [
         ("validation", 40, False),
@@ -467,22 +467,22 @@ def test_state_outside_the_state_dict_is_reported_where_it_would_be_saved():
             return super().forward(x) + self.center
 
     assert_covers(fit(Centred()).predictor)
-    with pytest.raises(ConformalWarning, match="not in its state_dict"):
+    with pytest.raises(GuaranteeWarning, match="not in its state_dict"):
         fit(Centred(), dirpath="out")
 
 
 def test_a_failed_audit_is_stored_and_repeated_when_serving():
     shifted = DataLoader(TensorDataset(rows(100, 1).tensors[0], rows(100, 1).tensors[1] * 4), 50)
     callback = ConformalAggregation(loader(200, 2), dirpath="out")
-    with pytest.warns(ConformalWarning, match="100 validation samples"):
+    with pytest.warns(GuaranteeWarning, match="100 validation samples"):
         trainer(callback, max_epochs=2).fit(Wide(), loader(), shifted)
-    with pytest.warns(ConformalWarning, match=f"{callback.audit['validation'].coverage:.3f}"):
+    with pytest.warns(GuaranteeWarning, match=f"{callback.audit['validation'].coverage:.3f}"):
         load_predictor(callback.checkpoint_path, Wide)
 
 
 def test_harder_validation_samples_are_no_sign_of_a_trained_module():
     x, y = project.rows(300, 1).tensors
-    with pytest.warns(ConformalWarning) as caught:
+    with pytest.warns(GuaranteeWarning) as caught:
         project.trainer(CrossConformal(2)).fit(
             project.Net(), project.loader(300), DataLoader(TensorDataset(x, 3 * y), 50)
         )

@@ -8,7 +8,7 @@ from torch import nn
 from torch.nn.utils.rnn import pad_sequence
 from torch.utils.data import DataLoader, TensorDataset
 
-from torch_p2e import ConformalClassifier, ConformalRegressor, ConformalWarning
+from torch_p2e import ConformalClassifier, ConformalRegressor, GuaranteeWarning
 from torch_p2e.callbacks import ConformalAggregation, CrossConformal, load_predictor
 
 from .project import Net, trainer
@@ -58,7 +58,7 @@ def test_a_callback_leaves_missing_targets_out_and_says_how_many(cross, caplog):
     assert callback.audit["validation"].passed
     x, served = torch.randn(4, 3), load_predictor(callback.checkpoint_path, model)
     assert torch.equal(served(x, u=0.5).length, callback.predictor(x, u=0.5).length)
-    with pytest.warns(ConformalWarning, match="audit"):
+    with pytest.warns(GuaranteeWarning, match="audit"):
         run.test(model, tasks(200, noise=1.5), verbose=False)
 
 
@@ -81,7 +81,7 @@ def test_sentences_padded_to_their_own_batchs_length(cross, options):
     assert 0.86 < figures[f"conformal/{'joint_' * ('joint' in options)}coverage"] < 0.94
     assert [audit.rows for audit in callback.audit.values()] == [100, 600]
     assert load_predictor(callback.checkpoint_path, model)(torch.randn(2, 40, 3)).shape == (2, 40, 3)
-    with pytest.warns(ConformalWarning, match="audit"):
+    with pytest.warns(GuaranteeWarning, match="audit"):
         run.test(model, sentences(200, noise=4), verbose=False)
 
 

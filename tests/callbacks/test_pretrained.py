@@ -9,7 +9,7 @@ import torch
 from torch import nn
 from torch.utils._pytree import tree_leaves
 
-from torch_p2e import ConformalWarning
+from torch_p2e import ConformalWarning, GuaranteeWarning
 from torch_p2e._folds.splitting import split_into_folds
 from torch_p2e.callbacks import ConformalAggregation, CrossConformal, load_predictor
 
@@ -235,6 +235,6 @@ def test_a_new_head_on_a_frozen_part_that_has_seen_the_samples_is_found():
         return net[0]
 
     training, validation = noise(250), noise(250)
-    with pytest.raises(ConformalWarning, match="The audit measured"):
+    with pytest.raises(GuaranteeWarning, match="The audit measured"):
         fit(pretrained_on(training))
     fit(pretrained_on(noise(250)))

@@ -8,7 +8,7 @@ from lightning.pytorch.callbacks import LambdaCallback
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
-from torch_p2e import ConformalEnsemble, ConformalWarning
+from torch_p2e import ConformalEnsemble, UninformativeWarning
 from torch_p2e.callbacks import ConformalAggregation, CrossConformal, is_fold, load_predictor
 
 from .project import Net, loader, rows, trainer
@@ -58,10 +58,10 @@ class Elsewhere(Net):
 )
 def test_folds_that_do_not_train_are_named_without_validation_samples_and_again_when_served(model, options, message):
     callback = CrossConformal(2, dirpath="out", batched=False, **options)
-    with pytest.warns(ConformalWarning, match=message):
+    with pytest.warns(UninformativeWarning, match=message):
         trainer(callback).fit(model(), loader(100))
     assert not callback.audit.usefulness.passed
-    with pytest.warns(ConformalWarning, match=message):
+    with pytest.warns(UninformativeWarning, match=message):
         load_predictor(callback.checkpoint_path, Net)
 
 
@@ -79,7 +79,7 @@ def test_folds_that_train_far_worse_than_the_main_fit_are_named(classes):
         return DataLoader(TensorDataset(x, (x.sum(1) > 0).long() + (x.sum(1) > 1) if classes else y), 16, shuffle=True)
 
     run = trainer(callback := CrossConformal(2, batched=False), max_epochs=8)
-    with pytest.warns(ConformalWarning, match="trained far worse than the main fit"):
+    with pytest.warns(UninformativeWarning, match="trained far worse than the main fit"):
         run.fit(Shuffles(outputs=3 if classes else 1), data(300, 0), data(100, 1))
     assert callback.audit["validation"].passed
     assert callback.audit.usefulness.size_against_main > 1.5
@@ -88,14 +88,14 @@ def test_folds_that_train_far_worse_than_the_main_fit_are_named(classes):
 def test_one_output_in_other_units_among_several_is_named():
     y = rows(100).tensors[1]
     target = torch.stack([100 * y, y], dim=1)
-    with pytest.warns(ConformalWarning, match=r"other units.*sets that ignore the inputs would have [4-7]\.\d"):
+    with pytest.warns(UninformativeWarning, match=r"other units.*sets that ignore the inputs would have [4-7]\.\d"):
         ConformalEnsemble(nn.Identity()).calibrate([(target + torch.tensor([0, 30]), target)])
 
 
 def test_labels_that_the_model_numbers_otherwise_are_named():
     labels = (torch.arange(200) % 4 == 0).long()
     logits = torch.randn(200, 10) + 5 * torch.eye(10)[labels + 5]
-    with pytest.warns(ConformalWarning, match=r"numbered differently.*would have 2\."):
+    with pytest.warns(UninformativeWarning, match=r"numbered differently.*would have 2\."):
         ConformalEnsemble(nn.Identity()).calibrate([(logits, labels)])
 
 

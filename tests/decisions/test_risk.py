@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import binom
 
-from torch_p2e import ConformalWarning
+from torch_p2e import UninformativeWarning
 from torch_p2e.risk import RiskControl
 
 from . import literal
@@ -176,18 +176,18 @@ def test_it_says_how_many_samples_it_would_need_and_then_those_do(loss, columns)
     def calibrated(rows):
         return RiskControl(0.1, loss, 0.1).calibrate(torch.ones(rows, columns), torch.ones(rows, columns))
 
-    with pytest.warns(ConformalWarning, match="No threshold can be certified") as caught:
+    with pytest.warns(UninformativeWarning, match="No threshold can be certified") as caught:
         few = calibrated(5)
     assert few(torch.zeros(1, columns)).all() == (loss == "false_negative_rate") == few(torch.ones(1, columns)).any()
     needed = int(re.search(r"(\d+) samples", str(caught[0].message))[1])
     assert calibrated(needed).thresholds.isfinite() or loss == "precision"
     assert calibrated(needed)(torch.ones(1, columns)).all()
-    with pytest.warns(ConformalWarning):
+    with pytest.warns(UninformativeWarning):
         calibrated(needed - 1)
 
 
 def test_it_says_when_no_number_of_samples_would_do():
-    with pytest.warns(ConformalWarning, match=r"lowest loss at any threshold is 0\.5,"):
+    with pytest.warns(UninformativeWarning, match=r"lowest loss at any threshold is 0\.5,"):
         RiskControl(0.1, "precision", 0.1).calibrate(torch.zeros(100), torch.arange(100) % 2)
 
 

@@ -8,7 +8,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torch_p2e import ConformalWarning
+from torch_p2e import UninformativeWarning
 from torch_p2e.selection import ConformalSelector, OutlierDetector
 
 from . import literal
@@ -166,5 +166,5 @@ def test_errors(use, message):
 
 
 def test_too_few_samples_get_a_warning():
-    with pytest.warns(ConformalWarning, match="At least 19 calibration samples"):
+    with pytest.warns(UninformativeWarning, match="At least 19 calibration samples"):
         OutlierDetector(0.05).calibrate(torch.randn(18))

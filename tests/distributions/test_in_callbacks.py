@@ -8,7 +8,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from torch_p2e import (
     ConformalDistribution,
     ConformalEnsemble,
-    ConformalWarning,
+    GuaranteeWarning,
     PredictiveDistribution,
     cross_conformal,
     plot,
@@ -62,7 +62,7 @@ def test_with_any_training_loop_and_strata():
 @pytest.mark.parametrize("shift", [-1, 1])
 def test_the_audit_sees_misses_on_either_side(shift):
     x, y = rows(300, 1).tensors
-    with pytest.warns(ConformalWarning, match="The audit measured"):
+    with pytest.warns(GuaranteeWarning, match="The audit measured"):
         cross_conformal(train, rows(300), 3, conformal=ConformalDistribution(), validation=TensorDataset(x, y + shift))
 
 

@@ -11,7 +11,7 @@ import torch
 from torch import nn
 from torch.utils.data import TensorDataset
 
-from torch_p2e import ConformalEnsemble, ConformalWarning, cross_conformal
+from torch_p2e import ConformalEnsemble, GuaranteeWarning, cross_conformal
 from torch_p2e.callbacks import CrossConformal, load_predictor
 
 from ..callbacks.project import Net, loader, trainer
@@ -38,7 +38,7 @@ def saved_with(predict_fn, train=least_squares):
 def test_a_missing_predict_fn_is_named():
     saved = saved_with(in_other_units)
     loaded = ConformalEnsemble([line() for _ in range(3)])
-    with pytest.warns(ConformalWarning, match="Pass the same predict_fn"):
+    with pytest.warns(GuaranteeWarning, match="Pass the same predict_fn"):
         loaded.load_state_dict(saved.state_dict())
     for own in (loaded, copy.deepcopy(loaded), pickle.loads(pickle.dumps(loaded))):
         with pytest.raises(ValueError, match="Pass the same predict_fn"):
@@ -61,7 +61,7 @@ def test_a_missing_predict_fn_is_named_for_a_model_that_takes_no_made_up_input()
         return model(batch[0])
 
     saved = saved_with(only_real_samples)
-    with pytest.warns(ConformalWarning, match="may give other outputs.*predict_fn"):
+    with pytest.warns(GuaranteeWarning, match="may give other outputs.*predict_fn"):
         ConformalEnsemble([line() for _ in range(3)]).load_state_dict(saved.state_dict())
 
 
@@ -91,7 +91,7 @@ class Shifts(nn.Module):
 def test_state_outside_the_state_dict_is_named_until_it_is_supplied():
     saved = cross_conformal(Shifts, rows(90), 3, validation=rows(50, 1), progress=False)
     loaded = ConformalEnsemble([Shifts() for _ in range(3)])
-    with pytest.warns(ConformalWarning, match="not in the state_dict"):
+    with pytest.warns(GuaranteeWarning, match="not in the state_dict"):
         loaded.load_state_dict(saved.state_dict())
     assert loaded.audit == {}
     for model in loaded.models:
@@ -106,7 +106,7 @@ def test_a_model_that_cannot_run_without_its_other_state_is_named_at_loading():
     saved = ConformalEnsemble(Shifts(rows(40))).calibrate(loader(40, 1))
     model = Shifts()
     model.shift = None
-    with pytest.warns(ConformalWarning, match="may give other outputs.*not in the state_dict"):
+    with pytest.warns(GuaranteeWarning, match="may give other outputs.*not in the state_dict"):
         ConformalEnsemble(model).load_state_dict(saved.state_dict())
 
 
@@ -165,7 +165,7 @@ def test_a_batch_of_any_form_is_made_up_and_none_of_its_values_is_stored(form):
     assert stored[0]["batch"] == stored[1]["batch"]
     assert stored[0]["probe"]["outputs"] == stored[1]["probe"]["outputs"]
     ensemble(Shifts(rows(40))).load_state_dict(states[0])
-    with pytest.warns(ConformalWarning, match="not in the state_dict"):
+    with pytest.warns(GuaranteeWarning, match="not in the state_dict"):
         ensemble(Shifts()).load_state_dict(states[0])
 
 
@@ -176,7 +176,7 @@ def test_a_value_that_only_fills_missing_inputs_is_noticed():
 
     x, y = rows(40, 1).tensors
     saved = ConformalEnsemble(Fills(rows(40))).calibrate([(with_a_missing_value(x), y)])
-    with pytest.warns(ConformalWarning, match="not in the state_dict"):
+    with pytest.warns(GuaranteeWarning, match="not in the state_dict"):
         ConformalEnsemble(Fills()).load_state_dict(saved.state_dict())
 
 
@@ -228,9 +228,9 @@ def test_a_callbacks_predictor_is_checked_with_its_batch_hooks():
     assert bounds(load_predictor(path, Net, datamodule=Scales(2.0))) == bounds(callback.predictor)
     unhooked = load_predictor(path, Net, batch_hooks=False)
     assert torch.equal(unhooked(2 * X, u=0.5).upper, callback.predictor(X, u=0.5).upper)
-    with pytest.warns(ConformalWarning, match="a batch hook uses something"):
+    with pytest.warns(GuaranteeWarning, match="a batch hook uses something"):
         load_predictor(path, Net, datamodule=Scales(1.0))
-    with pytest.warns(ConformalWarning, match="a batch hook"), pytest.raises(ValueError, match="a batch hook"):
+    with pytest.warns(GuaranteeWarning, match="a batch hook"), pytest.raises(ValueError, match="a batch hook"):
         trainer(CrossConformal(2)).test(Net(), datamodule=Scales(1.0), ckpt_path=path)
     model = Net()
     with pytest.raises(ValueError, match="separate model for each member"):

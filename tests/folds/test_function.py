@@ -13,7 +13,7 @@ import torch
 from torch import nn
 from torch.utils.data import DataLoader, Subset, TensorDataset
 
-from torch_p2e import ConformalClassifier, ConformalEnsemble, ConformalRegressor, ConformalWarning
+from torch_p2e import ConformalClassifier, ConformalEnsemble, ConformalRegressor, ConformalWarning, GuaranteeWarning
 from torch_p2e import cross_conformal as with_a_bar
 
 from .project import Memoriser, bounds, fit, held_out_and_trained, least_squares, new_model, numbered, rows, train
@@ -120,7 +120,7 @@ def test_strata_weights_and_a_plain_view_reach_the_calibration():
             return self.tensors[0][row] + torch.randn(3), self.tensors[1][row]
 
     plain, x = rows(200), torch.randn(4, 3)
-    with pytest.raises(ConformalWarning, match=r"augmentation.*scoring_dataset="):
+    with pytest.raises(GuaranteeWarning, match=r"augmentation.*scoring_dataset="):
         cross_conformal(train, Noisy(*plain.tensors), 2)
     functions = {"strata_fn": lambda b: (b[0][:, 0] > 0).long(), "weight_fn": lambda b: 1 + b[0][:, 1].abs()}
     predictor = cross_conformal(train, Noisy(*plain.tensors), 2, scoring_dataset=plain, **functions)
@@ -198,7 +198,7 @@ def test_a_leak_that_nothing_else_sees_fails_the_audit():
         def forward(self, x):
             return DATA.tensors[1][torch.cdist(x, DATA.tensors[0]).argmin(dim=1)]
 
-    with pytest.warns(ConformalWarning, match=r"coverage of 0\.0\d+ on 60 validation samples"):
+    with pytest.warns(GuaranteeWarning, match=r"coverage of 0\.0\d+ on 60 validation samples"):
         predictor = cross_conformal(lambda subset: len(subset) and Nearest(), DATA, validation=rows(60, 1))
     assert not predictor.audit["validation"].passed
 

@@ -12,7 +12,14 @@ import torch
 from torch import nn
 
 import torch_p2e as p2e
-from torch_p2e import ConformalClassifier, ConformalEnsemble, ConformalRegressor, ConformalWarning, IntervalSet, scores
+from torch_p2e import (
+    ConformalClassifier,
+    ConformalEnsemble,
+    ConformalRegressor,
+    InputWarning,
+    IntervalSet,
+    scores,
+)
 from torch_p2e import metrics as M
 from torch_p2e.baselines import CrossPValue, MajorityVote
 from torch_p2e.callbacks import CrossConformal
@@ -151,9 +158,9 @@ def test_hashes_serve_as_strata_and_large_whole_numbers_are_not_rounded():
 
 def test_pandas_objects_in_different_orders():
     frame = pd.DataFrame({"a": Y.numpy(), "b": PREDS.numpy()})
-    with pytest.warns(ConformalWarning, match=r"target have the same index .*reindex\(index"):
+    with pytest.warns(InputWarning, match=r"target have the same index .*reindex\(index"):
         ConformalRegressor().calibrate(frame["a"], frame["b"].sort_values())
-    with pytest.warns(ConformalWarning, match="another member have the same columns"):
+    with pytest.warns(InputWarning, match="another member have the same columns"):
         ConformalRegressor().calibrate([frame, frame[["b", "a"]]], frame.to_numpy())
     ConformalRegressor().calibrate(frame["a"], frame["b"].set_axis(range(100, 140)))
 
@@ -246,7 +253,7 @@ def test_data_frames_of_any_library(frame):
     torch.testing.assert_close(ensemble(framed(preds[1])).upper, ensemble(preds[1].float()).upper)
     swapped = framed(y.flip(1), "ba")
     for use in (cp.p_values, AdaptiveConformal(cp).update, cp.calibrate):
-        with pytest.warns(ConformalWarning, match="same columns labels in another order"):
+        with pytest.warns(InputWarning, match="same columns labels in another order"):
             use(list(map(framed, preds)), swapped)
 
 

@@ -7,7 +7,13 @@ import pandas as pd
 import pytest
 import torch
 
-from torch_p2e import ConformalClassifier, ConformalRegressor, ConformalWarning, IntervalSet
+from torch_p2e import (
+    ConformalClassifier,
+    ConformalRegressor,
+    InputWarning,
+    IntervalSet,
+    UninformativeWarning,
+)
 from torch_p2e.baselines import CrossPValue, ScoreRatio
 from torch_p2e.scores import LAC, AbsoluteResidual, NormalizedResidual, QuantileResidual, RegressionScore
 
@@ -22,7 +28,7 @@ def radius(cp):
 def test_nine_samples_give_the_largest_score_and_eight_the_whole_line():
     assert radius(ConformalRegressor(0.1).calibrate(ZERO[:9], Y[:9])) == pytest.approx(9)
     for options in ({}, {"randomized": True, "calibrator": "sqrt"}):
-        with pytest.warns(ConformalWarning, match="At least 9 samples"):
+        with pytest.warns(UninformativeWarning, match="At least 9 samples"):
             cp = ConformalRegressor(0.1, **options).calibrate(ZERO[:8], Y[:8])
         sets = cp(torch.zeros(1), u=0.01)
         assert (sets.pieces(), sets.length.item(), sets.contains(1e30).item()) == (
@@ -236,7 +242,7 @@ def test_quantiles_that_cross_give_an_empty_set(members):
 
 
 def test_a_scale_of_zero_is_floored_with_a_warning():
-    with pytest.warns(ConformalWarning, match="eps=0.5"):
+    with pytest.warns(InputWarning, match="eps=0.5"):
         cp = ConformalRegressor(score=NormalizedResidual(eps=0.5)).calibrate(torch.zeros(19, 2), Y)
     assert cp(torch.tensor([[0.0, -3.0], [0.0, 1.0]])).upper.tolist() == pytest.approx([18, 36], rel=1e-5)
 
@@ -295,5 +301,5 @@ def test_logits_and_probabilities_are_not_confused():
     logits = torch.randn(19, 3)
     with pytest.raises(ValueError, match="inputs='logits'"):
         ConformalClassifier(inputs="probabilities").calibrate(logits, ZERO)
-    with pytest.warns(ConformalWarning, match="inputs='probabilities'"):
+    with pytest.warns(InputWarning, match="inputs='probabilities'"):
         ConformalClassifier().calibrate(logits.softmax(-1), np.zeros(19))

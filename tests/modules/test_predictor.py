@@ -8,7 +8,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torch_p2e import ConformalClassifier, ConformalRegressor, ConformalWarning
+from torch_p2e import ConformalClassifier, ConformalRegressor, UninformativeWarning
 from torch_p2e.scores import APS, LAC, RAPS, SAPS
 
 from .. import methods, reference
@@ -118,7 +118,7 @@ def test_each_output_of_each_stratum_is_a_problem_of_its_own(device, method, sco
 @pytest.mark.parametrize("members", [1, 2])
 def test_small_and_unseen_strata_get_the_whole_line(method, members):
     strata = torch.tensor([0] * 300 + [4] * 3)
-    with pytest.warns(ConformalWarning, match="stratum 4.* has 3"):
+    with pytest.warns(UninformativeWarning, match="stratum 4.* has 3"):
         cp = methods.build(method, 0.2).calibrate([torch.zeros(303)] * members, torch.randn(303), strata=strata)
     sets = cp([torch.zeros(5)] * members, u=0.5, strata=[0, 4, -1, 2, 9])
     assert (sets.length == math.inf).tolist() == (sets.lower == -math.inf).tolist() == [False] + [True] * 4
@@ -130,7 +130,7 @@ def test_small_and_unseen_strata_get_the_whole_line(method, members):
 def test_class_conditional_sets_calibrate_each_class_alone(members, stratified):
     logits, labels, strata = torch.randn(members, 200, 4), torch.randint(3, (200,)), torch.arange(200) % 2 * stratified
     clf = ConformalClassifier(0.2, class_conditional=True)
-    with pytest.warns(ConformalWarning, match="class 3.* has 0"):
+    with pytest.warns(UninformativeWarning, match="class 3.* has 0"):
         clf.calibrate(list(logits), labels, strata=strata if stratified else None)
     test, u, options = (
         list(torch.randn(members, 50, 4)),

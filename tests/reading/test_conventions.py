@@ -10,7 +10,7 @@ import pytest
 import torch
 from torch import nn
 
-from torch_p2e import ConformalClassifier, ConformalEnsemble, ConformalRegressor, ConformalWarning
+from torch_p2e import ConformalClassifier, ConformalEnsemble, ConformalRegressor, ConformalWarning, GuaranteeWarning
 from torch_p2e.scores import QuantileResidual
 
 from ..calibration.test_state import through_a_file
@@ -151,7 +151,7 @@ def test_what_cannot_be_read_is_rejected(network, batch, message):
 
 
 def test_a_function_of_ones_own_that_reads_the_target():
-    with pytest.warns(ConformalWarning, match=r"do not depend on the target.*batch\[1\]"):
+    with pytest.warns(GuaranteeWarning, match=r"do not depend on the target.*batch\[1\]"):
         ConformalEnsemble(model(total), predict_fn=lambda m, b: m(b[0]) / 2 + b[1] / 2).calibrate([(X, Y)])
     noisy = model(lambda self, x: x + torch.randn_like(x) / 9)
     ConformalEnsemble(noisy, predict_fn=lambda m, b: m(b[0])).calibrate([(X, X)])

@@ -10,7 +10,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from torch_p2e import ConformalClassifier, ConformalRegressor, ConformalWarning, IntervalSet
+from torch_p2e import ConformalClassifier, ConformalRegressor, InputWarning, IntervalSet
 from torch_p2e.metrics import Coverage
 from torch_p2e.scores import APS, LAC, RAPS, ClassificationScore, LogResidual, LowerBound, UpperBound
 
@@ -137,7 +137,7 @@ def test_a_support_that_does_not_fit_is_rejected(options, message):
 
 
 def test_predictions_that_have_no_logarithm():
-    with pytest.warns(ConformalWarning, match="1 calibration prediction"):
+    with pytest.warns(InputWarning, match="1 calibration prediction"):
         ConformalRegressor(score=LogResidual()).calibrate(torch.arange(20), torch.ones(20))
 
 
@@ -181,7 +181,7 @@ def test_coverage_of_label_sets(options):
 @pytest.mark.parametrize("score", [APS, RAPS])
 def test_a_ranked_score_without_noise_on_a_model_that_is_nearly_always_right(score):
     logits, labels = sure(1000, 25)
-    with pytest.warns(ConformalWarning, match=rf"are empty.*{score.__name__}\(randomized=True\) gives about [01]\."):
+    with pytest.warns(InputWarning, match=rf"are empty.*{score.__name__}\(randomized=True\) gives about [01]\."):
         ConformalClassifier(score=score()).calibrate(logits, labels)
     assert ConformalClassifier(score=score(randomized=True)).calibrate(logits, labels)(logits).sum() < 1200
     ConformalClassifier(score=score()).calibrate(*sure(1000, 3))
@@ -195,5 +195,5 @@ def test_a_score_of_ones_own_that_rounds_to_one_value():
     logits = torch.randn(300, 20)
     labels = torch.multinomial(logits.softmax(dim=1), 1)[:, 0]
     ConformalClassifier(score=Own()).calibrate(4 * logits, labels)
-    with pytest.warns(ConformalWarning, match="hold 20.0 classes.*temperature"):
+    with pytest.warns(InputWarning, match="hold 20.0 classes.*temperature"):
         ConformalClassifier(score=Own()).calibrate(50 * logits, labels)

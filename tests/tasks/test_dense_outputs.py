@@ -9,7 +9,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch import nn
 
-from torch_p2e import ConformalClassifier, ConformalEnsemble, ConformalRegressor, ConformalWarning
+from torch_p2e import (
+    ConformalClassifier,
+    ConformalEnsemble,
+    ConformalRegressor,
+    InputWarning,
+    UninformativeWarning,
+)
 from torch_p2e._core.calibration import pooling
 from torch_p2e.baselines import ScoreRatio
 from torch_p2e.metrics import Coverage
@@ -37,9 +43,9 @@ def test_a_class_axis_is_the_same_as_moving_it_last(class_dim, options):
 def test_a_class_axis_in_doubt():
     logits, labels = pixels(40, 4, 4)
     for options, preds in (({}, logits), ({}, torch.randn_like(logits)), ({"class_dim": -1}, logits)):
-        with pytest.warns(ConformalWarning, match="class_dim=3 or class_dim=1"):
+        with pytest.warns(InputWarning, match="class_dim=3 or class_dim=1"):
             ConformalClassifier(**options).calibrate(preds, labels)
-    with pytest.warns(ConformalWarning, match="class_dim=3 or class_dim=1"):
+    with pytest.warns(InputWarning, match="class_dim=3 or class_dim=1"):
         ConformalEnsemble(nn.Identity(), ConformalClassifier(pool_outputs=True)).calibrate([(logits, labels)])
     ConformalClassifier(class_dim=-1).calibrate(torch.randn_like(logits), labels)
     with pytest.raises(ValueError, match="class_dim=1"):
@@ -63,7 +69,7 @@ def test_each_of_several_labels_is_a_two_class_output(inputs, shape):
 
 @pytest.mark.parametrize("options", [{}, {"multilabel": True}], ids=str)
 def test_one_column_of_probabilities_given_as_logits(options):
-    with pytest.warns(ConformalWarning, match="inputs='probabilities'"):
+    with pytest.warns(InputWarning, match="inputs='probabilities'"):
         ConformalClassifier(**options).calibrate(torch.rand(30, 1), torch.ones(30))
 
 
@@ -213,6 +219,6 @@ def test_what_pooling_cannot_guarantee_is_rejected(build):
 
 
 def test_few_samples_are_too_few_however_many_positions_they_have():
-    with pytest.warns(ConformalWarning, match="has 8.*A sample counts once"):
+    with pytest.warns(UninformativeWarning, match="has 8.*A sample counts once"):
         cp = ConformalRegressor(pool_outputs=True).calibrate(torch.zeros(8, 500), torch.randn(8, 500))
     assert cp(torch.zeros(1, 3)).length.isinf().all()

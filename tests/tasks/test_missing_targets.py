@@ -6,7 +6,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from torch_p2e import ConformalClassifier, ConformalRegressor, ConformalWarning
+from torch_p2e import ConformalClassifier, ConformalRegressor, UninformativeWarning
 from torch_p2e.baselines import COLA, ScoreRatio
 from torch_p2e.metrics import Coverage
 from torch_p2e.scores import LAC, AbsoluteResidual
@@ -119,7 +119,7 @@ def test_coverage_of_targets_that_go_missing_when_they_are_large(options, member
 def test_an_output_with_too_few_targets_gets_the_whole_line():
     y = torch.randn(30, 3)
     y[4:, 1] = y[:, 2] = torch.nan
-    with pytest.warns(ConformalWarning, match="output 1 has 4, output 2 has 0"):
+    with pytest.warns(UninformativeWarning, match="output 1 has 4, output 2 has 0"):
         cp = ConformalRegressor(nan_policy="omit").calibrate(torch.zeros(30, 3), y)
     assert cp(torch.zeros(1, 3)).length.isinf().tolist() == [[False, True, True]]
 
