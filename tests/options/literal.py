@@ -2,6 +2,7 @@
 
 import math
 from fractions import Fraction
+from functools import cache
 
 import numpy as np
 
@@ -24,8 +25,9 @@ class Literal:
     """
 
     def __init__(self, names, rows, used, weights, blends, phases, period):
-        self.names, self.rows, self.weights, self.blends = names, rows, weights, blends
+        self.names, self.rows, self.weights, self.blends = set(names), rows, weights, blends
         self.used, self.phases, self.period = used, phases, period
+        self.peers_of_class = cache(lambda *candidate: list(self.find_peers(*candidate)))
         self.known = [
             [
                 [(position, y, self.score(own[position], y, NOISE)) for position, y in enumerate(ys) if not np.isnan(y)]
@@ -35,7 +37,7 @@ class Literal:
         ]
 
     def has(self, *names):
-        return any(name in self.names for name in names)
+        return not self.names.isdisjoint(names)
 
     def with_blends(self, outputs):
         return [*outputs, *(np.tensordot(blend, outputs, 1) for blend in self.blends)]
@@ -52,11 +54,14 @@ class Literal:
         return SCORES[name](output, y)
 
     def peers(self, member, stratum, position, y):
+        return self.peers_of_class(member, stratum, position, y if self.has("by class", "macro") else None)
+
+    def find_peers(self, member, stratum, position, label):
         """For each row that calibrates this candidate: its weight, and its scores."""
         for row in self.used[member]:
             if self.has("strata") and self.rows.strata[row] != stratum:
                 continue
-            found = [own for own in self.known[member][row] if own[1] == y or not self.has("by class", "macro")]
+            found = [own for own in self.known[member][row] if label is None or own[1] == label]
             scores = [score for at, _, score in found if at == position or self.has("pooled", "joint max")]
             if scores:
                 weight = self.rows.weights[row] if self.has("row weights") else 1
@@ -68,7 +73,8 @@ class Literal:
 
     def p_value(self, peers, score, own_weight):
         """And the number of scores that its rank is among."""
-        above = sum(weight * Fraction(sum(bool(s >= score) for s in scores), len(scores)) for weight, scores in peers)
+        counts = ((weight, sum(bool(s >= score) for s in scores), len(scores)) for weight, scores in peers)
+        above = sum(weight * Fraction(count, total) for weight, count, total in counts if count)
         p = (own_weight + above) / (own_weight + sum(weight for weight, _ in peers))
         if not self.has("pooled") or self.has("joint max"):
             return p, len(peers)
@@ -103,7 +109,7 @@ class Literal:
         alpha = alpha / 2 if self.has("joint") else alpha
         active = [member for member, weight in enumerate(weights) if weight > 0]
         scores = [self.score(outputs[member][position], y, noise) for member in active]
-        peers = [list(self.peers(member, new.strata[row], position, y)) for member in active]
+        peers = [self.peers(member, new.strata[row], position, y) for member in active]
         if self.has("macro"):
             drops = [self.drops_by_class(*pair, new.strata[row], y, alpha) for pair in zip(active, scores, strict=True)]
             u = u if self.is_randomized and not self.has("draw") else 1
