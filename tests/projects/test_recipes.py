@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import torch
 
-from torch_p2e import GuaranteeWarning
+from torch_p2e import InputWarning
 from torch_p2e.callbacks import CrossConformal, load_predictor
 from torch_p2e.metrics import Coverage
 
@@ -160,7 +160,7 @@ def test_chemprop(callback):
     names = splits(draw)
     y = torch.tensor([point.y[0] for point in names["new"]])
     if callback == "CrossConformal(2)":
-        with pytest.raises(GuaranteeWarning, match="scoring_dataset="):
+        with pytest.raises(InputWarning, match="scoring_dataset="):
             follow("chemprop", names, callback)
         return
     sets = follow("chemprop", names, callback)["sets"]
