@@ -20,8 +20,6 @@ from torch_p2e._data.formats.discovery import NoPredictionError
 from torch_p2e._data.loaders import first_batch_of, try_read_loader
 from torch_p2e._data.sources import WithProgress
 from torch_p2e._folds.plan import DEV_RUN_SAMPLES
-from torch_p2e._methods.adapter import as_method
-from torch_p2e._methods.automatic import given_conformal
 from torch_p2e._models.common_weights import CommonWeights
 from torch_p2e._models.loading import Blank
 from torch_p2e._models.predictor import store_audit
@@ -30,6 +28,7 @@ from torch_p2e._models.weights import fingerprint
 from torch_p2e._pipeline.ensemble import new_predictor
 from torch_p2e._pipeline.finish import calibration_generator, finish
 from torch_p2e._pipeline.preflight import Findings, Samples, preflight, require_samples
+from torch_p2e._pipeline.request import Request
 from torch_p2e._random_state import Stream, derived_seed, isolated_rng
 from torch_p2e._warnings import GuaranteeWarning, warn
 
@@ -109,17 +108,10 @@ class ConformalAggregation(EvaluatingCallback):
         self._loader = calibration_loader
         shared = isinstance(calibration_loader, str) or not loaders_per_model(calibration_loader, 1 + len(self._models))
         options: dict[str, Any] = {"weights": "tuned", "blend": True} if self._models and shared else {}
-        given = given_conformal(alpha, conformal, repeatable, **options)
-        super().__init__(
-            given,
-            BatchReader(predict_fn, target_fn, strata_fn, weight_fn),
-            dirpath,
-            seed,
-            prefix,
-            offload,
-            predict_sets,
-        )
-        if self._models and as_method(self._conformal).needs_exchangeable_members:
+        reader = BatchReader(predict_fn, target_fn, strata_fn, weight_fn)
+        request = Request.of(self._KIND, alpha, conformal, repeatable, reader, **options)
+        super().__init__(request, dirpath, seed, prefix, offload, predict_sets)
+        if self._models and self._request.method.needs_exchangeable_members:
             warn(
                 "This rule holds only if the members are exchangeable: trained in the same way on the same data, "
                 "from independent seeds, and not ordered by quality. Otherwise use the mean rule.",
@@ -132,6 +124,7 @@ class ConformalAggregation(EvaluatingCallback):
     def _forget_stage(self) -> None:
         super()._forget_stage()
         self._repeats_preflight = False
+        self._has_chosen = False
         self._unscales = False
         self._known_samples: int | None = None
 
@@ -162,14 +155,14 @@ class ConformalAggregation(EvaluatingCallback):
             self._repeats_preflight = True  # the module may need what its first training step gives it
 
     def _selects_held_out_samples(self, trainer: L.Trainer, loader: Any) -> bool:
-        if (target_fn := self._reader.target_fn) is None:
+        if (target_fn := self._request.reader.target_fn) is None:
             return False
         copied = copy_module(trainer.lightning_module, ADVICE).eval()
         with (scorer := self._scorer(trainer, copied)).using([copied]):
             return scorer.dry_run(copied, first_batch_of(loader)).ignores_selected(target_fn)
 
     def _scorer(self, trainer: L.Trainer, reference: nn.Module) -> TrainerScorer:
-        return TrainerScorer(trainer, self._conformal, self._reader, reference, offload=self._offload)
+        return TrainerScorer(trainer, self._request.conformal, self._request.reader, reference, offload=self._offload)
 
     def on_train_batch_end(
         self, trainer: L.Trainer, pl_module: L.LightningModule, *args: object, **kwargs: object
@@ -180,12 +173,12 @@ class ConformalAggregation(EvaluatingCallback):
                 self._preflight(trainer, pl_module, self._run)
 
     def _require_samples(self, fewest: int, findings: Findings | None) -> None:
-        method = as_method(self._conformal)
+        method = self._request.method
         needed = method.rows_needed(1 + len(self._models), findings.layout if findings else None)
         require_samples(method, needed, fewest, "Use more calibration samples or a larger alpha.")
 
     def _check_loaders(self, loaders: list[Any]) -> None:
-        method = as_method(self._conformal)
+        method = self._request.method
         if TOP_K not in self._models:
             method.check_members(1 + len(self._models), shared_samples=len(loaders) == 1)
         elif len(loaders) > 1:
@@ -193,7 +186,7 @@ class ConformalAggregation(EvaluatingCallback):
         sizes = [len(rows.rows) for rows in map(try_read_loader, loaders) if rows is not None]
         if method.needs_exchangeable_members and len(set(sizes)) > 1:
             raise ValueError(f"Expected calibration loaders of equal size for an exchangeable rule, but got {sizes}.")
-        if len(loaders) > 1 and sizes and self._reader.target_fn is None:  # not every member gets a dry run
+        if len(loaders) > 1 and sizes and self._request.reader.target_fn is None:  # not every member gets a dry run
             self._require_samples(min(sizes), None)
 
     def _preflight(self, trainer: L.Trainer, module: L.LightningModule, run: Run | None) -> None:
@@ -213,16 +206,15 @@ class ConformalAggregation(EvaluatingCallback):
             batches: Iterable[Any] = ()
             if run is not None and can_be_read_again(loader):
                 batches = self._local_batches(scorer, loader)
-            given = None
+            request = None
             if place == 0:
                 batches = digest.reading(batches)
-                given = self._given
+                request = self._request
             samples = samples._replace(batches=batches)
             watch = self._watch(module)
-            self._require_enough(
-                preflight(scorer, given, models, samples, _validation(trainer), self._take_choice, watch), trainer
-            )
+            self._require_enough(preflight(scorer, request, models, samples, _validation(trainer), watch), trainer)
             if place == 0:
+                self._has_chosen = True
                 self._unscales = unscaled_in_eval_mode(scorer, copied, samples.first_batch) is not None
         if run is None:
             return
@@ -336,7 +328,7 @@ class ConformalAggregation(EvaluatingCallback):
 
     def _local_batches(self, scorer: TrainerScorer, loader: Any) -> Iterable[Any]:
         """This rank's share. Rank 0 alone reads a loader whose samples cannot be listed, so that none is read twice."""
-        enough = max(DEV_RUN_SAMPLES, 4 * as_method(self._conformal).rows_needed(1))
+        enough = max(DEV_RUN_SAMPLES, 4 * self._request.method.rows_needed(1))
         most = enough if internals.is_fast_dev_run(scorer.trainer) else None
         if (rows := try_read_loader(loader)) is not None:
             return rows.for_scoring(scorer.share(rows.rows[:most]))

@@ -22,11 +22,9 @@ from torch_p2e._folds.plan_checks import preflight_of_folds
 from torch_p2e._folds.progress import FoldProgress
 from torch_p2e._folds.saved_folds import SavedFolds
 from torch_p2e._folds.traces import MainFit
-from torch_p2e._methods.adapter import as_method
-from torch_p2e._methods.automatic import given_conformal
-from torch_p2e._models.fold_ensembles import for_fold_ensembles
 from torch_p2e._models.loading import Blank, load_weights
-from torch_p2e._pipeline.preflight import Findings, find_format
+from torch_p2e._pipeline.preflight import Findings
+from torch_p2e._pipeline.request import Request
 from torch_p2e._random_state import isolated_rng
 from torch_p2e._warnings import warn
 
@@ -133,10 +131,11 @@ class CrossConformal(EvaluatingCallback):
     ) -> None:
         if batched not in ("auto", True, False):
             raise ValueError(f"Expected batched to be 'auto', True or False, but got {batched!r}.")
-        given = given_conformal(alpha, conformal, repeatable)
         reader = BatchReader(predict_fn, target_fn, strata_fn, weight_fn)
-        super().__init__(given, reader, dirpath, seed, prefix, offload, predict_sets)
-        self._settings = FoldSettings(n_folds, cv, models_per_fold, seed, as_method(self._conformal), adaptive)
+        request = Request.of(self._KIND, alpha, conformal, repeatable, reader)
+        super().__init__(request, dirpath, seed, prefix, offload, predict_sets)
+        self._settings = FoldSettings(n_folds, cv, models_per_fold, seed, request.method, adaptive)
+        request.has_fold_ensembles = self._settings.has_fold_ensembles
         for name, factory in (("model_factory", model_factory), ("trainer_factory", trainer_factory)):
             _require_no_arguments(factory, name)
         self._groups = groups
@@ -190,7 +189,7 @@ class CrossConformal(EvaluatingCallback):
             reference = model if type(model) is type(module) else _hook_owner(module)
             scorer = self._scorer(trainer, reference)
             watch = partial(watching, others=[module], advice=ADVICE)
-            self._findings = preflight_of_folds(scorer, self._given, model, plan, validation, self._take_choice, watch)
+            self._findings = preflight_of_folds(scorer, self._request, model, plan, validation, watch)
             try_saving(scorer, model, context, plan)
         if together is not None:
             together.judge_dry_run(partial(self._predictions, trainer, plan.first_batch))
@@ -205,17 +204,17 @@ class CrossConformal(EvaluatingCallback):
         return fold_data(
             trainer,
             self._settings,
-            as_method(self._conformal),
+            self._request.method,
             training,
             validation,
             groups=self._groups,
             scoring_dataset=self._scoring_dataset,
             loader_factory=self._loader_factory,
-            target_fn=self._reader.target_fn,
+            target_fn=self._request.reader.target_fn,
         )
 
     def _scorer(self, trainer: L.Trainer, reference: nn.Module) -> TrainerScorer:
-        return TrainerScorer(trainer, self._conformal, self._reader, reference, folds=True)
+        return TrainerScorer(trainer, self._request.conformal, self._request.reader, reference, folds=True)
 
     def _predictions(self, trainer: L.Trainer, batch: Any, model: nn.Module) -> Tensor:
         return self._scorer(trainer, model).outputs_of(model, batch)
@@ -263,8 +262,9 @@ class CrossConformal(EvaluatingCallback):
             data = self._plan(trainer, *self._main_fit.last_loaders(trainer, self._data))
             if self._findings is None:
                 scorer = self._scorer(trainer, _hook_owner(module))
-                self._take_choice(find_format(scorer, self._given, module, data.plan.samples))
-        method = as_method(self._conformal)
+                is_training_batch = data.plan.samples.are_as_in_training
+                self._request.choose(scorer, module, data.plan.first_batch, is_training_batch=is_training_batch)
+        method = self._request.method
         if self._findings is None:
             data.plan.require_items(method)
         else:
@@ -293,9 +293,6 @@ class CrossConformal(EvaluatingCallback):
             warn(f"A fold ran out of time. {SHARED_TIME}")
 
     # Stored members.
-
-    def _for_members(self, conformal: nn.Module) -> nn.Module:
-        return for_fold_ensembles(conformal) if self._settings.has_fold_ensembles else conformal
 
     def _blank_members(self, module: L.LightningModule, count: int) -> Sequence[Blank]:
         if self._settings.cv is None:  # a splitter says how many folds it makes only when it is given samples

@@ -8,23 +8,17 @@ from contextlib import ExitStack
 from typing import Any, ClassVar, Self
 
 import lightning.pytorch as L
-import torch
-from lightning.pytorch.utilities import rank_zero_info
 from torch import nn
 
 from torch_p2e import ConformalEnsemble, Usefulness
 from torch_p2e._check_record import Check, recording
 from torch_p2e._checks.audit import Audits, report
 from torch_p2e._checks.validation import Validation
-from torch_p2e._core.calibration.state import under_prefix
-from torch_p2e._data.formats.batch_format import BatchReader
-from torch_p2e._methods.adapter import as_method
-from torch_p2e._methods.automatic import Automatic, provisional
 from torch_p2e._models.common_weights import store_once
 from torch_p2e._models.loading import Blank, stored_members
 from torch_p2e._models.predictor import store_audit
 from torch_p2e._models.runner import CopyableLock
-from torch_p2e._pipeline.choosing import FormatChoice
+from torch_p2e._pipeline.request import Request
 from torch_p2e._pipeline.saving import serving_basis
 from torch_p2e._random_state import as_seed, isolated_rng
 from torch_p2e._storage import files
@@ -64,15 +58,13 @@ class ConformalCallback(PickledByPublicName, Callback):
     _undo: ExitStack
     _warnings: RepeatedWarnings
     _starting_fit: bool
-    _has_chosen: bool
     _checks: dict[str, Check]
     _earlier: Run | None  # the run that a fit resumes
     _error: Exception | None  # from the calibration, held back until the main fit has ended in full
 
     def __init__(
         self,
-        given: nn.Module | Automatic,
-        reader: BatchReader,
+        request: Request,
         dirpath: str | os.PathLike[str] | None,
         seed: int,
         prefix: str,
@@ -81,12 +73,9 @@ class ConformalCallback(PickledByPublicName, Callback):
     ) -> None:
         if not isinstance(prefix, str) or not prefix.strip("/"):
             raise ValueError(f"Expected prefix to be a name such as 'conformal', but got {prefix!r}.")
-        # These two are final once the preflight has seen a batch.
-        self._conformal = provisional(given, reader)
-        self._reader = reader
-        self._given = given
+        self._request = request
+        request.announces_any_choice = True
         self._predict_sets = bool(predict_sets)
-        self._announced = ""
         self._seed = as_seed(seed)
         self._prefix = prefix.strip("/")
         self._offload = offload
@@ -159,15 +148,10 @@ class ConformalCallback(PickledByPublicName, Callback):
                 f"Expected each conformal callback to have its own prefix=, but two have {self._prefix!r}."
             )
         self._collect_result()
-        if self._run is None and (run := memory_of(pl_module).get(self.state_key)) and self._could_have_made(run):
+        run = memory_of(pl_module).get(self.state_key)
+        if self._run is None and run and (run.predictor is None or self._request.could_have_made(run.predictor)):
             self._run = run
         self._starting_fit = stage == "fit"
-
-    def _could_have_made(self, run: Run) -> bool:
-        if run.predictor is None:
-            return True
-        stored = self._conformal_for(run.predictor.state_dict())
-        return as_method(run.predictor.conformal).stored_config() == as_method(stored).stored_config()
 
     def on_fit_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         with answering_signals(trainer, None), self._warnings.holding_back(), untouched(trainer, self._users_objects()):
@@ -184,24 +168,7 @@ class ConformalCallback(PickledByPublicName, Callback):
         self._adopt(run, trainer)
 
     def _users_objects(self) -> list[object]:
-        return list(self._reader.functions.values())
-
-    def _take_choice(self, choice: FormatChoice) -> None:
-        if choice.summary != self._announced:
-            rank_zero_info(f"{self._KIND} {choice.summary}")
-        self._reader = choice.reader
-        self._conformal = choice.conformal
-        self._announced = choice.summary
-        self._has_chosen = True
-
-    def _conformal_for(self, predictor_state: Mapping[str, Any]) -> nn.Module:
-        given = self._given
-        given = given.module_for(under_prefix(predictor_state, "conformal.")) if isinstance(given, Automatic) else given
-        return self._for_members(given)
-
-    def _for_members(self, conformal: nn.Module) -> nn.Module:
-        """The module that suits the members' outputs, given the one that suits a single model's."""
-        return conformal
+        return list(self._request.reader.functions.values())
 
     def _resumed_run(self, trainer: L.Trainer, module: L.LightningModule) -> Run | None:
         """The run of the checkpoint; or the last one, if its calibration failed and the same fit is called again."""
@@ -236,9 +203,8 @@ class ConformalCallback(PickledByPublicName, Callback):
 
     def _new_predictor(self, models: Sequence[nn.Module], state: Mapping[str, Any]) -> ConformalEnsemble:
         """To load a predictor's `state` into."""
-        with torch.inference_mode(False):
-            conformal = copy.deepcopy(self._conformal_for(state))
-        return ConformalEnsemble(models, conformal, **self._reader.functions, offload=self._offload).eval()
+        conformal = self._request.module_to_load(state)
+        return ConformalEnsemble(models, conformal, **self._request.reader.functions, offload=self._offload).eval()
 
     def _install(self, run: Run, predictor: ConformalEnsemble, provenance: dict[str, str]) -> None:
         run.provenance = provenance | serving_basis(predictor)
@@ -272,8 +238,7 @@ class ConformalCallback(PickledByPublicName, Callback):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         check_state(state_dict)
         if "predictor" in state_dict:
-            stored = state_dict["predictor"]
-            as_method(self._conformal_for(stored)).read_state(under_prefix(stored, "conformal."))
+            self._request.require_loadable(state_dict["predictor"])
         self._loaded = state_dict
 
     def _open(self, trainer: L.Trainer, module: L.LightningModule, state: Mapping[str, Any]) -> Run:
@@ -305,16 +270,13 @@ class ConformalCallback(PickledByPublicName, Callback):
 
     def _arguments(self) -> dict[str, Any]:
         """Those that build a callback like this one."""
-        arguments = self._reader.functions | {
+        return self._request.arguments() | {
             "dirpath": self._locator.dirpath,
             "seed": self._seed,
             "prefix": self._prefix,
             "offload": self._offload,
             "predict_sets": self._predict_sets,
         }
-        if isinstance(self._given, Automatic):
-            return arguments | {"alpha": self._given.alpha, "repeatable": self._given.options["repeatable"]}
-        return arguments | {"conformal": self._given}
 
     def _attributes_from(self, arguments: dict[str, Any]) -> dict[str, Any]:
         """Those of a new callback of our own class, without what a user's subclass adds."""
@@ -384,6 +346,7 @@ class ConformalCallback(PickledByPublicName, Callback):
     def _forget_stage(self) -> None:
         self._undo = ExitStack()
         self._warnings = RepeatedWarnings()
-        self._starting_fit = self._has_chosen = False
-        self._earlier = self._error = None
+        self._starting_fit = False
+        self._earlier = None
+        self._error = None
         self._checks = {}

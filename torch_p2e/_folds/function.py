@@ -23,17 +23,15 @@ from .._data.loaders import read_loader
 from .._data.parts import is_array
 from .._data.sources import as_dataset, loader_of_dataset, table_of
 from .._data.tables import read_classes
-from .._messages import add_remark, remarking, say
-from .._methods.adapter import as_method
-from .._methods.automatic import given_conformal, provisional
+from .._messages import add_remark, remarking
 from .._models.common_weights import CommonWeights
 from .._models.processes import Processes
 from .._models.runner import Runner
 from .._models.scorer import Scorer
-from .._pipeline.choosing import FormatChoice
 from .._pipeline.ensemble import ConformalEnsemble
 from .._pipeline.names import table_format_of
 from .._pipeline.preflight import Findings
+from .._pipeline.request import Request
 from .._random_state import isolated_rng
 from .._storage import files
 from .arguments import check_arguments, labels_in, read_dataset, read_scoring_dataset, validation_loader
@@ -128,9 +126,9 @@ def cross_conformal(
         n_folds = DEFAULT_FOLDS
     dataset = read_dataset(dataset, read_classes(classes))
     check_arguments(train, executor)
-    given = given_conformal(alpha, conformal, repeatable)
     reader = BatchReader(predict_fn, target_fn, strata_fn, weight_fn)
-    method = as_method(provisional(given, reader))
+    request = Request.of("cross_conformal", alpha, conformal, repeatable, reader)
+    method = request.method
     settings = FoldSettings(n_folds, cv, models_per_fold, seed, method, adaptive)
     loader = loader_of_dataset(dataset, batch_size, collate_fn)
     source = read_loader(loader)
@@ -153,10 +151,10 @@ def cross_conformal(
         def findings_for(model: nn.Module) -> Findings:
             """There is no model to read a batch with until a fold is trained."""
             model_device = scoring_device or device_of(model) or torch.device("cpu")
-            scorer = Scorer(method.conformal_module, Runner(reader, offload), model_device, folds=True)
+            scorer = Scorer(request.conformal, Runner(reader, offload), model_device, folds=True)
             scorer.runner.table = table_format_of(loader, plan.first_batch, [model], read_classes(classes))
             with remarking("Raised while checking the model of the first fold."):
-                return preflight_of_folds(scorer, given, model, plan, validation_data, _announce)
+                return preflight_of_folds(scorer, request, model, plan, validation_data)
 
         fit = CrossFit(plan, findings_for, NEW_MODEL)
         _train(
@@ -165,11 +163,6 @@ def cross_conformal(
         predictor = fit.finish(validation_data, lambda found, _: fit.traces.judged(found), offload=offload)
     report(Audits(predictor.audit) if fit.has_warned else predictor.audit)
     return predictor
-
-
-def _announce(choice: FormatChoice) -> None:
-    if not choice.is_plain:
-        say(f"cross_conformal {choice.summary}")
 
 
 def _train(

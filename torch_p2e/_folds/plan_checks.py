@@ -1,6 +1,5 @@
 """The preflight of folds: that of any calibration, and the checks of how the samples are split and scored."""
 
-from collections.abc import Callable
 from contextlib import nullcontext
 
 import numpy as np
@@ -15,10 +14,9 @@ from .._core.tasks.task import Layout
 from .._data.digests import item_digests
 from .._data.loaders import Indices, LoaderSamples
 from .._data.similarity import alike
-from .._methods.automatic import Automatic
 from .._models.scorer import Scorer, Watch
-from .._pipeline.choosing import FormatChoice
 from .._pipeline.preflight import Findings, preflight
+from .._pipeline.request import Request
 from .given_splits import require_split_independent_of_targets
 from .member_scales import require_point_predictions
 from .plan import FoldPlan
@@ -37,15 +35,14 @@ SLIDING_WINDOWS = (
 
 def preflight_of_folds(
     scorer: Scorer,
-    given: nn.Module | Automatic,
+    request: Request,
     model: nn.Module,
     plan: FoldPlan,
     validation: Validation,
-    announce: Callable[[FormatChoice], None],
     watch: Watch = nullcontext,
 ) -> Findings:
     batches = (raw for fold in range(len(plan.folds)) for raw in plan.scoring_loader(fold, scorer))
-    findings = preflight(scorer, given, [model], plan.samples._replace(batches=batches), validation, announce, watch)
+    findings = preflight(scorer, request, [model], plan.samples._replace(batches=batches), validation, watch)
     if plan.settings.adaptive:
         require_point_predictions(scorer.method)
     plan.require_samples(scorer.method, findings.layout, (findings.known_samples or 0) / plan.held_out_items)

@@ -1,6 +1,5 @@
 """The conformal module that suits a model's outputs, where the user has given none."""
 
-import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,7 +7,6 @@ from typing import Any
 from torch import nn
 
 from .._core.calibration.state import decode
-from .._data.formats.batch_format import BatchReader
 from ..scores import QuantileResidual
 from .adapter import as_method
 from .e_values import ConformalClassifier, ConformalRegressor
@@ -37,24 +35,6 @@ class Automatic:
         """The one that was chosen when this state was calibrated."""
         config = decode(state)[0]
         return self.module(config | {"score": config["score"]["name"]})
-
-
-def given_conformal(
-    alpha: float | None, conformal: nn.Module | None, repeatable: bool, **options: object
-) -> nn.Module | Automatic:
-    """From the user's arguments: a copy of their module, or what to choose one with."""
-    if conformal is None:
-        return Automatic(0.1 if alpha is None else alpha, {"nan_policy": "omit", "repeatable": repeatable, **options})
-    require_same_alpha(alpha, conformal)
-    method = as_method(conformal)
-    return (method.made_repeatable() if repeatable else copy.deepcopy(conformal)).cpu()
-
-
-def provisional(given: nn.Module | Automatic, reader: BatchReader) -> nn.Module:
-    """The module to plan with, until a batch has been seen."""
-    conformal = given.module({}) if isinstance(given, Automatic) else given
-    as_method(conformal).require_room_for(strata=reader.strata_fn is not None, weights=reader.weight_fn is not None)
-    return conformal
 
 
 def require_same_alpha(alpha: float | None, conformal: nn.Module) -> None:

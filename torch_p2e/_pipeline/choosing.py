@@ -32,7 +32,7 @@ class FormatChoice(NamedTuple):
     is_plain: bool  # nothing was chosen but (x, y), `model(x)` and the default module
 
 
-def choose(dry_run: DryRun, reader: BatchReader, given: nn.Module | Automatic) -> FormatChoice:
+def choose_format(dry_run: DryRun, reader: BatchReader, given: nn.Module | Automatic) -> FormatChoice:
     with checking("batch format"):
         if isinstance(given, Automatic):
             return _choose_for_sets(dry_run, reader, given, None, given.alpha)

@@ -24,17 +24,16 @@ from .._data.hugging_face import CollateFn
 from .._data.loaders import in_slices, try_read_loader
 from .._data.parts import copy_of_batch, is_array
 from .._data.sources import BATCH_SIZE, WithProgress, as_dataset, as_loader, table_of
-from .._messages import say
 from .._methods.adapter import as_method
 from .._methods.automatic import Automatic
 from .._models.predictor import Predictor, require_as_saved, store_audit, stored_audit
 from .._models.scorer import Scorer
 from .._random_state import as_seed
-from .choosing import FormatChoice
 from .evaluating import evaluate
 from .finish import finish
 from .names import table_format_of
 from .preflight import Samples, preflight
+from .request import Request
 from .saving import save_predictor
 
 SEPARATE_MODELS = (
@@ -116,12 +115,12 @@ class ConformalEnsemble(Predictor):
         scorer.runner.table = table_format_of(loaders[0], first, models, self.classes)
         samples = Samples(copy_of_batch(first), try_read_loader(loaders[0]), len(models))
         # The format of a predictor's per-fold ensembles was found for a single network, and stays.
-        given = self._given() if self._runner.fold_ensembles is None else None
+        request = None
+        if self._runner.fold_ensembles is None:
+            request = Request("ConformalEnsemble", self._given(), scorer.reader)
         with recording({}):
-            findings = preflight(scorer, given, models[:1], samples, validation_data, self._announce)
-            if as_method(scorer.conformal).stored_config() == as_method(self.conformal).stored_config():
-                scorer.conformal = self.conformal
-            if has_own_samples and given is not None:
+            findings = preflight(scorer, request, models[:1], samples, validation_data)
+            if has_own_samples and request is not None:
                 _require_separate_members(models, mask, partial(scorer.outputs_of, raw=samples.first_batch))
             held_out = scorer.score_members(models, batches)
             audits = finish(self, findings, held_out, validation_data, generator=generator, mask=mask)
@@ -237,11 +236,6 @@ class ConformalEnsemble(Predictor):
         if self._given() is self._automatic:
             other._chosen = [other.conformal]
         return other
-
-    def _announce(self, choice: FormatChoice) -> None:
-        is_same_method = as_method(choice.conformal).stored_config() == as_method(self.conformal).stored_config()
-        if not choice.is_plain and not (is_same_method and choice.reader == self._runner.reader):
-            say(f"ConformalEnsemble {choice.summary}")
 
     @property
     def audit(self) -> Audits:

@@ -1,7 +1,7 @@
 """All that the first model at hand can show, so that what would fail after all training fails now."""
 
 import copy
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import nullcontext
 from typing import Any, NamedTuple
 
@@ -20,14 +20,13 @@ from .._data.input_digests import NO_DIGEST, input_digests
 from .._data.loaders import LoaderSamples
 from .._data.parts import copy_of_batch
 from .._errors import is_users_error
-from .._methods.automatic import Automatic
 from .._methods.interface import MethodInterface
 from .._models.scorer import Scorer, Watch
 from .._random_state import isolated_rng
 from .._warnings import silently
 from .calibrating import calibrate_on
-from .choosing import FormatChoice, choose
 from .names import require_an_output_per_class
+from .request import Request
 
 UNLISTED = "The checks for mixup and augmentation need a DataLoader with indexed samples."
 PLAIN_LOADER = "Give the calibration loader the transforms and the collate_fn that new samples will get."
@@ -58,18 +57,17 @@ class Findings(NamedTuple):
 
 def preflight(
     scorer: Scorer,
-    given: nn.Module | Automatic | None,
+    request: Request | None,
     models: Sequence[nn.Module],
     samples: Samples,
     validation: Validation,
-    announce: Callable[[FormatChoice], None],
     watch: Watch = nullcontext,
 ) -> Findings:
-    """With no `given` method, the scorer's batch format and method are final already."""
+    """With no `request`, the scorer's batch format and method are final already."""
     findings = Findings(scorer, samples)
     with isolated_rng():
-        if given is not None:
-            announce(find_format(scorer, given, models[0], samples))
+        if request is not None:
+            request.choose(scorer, models[0], samples.first_batch, is_training_batch=samples.are_as_in_training)
         if scorer.method.takes_u_from_inputs(samples.members):
             _require_stable_digests(scorer, models[0], samples)
         with checking("calibration data"):
@@ -82,21 +80,6 @@ def preflight(
                 with scorer.using([]):
                     warn_of_altered_samples(scorer, samples.source, validation, advice)
     return findings
-
-
-def find_format(scorer: Scorer, given: nn.Module | Automatic, model: nn.Module, samples: Samples) -> FormatChoice:
-    """Give the scorer the batch format, and the method that suits it."""
-    choices = []
-
-    def in_this_process() -> None:
-        with scorer.using([model]), scorer.precision():
-            dry_run = scorer.dry_run(model, samples.first_batch, is_training_batch=samples.are_as_in_training)
-            choices.append(choose(dry_run, scorer.reader, given))
-
-    scorer.processes.on_all(in_this_process)
-    scorer.runner.reader = choices[0].reader
-    scorer.conformal = choices[0].conformal
-    return choices[0]
 
 
 def _require_stable_digests(scorer: Scorer, model: nn.Module, samples: Samples) -> None:
