@@ -22,7 +22,7 @@ from torch_p2e._data.sources import WithProgress
 from torch_p2e._folds.plan import DEV_RUN_SAMPLES
 from torch_p2e._models.common_weights import CommonWeights
 from torch_p2e._models.loading import Blank
-from torch_p2e._models.predictor import store_audit
+from torch_p2e._models.predictor import update_conditions
 from torch_p2e._models.scorer import Watch
 from torch_p2e._models.weights import fingerprint
 from torch_p2e._pipeline.ensemble import new_predictor
@@ -291,10 +291,8 @@ class ConformalAggregation(EvaluatingCallback):
             targets = [(one.provenance or {}).get("targets") for one in (run, fresh)]
             if are_known_to_differ(run.rows, fresh.rows) or are_known_to_differ(*targets):
                 assert fresh.predictor is not None
-                store_audit(
-                    fresh.predictor,
-                    fresh.predictor.audit.with_checks({HELD_OUT: Check("failed", OTHER_SAMPLES)}).stored(),
-                )
+                audit = fresh.predictor.audit.with_checks({HELD_OUT: Check("failed", OTHER_SAMPLES)})
+                update_conditions(fresh.predictor, audit=audit.stored())
                 warn(OTHER_SAMPLES, GuaranteeWarning)
         self._adopt(fresh, trainer)
         if run is None:

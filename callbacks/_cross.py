@@ -13,7 +13,6 @@ from lightning.pytorch.utilities import rank_zero_info
 from torch import Tensor, nn
 
 from torch_p2e._check_record import checking
-from torch_p2e._checks.audit import Design
 from torch_p2e._checks.leaks import watching
 from torch_p2e._data.formats.batch_format import BatchReader
 from torch_p2e._folds.cross_fit import CrossFit
@@ -250,9 +249,6 @@ class CrossConformal(EvaluatingCallback):
         if internals.is_fast_dev_run(trainer):
             judge = no_usefulness
         predictor = fit.finish(internals.validation_of(trainer, data.validation), judge, offload=self._offload)
-        provenance |= {"rows_per_group": str(plan.design.samples_per_group), "disjoint": str(plan.design.disjoint)}
-        if scorer.fold_ensembles is not None:
-            provenance["committees"] = scorer.fold_ensembles.kind
         self._install(run, predictor, provenance)
 
     def _plan_again(self, trainer: L.Trainer, module: L.LightningModule) -> FoldData:
@@ -306,10 +302,6 @@ class CrossConformal(EvaluatingCallback):
         assert self._context is not None
         self._context.start.common.separate(blank := self._blank(module))
         return load_weights(blank, weights, "a saved fold")
-
-    def _design(self, run: Run) -> Design:
-        stored = run.provenance or {}
-        return Design(stored.get("disjoint") != "False", float(stored.get("rows_per_group", 1)))
 
     # Lightning's hooks.
 

@@ -7,15 +7,14 @@ import lightning.pytorch as L
 import torch
 from lightning.pytorch.utilities import rank_zero_info
 
-from torch_p2e._check_record import Check, recording
-from torch_p2e._checks.audit import LEVEL, Audits, Design, conclude, loader_name, report
-from torch_p2e._checks.validation import NOTHING_COUNTS
+from torch_p2e._check_record import recording
+from torch_p2e._checks.audit import loader_name
 from torch_p2e._data.formats.conventions import overrides_step
 from torch_p2e._messages import add_remark
 from torch_p2e._methods.adapter import as_method
 from torch_p2e._methods.interface import takes_argument
-from torch_p2e._models.predictor import require_as_saved, store_audit, stored_audit
-from torch_p2e._pipeline.finish import why_no_audit
+from torch_p2e._models.predictor import require_as_saved
+from torch_p2e._pipeline.evaluating import store_test_audits
 from torch_p2e._random_state import isolated_rng
 
 from ._life_cycle import ConformalCallback, new_checks
@@ -23,7 +22,6 @@ from ._lightning import internals
 from ._lightning.batches.deferred_selection import DeferredSelection
 from ._lightning.batches.evaluation import LoaderTally, LoopReader, start_tallies
 from ._lightning.batches.hook_runner import BatchHookRunner, give_batch_hooks
-from ._lightning.checkpoints.runs import Run
 from ._lightning.internals import overrides
 from ._lightning.shadow import do_nothing, shadowed
 
@@ -47,9 +45,6 @@ class EvaluatingCallback(ConformalCallback):
         self._generator = None
         self._has_given_sets = False
         self._deferred_selection = None
-
-    def _design(self, run: Run) -> Design:
-        return Design()
 
     def _refresh(self, trainer: L.Trainer, module: L.LightningModule) -> None:
         """Bring the calibration up to date before testing or predicting."""
@@ -128,34 +123,15 @@ class EvaluatingCallback(ConformalCallback):
             self._tallies[dataloader_idx].see(batch)
 
     def on_test_epoch_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
-        run = self._run
-        conformal = self._require_predictor().conformal
-        loaders = len(self._tallies)
-        earlier = Audits.of(stored_audit(self._require_predictor()))
-        assert run is not None
-        audits = Audits()
-        checks = {name: check for name, check in earlier.checks.items() if not name.startswith("test")}
-        if not self._tallies:
-            checks["test"] = Check("skipped", self._why_no_test_audit())
+        by_loader = []
         for index, tally in enumerate(self._tallies):
-            metric_values, parts = tally.results()
-            results = {loader_name(f"{self._prefix}/{name}", index, loaders): v for name, v in metric_values.items()}
-            pl_module.log_dict(results, add_dataloader_idx=False, batch_size=1, sync_dist=True)
-            name = loader_name("test", index, loaders)
-            if audit := conclude(conformal, parts, self._design(run), LEVEL / loaders):
-                audits[name] = audit
-            else:
-                checks[name] = Check("skipped", self._why_no_test_audit())
-        others = {name: audit for name, audit in earlier.items() if not name.startswith("test")}
-        store_audit(self._require_predictor(), Audits(others | audits, earlier.usefulness, checks).stored())
-        report(audits)
-
-    def _why_no_test_audit(self) -> str:
-        assert self._loop_reader is not None
-        reader = self._loop_reader.runner.reader
-        if reader.weight_fn is not None:
-            return "With weight_fn, test samples come from a shifted population, whose ranks are not uniform."
-        return why_no_audit(as_method(self._require_predictor().conformal), reader) or NOTHING_COUNTS
+            values, evidence = tally.results()
+            logged = {}
+            for name, value in values.items():
+                logged[loader_name(f"{self._prefix}/{name}", index, len(self._tallies))] = value
+            pl_module.log_dict(logged, add_dataloader_idx=False, batch_size=1, sync_dist=True)
+            by_loader.append(evidence)
+        store_test_audits(self._require_predictor(), by_loader or [[]])
 
     def on_exception(self, trainer: L.Trainer, pl_module: L.LightningModule, exception: BaseException) -> None:
         gave_sets = trainer.state.fn == "predict" and self._has_given_sets

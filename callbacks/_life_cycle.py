@@ -16,8 +16,8 @@ from torch_p2e._checks.audit import Audits, report
 from torch_p2e._checks.validation import Validation
 from torch_p2e._models.common_weights import store_once
 from torch_p2e._models.loading import Blank, stored_members
-from torch_p2e._models.predictor import store_audit
 from torch_p2e._models.runner import CopyableLock
+from torch_p2e._pipeline.loading import upgrade_from_run
 from torch_p2e._pipeline.request import Request
 from torch_p2e._pipeline.saving import serving_basis
 from torch_p2e._random_state import as_seed, isolated_rng
@@ -309,11 +309,12 @@ class ConformalCallback(PickledByPublicName, Callback):
         self._inherited = pickled["inherited"]
         if pickled["run"] is None:
             return
-        audits = pickled["run"].pop("audits", None)  # up to format 3, the run kept them
+        audits = pickled["run"].pop("audits", None)
         run = self._run = Run(**pickled["run"])
-        if run.predictor is not None and audits is not None:
-            store_audit(run.predictor, Audits(audits, getattr(audits, "usefulness", None)).stored())
-        if run.predictor is not None and "treatment" not in (run.provenance or {}):
+        if run.predictor is None or run.provenance is None:
+            return
+        upgrade_from_run(run.predictor, audits, run.provenance)
+        if "treatment" not in run.provenance:
             self._loaded = self._loaded or run.state()  # as from a checkpoint, the next Trainer gives it batch hooks
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:

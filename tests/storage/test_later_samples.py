@@ -1,12 +1,14 @@
 """Samples of what format 2 added: committees, readings, audits, row weights and streams."""
 
 import io
+import json
 import shutil
 from pathlib import Path
 
 import pytest
 import torch
 
+from torch_p2e import GuaranteeWarning
 from torch_p2e.callbacks import load_predictor
 from torch_p2e.metrics import CoverageAlarm
 from torch_p2e.online import AdaptiveConformal
@@ -59,3 +61,20 @@ def test_a_stream_goes_on_where_it_stopped(folder, whole):
     alarm.update(cases.bounds_around(preds), y)
     torch.testing.assert_close(online(preds).upper, samples["online"]["upper"])
     torch.testing.assert_close(alarm.compute(), samples["alarm"]["evidence"])
+
+
+def test_evaluate_counts_the_groups_that_an_earlier_run_has_recorded(folder):
+    shutil.copytree(folder / "committees", "run")
+    _, model, loader = cases.LATER_RUNS["committees"]
+    path = next(Path("run").glob("conformal-*.ckpt"))
+    checkpoint = read(path)
+    (state,) = (state for key, state in checkpoint["callbacks"].items() if key.startswith("CrossConformal"))
+    state["basis"]["rows_per_group"] = "1000.0"
+    conditions = json.loads(state["predictor"]["conditions"].numpy().tobytes())
+    conditions.pop("design", None)
+    state["predictor"]["conditions"] = torch.tensor(list(json.dumps(conditions).encode()), dtype=torch.uint8)
+    torch.save(checkpoint, "grouped.ckpt")
+    shifted = [(x, y + 100) for x, y in loader(200)]
+    with pytest.warns(GuaranteeWarning, match="The audit measured"):
+        load_predictor(path, model).evaluate(shifted)
+    assert load_predictor("grouped.ckpt", model).evaluate(shifted).checks["test"].status == "passed"

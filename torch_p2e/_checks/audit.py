@@ -141,11 +141,12 @@ def _p_of_misses(misses: float, trials: int, rate: float, scores: float) -> floa
     return float(betabinom.sf(math.floor(misses + 1e-3) - 1, trials, rate * scores, (1 - rate) * scores))
 
 
-def report(audits: Audits) -> None:
-    if (problem := audits.usefulness.problem) is not None:
+def report(audits: Audits, only: str = "") -> None:
+    """Warn of all that has failed, or `only` of the audits of one stage."""
+    if not only and (problem := audits.usefulness.problem) is not None:
         warn(f"{problem} audit.usefulness has the details.", UninformativeWarning)
     for name, audit in audits.items():
-        if not audit.passed:
+        if not audit.passed and name.startswith(only):
             stage, _, loader = name.partition("/")
             warn(
                 f"The audit measured a {audit.metric} of {audit.coverage:.3f} on {audit.rows} {stage} "

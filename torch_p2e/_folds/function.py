@@ -15,7 +15,7 @@ from torch import nn
 from torch.utils.data import DataLoader
 
 from .._check_record import recording
-from .._checks.audit import Audits, report
+from .._checks.audit import report
 from .._checks.validation import Validation
 from .._core.tensors import device_of
 from .._data.formats.batch_format import BatchFn, BatchReader, PredictFn
@@ -161,7 +161,7 @@ def cross_conformal(
             fit, FoldJob(train, dataset, source, plan.sample, job_classes), executor, dirpath, shows_progress=progress
         )
         predictor = fit.finish(validation_data, lambda found, _: fit.traces.judged(found), offload=offload)
-    report(Audits(predictor.audit) if fit.has_warned else predictor.audit)
+    report(predictor.audit, only="validation" if fit.has_warned else "")
     return predictor
 
 

@@ -339,9 +339,9 @@ def stored_audit(predictor: Predictor) -> dict[str, Any]:
     return (predictor._runner.conditions or Conditions()).audit or {}
 
 
-def store_audit(predictor: Predictor, audit: dict[str, Any]) -> None:
+def update_conditions(predictor: Predictor, **changes: Any) -> None:
     assert predictor._runner.conditions is not None
-    predictor._set_conditions(predictor._runner.conditions._replace(audit=audit))
+    predictor._set_conditions(predictor._runner.conditions._replace(**changes))
 
 
 def replace_runner(predictor: Predictor, runner: Runner) -> None:

@@ -26,7 +26,7 @@ from .._data.parts import copy_of_batch, is_array
 from .._data.sources import BATCH_SIZE, WithProgress, as_dataset, as_loader, table_of
 from .._methods.adapter import as_method
 from .._methods.automatic import Automatic
-from .._models.predictor import Predictor, require_as_saved, store_audit, stored_audit
+from .._models.predictor import Predictor, require_as_saved, stored_audit, update_conditions
 from .._models.scorer import Scorer
 from .._random_state import as_seed
 from .evaluating import evaluate
@@ -213,7 +213,7 @@ class ConformalEnsemble(Predictor):
         if self._runner.conditions is not None:  # what was measured at the old level says nothing of the new one
             measured = (*self.audit, "usefulness", "loading")
             checks = {name: check for name, check in self.audit.checks.items() if name not in measured}
-            store_audit(other, Audits(checks=checks).stored())
+            update_conditions(other, audit=Audits(checks=checks).stored())
         return other
 
     def with_merge(self, merge: str) -> Self:

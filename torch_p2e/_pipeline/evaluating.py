@@ -7,23 +7,25 @@ from typing import Any
 import numpy as np
 import torch
 
-from .._check_record import Check, Checks
-from .._checks.audit import LEVEL, Audits, Design, conclude, report
+from .._check_record import Check
+from .._checks.audit import LEVEL, Audits, Design, conclude, loader_name, report
 from .._checks.breakdown import Breakdown
 from .._checks.evaluation import Evaluation
 from .._checks.report import SIZE_METRICS, GroupCoverage, Report
+from .._checks.validation import NOTHING_COUNTS
 from .._core.arrays import column_names
 from .._core.options import exact_alpha
 from .._data.parts import fetch
 from .._methods.adapter import as_method
 from .._methods.base import ConformalMethod
 from .._methods.evidence import Evidence
-from .._models.predictor import Predictor, runner_of, scored_batch
+from .._models.predictor import Predictor, runner_of, scored_batch, stored_audit, update_conditions
 from .._models.processes import Processes
 from .._models.runner import Conditions, Runner
 from .._random_state import isolated_rng
+from .finish import why_no_audit
 
-NO_TEST_AUDIT = "It needs samples with targets that the guarantee applies to, and no weight_fn."
+SHIFTED = "With weight_fn, test samples come from a shifted population, whose ranks are not uniform."
 
 
 def evaluate(predictor: Predictor, batches: Iterable[Any], audit: Audits, seed: int, *, are_pairs: bool) -> Report:
@@ -57,6 +59,8 @@ def evaluate(predictor: Predictor, batches: Iterable[Any], audit: Audits, seed: 
     metrics = {name: float(value) for name, value in values.items()}
     metric, overall = _promised_metric(method, metrics, breakdown)
     worst = breakdown.worst_slice()
+    audit = _with_test_audits(audit, predictor, [evidence])
+    report(audit, only="test")
     return Report(
         samples=count,
         metric=metric,
@@ -70,7 +74,7 @@ def evaluate(predictor: Predictor, batches: Iterable[Any], audit: Audits, seed: 
         worst_slice=worst,
         advice=breakdown.advice_for(worst),
         metrics=metrics,
-        checks=_with_test_audit(audit, method, evidence, runner),
+        checks=audit.checks,
     )
 
 
@@ -104,12 +108,26 @@ def _promised_metric(
     return name, GroupCoverage.of(metrics[name], overall.samples)
 
 
-def _with_test_audit(audit: Audits, method: ConformalMethod, evidence: list[Evidence], runner: Runner) -> Checks:
-    checks = Checks({name: check for name, check in audit.checks.items() if not name.startswith("test")})
-    checks["test"] = Check("skipped", NO_TEST_AUDIT)
+def _with_test_audits(earlier: Audits, predictor: Predictor, by_loader: list[list[Evidence]]) -> Audits:
+    """In place of those of any earlier test."""
+    runner = runner_of(predictor)
     design = Design(*(runner.conditions or Conditions()).design)
-    if found := conclude(method, evidence, design, LEVEL):
-        tested = Audits({"test": found})
-        checks["test"] = tested.checks["test"]
-        report(tested)
-    return checks
+    reason = why_no_audit(as_method(predictor.conformal), runner.reader) or NOTHING_COUNTS
+    if runner.reader.weight_fn is not None:
+        reason = SHIFTED
+    audits = {name: audit for name, audit in earlier.items() if not name.startswith("test")}
+    checks = {name: check for name, check in earlier.checks.items() if not name.startswith("test")}
+    for index, evidence in enumerate(by_loader):
+        name = loader_name("test", index, len(by_loader))
+        if audit := conclude(predictor.conformal, evidence, design, LEVEL / len(by_loader)):
+            audits[name] = audit
+        else:
+            checks[name] = Check("skipped", reason)
+    return Audits(audits, earlier.usefulness, checks)
+
+
+def store_test_audits(predictor: Predictor, by_loader: list[list[Evidence]]) -> None:
+    """For `trainer.test`, whose audit stays with the predictor."""
+    audits = _with_test_audits(Audits.of(stored_audit(predictor)), predictor, by_loader)
+    update_conditions(predictor, audit=audits.stored())
+    report(audits, only="test")

@@ -21,7 +21,7 @@ from .._data.batches import Scored
 from .._data.formats.batch_format import BatchReader
 from .._data.formats.units import warn_of_binary_calibration
 from .._methods.interface import MethodInterface
-from .._models.predictor import Predictor, device_of_models, install, store_audit
+from .._models.predictor import Predictor, device_of_models, install, update_conditions
 from .._models.scorer import HeldOut, Scorer
 from .._models.stacking import is_worth_stacking
 from .._random_state import Stream, derived_seed, seeded_generator
@@ -75,7 +75,7 @@ def finish(
         usefulness = judge(usefulness, validation)
     by_loader = _audit(scorer, models, scored, validation, design, seed)
     audits = Audits(by_loader, usefulness, scorer.processes.on_first(recorded))
-    store_audit(predictor, audits.stored())
+    update_conditions(predictor, audit=audits.stored())
     runner.attach()
     return audits
 

@@ -11,12 +11,12 @@ from typing import Any
 
 from torch import nn
 
-from .._checks.audit import Audits, report
+from .._checks.audit import Audit, Audits, Design, report
 from .._core.calibration.state import under_prefix
 from .._data.formats.batch_format import BatchFn, PredictFn
 from .._methods.base import module_like
 from .._models.loading import stored_members
-from .._models.predictor import Predictor, runner_of, store_audit, stored_audit, warn_unless_as_saved
+from .._models.predictor import Predictor, runner_of, stored_audit, update_conditions, warn_unless_as_saved
 from .._models.stacking import StackedModels, is_worth_stacking
 from .._storage import files
 from .._storage.checkpoints import CALIBRATION_KEYS, calibration_in
@@ -86,8 +86,17 @@ def load_predictor(
 def load_state(predictor: Predictor, state: Mapping[str, Any]) -> None:
     """It is not compared with the saved one yet, since it may still get batch hooks."""
     nn.Module.load_state_dict(predictor, state["predictor"])
-    if "audits" in state:  # up to format 3, a callback kept these outside the predictor
-        store_audit(predictor, Audits.of(state).stored())
+    upgrade_from_run(predictor, Audits.of(state) if "audits" in state else None, state["basis"])
+
+
+def upgrade_from_run(predictor: Predictor, audits: Mapping[str, Audit] | None, basis: Mapping[str, str]) -> None:
+    """Up to format 3, a callback kept the audit and the design of its folds outside the predictor."""
+    if audits is not None and not stored_audit(predictor):
+        update_conditions(predictor, audit=Audits(audits, getattr(audits, "usefulness", None)).stored())
+    conditions = runner_of(predictor).conditions
+    if "recipe" in basis and conditions is not None and not conditions.design:
+        design = Design(basis.get("disjoint") != "False", float(basis.get("rows_per_group", 1)))
+        update_conditions(predictor, design=design)
 
 
 def _restore_without_hooks(predictor: Predictor, state: Mapping[str, Any], batch_hooks: bool) -> None:

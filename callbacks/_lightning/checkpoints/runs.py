@@ -11,7 +11,6 @@ import numpy as np
 from torch import Tensor
 
 from torch_p2e import ConformalEnsemble
-from torch_p2e._models.predictor import stored_audit
 from torch_p2e._storage.versions import VERSIONS
 
 
@@ -47,7 +46,6 @@ class Run:
             state["initial"] = self.initial
         if self.predictor is not None:
             state |= {"members": len(self.predictor.models), "basis": self.provenance}
-            state |= stored_audit(self.predictor)
             state["predictor"] = self.predictor.state_dict()
         return state
 
