@@ -14,6 +14,8 @@ from torch import Tensor, nn
 
 from torch_p2e._check_record import checking
 from torch_p2e._checks.leaks import watching
+from torch_p2e._checks.main_weights import keeping_weights
+from torch_p2e._data.digests import values_digest
 from torch_p2e._data.formats.batch_format import BatchReader
 from torch_p2e._folds.cross_fit import CrossFit
 from torch_p2e._folds.plan import FoldPlan, FoldSettings
@@ -22,17 +24,17 @@ from torch_p2e._folds.progress import FoldProgress
 from torch_p2e._folds.saved_folds import SavedFolds
 from torch_p2e._folds.traces import MainFit
 from torch_p2e._models.loading import Blank, load_weights
+from torch_p2e._pipeline.finish import no_usefulness
 from torch_p2e._pipeline.preflight import Findings
 from torch_p2e._pipeline.request import Request
 from torch_p2e._random_state import isolated_rng
 from torch_p2e._warnings import warn
 
 from ._evaluating import EvaluatingCallback
-from ._life_cycle import no_usefulness
 from ._lightning import internals
 from ._lightning.batches.scoring import TrainerScorer
 from ._lightning.checkpoints.run_locator import INITIAL_WEIGHTS, folds_folder
-from ._lightning.checkpoints.runs import Run, values_digest
+from ._lightning.checkpoints.runs import Run
 from ._lightning.copies import copy_module
 from ._lightning.stand_in import overridden_hooks
 from ._main_fit import untouched
@@ -43,7 +45,6 @@ from ._training.data import FoldData, fold_data
 from ._training.dry_run import dry_run_of_training, tell_how_networks_differ, try_saving
 from ._training.fold_trainers import FoldTrainers
 from ._training.main_fit_record import MainFitRecord, against_main_model
-from ._training.main_weights import keeping_weights
 from ._training.new_files import NewFiles
 from ._training.one_by_one import OneByOne
 from ._training.scratch import clear_up_after_a_kill, reject_a_killed_folds_checkpoint

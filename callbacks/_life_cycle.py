@@ -10,10 +10,9 @@ from typing import Any, ClassVar, Self
 import lightning.pytorch as L
 from torch import nn
 
-from torch_p2e import ConformalEnsemble, Usefulness
+from torch_p2e import ConformalEnsemble
 from torch_p2e._check_record import Check, recording
 from torch_p2e._checks.audit import Audits, report
-from torch_p2e._checks.validation import Validation
 from torch_p2e._models.common_weights import store_once
 from torch_p2e._models.loading import Blank, stored_members
 from torch_p2e._models.runner import CopyableLock
@@ -43,11 +42,6 @@ from ._serving import restore
 
 def new_checks() -> dict[str, Check]:
     return {"test": Check("skipped", "This check runs in trainer.test.")}
-
-
-def no_usefulness(found: Usefulness, validation: Validation) -> Usefulness:
-    """The usefulness of the members in a fast_dev_run."""
-    return Usefulness()
 
 
 class ConformalCallback(PickledByPublicName, Callback):

@@ -19,7 +19,7 @@ LAYERS = [
     *["_models", "_checks", "_pipeline", "_folds", "_streams", "online", "plot", "__init__"],
 ]
 CALLBACK_LAYERS = [
-    *["_isolation", "_lightning", "_training", "_stacked", "_held_out", "_serving", "_returning", "_main_fit"],
+    *["_isolation", "_lightning", "_training", "_stacked", "_serving", "_returning", "_main_fit"],
     *["_life_cycle", "_evaluating", "_aggregation", "_cross", "__init__"],
 ]
 #: The callbacks know nothing of how sets or decisions are made.

@@ -10,6 +10,7 @@ from torch import nn
 
 from torch_p2e._check_record import record
 from torch_p2e._checks.leaks import DependenceError
+from torch_p2e._checks.saving import check_saving
 from torch_p2e._errors import is_users_error
 from torch_p2e._folds.plan import FoldPlan
 from torch_p2e._messages import listed
@@ -24,7 +25,6 @@ from .._lightning.ranks import all_ranks_failed
 from .context import FoldContext, naming
 from .one_by_one import Around, OneByOne
 from .redrawing import layers_of
-from .saving import check_saving
 
 BATCHES = 2
 MOST_LAYERS_NAMED = 12

@@ -110,3 +110,8 @@ class DatasetDigest:
     @staticmethod
     def of_ranks(sums: list[Counter[str]]) -> str:
         return hashlib.sha256(repr(sorted(sum(sums, Counter[str]()).items())).encode()).hexdigest()
+
+
+def values_digest(target: Tensor) -> str:
+    """Tells one set of samples from another, in whatever order they come."""
+    return hashlib.sha256(np.sort(target.float().cpu().numpy(), axis=None).tobytes()).hexdigest()

@@ -21,15 +21,13 @@ from .._data.parts import arrays_in
 from .._methods.interface import MethodInterface
 from .._models.processes import Processes
 from .._models.scorer import Scorer
-from .._pipeline.preflight import Samples, require_samples
+from .._pipeline.preflight import DEV_RUN_SAMPLES, Samples, require_samples
 from .._random_state import Stream, as_seed, derived_seed
 from .given_splits import WHY_INDEPENDENT, are_disjoint, given_folds, read_cv, require_partition
 from .member_scales import require_point_predictions
 from .splitting import Fold, group_labels, split_into_folds, stratified_folds, thinned
 from .stratifying import NO_LABELS, FoldLabels
 
-#: A run that only tries things out scores about this many samples per member, or as many as alpha needs.
-DEV_RUN_SAMPLES = 64
 DEFAULT_FOLDS = 5
 
 

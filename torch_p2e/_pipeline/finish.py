@@ -145,3 +145,8 @@ def why_no_audit(method: MethodInterface, reader: BatchReader, *, are_inliers: b
     if not (reader.reading.has_target or are_inliers):
         return "Its samples may hold outliers. Pass a target_fn that gives their labels."
     return None
+
+
+def no_usefulness(found: Usefulness, validation: Validation) -> Usefulness:
+    """For a run that only tries things out, whose members have hardly trained."""
+    return Usefulness()

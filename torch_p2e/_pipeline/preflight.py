@@ -35,6 +35,10 @@ PLAIN_DATASET = (
 )
 
 
+#: A run that only tries things out scores about this many samples per member, or as many as alpha needs.
+DEV_RUN_SAMPLES = 64
+
+
 class Samples(NamedTuple):
     """Those that will calibrate."""
 

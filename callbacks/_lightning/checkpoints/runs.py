@@ -1,14 +1,10 @@
 """A run's identity, its files, and the state that it puts in checkpoints."""
 
-import hashlib
 import os
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
-
-import numpy as np
-from torch import Tensor
 
 from torch_p2e import ConformalEnsemble
 from torch_p2e._storage.versions import VERSIONS
@@ -54,8 +50,3 @@ class Run:
         for name in ("began", "rows", "initial", "finished"):
             setattr(self, name, state.get(name, getattr(self, name)))
         self.provenance = state.get("basis")
-
-
-def values_digest(target: Tensor) -> str:
-    """Tells one set of samples from another, in whatever order they come."""
-    return hashlib.sha256(np.sort(target.float().cpu().numpy(), axis=None).tobytes()).hexdigest()

@@ -1,18 +1,17 @@
-"""Trying out, before any training, whether members can be saved and loaded."""
+"""Checking, before any training, whether members can be saved and loaded."""
 
 from collections.abc import Callable
 
-from lightning.pytorch.utilities import rank_zero_info
 from torch import nn
 
-from torch_p2e._check_record import checking, record
-from torch_p2e._core.tensors import is_plain
-from torch_p2e._data.similarity import alike
-from torch_p2e._errors import explained
-from torch_p2e._models.loading import load_weights
-from torch_p2e._models.scorer import Scorer
-from torch_p2e._storage import files
-from torch_p2e._warnings import GuaranteeWarning, warn
+from .._check_record import checking, record
+from .._core.tensors import is_plain
+from .._data.similarity import alike
+from .._errors import explained
+from .._models.loading import load_weights
+from .._models.scorer import Scorer
+from .._storage import files
+from .._warnings import GuaranteeWarning, warn
 
 
 def _is_bulk(weight: nn.Parameter) -> bool:
@@ -43,7 +42,7 @@ def check_saving(
             return alike(*scorer.score_here([model, loaded], [first], 0).outputs)
         except Exception as error:  # loading would fail aloud too, and the user may never need it  # noqa: BLE001
             reason = explained("A new module cannot predict from a saved fold, so load_predictor will fail.", error)
-            rank_zero_info(f"The check of saving was skipped. {reason}")
+            scorer.processes.say(f"The check of saving was skipped. {reason}")
             record("skipped", reason)
             return True
         finally:

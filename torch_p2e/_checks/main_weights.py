@@ -5,9 +5,9 @@ from contextlib import contextmanager
 
 from torch import Tensor, nn
 
-from torch_p2e._checks.leaks import DependenceError, address_of
-from torch_p2e._core.tensors import is_plain, named_tensors, same_values
-from torch_p2e._models.common_weights import KnownTensors
+from .._core.tensors import is_plain, named_tensors, same_values
+from .._models.common_weights import KnownTensors
+from .leaks import DependenceError, address_of
 
 
 @contextmanager

@@ -1,19 +1,23 @@
-"""An aggregation's samples: whether they are held out, whether they stay the same, and which others may tune."""
+"""Whether the samples of a calibration loader are held out, and whether they stay the same from run to run."""
 
 from collections.abc import Callable
 from typing import Any
 
-import lightning.pytorch as L
 from torch.utils.data import IterableDataset
 
-from torch_p2e._checks.overlap import SHARED_WITH_VALIDATION, require_same_or_disjoint_samples, shared_samples
-from torch_p2e._data.digests import DatasetDigest, SampleDigests, item_digests
-from torch_p2e._data.loaders import first_batch_of, try_read_loader
-from torch_p2e._random_state import isolated_rng
-from torch_p2e._warnings import GuaranteeWarning, warn
+from .._check_record import checking
+from .._data.digests import DatasetDigest, SampleDigests, item_digests
+from .._data.loaders import first_batch_of, try_read_loader
+from .._models.processes import Processes
+from .._random_state import isolated_rng
+from .._warnings import GuaranteeWarning, warn
+from .overlap import SHARED_WITH_VALIDATION, require_same_or_disjoint_samples, shared_samples
 
-from ._lightning import internals
-from ._lightning.ranks import TrainerRanks, on_all_ranks
+HELD_OUT = "held-out data"
+OTHER_SAMPLES = (
+    "The calibration samples differ from those of the run that trained these weights. If the data was split again at "
+    "random, they now include training samples and the guarantee is lost: seed the split."
+)
 
 
 def digest_for(loader: Any) -> DatasetDigest:
@@ -26,14 +30,19 @@ def _is_list(loader: Any) -> bool:
     return isinstance(loader, list | tuple) and bool(loader)
 
 
-def identity_of_samples(trainer: L.Trainer, loader: Any, digest: DatasetDigest) -> str | None:
+def identity_of_samples(processes: Processes, loader: Any, digest: DatasetDigest) -> str | None:
     """None for a stream, which may rightly give new samples each time."""
     known = try_read_loader(loader) is not None or _is_list(loader)
-    return DatasetDigest.of_ranks(on_all_ranks(trainer, lambda: digest.sums)) if known else None
+    return DatasetDigest.of_ranks(processes.on_all(lambda: digest.sums)) if known else None
 
 
-def are_known_to_differ(first: str | None, second: str | None) -> bool:
-    return None not in (first, second) and first != second
+def warn_of_other_samples(earlier: str | None, now: str | None) -> bool:
+    """Each is a digest of the calibration samples, if one is known. It says whether it has warned."""
+    if None in (earlier, now) or earlier == now:
+        return False
+    with checking(HELD_OUT):
+        warn(OTHER_SAMPLES, GuaranteeWarning)
+    return True
 
 
 def can_be_read_again(loader: Any) -> bool:
@@ -51,22 +60,27 @@ def _is_same_graph(first: Any, second: Any) -> bool:
         if _is_list(loader):
             size = len(loader)
         else:
-            rows = try_read_loader(loader)
-            size = 0 if rows is None else len(rows.rows)
+            source = try_read_loader(loader)
+            size = 0 if source is None else len(source.rows)
         if size != 1:
             return False
     return item_digests(first_batch_of(first)) == item_digests(first_batch_of(second))
 
 
-def require_held_out(trainer: L.Trainer, calibration: object, selects_held_out_samples: Callable[[], bool]) -> None:
-    training = internals.flatten_loaders(trainer, internals.users_loaders(trainer, "train"))
-    validation = internals.flatten_loaders(trainer, internals.users_loaders(trainer, "val"))
+@checking(HELD_OUT)
+def require_held_out(
+    processes: Processes,
+    calibration: object,
+    training: list[Any],
+    validation: list[Any],
+    selects_held_out_samples: Callable[[], bool],
+) -> None:
 
     def shares_items() -> bool:
         return any(shared_samples(calibration, loader) or _is_same_graph(calibration, loader) for loader in training)
 
-    if any(on_all_ranks(trainer, shares_items)):
-        if all(on_all_ranks(trainer, selects_held_out_samples)):
+    if any(processes.on_all(shares_items)):
+        if all(processes.on_all(selects_held_out_samples)):
             return
         raise ValueError(
             "Expected calibration_loader to hold samples that the module does not train on, but it shares samples "
@@ -75,6 +89,6 @@ def require_held_out(trainer: L.Trainer, calibration: object, selects_held_out_s
         )
     for source in map(try_read_loader, training):
         if source is not None and (held_out := try_read_loader(calibration)) is not None:
-            require_same_or_disjoint_samples(TrainerRanks(trainer), held_out, source)
+            require_same_or_disjoint_samples(processes, held_out, source)
     if any(shared_samples(calibration, loader) for loader in validation):
         warn(SHARED_WITH_VALIDATION, GuaranteeWarning)
