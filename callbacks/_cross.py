@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from torch_p2e._check_record import checking
 from torch_p2e._checks.leaks import watching
-from torch_p2e._checks.main_weights import keeping_weights
+from torch_p2e._data.batches import Scored
 from torch_p2e._data.digests import values_digest
 from torch_p2e._data.formats.batch_format import BatchReader
 from torch_p2e._folds.cross_fit import CrossFit
@@ -24,7 +24,6 @@ from torch_p2e._folds.progress import FoldProgress
 from torch_p2e._folds.saved_folds import SavedFolds
 from torch_p2e._folds.traces import MainFit
 from torch_p2e._models.loading import Blank, load_weights
-from torch_p2e._pipeline.finish import no_usefulness
 from torch_p2e._pipeline.preflight import Findings
 from torch_p2e._pipeline.request import Request
 from torch_p2e._random_state import isolated_rng
@@ -44,7 +43,7 @@ from ._training.context import FoldContext, shows_progress
 from ._training.data import FoldData, fold_data
 from ._training.dry_run import dry_run_of_training, tell_how_networks_differ, try_saving
 from ._training.fold_trainers import FoldTrainers
-from ._training.main_fit_record import MainFitRecord, against_main_model
+from ._training.main_fit_record import MainFitRecord
 from ._training.new_files import NewFiles
 from ._training.one_by_one import OneByOne
 from ._training.scratch import clear_up_after_a_kill, reject_a_killed_folds_checkpoint
@@ -238,19 +237,20 @@ class CrossConformal(EvaluatingCallback):
 
         findings = (self._findings or Findings(scorer, plan.samples))._replace(scorer=scorer, samples=plan.samples)
         start = self._context.start
-        main = MainFit(
-            self._main_fit.trace_of(module), start.dry_run_start, not self._context.trainers.see_many_samples(plan)
-        )
-        fit = CrossFit(plan, lambda first: findings, ADVICE, [module], main)
+        may_end_alike = not self._context.trainers.see_many_samples(plan)
+        trace = self._main_fit.trace_of(module)
+        scored_copy = partial(self._scored_copy, trainer)
+        main = MainFit(module, trace, start.dry_run_start, may_end_alike, start.common.known, scored_copy)
+        fit = CrossFit(plan, lambda first: findings, ADVICE, main)
         rebuild = partial(self._with_weights, module)
         saved = SavedFolds(folds_folder(trainer, run), provenance["recipe"], rebuild, start.keep)
-        with keeping_weights(module, start.common.known), checking("independence"):
-            self._train(fit, self._context, data, saved)
-        judge: Any = partial(against_main_model, fit, module, partial(self._scorer, trainer))
-        if internals.is_fast_dev_run(trainer):
-            judge = no_usefulness
-        predictor = fit.finish(internals.validation_of(trainer, data.validation), judge, offload=self._offload)
+        self._train(fit, self._context, data, saved)
+        predictor = fit.finish(internals.validation_of(trainer, data.validation), offload=self._offload)
         self._install(run, predictor, provenance)
+
+    def _scored_copy(self, trainer: L.Trainer, batches: list[Any]) -> Scored:
+        copied = copy_module(trainer.lightning_module, "").eval()
+        return self._scorer(trainer, copied).score_here([copied], batches, 0)
 
     def _plan_again(self, trainer: L.Trainer, module: L.LightningModule) -> FoldData:
         """From the samples that the main fit has ended with."""

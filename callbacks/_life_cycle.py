@@ -10,9 +10,9 @@ from typing import Any, ClassVar, Self
 import lightning.pytorch as L
 from torch import nn
 
-from torch_p2e import ConformalEnsemble
-from torch_p2e._check_record import Check, recording
-from torch_p2e._checks.audit import Audits, report
+from torch_p2e import Audits, Check, ConformalEnsemble
+from torch_p2e._check_record import recording
+from torch_p2e._checks.audit import report
 from torch_p2e._models.common_weights import store_once
 from torch_p2e._models.loading import Blank, stored_members
 from torch_p2e._models.runner import CopyableLock

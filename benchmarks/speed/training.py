@@ -16,11 +16,12 @@ import torch
 from torch import nn
 from torch.utils.data import DataLoader, Subset, TensorDataset
 
+from torch_p2e._folds import cross_fit
 from torch_p2e._folds.traces import FoldTraces
 from torch_p2e._models.predictor import runner_of
 from torch_p2e._models.runner import Runner
 from torch_p2e._pipeline import finish
-from torch_p2e.callbacks import ConformalAggregation, CrossConformal, _cross
+from torch_p2e.callbacks import ConformalAggregation, CrossConformal
 from torch_p2e.callbacks._training import one_by_one
 
 from ..fitting import MLP, fit
@@ -152,7 +153,7 @@ def _checks_of(callback: L.Callback) -> list[tuple[object, str]]:
         (finish, "usefulness_of"),
         (FoldTraces, "add"),
         (one_by_one, "require_samples_in_place"),
-        (_cross, "against_main_model"),
+        (cross_fit, "against_main_model"),
     ]
     return [(callback, "on_fit_start"), *later]
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import lightning.pytorch as L
 
-from torch_p2e._checks.leaks import DependenceError
+from torch_p2e import DependenceError
 from torch_p2e._models.weights import trainable_weights
 
 ADVICE = "Build the optimizer and the scheduler in configure_optimizers, from self.parameters()."

@@ -8,8 +8,8 @@ import torch
 from lightning.pytorch.utilities import rank_zero_info
 from torch import nn
 
+from torch_p2e import DependenceError
 from torch_p2e._check_record import record
-from torch_p2e._checks.leaks import DependenceError
 from torch_p2e._checks.saving import check_saving
 from torch_p2e._errors import is_users_error
 from torch_p2e._folds.plan import FoldPlan

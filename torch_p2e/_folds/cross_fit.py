@@ -1,6 +1,6 @@
 """Cross-conformal prediction, given a way to train: each fold is trained, checked, scored and saved."""
 
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from .._check_record import checking
 from .._checks.leaks import require_separate, watching
+from .._checks.main_weights import keeping_weights
 from .._checks.usefulness import Usefulness, against_no_inputs
 from .._checks.validation import Validation
 from .._core.tensors import same_values
@@ -21,11 +22,12 @@ from .._models.estimators import WrappedEstimator
 from .._models.fold_ensembles import FoldEnsembles, for_fold_ensembles
 from .._models.scorer import HeldOut, Scorer
 from .._pipeline.ensemble import ConformalEnsemble, new_predictor
-from .._pipeline.finish import calibration_generator, finish
+from .._pipeline.finish import calibration_generator, finish, no_usefulness
 from .._pipeline.preflight import Findings
 from .._random_state import Stream, derived_seed, isolated_rng
 from .._warnings import UninformativeWarning, warn
 from .grouping import group_sizes, one_per_group
+from .main_model import against_main_model
 from .member_scales import judge_scales, require_point_predictions, with_floor, with_head
 from .plan import FoldPlan
 from .progress import FoldProgress
@@ -57,7 +59,7 @@ class CrossFit:
     """Without a `main` fit, the models come from the user's function, and nothing has been tried beforehand.
 
     `findings_for` gets the first network. No member may use what another has learned, or the weights of the
-    `originals`. `advice` is the way out if one does.
+    fitted module. `advice` is the way out if one does.
     """
 
     findings: Findings  # once a fold is scored
@@ -67,7 +69,6 @@ class CrossFit:
         plan: FoldPlan,
         findings_for: Callable[[nn.Module], Findings],
         advice: str,
-        originals: Sequence[nn.Module] = (),
         main: MainFit | None = None,
     ) -> None:
         self.plan = plan
@@ -77,8 +78,7 @@ class CrossFit:
         self.has_warned = False
         self._findings_for = findings_for
         self._advice = advice
-        self._originals = originals
-        self._has_main_fit = main is not None
+        self._main = main
         self._fold_ensembles: FoldEnsembles | None = None
 
     @property
@@ -90,6 +90,15 @@ class CrossFit:
         self, train_folds: Callable[[list[int]], TrainedFolds], saved: SavedFolds, progress: FoldProgress
     ) -> None:
         """`train_folds` gives the folds that are not `saved`, as soon as they are trained, and in any order."""
+        if self._main is None:
+            self._train(train_folds, saved, progress)
+            return
+        with keeping_weights(self._main.module, self._main.known), checking("independence"):
+            self._train(train_folds, saved, progress)
+
+    def _train(
+        self, train_folds: Callable[[list[int]], TrainedFolds], saved: SavedFolds, progress: FoldProgress
+    ) -> None:
         remaining = []
         for fold in range(len(self.plan.folds)):
             if self._restore(fold, saved):
@@ -105,12 +114,10 @@ class CrossFit:
                 self.members[fold] = member
                 saved.save(fold, networks, member.held_out.scored)
                 progress.end_fold()
-                if len(self.members) == 1 and not self._has_main_fit:
+                if len(self.members) == 1 and self._main is None:
                     self._judge_first(member)
 
-    def finish(
-        self, validation: Validation, judge: Callable[[Usefulness, Validation], Usefulness], *, offload: bool
-    ) -> ConformalEnsemble:
+    def finish(self, validation: Validation, *, offload: bool) -> ConformalEnsemble:
         plan = self.plan
         scorer = self.findings.scorer
         members = [self.members[fold] for fold in sorted(self.members)]
@@ -138,11 +145,19 @@ class CrossFit:
             generator=generator,
             seed=seed,
             design=plan.design,
-            judge=judge,
+            judge=no_usefulness if plan.is_dev_run else self._judged,
         )
         if sizes is not None:
             scorer.method.note_group_sizes(sizes)
         return predictor
+
+    def _judged(self, found: Usefulness, validation: Validation) -> Usefulness:
+        found = self.traces.judged(found)
+        if self._main is None:
+            return found
+        scorer = self.findings.scorer
+        compare = partial(against_main_model, found, self._main, scorer, self.networks, self.plan, validation)
+        return scorer.processes.on_first(compare)
 
     def _restore(self, fold: int, saved: SavedFolds) -> bool:
         """A saved fold counts if it scores its samples as it did. If the data has changed, it may have seen them."""
@@ -175,7 +190,7 @@ class CrossFit:
         return False
 
     def _require_separate(self, fold: int, network: nn.Module) -> None:
-        if self._has_main_fit:  # its models are copies that the library has made
+        if self._main is not None:  # its models are copies that the library has made
             return
         plan = self.plan
         for other, member in self.members.items():
@@ -210,7 +225,8 @@ class CrossFit:
         fold_ensemble = self._fold_ensembles
         trained_on_it = [member for other, member in self.members.items() if plan.trains_on_held_out(other, fold)]
         peers = [network for member in trained_on_it for network in member.networks]
-        watch = partial(watching, others=self._originals, advice=self._advice, peers=peers)
+        originals = [] if self._main is None else [self._main.module]
+        watch = partial(watching, others=originals, advice=self._advice, peers=peers)
         seed = derived_seed(plan.settings.seed, fold, Stream.FOLD_SCORING)
         with remarking(f"Raised while scoring {plan.name_of(fold)}."), isolated_rng(seed):
             if fold_ensemble is not None and fold_ensemble.kind == "spread":

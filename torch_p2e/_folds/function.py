@@ -160,7 +160,7 @@ def cross_conformal(
         _train(
             fit, FoldJob(train, dataset, source, plan.sample, job_classes), executor, dirpath, shows_progress=progress
         )
-        predictor = fit.finish(validation_data, lambda found, _: fit.traces.judged(found), offload=offload)
+        predictor = fit.finish(validation_data, offload=offload)
     report(predictor.audit, only="validation" if fit.has_warned else "")
     return predictor
 

@@ -107,6 +107,7 @@ class FoldPlan:
     groups: NDArray[Any] | None  # a label per training sample
     first_batch: Any
     labels: FoldLabels
+    is_dev_run: bool
 
     def name_of(self, fold: int) -> str:
         return f"fold {fold + 1} of {len(self.folds)}"
@@ -201,7 +202,8 @@ def plan_folds(
         folds = thinned(folds, max(DEV_RUN_SAMPLES, method.rows_needed(len(folds))), settings.seed)
     require_same_or_disjoint_samples(processes, plain, None)
     first_batch = plain.first_batch()
-    return FoldPlan(settings, source, plain, SampleDigests.of(source), folds, groups, first_batch, fold_labels)
+    digests = SampleDigests.of(source)
+    return FoldPlan(settings, source, plain, digests, folds, groups, first_batch, fold_labels, is_dev_run)
 
 
 def require_samples_in_place(source: LoaderSamples, before: SampleDigests) -> None:

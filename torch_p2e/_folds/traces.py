@@ -1,15 +1,17 @@
 """One snapshot of each network's weights at the start and at the end of its training, and all that those show."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from itertools import permutations
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._checks.usefulness import Usefulness
 from .._core.tensors import is_plain, same_values, strided_sample
+from .._data.batches import Scored
+from .._models.common_weights import KnownTensors
 from .._warnings import GuaranteeWarning, warn
 from .plan import FoldPlan
 
@@ -59,9 +61,12 @@ class Trace(NamedTuple):
 class MainFit(NamedTuple):
     """A callback's fit on all samples."""
 
+    module: nn.Module
     trace: Trace
     dry_run_start: WeightSnapshot  # of the first fold, before the main fit
     folds_may_end_alike: bool  # they train on their first few samples alone, and may have those in common
+    known: KnownTensors  # those of the module's weights that need no copy to be restored from
+    scored_copy: Callable[[list[Any]], Scored]  # from batches to the outputs of a copy of the module
 
 
 class FoldTraces:

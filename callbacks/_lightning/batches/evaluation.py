@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import DistributedSampler
 
-from torch_p2e import ConformalEnsemble
+from torch_p2e import ConformalEnsemble, GuaranteeWarning
 from torch_p2e._checks.evaluation import Evaluation
 from torch_p2e._data.batches import Scored, map_tensors
 from torch_p2e._data.loaders import try_read_loader
@@ -19,7 +19,7 @@ from torch_p2e._methods.adapter import as_method
 from torch_p2e._methods.evidence import Evidence
 from torch_p2e._models.drawing import Members
 from torch_p2e._random_state import isolated_rng
-from torch_p2e._warnings import GuaranteeWarning, warn
+from torch_p2e._warnings import warn
 
 from ..internals import flatten_loaders, rounds_batches, users_loaders
 from ..raw_batches import seeing_raw_batches
