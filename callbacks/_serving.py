@@ -11,7 +11,6 @@ from torch import nn
 import torch_p2e
 from torch_p2e import ConformalEnsemble
 from torch_p2e._data.formats.batch_format import BatchFn, PredictFn
-from torch_p2e._models.predictor import warn_unless_as_saved
 from torch_p2e._pipeline.loading import load_state
 
 from ._lightning.batches.handling import BatchHandling
@@ -89,10 +88,9 @@ def restore(
     hooks: bool = True,
 ) -> ConformalEnsemble:
     """Give an ensemble of a run's members the rest of a callback's state."""
-    load_state(blank, state)
     handling = BatchHandling.of(state["basis"])
     if "treatment" not in state["basis"]:  # it was not recorded, so the datamodule that is given is taken on trust
         handling = BatchHandling(datamodule_hooks=overridden_hooks(datamodule))
     give_batch_hooks(blank, handling, datamodule, trainer, hooks)
-    warn_unless_as_saved(blank.eval())
+    load_state(blank, state)
     return blank

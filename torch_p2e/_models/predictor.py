@@ -345,8 +345,9 @@ def update_conditions(predictor: Predictor, **changes: Any) -> None:
 
 
 def replace_runner(predictor: Predictor, runner: Runner) -> None:
-    """For a loaded predictor."""
+    """With one that runs the models under the same conditions."""
     runner.set_conditions(predictor._runner.conditions)
+    runner.stacked = predictor._runner.stacked
     predictor._runner = runner
 
 

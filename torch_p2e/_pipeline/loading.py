@@ -78,15 +78,25 @@ def load_predictor(
         restore_with_hooks = importlib.import_module("torch_p2e.callbacks._serving").restore_for_serving
         restore_with_hooks(predictor, state, datamodule, batch_hooks)
     else:
-        _restore_without_hooks(predictor, state, batch_hooks)
+        _require_no_hooks(state, batch_hooks)
+        load_state(predictor, state)
     report(Audits.of(stored_audit(predictor)))
     return predictor
 
 
 def load_state(predictor: Predictor, state: Mapping[str, Any]) -> None:
-    """It is not compared with the saved one yet, since it may still get batch hooks."""
+    """For a predictor that has its batch hooks already, if it needs any."""
     nn.Module.load_state_dict(predictor, state["predictor"])
     upgrade_from_run(predictor, Audits.of(state) if "audits" in state else None, state["basis"])
+    was_stacked = state.get("stacks") or _handling_in(state).get("are_folds")
+    if was_stacked and is_worth_stacking(predictor.models, predictor.conformal):
+        runner_of(predictor).stacked = StackedModels()
+    warn_unless_as_saved(predictor.eval())
+
+
+def _handling_in(state: Mapping[str, Any]) -> dict[str, Any]:
+    """What a callback has recorded of its batch hooks."""
+    return dict(json.loads(state["basis"].get("treatment", "{}")))
 
 
 def upgrade_from_run(predictor: Predictor, audits: Mapping[str, Audit] | None, basis: Mapping[str, str]) -> None:
@@ -99,15 +109,11 @@ def upgrade_from_run(predictor: Predictor, audits: Mapping[str, Audit] | None, b
         update_conditions(predictor, design=design)
 
 
-def _restore_without_hooks(predictor: Predictor, state: Mapping[str, Any], batch_hooks: bool) -> None:
-    handling = json.loads(state["basis"].get("treatment", "{}"))
+def _require_no_hooks(state: Mapping[str, Any], batch_hooks: bool) -> None:
+    handling = _handling_in(state)
     has_hooks = handling.get("module_hooks") or handling.get("datamodule_hooks")
     if handling.get("reads_datamodule") or (has_hooks and batch_hooks):
         raise ValueError(NEEDS_LIGHTNING)
-    load_state(predictor, state)
-    if (state.get("stacks") or handling.get("are_folds")) and is_worth_stacking(predictor.models, predictor.conformal):
-        runner_of(predictor).stacked = StackedModels()
-    warn_unless_as_saved(predictor.eval())
 
 
 def _read(path: str | os.PathLike[str], prefix: str | None) -> Mapping[str, Any]:

@@ -16,7 +16,7 @@ from torch_p2e._errors import is_users_error
 from torch_p2e._models.drawing import Members
 from torch_p2e._models.predictor import replace_runner, runner_of
 from torch_p2e._models.runner import Runner
-from torch_p2e._models.stacking import StackedModels, is_worth_stacking
+from torch_p2e._models.stacking import StackedModels
 from torch_p2e._storage.old_names import upgraded_hook_runner
 from torch_p2e._storage.pickling import PickledByPublicName, with_picklable_functions
 
@@ -184,5 +184,3 @@ def give_batch_hooks(
     plain = runner_of(predictor)
     runner = BatchHookRunner(predictor.models, plain.reader, plain.offload, handling, datamodule, trainer, hooks)
     replace_runner(predictor, runner)
-    if handling.are_folds and is_worth_stacking(predictor.models, predictor.conformal):
-        runner.stacked = StackedModels()
