@@ -8,8 +8,10 @@ from types import FrameType
 
 from ._check_record import record, recording
 
-#: A warning points at the innermost frame that is in none of these packages.
-_NOT_THE_USERS = ("torch_p2e", "torch", "torchmetrics", "lightning", "pytorch_lightning", "contextlib", "functools")
+_NOT_THE_USERS = (
+    *("torch_p2e", "torch", "torchmetrics", "contextlib", "functools"),
+    *("lightning", "pytorch_lightning", "lightning_fabric", "lightning_utilities"),
+)
 
 
 class ConformalWarning(UserWarning):
@@ -32,13 +34,17 @@ class SkippedCheckWarning(ConformalWarning):
     """A check that you asked for, or that your arguments need, could not run."""
 
 
+def is_users_frame(frame: FrameType) -> bool:
+    return str(frame.f_globals.get("__name__")).partition(".")[0] not in _NOT_THE_USERS
+
+
 def warn(message: str, category: type[ConformalWarning] = ConformalWarning) -> None:
     """A doubt about the guarantee or the inputs also fails the check that is running."""
     if category in (GuaranteeWarning, InputWarning):
         record("failed", message)
     frame: FrameType = sys._getframe()
     level = 1
-    while frame.f_back is not None and str(frame.f_globals.get("__name__")).partition(".")[0] in _NOT_THE_USERS:
+    while frame.f_back is not None and not is_users_frame(frame):
         frame = frame.f_back
         level += 1
     warnings.warn(message, category, stacklevel=level)

@@ -8,22 +8,7 @@ from collections.abc import Iterable
 from types import FrameType
 from typing import Any, NamedTuple
 
-import lightning.fabric
-import lightning_utilities
-import torch
-import torchmetrics
-
-import torch_p2e
-
-_PACKAGES = (torch, torchmetrics, lightning, lightning_utilities, torch_p2e)
-_NOT_THE_USERS = (
-    *(os.path.dirname(package.__file__ or "") + os.sep for package in _PACKAGES),
-    os.path.join(os.path.dirname(os.path.dirname(lightning.__file__)), "pytorch_lightning") + os.sep,
-    os.path.dirname(os.path.dirname(__file__)) + os.sep,
-    os.path.join(os.path.dirname(inspect.__file__), "contextlib.py"),
-    "<frozen",
-)
-
+from torch_p2e._warnings import is_users_frame
 
 #: A difference is blamed on the user's code only if so many runs of the very same step show none.
 CONTROL_RUNS = 3
@@ -48,7 +33,7 @@ class Line(NamedTuple):
 
 def _first_of_the_users(frames: Iterable[tuple[FrameType, int]]) -> Line | None:
     for frame, number in frames:
-        if not frame.f_code.co_filename.startswith(_NOT_THE_USERS):
+        if is_users_frame(frame) and not frame.f_code.co_filename.startswith("<frozen"):
             return Line(frame.f_code.co_filename, number)
     return None
 
