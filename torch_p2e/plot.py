@@ -1,7 +1,7 @@
 """Pictures of sets, levels and e-values. Each function draws on `ax`, or on a new one, and returns it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import cycle
 from typing import Any
 
@@ -56,6 +56,15 @@ def _legend_above(ax: Axes, columns: int) -> None:
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=columns, frameon=False)
 
 
+def _range_around(values: Iterable[float], margin: float) -> tuple[float, float]:
+    """That of the finite ones, widened on both sides by this fraction of it."""
+    finite = [value for value in values if math.isfinite(value)] or [0]
+    low = min(finite)
+    high = max(finite)
+    room = margin * (high - low) or 1
+    return low - room, high + room
+
+
 def plot_sets(sets: IntervalSet, target: Array, *, ax: Axes | None = None) -> Axes:
     """Each sample's set against its target, in order of prediction. Unbounded sets run to the edge of the picture.
 
@@ -76,10 +85,7 @@ def plot_sets(sets: IntervalSet, target: Array, *, ax: Axes | None = None) -> Ax
     centers = sets.prediction.numpy()
     place = np.arange(len(y))
     all_ends = [end for row in pieces for piece in row for end in piece]
-    finite = [value for value in (*values, *centers, *all_ends) if math.isfinite(value)] or [0]
-    margin = 0.05 * (max(finite) - min(finite)) or 1
-    bottom = min(finite) - margin
-    top = max(finite) + margin
+    bottom, top = _range_around([*values, *centers, *all_ends], 0.05)
 
     ax = _axes(ax)
     width = min(6, 260 / max(1, len(y)))
@@ -119,10 +125,7 @@ def plot_fan(
     y = None if target is None else one_per_sample(as_tensor(target, "target").cpu(), len(found), "target").double()
     ends = [end for interval in intervals for end in (interval.lower, interval.upper)]
     shown = torch.cat([median, *ends] if y is None else [median, *ends, y])
-    finite = shown[shown.isfinite()].tolist() or [0]
-    margin = 0.05 * (max(finite) - min(finite)) or 1
-    bottom = min(finite) - margin
-    top = max(finite) + margin
+    bottom, top = _range_around(shown.tolist(), 0.05)
     order = place.argsort()
 
     ax = _axes(ax)
@@ -226,8 +229,7 @@ def plot_e_values(
     center = float(sets.prediction)
     reach = float(conformal.scores.abs().max()) or 1
     finite = [end for piece in ends for end in piece if math.isfinite(end)] or [center - reach, center + reach]
-    margin = 0.3 * (max(finite) - min(finite)) or 1
-    y = np.linspace(min(finite) - margin, max(finite) + margin, 2000)
+    y = np.linspace(*_range_around(finite, 0.3), 2000)
     e = tables.active_e_values(ranks_of(conformal, members, y[None], stratum, None, weight))
 
     ax = _axes(ax)

@@ -21,7 +21,7 @@ from ._core.inputs import (
     read_fixed_u,
     reject_samples,
 )
-from ._core.options import as_choice, as_flag, as_number, exact_alpha
+from ._core.options import as_choice, as_flag, as_fraction, exact_alpha
 from ._core.rules.ranks import samples_for_level
 from ._core.sets.mixture import vote_of
 from ._core.tasks.task import Layout
@@ -82,8 +82,8 @@ class RiskControl(ConformalMethod):
     ) -> None:
         name = f"your own {getattr(loss, '__name__', type(loss).__name__)}" if callable(loss) else None
         name = name or as_choice(loss, tuple(BUILT_IN), "loss")
-        if delta is not None and not 0 < (delta := as_number(delta, "delta")) < 1:
-            raise ValueError(f"Expected delta strictly between 0 and 1, but got {delta}.")
+        if delta is not None:
+            delta = as_fraction(delta, "delta")
         if name in BUILT_IN and not BUILT_IN[name].is_monotone and delta is None:
             raise ValueError(
                 f"Expected delta= with loss={name!r}, which can rise or fall as a mask grows, and so has a bound only "

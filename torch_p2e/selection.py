@@ -22,7 +22,7 @@ from ._core.inputs import (
     require_generator,
     working_dtype,
 )
-from ._core.options import as_flag, as_number, exact_alpha
+from ._core.options import as_flag, as_fraction, as_number, exact_alpha
 from ._data.batches import Scored
 from ._methods.base import DROP_MISSING, ConformalMethod, MemberSamples
 from ._methods.evidence import AuditedPromise, Evidence
@@ -44,10 +44,9 @@ class _Selection(ConformalMethod):
     bounded_metric = "false_discovery_share"
 
     def __init__(self, fdr: float, randomized: bool, **settings: Any) -> None:
-        if not 0 < as_number(fdr, "fdr") < 1:
-            raise ValueError(f"Expected fdr strictly between 0 and 1, such as 0.1, but got {fdr}.")
-        super().__init__(fdr=float(exact_alpha(fdr)), **settings, randomized=as_flag(randomized, "randomized"))
+        as_fraction(fdr, "fdr")  # for an error that names it
         rate = exact_alpha(fdr)
+        super().__init__(fdr=float(rate), **settings, randomized=as_flag(randomized, "randomized"))
         self._rate = rate if rate.numerator <= FINEST_LEVEL else Fraction(math.floor(rate * FINEST_LEVEL), FINEST_LEVEL)
 
     @property

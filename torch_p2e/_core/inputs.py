@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple, TypeAlias
+from numbers import Integral
+from typing import Any, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
@@ -169,12 +170,27 @@ def drop_unit_axes(shape: Sequence[int]) -> Shape:
     return tuple([size for size in shape if size != 1])
 
 
+def fits_shape(found: Shape, expected: Shape) -> bool:
+    """Whether they have as many samples, and the same further axes except for those of size 1."""
+    return found[:1] == expected[:1] and drop_unit_axes(found[1:]) == drop_unit_axes(expected[1:])
+
+
+def places_at(index: Any, shape: Shape, device: torch.device) -> Tensor:
+    """The flat places that an index selects in a batch of this shape. An integer selects a batch of one sample."""
+    if is_foreign_array(index):
+        index = as_tensor(index, "the index").to(device)
+    places = torch.arange(math.prod(shape), device=device).view(shape)[index]
+    if isinstance(index, Integral) or getattr(index, "ndim", None) == 0 or places.ndim == 0:
+        return places[None]
+    return places
+
+
 def align_candidates(y: Tensor, shape: Shape, name: str) -> tuple[Tensor, Shape]:
     """`y` as (sets, G), for sets of the given shape; and the shape that a result per candidate takes."""
     sets = math.prod(shape)
     if y.ndim == 0:
         return y.expand(sets, 1), shape
-    if y.shape[0] == shape[0] and drop_unit_axes(y.shape[1:]) == drop_unit_axes(shape[1:]):
+    if fits_shape(y.shape, shape):
         return y.reshape(sets, 1), shape
     if y.shape[:-1] == shape:
         return y.reshape(sets, y.shape[-1]), tuple(y.shape)

@@ -23,6 +23,13 @@ def as_number(value: object, name: str) -> float:
     return float(number)
 
 
+def as_fraction(value: object, name: str) -> float:
+    number = as_number(value, name)
+    if not 0 < number < 1:
+        raise ValueError(f"Expected {name} strictly between 0 and 1, such as 0.1, but got {number}.")
+    return number
+
+
 def as_integer(value: object, name: str) -> int:
     number = _scalar(value)
     if isinstance(number, bool) or not isinstance(number, int):

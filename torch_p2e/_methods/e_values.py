@@ -11,7 +11,7 @@ from .._core.arrays import Array
 from .._core.calibration.bounds import RateOfWholeRows, miss_rate_bound
 from .._core.calibration.repeatable import uniform
 from .._core.calibration.weightings import weighting_for
-from .._core.options import as_number
+from .._core.options import as_fraction
 from .._core.rules.calibrators import CalibratorFactory
 from .._core.rules.merges import Draw, EValueRule, e_value_rule
 from .._core.tasks.classification import Classification
@@ -75,8 +75,7 @@ class _EValuePredictor(ConformalPredictor):
         >>> round(ConformalRegressor(0.1).calibrate(torch.zeros(200), torch.randn(200)).miscoverage_bound(0.025), 3)
         0.144
         """
-        if not 0 < (delta := as_number(delta, "delta")) < 1:
-            raise ValueError(f"Expected delta strictly between 0 and 1, but got {delta}.")
+        delta = as_fraction(delta, "delta")
         require_no_macro(self, "miscoverage_bound")
         method = self.sets_config
         level = self.sets_config.level(tables_of(self).layout)

@@ -11,7 +11,7 @@ from torchmetrics import Metric
 
 from .._core.arrays import Array, as_tensor
 from .._core.device import can_inspect, can_leave_torch, keeping_dtype
-from .._core.inputs import drop_unit_axes, require_finite, warn_of_other_orders
+from .._core.inputs import fits_shape, require_finite, warn_of_other_orders
 from .._core.options import as_integer
 from .._core.sets.distribution import PredictiveDistribution, as_sets
 from .._core.sets.interval_set import IntervalSet, covers
@@ -77,7 +77,7 @@ def _target_of_shape(target: Array, shape: torch.Size) -> Tensor:
         require_finite(values, "target", skipped=values.isnan())
     if values.shape == shape:
         return values
-    if values.shape[:1] != shape[:1] or drop_unit_axes(values.shape[1:]) != drop_unit_axes(shape[1:]):
+    if not fits_shape(values.shape, shape):
         raise ValueError(f"Expected target of shape {tuple(shape)}, one per set, but got {tuple(values.shape)}.")
     return values.reshape(shape)
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from ..._warnings import UninformativeWarning, warn
 from ..arrays import as_tensor
-from ..options import as_flag, as_number
+from ..options import as_flag, as_fraction
 from ..rules.calibrators import e_table
 from ..rules.merges import EValueRule, Rule
 from ..rules.ranks import samples_for_level
@@ -106,9 +106,8 @@ def weighting_for(rule: Rule, weights: str | Sequence[float], blend: bool, tune_
         raise ValueError(f"Expected weights='uniform' with merge='exchangeable', but got {weights!r}.")
     if (blend := as_flag(blend, "blend")) and shares != "tuned":
         raise ValueError(f"Expected weights='tuned' with blend=True, but got {weights!r}.")
-    if not 0 < (tune_fraction := as_number(tune_fraction, "tune_fraction")) < 1:
-        raise ValueError(f"Expected tune_fraction strictly between 0 and 1, but got {tune_fraction}.")
-    return (Tuned if shares == "tuned" else Fixed)(shares, blend, tune_fraction)
+    kind = Tuned if shares == "tuned" else Fixed
+    return kind(shares, blend, as_fraction(tune_fraction, "tune_fraction"))
 
 
 def _fractions(weights: Sequence[float]) -> list[float] | None:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..arrays import as_tensor
 from ..device import can_inspect
-from ..inputs import drop_unit_axes, reject_samples, working_dtype
+from ..inputs import drop_unit_axes, fits_shape, reject_samples, working_dtype
 from ..targets import as_labels, missing_targets
 
 IGNORED = -100
@@ -25,7 +25,7 @@ class Loss(ABC):
 
     def read_target(self, target: Tensor, logits: Tensor) -> Tensor:
         """As `of_rows` takes it: here 1, 0, or -1 where it is not known."""
-        if target.shape[:1] != logits.shape[:1] or drop_unit_axes(target.shape[1:]) != drop_unit_axes(logits.shape[1:]):
+        if not fits_shape(target.shape, logits.shape):
             raise ValueError(
                 f"Expected a target of 0 or 1 for each logit, but got shapes {tuple(target.shape)} and "
                 f"{tuple(logits.shape)}. For two classes, pass logits[:, 1] - logits[:, 0]. For more classes, pass "

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from ..._storage.pickling import PickledByPublicName
 from ..arrays import Array
 from ..inputs import as_float
-from ..options import as_number, exact_alpha
+from ..options import as_fraction, exact_alpha
 from .ranks import last_rejected_rank
 
 #: (n, alpha) -> a function from p-values to e-values.
@@ -47,12 +47,10 @@ class P2ECalibrator(PickledByPublicName, nn.Module):
             raise TypeError(f"Expected n to be an integer, the number of calibration scores, but got {n!r}.")
         if n < 1:
             raise ValueError(f"Expected n to be at least 1, but got {n}.")
-        if not 0 < (w := as_number(w, "w")) < 1:
-            raise ValueError(f"Expected w strictly between 0 and 1, but got {w}.")
         level = exact_alpha(alpha)
         self.n = operator.index(n)
         self.alpha = float(level)
-        self.w = float(w)
+        self.w = as_fraction(w, "w")
         total = self.n + 1
         self._last = last_rejected_rank(self.n, level)
         spare = level * total - self._last

@@ -4,7 +4,6 @@ import json
 import math
 from collections.abc import Callable, Iterable, Sequence
 from fractions import Fraction
-from numbers import Integral
 from typing import Any, ClassVar, NamedTuple, NoReturn, overload
 
 import torch
@@ -13,10 +12,10 @@ from torch.distributions import Distribution, constraints
 from torch.utils import _pytree
 
 from ..._warnings import InputWarning, warn
-from ..arrays import Array, as_tensor, is_foreign_array
+from ..arrays import Array, as_tensor
 from ..device import ONE, can_inspect, can_leave_torch, move
 from ..frames import frame_of
-from ..inputs import Shape, drop_unit_axes, require_generator
+from ..inputs import Shape, fits_shape, places_at, require_generator
 from ..options import exact_alpha
 from .interval_set import IntervalSet, intervals_around
 from .mixture import Mixture, Residuals
@@ -158,7 +157,7 @@ class PredictiveDistribution(Distribution):
     def _as_targets(self, value: Array) -> Tensor:
         y = as_tensor(value, "the targets")
         shape = self.batch_shape
-        if y.shape[:1] != shape[:1] or drop_unit_axes(y.shape[1:]) != drop_unit_axes(shape[1:]):
+        if not fits_shape(y.shape, shape):
             return y
         if y.ndim > len(shape) and _is_evenly_spaced(y.flatten()):
             warn(GRID_AS_TARGETS, InputWarning)
@@ -198,10 +197,7 @@ class PredictiveDistribution(Distribution):
 
     def __getitem__(self, index: Any) -> "PredictiveDistribution":
         """Index the distributions like a tensor of the batch's shape. An integer gives a batch of one sample."""
-        index = as_tensor(index, "the index").to(self.device) if is_foreign_array(index) else index
-        chosen = torch.arange(math.prod(self.batch_shape), device=self.device).view(self.batch_shape)[index]
-        if isinstance(index, Integral) or getattr(index, "ndim", None) == 0 or chosen.ndim == 0:
-            chosen = chosen[None]
+        chosen = places_at(index, self.batch_shape, self.device)
         return PredictiveDistribution(self._mixture.rows(chosen.flatten()), tuple(chosen.shape), self._promise)
 
     @staticmethod

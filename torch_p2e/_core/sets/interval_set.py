@@ -3,7 +3,6 @@
 import json
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import pairwise
-from numbers import Integral
 from typing import TYPE_CHECKING, Any, NoReturn, TypeAlias
 
 import torch
@@ -12,10 +11,10 @@ from torch.utils import _pytree
 
 from ..._storage.versions import FORMAT_VERSION, damaged, require_known_format
 from ...scores import QuantileResidual, RegressionScore, plain_attributes
-from ..arrays import Array, as_tensor, is_foreign_array
+from ..arrays import Array, as_tensor
 from ..device import move
 from ..frames import first_and_last, frame_of
-from ..inputs import align_candidates, as_float, working_dtype
+from ..inputs import align_candidates, as_float, places_at, working_dtype
 from ..options import LINE
 from ..rules.steps import Steps
 from ..targets import as_labels
@@ -168,10 +167,7 @@ class IntervalSet:
         """Index the sets like a tensor of their shape. An integer gives a batch of one sample."""
         if isinstance(index, str):
             raise TypeError(NO_ARRAY)
-        index = as_tensor(index, "the index").to(self.device) if is_foreign_array(index) else index
-        chosen = torch.arange(self.lower.numel(), device=self.device).view(self.shape)[index]
-        if isinstance(index, Integral) or getattr(index, "ndim", None) == 0 or chosen.ndim == 0:
-            chosen = chosen[None]
+        chosen = places_at(index, self.shape, self.device)
         summary = Summary(*(part.reshape(-1)[chosen] for part in self._summary))
         return IntervalSet(summary, self._region.rows(chosen.flatten()))
 
