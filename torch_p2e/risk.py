@@ -1,5 +1,6 @@
 """Conformal risk control: masks with an expected loss of at most alpha, for labels, pixels, tokens or answers."""
 
+import copy
 import math
 from collections.abc import Callable, Iterable
 from itertools import chain
@@ -311,8 +312,10 @@ class RiskControl(ConformalMethod):
 
     def made_repeatable(self) -> "RiskControl":
         """An uncalibrated copy with `repeatable=True`."""
-        settings: dict[str, Any] = self.settings | {"loss": vars(self)["_given_loss"], "repeatable": True}
-        return RiskControl(**settings)
+        other = copy.deepcopy(self)
+        other.settings["repeatable"] = True
+        other._install(None, other.scores.device)
+        return other
 
 
 def _signature(logits: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import binom
 
-from torch_p2e import UninformativeWarning
+from torch_p2e import ConformalEnsemble, UninformativeWarning
 from torch_p2e.risk import RiskControl
 
 from . import literal
@@ -271,3 +271,15 @@ def test_overconfident_logits_get_an_error_rate_too():
     logits = 2.5 * (2.5 * torch.eye(10)[labels] + torch.randn(3000, 10))
     usual, sharp = (RiskControl(0.05, "error_rate", 0.1).calibrate(own, labels)(own) for own in (logits, 10 * logits))
     assert sharp.sum() > 0.8 * usual.sum() > 0
+
+
+def test_a_subclass_keeps_its_own_code_when_an_entry_point_makes_it_repeatable():
+    class WithFirstLabel(RiskControl):
+        def forward(self, logits, u=None, generator=None):
+            return super().forward(logits, u, generator).index_fill(1, torch.tensor([0]), True)
+
+    module = WithFirstLabel(0.2)
+    batches = [(torch.arange(40.0).view(20, 2), torch.ones(20, 2))]
+    predictor = ConformalEnsemble(torch.nn.Identity(), module, repeatable=True).calibrate(batches)
+    assert predictor(torch.full((1, 2), -100.0)).tolist() == [[True, False]]
+    assert (predictor.conformal.settings["repeatable"], module.settings["repeatable"]) == (True, False)
