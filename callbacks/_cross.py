@@ -168,7 +168,7 @@ class CrossConformal(EvaluatingCallback):
         self._new_files = NewFiles()
         self._together: Together | None = None
 
-    # Before the main fit: plan the folds, and try one out.
+    # Before the main fit: plan the folds, and make a dry run of one.
 
     def _before_fit(self, trainer: L.Trainer, module: L.LightningModule, run: Run) -> None:
         assert self._trainers is not None
@@ -282,9 +282,8 @@ class CrossConformal(EvaluatingCallback):
         plan = data.plan
         one_by_one = OneByOne(context, data)
         fold_trainer = one_by_one if self._together is None else self._together.for_data(one_by_one, data)
-        with closing(
-            FoldProgress(self._prefix, len(plan.folds), rank_zero_info, shown=shows_progress(trainers.outer))
-        ) as progress:
+        progress = FoldProgress(self._prefix, len(plan.folds), rank_zero_info, shown=shows_progress(trainers.outer))
+        with closing(progress):
             fit.train(partial(fold_trainer.train, progress=progress), saved, progress)
         if one_by_one.short_of_time and not trainers.runs_on_time_alone:
             warn(f"A fold ran out of time. {SHARED_TIME}")
@@ -362,7 +361,7 @@ class CrossConformal(EvaluatingCallback):
 def _hook_owner(module: L.LightningModule) -> nn.Module:
     """A copy to run the module's batch hooks on, since they may change it."""
     if overridden_hooks(module):
-        with suppress(TypeError):  # a module that cannot be copied must lend itself
+        with suppress(TypeError):  # a module that cannot be copied is used itself
             return copy_module(module, ADVICE)
     return module
 

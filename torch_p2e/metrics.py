@@ -270,8 +270,9 @@ class EmptyRate(_MeanSize):
 
 
 class IntervalScore(_MeanOverSets):
-    """Winkler's score of the smallest interval around each set: its width, plus 2 / alpha times the distance by which
-    the target misses.
+    """Winkler's score of the smallest interval around each set.
+
+    It is the width, plus 2 / alpha times the distance by which the target lies outside.
 
     >>> IntervalScore(alpha=0.1)(torch.tensor([[0.0, 1.0]]), torch.tensor([1.5]))
     tensor(11.)
@@ -372,9 +373,9 @@ class QuantileCalibration(SetMetric):
         self.targets_without_distribution.add_((known & high.isnan()).sum())
 
     def compute(self) -> Tensor:
-        shares: Tensor = getattr(self, self._name).float() / self._UNITS / self.targets_seen
-        shares = shares.masked_fill(self.targets_without_distribution > 0, torch.nan)
-        return shares if self.per_level else (shares - self.levels).abs().mean()
+        fractions: Tensor = getattr(self, self._name).float() / self._UNITS / self.targets_seen
+        fractions = fractions.masked_fill(self.targets_without_distribution > 0, torch.nan)
+        return fractions if self.per_level else (fractions - self.levels).abs().mean()
 
 
 class StratifiedCoverage(SetMetric):

@@ -125,12 +125,12 @@ class RiskControl(ConformalMethod):
     def require_sound(self, output: Tensor, target: Tensor, name: str) -> None:
         """Raise the error that `calibrate` would."""
         output = output.cpu()
-        rows = self._rows_of(output, target.cpu())
-        reject_samples(rows.loss.unscorable(output, rows.target), f"Expected {name} to be numbers (no NaN)")
-        if isinstance(rows.loss, UsersLoss):
-            thresholds.require_monotone(rows)
+        masks = self._mask_samples(output, target.cpu())
+        reject_samples(masks.loss.unscorable(output, masks.target), f"Expected {name} to be numbers (no NaN)")
+        if isinstance(masks.loss, UsersLoss):
+            thresholds.require_monotone(masks)
 
-    def _rows_of(self, logits: Tensor, target: Tensor) -> MaskSamples:
+    def _mask_samples(self, logits: Tensor, target: Tensor) -> MaskSamples:
         loss = self._loss()
         kind = PositiveSamples if isinstance(loss, FalseNegativeRate) else MaskSamples
         return kind(loss, loss.scores(logits), loss.read_target(target, logits))
@@ -148,7 +148,7 @@ class RiskControl(ConformalMethod):
         def reduce(logits: Tensor, target: Tensor, batch: int) -> tuple[Tensor, Entries]:
             if not logits.sum().isfinite():  # this is much faster than a look at each
                 self.require_sound(logits, target, f"the logits of batch {batch}")
-            return _signature(logits), thresholds.entries_of(self._rows_of(logits, target))
+            return _signature(logits), thresholds.entries_of(self._mask_samples(logits, target))
 
         return joined_masks(chain([first], others), reduce)
 
@@ -172,15 +172,15 @@ class RiskControl(ConformalMethod):
         facts = samples.facts
         if samples.members > 1 and samples.member == 0:
             self._check_several_members()
-        whole = self._rows_of(samples.preds, samples.target)
-        rows = whole if entries is None else thresholds.with_entries(whole, entries)
-        found, facts["sizes"][samples.member] = self._thresholds_for(rows, samples.members, samples.generator)
+        whole = self._mask_samples(samples.preds, samples.target)
+        masks = whole if entries is None else thresholds.with_entries(whole, entries)
+        found, facts["sizes"][samples.member] = self._thresholds_for(masks, samples.members, samples.generator)
         if self.settings["repeatable"] and samples.member == 0:
             facts["phase"] = draw_phases(samples.generator, whole.target.flatten()[: 1 << 16])[0]
             facts["period"] = period_of(signatures)
-        if rows.loss.is_monotone:
+        if masks.loss.is_monotone:
             return _lowered(found, whole.scores, samples.rounding)
-        facts.setdefault("with_a_mask", []).append(len(rows.losses(float(found))))
+        facts.setdefault("with_a_mask", []).append(len(masks.losses(float(found))))
         return found
 
     def _check_several_members(self) -> None:
@@ -197,31 +197,33 @@ class RiskControl(ConformalMethod):
     def _warn_of_few_samples(self, sizes: list[int]) -> None:
         """The search for each member's threshold has said it more exactly."""
 
-    def _thresholds_for(self, rows: MaskSamples, members: int, generator: torch.Generator | None) -> tuple[Tensor, int]:
+    def _thresholds_for(
+        self, masks: MaskSamples, members: int, generator: torch.Generator | None
+    ) -> tuple[Tensor, int]:
         """And the number of samples that count."""
         alpha = exact_alpha(self.alpha)
         delta = self._delta_of_each(members)
-        size = len(rows.losses(-math.inf))
+        size = len(masks.losses(-math.inf))
         bound = f"alpha={self.alpha}" + ("" if delta is None else f" and delta={delta:.3g}")
-        if not rows.loss.is_monotone:
+        if not masks.loss.is_monotone:
             assert delta is not None
-            if (threshold := thresholds.lowest_certified(rows, alpha, delta)) is None:
-                why = thresholds.why_none_is_certified(rows, alpha, delta)
+            if (threshold := thresholds.lowest_certified(masks, alpha, delta)) is None:
+                why = thresholds.why_none_is_certified(masks, alpha, delta)
                 warn(
                     f"No threshold can be certified for {bound}, so the masks will be empty. {why}",
                     UninformativeWarning,
                 )
-            return rows.scores.new_tensor([math.nan if threshold is None else threshold]), size
-        if size < (needed := self._rows_needed(members, is_binary=rows.loss.is_binary(rows.scores))):
-            counted = " with a positive" if isinstance(rows.loss, FalseNegativeRate) else ""
+            return masks.scores.new_tensor([math.nan if threshold is None else threshold]), size
+        if size < (needed := self._rows_needed(members, is_binary=masks.loss.is_binary(masks.scores))):
+            counted = " with a positive" if isinstance(masks.loss, FalseNegativeRate) else ""
             warn(
                 f"No threshold can be certified for {bound}, so the masks can be full. It takes at least {needed} "
                 f"samples{counted} per member, and one has {size}.",
                 UninformativeWarning,
             )
-        if isinstance(rows, PositiveSamples) and delta is None and self._is_randomized(members):
-            return thresholds.of_drawn_positives(rows, alpha, generator), size
-        return rows.scores.new_tensor([thresholds.highest_safe(rows, alpha, delta)]), size
+        if isinstance(masks, PositiveSamples) and delta is None and self._is_randomized(members):
+            return thresholds.of_drawn_positives(masks, alpha, generator), size
+        return masks.scores.new_tensor([thresholds.highest_safe(masks, alpha, delta)]), size
 
     def forward(self, logits: Array, u: Array | None = None, generator: torch.Generator | None = None) -> Tensor:
         """Bool masks in the shape of one member's logits. `u` and `generator` are as for `ConformalRegressor`.
@@ -280,8 +282,8 @@ class RiskControl(ConformalMethod):
         delta = self._delta_of_each(members)
         if delta is None:
             return samples_for_level(alpha)
-        share = delta if self._loss().is_monotone else delta / PARTS_OF_DELTA
-        return samples_to_certify(np.zeros(1), alpha, share, is_binary=is_binary) or 1
+        level = delta if self._loss().is_monotone else delta / PARTS_OF_DELTA
+        return samples_to_certify(np.zeros(1), alpha, level, is_binary=is_binary) or 1
 
     def rows_needed(self, members: int, layout: Layout | None = None) -> int:
         """The fewest per member with which a threshold could be certified."""

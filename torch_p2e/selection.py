@@ -30,7 +30,7 @@ from ._warnings import InputWarning, warn
 
 __all__ = ["ConformalSelector", "OutlierDetector"]
 
-#: E-values are made for this fraction of the rate. It was chosen by trial, and any other would keep the guarantee.
+#: E-values are made for this fraction of the rate. It was chosen by experiment, and any other would keep the guarantee.
 AIM = Fraction(3, 4)
 #: A level's numerator, times the numbers of samples and of candidates, must fit in an int64.
 FINEST_LEVEL = 10**5
@@ -144,8 +144,9 @@ class _Selection(ConformalMethod):
         return self._rate * (AIM if self.settings["randomized"] or len(self.calibration_sizes) > 1 else 1)
 
     def forward(self, preds: Array, u: float | None = None, generator: torch.Generator | None = None) -> Tensor:
-        """A bool for each candidate. **Give it all candidates in one call:** the results of several calls cannot be
-        joined.
+        """A bool for each candidate.
+
+        **Give it all candidates in one call:** the results of several calls cannot be joined.
 
         Args:
             preds: As in `calibrate`, for the candidates. One with a NaN has the lowest score.
@@ -170,8 +171,9 @@ class _Selection(ConformalMethod):
         return (selecting.pick_probabilities(e, self._rate) / selecting.WHOLE).clamp(max=1)
 
     def e_values(self, preds: Array) -> Tensor:
-        """The members' mean, (m,), from which the selection follows. Each depends on the other candidates' scores
-        too.
+        """The members' mean, (m,), from which the selection follows.
+
+        Each depends on the other candidates' scores too.
         """
         pairs = zip(self._ranks(preds), self.calibration_sizes, strict=True)
         each = [selecting.e_values_of(ranks, size + 1, self._aim()) for ranks, size in pairs]
@@ -240,11 +242,10 @@ class ConformalSelector(_Selection):
 
 
 class OutlierDetector(_Selection):
-    """Flags outliers among new samples, with a false discovery rate of at most `fdr`. A high score is an unusual
-    sample.
+    """Flags outliers among new samples, with a false discovery rate of at most `fdr`.
 
-    It calibrates on inliers alone, and new inliers must be independent draws from their population. Its arguments and
-    methods are those of `ConformalSelector`.
+    A high score marks an unusual sample. It calibrates on inliers alone, and new inliers must be independent draws from
+    their population. Its arguments and methods are those of `ConformalSelector`.
 
     >>> OutlierDetector(0.1, randomized=False).calibrate(torch.linspace(0, 1, 99))(torch.tensor([0.5, 7.0]))
     tensor([False,  True])

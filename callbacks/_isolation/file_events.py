@@ -32,7 +32,7 @@ class Access(Enum):
     READ = auto()
     EDIT = auto()  # opened to read and write, which a memory map is even if it is only read
     REPLACE = auto()  # overwritten, moved or removed; or made, if nothing is there
-    WRITTEN = auto()  # this alone comes afterwards, and only from writers whose end is known
+    WRITTEN = auto()  # this alone comes afterward, and only from writers whose end is known
 
 
 class _Listener:

@@ -1,6 +1,6 @@
 """Showing a warning as often as a plain fit does, and not again for each fold.
 
-Python shows a warning once, except forgets that whenever its filters are changed, as they are in every fit.
+Python shows a warning once, but forgets that whenever its filters are changed, as they are in every fit.
 """
 
 import re

@@ -1,4 +1,4 @@
-"""The seam with Lightning: its two import names, and questions to a Trainer."""
+"""Lightning under its two import names, and reading a Trainer's settings and loaders."""
 
 import copy
 import importlib

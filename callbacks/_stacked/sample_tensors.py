@@ -73,13 +73,13 @@ class SampleTensors:
         return iter(DataLoader(loader.dataset, batch_sampler=indices, **options))
 
     def _find_extents(self) -> None:
-        """Each sample is collated alone, which gives its own shape, and shows that it owes nothing to the others."""
+        """Each sample is collated alone, which gives its own shape, and shows that it does not depend on the others."""
         self._require(all(column.shape[:1] == self._rows.shape for column in self.columns))
         shapes = []
         for place, batch in enumerate(self._collated(list(self._rows[:, None]))):
             alone = self.form.tensors(batch)
-            self._require([batch.ndim for batch in alone] == [column.ndim for column in self.columns])
-            shapes.append([size for batch in alone for size in batch.shape[1:]])
+            self._require([tensor.ndim for tensor in alone] == [column.ndim for column in self.columns])
+            shapes.append([size for tensor in alone for size in tensor.shape[1:]])
             in_table = _cropped([column[place : place + 1] for column in self.columns], shapes[-1])
             self._require(all(map(same_values, alone, in_table)))
         if any(shape != shapes[0] for shape in shapes):
@@ -89,12 +89,11 @@ class SampleTensors:
         rng = np.random.default_rng(0)
         size = min(self._source.batch_size, len(self._rows))
         sizes = [size, max(1, size // 2), min(2, size)]
-        places = [rng.choice(len(self._rows), sizes[k % 3], replace=False) for k in range(TRIED_BATCHES)]
-        for row_places, batch in zip(
-            places, self._collated([self._rows[row_places] for row_places in places]), strict=True
-        ):
+        by_batch = [rng.choice(len(self._rows), sizes[k % 3], replace=False) for k in range(TRIED_BATCHES)]
+        batches = self._collated([self._rows[places] for places in by_batch])
+        for places, batch in zip(by_batch, batches, strict=True):
             expected = self.form.tensors(batch)
-            found = self.take(torch.from_numpy(row_places)[None])
+            found = self.take(torch.from_numpy(places)[None])
             self._require(len(found) == len(expected) and all(map(same_values, expected, (t[0] for t in found))))
 
     def _require(self, holds: bool) -> None:

@@ -152,7 +152,7 @@ class Together:
         by_fold, fits = self._train_all(table, progress)
         epochs = max(fit.progress.current_epoch + 1 for fit in fits)
         has_skipped = self._record.skipped_hooks or any(fit.stack.forgotten for fit in fits)
-        if has_skipped and epochs > self._record.epochs:  # a member has outlasted the fit that vouches for it
+        if has_skipped and epochs > self._record.epochs:  # a member has trained for longer than the recorded fit
             self._record_a_fold(epochs=epochs, eagerly=is_compiled)
             with self._apart(is_dry_run=False):
                 require_evidence(builder, self._record, self._fitted, self._predict)

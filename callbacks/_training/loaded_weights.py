@@ -1,7 +1,7 @@
 """Seeing a model take up weights from a file, whatever the file's format and whatever reads it.
 
 Reading a file is no fault in itself: a hook may want a checkpoint's epoch, or upload it. So the weights that are used
-afterwards are looked for in the file, by a few of their bytes.
+afterward are looked for in the file, by a few of their bytes.
 """
 
 import mmap

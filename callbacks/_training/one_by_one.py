@@ -69,7 +69,7 @@ class OneByOne:
         watched: bool = False,
         around: Around | None = None,
     ) -> L.LightningModule:
-        """Train the fold, and once more if its hooks turn out to want its checkpoints."""
+        """Train the fold, and once more if its hooks turn out to need its checkpoints."""
         with self._folder(is_dry_run) as files:
             try:
                 model = self._attempt(fold, network, extra, files, is_dry_run, watched, around)

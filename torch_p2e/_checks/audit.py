@@ -115,10 +115,10 @@ def conclude(method: ConformalMethod, parts: Sequence[Evidence], design: Design,
         found = found.averaged_over_classes(classes, alpha)
     counted, rows, covered, misses, expected, shortfall = found.totals.tolist()
     # The calibration varies as one member's would with `scores` scores. A group with none has p-values of 1.
-    share = weights * (sizes > 0) / (sizes + 1)
-    spread = share.sum(dim=0)
+    variances = weights * (sizes > 0) / (sizes + 1)
+    spread = variances.sum(dim=0)
     if design.disjoint:
-        spread = torch.minimum(spread, FOLD_DEPENDENCE * (weights * share).sum(dim=0))
+        spread = torch.minimum(spread, FOLD_DEPENDENCE * (weights * variances).sum(dim=0))
     # Runs that share samples may vary together.
     deviations = (found.runs / rows * spread.sqrt()).view(-1, runs_per_sample).sum(dim=1)
     scores = 1 / max(float((deviations**2).sum()) * design.samples_per_group, 1e-12)

@@ -68,11 +68,11 @@ def check_targets(scorer: Scorer, task: Task, model: nn.Module, first: Scored, b
         values = values if len(values) > 2 else torch.cat([values, y[~missing].float()]).unique()
         tensors = [leaf for leaf in tree_leaves(raw) if isinstance(leaf, Tensor) and leaf.layout == torch.strided]
         finite = sum(not _is_finite(tensor) for tensor in tensors) <= (not has_finite_target)  # the target aside
-        refused = not has_finite_target and (task.nan_policy == "raise" or not _is_finite(y[~missing]))
-        if odd.is_new(tensors, len(target), finite=finite) or refused:
+        is_invalid = not has_finite_target and (task.nan_policy == "raise" or not _is_finite(y[~missing]))
+        if odd.is_new(tensors, len(target), finite=finite) or is_invalid:
             (output,) = scorer.score_batch([model], raw).outputs
             task.common_layout([first.outputs[0], output], same_samples=False)
-            if refused or not finite:
+            if is_invalid or not finite:
                 name = "preds" if finite else "the preds of a batch with NaN or infinite inputs"
                 _require_sound(scorer, output, target, name)
     warn_of_binary_targets(task, values, int(known.max()), layout.outputs)

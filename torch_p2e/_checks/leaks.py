@@ -1,4 +1,4 @@
-"""Seeing that a member owes nothing to the user's module or to another member, however they might be linked."""
+"""Checking that a member is independent of the user's module and of other members, however they might be linked."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -66,7 +66,7 @@ def watching(
     *,
     peers: Sequence[nn.Module] = (),
 ) -> Iterator[None]:
-    """Reject if the others' memory is written to, or if what they have learned is copied or goes into a prediction.
+    """Raise an error if the others' memory is written to, or if their weights are copied or go into a prediction.
 
     `peers` are others with which the models may have frozen weights in common.
     """

@@ -40,7 +40,7 @@ def check_saving(
             (read := files.read(path)).update(frozen)
             loaded = load_weights(blank(), read, "a saved fold")
             return alike(*scorer.score_here([model, loaded], [first], 0).outputs)
-        except Exception as error:  # loading would fail aloud too, and the user may never need it  # noqa: BLE001
+        except Exception as error:  # loading would raise an error too, and may never be needed  # noqa: BLE001
             reason = explained("A new module cannot predict from a saved fold, so load_predictor will fail.", error)
             scorer.processes.say(f"The check of saving was skipped. {reason}")
             record("skipped", reason)

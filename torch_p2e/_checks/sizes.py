@@ -1,4 +1,4 @@
-"""How large sets would be around one model, and with no model at all: a yardstick for whether they are of any use.
+"""How large sets would be around one model, and with no model at all. That shows whether they are useful.
 
 Each is the mean size that covers a fraction 1 - alpha of the given samples themselves, for each of the first outputs.
 """

@@ -96,7 +96,7 @@ def _plain(tensor: Tensor, name: str) -> Tensor:
     if tensor.is_floating_point():
         return tensor.float()
     signed = tensor.long()
-    # Strata are only told apart, so hashes may wrap round.
+    # Strata are only told apart, so hashes may wrap around.
     return tensor.double() if "strata" not in name and can_inspect(signed) and (signed < 0).any() else signed
 
 

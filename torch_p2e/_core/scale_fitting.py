@@ -1,6 +1,6 @@
 """Fitting a member's scale to its errors on its own training samples. All of this runs on the host.
 
-Those errors can mislead, so the network gets only as much say as it earns on samples that it was not fitted to.
+Those errors can mislead, so the network's influence depends on how much it helps on samples that it was not fitted to.
 """
 
 import torch

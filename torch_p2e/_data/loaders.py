@@ -47,9 +47,8 @@ class LoaderSamples:
     @property
     def in_fixed_order(self) -> bool:
         """Whether iterating the loader gives each sample once, always in the same order."""
-        ordered = isinstance(self.sampler, SequentialSampler | list | range) or not getattr(
-            self.sampler, "shuffle", True
-        )
+        is_sequential = isinstance(self.sampler, SequentialSampler | list | range)
+        ordered = is_sequential or not getattr(self.sampler, "shuffle", True)
         return ordered and not self.drop_last and not getattr(self.sampler, "drop_last", False)
 
     def sample(self, most: int) -> Indices:

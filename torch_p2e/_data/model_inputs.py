@@ -19,7 +19,7 @@ KNOWN_INPUTS = (*INPUT_NAMES, "input_ids", "pixel_values", "input_values", "inpu
 
 
 def inputs_and_mask(batch: Any, reader: BatchReader) -> tuple[list[Any], Tensor | None]:
-    call = reader.reading.call
+    call = reader.batch_format.call
     inputs = batch
     if isinstance(batch, Tensor):
         return [batch], None

@@ -14,7 +14,7 @@ from .tables import TableIndices
 
 
 class SlicedBatches:
-    """The batches that a loader would make of these rows, in their order."""
+    """The batches that a loader would make of these samples, in their order."""
 
     def __init__(self, read: Callable[[Any], Any], rows: NDArray[np.int64], batch_size: int) -> None:
         self._read = read

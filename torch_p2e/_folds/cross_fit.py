@@ -170,11 +170,8 @@ class CrossFit:
             if not is_users_error(error):
                 raise
             # It may need what only training gives it. Otherwise the error comes again.
-            say(
-                explained(
-                    f"The saved model of {self.plan.name_of(fold)} cannot be scored, and is trained again.", error
-                )
-            )
+            reason = f"The saved model of {self.plan.name_of(fold)} cannot be scored, and is trained again."
+            say(explained(reason, error))
             return False
         scored = member.held_out.scored
         before = Scored([found.outputs], found.target, None)
@@ -233,9 +230,8 @@ class CrossFit:
                 training = replace(plan.plain, rows=plan.plain.rows[plan.folds[fold].training])
                 scaled = partial(with_head, seed=seed) if plan.settings.adaptive else with_floor
                 fold_ensemble = scorer.processes.on_all(partial(scaled, fold_ensemble, scorer, networks, training))[0]
-            held_out = scorer.score(
-                networks, plan.scoring_loader(fold, scorer), watch, fold_ensemble, 1 + (len(plan.folds) == 1)
-            )
+            batches_kept = 2 if len(plan.folds) == 1 else 1
+            held_out = scorer.score(networks, plan.scoring_loader(fold, scorer), watch, fold_ensemble, batches_kept)
         # A diverged fold should stop the run now, and not after all the others have trained.
         name = f"the held-out preds of {plan.name_of(fold)}"
         scored = held_out.scored

@@ -157,9 +157,8 @@ def cross_conformal(
                 return preflight_of_folds(scorer, request, model, plan, validation_data)
 
         fit = CrossFit(plan, findings_for, NEW_MODEL)
-        _train(
-            fit, FoldJob(train, dataset, source, plan.sample, job_classes), executor, dirpath, shows_progress=progress
-        )
+        job = FoldJob(train, dataset, source, plan.sample, job_classes)
+        _train(fit, job, executor, dirpath, shows_progress=progress)
         predictor = fit.finish(validation_data, offload=offload)
     report(predictor.audit, only="validation" if fit.has_warned else "")
     return predictor

@@ -149,9 +149,8 @@ class FoldPlan:
         needed = method.rows_needed(len(self.folds), layout)
         fewest = round(samples_per_item * min(len(fold.held_out) for fold in self.folds))
         if fewest < needed:
-            require_samples(
-                method, needed, fewest, self._larger_folds(method, math.ceil(needed / (samples_per_item or 1)))
-            )
+            items = math.ceil(needed / (samples_per_item or 1))
+            require_samples(method, needed, fewest, self._larger_folds(method, items))
 
     def require_items(self, method: MethodInterface) -> None:
         """Before it is known where the target is. An item is one sample at most, unless a part of a batch has more."""

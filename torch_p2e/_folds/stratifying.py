@@ -50,10 +50,8 @@ class FoldLabels:
         batches = self._samples.for_scoring(self._samples.rows[places])
         target = torch.cat([target_of(raw).cpu().double().flatten() for raw in batches])
         classes = np.unique(target.numpy(), return_inverse=True)[1]
-        if (
-            len(classes) != len(places)
-            or np.unique([classes, self._labels[places]], axis=1).shape[1] > classes.max() + 1
-        ):
+        has_one_each = len(classes) == len(places)
+        if not has_one_each or np.unique([classes, self._labels[places]], axis=1).shape[1] > classes.max() + 1:
             raise ValueError(
                 "Expected the folds to be stratified by the targets, but what was taken for the labels is something "
                 "else. Pass target_fn=(batch) -> labels, or plain folds, such as cv=KFold(5, shuffle=True)."

@@ -31,7 +31,7 @@ from .traces import Trace, WeightSnapshot, identifying_values, snapshot_of
 NEW_MODEL = "Have train build a new model, or deep-copy an untrained one, each time that it is called."
 
 
-class FoldRows(Subset[Any]):
+class FoldSubset(Subset[Any]):
     """A `Subset` that notes whether anything has asked which samples it holds."""
 
     was_read = False
@@ -50,7 +50,7 @@ class FoldRows(Subset[Any]):
         return vars(self)
 
 
-class HuggingFaceSubset(FoldRows):
+class HuggingFaceSubset(FoldSubset):
     """It also has the columns and methods of `dataset.select(indices)`, such as `map` and `shuffle`."""
 
     @cached_property
@@ -99,7 +99,7 @@ class FoldJob:
         return trained
 
     def _network(self, rows: list[int], seed: int) -> tuple[nn.Module, Trace]:
-        subset = (HuggingFaceSubset if is_hugging_face(self.dataset) else FoldRows)(self.dataset, list(rows))
+        subset = (HuggingFaceSubset if is_hugging_face(self.dataset) else FoldSubset)(self.dataset, list(rows))
         steps = _FirstSteps()
         subset.was_read = False
         with isolated_training(seed), register_optimizer_step_pre_hook(steps.see):

@@ -38,7 +38,7 @@ class ConformalDistribution(ConformalPredictor):
     >>> found = cp(torch.tensor([100.0]))
     >>> found.icdf(0.5), 1 - found.cdf(110.0)
     (tensor([105.]), tensor([0.2105]))
-    >>> [round(float(own.lower)) for own in found.interval([0.1, 0.5])]
+    >>> [round(float(sets.lower)) for sets in found.interval([0.1, 0.5])]
     [96, 100]
     """
 
@@ -53,9 +53,12 @@ class ConformalDistribution(ConformalPredictor):
         repeatable: bool = False,
         **options: Any,
     ) -> None:
-        if refused := [*options, *(["joint='max'"] if isinstance(joint, str) else [])]:
+        unknown = list(options)
+        if isinstance(joint, str):
+            unknown.append("joint='max'")
+        if unknown:
             raise ValueError(
-                f"Expected only the options that a distribution has, but got {', '.join(refused)}. It keeps each "
+                f"Expected only the options that a distribution has, but got {', '.join(unknown)}. It keeps each "
                 "output's residuals separate, and its members have equal weights. For such options, use "
                 "ConformalRegressor."
             )

@@ -23,7 +23,7 @@ from .sets import ConformalPredictor, calibration_of, ranks_of, require_no_macro
 class _EValuePredictor(ConformalPredictor):
     @property
     def blends(self) -> Tensor:
-        """Coefficients on the K members, in one sample for the mean and one for the fitted blend; or no rows."""
+        """The blends' coefficients, (2, K): those of the mean, and then the fitted ones. Without blends it is (0, K)."""
         return tables_of(self).blends.clone()
 
     def with_merge(self, merge: str) -> Self:

@@ -89,11 +89,11 @@ class CoverageAlarm(PubliclyPickledMetric):
             return
         known = (~missing).reshape(len(missing), -1).sum(dim=1)
         misses = (known - covered.reshape(len(covered), -1).sum(dim=1))[:, None]
-        share = (misses > 0).to(self.bets.dtype) if self.joint else misses / known.clamp(min=1)[:, None]
+        fraction = (misses > 0).to(self.bets.dtype) if self.joint else misses / known.clamp(min=1)[:, None]
         counted = (known > 0)[:, None]
         rows = self.rows + (known > 0).cumsum(dim=0)
         # Sample t brings a new stake of 1 / (t (t + 1)). Then all is multiplied by the sample's factor.
-        growth = (self.bets[0] + share * (self.bets[1] - self.bets[0])).log() * counted
+        growth = (self.bets[0] + fraction * (self.bets[1] - self.bets[0])).log() * counted
         stake = torch.where(counted, -(rows.float().log() + (rows + 1).float().log())[:, None], NOTHING)
         growth, gained = _compounded(growth, stake + growth)
         wealth = torch.logaddexp(getattr(self, self._wealth) + growth, gained)
@@ -137,8 +137,9 @@ class CoverageAlarm(PubliclyPickledMetric):
             self.rang = torch.zeros_like(self.rang)
 
     def plot(self, val: Any = None, ax: "Axes | None" = None) -> Any:
-        """This process's evidence by sample, against the level at which the alarm goes off. It returns (figure,
-        axes).
+        """This process's evidence by sample, against the level at which the alarm goes off.
+
+        It returns (figure, axes).
         """
         if val is not None:
             return super().plot(val, ax)

@@ -369,7 +369,7 @@ def scored_batch(predictor: Predictor, raw: Any, target: Tensor | None = None) -
     device = predictor._output_device()
     require_as_saved(predictor)
     batch = predictor._as_batch(raw)
-    if runner.reader.target_fn is None and runner.reader.reading.has_target and runner.is_bare_input(raw):
+    if runner.reader.target_fn is None and runner.reader.batch_format.has_target and runner.is_bare_input(raw):
         raise ValueError("Expected samples with their targets, but got inputs alone. Pass X and y as two arguments.")
     if not runner.runs_hooks:
         batch = to_device(batch, device)

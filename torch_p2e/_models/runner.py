@@ -43,8 +43,8 @@ class Conditions(NamedTuple):
     autocast: str | None = None
     tuple_batches: bool = True
     nesting: int = 1  # of such a batch: 2 if its x is a tuple too
-    reading: dict[str, Any] | None = None
-    committees: Sequence[Any] | None = None
+    reading: dict[str, Any] | None = None  # a `BatchFormat`
+    committees: Sequence[Any] | None = None  # `FoldEnsembles`. This name and the last are stored, and so must stay
     audit: dict[str, Any] | None = None  # what was measured under them
     shortcuts: bool = True  # False if they were found to change the outputs
     has_predict_fn: bool = False
@@ -97,7 +97,7 @@ class Runner:
         self.can_split = conditions.can_split
         self.table = TableFormat(*conditions.table) if conditions.table else None
         self.fold_ensembles = FoldEnsembles.of(conditions.committees) if conditions.committees else None
-        self.reader = replace(self.reader, reading=BatchFormat.of(conditions.reading))
+        self.reader = replace(self.reader, batch_format=BatchFormat.of(conditions.reading))
 
     def stored_handling(self) -> dict[str, str]:
         """What a saved predictor must know of batch hooks."""
@@ -133,7 +133,7 @@ class Runner:
         """Where the calibration's batches held what is now given alone."""
         if self.is_bare_input(x):
             return (0,)
-        call = self.reader.reading.call
+        call = self.reader.batch_format.call
         return call.inputs[0] if call is not None and call.inputs else ()
 
     def completed(self, batch: Any) -> Any:
@@ -257,7 +257,7 @@ def each_once(function: Callable[[Any], Any], batches: list[Any]) -> list[Any]:
 
 
 def _match_weights(tensor: Tensor, dtype: torch.dtype) -> Tensor:
-    """What Lightning's true precisions do to inputs. A float32 model may want its float64 inputs as they are."""
+    """What Lightning's true precisions do to inputs. A float32 model may need its float64 inputs as they are."""
     if not tensor.is_floating_point() or (dtype, tensor.dtype) == (torch.float32, torch.float64):
         return tensor
     return tensor.to(dtype)

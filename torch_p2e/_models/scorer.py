@@ -121,7 +121,7 @@ class Scorer:
             autocast=self.autocast(),
             tuple_batches=isinstance(batch, list | tuple),
             nesting=max(1, nesting(batch)),
-            reading=self.reader.reading.stored(),
+            reading=self.reader.batch_format.stored(),
             committees=None if ensembles is None else ensembles.stored(),
             shortcuts=self.runner.takes_shortcuts,
             table=self.runner.table,

@@ -46,11 +46,11 @@ def _choose_for_other_results(dry_run: DryRun, reader: BatchReader, given: nn.Mo
     record("skipped", "The training loss is compared only for methods that give sets.", "loss")
     if not as_method(given).needs_target and reader.target_fn is None:
         found, batch_format = Discovery(dry_run, replace(reader, target_fn=zero_per_sample), None, None).find()
-        reader = replace(reader, reading=replace(batch_format, has_target=False))
+        reader = replace(reader, batch_format=replace(batch_format, has_target=False))
         summary = f"reads the score from {found.preds_code() or 'predict_fn'}"
     else:
         found, batch_format = Discovery(dry_run, reader, None, None).find()
-        reader = replace(reader, reading=batch_format)
+        reader = replace(reader, batch_format=batch_format)
         require_prediction_without_target(dry_run, reader, found)
         summary = _summary_of(found, batch_format)
     return FormatChoice(reader, given, f"{summary}, with {type(given).__name__}.", batch_format == BatchFormat())
@@ -88,7 +88,7 @@ def _choose_for_sets(
     conformal: Any = given
     if isinstance(given, Automatic):
         conformal = given.module(options)
-    reader = replace(reader, reading=batch_format)
+    reader = replace(reader, batch_format=batch_format)
     require_prediction_without_target(dry_run, reader, found)
     chosen_task = conformal.prediction_task
     warn_of_predict_step_units(dry_run, found, chosen_task)

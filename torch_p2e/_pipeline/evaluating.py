@@ -38,7 +38,7 @@ def evaluate(predictor: Predictor, batches: Iterable[Any], audit: Audits, seed: 
         )
     method.require_calibrated()
     runner = runner_of(predictor)
-    has_target = runner.reader.reading.has_target
+    has_target = runner.reader.batch_format.has_target
     evaluation = Evaluation(method, Processes(), seed, 0, has_target=has_target or are_pairs)
     breakdown = Breakdown(method, seed)
     uniforms = np.random.default_rng([seed, 0, 2])  # as in trainer.test
@@ -84,7 +84,7 @@ def _inputs_in(raw: Any, runner: Runner) -> Any:
     if isinstance(raw, list | tuple):
         inputs = raw[0]
     elif isinstance(raw, Mapping):
-        call = runner.reader.reading.call
+        call = runner.reader.batch_format.call
         inputs = fetch(raw, call.inputs[0]) if call is not None and len(call.inputs) == 1 else None
     if runner.table is not None and column_names(inputs) is not None:
         return runner.table.applied(inputs, None)

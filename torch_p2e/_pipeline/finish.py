@@ -142,7 +142,7 @@ def why_no_audit(method: MethodInterface, reader: BatchReader, *, are_inliers: b
     """With `are_inliers`, samples without labels are taken to be like those that calibrate."""
     if not method.can_be_audited:
         return "The guarantee of a method of your own is not known."
-    if not (reader.reading.has_target or are_inliers):
+    if not (reader.batch_format.has_target or are_inliers):
         return "Its samples may hold outliers. Pass a target_fn that gives their labels."
     return None
 

@@ -71,10 +71,10 @@ class LoaderTally:
         """Decide how to read the loader, from the user's own and the one that Lightning iterates."""
         rank = self._trainer.global_rank
         ranks = self._trainer.world_size
-        rows = try_read_loader(given)
-        if rows is not None and (not rows.in_fixed_order or rounds_batches(self._trainer)):
+        source = try_read_loader(given)
+        if source is not None and (not source.in_fixed_order or rounds_batches(self._trainer)):
             # The test loop's batches are shuffled, cut short or rounded, so take a pass of our own.
-            self._replay = rows.for_scoring(rows.rows[rank::ranks])
+            self._replay = source.for_scoring(source.rows[rank::ranks])
             return
         sampler = getattr(getattr(running, "batch_sampler", None), "sampler", None)
         if isinstance(sampler, DistributedSampler):
@@ -119,7 +119,7 @@ def start_tallies(reader: LoopReader, seed: int) -> list[LoaderTally]:
     conformal = reader.predictor.conformal
     if not as_method(conformal).can_be_audited:
         return []
-    has_target = reader.runner.reader.reading.has_target
+    has_target = reader.runner.reader.batch_format.has_target
     tallies = []
     for index in range(len(trainer.num_test_batches)):
         evaluation = Evaluation(conformal, reader.scorer.processes, seed, index, has_target=has_target)

@@ -19,7 +19,7 @@ class Run:
     began: float = field(default_factory=time.time)
     rows: str | None = None  # a digest of the samples that are held out from the fit
     initial: dict[str, Any] | None = None  # the weights that folds start from
-    finished: dict[str, str] | None = None  # how the main fit ended, for as long as the calibration is owed
+    finished: dict[str, str] | None = None  # how the main fit ended, until the calibration is finished
     predictor: ConformalEnsemble | None = None
     provenance: dict[str, str] | None = None
     # The rest is not stored.

@@ -1,4 +1,4 @@
-"""All that a record is asked, in one place."""
+"""All checks of stacked folds against a recorded fit."""
 
 import copy
 from collections.abc import Callable

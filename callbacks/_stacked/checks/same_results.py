@@ -101,19 +101,19 @@ class _Replay:
 
     def _plain(self, start: Sequence[Tensor]) -> Result:
         stack = self._stack
-        by_member = [
+        tensors = [
             t.to(whole, copy=True).requires_grad_(whole.requires_grad)
             for t, whole in zip(start, stack.tensors, strict=True)
         ]
         for index, batch in self._batches:
             draw_as_for(stack, batch)
-            loss = stack.loss(by_member, move_data_to_device(copy_of_batch(batch.raw), self._device), index)
+            loss = stack.loss(tensors, move_data_to_device(copy_of_batch(batch.raw), self._device), index)
             (loss / stack.lead.progress.accumulate_grad_batches).backward()
-        gradient_of = {id(whole): tensor.grad for whole, tensor in zip(stack.tensors, by_member, strict=True)}
-        return Result([gradient_of[id(weight)] for weight in stack.optimizer.weights], self._state_among(by_member))
+        gradient_of = {id(whole): tensor.grad for whole, tensor in zip(stack.tensors, tensors, strict=True)}
+        return Result([gradient_of[id(weight)] for weight in stack.optimizer.weights], self._state_among(tensors))
 
     def _look_closer(self, recorded: Result) -> None:
-        """Rounding can put a unit on the other side of a ReLU's bend. It does not do so again at nudged weights."""
+        """Rounding can put a unit on the other side of a ReLU's zero. It does not do so again at nudged weights."""
         stack = self._stack
         start = self._step.start
         if not _agree(self._plain(start), recorded, SAME):
@@ -191,10 +191,8 @@ def _agree(found: Result, expected: Result, tolerance: float) -> bool:
             return False
     for actual, other in zip(found.state, expected.state, strict=True):
         expected_values = host_doubles(other).nan_to_num(0, 0, 0)
-        if (
-            not _norm(host_doubles(actual).nan_to_num(0, 0, 0) - expected_values)
-            <= tolerance * _norm(expected_values) + 1e-7
-        ):
+        error = _norm(host_doubles(actual).nan_to_num(0, 0, 0) - expected_values)
+        if not error <= tolerance * _norm(expected_values) + 1e-7:
             return False
     return True
 
@@ -256,9 +254,8 @@ def require_same_samples(record: Record, table: SampleTensors) -> None:
     for step in record.steps:
         for batch in step.batches:
             tensors = table.form.tensors(batch.raw)
-            for (place, numbers), in_batch, column in zip(
-                item_digests(tensors).items(), tensors, table.columns, strict=True
-            ):
+            digests = item_digests(tensors).items()
+            for (place, numbers), in_batch, column in zip(digests, tensors, table.columns, strict=True):
                 if in_batch.shape[1:] == column.shape[1:] and not known[place].issuperset(numbers):
                     raise NotBatchableError(
                         f"step {step.global_step} of the fit has samples that the dataset no longer gives"

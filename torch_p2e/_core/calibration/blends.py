@@ -12,24 +12,24 @@ PRIOR_SPREAD = 0.15
 
 
 def fit_blends(task: Task, pool: list[CalibrationSamples], tuning: Tensor, *, shrinks: bool) -> list[list[float]]:
-    """The mean, and the non-negative least-squares blend on the tuning rows that every member may use.
+    """The mean, and the non-negative least-squares blend on the tuning samples that every member may use.
 
     With `shrinks`, a ridge penalty pulls the blend toward the mean.
     """
     from scipy.optimize import nnls  # slow to import, and not needed to serve
 
     mean = [1 / len(pool)] * len(pool)
-    rows = tuning & _usable_by_all(pool, mean)
-    if not rows.any():
+    usable = tuning & _usable_by_all(pool, mean)
+    if not usable.any():
         return [mean, mean]
-    parts = [member.take(rows) for member in pool]
+    parts = [member.take(usable) for member in pool]
     outputs = torch.stack([part.known(part.outputs) for part in parts])
     regressors, responses = task.least_squares_problem(outputs, parts[0].known(parts[0].target))
     design = regressors.double().numpy()
     response = responses.double().numpy()
     fitted, residual = nnls(design, response, maxiter=100 * len(pool))
     if shrinks:  # a sample counts once, however many points it gives
-        pull = residual / np.sqrt(int(rows.sum())) / PRIOR_SPREAD
+        pull = residual / np.sqrt(int(usable.sum())) / PRIOR_SPREAD
         design = np.vstack([design, pull * np.eye(len(pool))])
         response = np.append(response, pull * np.array(mean))
         fitted, _ = nnls(design, response, maxiter=100 * len(pool))

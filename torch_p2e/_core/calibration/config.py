@@ -119,31 +119,31 @@ class SetConfig:
                 for arguments, weights in pairs
             ]
         level = self.level(task.layout(members[0]))
-        rows, layout = read_samples(task, given, level, worst, fixed, tunes=tunes)
-        pool = Pool(task, rows, worst, fixed)
+        samples, layout = read_samples(task, given, level, worst, fixed, tunes=tunes)
+        pool = Pool(task, samples, worst, fixed)
         if tuning is not None and (others := self._read_tuning(task, tuning, given)):
             with silently():  # the other samples have said it
                 extra = read_samples(task, others, level, worst, fixed, tunes=True)[0]
-            pool = Pool(task, list(map(joined, extra, rows)), worst, fixed, len(extra[0].target))
-        weights, blends, rows = self.weighting.choose(pool, self.rule, level)
-        groups = group_samples(task, layout.classes, rows)
+            pool = Pool(task, list(map(joined, extra, samples)), worst, fixed, len(extra[0].target))
+        weights, blends, samples = self.weighting.choose(pool, self.rule, level)
+        groups = group_samples(task, layout.classes, samples)
         raised_by = 0 if task.signed else rounding  # a signed score that is raised would lose its ties at the lower end
         keys, counts, output_counts, resolution, score_weights = sorted_runs(
-            task, rows, groups, worst, generator, raised_by
+            task, samples, groups, worst, generator, raised_by
         )
         scores = task.scores_of(keys)
         calibration = Calibration(scores, counts, groups.strata, weights, blends, layout, task.score_version)
         order_keys = None if scores is keys else keys
         calibration = replace(calibration, order_keys=order_keys, output_counts=output_counts, resolution=resolution)
         if task.signed and rounding:
-            calibration = replace(calibration, tie_margins=tie_margins(task, rows, rounding))
+            calibration = replace(calibration, tie_margins=tie_margins(task, samples, rounding))
         if score_weights is not None:
-            unit = unit_for([member_rows.weights for member_rows in rows if member_rows.weights is not None])
+            unit = unit_for([part.weights for part in samples if part.weights is not None])
             calibration = replace(calibration, score_weights=in_units(score_weights, unit), weight_unit=unit)
         if not self.repeatable:
             return calibration
-        period = period_for(task, rows[weights.index(max(weights))], worst)
-        return replace(calibration, phases=draw_phases(generator, rows[0].target), period=period)
+        period = period_for(task, samples[weights.index(max(weights))], worst)
+        return replace(calibration, phases=draw_phases(generator, samples[0].target), period=period)
 
     def require_room_for_weights(self) -> None:
         if self.task.is_macro:

@@ -1,6 +1,6 @@
 """One calibration for all positions of all samples: tokens, pixels, steps.
 
-A sample's positions depend on each other in any way, so a sample counts as one score, shared out evenly over its known
+A sample's positions depend on each other in any way, so a sample counts as one score, divided evenly over its known
 positions. With W the weight of the scores at least as large as a candidate's, (1 + W) / (n + 1) is then a p-value for
 a position drawn at random from a new sample (Lee, Barber and Willett, "Distribution-free inference with hierarchical
 data"). Rounding W up to a multiple of 1 / M makes it a rank among M (n + 1), which every rule takes, and it leaves

@@ -29,11 +29,11 @@ def signature(task: Task, outputs: Tensor, weights: Tensor, per_row: int, joint:
     return (g[:, :1] if task.pooled else g.sum(dim=1, keepdim=True)).expand(-1, per_row).reshape(-1)
 
 
-def period_for(task: Task, rows: CalibrationSamples, joint: bool) -> float:
-    step = max(1, len(rows.target) // 1000)
-    outputs = rows.outputs[::step]
+def period_for(task: Task, samples: CalibrationSamples, joint: bool) -> float:
+    step = max(1, len(samples.target) // 1000)
+    outputs = samples.outputs[::step]
     g = signature(task, outputs.flatten(0, 1)[None], outputs.new_ones(1, 1), outputs.shape[1], joint)
-    return period_of(g if rows.missing is None else g[~rows.missing[::step].flatten()])
+    return period_of(g if samples.missing is None else g[~samples.missing[::step].flatten()])
 
 
 def period_of(g: Tensor) -> float:

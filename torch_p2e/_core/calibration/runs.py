@@ -49,17 +49,17 @@ class Groups(NamedTuple):
 
 
 def group_samples(task: Task, classes: int, members: list[CalibrationSamples]) -> Groups:
-    given = [rows.strata for rows in members if rows.strata is not None]
+    given = [samples.strata for samples in members if samples.strata is not None]
     known = torch.cat(given).unique() if given else None
     classes = classes if task.class_conditional else 1
     total = classes * (1 if known is None else len(known) + 1)
     if total == 1:
         return Groups(1, [None] * len(members))
     groups: list[Tensor | None] = []
-    for rows in members:
-        group = rows.target if task.class_conditional else rows.target.new_zeros((), dtype=torch.int64)
-        if known is not None and rows.strata is not None:
-            group = group + classes * torch.searchsorted(known, rows.strata.contiguous())[:, None]
+    for samples in members:
+        group = samples.target if task.class_conditional else samples.target.new_zeros((), dtype=torch.int64)
+        if known is not None and samples.strata is not None:
+            group = group + classes * torch.searchsorted(known, samples.strata.contiguous())[:, None]
         groups.append(group)
     return Groups(total, groups, None if known is None else known.tolist())
 
@@ -76,20 +76,22 @@ def sorted_runs(
     if task.pooled and not joint:
         return _pooled(task, members, groups, generator, rounding)
     columns = 1 if joint else members[0].target.shape[1]
-    keys = members[0].outputs.new_empty(sum(len(rows.target) for rows in members), columns)
+    keys = members[0].outputs.new_empty(sum(len(samples.target) for samples in members), columns)
     counts = []
     missing_by_member = []
     weights = []
-    for rows, group, out in zip(members, groups.of_targets, keys.split([len(m.target) for m in members]), strict=True):
-        scores = with_room_for_rounding(task, rows, _scores(task, rows, generator), rounding, pooled=False)
-        if rows.missing is not None:
-            scores = scores.masked_fill(rows.missing, -torch.inf if joint else torch.inf)
+    for samples, group, out in zip(
+        members, groups.of_targets, keys.split([len(m.target) for m in members]), strict=True
+    ):
+        scores = with_room_for_rounding(task, samples, _scores(task, samples, generator), rounding, pooled=False)
+        if samples.missing is not None:
+            scores = scores.masked_fill(samples.missing, -torch.inf if joint else torch.inf)
         scores = scores.amax(dim=1, keepdim=True) if joint else scores
         counts.append([len(out)] if group is None else group[:, 0].bincount(minlength=groups.total).tolist())
         _sort_runs((scores if group is None else scores[group[:, 0].argsort()]).numpy(), counts[-1], out.numpy())
-        if rows.weights is not None:
-            weights.append(_in_order_of(scores, group, rows.weights))
-        missing = None if joint or rows.missing is None else _missing_by_group(rows.missing, group, groups.total)
+        if samples.weights is not None:
+            weights.append(_in_order_of(scores, group, samples.weights))
+        missing = None if joint or samples.missing is None else _missing_by_group(samples.missing, group, groups.total)
         missing_by_member.append(missing)
     runs = SortedScores(keys, counts, None, 1, torch.cat(weights) if weights else None)
     if not any(missing_counts is not None and missing_counts.any() for missing_counts in missing_by_member):
@@ -105,11 +107,11 @@ def tie_margins(task: Task, members: list[CalibrationSamples], rounding: float) 
     A margin widens every bound, so a sample with an extreme prediction gets none.
     """
     margins = []
-    for rows in members:
-        scores = _scores(task, rows, None)
-        raised = with_room_for_rounding(task, rows, scores, rounding, pooled=False)
-        centers = task.signature(rows.outputs.flatten(0, 1)[None]).view_as(rows.target)
-        is_extreme = centers.abs() > largest_usual(torch.cat([centers, rows.target]))
+    for samples in members:
+        scores = _scores(task, samples, None)
+        raised = with_room_for_rounding(task, samples, scores, rounding, pooled=False)
+        centers = task.signature(samples.outputs.flatten(0, 1)[None]).view_as(samples.target)
+        is_extreme = centers.abs() > largest_usual(torch.cat([centers, samples.target]))
         margins.append((raised - scores).nan_to_num(0, 0).masked_fill(is_extreme, 0))
     return torch.cat(margins).amax(dim=0).tolist()
 
@@ -120,10 +122,10 @@ def _in_order_of(scores: Tensor, group: Tensor | None, weights: Tensor) -> Tenso
     return values if group is None else values.gather(0, group[order, 0].argsort(dim=0, stable=True))
 
 
-def _scores(task: Task, rows: CalibrationSamples, generator: torch.Generator | None) -> Tensor:
-    scores = task.score_candidates(rows.outputs.flatten(0, 1)[None], rows.target.reshape(-1, 1), generator)
-    scores = scores.reshape(rows.target.shape).to(rows.outputs.dtype)
-    require_finite(scores, f"the scores of {task.score!r}", rows.missing)
+def _scores(task: Task, samples: CalibrationSamples, generator: torch.Generator | None) -> Tensor:
+    scores = task.score_candidates(samples.outputs.flatten(0, 1)[None], samples.target.reshape(-1, 1), generator)
+    scores = scores.reshape(samples.target.shape).to(samples.outputs.dtype)
+    require_finite(scores, f"the scores of {task.score!r}", samples.missing)
     return scores
 
 
@@ -148,13 +150,13 @@ def _missing_by_group(missing: Tensor, group: Tensor | None, groups: int) -> Ten
 def _pooled(
     task: Task, members: list[CalibrationSamples], groups: Groups, generator: torch.Generator | None, rounding: float
 ) -> SortedScores:
-    resolution = resolution_for(max(len(rows.target) for rows in members))
+    resolution = resolution_for(max(len(samples.target) for samples in members))
     runs = []
-    for rows, group in zip(members, groups.of_targets, strict=True):
-        row = torch.arange(len(rows.target), device="cpu")[:, None]
-        scores = with_room_for_rounding(task, rows, _scores(task, rows, generator), rounding, pooled=True)
+    for samples, group in zip(members, groups.of_targets, strict=True):
+        row = torch.arange(len(samples.target), device="cpu")[:, None]
+        scores = with_room_for_rounding(task, samples, _scores(task, samples, generator), rounding, pooled=True)
         by_position = (scores, row, 0 * row if group is None else group)
-        scores, row, group = (rows.known(values.expand(rows.target.shape)) for values in by_position)
+        scores, row, group = (samples.known(values.expand(samples.target.shape)) for values in by_position)
         runs.append(pooled_runs(scores, row, group, groups.total, resolution))
     keys, counts = zip(*runs, strict=True)
     return SortedScores(torch.cat(keys)[:, None], list(counts), None, resolution)

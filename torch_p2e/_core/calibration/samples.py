@@ -45,7 +45,7 @@ class CalibrationSamples(NamedTuple):
 
 
 class Given(NamedTuple):
-    """One member's share of the arguments of `calibrate`."""
+    """One member's part of the arguments of `calibrate`."""
 
     member: Tensor
     target: Tensor  # (n, D)
@@ -144,7 +144,7 @@ def read_samples(
     if not stored.classes:
         needs += [arguments.target for arguments in given]
     dtype = working_dtype(*map(precision_needed, needs)) if holds_float64(device) else torch.float32
-    rows = []
+    by_member = []
     for k, (member, y, usable, strata, weights) in enumerate(given):
         member = member.cpu()
         y = y.cpu()
@@ -161,11 +161,11 @@ def read_samples(
             raise ValueError(f"Expected at least one known target{of_member}, but all are NaN or ignore_index.")
         layout = task.layout(member)
         y = task.read_candidates(y, layout, dtype, "target")
-        member_rows = CalibrationSamples(
+        samples = CalibrationSamples(
             task.stack([member], layout, dtype)[0].unflatten(0, y.shape), y, missing, strata, usable, weights
         )
-        known = member_rows.known(task.by_position(member))[:, None], member_rows.known(y)
+        known = samples.known(task.by_position(member))[:, None], samples.known(y)
         task.inspect_outputs(*known)
         task.inspect_score(*known, alpha)
-        rows.append(member_rows)
-    return rows, stored
+        by_member.append(samples)
+    return by_member, stored

@@ -86,13 +86,8 @@ class RowWeights(nn.Module):
         below = running[:-1] - running[starts.flatten()].repeat_interleave(counts.flatten(), dim=0)
         totals = running[starts + counts] - running[starts]
         sizes = torch.from_numpy(runs.sizes()).expand_as(totals)
-        for name, table in {
-            "scores": runs.keys,
-            "below": below,
-            "totals": totals,
-            "sizes": sizes,
-            "starts": starts,
-        }.items():
+        tables = {"scores": runs.keys, "below": below, "totals": totals, "sizes": sizes, "starts": starts}
+        for name, table in tables.items():
             self.register_buffer(name, table.clone(memory_format=torch.contiguous_format), persistent=False)
 
     def in_units(self, weights: Array, rows: int) -> Tensor:

@@ -218,9 +218,8 @@ class Tables(nn.Module):
             return batch, self._steps(batch, cell, u, generator)
         cell = torch.zeros_like(new_weights) if cell is None else cell
         new_weights = new_weights[:, None] if self.by_class else new_weights
-        found = self.row_weights.thresholds(cell // self.columns, cell % self.columns, new_weights).index_select(
-            0, self.active
-        )
+        found = self.row_weights.thresholds(cell // self.columns, cell % self.columns, new_weights)
+        found = found.index_select(0, self.active)
         if batch.drawn is None:
             deficit = self._steps(batch, None, u, generator).deficit
             gains = self.gains

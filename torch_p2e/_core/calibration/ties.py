@@ -26,13 +26,13 @@ def rounding_of(dtypes: Iterable[torch.dtype]) -> float:
 
 
 def with_room_for_rounding(
-    task: Task, rows: CalibrationSamples, scores: Tensor, rounding: float, *, pooled: bool
+    task: Task, samples: CalibrationSamples, scores: Tensor, rounding: float, *, pooled: bool
 ) -> Tensor:
     """Scores (n, D), raised where samples have the same outputs and the same score. If `pooled`, any positions may."""
     if not rounding or getattr(task.score, "randomized", False):  # noise breaks all ties
         return scores
-    outputs = rows.outputs
-    target = rows.target
+    outputs = samples.outputs
+    target = samples.target
     flat = scores
     if pooled:
         outputs = outputs.flatten(0, 1)[:, None]

@@ -57,11 +57,11 @@ class Pool(NamedTuple):
 
 
 class Choice(NamedTuple):
-    """Weights, blends, and for the members and then the blends, the rows that are left to calibrate on."""
+    """Weights, blends, and for the members and then the blends, the samples that are left to calibrate on."""
 
     weights: list[float]
     blends: list[list[float]]
-    rows: list[CalibrationSamples]
+    samples: list[CalibrationSamples]
 
 
 def _within(member: CalibrationSamples, part: Tensor) -> Tensor:
@@ -82,8 +82,8 @@ def _eligible(members: list[CalibrationSamples], parts: list[Tensor], alpha: Fra
 def _choice(
     members: list[CalibrationSamples], weights: dict[int, float], blends: list[list[float]], inference: Tensor
 ) -> Choice:
-    rows = [member.take(_within(member, inference)) for member in members]
-    return Choice([weights.get(k, 0.0) for k in range(len(members))], blends, rows)
+    samples = [member.take(_within(member, inference)) for member in members]
+    return Choice([weights.get(k, 0.0) for k in range(len(members))], blends, samples)
 
 
 def _penalties_on_sets(
@@ -94,8 +94,8 @@ def _penalties_on_sets(
     penalty: Callable[[int], Penalty],
 ) -> tuple[Tensor, Tensor]:
     """Each member's penalty (points, K) on parts of the measuring samples' candidates, and the parts' sizes."""
-    rows = [member.take(_within(member, scoring)) for member in members.values()]
-    runs = sorted_runs(pool.task, rows, Groups(1, [None] * len(rows)), pool.joint, pool.generator, rounding=0)
+    samples = [member.take(_within(member, scoring)) for member in members.values()]
+    runs = sorted_runs(pool.task, samples, Groups(1, [None] * len(samples)), pool.joint, pool.generator, rounding=0)
     distinct, table_of = runs.distinct_sizes()
     hidden = runs.resolution - 1
     penalty_tables = []
@@ -125,7 +125,7 @@ def _candidate_weights(count: int, generator: torch.Generator) -> Tensor:
     """The uniform point, which wins ties; the vertices; points on the way between; and random ones."""
     vertices = np.eye(count)
     uniform = np.full((1, count), 1 / count)
-    shaded = [(1 - share) * vertices + share * uniform for share in (0.01, 0.1, 0.5)]
+    shaded = [(1 - fraction) * vertices + fraction * uniform for fraction in (0.01, 0.1, 0.5)]
     seed = int(torch.randint(1 << 31, (), generator=generator, device=generator.device))
     sampled = np.random.default_rng(seed).dirichlet(np.ones(count), RANDOM_CANDIDATES)
     return torch.from_numpy(np.concatenate([uniform, vertices, *shaded, sampled]))
@@ -186,12 +186,12 @@ def allocate_levels(pool: Pool, alpha: Fraction) -> Choice | None:
     penalties, sizes = _penalties_on_sets(pool, {k: pool.members[k] for k in eligible}, tuning, tuning, rejections)
     finalists = (sizes @ (penalties == 0).float()).argsort(stable=True)[:COLA_MEMBERS].sort().values
     best = _best_allocation(COLA_PARTS - penalties[:, finalists], sizes)
-    shares = {eligible[k]: parts / COLA_PARTS for k, parts in zip(finalists.tolist(), best, strict=True)}
-    return _choice(pool.members, shares, [], ~tuning)
+    fractions = {eligible[k]: parts / COLA_PARTS for k, parts in zip(finalists.tolist(), best, strict=True)}
+    return _choice(pool.members, fractions, [], ~tuning)
 
 
 def _best_allocation(allowed: Tensor, sizes: Tensor) -> tuple[int, ...]:
-    """Try every way to share out the parts. A point survives member k if k gets at most `allowed[point, k]`."""
+    """Try every way to divide the parts. A point survives member k if k gets at most `allowed[point, k]`."""
 
     def remaining_by_members(columns: Tensor) -> dict[tuple[int, ...], Tensor]:
         masks: dict[tuple[int, ...], Tensor] = {(): torch.ones_like(sizes, dtype=torch.bool)}

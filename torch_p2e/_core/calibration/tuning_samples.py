@@ -44,10 +44,10 @@ def joined(tuning: CalibrationSamples, calibration: CalibrationSamples) -> Calib
 
     parts = (tuning, calibration)
     count = len(tuning.target)
-    outputs = torch.cat([padded(rows.outputs.to(calibration.outputs), torch.nan) for rows in parts])
-    target = torch.cat([padded(rows.target.to(calibration.target), 0) for rows in parts])
+    outputs = torch.cat([padded(part.outputs.to(calibration.outputs), torch.nan) for part in parts])
+    target = torch.cat([padded(part.target.to(calibration.target), 0) for part in parts])
     missing_by_member = [
-        torch.zeros_like(rows.target, dtype=torch.bool) if rows.missing is None else rows.missing for rows in parts
+        torch.zeros_like(part.target, dtype=torch.bool) if part.missing is None else part.missing for part in parts
     ]
     missing = torch.cat([padded(member_missing, True) for member_missing in missing_by_member])
     strata = None if calibration.strata is None else pad(calibration.strata, (count, 0))

@@ -96,18 +96,18 @@ class Allocated(Weighting):
 
 
 def weighting_for(rule: Rule, weights: str | Sequence[float], blend: bool, tune_fraction: float) -> Weighting:
-    shares = weights if isinstance(weights, str) else _fractions(weights)
-    if shares is None or (isinstance(shares, str) and shares not in ("uniform", "tuned")):
+    setting = weights if isinstance(weights, str) else _fractions(weights)
+    if setting is None or (isinstance(setting, str) and setting not in ("uniform", "tuned")):
         raise ValueError(
             "Expected weights to be 'uniform', 'tuned', or one finite number per member, none negative and "
             f"not all zero, but got {weights!r}."
         )
-    if rule.needs_exchangeable_members and shares != "uniform":
+    if rule.needs_exchangeable_members and setting != "uniform":
         raise ValueError(f"Expected weights='uniform' with merge='exchangeable', but got {weights!r}.")
-    if (blend := as_flag(blend, "blend")) and shares != "tuned":
+    if (blend := as_flag(blend, "blend")) and setting != "tuned":
         raise ValueError(f"Expected weights='tuned' with blend=True, but got {weights!r}.")
-    kind = Tuned if shares == "tuned" else Fixed
-    return kind(shares, blend, as_fraction(tune_fraction, "tune_fraction"))
+    kind = Tuned if setting == "tuned" else Fixed
+    return kind(setting, blend, as_fraction(tune_fraction, "tune_fraction"))
 
 
 def _fractions(weights: Sequence[float]) -> list[float] | None:

@@ -58,5 +58,8 @@ def last_where(holds: Callable[[int], bool], low: int, high: int) -> int:
     """By bisection, for something that is taken to hold at `low`, and once it fails, to go on failing."""
     while low < high:
         middle = (low + high + 1) // 2
-        low, high = (middle, high) if holds(middle) else (low, middle - 1)
+        if holds(middle):
+            low = middle
+        else:
+            high = middle - 1
     return low

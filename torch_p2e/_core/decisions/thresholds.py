@@ -77,45 +77,45 @@ class PositiveSamples(MaskSamples):
         return (torch.from_numpy(missed) / torch.from_numpy(counts)).double().numpy()  # as `of_rows` rounds
 
 
-def entries_of(rows: MaskSamples) -> Entries:
+def entries_of(samples: MaskSamples) -> Entries:
     """For the error rate, a sample's entries are the score of its answer, and whether that is right."""
-    if isinstance(rows, PositiveSamples):
-        return rows.positives
-    answers = rows.scores.isnan().int().argmin(dim=1, keepdim=True)
-    pairs = torch.cat([rows.scores.gather(1, answers), rows.target.gather(1, answers)], dim=1)
+    if isinstance(samples, PositiveSamples):
+        return samples.positives
+    answers = samples.scores.isnan().int().argmin(dim=1, keepdim=True)
+    pairs = torch.cat([samples.scores.gather(1, answers), samples.target.gather(1, answers)], dim=1)
     return Entries(pairs.flatten().numpy(), np.full(len(pairs), 2))
 
 
-def with_entries(rows: MaskSamples, entries: Entries) -> MaskSamples:
+def with_entries(samples: MaskSamples, entries: Entries) -> MaskSamples:
     """The samples of these `entries`, given a few of them as they were."""
-    if isinstance(rows, PositiveSamples):
-        rows.positives = entries
-        return rows
-    return MaskSamples(rows.loss, *torch.from_numpy(entries.values).view(-1, 2).split(1, dim=1))
+    if isinstance(samples, PositiveSamples):
+        samples.positives = entries
+        return samples
+    return MaskSamples(samples.loss, *torch.from_numpy(entries.values).view(-1, 2).split(1, dim=1))
 
 
-def highest_safe(rows: MaskSamples, alpha: Fraction, delta: float | None) -> float:
+def highest_safe(samples: MaskSamples, alpha: Fraction, delta: float | None) -> float:
     """For a monotone loss. It is -inf, the full mask, if the samples are too few to show anything."""
     # The integers up to the bits of infinity stand for all floats that are not negative, in order.
-    size = rows.scores.element_size()
+    size = samples.scores.element_size()
     infinity = int(np.array(np.inf, f"f{size}").view(f"i{size}"))
 
     def float_at(place: int) -> float:
         return math.copysign(np.array(abs(place), f"i{size}").view(f"f{size}").item(), place)
 
     def is_safe(place: int) -> bool:
-        losses = rows.losses(float_at(place))
+        losses = samples.losses(float_at(place))
         if delta is None:
             return is_within_expectation(losses, alpha)
-        return rows.p_value(losses, alpha) <= delta
+        return samples.p_value(losses, alpha) <= delta
 
     return float_at(last_where(is_safe, -infinity, infinity))
 
 
-def require_monotone(rows: MaskSamples) -> None:
-    sample = rows.scores.flatten()[:: 1 + rows.scores.numel() // 100_003].sort().values
+def require_monotone(samples: MaskSamples) -> None:
+    sample = samples.scores.flatten()[:: 1 + samples.scores.numel() // 100_003].sort().values
     probes = sample[torch.linspace(0, len(sample) - 1, PROBES, device="cpu").long()].unique().tolist()
-    losses = [rows.all_losses(threshold) for threshold in (-math.inf, *probes, math.inf)]
+    losses = [samples.all_losses(threshold) for threshold in (-math.inf, *probes, math.inf)]
     if losses[0].any():
         raise ValueError(
             f"Expected loss(masks, target) to be 0 for a full mask, but got {losses[0].max():.3g}. It must be a loss "
@@ -129,7 +129,7 @@ def require_monotone(rows: MaskSamples) -> None:
             )
 
 
-def of_drawn_positives(rows: PositiveSamples, alpha: Fraction, generator: torch.Generator | None) -> Tensor:
+def of_drawn_positives(samples: PositiveSamples, alpha: Fraction, generator: torch.Generator | None) -> Tensor:
     """(DRAWS,): each is the split-conformal threshold of one random positive per sample.
 
     A sample's false-negative rate is the probability of missing a random one of its positives. That of a new sample is
@@ -140,7 +140,7 @@ def of_drawn_positives(rows: PositiveSamples, alpha: Fraction, generator: torch.
         device = "cpu" if generator is None else generator.device
         return torch.rand(shape, generator=generator, device=device, dtype=torch.float32).cpu().double()
 
-    values, counts = rows.positives
+    values, counts = samples.positives
     counts = counts[counts > 0]
     starts = counts.cumsum() - counts
     mean_rank = float(alpha * (len(counts) + 1))
@@ -155,57 +155,57 @@ def of_drawn_positives(rows: PositiveSamples, alpha: Fraction, generator: torch.
     return torch.from_numpy(np.concatenate(at_ranks)).gather(1, rounds_up[:, None])[:, 0].sort().values
 
 
-def lowest_certified(rows: MaskSamples, alpha: Fraction, delta: float) -> float | None:
+def lowest_certified(samples: MaskSamples, alpha: Fraction, delta: float) -> float | None:
     """Learn then Test. The second search is for scores that are no logits, or that the `GRID` cannot tell apart."""
     part = delta / PARTS_OF_DELTA
-    threshold = _search(rows, GRID, alpha, part)
+    threshold = _search(samples, GRID, alpha, part)
     if threshold is None:
-        others, grid = _with_quantile_grid(rows)
+        others, grid = _with_quantile_grid(samples)
         threshold = _search(others, grid, alpha, part / len(GRID))
     return threshold
 
 
-def _search(rows: MaskSamples, grid: list[float], alpha: Fraction, part: float) -> float | None:
+def _search(samples: MaskSamples, grid: list[float], alpha: Fraction, part: float) -> float | None:
     """Wiens' fallback procedure: each threshold has a `part` of delta, and one that is certified hands its own on."""
     lowest = None
     level = 0.0
     for threshold in grid:
         level += part
-        if rows.p_value(rows.losses(threshold), alpha) <= level:
+        if samples.p_value(samples.losses(threshold), alpha) <= level:
             lowest = threshold
         else:
             level = 0.0
     # The full mask has no part of its own. It is the same as the last one, unless some scores are lower still.
-    if level and rows.p_value(rows.losses(-math.inf), alpha) <= level:
+    if level and samples.p_value(samples.losses(-math.inf), alpha) <= level:
         return -math.inf
     return lowest
 
 
-def _with_quantile_grid(rows: MaskSamples) -> tuple[MaskSamples, list[float]]:
+def _with_quantile_grid(samples: MaskSamples) -> tuple[MaskSamples, list[float]]:
     """Quantiles of some samples' scores, finest at the top; and the other samples, which are independent of them."""
-    chooses = torch.arange(len(rows.scores), device="cpu") % CHOOSING_STRIDE == 0
-    scores = rows.scores[chooses].numpy()
+    chooses = torch.arange(len(samples.scores), device="cpu") % CHOOSING_STRIDE == 0
+    scores = samples.scores[chooses].numpy()
     scores = scores[~np.isnan(scores)]
     grid = []
     if len(scores):
         grid = np.quantile(scores, 1 - np.linspace(0, 1, len(GRID)) ** 2, method="nearest").tolist()
-    return MaskSamples(rows.loss, rows.scores[~chooses], rows.target[~chooses]), grid
+    return MaskSamples(samples.loss, samples.scores[~chooses], samples.target[~chooses]), grid
 
 
-def why_none_is_certified(rows: MaskSamples, alpha: Fraction, delta: float) -> str:
-    is_binary = rows.loss.is_binary(rows.scores)
+def why_none_is_certified(samples: MaskSamples, alpha: Fraction, delta: float) -> str:
+    is_binary = samples.loss.is_binary(samples.scores)
     part = delta / PARTS_OF_DELTA
-    levels = dict.fromkeys(_with_quantile_grid(rows)[1], part / len(GRID)) | dict.fromkeys(GRID, part)
+    levels = dict.fromkeys(_with_quantile_grid(samples)[1], part / len(GRID)) | dict.fromkeys(GRID, part)
     needs = []
     means = []
     for threshold, level in levels.items():
-        losses = rows.losses(threshold)
+        losses = samples.losses(threshold)
         if len(losses):
             means.append(losses.mean())
         if needed := samples_to_certify(losses, alpha, level, is_binary=is_binary):
-            needs.append(math.ceil(needed * len(rows.scores) / len(losses)))
+            needs.append(math.ceil(needed * len(samples.scores) / len(losses)))
     if needs:
-        return f"With losses like these it would take about {min(needs)} samples, and there are {len(rows.scores)}."
+        return f"With losses like these it would take about {min(needs)} samples, and there are {len(samples.scores)}."
     lowest = min(means, default=math.nan)
     return (
         f"The lowest loss at any threshold is {lowest:.3g}, so no number of samples would be enough. It needs a "

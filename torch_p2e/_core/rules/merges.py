@@ -162,9 +162,9 @@ class Mean(EValueRule):
     is_linear = True
 
     def penalty_table(self, e: list[EValues], weights: list[float], alpha: Fraction, randomized: bool) -> PenaltyTable:
-        shares = [max(1, int(weight * ONE)) for weight in weights]
-        total = sum(shares)
-        penalties = [fixed_point(values, alpha, share, total) for values, share in zip(e, shares, strict=True)]
+        scales = [max(1, int(weight * ONE)) for weight in weights]
+        total = sum(scales)
+        penalties = [fixed_point(values, alpha, scale, total) for values, scale in zip(e, scales, strict=True)]
         return PenaltyTable(penalties, [Limit(0, total) if randomized else Limit(total)])
 
     def merged(self, e: Tensor, weights: Tensor) -> Tensor:
@@ -179,10 +179,10 @@ class Exchangeable(EValueRule):
     needs_exchangeable_members = True
 
     def penalty_table(self, e: list[EValues], weights: list[float], alpha: Fraction, randomized: bool) -> PenaltyTable:
-        share = ONE // len(e)
-        limits = [Limit(share * members) for members in range(1, len(e) + 1)]
-        limits[0] = Limit(0, share) if randomized else limits[0]
-        return PenaltyTable([fixed_point(values, alpha, share, ONE) for values in e], limits)
+        scale = ONE // len(e)
+        limits = [Limit(scale * members) for members in range(1, len(e) + 1)]
+        limits[0] = Limit(0, scale) if randomized else limits[0]
+        return PenaltyTable([fixed_point(values, alpha, scale, ONE) for values in e], limits)
 
     def merged(self, e: Tensor, weights: Tensor) -> Tensor:
         largest = total = e[0]
@@ -321,7 +321,7 @@ class Majority(RankRule):
 
 
 class Intersection(RankRule):
-    """Every member's set holds the candidate, at its weight's share of alpha. Weights are multiples of 1 / PARTS."""
+    """Every member's set holds the candidate, at its weight's fraction of alpha. Weights are multiples of 1 / PARTS."""
 
     PARTS = 9
 

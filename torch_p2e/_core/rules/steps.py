@@ -2,9 +2,9 @@
 
 A member's penalty falls by a `gain` each time the score passes under one of its calibration scores. A candidate
 is kept when the gains that it collects exceed a `deficit`. The P2E table has a handful of such steps whatever
-the calibration size, and that is why the cost per row does not depend on it.
+the calibration size, and that is why the cost per sample does not depend on it.
 
-A *cell* is one output of one group of rows (a stratum, a class), with thresholds of its own.
+A *cell* is one output of one group of samples (a stratum, a class), with thresholds of its own.
 """
 
 from typing import NamedTuple

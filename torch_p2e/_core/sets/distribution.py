@@ -20,7 +20,7 @@ from ..options import exact_alpha
 from .interval_set import IntervalSet, intervals_around
 from .mixture import Mixture, Residuals
 
-#: A level's denominator times a number of rows must fit in an int64. Finer levels are rounded down.
+#: A level's denominator times a number of samples must fit in an int64. Finer levels are rounded down.
 FINEST_LEVEL = 1 << 30
 FEWEST_GRID_POINTS = 5
 GRID_AS_TARGETS = (
@@ -126,9 +126,7 @@ class PredictiveDistribution(Distribution):
         return self.interval().to_frame().join(frame_of({"mean": self.mean, "median": self.icdf(0.5)}))
 
     def sample(self, sample_shape: Sequence[int] = (), *, generator: torch.Generator | None = None) -> Tensor:
-        """Draws of shape `sample_shape + batch_shape`. The draws for a sample's outputs are independent of each
-        other.
-        """
+        """Draws of shape `sample_shape + batch_shape`. A sample's outputs are drawn independently."""
         require_generator(generator)
         size = (2, math.prod(sample_shape), self._mixture.centers.shape[1])
         draws = torch.randint(ONE, size, generator=generator, device=generator.device if generator else self.device)
@@ -177,7 +175,7 @@ class PredictiveDistribution(Distribution):
                 f"For the same values in every sample, put them on a first axis: values[:, {new_axes}]."
             )
         count = math.prod(shape[: -len(known_shape)])
-        if math.prod(values.shape[-len(known_shape) :]) == 1:  # all rows share them
+        if math.prod(values.shape[-len(known_shape) :]) == 1:  # all samples share them
             return work(values.reshape(count, 1)).reshape(shape)
         return work(values.expand(shape).reshape(count, math.prod(known_shape))).reshape(shape)
 

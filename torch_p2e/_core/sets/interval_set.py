@@ -173,8 +173,9 @@ class IntervalSet:
 
     @staticmethod
     def cat(sets: Iterable["IntervalSet"]) -> "IntervalSet":
-        """Join batches along their first axis. If their calibrations differ, `contains` then uses the rounded
-        bounds.
+        """Join batches along their first axis.
+
+        If their calibrations differ, `contains` then uses the rounded bounds.
         """
         parts = list(sets)
         if not parts or not all(isinstance(part, IntervalSet) for part in parts):

@@ -115,12 +115,12 @@ class Mixture(NamedTuple):
         slack = self._slack_around(y, centers, scales)
         scores = (y - centers).add_(slack, alpha=-1 if strictly else 1).div_(scales)
         each = self._count_below(scores).to(y.dtype).div_(sizes).masked_fill_(scores.isnan(), torch.nan)
-        shares = each[0] if each.shape[0] == 1 else self._mean_over_members(each)
+        fractions = each[0] if each.shape[0] == 1 else self._mean_over_members(each)
         if self.support is None:
-            return shares
+            return fractions
         low, high = self.support
         is_under, is_over = (y <= low, y > high) if strictly else (y < low, y >= high)
-        return (shares * ~is_under).maximum(is_over.to(shares.dtype))
+        return (fractions * ~is_under).maximum(is_over.to(fractions.dtype))
 
     def _slack_around(self, y: Tensor, centers: Tensor, scales: Tensor) -> Tensor:
         """Room for the model's rounding, unless targets are so large beside their errors that it would show."""

@@ -63,9 +63,8 @@ def sweep_by_pairs(region: Region) -> tuple[Tensor, ...]:
 
     def in_blocks(values: Tensor) -> Tensor:
         """(N, R) as (blocks, N, LANES). `as_strided` holds the compiler to this layout, which stays in cache."""
-        blocks: Tensor = (
-            torch.nn.functional.pad(values, (0, -rows % LANES)).unflatten(1, (-1, LANES)).transpose(0, 1).contiguous()
-        )
+        padded = torch.nn.functional.pad(values, (0, -rows % LANES))
+        blocks: Tensor = padded.unflatten(1, (-1, LANES)).transpose(0, 1).contiguous()
         return blocks.as_strided(blocks.shape, blocks.stride())
 
     low, high, deficit = map(in_blocks, (*edges.flatten(0, 1).chunk(2), region.steps.deficit))
@@ -75,9 +74,8 @@ def sweep_by_pairs(region: Region) -> tuple[Tensor, ...]:
     def opens(low: Tensor, high: Tensor) -> Tensor:
         """Whether each lower end starts a piece. Of equal ends, the first listed is passed first."""
         passed = torch.where(place[:, None] < place, low[:, :, None] <= low[:, None], low[:, :, None] < low[:, None])
-        before = torch.where(passed & (high[:, :, None] >= low[:, None]), gains[:, :, None], 0).sum(
-            1, dtype=gains.dtype
-        )
+        is_open = passed & (high[:, :, None] >= low[:, None])
+        before = torch.where(is_open, gains[:, :, None], 0).sum(1, dtype=gains.dtype)
         return (before <= deficit) & (before + gains > deficit)
 
     starts = opens(low, high)
@@ -145,7 +143,7 @@ def _completed(xp: Any, measures: Any, prediction: Any, whole: Any, support: Any
 
 
 def single_interval(region: Region) -> tuple[Summary, Region]:
-    """The closed form for one member with one threshold; and the region, cut loose from the caller's tensor."""
+    """The closed form for one member with one threshold; and a region that does not share the caller's tensor."""
     output = region.outputs[0]
     steps = region.steps
     score = region.score

@@ -128,9 +128,8 @@ class Classification(Task):
             return positions[..., 0]
         if ndim <= 2:  # there was one position per sample
             return positions[:, 0]
-        return positions.reshape(*positions.shape[:2], *[1] * (ndim - 3), positions.shape[2]).movedim(
-            -1, self.class_dim
-        )
+        classes_last = positions.reshape(*positions.shape[:2], *[1] * (ndim - 3), positions.shape[2])
+        return classes_last.movedim(-1, self.class_dim)
 
     def stack(self, members: list[Tensor], layout: Layout, dtype: torch.dtype) -> Tensor:
         return self._stacked([self._classes_last(member) for member in members], layout, dtype)
@@ -227,8 +226,8 @@ class Classification(Task):
         if not self._holds_logits:
             return super().blended(outputs, blends)
         # The logarithm of the blended probabilities, taken about the largest term.
-        shares = blends.T.log().reshape(*blends.T.shape, *[1] * (outputs.ndim - 1))
-        terms = outputs.log_softmax(dim=-1)[:, None] + shares
+        log_weights = blends.T.log().reshape(*blends.T.shape, *[1] * (outputs.ndim - 1))
+        terms = outputs.log_softmax(dim=-1)[:, None] + log_weights
         peak = terms.amax(dim=0).clamp(min=-LARGEST)
         return reduce(torch.add, (terms - peak).exp().unbind()).log() + peak
 

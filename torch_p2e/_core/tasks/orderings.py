@@ -103,8 +103,8 @@ class LACOfLogits(ByProbability):
         """The top class, and its key from the other classes' mass."""
         top, first = logits.max(dim=1, keepdim=True)
         others = logits.scatter(1, first, -torch.inf)
-        second, share = (values.amax(dim=1, keepdim=True) / 2 for values in (others, others.log_softmax(dim=1)))
-        key = (second - top / 2) - (share + least) + LOG_2
+        second, log_fraction = (values.amax(dim=1, keepdim=True) / 2 for values in (others, others.log_softmax(dim=1)))
+        key = (second - top / 2) - (log_fraction + least) + LOG_2
         return first, torch.where(second == -torch.inf, -LARGEST, key).clamp(-LARGEST, LOG_2 / 2)
 
     def scores(self, keys: Tensor) -> Tensor:

@@ -143,7 +143,7 @@ class BatchReader:
     target_fn: BatchFn | None = None
     strata_fn: BatchFn | None = None
     weight_fn: BatchFn | None = None
-    reading: BatchFormat = BatchFormat()
+    batch_format: BatchFormat = BatchFormat()
 
     @property
     def functions(self) -> dict[str, Any]:
@@ -153,16 +153,22 @@ class BatchReader:
         return with_picklable_functions(vars(self))
 
     def predict(self, model: nn.Module, batch: Any) -> Tensor:
-        reading = self.reading
+        batch_format = self.batch_format
         if self.predict_fn is not None:
             output = self.predict_fn(model, batch)
         else:
-            output = (reading.call or plain_call(batch))(model, reading.filled(batch) if reading.fillers else batch)
-            output = fetch(output, reading.output)
+            output = (batch_format.call or plain_call(batch))(
+                model, batch_format.filled(batch) if batch_format.fillers else batch
+            )
+            output = fetch(output, batch_format.output)
         output = one_tensor(output)
-        if reading.columns:
-            output = output[..., reading.columns[0]] if len(reading.columns) == 1 else output[..., reading.columns]
-        return reading.padded(output)
+        if batch_format.columns:
+            output = (
+                output[..., batch_format.columns[0]]
+                if len(batch_format.columns) == 1
+                else output[..., batch_format.columns]
+            )
+        return batch_format.padded(output)
 
     def has_plain_target(self, batch: Any) -> bool:
         if not isinstance(batch, (list, tuple)) or len(batch) not in (2, 3):
@@ -173,17 +179,17 @@ class BatchReader:
 
     def target(self, batch: Any) -> Tensor:
         target = self._target_as_given(batch)
-        return labels_of_one_hot(target) if self.reading.is_one_hot else target
+        return labels_of_one_hot(target) if self.batch_format.is_one_hot else target
 
     @calls_users_code
     def _target_as_given(self, batch: Any) -> Tensor:
         if self.target_fn is not None:
             return as_tensor(self.target_fn(batch), "the result of target_fn")
-        if not self.reading.has_target:
+        if not self.batch_format.has_target:
             return zero_per_sample(batch)
-        path = (1,) if self.reading.target is None else self.reading.target
+        path = (1,) if self.batch_format.target is None else self.batch_format.target
         try:
-            found = fetch(batch if self.reading.target or isinstance(batch, (list, tuple)) else (), path)
+            found = fetch(batch if self.batch_format.target or isinstance(batch, (list, tuple)) else (), path)
         except (LookupError, AttributeError):
             found = None
         if found is None:
@@ -191,11 +197,13 @@ class BatchReader:
                 f"Expected a target in {code('batch', path)}, but got {outline(batch, 'batch')}. Pass "
                 "target_fn=(batch) -> target if it is elsewhere."
             )
-        target = self.reading.shifted(as_tensor(found, "the batch's target"))
-        if self.reading.lengths is None:
+        target = self.batch_format.shifted(as_tensor(found, "the batch's target"))
+        if self.batch_format.lengths is None:
             return target
-        padding = torch.arange(target.shape[1], device=target.device) >= fetch(batch, self.reading.lengths)[:, None]
-        return self.reading.padded(
+        padding = (
+            torch.arange(target.shape[1], device=target.device) >= fetch(batch, self.batch_format.lengths)[:, None]
+        )
+        return self.batch_format.padded(
             target.masked_fill(padding.view(*padding.shape, *[1] * (target.ndim - 2)), torch.nan)
         )
 

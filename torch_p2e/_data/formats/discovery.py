@@ -37,7 +37,7 @@ class Discovery:
 
     def __init__(self, dry_run: DryRun, reader: BatchReader, task: Task | None, alpha: float | None) -> None:
         self._dry_run = dry_run
-        self._reader = replace(reader, reading=BatchFormat())
+        self._reader = replace(reader, batch_format=BatchFormat())
         self._task = task
         self._alpha = alpha
         self._outputs: dict[Call, Any] = {}
@@ -79,7 +79,7 @@ class Discovery:
         return next(filter(None, (self._formats([call], target, y) for call in calls)), [])
 
     def _corrected(self, found: Found) -> Found | None:
-        """The format by `predict_step`, if the training step speaks for that and against this one by `forward`."""
+        """The format by `predict_step`, if the training step agrees with that and contradicts this one by `forward`."""
         check = self.loss_check_of(found)
         if found.call is None or not (check.has_other_inputs or check.other_target):
             return None
@@ -292,7 +292,7 @@ def require_prediction_without_target(dry_run: DryRun, reader: BatchReader, foun
     target_paths = places[-1:] if found.target is None else [found.target.path]
     # A copy of the target beside it is the input of a model that reconstructs; one inside the input is a leak.
     copies = [path for path in places if path not in target_paths]
-    paths = target_paths + [path for path in copies if len(path) > 1 or reader.reading.call is not None]
+    paths = target_paths + [path for path in copies if len(path) > 1 or reader.batch_format.call is not None]
     paths = [path for path in paths if path != (0,) and len(list(arrays_in(dry_run.batch))) > 1]
     inputs = [()] if found.call is None else found.call.inputs
     is_given_target = any(path[: len(given)] == given for path in paths for given in inputs)
@@ -303,6 +303,6 @@ def require_prediction_without_target(dry_run: DryRun, reader: BatchReader, foun
         f"with {' and '.join(code('batch', path) for path in paths)}, as under teacher forcing. Sets for new samples, "
         "whose target is unknown, would not have their guarantee. Pass a predict_fn that does not read the target."
     )
-    if reader.reading.call is not None:
+    if reader.batch_format.call is not None:
         raise ValueError(message)
     warn(message, GuaranteeWarning)

@@ -1,8 +1,8 @@
-"""Asking the user's own loss whether a format is right.
+"""Checking a batch format against the user's own loss.
 
-The training step runs with other values in place of the model's prediction. If the format is right, the loss is
-least where that says the target. No list of losses is needed, so those written by hand are heard too. Only positive
-evidence counts: a step that cannot run, or that never computes the format's prediction, says nothing against it.
+The training step runs with other values in place of the model's prediction. If the output and the target were
+identified correctly, the loss is lowest when they are equal. That works for any loss, also one that is written by hand.
+Only positive evidence counts: a step that cannot run, or that never computes the format's prediction, has no effect.
 """
 
 import math
@@ -23,7 +23,7 @@ from .flow import Flow, Substitution
 
 #: How sure a substituted prediction is of its class, as a logit.
 CONFIDENT_LOGIT = 8.0
-#: A least loss is one that rises when the prediction moves by this fraction of the distance in question.
+#: The loss is at a minimum if it rises when the prediction moves by this fraction of the distance in question.
 NUDGE = 0.1
 
 
@@ -38,7 +38,7 @@ class Claim(NamedTuple):
 
 
 class OtherTarget(NamedTuple):
-    """The loss is least where the prediction says these values, which have the target's shape."""
+    """The loss is lowest when the prediction equals these values, which have the target's shape."""
 
     values: Tensor
     is_next_step: bool = False
@@ -54,11 +54,11 @@ class LossCheck:
     def _are_known(self, values: Tensor) -> Tensor:
         return values.isfinite() if self._claim.class_dim is None else values >= 0
 
-    # What it can say.
+    # Its findings.
 
     @cached_property
     def agrees(self) -> bool:
-        """Whether the loss is least, and not merely flat, where the prediction says the target."""
+        """Whether the loss has a minimum, and is not merely flat, where the prediction equals the target."""
         if self._step is None:
             return False
         if self._claim.class_dim is not None:
@@ -80,7 +80,7 @@ class LossCheck:
 
     @cached_property
     def trains_logits(self) -> bool:
-        """Whether the targets are 0 and 1, and the loss wants predictions far below and above them."""
+        """Whether the targets are 0 and 1, and the loss is lowest for predictions far below and above them."""
         y = self._y
         if self._step is None or self._claim.class_dim is not None or not ((y == 0) | (y == 1))[self._known].all():
             return False
@@ -107,7 +107,7 @@ class LossCheck:
         return any(same(preds, places) for places in flow.places_of_maxima)
 
     def is_corrected_by(self, other: Claim) -> bool:
-        """Whether the step speaks against this claim, and for the other."""
+        """Whether the step contradicts this claim, and agrees with the other."""
         if self.has_other_inputs:
             return self._compared_inputs(other) is not None and not self._gets_other_inputs(other)
         return self.other_target is not None and self._predicts(other, self.other_target.values, self._y)
@@ -169,7 +169,7 @@ class LossCheck:
         return math.inf if loss is None or math.isnan(loss) else float(loss)
 
     def _predicts(self, claim: Claim, substituted: Tensor, expected: Tensor) -> bool:
-        """Whether the claim's prediction is near `expected`, when the model's is made to say `substituted`."""
+        """Whether the claim's prediction is near `expected`, when the model's is replaced by `substituted`."""
         preds = _followed_part(claim, self._run(claim.predict, self._substitution_for(substituted))[0])
         if preds is not None and claim.class_dim is not None:
             has_class_axis = preds.numel() > expected.numel()
@@ -257,10 +257,10 @@ class LossCheck:
         # An augmentation differs from one seed to the next, by about as much as from the plain inputs.
         others = [self._compared_inputs(claim, seed) for seed in range(1, 6)]
         for other in others:
-            if (
-                other is None
-                or not _root_mean_square(host_doubles(other[1][0]) - host_doubles(trained[0])) < distance / 5
-            ):
+            if other is None:
+                return False
+            change = _root_mean_square(host_doubles(other[1][0]) - host_doubles(trained[0]))
+            if not change < distance / 5:
                 return False
         return True
 

@@ -1,4 +1,4 @@
-"""What the training step has against a batch format, in words and with an example of the way out."""
+"""The warnings for a batch format that the training step contradicts. Each gives an example of the correction."""
 
 from .found import Found
 from .loss_check import LossCheck

@@ -12,7 +12,7 @@ from . import conventions
 from .dry_runs import DryRun
 from .found import Found
 
-#: With fewer known targets than this, it may be chance that all are 0 or 1.
+#: With fewer known targets than this, all may be 0 or 1 by chance.
 FEWEST_TARGETS = 20
 
 
