@@ -118,7 +118,8 @@ class AdaptiveConformal(nn.Module):
     def _read(self, preds: Array, strata: Array | None) -> tuple[Batch, Tensor | None]:
         """The batch has one member, the mean of the calibration's."""
         for predictor in self._predictors:
-            strata = strata_of(predictor, preds) if strata is None else strata
+            if strata is None:
+                strata = strata_of(predictor, preds)
             preds = predictor.predictions(preds)
         tables, batch = batch_of(self.conformal, preds)
         weights = tables.active_weights.T
@@ -193,7 +194,8 @@ class AdaptiveConformal(nn.Module):
         scores = y.T - outputs if self._sides == 2 else task.score_candidates(outputs, y, tables.noise(batch, None))
         scores = scores.reshape(target.shape)
         known = ~(missing.to(device) | scores.isnan())
-        cell = y.new_zeros((), dtype=torch.int64).expand(len(y)) if cell is None else cell
+        if cell is None:
+            cell = y.new_zeros((), dtype=torch.int64).expand(len(y))
         cell = (cell.expand(len(y), -1).gather(1, y) if tables.by_class else cell).reshape(target.shape)
         scores = scores.clamp(-LARGEST, LARGEST).masked_fill(~known, -LARGEST * tables.joint)
         missed = missed & known

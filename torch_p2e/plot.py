@@ -223,7 +223,8 @@ def plot_e_values(
     members = [member[row][None] for member in as_members(preds, "preds")]
     stratum = None if strata is None else as_tensor(strata, "strata")[row][None]
     weight = None if row_weights is None else as_tensor(row_weights, "row_weights")[row][None]
-    u = u if tables.randomized else 1.0
+    if not tables.randomized:
+        u = 1.0
     sets = conformal(members, u=u, strata=stratum, row_weights=weight)
     ends = conformal(members, u=1.0, strata=stratum, row_weights=weight).pieces()[0]
     center = float(sets.prediction)

@@ -61,7 +61,8 @@ def settings_of(score: Any, other: Callable[[Any], object] = lambda v: getattr(v
     """The score's settings as JSON can hold them. A function or another object becomes `other` of it: its name."""
 
     def described(value: Any) -> Any:
-        value = value.tolist() if hasattr(value, "tolist") else value
+        if hasattr(value, "tolist"):
+            value = value.tolist()
         if isinstance(value, Mapping):
             return {str(key): described(item) for key, item in value.items()}
         if isinstance(value, (list, tuple, Set)):

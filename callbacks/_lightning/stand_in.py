@@ -36,7 +36,8 @@ def hooks_of(module: object, datamodule: object) -> dict[str, Any]:
 def transfer(batch: Any, hooks: Mapping[str, Any], device: torch.device, dataloader_idx: int) -> Any:
     """Take a batch to the device as a Trainer does, through those of `HOOKS` that are given."""
     before, move, after = (hooks.get(name) for name in HOOKS)
-    batch = batch if before is None else before(batch, dataloader_idx)
+    if before is not None:
+        batch = before(batch, dataloader_idx)
     batch = move_data_to_device(batch, device) if move is None else move(batch, device, dataloader_idx)
     return batch if after is None else after(batch, dataloader_idx)
 

@@ -40,8 +40,10 @@ class Log:
     ) -> None:
         if isinstance(value, Metric):
             self.metrics[id(value)] = value
-        on_step = self.in_training if on_step is None else on_step
-        on_epoch = not self.in_training if on_epoch is None else on_epoch
+        if on_step is None:
+            on_step = self.in_training
+        if on_epoch is None:
+            on_epoch = not self.in_training
         is_mean = {name: on_epoch}
         if on_step and on_epoch:
             is_mean |= {f"{name}_step": False, f"{name}_epoch": True}

@@ -65,7 +65,8 @@ def check_targets(scorer: Scorer, task: Task, model: nn.Module, first: Scored, b
         task.require_possible_targets(y, layout, missing if has_finite_target else missing | y.isinf())
         rows += len(y)
         known = known + ((~missing).any(dim=1) if task.pooled else ~missing).sum(dim=0)
-        values = values if len(values) > 2 else torch.cat([values, y[~missing].float()]).unique()
+        if len(values) <= 2:
+            values = torch.cat([values, y[~missing].float()]).unique()
         tensors = [leaf for leaf in tree_leaves(raw) if isinstance(leaf, Tensor) and leaf.layout == torch.strided]
         finite = sum(not _is_finite(tensor) for tensor in tensors) <= (not has_finite_target)  # the target aside
         is_invalid = not has_finite_target and (task.nan_policy == "raise" or not _is_finite(y[~missing]))

@@ -28,7 +28,8 @@ def _items(batch: Any, place: str = "", depth: int = 6) -> Iterator[tuple[str, A
         yield place, np.array(batch, dtype=object)
     elif depth:
         parts = batch.to_dict() if callable(getattr(batch, "to_dict", None)) else batch  # a graph, or a data frame
-        parts = dict(enumerate(parts)) if isinstance(parts, list | tuple) else parts
+        if isinstance(parts, list | tuple):
+            parts = dict(enumerate(parts))
         for key, part in (parts if isinstance(parts, Mapping) else getattr(parts, "__dict__", {})).items():
             yield from _items(part, f"{place}/{key}", depth - 1)
 

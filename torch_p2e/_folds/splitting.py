@@ -59,7 +59,8 @@ def thinned(folds: list[Fold], most: int, seed: int) -> list[Fold]:
 def group_labels(groups: object) -> NDArray[Any]:
     """The user's `groups` as one label per sample that can be sorted."""
     labels = np.asarray(groups.cpu() if isinstance(groups, torch.Tensor) else groups)
-    labels = labels[:, 0] if labels.shape[1:] == (1,) else labels
+    if labels.shape[1:] == (1,):
+        labels = labels[:, 0]
     if labels.ndim != 1:
         raise ValueError(f"Expected groups to hold one label per sample, but got shape {labels.shape}.")
     if labels.dtype == object and all(isinstance(label, Real) for label in labels) and (labels != labels).any():

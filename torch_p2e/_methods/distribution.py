@@ -91,7 +91,8 @@ class ConformalDistribution(ConformalPredictor):
         votes = first.expand(centers.shape[1])
         if tables.randomized:
             votes = vote_of(tables.uniforms(batch, u, generator), tables.members)
-        cell = first if cell is None else cell
+        if cell is None:
+            cell = first
         mixture = Mixture(centers, scales, votes, cell, tables.residuals.table(), tables.longest_run, task.support)
         promise = Promise(self.alpha, batch.layout.outputs if method.joint else 1)
         return PredictiveDistribution(mixture, (batch.members[0].shape[0], *batch.layout.shape), promise)

@@ -23,7 +23,7 @@ from .sets import ConformalPredictor, calibration_of, ranks_of, require_no_macro
 class _EValuePredictor(ConformalPredictor):
     @property
     def blends(self) -> Tensor:
-        """The blends' coefficients, (2, K): those of the mean, and then the fitted ones. Without blends it is (0, K)."""
+        """The blends' coefficients, (2, K): the mean's, and then the fitted ones. Without blends it is (0, K)."""
         return tables_of(self).blends.clone()
 
     def with_merge(self, merge: str) -> Self:
@@ -189,7 +189,8 @@ class ConformalRegressor(_EValuePredictor):
         support: tuple[float | None, float | None] | None = None,
         repeatable: bool = False,
     ) -> None:
-        score = AbsoluteResidual() if score is None else score
+        if score is None:
+            score = AbsoluteResidual()
         task = Regression(score, support=support, nan_policy=nan_policy, pool_outputs=pool_outputs)
         rule = e_value_rule(merge, calibrator, randomized)
         super().__init__(alpha, task, rule, weighting_for(rule, weights, blend, tune_fraction), joint, repeatable)

@@ -228,7 +228,8 @@ class Runner:
             self._has_checked_shortcuts = True
             few = each_once(partial(first_samples_reversed, most=samples_to_check(models[0])), batches)
             self.check_shortcuts(models, batches if few[0] is None else few, device)
-        target = self.reader.target(batches[0]) if target is None else target
+        if target is None:
+            target = self.reader.target(batches[0])
         per_sample_values = self.reader.strata(batches[0]), self.reader.weights(batches[0])
         return Scored.of_batch(self.outputs(models, batches, device), target, *per_sample_values, copies_outputs)
 

@@ -51,7 +51,8 @@ class Groups(NamedTuple):
 def group_samples(task: Task, classes: int, members: list[CalibrationSamples]) -> Groups:
     given = [samples.strata for samples in members if samples.strata is not None]
     known = torch.cat(given).unique() if given else None
-    classes = classes if task.class_conditional else 1
+    if not task.class_conditional:
+        classes = 1
     total = classes * (1 if known is None else len(known) + 1)
     if total == 1:
         return Groups(1, [None] * len(members))
@@ -86,7 +87,8 @@ def sorted_runs(
         scores = with_room_for_rounding(task, samples, _scores(task, samples, generator), rounding, pooled=False)
         if samples.missing is not None:
             scores = scores.masked_fill(samples.missing, -torch.inf if joint else torch.inf)
-        scores = scores.amax(dim=1, keepdim=True) if joint else scores
+        if joint:
+            scores = scores.amax(dim=1, keepdim=True)
         counts.append([len(out)] if group is None else group[:, 0].bincount(minlength=groups.total).tolist())
         _sort_runs((scores if group is None else scores[group[:, 0].argsort()]).numpy(), counts[-1], out.numpy())
         if samples.weights is not None:

@@ -114,7 +114,8 @@ class Tables(nn.Module):
         self.randomized = any(limit.slope for penalty_table in penalty_tables for limit in penalty_table.limits)
         self.closed_form = len(active) == 1 and not self.randomized
         used = [t if size[active].any() else whole_space(t) for t, size in zip(penalty_tables, distinct, strict=True)]
-        used = list(map(as_one_step, used)) if self.closed_form else used
+        if self.closed_form:
+            used = list(map(as_one_step, used))
         steps, slope = pack(rule.thresholds(scores, self.counts, alpha), starts[active], used, table_of)
         thresholds = steps.thresholds.masked_fill(steps.gains == 0, torch.inf) if self.closed_form else steps.thresholds
         self.bounded = bool((steps.deficit + slope.clamp(max=0) >= 0).any(dim=0).all())
@@ -143,7 +144,8 @@ class Tables(nn.Module):
         return torch.cat([outputs, self.task.blended(outputs, self.blends)])
 
     def active_outputs(self, outputs: Tensor) -> Tensor:
-        outputs = self.with_blends(outputs) if self.active_members[-1] >= self.members else outputs
+        if self.active_members[-1] >= self.members:
+            outputs = self.with_blends(outputs)
         return outputs if len(self.active_members) == outputs.shape[0] else outputs.index_select(0, self.active)
 
     def _stratum(self, batch: Batch, strata: Array | None) -> Tensor | None:
@@ -216,8 +218,10 @@ class Tables(nn.Module):
             batch = self._with_drawn(batch, self.draws.members_for(u))
         if new_weights is None or self.row_weights is None:
             return batch, self._steps(batch, cell, u, generator)
-        cell = torch.zeros_like(new_weights) if cell is None else cell
-        new_weights = new_weights[:, None] if self.by_class else new_weights
+        if cell is None:
+            cell = torch.zeros_like(new_weights)
+        if self.by_class:
+            new_weights = new_weights[:, None]
         found = self.row_weights.thresholds(cell // self.columns, cell % self.columns, new_weights)
         found = found.index_select(0, self.active)
         if batch.drawn is None:
@@ -230,7 +234,8 @@ class Tables(nn.Module):
         thresholds = found.flatten(1)[:, None]
         cell = torch.arange(thresholds.shape[2], device=new_weights.device).view(found.shape[1:])
         outer = self.task.outer_thresholds(thresholds)
-        deficit = deficit[..., None] if self.by_class else deficit
+        if self.by_class:
+            deficit = deficit[..., None]
         return batch, Steps(deficit, cell, thresholds, outer, gains.expand_as(thresholds))
 
     def _with_drawn(self, batch: Batch, drawn: Tensor) -> Batch:
@@ -268,9 +273,11 @@ class Tables(nn.Module):
         """For scores (K, R, G) of candidates `y`: their ranks among the `known` ones, runs, and weighted p-values."""
         stratum = self._stratum(batch, strata)
         columns = self.columns
-        known = self.class_thresholds if self.task.is_macro else known
+        if self.task.is_macro:
+            known = self.class_thresholds
         group = self.sizes.new_zeros(1, 1) if stratum is None else stratum[:, None]
-        group = self._group(stratum, y) if self.by_class else group
+        if self.by_class:
+            group = self._group(stratum, y)
         column = self._column(batch)[:, None] if columns > 1 else 0
         if (new_weights := self._new_sample_weights(batch, row_weights)) is not None and self.row_weights is not None:
             p, rejected = self.row_weights.p_values(scores, group, group * 0 + column, new_weights[:, None])

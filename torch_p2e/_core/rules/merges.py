@@ -181,7 +181,8 @@ class Exchangeable(EValueRule):
     def penalty_table(self, e: list[EValues], weights: list[float], alpha: Fraction, randomized: bool) -> PenaltyTable:
         scale = ONE // len(e)
         limits = [Limit(scale * members) for members in range(1, len(e) + 1)]
-        limits[0] = Limit(0, scale) if randomized else limits[0]
+        if randomized:
+            limits[0] = Limit(0, scale)
         return PenaltyTable([fixed_point(values, alpha, scale, ONE) for values in e], limits)
 
     def merged(self, e: Tensor, weights: Tensor) -> Tensor:

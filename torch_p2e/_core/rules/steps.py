@@ -126,5 +126,6 @@ def pack(
     thresholds = thresholds.masked_fill(torch.from_numpy(places < 0), 0).flatten(2)
     of_cell = np.broadcast_to(table_of, (len(table_of), columns)).reshape(-1)
     gain, deficit, slope = (torch.from_numpy(part.take(of_cell, axis=-1)) for part in (gains, *np.array(deficits).T))
-    gain = gain.int() if gains.sum(axis=(0, 1)).max() < 1 << 31 else gain  # twice as many fit in a vector
+    if gains.sum(axis=(0, 1)).max() < 1 << 31:
+        gain = gain.int()  # twice as many fit in a vector
     return Steps(deficit, None, thresholds, thresholds, gain), slope

@@ -130,7 +130,8 @@ class Regression(Task):
         # A margin on both sides charges unbounded sets, while leaving them comparable.
         span = edges[:, -1:] - edges[:, :1]
         edges = torch.cat([edges[:, :1] - span, edges, edges[:, -1:] + span], dim=1)
-        edges = edges if self.support is None else edges.clamp(*self.support)
+        if self.support is not None:
+            edges = edges.clamp(*self.support)
         widths = edges.diff(dim=1)
         return self.score(outputs[:, :, None], edges[:, :-1] + widths / 2), widths
 

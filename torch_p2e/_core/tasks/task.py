@@ -256,5 +256,6 @@ def stacked(members: list[Tensor], shape: Shape, dtype: torch.dtype) -> Tensor:
     if kinds.count(kinds[0]) < len(kinds):
         members = [member.reshape(shape).to(dtype) for member in members]
     outputs = torch.stack(members)
-    outputs = outputs if outputs.dtype == dtype else outputs.to(dtype)
+    if outputs.dtype != dtype:
+        outputs = outputs.to(dtype)
     return outputs if members[0].ndim == 1 == len(shape) else outputs.reshape(len(members), *shape)

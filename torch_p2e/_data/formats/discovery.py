@@ -246,7 +246,8 @@ class Discovery:
             return cause if isinstance(cause, ValueError) and len(self._errors) == 1 else error
         advice = ""
         for call, output in outputs[:1]:
-            output = one_tensor(output) if call.method == "predict_fn" else output
+            if call.method == "predict_fn":
+                output = one_tensor(output)
             seen += (
                 f" {'predict_fn' if call.method == 'predict_fn' else call.code()} gives {outline(output, 'output')}."
             )

@@ -156,7 +156,8 @@ class LossCheck:
         new = values.float().to(preds.device)
         if claim.class_dim is not None and preds.numel() == new.numel():
             new = CONFIDENT_LOGIT * (2 * new - 1)
-            new = new.sigmoid() if claim.probabilities else new
+            if claim.probabilities:
+                new = new.sigmoid()
         elif claim.class_dim is not None:
             rows = preds.movedim(claim.class_dim, -1).shape[:-1]
             new = CONFIDENT_LOGIT * (new.view(*rows, 1) == torch.arange(self._classes, device=new.device))
