@@ -22,8 +22,43 @@ CALLBACK_LAYERS = [
     *["_isolation", "_lightning", "_training", "_stacked", "_serving", "_returning", "_main_fit"],
     *["_life_cycle", "_evaluating", "_aggregation", "_cross", "__init__"],
 ]
-#: The callbacks know nothing of how sets or decisions are made.
-CLOSED_TO_CALLBACKS = ("_core.rules", "_core.sets", "_core.tasks", "_core.decisions", "_methods.sets", "scores")
+#: These hold no conformal logic: they handle messages, files, tensors, batches and weights.
+HELPERS = (
+    *("_messages.", "_errors.", "_check_record.", "_warnings.", "_random_state.", "_storage.", "_data."),
+    *("_core.device.", "_core.tensors.", "_models.weights.", "_models.common_weights.", "_models.loading."),
+    *("_models.modes.", "_models.stacking.", "_models.agreement."),
+)
+#: All else that the callbacks use of the core, beside its public names. docs/architecture.md says what it is for.
+INTERFACE = {
+    "_pipeline.request": "Request",
+    "_methods.adapter": "as_method",
+    "_methods.interface": "MethodInterface takes_argument",
+    "_pipeline.held_out_fit": "HeldOutData HeldOutFit",
+    "_checks.held_out": "HELD_OUT require_held_out warn_of_other_samples",
+    "_folds.plan": "FoldPlan FoldSettings plan_folds require_samples_in_place",
+    "_folds.plan_checks": "preflight_of_folds",
+    "_pipeline.preflight": "Findings",
+    "_folds.cross_fit": "CrossFit TrainedFold TrainedFolds",
+    "_folds.traces": "MainFit Trace WeightSnapshot snapshot_of",
+    "_folds.progress": "FoldProgress",
+    "_folds.saved_folds": "SavedFolds WorkFolder",
+    "_models.scorer": "Scorer",
+    "_models.runner": "CopyableLock Runner",
+    "_models.drawing": "Members",
+    "_models.processes": "Processes",
+    "_models.predictor": "Predictor replace_runner require_as_saved runner_of",
+    "_checks.validation": "Validation",
+    "_checks.leaks": "watching",
+    "_checks.overlap": "shared_samples",
+    "_checks.saving": "check_saving",
+    "_checks.evaluation": "Evaluation",
+    "_methods.evidence": "Evidence",
+    "_checks.audit": "loader_name report",
+    "_pipeline.evaluating": "store_test_audits",
+    "_pipeline.saving": "serving_basis",
+    "_pipeline.loading": "load_state upgrade_from_run",
+}
+OFFERED = {f"{module}.{name}" for module, names in INTERFACE.items() for name in names.split()}
 #: Members of nn.Module, NamedTuple and torch that have an underscore without being private to this project.
 FOREIGN = {"_load_from_state_dict", "_apply", "_asdict", "_fields", "_replace", "_buffers", "_modules"}
 
@@ -65,8 +100,20 @@ def upward_imports_of_callbacks(name, tree):
     return [layer for layer in layers if layer not in CALLBACK_LAYERS[: own + 1]]
 
 
+def taken_from_the_core(name, tree):
+    found = [
+        imported.removeprefix("torch_p2e.") for imported in imports(name, tree) if imported.startswith("torch_p2e._")
+    ]
+    return {imported for imported in found if not imported.startswith(HELPERS)}
+
+
 def private_imports(name, tree):
-    return [found for found in imports(name, tree) if found.removeprefix("torch_p2e.").startswith(CLOSED_TO_CALLBACKS)]
+    return taken_from_the_core(name, tree) - OFFERED
+
+
+def test_the_interface_lists_nothing_that_the_callbacks_do_not_use():
+    used = set().union(*(taken_from_the_core(name, tree) for name, tree in CALLBACKS.items()))
+    assert not OFFERED - used
 
 
 def questions_of_class(name, tree):
