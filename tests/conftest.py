@@ -46,6 +46,8 @@ COSTLY = (
     "test_saving.py",
     "test_verifying.py",
 )
+#: These run first, so that no worker is left alone with one of them at the end.
+LONGEST = ("::test_exports[", "::test_two_ranks[", "::test_distilgpt2_")
 #: `--subset` keeps these tests whole, and one in so many of the others.
 ALWAYS_IN_SUBSET = "tests/modules/test_devices.py"
 SUBSET_STEP = 10
@@ -104,6 +106,7 @@ def pytest_collection_modifyitems(config, items):
     for item in items:
         if any(name in item.nodeid for name in SLOW):
             item.add_marker(pytest.mark.slow)
+    items.sort(key=lambda item: not any(name in item.nodeid for name in LONGEST))
 
 
 def select(config, items, kept):

@@ -257,13 +257,12 @@ def assert_onnx_exports(case):
 
 @traces
 @pytest.mark.slow
-@pytest.mark.parametrize("members", ["one member", "three members"])
 @pytest.mark.parametrize("task", ["numbers", "classes"])
-def test_exports(task, members, request):
+def test_exports(task, request):
     """ONNX translates operator by operator and takes seconds, so it gets the cases with a new operator or option."""
     translated = set()
     for names in covering():
-        if not {task, members} <= set(names):
+        if task not in names:
             continue
         print("Exporting", names)  # for the report of a failure
         case = calibrated(names)
