@@ -444,7 +444,7 @@ def test_a_hook_that_reads_the_training_dataset_finds_the_folds_samples_alone(so
 def test_a_leak_that_nothing_else_sees_fails_the_audits():
     callback, model = CrossConformal(3), Neighbor(lambda trainer: rows(150))
     run = trainer(callback, max_epochs=2)
-    with pytest.warns(GuaranteeWarning, match=r"coverage of 0\.0\d+ on 40 validation samples.*leak.*another time"):
+    with pytest.warns(GuaranteeWarning, match=r"coverage as 0\.0\d+ on 40 validation samples.*leak.*another time"):
         run.fit(model, loader(), loader(40, 1))
     with pytest.warns(GuaranteeWarning, match="on 60 test samples"):
         (logged,) = run.test(model, loader(60, 2), verbose=False)

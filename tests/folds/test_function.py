@@ -198,7 +198,7 @@ def test_a_leak_that_nothing_else_sees_fails_the_audit():
         def forward(self, x):
             return DATA.tensors[1][torch.cdist(x, DATA.tensors[0]).argmin(dim=1)]
 
-    with pytest.warns(GuaranteeWarning, match=r"coverage of 0\.0\d+ on 60 validation samples"):
+    with pytest.warns(GuaranteeWarning, match=r"coverage as 0\.0\d+ on 60 validation samples"):
         predictor = cross_conformal(lambda subset: len(subset) and Nearest(), DATA, validation=rows(60, 1))
     assert not predictor.audit["validation"].passed
 

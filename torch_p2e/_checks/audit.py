@@ -149,7 +149,7 @@ def report(audits: Audits, only: str = "") -> None:
         if not audit.passed and name.startswith(only):
             stage, _, loader = name.partition("/")
             warn(
-                f"The audit measured a {audit.metric} of {audit.coverage:.3f} on {audit.rows} {stage} "
+                f"The audit measured the {audit.metric} as {audit.coverage:.3f} on {audit.rows} {stage} "
                 f"samples{f' ({loader})' if loader else ''}, where {audit.promised:g} is promised. Random variation "
                 "cannot explain that, so the guarantee does not hold for samples like these. Check first for a leak, "
                 "by which the models saw their calibration samples: weights that were trained or loaded earlier, a "
