@@ -23,7 +23,7 @@ from .sets import ConformalPredictor, calibration_of, ranks_of, require_no_macro
 class _EValuePredictor(ConformalPredictor):
     @property
     def blends(self) -> Tensor:
-        """The blends' coefficients, (2, K): the mean's, and then the fitted ones. Without blends it is (0, K)."""
+        """The coefficients of the mean and of the fitted blend, with shape (2, K). Without blends it is (0, K)."""
         return tables_of(self).blends.clone()
 
     def with_merge(self, merge: str) -> Self:
