@@ -255,20 +255,32 @@ def assert_onnx_exports(case):
     torch.testing.assert_close(list(map(torch.from_numpy, found)), expected, atol=1e-4, rtol=1e-4)
 
 
+def reseeded(names):
+    case = calibrated(names)
+    case.reseed()
+    return case
+
+
+def few_that_cover(needs):
+    """The keys of a few of the sets, whose union is that of all."""
+    missing = set().union(*needs.values())
+    while missing:
+        best = max(needs, key=lambda names: len(needs[names] & missing))
+        missing -= needs[best]
+        yield best
+
+
 @traces
 @pytest.mark.slow
 @pytest.mark.parametrize("task", ["numbers", "classes"])
 def test_exports(task, request):
-    """ONNX translates operator by operator and takes seconds, so it gets the cases with a new operator or option."""
-    translated = set()
+    """ONNX translates operator by operator and takes seconds, so it gets a few cases with every operator and option."""
+    needs = {}
     for names in covering():
-        if task not in names:
-            continue
-        print("Exporting", names)  # for the report of a failure
-        case = calibrated(names)
-        case.reseed()
-        needed = assert_torch_exports(case) | set(names)
-        if request.config.getoption("--all-onnx") or not needed <= translated:
-            assert_onnx_exports(case)
-            translated |= needed
-    assert translated
+        if task in names:
+            print("Exporting", names)  # for the report of a failure
+            needs[names] = assert_torch_exports(reseeded(names)) | set(names)
+    assert needs
+    for names in needs if request.config.getoption("--all-onnx") else few_that_cover(needs):
+        print("Exporting to ONNX", names)
+        assert_onnx_exports(reseeded(names))
