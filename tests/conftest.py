@@ -28,7 +28,7 @@ SLOW = (
     "test_the_ddp_example",
     "test_the_serving_example",
 )
-#: A case of a test here takes up to a second. Every third case runs in the README's command, and the rest are slow.
+#: A case of a test here takes up to a second. Every fourth case runs in the README's command, and the rest are slow.
 COSTLY = (
     "tests/callbacks/",
     "tests/options/",
@@ -119,6 +119,6 @@ def mark_costly_cases(items):
     cases_seen = Counter()
     for item in items:
         test = item.nodeid.partition("[")[0]
-        if any(name in test for name in COSTLY) and cases_seen[test] % 3:
+        if any(name in test for name in COSTLY) and cases_seen[test] % 4:
             item.add_marker(pytest.mark.slow)
         cases_seen[test] += 1
